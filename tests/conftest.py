@@ -1,0 +1,44 @@
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("VQC_REAL_DATA")
+    if not folder:
+        pytest.skip("Set VQC_REAL_DATA to the folder of real observation files.")
+    return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as seen:` collects an entry for each program that XLA compiles."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, duration, **_):
+            if event.endswith("backend_compile_duration"):
+                seen.append(event)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch

@@ -1,0 +1,68 @@
+"""Test problems, with answers worked out in NumPy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import vqc
+
+
+def random_covariance(rng, size):
+    factor = rng.normal(size=(size, size + 3))
+    return factor @ factor.T / size + 0.1 * np.eye(size)
+
+
+class Linear(NamedTuple):
+    x_b: np.ndarray
+    B: np.ndarray
+    y: np.ndarray
+    H: np.ndarray
+    R: np.ndarray
+
+    @classmethod
+    def random(cls, seed, states=12, observations=7):
+        rng = np.random.default_rng(seed)
+        return cls(
+            rng.normal(size=states),
+            random_covariance(rng, states),
+            3 * rng.normal(size=observations),
+            rng.normal(size=(observations, states)),
+            random_covariance(rng, observations),
+        )
+
+    @property
+    def cost(self):
+        background = vqc.Background(self.x_b, vqc.Dense(self.B))
+        return background + vqc.Observations(self.y, self.H, vqc.Dense(self.R))
+
+    @property
+    def gain(self):
+        return self.B @ self.H.T @ np.linalg.inv(self.H @ self.B @ self.H.T + self.R)
+
+    @property
+    def analysis(self):
+        return self.x_b + self.gain @ (self.y - self.H @ self.x_b)
+
+    @property
+    def posterior(self):
+        return self.B - self.gain @ self.H @ self.B
+
+
+def three_ship_reports():
+    """Figure 4 of Lorenc (1992)."""
+    return vqc.Background([0.0], vqc.Diagonal(2.25)) + vqc.Observations(
+        [-9.0, -9.0, -6.0], np.ones((3, 1)), vqc.Diagonal(1.0), vqc.GrossError(0.04, 0.043)
+    )
+
+
+def central_differences(function, x, step=1e-5):
+    steps = step * np.eye(len(x))
+    return np.array([(function(x + h) - function(x - h)) / (2 * step) for h in steps])
+
+
+def squared_distances(a, b):
+    return ((a[:, None] - b[None]) ** 2).sum(-1)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,109 @@
+"""Differentiable variational analysis and quality control.
+
+Names load on first use, so that `import vqc` is quick and brings in only what is needed.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from vqc import io, kernels, plots, workflows
+    from vqc.analysis.analyse import analyse
+    from vqc.analysis.direct import optimal_interpolation
+    from vqc.analysis.field import FieldAnalysis, analyse_field
+    from vqc.analysis.posterior import Posterior
+    from vqc.analysis.ramp import Ramp
+    from vqc.analysis.result import Analysis
+    from vqc.costs.observations import Observations
+    from vqc.costs.penalties import Gaussian, GrossError, Huber, Penalty
+    from vqc.costs.terms import Background, Cost, Term
+    from vqc.covariance.base import Covariance, Diagonal, Scaled
+    from vqc.covariance.dense import Dense
+    from vqc.covariance.scattered import Scattered
+    from vqc.covariance.sparse import SparseScattered
+    from vqc.covariance.spectral import Spectral
+    from vqc.errors import ComputationError, InputError, PrecisionWarning
+    from vqc.minimisers.cg import CG
+    from vqc.minimisers.lbfgs import LBFGS
+    from vqc.minimisers.minimise import Result, minimise
+    from vqc.minimisers.newton import Newton
+    from vqc.minimisers.optax_adapter import Optax
+    from vqc.minimisers.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Analysis",
+    "Background",
+    "CG",
+    "ComputationError",
+    "Cost",
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "FieldAnalysis",
+    "Gaussian",
+    "GrossError",
+    "Huber",
+    "InputError",
+    "LBFGS",
+    "Newton",
+    "Observations",
+    "Optax",
+    "Penalty",
+    "Posterior",
+    "PrecisionWarning",
+    "Ramp",
+    "Result",
+    "Scaled",
+    "Scattered",
+    "SparseScattered",
+    "Spectral",
+    "Status",
+    "Term",
+    "analyse",
+    "analyse_field",
+    "io",
+    "kernels",
+    "minimise",
+    "optimal_interpolation",
+    "plots",
+    "workflows",
+]
+
+_NAMES_BY_MODULE = {
+    "analysis.analyse": ["analyse"],
+    "analysis.direct": ["optimal_interpolation"],
+    "analysis.field": ["FieldAnalysis", "analyse_field"],
+    "analysis.posterior": ["Posterior"],
+    "analysis.ramp": ["Ramp"],
+    "analysis.result": ["Analysis"],
+    "costs.observations": ["Observations"],
+    "costs.penalties": ["Gaussian", "GrossError", "Huber", "Penalty"],
+    "costs.terms": ["Background", "Cost", "Term"],
+    "covariance.base": ["Covariance", "Diagonal", "Scaled"],
+    "covariance.dense": ["Dense"],
+    "covariance.scattered": ["Scattered"],
+    "covariance.sparse": ["SparseScattered"],
+    "covariance.spectral": ["Spectral"],
+    "errors": ["ComputationError", "InputError", "PrecisionWarning"],
+    "minimisers.cg": ["CG"],
+    "minimisers.lbfgs": ["LBFGS"],
+    "minimisers.minimise": ["Result", "minimise"],
+    "minimisers.newton": ["Newton"],
+    "minimisers.optax_adapter": ["Optax"],
+    "minimisers.status": ["Status"],
+}
+_HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"vqc.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"vqc.{name}")
+    raise AttributeError(f"module 'vqc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

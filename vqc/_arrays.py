@@ -1,0 +1,92 @@
+"""Conversion and checking of numeric input. Traced values pass unchecked."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vqc.errors import InputError, PrecisionWarning
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while it is being traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+@functools.cache
+def _warn_of_truncation() -> None:
+    warnings.warn(
+        "float64 input will be computed in float32. To keep its precision, call "
+        "jax.config.update('jax_enable_x64', True) first.",
+        PrecisionWarning,
+        stacklevel=4,
+    )
+
+
+def note_precision(value: Any) -> None:
+    if getattr(value, "dtype", None) == np.float64 and jnp.result_type(float) != np.float64:
+        _warn_of_truncation()
+
+
+def as_float(value: Any, name: str) -> Array:
+    """A floating-point array of the input's own precision. Masked entries become NaN."""
+    note_precision(value)
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    try:
+        if isinstance(value, int):
+            value = float(value)
+        elif hasattr(value, "__array__") and not isinstance(value, jax.Array):
+            value = np.asarray(value)
+            value = value.astype(value.dtype.newbyteorder("="), copy=False)
+        with jax.ensure_compile_time_eval():  # constants stay checkable inside jit
+            array = jnp.asarray(value)
+            if jnp.iscomplexobj(array):
+                raise TypeError
+            return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers, not {value!r:.60}.") from error
+
+
+def checked(value: Any, name: str, rule: str, holds: Callable[[np.ndarray], Any]) -> Array:
+    """`as_float`, with an error that shows the first entry to break the rule."""
+    array = as_float(value, name)
+    values = concrete(array)
+    if values is not None and not np.all(good := holds(values)):
+        index = tuple(int(i) for i in np.argwhere(~np.atleast_1d(good))[0])
+        place = f" at index {', '.join(map(str, index))}" if values.ndim else ""
+        raise InputError(f"{name} must be {rule}, but is {np.atleast_1d(values)[index]:g}{place}.")
+    return array
+
+
+def finite(value: Any, name: str) -> Array:
+    return checked(value, name, "finite", np.isfinite)
+
+
+def positive(value: Any, name: str) -> Array:
+    return checked(value, name, "positive and finite", lambda x: np.isfinite(x) & (x > 0))
+
+
+def non_negative(value: Any, name: str) -> Array:
+    return checked(value, name, "finite and not negative", lambda x: np.isfinite(x) & (x >= 0))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero, not infinite."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def safe_divide(top: Any, bottom: Array) -> Array:
+    """A quotient that is zero where the divisor is."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def epsilon(x: Any) -> float:
+    return float(jnp.finfo(jnp.result_type(x)).eps)

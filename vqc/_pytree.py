@@ -1,0 +1,90 @@
+"""Frozen records that are pytrees, and compilation of functions that take them."""
+
+import copy
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+P = ParamSpec("P")
+PyTree = Any
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of a record's structure: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree.
+
+    Unlike `jax.tree_util.register_dataclass`, this rebuilds instances without calling the
+    constructor, whose checks would refuse a gradient or a batch of the same structure.
+    """
+    generate_init = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
+    cls = dataclasses.dataclass(frozen=True, eq=False, init=generate_init)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    leaves = [field.name for field in fields if not field.metadata.get("static")]
+    statics = [field.name for field in fields if field.metadata.get("static")]
+
+    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
+        return keyed, tuple(getattr(self, name) for name in statics)
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        values = zip([*leaves, *statics], [*children, *structure], strict=True)
+        return assign(object.__new__(cls), **dict(values))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def assign(instance: T, **values: Any) -> T:
+    """Set the fields of a record under construction."""
+    vars(instance).update(values)
+    return instance
+
+
+def replace(instance: T, **values: Any) -> T:
+    """A copy of a record with other values, unchecked."""
+    return assign(copy.copy(instance), **values)
+
+
+def is_data(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float)
+
+
+def detached(tree: T) -> T:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_data(leaf) else leaf, tree)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit`, with arrays and floats as data and every other leaf as structure."""
+
+    @functools.wraps(function)
+    def rebuilt(data: list[Any], structure: Any, others: tuple[Any, ...]) -> T:
+        leaves = [other if leaf is None else leaf for leaf, other in zip(data, others, strict=True)]
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        return function(*args, **kwargs)
+
+    del rebuilt.__wrapped__  # jit must see this signature, and only the name of the original
+    jitted = jax.jit(rebuilt, static_argnums=(1, 2))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        data = [leaf if is_data(leaf) else None for leaf in leaves]
+        return jitted(data, structure, tuple(None if is_data(leaf) else leaf for leaf in leaves))
+
+    return call

@@ -1,0 +1,1 @@
+"""Solving a cost, and the uncertainty of the solution."""

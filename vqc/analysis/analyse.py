@@ -1,0 +1,79 @@
+"""The variational analysis."""
+
+from typing import Literal
+
+from vqc._pytree import compiled
+from vqc.analysis.control_space import solve_in_control_space
+from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
+from vqc.analysis.problem import Problem
+from vqc.analysis.projection import Projection
+from vqc.analysis.ramp import Ramp
+from vqc.analysis.result import Analysis, summarise
+from vqc.costs.terms import Term
+from vqc.errors import InputError
+from vqc.minimisers.base import Minimiser
+from vqc.minimisers.cg import CG
+from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.minimise import require_minimiser
+
+Space = Literal["auto", "control", "observation"]
+
+
+def analyse(
+    cost: Term,
+    minimiser: Minimiser | None = None,
+    *,
+    ramp: Ramp | None = None,
+    space: Space = "auto",
+    history: bool = False,
+) -> Analysis:
+    """Minimise a background term plus observation terms, starting from the background.
+
+    The result is differentiable with respect to everything in the cost.
+
+    Args:
+        minimiser: Runs in the control variable. By default a linear problem with no more
+            observations than control variables is solved in observation space; any other by
+            `CG()` if it is quadratic, and `LBFGS()` if not.
+        ramp: How a gross-error penalty is brought in; `Ramp()` by default.
+        space: Overrides the choice of space. Observation space has its own method, and takes
+            only the tolerance and the iteration limit from `minimiser`.
+        history: Keep the cost and the gradient's norm at each iteration.
+
+    >>> import vqc
+    >>> cost = vqc.Background([0.0], vqc.Diagonal(3.0)) + vqc.Observations(
+    ...     [4.0], lambda x: x, vqc.Diagonal(1.0)
+    ... )
+    >>> round(float(analyse(cost).state[0]), 4)
+    3.0
+    """
+    if space not in ("auto", "control", "observation"):
+        raise InputError(f"space must be 'auto', 'control' or 'observation', not {space!r}.")
+    if minimiser is not None:
+        require_minimiser(minimiser)
+    problem = Problem.of(cost)
+    return _analyse(problem, minimiser, ramp_for(problem, ramp), space, history)
+
+
+def ramp_for(problem: Problem, ramp: Ramp | None) -> Ramp:
+    return Ramp(False, ()) if problem.is_convex else ramp or Ramp()
+
+
+@compiled
+def _analyse(
+    problem: Problem, minimiser: Minimiser | None, ramp: Ramp, space: Space, history: bool
+) -> Analysis:
+    problem = problem.prepared()
+    linear = problem.is_linear
+    smaller = problem.count <= problem.covariance.control_size
+    if space == "observation" or (space == "auto" and minimiser is None and linear and smaller):
+        if not linear:
+            raise InputError("Observation space needs linear operators, and no other kind of term.")
+        limits = minimiser or Reweighting()
+        method = Reweighting(tolerance=limits.tolerance, max_iterations=limits.max_iterations)
+        solved, _ = solve_in_observation_space(Projection.of(problem), method, ramp, history)
+    else:
+        quadratic = linear and problem.is_gaussian
+        minimiser = minimiser or (CG() if quadratic else LBFGS())
+        solved = solve_in_control_space(problem, minimiser, ramp, history, quadratic)
+    return summarise(problem, solved)

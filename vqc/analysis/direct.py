@@ -1,0 +1,40 @@
+"""The direct solution of a linear, Gaussian problem."""
+
+import jax.numpy as jnp
+
+from vqc._pytree import compiled
+from vqc.analysis.problem import Problem
+from vqc.analysis.projection import Projection
+from vqc.analysis.result import Analysis, Solved, summarise
+from vqc.costs.terms import Term
+from vqc.covariance.base import LARGEST_DENSE
+from vqc.errors import InputError
+from vqc.minimisers.base import Log
+from vqc.minimisers.status import Status
+
+
+def optimal_interpolation(cost: Term) -> Analysis:
+    """x_a = x_b + B Hᵀ (H B Hᵀ + R)⁻¹ (y − H x_b), with no iteration (Lorenc 1992, eq. 11)."""
+    return _interpolate(Problem.of(cost))
+
+
+@compiled
+def _interpolate(problem: Problem) -> Analysis:
+    problem = problem.prepared()
+    if not (problem.is_gaussian and problem.is_linear):
+        raise InputError(
+            "Optimal interpolation needs linear operators and Gaussian penalties. Use vqc.analyse."
+        )
+    if problem.count > LARGEST_DENSE:
+        raise InputError(
+            f"Optimal interpolation takes up to {LARGEST_DENSE:,} observations, not "
+            f"{problem.count:,}. Use vqc.analyse."
+        )
+    projection = Projection.of(problem, explicit=True)
+    factor = projection.preconditioner(jnp.ones_like(projection.innovation))
+    w = projection.precondition(factor, projection.innovation)
+    increment = projection.increment(w)
+    status = jnp.where(jnp.isfinite(increment).all(), Status.CONVERGED, Status.NOT_FINITE)
+    background_cost = w @ projection.multiply(w) / 2
+    log = Log(jnp.int32(0), None)
+    return summarise(problem, Solved(increment, background_cost, status.astype("int32"), log))

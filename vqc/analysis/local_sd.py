@@ -1,0 +1,96 @@
+"""The sd of an analysed field, from the stations around each point.
+
+Leaving stations out can only raise the sd, so where it is not exact it errs on the safe side.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import cKDTree
+
+from vqc._batches import in_chunks
+from vqc.covariance.kernels import Kernel
+from vqc.covariance.neighbours import nearest_to_groups, principal_axes, search_space, tiles
+from vqc.covariance.vecchia import gather, local_matrix
+
+_GROUP = 16
+_NEIGHBOURS = 96
+_CHUNK_SIZES = (16, 64, 128, 256)
+_FACTOR_COST = 100  # of one Cholesky factor, in targets
+
+
+def exact_sd(kernel: Kernel, points: Array, scale: Array, targets: Array) -> np.ndarray:
+    """`scale` is one over the stations' sds, and zero for those that do not count."""
+    everyone = jnp.arange(len(points))
+    factor = _factor(kernel, points, scale, everyone)
+    return in_chunks(
+        lambda chunk: _sd(kernel, points, scale, everyone, factor, chunk),
+        np.asarray(targets),
+        min(len(targets), 1024),
+    )
+
+
+def local_sd(kernel: Kernel, points: Array, scale: Array, targets: Array) -> np.ndarray:
+    """Each target uses the neighbours of the group that its nearest station belongs to."""
+    useful = np.flatnonzero(np.asarray(scale) > 0.1 * np.median(scale))
+    if not useful.size:
+        return np.sqrt(kernel.variance(targets))
+    stations, places = principal_axes(
+        search_space(kernel, points)[useful], search_space(kernel, targets)
+    )
+    groups = tiles(stations, _GROUP)
+    groups = np.where(groups < 0, groups[:, :1], groups)
+    group_of = np.empty(len(stations), int)
+    group_of[groups] = np.arange(len(groups))[:, None]
+    # Far from a curved coast of stations an exact search is slow, and a near miss does as well.
+    owner = group_of[cKDTree(stations).query(places, eps=0.2, workers=-1)[1]]
+
+    owners, index = _chunks(owner)
+    used, position = np.unique(owners, return_inverse=True)
+    near = nearest_to_groups(stations, stations[groups[used]], _NEIGHBOURS)
+    near = np.where(near < 0, -1, useful[near])[position]
+    places = np.asarray(targets)
+    sd = np.empty(len(places), places.dtype)
+    sd[index] = in_chunks(
+        lambda rows: _local_sd(kernel, points, scale, rows[0], places[rows[1]]), (near, index), 32
+    )
+    return sd
+
+
+def _chunks(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of targets that share a group, filled up by repeats, and the group of each row."""
+    order = np.argsort(owner, kind="stable")
+    counts = np.bincount(owner)
+    size = min(_CHUNK_SIZES, key=lambda size: (-(-counts // size)).sum() * (size + _FACTOR_COST))
+    rows = -(-counts // size)
+    owners = np.repeat(np.arange(len(counts)), rows)
+    ends = np.cumsum(counts)[owners]
+    starts = (
+        ends - counts[owners] + size * (np.arange(len(owners)) - (np.cumsum(rows) - rows)[owners])
+    )
+    return owners, order[np.minimum(starts[:, None] + np.arange(size), ends[:, None] - 1)]
+
+
+@jax.jit
+def _factor(kernel: Kernel, points: Array, scale: Array, near: Array) -> Array:
+    return jax.lax.linalg.cholesky(
+        local_matrix(kernel, points, near, scale, 1.0), symmetrize_input=False
+    )
+
+
+@jax.jit
+def _sd(
+    kernel: Kernel, points: Array, scale: Array, near: Array, factor: Array, targets: Array
+) -> Array:
+    seen = kernel.matrix(targets, points[near]) * gather(scale, near)[None, :]
+    explained = jax.scipy.linalg.solve_triangular(factor, seen.T, lower=True)
+    return jnp.sqrt(jnp.maximum(kernel.variance(targets) - jnp.sum(explained**2, axis=0), 0))
+
+
+@jax.jit
+def _local_sd(kernel: Kernel, points: Array, scale: Array, near: Array, targets: Array) -> Array:
+    def one(row: tuple[Array, Array]) -> Array:
+        return _sd(kernel, points, scale, row[0], _factor(kernel, points, scale, row[0]), row[1])
+
+    return jax.lax.map(one, (near, targets))

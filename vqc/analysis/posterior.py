@@ -1,0 +1,137 @@
+"""The uncertainty of an analysis (Lorenc 1992, eqs. 21 and 22)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._arrays import safe_sqrt
+from vqc._pytree import PyTree, assign, compiled, record
+from vqc.analysis.problem import Problem
+from vqc.costs.terms import Term
+from vqc.covariance.base import LARGEST_DENSE
+from vqc.errors import InputError
+from vqc.minimisers.linear import Product, solve_definite
+
+_LARGEST_EXACT = 4e7  # entries in the largest matrix formed
+
+
+@record
+class Posterior:
+    """N(state, A), where A⁻¹ = B⁻¹ + Hᵀ R⁻¹ H.
+
+    H is linearised at `state`, and each observation counts by its weight there, so a rejected one
+    does not count at all.
+    """
+
+    problem: Problem
+    increment: Array
+
+    def __init__(self, cost: Term, state: PyTree) -> None:
+        problem = Problem.of(cost)
+        if problem.others:
+            raise InputError(f"The posterior cannot allow for the term {min(problem.others)!r}.")
+        x, background = ravel_pytree(state)[0], ravel_pytree(problem.background.state)[0]
+        if x.size != background.size:
+            raise InputError(f"The state has {x.size} values; the background, {background.size}.")
+        assign(self, problem=problem, increment=x - background)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `sd` is exact by default, rather than estimated from samples."""
+        covariance = self.problem.covariance
+        rank = min(self.problem.count, covariance.control_size)
+        longest = max(covariance.size, covariance.control_size, self.problem.count)
+        return rank <= 4096 and rank * longest <= _LARGEST_EXACT
+
+    def sd(self, key: Array | None = None, samples: int | None = None) -> PyTree:
+        """The sd of each entry of the state.
+
+        It is exact when the problem is small, unless `samples` is given. Otherwise it comes from
+        that many samples (100 by default), with a relative spread of 1/√(2 samples).
+        """
+        if samples is None and self.is_exact:
+            return _exact_sd(self)
+        return _sampled_sd(self, jax.random.key(0) if key is None else key, samples or 100)
+
+    def sample(self, key: Array, count: int | None = None) -> PyTree:
+        """One state, or `count` along a new first axis. No matrix is formed."""
+        states = _sample(self, key, 1 if count is None else count)
+        return jax.tree.map(lambda leaf: leaf[0], states) if count is None else states
+
+    def covariance(self) -> Array:
+        """A, for the flattened state."""
+        if self.problem.covariance.size > LARGEST_DENSE or not self.is_exact:
+            raise InputError("The posterior covariance is too large to form. Use sd or sample.")
+        return _covariance(self)
+
+
+class _Linearised:
+    """The whitened, weighted operator M from the control variable: A = S (I + Mᵀ M)⁻¹ Sᵀ."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.problem = problem = posterior.problem.prepared().with_factorised_background()
+        self.root = problem.covariance.multiply_sqrt
+        self.dtype = problem.no_increment.dtype
+        self.control = jnp.zeros(problem.covariance.control_size, self.dtype)
+        residual, tangent = jax.linearize(problem.residual, posterior.increment.astype(self.dtype))
+        scale = safe_sqrt(problem.final_weights(residual))
+        self.forward: Product = lambda v: scale * tangent(self.root(v).astype(self.dtype))
+        self.back: Product = lambda e: jax.linear_transpose(self.forward, self.control)(e)[0]
+
+    def rows(self) -> tuple[Array, bool]:
+        """Rows Q with A = Qᵀ Q or, if the flag is set, A = B − Qᵀ Q."""
+        subtract = self.problem.count < self.control.size
+        identity = jnp.eye(min(self.problem.count, self.control.size), dtype=self.dtype)
+        images = jax.vmap(self.back if subtract else self.forward)(identity)
+        factor = jnp.linalg.cholesky(identity + images @ images.T)
+        spread = jax.vmap(self.root)(images if subtract else identity).astype(self.dtype)
+        return jax.scipy.linalg.solve_triangular(factor, spread, lower=True), subtract
+
+    def draw(self, key: Array) -> Array:
+        """The change in the analysis when the background and the observations are perturbed."""
+        first, second = jax.random.split(key)
+        rhs = jax.random.normal(first, self.control.shape, self.dtype)
+        rhs += self.back(jax.random.normal(second, (self.problem.count,), self.dtype))
+        return self.root(solve_definite(lambda v: v + self.back(self.forward(v)), rhs))
+
+    def unravel(self, flat: Array) -> PyTree:
+        return ravel_pytree(self.problem.background.state)[1](flat.astype(self.dtype))
+
+
+@compiled
+def _exact_sd(posterior: Posterior) -> PyTree:
+    linear = _Linearised(posterior)
+    rows, subtract = linear.rows()
+    variance = jnp.sum(rows**2, axis=0)
+    if subtract:
+        variance = jnp.maximum(linear.problem.covariance.diagonal() - variance, 0)
+    return linear.unravel(safe_sqrt(variance))
+
+
+@compiled
+def _covariance(posterior: Posterior) -> Array:
+    linear = _Linearised(posterior)
+    rows, subtract = linear.rows()
+    return linear.problem.covariance.dense() - rows.T @ rows if subtract else rows.T @ rows
+
+
+@compiled
+def _sampled_sd(posterior: Posterior, key: Array, samples: int) -> PyTree:
+    linear = _Linearised(posterior)
+    total, _ = jax.lax.scan(
+        lambda total, key: (total + linear.draw(key) ** 2, None),
+        linear.problem.no_increment,
+        jax.random.split(key, samples),
+    )
+    return linear.unravel(safe_sqrt(total / samples))
+
+
+@compiled
+def _sample(posterior: Posterior, key: Array, count: int) -> PyTree:
+    linear = _Linearised(posterior)
+    return jax.lax.map(
+        lambda key: linear.problem.state(posterior.increment + linear.draw(key)),
+        jax.random.split(key, count),
+        batch_size=min(count, max(1, 2**16 // linear.control.size)),
+    )

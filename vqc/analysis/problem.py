@@ -1,0 +1,157 @@
+"""A cost taken apart for solving: one background, the observations, and any other terms."""
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._pytree import PyTree, record, replace, static
+from vqc.analysis.ramp import Stage
+from vqc.costs.observations import Observations
+from vqc.costs.operators import Select
+from vqc.costs.terms import Background, Cost, Term
+from vqc.covariance.base import Covariance
+from vqc.errors import InputError
+
+_WILD = 20.0  # typical departures
+
+
+@record
+class Problem:
+    """Works on increments to the background, and on the residuals of all terms end to end."""
+
+    background: Background
+    observations: dict[str, Observations]
+    others: dict[str, Term]
+    names: tuple[str, ...] = static()  # of all the terms, in the user's order
+
+    @classmethod
+    def of(cls, cost: Term) -> "Problem":
+        if not isinstance(cost, Term):
+            raise InputError(
+                "Pass a sum of terms, such as vqc.Background(...) + vqc.Observations(...). "
+                "For any other function, use vqc.minimise."
+            )
+        named = (cost if isinstance(cost, Cost) else Cost((cost,))).named()
+        backgrounds = [term for term in named.values() if isinstance(term, Background)]
+        observations = OrderedDict(
+            (name, term) for name, term in named.items() if isinstance(term, Observations)
+        )
+        if len(backgrounds) != 1 or not observations:
+            raise InputError(
+                f"An analysis needs one Background and some Observations, but the cost has "
+                f"{len(backgrounds)} and {len(observations)}. vqc.minimise takes any cost."
+            )
+        for term in observations.values():
+            if isinstance(term.operator, Select):
+                term.operator.check(backgrounds[0].covariance.size)
+        others = {n: t for n, t in named.items() if not isinstance(t, Background | Observations)}
+        return cls(backgrounds[0], observations, others, tuple(named))
+
+    def prepared(self) -> "Problem":
+        """With each R factorised, and the background in the precision of the whole cost."""
+        terms = OrderedDict((name, term.prepared()) for name, term in self.observations.items())
+        problem = replace(self, observations=terms)
+        first = ravel_pytree(self.background.state)[0]
+        dtype = jnp.result_type(
+            jax.eval_shape(lambda: problem.residual(jnp.zeros_like(first))).dtype,
+            jax.eval_shape(self.covariance.multiply, first).dtype,
+        )
+        state = jax.tree.map(lambda leaf: leaf.astype(dtype), self.background.state)
+        return replace(problem, background=replace(self.background, state=state))
+
+    def with_factorised_background(self) -> "Problem":
+        return replace(
+            self, background=replace(self.background, covariance=self.covariance.prepared())
+        )
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.background.covariance
+
+    @property
+    def count(self) -> int:
+        return sum(term.values.size for term in self.observations.values())
+
+    @property
+    def no_increment(self) -> Array:
+        return jnp.zeros_like(ravel_pytree(self.background.state)[0])
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(term.is_gaussian for term in self.observations.values())
+
+    @property
+    def is_convex(self) -> bool:
+        return all(term.penalty.convex for term in self.observations.values())
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the operators are linear (or affine), and there is no other term."""
+        if self.others:
+            return False
+
+        def adjoint(increment: Array) -> Array:
+            residual, pull = jax.vjp(self.residual, increment)
+            return pull(jnp.ones_like(residual))[0]
+
+        # vmap accepts out_axes=None only for an output that does not depend on the input.
+        try:
+            jax.eval_shape(jax.vmap(adjoint, out_axes=None), self.no_increment[None])
+        except ValueError:
+            return False
+        return True
+
+    def state(self, increment: Array) -> PyTree:
+        first, unravel = ravel_pytree(self.background.state)
+        return unravel(first + increment.astype(first.dtype))
+
+    def residual(self, increment: Array) -> Array:
+        state = self.state(increment)
+        return jnp.concatenate([term.residual(state) for term in self.observations.values()])
+
+    def other_cost(self, increment: Array) -> Any:
+        return sum(term(self.state(increment)) for term in self.others.values())
+
+    def split(self, flat: Array) -> list[Array]:
+        sizes = [term.values.size for term in self.observations.values()]
+        return jnp.split(flat, list(itertools.accumulate(sizes))[:-1])
+
+    def tame(self, residual: Array) -> Array:
+        """False for the wild values among the residuals at the background."""
+        flags = []
+        for term, own in zip(self.observations.values(), self.split(residual), strict=True):
+            present = term.present.ravel()
+            typical = 1.4826 * jnp.nanmedian(jnp.where(present, jnp.abs(own), jnp.nan))
+            flags.append(present & (jnp.abs(own) <= _WILD * jnp.maximum(typical, 1)))
+        return jnp.concatenate(flags)
+
+    def penalty(self, residual: Array, stage: Stage, tame: Array) -> Array:
+        gaussian = jnp.where(tame, residual, 0) ** 2 / 2
+        return jnp.sum(self._staged(Observations.penalties, residual, stage, gaussian))
+
+    def weights(self, residual: Array, stage: Stage, tame: Array) -> Array:
+        return self._staged(Observations.weights, residual, stage, tame.astype(residual.dtype))
+
+    def final_weights(self, residual: Array) -> Array:
+        return self.weights(residual, Stage(), jnp.ones(residual.shape, bool))
+
+    def _staged(
+        self, function: Callable[..., Array], residual: Array, stage: Stage, gaussian: Array
+    ) -> Array:
+        shares = zip(
+            self.observations.values(), self.split(residual), self.split(gaussian), strict=True
+        )
+        return jnp.concatenate(
+            [
+                function(term, own)
+                if term.penalty.convex
+                else jnp.where(stage.gaussian, plain, function(term, own, stage.inflation))
+                for term, own, plain in shares
+            ]
+        )

@@ -1,0 +1,1 @@
+"""The terms of a cost function, and the penalties on their departures."""

@@ -1,0 +1,116 @@
+"""What a departure costs: minus the log of its probability density."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, positive
+from vqc._pytree import assign, record
+
+
+class Penalty:
+    """A cost for each departure (observation minus state), given its sd when it is good."""
+
+    convex: ClassVar[bool] = False  # if so the minimum is unique, and needs no ramp
+
+    def __call__(self, departure: Array, sd: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} must define __call__(departure, sd).")
+
+    def weight(self, departure: Array, sd: Array) -> Array:
+        """The slope as a share of a Gaussian's: the variance is in effect sd² / weight (eq. 33)."""
+        sd = jnp.broadcast_to(sd, jnp.shape(departure))
+        departure = jnp.where(jnp.abs(departure) < 1e-6 * sd, 1e-6 * sd, departure)
+        slope = jax.grad(lambda d: jnp.sum(self(d, sd)))(departure)
+        return slope * sd**2 / departure
+
+    def p_gross(self, departure: Array, sd: Array) -> Array:
+        """The share of the density at this departure that its Gaussian core does not explain."""
+        excess = self(departure, sd) - self(0 * departure, sd) - (departure / sd) ** 2 / 2
+        return -jnp.expm1(jnp.minimum(excess, 0))
+
+
+@record
+class Gaussian(Penalty):
+    """d² / 2sd², with no constant, so that 2J is about the number of observations."""
+
+    convex = True
+
+    def __call__(self, departure: Array, sd: Array) -> Array:
+        return (departure / sd) ** 2 / 2
+
+    def weight(self, departure: Array, sd: Array) -> Array:
+        return jnp.ones_like(departure)
+
+
+@record
+class GrossError(Penalty):
+    """Gaussian errors, mixed with gross errors that are flat over all plausible values.
+
+    p(d) = (1 − probability) N(d; 0, sd²) + probability · density   (Lorenc 1992, eq. 27)
+
+    Args:
+        probability: The prior probability of a gross error; one number, or one an observation.
+        density: One over the width of the plausible range, in the observations' units.
+    """
+
+    probability: Array
+    density: Array
+
+    def __init__(self, probability: ArrayLike, density: ArrayLike) -> None:
+        assign(
+            self,
+            probability=checked(
+                probability, "probability", "in [0, 1)", lambda p: (p >= 0) & (p < 1)
+            ),
+            density=positive(density, "density"),
+        )
+
+    def __call__(self, departure: Array, sd: Array) -> Array:
+        return -jnp.logaddexp(*self.log_densities(departure, sd))
+
+    def weight(self, departure: Array, sd: Array) -> Array:
+        good, gross = self.log_densities(departure, sd)
+        return jax.nn.sigmoid(good - gross)
+
+    def p_gross(self, departure: Array, sd: Array) -> Array:
+        good, gross = self.log_densities(departure, sd)
+        return jax.nn.sigmoid(gross - good)
+
+    def log_densities(self, departure: Array, sd: Array) -> tuple[Array, Array]:
+        """The two parts of p(d), in logs: the Gaussian underflows on the plateau."""
+        possible = self.probability > 0
+        flat = jnp.log(jnp.where(possible, self.probability, 1) * self.density)
+        # Far out on the plateau, the square of a wild value would overflow.
+        reach = jnp.where(possible, 1e4, jnp.inf)
+        good = norm.logpdf(jnp.clip(departure / sd, -reach, reach)) - jnp.log(sd)
+        return jnp.log1p(-self.probability) + good, jnp.where(possible, flat, -jnp.inf)
+
+
+@record
+class Huber(Penalty):
+    """Gaussian near zero, and linear in the tails. It is convex, so the minimum is unique.
+
+    Args:
+        left: Where the tail of negative departures starts, in sds.
+        right: The same for positive departures; equal to `left` by default.
+    """
+
+    left: Array
+    right: Array
+
+    convex = True
+
+    def __init__(self, left: ArrayLike = 1.5, right: ArrayLike | None = None) -> None:
+        left = checked(left, "Huber's threshold", "positive", lambda x: x > 0)
+        if right is not None:
+            right = checked(right, "Huber's threshold", "positive", lambda x: x > 0)
+        assign(self, left=left, right=left if right is None else right)
+
+    def __call__(self, departure: Array, sd: Array) -> Array:
+        normalised = departure / sd
+        core = jnp.clip(normalised, -self.left, self.right)
+        return core * (normalised - core / 2)

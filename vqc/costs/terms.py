@@ -1,0 +1,98 @@
+"""A cost is a sum of terms, each of which reports its own value."""
+
+from collections import Counter, OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._arrays import finite
+from vqc._pytree import PyTree, assign, record, static
+from vqc.covariance.base import Covariance, require_covariance
+from vqc.errors import InputError
+
+
+class Term:
+    """A piece of a cost: a pytree that gives a number for a state. Terms add with `+`."""
+
+    @property
+    def label(self) -> str:
+        return getattr(self, "name", None) or type(self).__name__.lower()
+
+    def __call__(self, state: PyTree) -> Array:
+        raise TypeError(f"{type(self).__name__} must define __call__(state).")
+
+    def __add__(self, other: "Term") -> "Cost":
+        if not isinstance(other, Term):
+            return NotImplemented
+        return Cost((*_terms_of(self), *_terms_of(other)))
+
+    def __radd__(self, other: Any) -> "Cost":
+        return Cost(_terms_of(self)) if other == 0 else NotImplemented  # for the built-in sum
+
+
+def _terms_of(term: Term) -> tuple[Term, ...]:
+    return term.terms if isinstance(term, Cost) else (term,)
+
+
+@record
+class Cost(Term):
+    """A sum of terms."""
+
+    terms: tuple[Term, ...]
+
+    def __call__(self, state: PyTree) -> Array:
+        return jnp.asarray(sum(term(state) for term in self.terms))
+
+    def named(self) -> dict[str, Term]:
+        """The terms in order. A repeated name gets a number: `observations_2`."""
+        seen: Counter[str] = Counter()
+        named: dict[str, Term] = OrderedDict()  # JAX would sort a plain dict
+        for term in self.terms:
+            name = term.label
+            while name in named:
+                seen[term.label] += 1
+                name = f"{term.label}_{seen[term.label] + 1}"
+            named[name] = term
+        return named
+
+    def by_term(self, state: PyTree) -> dict[str, Array]:
+        return OrderedDict((name, term(state)) for name, term in self.named().items())
+
+
+@record
+class Background(Term):
+    """½ (x − x_b)ᵀ B⁻¹ (x − x_b).
+
+    Args:
+        state: x_b, an array or any pytree of arrays.
+        covariance: B, for the state flattened as `jax.flatten_util.ravel_pytree` does it.
+    """
+
+    state: PyTree
+    covariance: Covariance
+    name: str = static()
+
+    def __init__(self, state: PyTree, covariance: Covariance, *, name: str = "background") -> None:
+        state = _as_state(state)
+        size = sum(leaf.size for leaf in jax.tree.leaves(state))
+        if not size:
+            raise InputError("The background is empty.")
+        covariance = require_covariance(covariance, size, "the background")
+        assign(self, state=state, covariance=covariance, name=name)
+
+    def __call__(self, state: PyTree) -> Array:
+        x, background = ravel_pytree(state)[0], ravel_pytree(self.state)[0]
+        if x.size != background.size:
+            raise InputError(f"The state has {x.size} values; the background, {background.size}.")
+        return jnp.sum(self.covariance.whiten(x - background) ** 2) / 2
+
+
+def _as_state(state: PyTree) -> PyTree:
+    def is_array(node: Any) -> bool:  # a list of plain numbers is an array, not a pytree
+        leaves = jax.tree.leaves(node) if isinstance(node, list) else [None]
+        return all(isinstance(leaf, int | float) for leaf in leaves)
+
+    return jax.tree.map(lambda leaf: finite(leaf, "The background"), state, is_leaf=is_array)

@@ -1,0 +1,1 @@
+"""Covariances as operators, and the kernels that define them."""

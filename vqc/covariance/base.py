@@ -1,0 +1,296 @@
+"""What every covariance can be asked to do, and the covariances built from others."""
+
+import itertools
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import as_float, non_negative, safe_sqrt
+from vqc._pytree import assign, record, replace
+from vqc.covariance.factors import cholesky
+from vqc.errors import InputError
+
+LARGEST_DENSE = 8192
+
+
+class Covariance:
+    """A symmetric positive (semi-)definite operator C on flat vectors.
+
+    A subclass gives `size` and `multiply`. The rest falls back on the explicit matrix while that
+    is small, and otherwise raises an error that names the operation.
+    """
+
+    __array_ufunc__: ClassVar[None] = None  # so that `numpy_scalar * C` reaches __rmul__
+
+    @property
+    def size(self) -> int:
+        raise self._cannot("give its size")
+
+    @property
+    def control_size(self) -> int:
+        """The length of the vectors that `multiply_sqrt` takes."""
+        return self.size
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(float, *jax.tree.leaves(self))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return False
+
+    def multiply(self, x: Array) -> Array:
+        """C x."""
+        raise self._cannot("multiply")
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        """S v, where S Sᵀ = C."""
+        return self._factorised("multiply by a square root").multiply_sqrt(control)
+
+    def whiten(self, x: Array) -> Array:
+        """A vector whose squared norm is xᵀ C⁻¹ x."""
+        return self._factorised("whiten").whiten(x)
+
+    def log_determinant(self) -> Array:
+        return self._factorised("give its log-determinant").log_determinant()
+
+    def diagonal(self) -> Array:
+        self._require_small("give its diagonal")
+        return jnp.diag(self.dense())
+
+    def dense(self) -> Array:
+        """The explicit matrix."""
+        self._require_small("form its matrix")
+        return jax.vmap(self.multiply)(jnp.eye(self.size, dtype=self.dtype))
+
+    def sample(self, key: Array, count: int | None = None) -> Array:
+        """One draw from N(0, C), or `count` draws along a new first axis."""
+        rooted = self.prepared()
+        noise = jax.random.normal(
+            key, (1 if count is None else count, rooted.control_size), self.dtype
+        )
+        draws = jax.vmap(rooted.multiply_sqrt)(noise)
+        return draws[0] if count is None else draws
+
+    def prepared(self) -> "Covariance":
+        """The same covariance with its factors worked out, for use inside a loop."""
+        return self
+
+    def restricted(self, present: Array) -> "Covariance":
+        """The covariance of the entries present, ready to whiten; the rest get unit variance."""
+        if self.is_diagonal:
+            return Diagonal(jnp.where(present, self.diagonal(), 1))
+        self._require_small("serve as an observation covariance")
+        matrix = self.dense()
+        identity = jnp.eye(self.size, dtype=matrix.dtype)
+        return Factored(cholesky(jnp.where(present[:, None] & present[None, :], matrix, identity)))
+
+    def fitted_to(self, size: int, what: str) -> "Covariance":
+        """This covariance, checked against the number of values it is for."""
+        if self.size != size:
+            raise InputError(f"The covariance has size {self.size}, but {what} has {size} values.")
+        return self
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        size = max(self.size, other.size)
+        return Sum(tuple(part.fitted_to(size, "the other in the sum") for part in (self, other)))
+
+    def __mul__(self, factor: ArrayLike) -> "Covariance":
+        factor = non_negative(factor, "A covariance's factor")
+        if factor.ndim:
+            raise InputError("Multiply a covariance by one number, or use vqc.Scaled(C, sd).")
+        return Scaled(self, safe_sqrt(factor))
+
+    __rmul__ = __mul__
+
+    def _factorised(self, operation: str) -> "Covariance":
+        self._require_small(operation)
+        return Factored(cholesky(self.dense()))
+
+    def _require_small(self, operation: str) -> None:
+        if self.size > LARGEST_DENSE:
+            raise self._cannot(
+                f"{operation} at size {self.size:,} (the limit is {LARGEST_DENSE:,})"
+            )
+
+    def _cannot(self, operation: str) -> InputError:
+        return InputError(f"A {type(self).__name__} covariance cannot {operation}.")
+
+
+def require_covariance(value: Any, size: int, what: str) -> Covariance:
+    if not isinstance(value, Covariance):
+        raise InputError(
+            f"The covariance of {what} is a {type(value).__name__}. Wrap it: "
+            "vqc.Dense(matrix) or vqc.Diagonal(variances)."
+        )
+    return value.fitted_to(size, what)
+
+
+@record
+class Diagonal(Covariance):
+    """Uncorrelated errors. One number serves for any size."""
+
+    variances: Array
+
+    def __init__(self, variances: ArrayLike) -> None:
+        assign(self, variances=non_negative(variances, "A variance"))
+
+    @property
+    def size(self) -> int:
+        return self.variances.size
+
+    @property
+    def is_diagonal(self) -> bool:
+        return True
+
+    def diagonal(self) -> Array:
+        return self.variances.ravel()
+
+    def multiply(self, x: Array) -> Array:
+        return self.diagonal() * x
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return safe_sqrt(self.diagonal()) * control
+
+    def whiten(self, x: Array) -> Array:
+        variances = self.diagonal()
+        return x / jnp.sqrt(jnp.where((variances == 0) & (x == 0), 1, variances))
+
+    def log_determinant(self) -> Array:
+        return jnp.sum(jnp.log(self.variances))
+
+    def fitted_to(self, size: int, what: str) -> Covariance:
+        if self.variances.ndim == 0:
+            return replace(self, variances=jnp.broadcast_to(self.variances, size))
+        return super().fitted_to(size, what)
+
+
+@record
+class Factored(Covariance):
+    """C = L Lᵀ, with L lower triangular."""
+
+    factor: Array
+
+    @property
+    def size(self) -> int:
+        return self.factor.shape[-1]
+
+    def multiply(self, x: Array) -> Array:
+        return self.factor @ (x @ self.factor)
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return self.factor @ control
+
+    def whiten(self, x: Array) -> Array:
+        dtype = jnp.result_type(self.factor, x)
+        return jax.scipy.linalg.solve_triangular(
+            self.factor.astype(dtype), x.astype(dtype), lower=True
+        )
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diag(self.factor)))
+
+    def diagonal(self) -> Array:
+        return jnp.sum(self.factor**2, axis=1)
+
+
+@record
+class Sum(Covariance):
+    """The covariance of a sum of independent errors. Each part has its own control variables."""
+
+    parts: tuple[Covariance, ...]
+
+    @property
+    def size(self) -> int:
+        return self.parts[0].size
+
+    @property
+    def control_size(self) -> int:
+        return sum(part.control_size for part in self.parts)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(part.is_diagonal for part in self.parts)
+
+    def multiply(self, x: Array) -> Array:
+        return _total([part.multiply(x) for part in self.parts])
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        ends = list(itertools.accumulate(part.control_size for part in self.parts))
+        shares = zip(self.parts, jnp.split(control, ends[:-1]), strict=True)
+        return _total([part.multiply_sqrt(share) for part, share in shares])
+
+    def diagonal(self) -> Array:
+        return _total([part.diagonal() for part in self.parts])
+
+    def dense(self) -> Array:
+        return _total([part.dense() for part in self.parts])
+
+    def prepared(self) -> Covariance:
+        return Sum(tuple(part.prepared() for part in self.parts))
+
+    def fitted_to(self, size: int, what: str) -> Covariance:
+        return Sum(tuple(part.fitted_to(size, what) for part in self.parts))
+
+    def _factorised(self, operation: str) -> Covariance:
+        return Diagonal(self.diagonal()) if self.is_diagonal else super()._factorised(operation)
+
+
+@record
+class Scaled(Covariance):
+    """D C D, with `sd` on the diagonal of D: a correlation given each entry's own spread."""
+
+    covariance: Covariance
+    sd: Array
+
+    def __init__(self, covariance: Covariance, sd: ArrayLike) -> None:
+        sd = non_negative(sd, "sd")
+        if sd.ndim:
+            covariance, sd = require_covariance(covariance, sd.size, "sd"), sd.ravel()
+        assign(self, covariance=covariance, sd=sd)
+
+    @property
+    def size(self) -> int:
+        return self.covariance.size
+
+    @property
+    def control_size(self) -> int:
+        return self.covariance.control_size
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.covariance.is_diagonal
+
+    def multiply(self, x: Array) -> Array:
+        return self.sd * self.covariance.multiply(self.sd * x)
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return self.sd * self.covariance.multiply_sqrt(control)
+
+    def whiten(self, x: Array) -> Array:
+        return self.covariance.whiten(as_float(x, "x") / self.sd)
+
+    def log_determinant(self) -> Array:
+        scaling = 2 * jnp.sum(jnp.broadcast_to(jnp.log(self.sd), self.size))
+        return self.covariance.log_determinant() + scaling
+
+    def diagonal(self) -> Array:
+        return self.sd**2 * self.covariance.diagonal()
+
+    def dense(self) -> Array:
+        return jnp.outer(self.sd, self.sd) * self.covariance.dense()
+
+    def prepared(self) -> Covariance:
+        return replace(self, covariance=self.covariance.prepared())
+
+    def fitted_to(self, size: int, what: str) -> Covariance:
+        return replace(self, covariance=self.covariance.fitted_to(size, what))
+
+
+def _total(arrays: list[Array]) -> Array:
+    return sum(arrays[1:], start=arrays[0])

@@ -1,0 +1,90 @@
+"""Covariances held as explicit matrices."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import concrete, epsilon, finite
+from vqc._pytree import assign, record, replace, static
+from vqc.covariance.base import Covariance
+from vqc.covariance.factors import cholesky, not_definite, symmetric_sqrt
+from vqc.errors import InputError
+
+
+@record
+class Dense(Covariance):
+    """A symmetric positive definite matrix.
+
+    Args:
+        semidefinite: Accept a singular matrix, such as an ensemble's. It can be a background
+            covariance, which an analysis never inverts.
+    """
+
+    matrix: Array
+    root: Array | None  # set by `prepared`
+    semidefinite: bool = static()
+
+    def __init__(self, matrix: ArrayLike, *, semidefinite: bool = False) -> None:
+        matrix = finite(matrix, "The covariance")
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise InputError(
+                f"The covariance must be a square matrix, not of shape {matrix.shape}. "
+                "For variances alone, use vqc.Diagonal."
+            )
+        if (values := concrete(matrix)) is not None:
+            _check_symmetric(values)
+            _check_definite(values, semidefinite)
+        assign(self, matrix=matrix, root=None, semidefinite=semidefinite)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def dense(self) -> Array:
+        return (self.matrix + self.matrix.T) / 2  # so that its gradient is symmetric too
+
+    def multiply(self, x: Array) -> Array:
+        return (self.matrix @ x + x @ self.matrix) / 2
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return self._root() @ control
+
+    def diagonal(self) -> Array:
+        return jnp.diag(self.matrix)
+
+    def prepared(self) -> Covariance:
+        return replace(self, root=self._root())
+
+    def _root(self) -> Array:
+        if self.root is not None:
+            return self.root
+        return (symmetric_sqrt if self.semidefinite else cholesky)(self.dense())
+
+    def _require_small(self, operation: str) -> None:
+        """The matrix is in memory already."""
+
+
+def _check_symmetric(matrix: np.ndarray) -> None:
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    excess = np.abs(matrix - matrix.T) - max(1e-6, 100 * epsilon(matrix)) * np.outer(sd, sd)
+    if excess.max() > 0:
+        i, j = np.unravel_index(excess.argmax(), matrix.shape)
+        raise InputError(
+            f"The covariance is not symmetric: entry ({i}, {j}) is {matrix[i, j]:g}, but "
+            f"({j}, {i}) is {matrix[j, i]:g}. If that is sampling noise, use (C + C.T) / 2."
+        )
+
+
+def _check_definite(matrix: np.ndarray, semidefinite: bool) -> None:
+    if not semidefinite:
+        try:
+            np.linalg.cholesky(matrix)
+            return
+        except np.linalg.LinAlgError:
+            pass
+    values = np.linalg.eigvalsh(matrix)
+    if values[0] < -10 * len(matrix) * epsilon(matrix) * values[-1]:
+        raise not_definite(matrix, "Check its entries, or raise its negative eigenvalues.")
+    if not semidefinite:
+        raise not_definite(matrix, "If it is meant to be singular, pass semidefinite=True.")

@@ -1,0 +1,240 @@
+"""Covariance functions. Each is written for one pair of points, and the library maps it."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import finite, non_negative, positive
+from vqc._pytree import assign, record, static
+from vqc.errors import InputError
+
+
+class Kernel:
+    """The covariance between two points. Kernels combine with `+` and `*`."""
+
+    __array_ufunc__: ClassVar[None] = None
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        """The covariance of two points, each a vector of coordinates."""
+        raise TypeError(f"{type(self).__name__} must define __call__(a, b).")
+
+    def matrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
+        """The covariances between two sets of points, each of shape (count, coordinates)."""
+        # With the points on the last axis, the loop over them vectorises.
+        row = jax.vmap(self, (None, 1))
+        return jax.vmap(row, (1, None))(as_points(rows).T, as_points(columns).T)
+
+    def variance(self, points: ArrayLike) -> Array:
+        return jax.vmap(lambda point: self(point, point))(as_points(points))
+
+    def scaled(self, points: Array) -> Array:
+        """Coordinates in which nearer means more correlated, for neighbour searches."""
+        return points
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        """A ceiling on |covariance| between tiles of points, each (tiles, points, coordinates).
+
+        Tiles that are out of each other's reach are skipped in large sums.
+        """
+        return jnp.full((len(rows), len(columns)), jnp.inf)
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return (
+            Combination(operator.add, self, other) if isinstance(other, Kernel) else NotImplemented
+        )
+
+    def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        if not isinstance(other, Kernel):
+            other = Constant(other)
+        return Combination(operator.mul, self, other)
+
+    __rmul__ = __mul__
+
+
+def as_points(points: Any) -> Array:
+    points = finite(points, "A point's coordinate")
+    if points.ndim not in (1, 2):
+        raise InputError(f"Points must have shape (count, coordinates), not {points.shape}.")
+    return points[:, None] if points.ndim == 1 else points
+
+
+def squared_gaps(rows: Array, columns: Array) -> Array:
+    """The squared distances between the bounding boxes of two sets of tiles."""
+    ahead = rows.min(axis=1)[:, None] - columns.max(axis=1)[None]
+    behind = columns.min(axis=1)[None] - rows.max(axis=1)[:, None]
+    return jnp.sum(jnp.maximum(jnp.maximum(ahead, behind), 0) ** 2, axis=-1)
+
+
+@record
+class Stationary(Kernel):
+    """sd² times a correlation that depends on r, the distance in length scales.
+
+    Args:
+        length_scale: One number, or one for each coordinate used.
+        sd: The standard deviation at any point.
+        axes: The coordinates to use; all by default.
+    """
+
+    length_scale: Array
+    sd: Array
+    axes: tuple[int, ...] | None = static()
+
+    curvature: ClassVar[float]  # the correlation is 1 − curvature · r² near zero
+
+    def __init_subclass__(cls) -> None:
+        record(cls)
+
+    def __init__(
+        self,
+        length_scale: ArrayLike | Sequence[float],
+        sd: ArrayLike = 1.0,
+        axes: int | Sequence[int] | None = None,
+    ) -> None:
+        assign(
+            self,
+            length_scale=positive(length_scale, "length_scale"),
+            sd=non_negative(sd, "sd"),
+            axes=None if axes is None else (axes,) if isinstance(axes, int) else tuple(axes),
+        )
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        squared = sum(((a[i] - b[i]) * inverse) ** 2 for i, inverse in self._inverses(a.shape[0]))
+        return self.sd**2 * self.of_squared_distance(jnp.asarray(squared))
+
+    def of_squared_distance(self, squared: Array) -> Array:
+        # The square root has no derivative at zero, so the series stands in for it there.
+        apart = squared > 0
+        far = self.correlation(jnp.sqrt(jnp.where(apart, squared, 1)))
+        return jnp.where(apart, far, 1 - self.curvature * squared)
+
+    def correlation(self, r: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} must define correlation(r).")
+
+    def scaled(self, points: Array) -> Array:
+        columns = [points[:, i] * inverse for i, inverse in self._inverses(points.shape[1])]
+        return jnp.stack(columns, axis=1)
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        gaps = squared_gaps(jax.vmap(self.scaled)(rows), jax.vmap(self.scaled)(columns))
+        return self.sd**2 * self.of_squared_distance(gaps)
+
+    def _inverses(self, dimensions: int) -> list[tuple[int, Array]]:
+        axes = range(dimensions) if self.axes is None else self.axes
+        if not all(-dimensions <= axis < dimensions for axis in axes):
+            raise InputError(f"The kernel uses axes {axes}; points have {dimensions} coordinates.")
+        if self.length_scale.size not in (1, len(axes)):
+            raise InputError(
+                f"The kernel has {self.length_scale.size} length scales for {len(axes)} axes."
+            )
+        inverses = jnp.broadcast_to(1 / self.length_scale, len(axes))
+        return [(axis, inverses[k]) for k, axis in enumerate(axes)]
+
+
+class Gaussian(Stationary):
+    """exp(−r²/2)."""
+
+    def of_squared_distance(self, squared: Array) -> Array:
+        return jnp.exp(-squared / 2)
+
+
+class Matern12(Stationary):
+    """exp(−r): continuous fields, with no derivative."""
+
+    curvature = 0.0  # it has a cusp
+
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-r)
+
+
+class Matern32(Stationary):
+    """(1 + √3 r) exp(−√3 r)."""
+
+    curvature = 3 / 2
+
+    def correlation(self, r: Array) -> Array:
+        r = math.sqrt(3) * r
+        return (1 + r) * jnp.exp(-r)
+
+
+class Matern52(Stationary):
+    """(1 + √5 r + 5r²/3) exp(−√5 r)."""
+
+    curvature = 5 / 6
+
+    def correlation(self, r: Array) -> Array:
+        r = math.sqrt(5) * r
+        return (1 + r + r**2 / 3) * jnp.exp(-r)
+
+
+class SOAR(Stationary):
+    """(1 + r) exp(−r), the second-order autoregressive function."""
+
+    curvature = 1 / 2
+
+    def correlation(self, r: Array) -> Array:
+        return (1 + r) * jnp.exp(-r)
+
+
+class GaspariCohn(Stationary):
+    """Gaspari and Cohn's fifth-order function: zero from r = 2, valid in up to three dimensions."""
+
+    curvature = 5 / 3
+
+    def correlation(self, r: Array) -> Array:
+        near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+        s = jnp.clip(r, 1, 2)
+        far = (2 - s) ** 4 * (s**2 + 2 * s - 1 / 2) / (12 * s)
+        return jnp.where(r <= 1, near, far)
+
+
+@record
+class Constant(Kernel):
+    """The same covariance between all points: an unknown offset, or a factor in a product."""
+
+    value: Array
+
+    def __init__(self, value: ArrayLike) -> None:
+        assign(self, value=non_negative(value, "A kernel's factor"))
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        return self.value
+
+    def scaled(self, points: Array) -> Array:
+        return points[:, :0]
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        return jnp.full((len(rows), len(columns)), self.value)
+
+
+@record
+class Combination(Kernel):
+    """The sum or the product of two kernels."""
+
+    combine: Callable[[Array, Array], Array] = static()
+    left: Kernel
+    right: Kernel
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        return self.combine(self.left(a, b), self.right(a, b))
+
+    def scaled(self, points: Array) -> Array:
+        return jnp.concatenate([self.left.scaled(points), self.right.scaled(points)], axis=1)
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        return self.combine(self.left.bound(rows, columns), self.right.bound(rows, columns))
+
+
+BY_NAME: dict[str, type[Stationary]] = {
+    "gaussian": Gaussian,
+    "matern12": Matern12,
+    "matern32": Matern32,
+    "matern52": Matern52,
+    "soar": SOAR,
+    "gaspari-cohn": GaspariCohn,
+}

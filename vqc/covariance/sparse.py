@@ -1,0 +1,106 @@
+"""A kernel at many scattered points, in linear time and memory."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import epsilon, positive
+from vqc._pytree import assign, record, replace
+from vqc.covariance.base import Covariance
+from vqc.covariance.kernels import Kernel, as_points
+from vqc.covariance.neighbours import search_space
+from vqc.covariance.vecchia import InverseFactor, Pattern, find_pattern, local_matrix
+from vqc.errors import InputError
+
+BLOCK_SIZE = 16
+
+
+@record
+class SparseScattered(Covariance):
+    """Vecchia's approximation of a kernel's matrix, for any number of points.
+
+    It is a valid covariance in its own right, and every operation is exact for it but `diagonal`,
+    which gives the kernel's. Building it searches for neighbours, which cannot be traced: under
+    `jit` or `grad`, change the kernel of one built outside with `with_kernel`.
+
+    Args:
+        neighbours: The earlier points that each block of 16 is conditioned on.
+        nugget: The share of the variance added as white noise, without which smooth kernels and
+            repeated points have no factor. The default is 1e-7 in float64 and 1e-3 in float32.
+    """
+
+    kernel: Kernel
+    points: Array
+    nugget: Array
+    pattern: Pattern
+    factor: InverseFactor | None  # set by `prepared`
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: ArrayLike,
+        *,
+        neighbours: int = 80,
+        nugget: ArrayLike | None = None,
+    ) -> None:
+        points = as_points(points)
+        if neighbours < 1 or not len(points):
+            raise InputError("A sparse covariance needs at least one point and one neighbour.")
+        if nugget is None:
+            nugget = 1e-7 if epsilon(points) < 1e-10 else 1e-3
+        assign(
+            self,
+            kernel=kernel,
+            points=points,
+            nugget=positive(nugget, "nugget"),
+            pattern=find_pattern(search_space(kernel, points), BLOCK_SIZE, neighbours),
+            factor=None,
+        )
+
+    def with_kernel(self, kernel: Kernel) -> "SparseScattered":
+        """The same points and neighbours with another kernel, which may be traced."""
+        return replace(self, kernel=kernel, factor=None)
+
+    @property
+    def size(self) -> int:
+        return self.points.shape[-2]
+
+    def multiply(self, x: Array) -> Array:
+        solve = self._factor().solve
+        x = x.astype(jnp.result_type(x, self.dtype))
+        return solve(jax.linear_transpose(solve, x)(x)[0])
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return self._factor().solve(control)
+
+    def whiten(self, x: Array) -> Array:
+        return self._factor().multiply(x)
+
+    def log_determinant(self) -> Array:
+        return self._factor().log_determinant()
+
+    def diagonal(self) -> Array:
+        return (1 + self.nugget) * self.kernel.variance(self.points)
+
+    def dense(self) -> Array:
+        return Covariance.dense(self.prepared())
+
+    def prepared(self) -> Covariance:
+        return replace(self, factor=self._factor())
+
+    def with_unit_noise(self, scale: Array) -> InverseFactor:
+        """The sparse factor of I + S K S, with `scale` on the diagonal of S."""
+        noise = 1 + self.nugget * scale**2 * self.kernel.variance(self.points)
+        return self._factorise(scale, noise)
+
+    def _factor(self) -> InverseFactor:
+        if self.factor is not None:
+            return self.factor
+        noise = self.nugget * self.kernel.variance(self.points)
+        return self._factorise(jnp.ones_like(noise), noise)
+
+    def _factorise(self, scale: Array, noise: Array) -> InverseFactor:
+        return InverseFactor.of(
+            self.pattern, lambda i: local_matrix(self.kernel, self.points, i, scale, noise)
+        )

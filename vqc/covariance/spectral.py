@@ -1,0 +1,142 @@
+"""A stationary kernel on a regular grid, by FFT."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.fft import next_fast_len
+
+from vqc._arrays import concrete, epsilon, positive, safe_sqrt
+from vqc._pytree import assign, record, static
+from vqc.covariance.base import Covariance
+from vqc.covariance.kernels import Kernel
+from vqc.errors import InputError
+
+_IMAGES = 2  # periods summed on each side
+_NEGATIVE_SHARE = 1e-4
+
+
+@record
+class Spectral(Covariance):
+    """A stationary kernel on a regular grid, in O(n log n). Vectors are flattened in C order.
+
+    On a periodic axis the kernel is summed over its images, and scaled back to its own variance.
+    Any other axis is padded, so that its two ends do not meet. Negative power left by cutting the
+    kernel's tail is dropped, and `dropped` gives its share of the variance; more than 1e-4 is an
+    error (NaN while traced).
+
+    Args:
+        shape: Points along each axis. Axis i is the kernel's coordinate i.
+        spacing: One number, or one for each axis.
+        periodic: One flag, or one for each axis.
+        padding: Points added to each other axis, as a multiple of its length. With 1 or more, the
+            covariance of every pair of points is the kernel's.
+    """
+
+    spectrum: Array
+    dropped: Array
+    shape: tuple[int, ...] = static()
+    padded_shape: tuple[int, ...] = static()
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        shape: int | Sequence[int],
+        spacing: ArrayLike | Sequence[float] = 1.0,
+        *,
+        periodic: bool | Sequence[bool] = False,
+        padding: float = 1.0,
+    ) -> None:
+        shape = tuple(int(n) for n in np.atleast_1d(shape))
+        spacing = positive(spacing, "spacing")
+        if min(shape) < 1 or not {spacing.size, np.size(periodic)} <= {1, len(shape)}:
+            raise InputError(
+                f"A grid of shape {shape} needs points, spacing and periodic per axis."
+            )
+        positive(padding, "padding")
+        wraps = np.broadcast_to(periodic, len(shape))
+        padded = tuple(
+            n if wrap else next_fast_len(math.ceil(n * (1 + padding)), real=True)
+            for n, wrap in zip(shape, wraps, strict=True)
+        )
+        column = _first_column(kernel, padded, jnp.broadcast_to(spacing, len(shape)), wraps)
+        power = jnp.fft.fftn(column).real
+        dropped = jnp.sum(jnp.maximum(-power, 0)) / jnp.sum(power)
+        tolerable = dropped <= _NEGATIVE_SHARE
+        if (share := concrete(dropped)) is not None and share > _NEGATIVE_SHARE:
+            raise InputError(
+                f"The kernel is too wide for this grid: {share:.2%} of its power is negative. "
+                "Raise `padding`, or shorten the length scale."
+            )
+        half = power[..., : padded[-1] // 2 + 1]
+        spectrum = jnp.where(half > epsilon(half) * jnp.max(half), half, 0)
+        spectrum = jnp.where(tolerable, spectrum, jnp.nan)
+        assign(self, spectrum=spectrum, dropped=dropped, shape=shape, padded_shape=padded)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def control_size(self) -> int:
+        return math.prod(self.padded_shape)
+
+    def multiply(self, x: Array) -> Array:
+        return self._filter(x.reshape(self.shape), self.spectrum)
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return self._filter(control.reshape(self.padded_shape), safe_sqrt(self.spectrum))
+
+    def whiten(self, x: Array) -> Array:
+        if self.shape != self.padded_shape:
+            return super().whiten(x)
+        return self._filter(x.reshape(self.shape), self._positive_spectrum("whiten") ** -0.5)
+
+    def log_determinant(self) -> Array:
+        if self.shape != self.padded_shape:
+            return super().log_determinant()
+        logs = jnp.log(self._positive_spectrum("give its log-determinant"))
+        return self.size * self._mean_over_waves(logs)
+
+    def diagonal(self) -> Array:
+        return jnp.full(self.size, self._mean_over_waves(self.spectrum))
+
+    def _filter(self, field: Array, gain: Array) -> Array:
+        axes = range(len(self.shape))
+        waves = jnp.fft.rfftn(field, self.padded_shape, axes)
+        filtered = jnp.fft.irfftn(gain * waves, self.padded_shape, axes)
+        return filtered[tuple(slice(n) for n in self.shape)].ravel()
+
+    def _mean_over_waves(self, half: Array) -> Array:
+        return jnp.fft.irfftn(half, self.padded_shape, range(len(self.shape))).ravel()[0]
+
+    def _positive_spectrum(self, operation: str) -> Array:
+        if (values := concrete(self.spectrum)) is not None and values.min() <= 0:
+            raise self._cannot(f"{operation} when its kernel is so smooth that it is singular")
+        return self.spectrum
+
+
+def _first_column(
+    kernel: Kernel, shape: tuple[int, ...], spacing: Array, wraps: np.ndarray
+) -> Array:
+    steps = [(jnp.arange(n) + n // 2) % n - n // 2 for n in shape]
+    offsets = jnp.stack([s.ravel() for s in jnp.meshgrid(*steps, indexing="ij")], axis=1)
+    periods = [range(-_IMAGES, _IMAGES + 1) if wrap else [0] for wrap in wraps]
+    shifts = jnp.array(list(itertools.product(*periods))) * jnp.array(shape)[None, :]
+    origin = jnp.zeros((1, len(shape)), spacing.dtype)
+
+    def image(shift: Array) -> Array:
+        return kernel.matrix(origin, (offsets + shift[None, :]) * spacing[None, :])[0]
+
+    variance = kernel.variance(origin)[0]
+    column, _ = jax.lax.scan(
+        lambda total, shift: (total + image(shift), None),
+        jnp.zeros(len(offsets), variance.dtype),
+        shifts,
+    )
+    return (column * variance / column[0]).reshape(shape)

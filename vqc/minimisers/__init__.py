@@ -1,0 +1,1 @@
+"""Minimisers for any JAX function: one driver, one status, one implicit derivative."""

@@ -1,0 +1,37 @@
+"""The derivative of a solution, by the implicit function theorem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vqc.minimisers.base import Minimiser
+from vqc.minimisers.driver import Descent
+from vqc.minimisers.linear import Product
+from vqc.minimisers.status import Status
+
+
+def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Descent) -> Array:
+    """The position reached, with dx = −(∂F/∂x)⁻¹ dF for the optimality condition F(x) = 0.
+
+    No iterate is stored. The theorem does not hold short of a minimum, so there the derivative
+    is NaN.
+    """
+    solution = jax.lax.stop_gradient(descent.point.position)
+    converged = descent.status == Status.CONVERGED.value
+
+    def spoil(_: Product, tangent: Array) -> Array:
+        # Zeros stay zeros, so that a failed problem can be masked out of a batch.
+        return jnp.where(converged | (tangent == 0), tangent, jnp.nan)
+
+    def solve_tangent(product: Product, rhs: Array) -> Array:
+        tangent = minimiser.solve_tangent(objective, solution, product, rhs)
+        return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)
+
+    return jax.lax.custom_root(
+        lambda position: minimiser.optimality(objective, position),
+        solution,
+        lambda _, found: found,
+        solve_tangent,
+    )

@@ -1,0 +1,75 @@
+"""Preconditioned conjugate gradients, on nothing but a product."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vqc._arrays import epsilon
+from vqc._pytree import select
+
+Product = Callable[[Array], Array]
+
+
+class Solution(NamedTuple):
+    x: Array
+    residual: Array
+    iterations: Array
+    definite: Array  # False once a direction without positive curvature was met
+    notes: Any
+
+
+def conjugate_gradient(
+    product: Product,
+    rhs: Array,
+    target: Any,
+    max_iterations: Any,
+    precondition: Product | None = None,
+    watch: Callable[[Any, Array, Array], Any] = lambda notes, x, residual: notes,
+    notes: Any = None,
+) -> Solution:
+    """Solve A x = rhs from zero, until the residual's norm is at most `target`.
+
+    `watch` may update `notes` after each iteration.
+    """
+
+    def unfinished(carry: tuple[Solution, Array, Array]) -> Array:
+        now = carry[0]
+        large = jnp.linalg.norm(now.residual) > target
+        return large & now.definite & (now.iterations < max_iterations)
+
+    def iterate(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        now, direction, last_alignment = carry
+        descent = now.residual if precondition is None else precondition(now.residual)
+        alignment = now.residual @ descent
+        direction = descent + alignment / last_alignment * direction
+        image = product(direction)
+        curvature = direction @ image
+        definite = curvature > 0
+        length = alignment / curvature
+        x, residual = select(
+            definite,
+            (now.x + length * direction, now.residual - length * image),
+            (now.x, now.residual),
+        )
+        after = Solution(x, residual, now.iterations + 1, definite, watch(now.notes, x, residual))
+        return after, direction, alignment
+
+    zero = jnp.zeros_like(rhs)
+    start = Solution(zero, rhs, jnp.int32(0), jnp.array(True), notes)
+    return jax.lax.while_loop(unfinished, iterate, (start, zero, jnp.ones((), rhs.dtype)))[0]
+
+
+def solve_definite(product: Product, rhs: Array, precondition: Product | None = None) -> Array:
+    """A⁻¹ rhs to working precision, differentiably; NaN if A is not positive definite."""
+
+    def solve(product: Product, rhs: Array) -> Array:
+        size = jnp.linalg.norm(rhs)
+        eps = epsilon(rhs)
+        limit = min(20 * rhs.size + 100, 20_000)
+        found = conjugate_gradient(product, rhs, eps**0.8 * size, limit, precondition)
+        return jnp.where(jnp.linalg.norm(found.residual) <= eps**0.5 * size, found.x, jnp.nan)
+
+    return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)
