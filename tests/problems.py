@@ -55,9 +55,13 @@ def three_ship_reports():
     )
 
 
-def central_differences(function, x, step=1e-5):
-    steps = step * np.eye(len(x))
-    return np.array([(function(x + h) - function(x - h)) / (2 * step) for h in steps])
+def central_differences(function, x, step=2e-4):
+    """Fourth order, so that the step can be far above the function's own noise."""
+
+    def change(h):
+        return function(x + h) - function(x - h)
+
+    return np.array([(8 * change(h) - change(2 * h)) / (12 * step) for h in step * np.eye(len(x))])
 
 
 def squared_distances(a, b):

@@ -33,9 +33,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CG",
+    "LBFGS",
     "Analysis",
     "Background",
-    "CG",
     "ComputationError",
     "Cost",
     "Covariance",
@@ -46,7 +47,6 @@ __all__ = [
     "GrossError",
     "Huber",
     "InputError",
-    "LBFGS",
     "Newton",
     "Observations",
     "Optax",

@@ -133,7 +133,7 @@ def test_a_large_sparse_analysis_is_differentiable(rng):
         return jnp.sum((vqc.analyse(background + observations).state - np.sin(points[:, 0])) ** 2)
 
     expected = (score(2.0001)[0] - score(1.9999)[0]) / 2e-4
-    assert score(2.0)[1] == pytest.approx(expected, rel=1e-5)
+    assert_allclose(score(2.0)[1], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", SOLVERS)

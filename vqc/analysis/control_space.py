@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import detached
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved
@@ -18,17 +17,15 @@ def solve_in_control_space(
     problem: Problem, minimiser: Minimiser, ramp: Ramp, history: bool, quadratic: bool
 ) -> Solved:
     problem = problem.with_factorised_background()
-    fixed, ramp = detached((problem, ramp))
-    tame = fixed.tame(fixed.residual(fixed.no_increment))
+    tame = problem.tame(problem.residual(problem.no_increment))
     start = jnp.zeros(problem.covariance.control_size, problem.no_increment.dtype)
     descent = descend(
-        detached(minimiser),
-        lambda number: _objective(fixed, ramp.stage(number), tame, quadratic),
+        minimiser,
+        lambda number: _objective(problem, ramp.stage(number), tame, quadratic),
         start,
         history,
         ramp.stages,
     )
-    descent = detached(descent)
     objective = _objective(problem, Stage(), tame, quadratic)
     control = differentiable_solution(minimiser, objective, descent)
     increment = problem.covariance.multiply_sqrt(control)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import epsilon, safe_divide
-from vqc._pytree import detached, record
+from vqc._pytree import detached, record, select
 from vqc.analysis.projection import Preconditioner, Projection
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved
@@ -22,6 +22,7 @@ from vqc.minimisers.implicit import differentiable_solution
 from vqc.minimisers.linear import Product, conjugate_gradient
 
 _INNER_TOLERANCE = 0.1
+_HARMLESS_RISE = 0.01  # in the cost, which is a log probability
 _SLOWING = 3  # inner iterations, beyond those after the last factorisation, that call for another
 
 
@@ -51,11 +52,16 @@ class _Memory(NamedTuple):
     factors: Preconditioner
     stale: Array
     fresh_iterations: Array
+    inner_tolerance: Array
 
 
 @record
 class Reweighting(Minimiser):
-    """Repeated Gaussian analyses, with Nesterov's momentum on where the weights are taken."""
+    """Repeated Gaussian analyses, with Nesterov's momentum on where the weights are taken.
+
+    An exact analysis without momentum cannot raise the cost. A step that does is taken again
+    nearer to that ideal: otherwise its wrong weights would feed on themselves.
+    """
 
     patience: ClassVar[int] = 10
 
@@ -64,7 +70,9 @@ class Reweighting(Minimiser):
         shapes = jax.eval_shape(objective.projection.preconditioner, z)
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
         zero = jnp.int32(0)
-        return objective.at(position, z), _Memory(z, 0 * z, zero, blank, jnp.array(True), zero)
+        loose = jnp.array(_INNER_TOLERANCE, z.dtype)
+        memory = _Memory(z, 0 * z, zero, blank, jnp.array(True), zero, loose)
+        return objective.at(position, z), memory
 
     def step(self, objective: _Dual, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
         projection = objective.projection
@@ -82,7 +90,7 @@ class Reweighting(Minimiser):
         guess = jnp.clip(safe_divide(point.position, scale), -bound, bound)
         rhs = scale * projection.innovation - system(guess)
         size = jnp.linalg.norm(rhs)
-        target = _INNER_TOLERANCE * size
+        target = memory.inner_tolerance * size
         if projection.problem.is_gaussian:
             target = jnp.minimum(goal.gradient_norm / 2, target)
         inner = conjugate_gradient(
@@ -92,14 +100,19 @@ class Reweighting(Minimiser):
         z = projection.multiply(w)
         after = objective.at(w, z)
 
+        slack = _HARMLESS_RISE + epsilon(z) ** (2 / 3) * jnp.abs(point.cost)
+        rose = (after.cost > point.cost + slack) & (not projection.problem.is_gaussian)
+        after, z = select(rose, (point, memory.z), (after, z))
+
         move = z - memory.z
         fresh = jnp.where(memory.stale, inner.iterations, memory.fresh_iterations)
         run = jnp.where(after.gradient @ move < 0, memory.run + 1, 0)
-        log = Log(log.iterations + jnp.maximum(inner.iterations - 1, 0), log.history)
+        stale = inner.iterations > fresh + _SLOWING
+        tolerance = jnp.minimum(memory.inner_tolerance * jnp.where(rose, 0.1, 2), _INNER_TOLERANCE)
         return Step(
             after,
-            _Memory(z, move, run, factors, inner.iterations > fresh + _SLOWING, fresh),
-            log.extended(after.cost, after.gradient),
+            _Memory(z, move, run, factors, stale, fresh, tolerance),
+            log.waited(jnp.maximum(inner.iterations - 1, 0)).extended(after.cost, after.gradient),
             after.gradient @ after.gradient,
             jnp.array(jnp.inf, z.dtype),
         )
@@ -144,16 +157,14 @@ def solve_in_observation_space(
     projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool
 ) -> tuple[Solved, Array]:
     """The solution, and its coefficients w."""
-    fixed, ramp = detached((projection, ramp))
-    tame = fixed.problem.tame(fixed.innovation)
+    tame = projection.problem.tame(projection.innovation)
     descent = descend(
-        detached(minimiser),
-        lambda number: _Dual(fixed, ramp.stage(number), tame),
-        jnp.zeros_like(fixed.innovation),
+        minimiser,
+        lambda number: _Dual(projection, ramp.stage(number), tame),
+        jnp.zeros_like(projection.innovation),
         history,
         ramp.stages,
     )
-    descent = detached(descent)
     w = differentiable_solution(minimiser, _Dual(projection, Stage(), tame), descent)
     increment = projection.increment(w)
     return Solved(increment, w @ projection.observe(increment) / 2, descent.status, descent.log), w

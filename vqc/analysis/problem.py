@@ -96,9 +96,12 @@ class Problem:
         if self.others:
             return False
 
+        def departures(increment: Array) -> list[Array]:
+            return [term.departures(self.state(increment)) for term in self.observations.values()]
+
         def adjoint(increment: Array) -> Array:
-            residual, pull = jax.vjp(self.residual, increment)
-            return pull(jnp.ones_like(residual))[0]
+            values, pull = jax.vjp(departures, increment)
+            return pull([jnp.ones(value.shape, value.dtype) for value in values])[0]
 
         # vmap accepts out_axes=None only for an output that does not depend on the input.
         try:

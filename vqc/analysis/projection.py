@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vqc._arrays import epsilon
 from vqc._pytree import record, replace
 from vqc.analysis.problem import Problem
 from vqc.costs.operators import Select
@@ -90,6 +91,15 @@ class Projection:
         covariance = self.problem.covariance
         if isinstance(covariance, Dense | Scattered):
             observe_rows = jax.vmap(self.observe)
-            return observe_rows(observe_rows(covariance.dense()).T)
+            matrix = observe_rows(observe_rows(covariance.dense()).T)
+            return _unless_indefinite(matrix) if isinstance(covariance, Dense) else matrix
         identity = jnp.eye(self.problem.count, dtype=self.innovation.dtype)
         return jax.vmap(self.multiply)(identity)
+
+
+def _unless_indefinite(matrix: Array) -> Array:
+    """NaN if it has a negative eigenvalue. A traced matrix has had no other check."""
+    fixed = jax.lax.stop_gradient(matrix)
+    margin = epsilon(fixed) ** 0.5 * (1 + jnp.trace(fixed))
+    factor = jnp.linalg.cholesky(fixed + margin * jnp.eye(len(fixed), dtype=fixed.dtype))
+    return jnp.where(jnp.isnan(factor).any(), jnp.nan, matrix)

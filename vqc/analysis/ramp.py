@@ -26,14 +26,15 @@ class Ramp:
     Args:
         gaussian_start: Begin as if there were no gross errors. Departures of more than 20 times
             the typical one sit this stage out, or they would drag their neighbours with them.
-        inflation: Then one stage for each of these factors on the observation variances.
+        inflation: Then one stage for each of these factors on the observation variances. Steps
+            of more than two can lose the deepest minimum, as they do in Lorenc's Figure 4.
     """
 
     gaussian_start: bool = static()
     inflation: Array
 
     def __init__(
-        self, gaussian_start: bool = True, inflation: ArrayLike | Sequence[float] = (16.0, 4.0)
+        self, gaussian_start: bool = True, inflation: ArrayLike | Sequence[float] = (8.0, 4.0, 2.0)
     ) -> None:
         factors = checked(inflation, "inflation", "at least 1", lambda x: x >= 1)
         assign(self, gaussian_start=gaussian_start, inflation=factors.ravel())

@@ -65,6 +65,15 @@ class Log:
         history = jax.tree.map(lambda a, b: a.at[self.iterations].set(b), self.history, entry)
         return replace(self, history=history)
 
+    def waited(self, count: Array) -> "Log":
+        """After some inner iterations, during which the point stood still."""
+
+        def held(values: Array) -> Array:
+            since = jnp.arange(len(values)) - self.iterations
+            return jnp.where((since > 0) & (since <= count), values[self.iterations], values)
+
+        return Log(self.iterations + count, jax.tree.map(held, self.history))
+
     def extended(self, cost: Array, gradient: Array) -> "Log":
         return replace(self, iterations=self.iterations + 1).amended(cost, gradient)
 

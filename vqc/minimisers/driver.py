@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import epsilon, safe_divide
-from vqc._pytree import select
+from vqc._pytree import detached, select
 from vqc.minimisers.base import Goal, History, Log, Minimiser, Point, Step
 from vqc.minimisers.status import Status
 
@@ -45,7 +45,23 @@ def descend(
     history: bool,
     stages: int = 1,
 ) -> Descent:
-    """Minimise `objective_at(stage)` for each stage in turn: roughly, but for the last."""
+    """Minimise `objective_at(stage)` for each stage in turn: roughly, but for the last.
+
+    No derivative enters the iterations, not even from values that the objective closes over.
+    """
+    run, closed_over = jax.closure_convert(
+        lambda start: _descend(minimiser, objective_at, start, history, stages), start
+    )
+    return run(*detached([start, *closed_over]))
+
+
+def _descend(
+    minimiser: Minimiser,
+    objective_at: Callable[[Array], Any],
+    start: Array,
+    history: bool,
+    stages: int,
+) -> Descent:
     tolerance = minimiser.tolerance
     if tolerance is None:
         tolerance = minimiser.default_tolerance(start)
@@ -131,7 +147,8 @@ def first_status(*cases: tuple[Array, Status]) -> Array:
 
 
 def _is_finite(point: Point) -> Array:
-    return jnp.isfinite(point.cost) & jnp.isfinite(jnp.linalg.norm(point.gradient))
+    sizes = jnp.linalg.norm(point.position) + jnp.linalg.norm(point.gradient)
+    return jnp.isfinite(point.cost) & jnp.isfinite(sizes)
 
 
 def _settled(move: Array, excursion: Array, tolerance: Array) -> Array:

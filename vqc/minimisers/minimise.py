@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import as_float, note_precision
-from vqc._pytree import PyTree, compiled, detached, record
+from vqc._pytree import PyTree, compiled, record
 from vqc.errors import InputError
 from vqc.minimisers.base import History, Minimiser, Objective
 from vqc.minimisers.driver import descend
@@ -77,18 +77,15 @@ def _minimise(
 ) -> Result:
     start, unravel = ravel_pytree(x0)
 
-    def objective(function: Callable[..., Array], args: tuple[Any, ...]) -> Objective:
-        def flat(position: Array) -> Array:
-            cost = jnp.asarray(function(unravel(position), *args))
-            if cost.size != 1:
-                raise InputError(f"The function must return one number, not shape {cost.shape}.")
-            return cost.reshape(())
+    def flat(position: Array) -> Array:
+        cost = jnp.asarray(function(unravel(position), *args))
+        if cost.size != 1:
+            raise InputError(f"The function must return one number, not shape {cost.shape}.")
+        return cost.reshape(())
 
-        return Objective(flat, unravel)
-
-    fixed = objective(*detached((function, args)))
-    descent = detached(descend(detached(minimiser), lambda _: fixed, detached(start), history))
-    live = objective(function, args)
-    solution = differentiable_solution(minimiser, live, descent)
+    objective = Objective(flat, unravel)
+    descent = descend(minimiser, lambda _: objective, start, history)
+    solution = differentiable_solution(minimiser, objective, descent)
     log = descent.log
-    return Result(unravel(solution), live(solution), descent.status, log.iterations, log.history)
+    cost = objective(solution)
+    return Result(unravel(solution), cost, descent.status, log.iterations, log.history)

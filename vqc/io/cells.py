@@ -1,0 +1,123 @@
+"""Numbers, flags and missing values, as people write them."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io.columns import place
+
+_MISSING = "NA N/A NaN -NaN None Null Nil Missing #N/A #NA <NA> NaT - -- --- – — . .. ? \\N"
+_SPREADSHEET_ERRORS = "#DIV/0! #VALUE! #NUM! #REF!"
+MISSING_WORDS = frozenset(
+    spelling
+    for word in [*_MISSING.split(), *_SPREADSHEET_ERRORS.split(), ""]
+    for spelling in (word, word.lower(), word.upper(), word.capitalize())
+)
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
+    ["0", "0.0", "-1", "-1.0", "false", "f", "no", "n"], False
+)
+
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?[iI]nf")
+_PLAIN = str.maketrans({"−": "-", "d": "e", "D": "e"} | dict.fromkeys("'’\u00a0\u202f"))
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({point}\d*)?"
+
+_USUAL_FILLS = (
+    *(-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -9999999),
+    *(-888888, -32767, -32768, -9.99e8, -9.99e9, 1e11, 1e20, -1e20),
+    *(2147483647, -2147483647, -2147483648),
+)
+_DOUBTFUL_FILLS = (-99, -99.9, -99.99, 999.9, 999.99, 9999, 9999.9, 99999, 99999.9, 999999)
+_HUGE = 1e30
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that, in some cell, can only be a decimal point."""
+    marks = set()
+    for cell in cells:
+        if (last := re.search(r"([.,])\d*([eEdD][-+]?\d+)?$", cell)) and is_number(cell):
+            grouped = _GROUPED.format(group=re.escape(last[1]), point="$^")
+            if cell.count(last[1]) == 1 and not re.fullmatch(grouped, cell):
+                marks.add(last[1])
+    return marks
+
+
+def parse_numbers(text: pd.Series, decimal: str = ".") -> pd.Series:
+    """NaN for whatever is not a number."""
+    group = "," if decimal == "." else "."
+    text = text.astype("string").str.strip().str.translate(_PLAIN)
+    pattern = _GROUPED.format(group=f"[{group} ]", point=re.escape(decimal))
+    grouped = text.str.fullmatch(pattern).fillna(False).astype(bool)
+    text = text.mask(grouped, text.str.replace(f"[{group} ]", "", regex=True))
+    text = text.str.replace(decimal, ".", regex=False).astype(object)
+    return pd.to_numeric(text.where(text.notna(), np.nan), errors="coerce")
+
+
+def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as float64, or an error that names the first cell that is no number."""
+    column = table[name]
+    if pd.api.types.is_datetime64_any_dtype(column):
+        raise InputError(f"column {name!r} holds times, not numbers.")
+    if not pd.api.types.is_numeric_dtype(column):
+        parsed = parse_numbers(column, table.attrs.get("decimal", "."))
+        if (bad := parsed.isna() & column.notna()).any():
+            cell = str(column[bad].iloc[0])[:40]
+            raise InputError(
+                f"{place(table, bad.idxmax())}: {cell!r} in column {name!r} is not a number. "
+                f"Correct it, or if it means missing, pass --missing {cell!r}."
+            )
+        column = parsed
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def flags(column: pd.Series) -> pd.Series | None:
+    """A column as booleans, with missing as False; None if it holds anything else."""
+    if column.dtype == bool:
+        return column
+    meaning = {cell: _FLAGS.get(str(cell).lower()) for cell in column.dropna().unique()}
+    if None in meaning.values():
+        return None
+    return column.isin([cell for cell, means in meaning.items() if means])
+
+
+def same_number(values: np.ndarray, number: float) -> np.ndarray:
+    """Equal, or equal but for having been stored in single precision."""
+    with np.errstate(over="ignore"):
+        return (values == number) | (values == float(np.float32(number)))
+
+
+def fill_values(values: np.ndarray, name: str) -> list[float]:
+    """The −999-style codes in a column, which stand for missing data without saying so.
+
+    A code amid other values is data: −999 in a column of depths, or 999.9 among pressures.
+    """
+    sizes = np.abs(values, dtype=np.float64)
+    large = values[sizes >= (361 if name == "lon" else 99)]
+    if not large.size:
+        return []
+    present = pd.unique(large).astype(np.float64)
+    fills = [float(value) for value in present[np.abs(present) >= _HUGE]]
+    suspects = {
+        float(value): code in _USUAL_FILLS
+        for code in _USUAL_FILLS + _DOUBTFUL_FILLS
+        for value in present[same_number(present, code)]
+    }
+    others = ~np.isin(values, [*fills, *suspects]) & ~np.isnan(sizes) if suspects else None
+    for value, usual in suspects.items():
+        if usual:
+            around = np.count_nonzero(others & (np.abs(values - value) < 0.1 * abs(value)))
+            apart = around < max(2, np.count_nonzero(values == value))
+        elif value < 1000 and name in ("elevation", "pressure"):
+            apart = False
+        else:
+            rest = sizes[others]
+            apart = rest.size > 0 and np.quantile(rest, 0.999) < abs(value) / 2
+        if apart:
+            fills.append(value)
+    return fills

@@ -1,0 +1,126 @@
+"""The names of the tidy table's columns, and finding a column by what the user calls it."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import units
+
+# Each tidy name, then its synonyms with the likeliest first.
+SYNONYMS = {
+    "variable": "variable varname variablename",
+    "type": "type obstype observationtype",
+    "station": (
+        "station stationid stationidentification stid statid stn stnid sourceid siteid wmoid wmo "
+        "stationnumber stationcode site id stationname"
+    ),
+    "channel": "channel chan channelnumber",
+    "profile": "profile",
+    "time": "time datetime timestamp validtime obstime ts",
+    "lat": "lat latitude lats latitudes navlat latdeg latitudedeg stationlatitude",
+    "lon": "lon longitude long lng lons longitudes navlon londeg longitudedeg stationlongitude",
+    "elevation": "elevation elev stationelevation stationheight stationaltitude stalt masl",
+    "pressure": "pressure",
+    "value": "value obs observation obsvalue",
+    "omb": "omb ob ombg omf fgdepar innovation obsminusbackground",
+    "oma": "oma oa oman andepar obsminusanalysis",
+    "obs_sd": "obssd obserror sigmao",
+    "used": "used",
+}
+TIDY = tuple(SYNONYMS)
+NUMERIC = ("lat", "lon", "elevation", "pressure", "omb", "oma", "obs_sd")
+LABELS = ("variable", "type", "station", "channel", "profile")
+
+_TIDY_NAME = {word: name for name, words in SYNONYMS.items() for word in words.split()}
+_BRACKETED = re.compile(r"""(.*?\S)\s*[\[(]\s*(?:units?\s*=\s*)?["']?([^\[\]()]*?)["']?\s*[\])]""")
+_SUFFIXED = re.compile(r"(.+?)[_ ](m|ft|feet|km|k|c|f|degc|degf|hpa|pa)", re.IGNORECASE)
+
+
+def key(name: str) -> str:
+    """A name without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """`Temp (°C)` is Temp, in °C. `temp_c` keeps its name, and is in Celsius too."""
+    if match := _BRACKETED.fullmatch(heading):
+        return match[1], match[2] or None
+    match = _SUFFIXED.fullmatch(heading)
+    # A lone letter is a unit only where the name says what is measured.
+    if match and (len(match[2]) > 1 or re.search("temp|elev|alt|height", match[1], re.IGNORECASE)):
+        return heading, match[2]
+    return heading, None
+
+
+def tidy_name(heading: str) -> str | None:
+    """The tidy column that this heading is a usual name for."""
+    name, unit = split_unit(heading)
+    if key(name) not in _TIDY_NAME and unit and name == heading:
+        return "elevation" if _TIDY_NAME.get(key(name[: -len(unit)])) == "elevation" else None
+    return _TIDY_NAME.get(key(name))
+
+
+def rank(heading: str, tidy: str) -> int:
+    words = SYNONYMS[tidy].split()
+    return words.index(key(heading)) if key(heading) in words else len(words)
+
+
+def find(table: pd.DataFrame, wanted: str) -> str:
+    """The column meant: by its tidy name or the file's own, in any letter case."""
+    own = {heading: name for name, heading in table.attrs.get("headings", {}).items()}
+    names = {h: n for h, n in own.items() if n in table} | {str(n): n for n in table.columns}
+    for same in (str, str.casefold, lambda name: key(split_unit(name)[0]) or name):
+        matches = {name for heading, name in names.items() if same(heading) == same(wanted)}
+        if len(matches) == 1:
+            return matches.pop()
+        if matches:
+            raise InputError(f"{wanted!r} could be any of {listed(sorted(matches))}. Say which.")
+    if (tidy := tidy_name(wanted)) in table and tidy != "value":
+        return str(tidy)
+    near = difflib.get_close_matches(wanted, names, 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"there is no column {wanted!r}.{hint} The columns are {listed(table)}.")
+
+
+def require(table: pd.DataFrame, *names: str) -> None:
+    for name in names:
+        if name not in table:
+            raise InputError(
+                f"no single column is recognised as {name!r}. Name it with --column {name}=NAME. "
+                f"The columns are {listed(table)}."
+            )
+
+
+def unit_of(table: pd.DataFrame, name: str) -> str | None:
+    """A column's unit, from its heading or from a column of units that agree."""
+    if stated := table.attrs.get("units", {}).get(name):
+        return str(stated)
+    column = next((c for c in table if key(str(c)) in ("unit", "units")), None)
+    if column is None or name != "value":
+        return None
+    found = {
+        units.parse(text) or text: text for text in table[column].dropna().astype(str).unique()
+    }
+    if len(found) > 1:
+        raise InputError(
+            f"the values are in several units: {listed(found.values())}. "
+            f"Choose one with --where {column}=UNIT."
+        )
+    return next(iter(found.values()), None)
+
+
+def place(table: pd.DataFrame, row: int) -> str:
+    """Where in its file the row with this label is."""
+    for first_row, line in reversed(table.attrs.get("lines", [])):
+        if row >= first_row:
+            return f"line {line + row - first_row}"
+    return f"row {row + 1}"
+
+
+def listed(names: Iterable[object], most: int = 40) -> str:
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(word[:40] for word in words[:most]) + more

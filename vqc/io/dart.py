@@ -1,0 +1,198 @@
+"""DART's obs_seq files, as text or as Fortran records."""
+
+import io
+import re
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io.fortran import Records
+
+_MISSING = -888888
+_DAYS_TO_1970 = 134774  # from 1601
+_SURFACE, _PRESSURE = -1, 2
+_NAMES = {"priorensemblemean": "omb", "posteriorensemblemean": "oma"}
+
+
+class _Header(NamedTuple):
+    types: dict[int, str]
+    names: list[str]  # of the copies, then of the quality-control flags
+    count: int
+
+
+class _Observation(NamedTuple):
+    copies: Any
+    location: tuple[float, ...]
+    kind: int
+    seconds: int
+    days: int
+    variance: float
+
+
+def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
+    reader = _Binary(data) if binary else _Text(data)
+    observations = []
+    try:
+        header = reader.header()
+        for _ in range(header.count):
+            observations.append(reader.observation(len(header.names)))
+        finished = reader.finished()
+    except (StopIteration, EOFError):
+        raise InputError(
+            f"it ends at {reader.place()}, after {len(observations)} whole observation(s): fewer "
+            "than its header claims. It is cut short."
+        ) from None
+    except (ValueError, IndexError, OverflowError, struct.error) as error:
+        detail = f": {error}" if isinstance(error, InputError) else "."
+        raise InputError(f"{reader.place()} is not what a DART file holds there{detail}") from None
+    if not finished:
+        raise InputError(f"it goes on past the {header.count} observations that its header claims.")
+    table = _tabulate(header, observations)
+    table.attrs["format"] = f"DART obs_seq ({'binary' if binary else 'text'})"
+    return table
+
+
+def _numbers(line: str) -> list[float]:
+    return [float(word) for word in line.lower().replace("d", "e").split()]
+
+
+class _Text:
+    def __init__(self, data: bytes) -> None:
+        self.line = 0
+        self.complete = data.endswith((b"\n", b"\r", b" "))
+        self.lines = self._lines(io.TextIOWrapper(io.BytesIO(data), "utf-8-sig", "replace"))
+        self.ahead: str | None = None
+
+    def _lines(self, file: io.TextIOWrapper) -> Iterator[str]:
+        for self.line, line in enumerate(file, 1):
+            if line := line.strip():
+                yield line
+
+    def place(self) -> str:
+        return f"line {self.line}"
+
+    def header(self) -> _Header:
+        next(self.lines), next(self.lines)
+        pairs = [next(self.lines).split() for _ in range(int(next(self.lines)))]
+        copies, flags = map(int, re.findall(r"\d+", next(self.lines)))
+        count, _ = map(int, re.findall(r"\d+", next(self.lines)))
+        names = [next(self.lines) for _ in range(copies + flags)]
+        if not next(self.lines).startswith("first"):
+            raise ValueError
+        self.ahead = next(self.lines, None)
+        return _Header({int(number): name for number, name in pairs}, names, count)
+
+    def observation(self, copies: int) -> _Observation:
+        if self.ahead is None:
+            raise EOFError
+        if not self.ahead.startswith("OBS"):
+            raise ValueError
+        values = np.array([_numbers(next(self.lines))[0] for _ in range(copies)])
+        _, obdef, _, location, kind, number = (next(self.lines) for _ in range(6))
+        if (obdef, kind) != ("obdef", "kind"):
+            raise ValueError
+        rest = []  # some types put lines of their own before the time and the variance
+        while (line := next(self.lines, None)) is not None and not line.startswith("OBS"):
+            rest.append(line)
+        if line is None and (len(rest) < 2 or not self.complete):
+            raise EOFError
+        self.ahead = line
+        seconds, days = map(int, rest[-2].split())
+        (variance,) = _numbers(rest[-1])
+        return _Observation(values, tuple(_numbers(location)), int(number), seconds, days, variance)
+
+    def finished(self) -> bool:
+        return self.ahead is None
+
+
+class _Binary:
+    def __init__(self, data: bytes) -> None:
+        self.records = Records(data)
+
+    def place(self) -> str:
+        return f"byte {self.records.offset}"
+
+    def header(self) -> _Header:
+        records = self.records
+        records.read(), records.read()
+        (count,) = records.unpack("i")
+        entries = [records.read() for _ in range(count)]
+        types = {
+            struct.unpack(records.order + "i", entry[:4])[0]: entry[4:].decode().strip()
+            for entry in entries
+        }
+        copies, flags, count, _ = records.unpack("4i")
+        names = [records.read().decode().strip() for _ in range(copies + flags)]
+        records.unpack("2i")
+        return _Header(types, names, count)
+
+    def observation(self, copies: int) -> _Observation:
+        records = self.records
+        values = np.array([self._real(records.read()) for _ in range(copies)])
+        records.unpack("3i")
+        place = records.read()
+        layout = {28: "3di", 16: "3fi", 8: "d", 4: "f"}.get(len(place), "")
+        location = struct.unpack(records.order + layout, place)
+        (kind,) = records.unpack("i")
+        # Some types add records of their own, so the end is known by the start of what follows.
+        rest = [records.read(), records.read()]
+        opening = [4 if len(place) in (4, 16) else 8] * copies + [12]
+        while not (records.finished or records.lengths_ahead(len(opening)) == opening):
+            rest.append(records.read())
+        seconds, days = struct.unpack(records.order + "2i", rest[-2])
+        return _Observation(values, location, kind, seconds, days, self._real(rest[-1]))
+
+    def _real(self, record: bytes) -> float:
+        return float(struct.unpack(self.records.order + "fd"[len(record) == 8], record)[0])
+
+    def finished(self) -> bool:
+        return self.records.finished
+
+
+def _tabulate(header: _Header, observations: list[_Observation]) -> pd.DataFrame:
+    if not observations or not header.names:
+        raise InputError("it holds no observed values.")
+    copies, locations, kinds, seconds, days, variances = zip(*observations, strict=True)
+    for number, (kind, location) in enumerate(zip(kinds, locations, strict=True), 1):
+        if (kind >= 0 and kind not in header.types) or len(location) != len(locations[0]):
+            raise InputError(f"observation {number} has an unknown type or kind of location.")
+    data = np.array(copies)
+    table = pd.DataFrame(np.where(data == _MISSING, np.nan, data), columns=header.names)
+    table = table.loc[:, ~table.columns.duplicated()]
+    by_key = {re.sub(r"\W", "", name.lower()): name for name in table}
+    observed = next((name for name in table if "obs" in name.lower()), header.names[0])
+    tidy = {"value": table[observed]}
+    tidy |= {
+        new: tidy["value"] - table[by_key[old]] for old, new in _NAMES.items() if old in by_key
+    }
+    if "dartqualitycontrol" in by_key:
+        tidy["used"] = table[by_key["dartqualitycontrol"]] == 0
+    variance = pd.Series(variances)
+    tidy["obs_sd"] = np.sqrt(variance.where(variance > 0))
+    tidy["variable"] = tidy["type"] = pd.Series([header.types.get(k, "IDENTITY") for k in kinds])
+    since_1970 = (np.array(days, float) - _DAYS_TO_1970) * 86400 + np.array(seconds, float)
+    # Toy models count from day 0, which is before any timestamp.
+    if np.all(np.abs(since_1970) < 9e9):
+        tidy["time"] = pd.to_datetime(since_1970, unit="s")
+    else:
+        tidy |= {"days": days, "seconds": seconds}
+    table = pd.concat(
+        [pd.DataFrame(tidy | _position(np.array(locations))), table.drop(columns=observed)], axis=1
+    )
+    table.attrs = {"units": {"pressure": "Pa"}}
+    return table
+
+
+def _position(locations: np.ndarray) -> dict[str, np.ndarray]:
+    if locations.shape[1] != 4:
+        return {f"location{i + 1}": axis for i, axis in enumerate(locations.T)}
+    lon, lat, vertical, kind = np.where(locations == _MISSING, np.nan, locations).T
+    columns = {"lat": np.degrees(lat), "lon": np.degrees(lon)}
+    for name, code in (("pressure", _PRESSURE), ("elevation", _SURFACE)):
+        if (kind == code).any():
+            columns[name] = np.where(kind == code, vertical, np.nan)
+    return columns | {"vertical": vertical, "which_vert": kind}

@@ -1,0 +1,112 @@
+"""JEDI's IODA files, with old (nlocs, snake_case) or new (Location, camelCase) names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import netcdf
+from vqc.io.columns import key
+from vqc.io.flat_netcdf import spread
+from vqc.io.source import check_rows
+
+_NO_WEIGHT = 1e8
+_METADATA = {
+    "latitude": "lat",
+    "longitude": "lon",
+    "datetime": "time",
+    "stationid": "station",
+    "stationidentification": "station",
+    "stationelevation": "elevation",
+    "airpressure": "pressure",
+    "pressure": "pressure",
+}
+
+Groups = dict[str, dict[str, Any]]
+
+
+def is_ioda(dataset: Any) -> bool:
+    return "ObsValue" in _groups(dataset)
+
+
+def read_ioda(dataset: Any) -> pd.DataFrame:
+    groups = _groups(dataset)
+    if not groups["ObsValue"]:
+        raise InputError("this IODA file has no variable in ObsValue.")
+    check_rows(sum(variable.size for variable in groups["ObsValue"].values()))
+    parts = [_read_variable(dataset, groups, name) for name in groups["ObsValue"]]
+    table = pd.concat(parts, ignore_index=True)
+    found = {netcdf.attribute(variable, "units") for variable in groups["ObsValue"].values()}
+    unit = found.pop() if len(found) == 1 else None
+    units = dict.fromkeys(["value", "omb", "oma", "obs_sd"] * bool(unit), unit)
+    for name, variable in groups.get("MetaData", {}).items():
+        if _METADATA.get(key(name)) == "pressure":
+            units["pressure"] = netcdf.attribute(variable, "units") or "Pa"
+    table.attrs = {"format": "IODA", "units": units}
+    return table
+
+
+def _groups(dataset: Any) -> Groups:
+    groups = {name: dict(group.variables) for name, group in dataset.groups.items()}
+    for name, variable in dataset.variables.items():  # the first IODA wrote name@Group
+        if "@" in name:
+            own, group = name.split("@", 1)
+            groups.setdefault(group, {})[own] = variable
+    return groups
+
+
+def _read_variable(dataset: Any, groups: Groups, name: str) -> pd.DataFrame:
+    observed = groups["ObsValue"][name]
+    sizes = dict(zip(observed.dimensions, observed.shape, strict=True))
+
+    def column(variable: Any) -> np.ndarray | None:
+        own = netcdf.dimensions(variable)
+        fits = own and set(own) <= set(sizes)
+        return spread(netcdf.values(variable), own, sizes) if fits else None
+
+    columns: dict[str, Any] = {}
+    for own, variable in groups.get("MetaData", {}).items():
+        if (data := column(variable)) is not None:
+            tidy = _METADATA.get(key(own), own)
+            taken = tidy in columns or tidy in groups
+            columns[f"MetaData/{own}" if taken else tidy] = data
+    for group, variables in groups.items():
+        if name in variables and group != "MetaData":
+            columns[group] = column(variables[name])
+    location, *others = sizes
+    columns["profile"] = spread(np.arange(sizes[location]), (location,), sizes)
+    if others:
+        columns["channel"] = spread(_channels(dataset, groups, others[0]), (others[0],), sizes)
+    table = pd.DataFrame(columns).rename(columns={"ObsValue": "value", "ObsType": "type"})
+    table["variable"] = name
+    _add_departures(table)
+    return table
+
+
+def _channels(dataset: Any, groups: Groups, dimension: str) -> np.ndarray:
+    numbers = groups.get("MetaData", {}).get("sensorChannelNumber")
+    for variable in (dataset.variables.get(dimension), numbers):
+        if variable is not None and variable.dimensions == (dimension,):
+            labels = netcdf.values(variable)
+            if not pd.isna(labels).any() and len(set(labels)) == len(labels):
+                return labels.astype(int)
+    raise InputError(f"this IODA file does not number its {dimension} dimension.")
+
+
+def _add_departures(table: pd.DataFrame) -> None:
+    def first(*names: str) -> pd.Series | None:
+        return next((table[name] for name in names if name in table), None)
+
+    value = table["value"].where(table["value"].abs() < 1e30)
+    model = first("hofx", "hofx0", "GsiHofXBc")
+    if "ombg" in table:
+        table["omb"] = table.pop("ombg").where(value.notna())
+    elif model is not None:
+        table["omb"] = value - model.where(model.abs() < 1e30)
+    if "oman" in table:
+        table["oma"] = table.pop("oman").where(value.notna())
+    if (sd := first("EffectiveError", "EffectiveError0", "ObsError")) is not None:
+        table["obs_sd"] = sd.where((sd > 0) & (sd < _NO_WEIGHT))
+    if (flag := first("EffectiveQC", "EffectiveQC0", "GsiEffectiveQC")) is not None:
+        table["used"] = (flag == 0) & value.notna()

@@ -1,0 +1,105 @@
+"""ECMWF's ODB-2 files."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io.netcdf import stripped
+from vqc.io.source import check_rows, damage_reported
+
+_PRESSURE, _CHANNEL = 1, 3
+_NAMES = {
+    "variable": ["varno"],
+    "type": ["reportype", "obstype"],
+    "station": ["statid"],
+    "profile": ["seqno"],
+    "lat": ["lat"],
+    "lon": ["lon"],
+    "elevation": ["stalt"],
+    "value": ["obsvalue"],
+    "omb": ["fg_depar"],
+    "oma": ["an_depar"],
+    "obs_sd": ["final_obs_error", "obs_error"],
+}
+
+
+class _Strict(io.BytesIO):
+    """pyodc reads on past the end of a file as if it held zeros."""
+
+    inside_frame = False
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        if size is not None and len(data) < size and (data or self.inside_frame):
+            raise EOFError("it ends inside a frame")
+        return data
+
+
+def read_odb(data: bytes) -> pd.DataFrame:
+    try:
+        import pyodc
+    except ImportError:
+        raise InputError("ODB-2 needs the `odb` extra: pip install pyodc") from None
+    with damage_reported("ODB-2"):
+        file = _Strict(data)
+        frames = pyodc.Reader(file, aggregated=False).frames
+        count = sum(frame.nrows for frame in frames)
+        check_rows(count)
+        if not 0 < 2 * count <= len(data):
+            raise InputError(f"its header claims {count} rows, which the file does not hold.")
+        file.inside_frame = True
+        table = pd.concat([_decoded(frame) for frame in frames], ignore_index=True)
+        return _tidied(table)
+
+
+def _decoded(frame: Any) -> pd.DataFrame:
+    table = frame.dataframe()
+    for name in table:
+        if table[name].dtype.kind == "O":
+            text = any(isinstance(cell, str) for cell in table[name])
+            table[name] = stripped(table[name].to_numpy()) if text else table[name].astype(float)
+    return table.dropna(axis=1, how="all")
+
+
+def _tidied(table: pd.DataFrame) -> pd.DataFrame:
+    full_name = {name.split("@")[0]: name for name in reversed(table.columns)}
+
+    def column(name: str) -> pd.Series | None:
+        return table[full_name[name]] if name in full_name else None
+
+    tidy = {}
+    date, clock = column("date"), column("time")
+    if date is not None and clock is not None:
+        stamp = (date * 1e6 + clock).map("{:014.0f}".format)
+        tidy["time"] = pd.to_datetime(stamp, format="%Y%m%d%H%M%S", errors="coerce")
+    level, kind = column("vertco_reference_1"), column("vertco_type")
+    if level is not None and kind is not None:
+        for name, code in (("pressure", _PRESSURE), ("channel", _CHANNEL)):
+            if (kind == code).any():
+                tidy[name] = level.where(kind == code)
+    if (status := column("datum_status")) is not None:
+        tidy["used"] = status.fillna(0).astype(np.int64) % 2 == 1
+    elif (active := column("datum_status.active")) is not None:
+        tidy["used"] = active == 1
+    radians = column("latlon_rad")
+    renamed = {}
+    for name, candidates in _NAMES.items():
+        if own := next((full_name[each] for each in candidates if each in full_name), None):
+            renamed[own] = name
+    clashes = [name for name in table if name in [*renamed.values(), *tidy] and name not in renamed]
+    table = table.rename(columns=renamed | {name: f"{name}@odb" for name in clashes})
+    if radians is not None and (radians == 1).all() and {"lat", "lon"} <= set(table):
+        # The flag outlives conversion to degrees, so it holds only if the values agree.
+        lat, lon = table["lat"], table["lon"]
+        if lat.abs().max() <= np.pi / 2 and lon.abs().max() <= 2 * np.pi:
+            tidy |= {"lat": np.degrees(lat), "lon": np.degrees(lon)}
+    table = table.assign(**tidy)
+    table.attrs = {
+        "format": "ODB-2",
+        "units": {"pressure": "Pa"},
+        "headings": {name: own for own, name in renamed.items()},
+    }
+    return table

@@ -1,0 +1,43 @@
+"""GSI's Rcov files: the sizes, the channels and the matrix, as three Fortran records."""
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io.fortran import Records, as_record
+
+
+def read_rcov(data: bytes) -> pd.DataFrame:
+    records = Records(data)
+    try:
+        header, labels, matrix = records.read(), records.read(), records.read()
+    except EOFError:
+        raise InputError(
+            f"the record at byte {records.offset} claims more than the file holds. It is cut short."
+        ) from None
+    count, *total, width = np.frombuffer(header, f"{records.order}i4").tolist()
+    if width not in (4, 8) or (len(labels), len(matrix)) != (4 * count, width * count**2):
+        raise InputError(
+            f"its header claims {count} channels of {width} bytes, but its records hold "
+            f"{len(labels)} and {len(matrix)} bytes. It is damaged, or no Rcov file."
+        )
+    if not records.finished:
+        raise InputError(f"it goes on past the matrix, at byte {records.offset}.")
+    channels = np.frombuffer(labels, f"{records.order}i4").astype(np.int64)
+    with np.errstate(invalid="ignore"):
+        values = np.frombuffer(matrix, f"{records.order}f{width}").astype(np.float64)
+    table = pd.DataFrame(values.reshape(count, count).T, channels, channels)
+    table.attrs = {"format": "rcov", "total_channels": [*total, 0][0], "bytes_per_value": width}
+    return table
+
+
+def rcov_bytes(matrix: pd.DataFrame) -> bytes:
+    if matrix.index.dtype.kind not in "iu":
+        raise InputError("An Rcov file needs channel numbers, and this matrix has other labels.")
+    width = int(matrix.attrs.get("bytes_per_value", 8))
+    total = matrix.attrs.get("total_channels", max(len(matrix), matrix.index.max()))
+    header = [len(matrix), total, width] if total else [len(matrix), width]
+    return b"".join(
+        as_record(np.asarray(part, dtype).tobytes(order="F"))
+        for part, dtype in ((header, "<i4"), (matrix.index, "<i4"), (matrix, f"<f{width}"))
+    )

@@ -1,0 +1,92 @@
+"""Conditions on rows, such as `type=120,133` and `pressure<500`. Nothing is evaluated as code."""
+
+import operator
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import cells, columns
+
+_CONDITION = re.compile(r"(.+?)(==|!=|<=|>=|=|<|>)(.*)", re.DOTALL)
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -> np.ndarray:
+    """Which rows meet every condition. A missing value meets none."""
+    keep = np.ones(len(table), bool)
+    if used_only:
+        if "used" not in table:
+            raise InputError("it does not say which rows were used, so --used-only cannot apply.")
+        keep &= table["used"].to_numpy(bool)
+        if not keep.any():
+            raise InputError(f"none of its {len(table)} rows was used.")
+    for condition in [where] if isinstance(where, str) else where:
+        name, meets = _meets(table, condition)
+        if not (keep & meets).any():
+            present = table[name][keep].dropna().drop_duplicates().sort_values()
+            raise InputError(
+                f"no row is left by --where {condition}. {name} holds "
+                f"{columns.listed(present, 12) or 'nothing'}."
+            )
+        keep &= meets
+    return keep
+
+
+def _meets(table: pd.DataFrame, condition: str) -> tuple[str, np.ndarray]:
+    match = _CONDITION.fullmatch(condition)
+    if not match or not match[3].strip():
+        raise InputError(
+            f"cannot read --where {condition!r}. Write COLUMN=VALUE, COLUMN=A,B, COLUMN!=VALUE, "
+            "or 'COLUMN<VALUE' in quotes."
+        )
+    name, sign, text = columns.find(table, match[1].strip()), match[2], match[3].strip()
+    column = table[name]
+    if sign in _ORDERINGS:
+        if column.dtype.kind != "M":
+            column = pd.Series(cells.numbers(table, name))
+        limit = _typed(text, column, name)
+        level = _equals(column, limit)
+        meets = np.where(level, "=" in sign, _ORDERINGS[sign](column, limit))
+    else:
+        words = [word.strip() for word in text.split(",")]
+        if column.dtype.kind == "O":
+            meets = _matches_text(column, [text, *words])
+        else:
+            meets = np.any([_equals(column, _typed(w, column, name)) for w in words], axis=0)
+        meets = ~meets if sign == "!=" else meets
+    return name, meets & column.notna().to_numpy()
+
+
+def _matches_text(column: pd.Series, words: list[str]) -> np.ndarray:
+    """Exactly; or for a word that matches nothing so, but for letter case or leading zeros."""
+    present = set(column.dropna().unique())
+
+    def loose(word: Any) -> str:
+        return str(word).casefold().lstrip("0")
+
+    unmatched = {loose(word) for word in words if word not in present}
+    return column.isin([c for c in present if c in words or loose(c) in unmatched]).to_numpy()
+
+
+def _equals(column: pd.Series, value: Any) -> np.ndarray:
+    values = column.to_numpy()
+    return cells.same_number(values, value) if values.dtype.kind == "f" else values == value
+
+
+def _typed(text: str, column: pd.Series, name: str) -> Any:
+    kind = column.dtype.kind
+    try:
+        if kind == "M":
+            return pd.to_datetime(text, format="ISO8601", utc=True).tz_localize(None)
+        if kind != "b":
+            return float(text)
+        if (flag := cells.flags(pd.Series([text]))) is not None:
+            return flag[0]
+    except ValueError:
+        pass
+    expected = {"M": "a time such as 2024-03-18T12:00", "b": "true or false"}.get(kind, "a number")
+    raise InputError(f"--where compares {name} with {text!r}, but it needs {expected}.")

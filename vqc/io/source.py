@@ -1,0 +1,136 @@
+"""An input file: its bytes, its kind, and errors that name it."""
+
+import contextlib
+import gzip
+import io
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from vqc.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MOST_BYTES = 4 * 2**30
+MOST_ROWS = 100_000_000
+_MOST_EXPANSION = 500  # real data shrink by less than a tenth of this
+_CHUNK = 2**24
+_HEAD = 4096
+
+_SIGNATURES = {
+    "netcdf": rb"\x89HDF\r\n\x1a\n|CDF[\x01\x02\x05]",
+    "odb": rb"\xff\xffODA",
+    "xlsx": rb"PK\x03\x04",
+    "npy": rb"\x93NUMPY",
+    "dart-binary": rb"(?s).{4}obs_sequence.{4}.\0\0\0|\0\0\0\x0cobs_sequence",
+    "dart-text": rb"(\xef\xbb\xbf)?\s*obs_sequence\s",
+    "rcov": rb"[\x08\x0c]\0\0\0|\0\0\0[\x08\x0c]",
+}
+_UNSUPPORTED = {
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull` to fetch it",
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Office file. Save it as .xlsx or CSV",
+    rb"GRIB(?s:.){3}[\x01\x02]": "a GRIB file. Convert it to netCDF",
+    rb"BUFR(?s:.){3}[\x02-\x04]": "a BUFR file. Convert it to IODA, ODB-2 or CSV",
+    rb"PAR1\x15": "a Parquet file. Save it as CSV",
+    rb"%PDF|\x89PNG|\xff\xd8\xff|GIF8[79]a": "a document or a picture, not data",
+    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, but not by gzip. Unpack it",
+    rb"(?s).{257}ustar": "a tar archive. Unpack it",
+    rb"(?i)\s*<(!doctype html|html)": "a web page, not data. Download the raw file",
+    rb"\s*<\?xml": "XML. Save it as CSV",
+    rb'\s*(\[\s*)?\{\s*"': "JSON. Save it as CSV",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    kind: str  # a key of _SIGNATURES, or "text"
+    content: bytes | None  # None if it can be read from the path as it is
+
+    def read(self) -> bytes:
+        if self.content is not None:
+            return self.content
+        _check_size(self.path.stat().st_size)
+        return self.path.read_bytes()
+
+
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator[Source]:
+    """The file, unpacked if need be. Any input error raised meanwhile gains its name."""
+    path = Path(path)
+    try:
+        yield _identify(path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from None
+    except MemoryError:
+        raise InputError(f"{path}: is too large for this machine's memory. Split it.") from None
+
+
+@contextlib.contextmanager
+def damage_reported(kind: str) -> Iterator[None]:
+    """For calls into a format's library, which may fail in any way on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        detail = str(getattr(error, "strerror", None) or error).split("\n")[0][:120]
+        raise InputError(
+            f"this {kind} file is damaged or cut short ({detail or type(error).__name__}). "
+            "Copy or write it again."
+        ) from None
+
+
+def check_rows(count: int) -> None:
+    if count > MOST_ROWS:
+        raise InputError(f"it claims {count:,} rows, and the limit is {MOST_ROWS:,}. Split it.")
+
+
+def _identify(path: Path) -> Source:
+    if not path.exists():
+        raise InputError("no such file.")
+    with path.open("rb") as file:
+        content = None if path.is_file() else file.read(MOST_BYTES + 1)  # a pipe is read once
+        head = file.read(_HEAD) if content is None else content[:_HEAD]
+    _check_size(len(content or b""))
+    if head.startswith(b"\x1f\x8b"):
+        content = _gunzip(Source(path, "gzip", content).read())
+        head = content[:_HEAD]
+    if not head:
+        raise InputError("the file is empty.")
+    for pattern, what in _UNSUPPORTED.items():
+        if re.match(pattern, head):
+            raise InputError(f"this is {what}.")
+    kind = next((kind for kind, pattern in _SIGNATURES.items() if re.match(pattern, head)), "text")
+    return Source(path, kind, content)
+
+
+def check_unpacked_size(unpacked: int, packed: int) -> None:
+    _check_size(unpacked)
+    if unpacked > max(8 * _CHUNK, _MOST_EXPANSION * packed):
+        raise InputError(
+            f"it unpacks to over {_MOST_EXPANSION} times its size, which data do not. "
+            "If it is sound, unpack it first."
+        )
+
+
+def _gunzip(packed: bytes) -> bytes:
+    chunks: list[bytes] = []
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as file:
+            while chunk := file.read(_CHUNK):
+                chunks.append(chunk)
+                check_unpacked_size(sum(map(len, chunks)), len(packed))
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError("this gzip file is damaged or cut short. Copy it again.") from None
+    return b"".join(chunks)
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"it holds more than the limit of {MOST_BYTES / 2**30:g} GiB. Split it.")

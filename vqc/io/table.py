@@ -1,0 +1,150 @@
+"""The one path by which observations are read."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, TypedDict
+
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import tidy
+from vqc.io.columns import TIDY, listed
+from vqc.io.dart import read_dart
+from vqc.io.excel import sheets_as_text
+from vqc.io.flat_netcdf import read_flat_netcdf
+from vqc.io.gsi import is_gsi, read_gsi
+from vqc.io.ioda import is_ioda, read_ioda
+from vqc.io.netcdf import open_netcdf
+from vqc.io.odb import read_odb
+from vqc.io.pairs import add_analysis, is_named_as_analysis
+from vqc.io.selection import selected
+from vqc.io.source import PathLike, Source, opened
+from vqc.io.text.reader import read_text
+from vqc.io.writers import recorded_units
+
+
+class Reading(TypedDict, total=False):
+    """The options of `read_table`, for functions that pass them on."""
+
+    where: str | Iterable[str]
+    used_only: bool
+    missing: str | float | Iterable[str | float]
+    fill_values: bool
+    columns: Mapping[str, str] | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
+def read_table(
+    path: PathLike,
+    analysis: PathLike | None = None,
+    *,
+    where: str | Iterable[str] = (),
+    used_only: bool = False,
+    missing: str | float | Iterable[str | float] = (),
+    fill_values: bool = True,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Any supported file as a tidy table: one row for each observed value.
+
+    The index counts the file's rows from 0. `attrs` holds the `format`, the `units`, the file's own
+    `headings` for renamed columns, counts of the `fill_values` taken as missing, and `notes`.
+
+    Args:
+        analysis: A second file, whose departures become `oma`.
+        where: Conditions that rows must meet, such as "type=120,133" or "pressure<500".
+        used_only: Keep only the rows that the assimilation used.
+        missing: More words or numbers that mean missing.
+        fill_values: Take −999 and its like as missing, where they stand apart from the data.
+        columns: The file's heading for a tidy name, such as {"lat": "y"}.
+        decimal: "." or ",", for a text table in which that is ambiguous.
+        encoding: Of a text table that is neither Unicode nor Windows-1252.
+        sheet: Of a workbook that has several tables.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    words = [
+        str(word) for word in ([missing] if isinstance(missing, str | int | float) else missing)
+    ]
+    columns = columns or {}
+
+    def read(path: PathLike) -> pd.DataFrame:
+        with opened(path) as source:
+            text = partial(
+                read_text, missing=words, station=columns.get("station"), decimal=decimal
+            )
+            table = _read(source, text, encoding, sheet)
+            if table.empty:
+                raise InputError("the file has no rows.")
+            blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}, "notes": []}
+            table.attrs = {"path": str(path)} | blank | table.attrs
+            tidy.recognise(table, columns, synonyms=_is_plain(table))
+            tidy.standardise(table, words, fill_values)
+            units = table.attrs["units"]
+            table.attrs["units"] = {name: units[name] for name in table if units.get(name)}
+            return table
+
+    table = read(path)
+    if analysis is not None:
+        second = read(analysis)
+        try:
+            add_analysis(table, second)
+        except InputError as error:
+            raise InputError(f"{path} and {analysis} are not a pair: {error}") from None
+    if not _is_plain(table):
+        first = [name for name in TIDY if name in table]
+        table = table[first + [name for name in table if name not in first]]
+    try:
+        keep = selected(table, where, used_only)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return table if keep.all() else table[keep].copy()
+
+
+def _read(source: Source, text: Any, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+    if source.kind == "text":
+        table = text(source.read(), encoding=encoding)
+        table.attrs["units"] = recorded_units(source.path)
+    elif source.kind == "xlsx":
+        table = _read_workbook(source.read(), text, sheet)
+    elif source.kind == "netcdf":
+        with open_netcdf(source) as dataset:
+            reader = read_ioda if is_ioda(dataset) else read_gsi if is_gsi(dataset) else None
+            table = (reader or read_flat_netcdf)(dataset)
+        if reader is read_gsi and is_named_as_analysis(source.path):
+            table = table.rename(columns={"omb": "oma"})
+            table.attrs["notes"] = ["Its name says `anl`, so its departures are `oma`."]
+    elif source.kind == "odb":
+        table = read_odb(source.read())
+    elif source.kind.startswith("dart"):
+        table = read_dart(source.read(), binary=source.kind == "dart-binary")
+    else:
+        raise InputError(
+            "this holds a matrix or bare Fortran records, not a table of observations."
+        )
+    return table
+
+
+def _is_plain(table: pd.DataFrame) -> bool:
+    """Whether its headings are the user's own, rather than a format's."""
+    return not table.attrs["format"].startswith(("GSI", "IODA", "DART", "ODB"))
+
+
+def _read_workbook(data: bytes, text: Any, sheet: str | None) -> pd.DataFrame:
+    tables, failure = {}, InputError("it has no visible sheet.")
+    for name, content in sheets_as_text(data, sheet).items():
+        try:
+            tables[name] = text(content, separator="\t")
+        except InputError as error:
+            failure = InputError(f"sheet {name!r}: {error}")
+    if len(tables) > 1:
+        raise InputError(f"several sheets hold tables: {listed(tables)}. Choose one with --sheet.")
+    if not tables:
+        raise failure
+    name, table = tables.popitem()
+    table.attrs["format"] = f"xlsx (sheet {name})"
+    return table

@@ -1,0 +1,1 @@
+"""Delimited text: from bytes, to a layout, to regular rows, to a table."""

@@ -1,0 +1,120 @@
+"""From a reader's columns to the tidy table: names, types, missing values and units."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import cells, columns, units
+
+_TIDY_UNITS = {"lat": "degree", "lon": "degree", "elevation": "m", "pressure": "hPa"}
+_ISO_TIME = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([T ].*)?|\d{8}T\d.*")
+
+
+def recognise(table: pd.DataFrame, given: Mapping[str, str], synonyms: bool) -> None:
+    """Rename columns to their tidy names, in place. Units in headings move to the attributes."""
+    if synonyms:
+        _split_headings(table)
+    chosen = {}
+    for name, heading in given.items():
+        if name not in columns.TIDY:
+            raise InputError(f"{name!r} is no tidy name. They are {columns.listed(columns.TIDY)}.")
+        chosen[name] = columns.find(table, heading)
+    for name in columns.TIDY if synonyms else ():
+        free = [heading for heading in table if heading not in chosen.values()]
+        fitting = [heading for heading in free if columns.tidy_name(heading) == name]
+        fitting.sort(key=lambda heading: (heading != name, columns.rank(heading, name)))
+        # Of two names for a station, either serves. Of two latitudes, neither may be guessed.
+        if fitting and (len(fitting) == 1 or fitting[0] == name or name not in columns.NUMERIC):
+            chosen.setdefault(name, fitting[0])
+    renamed = {heading: name for name, heading in chosen.items()}
+    renamed |= {
+        name: f"{name}_original" for name in chosen if name in table and name not in renamed
+    }
+    table.columns = pd.Index([renamed.get(heading, heading) for heading in table])
+    attrs = table.attrs
+    attrs["units"] = {renamed.get(name, name): unit for name, unit in attrs["units"].items()}
+    attrs["headings"] |= {new: old for old, new in renamed.items() if new != old}
+
+
+def _split_headings(table: pd.DataFrame) -> None:
+    headings = [" ".join(str(heading).split()) for heading in table.columns]
+    parts = [columns.split_unit(heading) for heading in headings]
+    counts = Counter(name for name, _ in parts)
+    names = [n if counts[n] == 1 else whole for (n, _), whole in zip(parts, headings, strict=True)]
+    counts, seen = Counter(names), Counter[str]()
+    for i, name in enumerate(list(names)):
+        while counts[name] > 1 and (names[i] == name or names.count(names[i]) > 1):
+            seen[name] += 1
+            names[i] = f"{name}_{seen[name]}"
+    table.attrs["notes"] += [
+        f"Numbered the {counts[name]} columns called {name!r}." for name in seen
+    ]
+    table.columns = pd.Index(names)
+    stated = {name: unit for name, (_, unit) in zip(names, parts, strict=True) if unit}
+    table.attrs["units"] = stated | table.attrs["units"]
+
+
+def standardise(table: pd.DataFrame, missing: list[str], fill_values: bool) -> None:
+    """Give the tidy columns their types and units, and mark what is missing, in place."""
+    for name in columns.NUMERIC:
+        if name in table:
+            table[name] = cells.numbers(table, name)
+    codes = cells.parse_numbers(pd.Series(missing, dtype=object)).dropna().tolist()
+    for name in table:
+        _mark_missing(table, name, missing, codes, fill_values)
+    for name, symbol in _TIDY_UNITS.items():
+        if name in table:
+            _convert(table, name, symbol)
+    if "station" in table and table["station"].dtype.kind in "fiu":
+        table["station"] = table["station"].map("{:.15g}".format, na_action="ignore")
+    if "used" in table:
+        if (used := cells.flags(table["used"])) is None:
+            raise InputError("the column `used` must hold true and false, or 1 and 0.")
+        table["used"] = used
+    for name in ("type", "channel", "profile"):
+        if name in table and table[name].dtype.kind == "f" and (table[name] % 1 == 0).all():
+            table[name] = table[name].astype(np.int64)
+    if "time" in table:
+        table["time"] = _as_times(table["time"])
+
+
+def _mark_missing(
+    table: pd.DataFrame, name: str, words: list[str], codes: list[float], guess: bool
+) -> None:
+    column = table[name]
+    if column.dtype.kind == "O" and words:
+        table[name] = column.mask(column.isin(words))
+    elif column.dtype.kind in "fiu":
+        values = column.to_numpy()
+        guessed = cells.fill_values(values, name) if guess and name not in columns.LABELS else []
+        for code in dict.fromkeys([*codes, *guessed]):
+            if (found := cells.same_number(values, code)).any():
+                values = np.where(found, np.nan, values)
+                table[name] = values
+                counts = table.attrs["fill_values"].setdefault(name, {})
+                counts[f"{code:.7g}"] = counts.get(f"{code:.7g}", 0) + int(found.sum())
+
+
+def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
+    stated = table.attrs["units"].get(name)
+    old, new = units.parse(stated), units.parse(symbol)
+    if name in ("lat", "lon") and re.fullmatch(
+        r"(?i)(°|deg\w*?)?[ _]?(w|west|s|south)", stated or ""
+    ):
+        table[name], old = -table[name], new
+    if old and new and old.quantity == new.quantity:
+        table[name] = units.convert(table[name], old, new)
+        table.attrs["units"][name] = symbol
+
+
+def _as_times(column: pd.Series) -> pd.Series:
+    """UTC times if every cell is one in the ISO order. Other orders are ambiguous: they stay."""
+    first = column.first_valid_index() if column.dtype.kind == "O" else None
+    if first is None or not _ISO_TIME.fullmatch(str(column[first])):
+        return column
+    times = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
+    return times.dt.tz_localize(None) if times.count() == column.count() else column
