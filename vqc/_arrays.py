@@ -39,7 +39,7 @@ def as_float(value: Any, name: str) -> Array:
     """A floating-point array of the input's own precision. Masked entries become NaN."""
     note_precision(value)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         if isinstance(value, int):
             value = float(value)

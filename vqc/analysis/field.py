@@ -214,7 +214,7 @@ def _refine(
     status = Status.CONVERGED if left <= target else status
     residual, steps = innovation - increment / sd, len(trace) - 1
     if fit is None:
-        history = History(*np.transpose(trace))
+        history = History(*np.array(trace).T)
         return _Fit(root * u, residual, 0 * weight, weight, status, steps, history)
     return fit._replace(
         coefficients=root * u, residual=residual, status=status, iterations=fit.iterations + steps

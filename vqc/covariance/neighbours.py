@@ -68,7 +68,7 @@ def coarse_to_fine(space: np.ndarray) -> np.ndarray:
     curve = np.argsort(code, kind="stable")
     # Along the Z-curve, a point stands for the largest cell that it is the first to enter.
     level = np.append(64, np.frexp(code[curve][1:] ^ code[curve][:-1])[1])
-    return curve[np.lexsort((np.random.default_rng(0).random(count), -level))]
+    return curve[np.lexsort((np.random.default_rng(0).random(size=(count,)), -level))]
 
 
 def nearest_to_groups(

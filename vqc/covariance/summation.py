@@ -5,7 +5,7 @@ rest are taken from far to near: while their sum is smooth over the target tile,
 a few of its points and interpolated, and the last of those points check that it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ _RESOLVED = 4.0  # length scales across a tile, within which the skeleton can mi
 
 
 class _Tile(NamedTuple):
-    points: Array
-    space: Array
+    points: Any
+    space: Any
     sources: Array  # source tiles, nearest first, in steps
     steps: Array
     direct_steps: Array  # those that may not be interpolated
@@ -67,10 +67,10 @@ class KernelSum:
         weights = np.asarray(weights, self.sources.dtype)
         # One more tile of zero weight is what the plan's padding of −1 reaches.
         tiled = np.where(self.source_tiles < 0, 0, weights[self.source_tiles])
-        tiled = jnp.asarray(np.pad(tiled, ((0, 1), (0, 0))))
+        padded = jnp.asarray(np.pad(tiled, ((0, 1), (0, 0))))
         allowed = self.tolerance * float(np.sqrt(np.mean(weights**2)))
         sums = in_chunks(
-            lambda plan: _sum_tiles(self.kernel, plan, self.sources, tiled, allowed),
+            lambda plan: _sum_tiles(self.kernel, plan, self.sources, padded, allowed),
             self.plan,
             self.tiles_a_call,
         )

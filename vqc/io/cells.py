@@ -112,7 +112,7 @@ def fill_values(values: np.ndarray, name: str) -> list[float]:
     for value, usual in suspects.items():
         if usual:
             around = np.count_nonzero(others & (np.abs(values - value) < 0.1 * abs(value)))
-            apart = around < max(2, np.count_nonzero(values == value))
+            apart = int(around) < max(2, int(np.count_nonzero(values == value)))
         elif value < 1000 and name in ("elevation", "pressure"):
             apart = False
         else:

@@ -21,7 +21,7 @@ _NAMES = {"priorensemblemean": "omb", "posteriorensemblemean": "oma"}
 class _Header(NamedTuple):
     types: dict[int, str]
     names: list[str]  # of the copies, then of the quality-control flags
-    count: int
+    size: int
 
 
 class _Observation(NamedTuple):
@@ -38,7 +38,7 @@ def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
     observations = []
     try:
         header = reader.header()
-        for _ in range(header.count):
+        for _ in range(header.size):
             observations.append(reader.observation(len(header.names)))
         finished = reader.finished()
     except (StopIteration, EOFError):
@@ -50,7 +50,7 @@ def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
         detail = f": {error}" if isinstance(error, InputError) else "."
         raise InputError(f"{reader.place()} is not what a DART file holds there{detail}") from None
     if not finished:
-        raise InputError(f"it goes on past the {header.count} observations that its header claims.")
+        raise InputError(f"it goes on past the {header.size} observations that its header claims.")
     table = _tabulate(header, observations)
     table.attrs["format"] = f"DART obs_seq ({'binary' if binary else 'text'})"
     return table

@@ -29,7 +29,8 @@ class Records:
         return struct.unpack(self.order + layout, self.read())
 
     def lengths_ahead(self, count: int) -> list[int]:
-        lengths, offset = [], self.offset
+        lengths: list[int] = []
+        offset = self.offset
         while len(lengths) < count and offset + 4 <= len(self.data):
             lengths.append(self._length(offset))
             offset += lengths[-1] + 8

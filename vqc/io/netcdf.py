@@ -68,7 +68,7 @@ def values(variable: Any, index: Any = Ellipsis) -> np.ndarray:
             return _text(np.ma.filled(data, b""), variable.dtype == "S1")
         data = np.ma.asarray(data)
         if data.dtype.kind == "f" or np.ma.is_masked(data):
-            data = data.astype(np.float64).filled(np.nan)
+            data = np.ma.filled(data.astype(np.float64), np.nan)
     data = np.asarray(data, data.dtype.newbyteorder("="))
     unit = attribute(variable, "units")
     return _times(data, variable) if isinstance(unit, str) and " since " in unit else data

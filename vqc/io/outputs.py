@@ -11,6 +11,8 @@ from pathlib import Path
 from vqc.errors import InputError
 from vqc.io.source import PathLike
 
+FIGURE_EXTENSIONS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
 _pending: contextvars.ContextVar[dict[Path, Path] | None] = contextvars.ContextVar(
     "pending", default=None
 )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, TypedDict
+from typing import Any, TypedDict, Unpack
 
 import pandas as pd
 
@@ -67,26 +67,14 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-    words = [
-        str(word) for word in ([missing] if isinstance(missing, str | int | float) else missing)
-    ]
-    columns = columns or {}
+    station = (columns or {}).get("station")
+    text = partial(read_text, missing=_words(missing), station=station, decimal=decimal)
 
     def read(path: PathLike) -> pd.DataFrame:
         with opened(path) as source:
-            text = partial(
-                read_text, missing=words, station=columns.get("station"), decimal=decimal
-            )
             table = _read(source, text, encoding, sheet)
-            if table.empty:
-                raise InputError("the file has no rows.")
-            blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}, "notes": []}
-            table.attrs = {"path": str(path)} | blank | table.attrs
-            tidy.recognise(table, columns, synonyms=_is_plain(table))
-            tidy.standardise(table, words, fill_values)
-            units = table.attrs["units"]
-            table.attrs["units"] = {name: units[name] for name in table if units.get(name)}
-            return table
+            table.attrs["path"] = str(path)
+            return _tidied(table, columns, missing, fill_values)
 
     table = read(path)
     if analysis is not None:
@@ -95,13 +83,50 @@ def read_table(
             add_analysis(table, second)
         except InputError as error:
             raise InputError(f"{path} and {analysis} are not a pair: {error}") from None
+        table.attrs["inputs"] = [str(analysis)]
     if not _is_plain(table):
         first = [name for name in TIDY if name in table]
         table = table[first + [name for name in table if name not in first]]
     try:
-        keep = selected(table, where, used_only)
+        return _rows(table, where, used_only)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def tidied(frame: pd.DataFrame, **reading: Unpack[Reading]) -> pd.DataFrame:
+    """A copy of any DataFrame, as `read_table` would give it."""
+    table = frame.reset_index(drop=frame.index.names == [None] or frame.index.name in frame)
+    table.attrs.pop("lines", None)
+    missing, fill_values = reading.get("missing", ()), reading.get("fill_values", True)
+    # What the reader chose to keep is not guessed at again.
+    fill_values = fill_values and "fill_values" not in table.attrs
+    for name in table.select_dtypes("category"):
+        table[name] = table[name].astype(object)
+    table = _tidied(table, reading.get("columns"), missing, fill_values)
+    return _rows(table, reading.get("where", ()), reading.get("used_only", False))
+
+
+def _words(missing: str | float | Iterable[str | float]) -> list[str]:
+    several = [missing] if isinstance(missing, str | int | float) else missing
+    return [str(word) for word in several]
+
+
+def _tidied(
+    table: pd.DataFrame, columns: Mapping[str, str] | None, missing: Any, fill_values: bool
+) -> pd.DataFrame:
+    if table.empty:
+        raise InputError("the table has no rows.")
+    blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}}
+    table.attrs = blank | {"format": "DataFrame", "converted": [], "notes": []} | table.attrs
+    tidy.recognise(table, columns or {}, synonyms=_is_plain(table))
+    tidy.standardise(table, _words(missing), fill_values)
+    units = table.attrs["units"]
+    table.attrs["units"] = {name: units[name] for name in table if units.get(name)}
+    return table
+
+
+def _rows(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -> pd.DataFrame:
+    keep = selected(table, where, used_only)
     return table if keep.all() else table[keep].copy()
 
 

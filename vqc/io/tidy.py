@@ -89,7 +89,7 @@ def _mark_missing(
     if column.dtype.kind == "O" and words:
         table[name] = column.mask(column.isin(words))
     elif column.dtype.kind in "fiu":
-        values = column.to_numpy()
+        values = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
         guessed = cells.fill_values(values, name) if guess and name not in columns.LABELS else []
         for code in dict.fromkeys([*codes, *guessed]):
             if (found := cells.same_number(values, code)).any():
@@ -106,8 +106,10 @@ def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
         r"(?i)(°|deg\w*?)?[ _]?(w|west|s|south)", stated or ""
     ):
         table[name], old = -table[name], new
+        table.attrs["converted"].append(name)
     if old and new and old.quantity == new.quantity:
         table[name] = units.convert(table[name], old, new)
+        table.attrs["converted"] += [name] * (old != new)
         table.attrs["units"][name] = symbol
 
 

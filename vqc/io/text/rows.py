@@ -87,16 +87,15 @@ def _fitted(row: Row, layout: Layout) -> list[str] | None:
 
 
 def _repeats_header(row: Row, layout: Layout) -> bool:
-    headings = layout.headings
-    return bool(headings) and row.cells[0] == headings[0] and row.cells[: layout.width] == headings
+    return row.cells[: layout.width] == layout.headings
 
 
 def _is_prose(row: Row, cells: list[str] | None, layout: Layout) -> bool:
     if layout.width == 1 or not is_text(row.cells[0]):
         return False
     if cells is None:
-        return (
-            (layout.separator == SPACES and layout.numeric[0]) or not any(map(is_number, row.cells))
+        return (layout.separator == SPACES and layout.numeric[0]) or not any(
+            map(is_number, row.cells)
         )
     return layout.numeric[0] and not any(cells[1:])
 

@@ -1,0 +1,3 @@
+from vqc.cli import main
+
+main()

@@ -1,0 +1,29 @@
+"""Trends that gross errors do not disturb. On the host."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_NEIGHBOURS = 8
+_FEWEST_PAIRS = 20
+
+
+def local_slope(points: np.ndarray, covariate: np.ndarray, values: np.ndarray) -> float | None:
+    """The change in value for each unit of the covariate; None if the data cannot tell.
+
+    It is the least-absolute-error slope of the differences between neighbours. A regression on the
+    whole network would confuse height with region: mountains may lie in the warm south.
+    """
+    count = min(_NEIGHBOURS + 1, len(points))
+    _, near = KDTree(points).query(points, list(range(1, count + 1)), workers=-1)
+    run = (covariate[near] - covariate[:, None]).ravel()
+    rise = (values[near] - values[:, None]).ravel()
+    run, rise = run[run != 0], rise[run != 0]
+    if len(run) < _FEWEST_PAIRS:
+        return None
+    # The cap stops one wrong covariate from outvoting the rest.
+    weights = np.minimum(np.abs(run), np.quantile(np.abs(run), 0.9))
+    low, slope, high = np.quantile(
+        rise / run, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf"
+    )
+    independent = weights.sum() ** 2 / (weights @ weights) / _NEIGHBOURS
+    return float(slope) if abs(slope) >= 2 * (high - low) / np.sqrt(independent) else None

@@ -1,0 +1,67 @@
+"""The `vqc` command. JAX and pandas load only once a command runs, so that help is quick."""
+
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+import vqc
+from vqc.cli.analyse import analyse
+from vqc.cli.demo import demo
+from vqc.cli.info import info
+from vqc.cli.table import table
+from vqc.errors import ComputationError, InputError
+
+__all__: list[str] = []
+
+app = typer.Typer(
+    help="Differentiable variational analysis and quality control.",
+    epilog="Exit status: 0 for success, 2 for bad input, 1 for a computation that failed.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (demo, analyse, table, info):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"vqc {vqc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # As an exit, so that unfinished outputs are removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    run(sys.argv[1:])
+
+
+def run(arguments: list[str]) -> None:
+    try:
+        app(arguments, prog_name="vqc")
+    except InputError as error:
+        _fail(str(error), 2)
+    except ComputationError as error:
+        _fail(str(error), 1)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        _fail("The job ran out of memory. Make it smaller, or split it.", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,82 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from vqc.errors import InputError
+
+
+def option(metavar: str, help: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=help)
+
+
+def flag(name: str, help: str) -> Any:
+    return Option(name, help=help)
+
+
+Json = Annotated[bool, flag("--json", "Print the summary alone, as JSON.")]
+Plot = Annotated[Path | None, option("FILE", "Draw the result: .png, .pdf or .svg.")]
+
+
+def pairs(entries: list[str] | None, option: str) -> dict[str, str]:
+    """NAME=VALUE entries."""
+    found = {}
+    for entry in entries or []:
+        name, _, value = (part.strip() for part in entry.partition("="))
+        if not (name and value):
+            raise InputError(f"{option} takes NAME=VALUE, not {entry!r}.")
+        found[name] = value
+    return found
+
+
+def _reading(
+    where: Annotated[
+        list[str] | None,
+        option("CONDITION", "Keep rows that meet it: type=120,133 or 'pressure<500'. Repeatable."),
+    ] = None,
+    used_only: Annotated[bool, flag("--used-only", "Keep rows that were assimilated.")] = False,
+    missing: Annotated[
+        list[str] | None, option("VALUE", "A word or number that means missing. Repeatable.")
+    ] = None,
+    no_fill_values: Annotated[
+        bool, flag("--no-fill-values", "Take -999 and its like as data.")
+    ] = False,
+    column: Annotated[
+        list[str] | None, option("NAME=HEADING", "Name an unrecognised column: lat=y. Repeatable.")
+    ] = None,
+    decimal: Annotated[str | None, option("MARK", "The decimal mark, if it is ambiguous.")] = None,
+    encoding: Annotated[str | None, option("NAME", "If not Unicode or Windows-1252.")] = None,
+    sheet: Annotated[str | None, option("NAME", "Of a workbook.")] = None,
+) -> dict[str, Any]:
+    given = {
+        "where": where,
+        "used_only": used_only,
+        "missing": missing,
+        "columns": pairs(column, "--column"),
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value}
+    return chosen | ({"fill_values": False} if no_fill_values else {})
+
+
+def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reader's options, which reach it as one dictionary, `reading`."""
+    shared = inspect.signature(_reading).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        reading = _reading(**{name: options.pop(name) for name in shared})
+        command(reading=reading, **options)
+
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*own, *shared.values()]]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run

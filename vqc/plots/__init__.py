@@ -1,0 +1,6 @@
+"""One function for each figure. Each returns a matplotlib Figure, and opens no window."""
+
+from vqc.plots.saving import save
+from vqc.plots.stations import station_analysis
+
+__all__ = ["save", "station_analysis"]

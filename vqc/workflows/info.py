@@ -1,0 +1,32 @@
+"""What vqc is running on."""
+
+import platform
+from importlib import metadata
+from typing import Any
+
+import jax
+
+import vqc
+from vqc._batches import cores
+
+_PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "pandas", "xarray", "pyodc", "openpyxl")
+
+
+def info() -> dict[str, Any]:
+    """Versions, devices and precision."""
+    return {
+        "vqc": vqc.__version__,
+        "python": platform.python_version(),
+        "packages": {name: _version(name) for name in _PACKAGES},
+        "devices": [f"{device.platform}:{device.id}" for device in jax.devices()],
+        "cores": cores(),
+        "precision": jax.numpy.result_type(float).name,
+        "compilation_cache": jax.config.values["jax_compilation_cache_dir"],
+    }
+
+
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "not installed"

@@ -1,0 +1,102 @@
+"""A solved station analysis as labelled fields and tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vqc.analysis.field import FieldAnalysis
+from vqc.errors import ComputationError
+from vqc.io.writers import as_json, cf_unit
+from vqc.workflows.background import StationBackground
+from vqc.workflows.error_model import ErrorModel
+from vqc.workflows.grid import Grid
+from vqc.workflows.network import Network
+from vqc.workflows.sites import Sites
+from vqc.workflows.tables import with_own_headings
+
+_IN_THE_VALUES_UNIT = ("analysis", "analysis_sd", "background", "omb", "oma")
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    fit: FieldAnalysis
+    model: ErrorModel
+    prior: StationBackground
+    unit: str | None
+    record: dict[str, Any]
+    notes: list[str]
+
+    def on_grid(self, grid: Grid) -> xr.Dataset:
+        field = xr.Dataset(coords={"lat": grid.lat, "lon": grid.lon})
+        for name, values in self._evaluate(grid.sites, "grid point").items():
+            field[name] = (("lat", "lon"), values.reshape(grid.shape))
+            if self.unit and name in _IN_THE_VALUES_UNIT:
+                field[name].attrs["units"] = cf_unit(self.unit)
+        field.attrs["vqc_settings"] = as_json(self.record["settings"])
+        field.encoding["inputs"] = self.record["inputs"]
+        return field
+
+    def at_points(self, table: pd.DataFrame, sites: Sites) -> pd.DataFrame:
+        values = self._evaluate(sites.only(sites.placed), "point")
+        if count := (~sites.placed).sum():
+            self.notes.append(f"{count:,} point(s) have no position, so no analysis.")
+        added = {name: _spread(values[name], sites.placed) for name in ("analysis", "analysis_sd")}
+        return self._extended(table, added)
+
+    def report(self, network: Network) -> pd.DataFrame:
+        added = {
+            name: _spread(np.asarray(getattr(self.fit, name)), network.usable)
+            for name in ("omb", "oma", "p_gross", "weight")
+        }
+        verdict = np.where(added["p_gross"] > 0.5, "rejected", "accepted")
+        added["status"] = np.where(network.usable, verdict, network.reason)
+        return self._extended(network.table, added)
+
+    def _evaluate(self, sites: Sites, noun: str) -> dict[str, np.ndarray]:
+        ground = self.prior.ground
+        if ground is not None:
+            if ground.terrain is None and (count := np.isnan(sites.elevation).sum()):
+                self.notes.append(
+                    f"{count:,} {noun}(s) got the elevation of the stations around them. For the "
+                    "real ground, pass --terrain."
+                )
+            sites = ground.filled(sites)
+        background = self.prior(sites)
+        inside = ~np.isnan(background)
+        if count := (~inside).sum():
+            self.notes.append(f"{count:,} {noun}(s) are outside the background: no analysis there.")
+        coordinates = self.model.coordinates(sites.only(inside))
+        increment, sd = self.fit.increment(coordinates), self.fit.sd(coordinates)
+        if not np.isfinite(increment + sd).all():
+            raise ComputationError("The analysis is not finite everywhere. Raise --obs-sd.")
+        values = {
+            "analysis": background + _spread(increment, inside),
+            "analysis_sd": _spread(sd, inside),
+            "background": background,
+        }
+        return values if ground is None else values | {"elevation": sites.elevation}
+
+    def _extended(self, table: pd.DataFrame, added: dict[str, np.ndarray]) -> pd.DataFrame:
+        """The user's table with new columns. One of the same name moves to NAME_input."""
+        table = with_own_headings(table)
+        units = table.attrs["units"]
+        for name, values in added.items():
+            moved = name
+            while moved in table:
+                moved += "_input"
+            table = table.rename(columns={name: moved}).assign(**{name: values})
+            if name in units:
+                units[moved] = units.pop(name)
+            if self.unit and name in _IN_THE_VALUES_UNIT:
+                units[name] = self.unit
+        table.attrs |= {"units": units, **self.record}
+        return table
+
+
+def _spread(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    column = np.full(len(rows), np.nan)
+    column[rows] = values
+    return column
