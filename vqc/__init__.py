@@ -7,7 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from vqc import io, kernels, plots, workflows
+    import vqc.io as io
+    import vqc.kernels as kernels
+    import vqc.plots as plots
+    import vqc.workflows as workflows
     from vqc.analysis.analyse import analyse
     from vqc.analysis.direct import optimal_interpolation
     from vqc.analysis.field import FieldAnalysis, analyse_field

@@ -25,6 +25,12 @@ def map_in_batches(function: Callable[[Any], Any], rows: Any, batch: int) -> Any
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], jax.lax.map(body, index))
 
 
+def round_size(count: int) -> int:
+    """At most an eighth larger, and shared by similar counts, so that they share a compilation."""
+    step = max(16, 2 ** (count.bit_length() - 4))
+    return -(-count // step) * step
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -69,7 +69,7 @@ class FieldAnalysis(Outcome):
         )
 
     def sd(self, targets: ArrayLike) -> np.ndarray:
-        """The sd of the analysis's error; on the fast path, a close upper bound."""
+        """The sd of the analysis's error; on the fast path, from the stations nearby."""
         targets = self._checked(targets)
         if not len(targets):
             return np.empty(0)

@@ -1,7 +1,7 @@
 """vqc analyse."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from typer import Argument
 
@@ -68,7 +68,7 @@ def analyse(
             background_sd=background_sd,
             obs_sd=obs_sd,
             kernel=kernel.lower(),
-            qc=qc.lower(),  # type: ignore[arg-type]
+            qc=cast(Any, qc.lower()),  # the workflow checks it
             gross_probability=gross_probability,
             gross_range=gross_range,
             background=_number_or_file(background),

@@ -95,11 +95,11 @@ def require(table: pd.DataFrame, *names: str) -> None:
 
 
 def unit_of(table: pd.DataFrame, name: str) -> str | None:
-    """A column's unit, from its heading or from a column of units that agree."""
+    """The unit of the values, from their heading or from a column of units that agree."""
     if stated := table.attrs.get("units", {}).get(name):
         return str(stated)
     column = next((c for c in table if key(str(c)) in ("unit", "units")), None)
-    if column is None or name != "value":
+    if column is None:
         return None
     found = {
         units.parse(text) or text: text for text in table[column].dropna().astype(str).unique()

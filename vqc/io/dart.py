@@ -92,7 +92,7 @@ class _Text:
         if not self.ahead.startswith("OBS"):
             raise ValueError
         values = np.array([_numbers(next(self.lines))[0] for _ in range(copies)])
-        _, obdef, _, location, kind, number = (next(self.lines) for _ in range(6))
+        _, obdef, _, location, kind, number = [next(self.lines) for _ in range(6)]
         if (obdef, kind) != ("obdef", "kind"):
             raise ValueError
         rest = []  # some types put lines of their own before the time and the variance

@@ -29,18 +29,16 @@ def read_grid(
             member, a level) or "mean". A time may also be given by its position from 0.
     """
     with opened(path) as source, netcdf.open_netcdf(source) as dataset:
-        return _read(dataset, variable, dict(select or {}), lenient=False)
+        return _read(dataset, variable, dict(select or {}))
 
 
-def read_terrain(
-    path: PathLike, select: Mapping[str, Any] | None = None, *, required: bool = True
-) -> xr.DataArray | None:
+def read_terrain(path: PathLike, *, required: bool = True) -> xr.DataArray | None:
     """The file's surface height or geopotential; its only field, if that is `required`."""
     with opened(path) as source, netcdf.open_netcdf(source) as dataset:
         named = [name for name, found in dataset.variables.items() if _is_height(name, found)]
         if not (named or required):
             return None
-        return _read(dataset, next(iter(named), None), dict(select or {}), lenient=True)
+        return _read(dataset, next(iter(named), None), None)
 
 
 def _is_height(name: str, variable: Any) -> bool:
@@ -48,7 +46,8 @@ def _is_height(name: str, variable: Any) -> bool:
     return variable.ndim >= 2 and bool(names & _HEIGHTS)
 
 
-def _read(dataset: Any, name: str | None, select: dict[str, Any], lenient: bool) -> xr.DataArray:
+def _read(dataset: Any, name: str | None, select: dict[str, Any] | None) -> xr.DataArray:
+    """With no `select`, the field is taken to be the same at all times."""
     lat, lon = _coordinate(dataset, "lat"), _coordinate(dataset, "lon")
     plane = [d for d in dict.fromkeys(lat.dimensions + lon.dimensions) if _length(dataset, d) > 1]
     if len(plane) != 2:
@@ -56,15 +55,15 @@ def _read(dataset: Any, name: str | None, select: dict[str, Any], lenient: bool)
     field = _field(dataset, name, plane, (lat.name, lon.name))
     others = [d for d in field.dimensions if d not in plane]
     wanted = {}
-    for word, value in select.items():
+    for word, value in (select or {}).items():
         fitting = [d for d in others if d == word] or [d for d in others if key(word) in key(d)]
         if len(fitting) == 1:
             wanted[fitting[0]] = value
-        elif not lenient:
+        else:
             have = listed(others) or "none"
             raise InputError(f"{field.name} has no dimension {word!r} to select. It has {have}.")
     open_choices = [d for d in others if _length(dataset, d) > 1 and d not in wanted]
-    if open_choices and not lenient:
+    if open_choices and select is not None:
         choices = "; ".join(f"{d} has {_described(_labels(dataset, d))}" for d in open_choices)
         options = " ".join(f"--select {d}=VALUE" for d in open_choices)
         raise InputError(f"{choices}. Choose with {options}, where VALUE may also be `mean`.")
@@ -139,7 +138,7 @@ def _position(dataset: Any, dimension: str, value: Any) -> slice:
         return slice(None)
     if labels.dtype.kind == "M":
         time = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        matches = labels == (np.datetime64("NaT") if pd.isna(time) else time.tz_localize(None))
+        matches = pd.DatetimeIndex(labels, tz="UTC") == time
         if text.isdigit() and int(text) < len(labels):
             matches = np.arange(len(labels)) == int(text)
     elif labels.dtype.kind == "O":

@@ -18,7 +18,7 @@ from vqc.io.rcov import rcov_bytes, read_rcov
 from vqc.io.source import PathLike, damage_reported, opened
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.layout import SPACES, is_text, split, trimmed
-from vqc.io.writers import check_version, write_dataset, write_table
+from vqc.io.writers import check_version, write_netcdf, write_table
 
 MatrixFormat = Literal["rcov", "jedi", "netcdf", "csv", "npy"]
 
@@ -76,8 +76,7 @@ def write_matrix(
     elif chosen in ("netcdf", "jedi"):
         dataset = _as_jedi(matrix) if chosen == "jedi" else _as_labelled(matrix)
         dataset.attrs = {k: v for k, v in matrix.attrs.items() if k in _RCOV_ATTRIBUTES}
-        dataset.encoding["inputs"] = inputs
-        write_dataset(dataset, path, settings)
+        write_netcdf(dataset, path, settings or {}, inputs)
     else:
         with drafted(path, inputs) as draft, draft.open("wb") as file:
             if chosen == "rcov":

@@ -10,9 +10,9 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.io import netcdf_file
 
 from vqc.errors import InputError
+from vqc.io.classic_netcdf import check_classic
 from vqc.io.source import MOST_BYTES, Source, damage_reported
 
 _PADDING = bytes(2**13)  # the library reads a classic header in blocks, past a small file's end
@@ -23,28 +23,13 @@ def open_netcdf(source: Source) -> Iterator[Any]:
     if source.kind != "netcdf":
         raise InputError("this is not a netCDF file.")
     with damage_reported("netCDF"):
-        _check_classic_length(source)
+        on_disk = source.content is None
+        with source.path.open("rb") if on_disk else io.BytesIO(source.read()) as file:
+            check_classic(file)
         memory = None if source.content is None else source.content + _PADDING
         # An absolute path, so that the library never takes a name for an address.
         with netCDF4.Dataset(source.path.absolute(), memory=memory) as dataset:
             yield dataset
-
-
-def _check_classic_length(source: Source) -> None:
-    """The netCDF library reads zeros from beyond the end of a classic file; SciPy's refuses."""
-    on_disk = source.content is None
-    with source.path.open("rb") if on_disk else io.BytesIO(source.read()) as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-        file.seek(0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            try:
-                netcdf_file(file, mmap=on_disk).close()
-            except (ValueError, TypeError, IndexError, KeyError, MemoryError, OverflowError):
-                raise InputError(
-                    "its header claims more than the file holds, so it is damaged or cut short."
-                ) from None
 
 
 def attribute(holder: Any, name: str) -> Any:

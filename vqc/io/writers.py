@@ -51,7 +51,7 @@ def write_table(
     known = {name: unit for name, unit in table.attrs.get("units", {}).items() if name in table}
     inputs = [table.attrs.get("path"), *table.attrs.get("inputs", [])]
     if suffix in NETCDF_EXTENSIONS:
-        _write_netcdf(_as_dataset(table, known), path, settings, inputs)
+        write_netcdf(_as_dataset(table, known), path, settings, inputs)
         return
     with together():
         with drafted(path, inputs) as draft:
@@ -76,7 +76,7 @@ def write_dataset(
         settings = json.loads(dataset.attrs.get("vqc_settings", "{}"))
     inputs = dataset.encoding.get("inputs", [])
     if extension(path, TABLE_EXTENSIONS) in NETCDF_EXTENSIONS:
-        _write_netcdf(dataset, path, settings, inputs)
+        write_netcdf(dataset, path, settings, inputs)
         return
     scalars = [name for name in dataset.variables if not dataset[name].dims]
     table = dataset.drop_vars(scalars).to_dataframe().reset_index()
@@ -122,7 +122,7 @@ def _provenance(settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _write_netcdf(
+def write_netcdf(
     dataset: xr.Dataset, path: PathLike, settings: Mapping[str, Any], inputs: list[Any]
 ) -> None:
     dataset = dataset.copy()

@@ -10,9 +10,4 @@ def save(figure: Figure, path: PathLike) -> None:
     """Whole or not at all, in the format that the extension picks."""
     suffix = extension(path, FIGURE_EXTENSIONS)
     with drafted(path) as draft:
-        figure.savefig(draft, format=suffix[1:], dpi=130)
-
-
-def literal(text: object) -> str:
-    """A name from a file, which matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
+        figure.savefig(draft, format=suffix[1:], dpi=130, bbox_inches="tight")

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from vqc.plots.saving import literal
+from vqc.plots.parts import colour_bar, literal
 from vqc.workflows.grid import bounds_around, width_of
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations import StationAnalysis
@@ -17,7 +18,7 @@ from vqc.workflows.stations import StationAnalysis
 def station_analysis(result: StationAnalysis) -> Figure:
     """The field, its sd, the stations with the rejected ones marked, and the convergence."""
     settings = result.summary["settings"]
-    bar: dict[str, Any] = {"label": literal(settings.get("units", "")), "shrink": 0.85}
+    unit = literal(settings.get("units", ""))
     judged = result.report[result.report["status"].isin(["accepted", "rejected"])]
     shown = judged if result.points is None else result.points.dropna(subset="analysis")
     bounds = settings.get("bounds") or bounds_around(_sites(judged, shown), 10, [])
@@ -36,9 +37,9 @@ def station_analysis(result: StationAnalysis) -> Figure:
         else:
             axes.set_axis_off()
             continue
-        figure.colorbar(image, ax=axes, **bar)
+        colour_bar(axes, image, unit)
         _frame(axes, bounds, title)
-    figure.colorbar(_verdicts(stations, judged, bounds), ax=stations, extend="both", **bar)
+    colour_bar(stations, _verdicts(stations, judged, bounds), unit, extend="both")
     _convergence(convergence, result.history)
     return figure
 
@@ -70,18 +71,21 @@ def _verdicts(axes: Axes, judged: pd.DataFrame, bounds: list[float]) -> Any:
     accepted, rejected = (judged[judged["status"] == each] for each in ("accepted", "rejected"))
     limit = (accepted["omb"].abs().quantile(0.98) if len(accepted) else 0) or 1
     colours = {"c": accepted["omb"], "cmap": "coolwarm", "vmin": -limit, "vmax": limit}
-    image = _dots(axes, accepted, bounds, label=f"{len(accepted):,} accepted", **colours)
+    image = _dots(axes, accepted, bounds, **colours)
     size = np.clip(4000 / max(len(rejected), 1), 5, 30)
     marks = {"marker": "x", "color": "black", "s": size, "linewidths": size / 40 + 0.3}
-    _dots(axes, rejected, bounds, label=f"{len(rejected):,} rejected", **marks)
+    _dots(axes, rejected, bounds, **marks)
     _frame(axes, bounds, "Stations: observation minus background")
-    axes.legend(loc="upper left", markerscale=1.5)
+    key = [Line2D([], [], linestyle="", color="black", marker=marker) for marker in ".x"]
+    labels = [f"{len(accepted):,} accepted", f"{len(rejected):,} rejected"]
+    axes.legend(key, labels, loc="upper left")
     return image
 
 
 def _convergence(axes: Axes, history: pd.DataFrame) -> None:
     axes.plot(history.index, history["cost"], color="C0")
     axes.set(title="Convergence", xlabel="Iteration")
+    axes.set_box_aspect(0.9)
     axes.set_ylabel("Cost", color="C0")
     if (history["cost"] > 0).all() and history["cost"].max() > 10 * history["cost"].min():
         axes.set_yscale("log")

@@ -51,18 +51,16 @@ def load_field(
     return field
 
 
-def load_terrain(
-    source: FieldLike | None, background: Any, select: Mapping[str, Any] | None
-) -> xr.DataArray | None:
+def load_terrain(source: FieldLike | None, background: Any) -> xr.DataArray | None:
     """In metres: the terrain given, or else that in the background's file."""
     terrain: xr.DataArray | None
     if isinstance(source, xr.DataArray):
         terrain = load_field(source, None, None)
     elif source is not None:
-        terrain = read_terrain(source, select)
+        terrain = read_terrain(source)
     else:
         in_a_file = not isinstance(background, float | xr.DataArray | None)
-        terrain = read_terrain(background, select, required=False) if in_a_file else None
+        terrain = read_terrain(background, required=False) if in_a_file else None
     if terrain is None:
         return None
     unit = units.parse(terrain.attrs.get("units", "m"))

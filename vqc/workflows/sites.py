@@ -52,7 +52,7 @@ def read_sites(
     height = np.full(len(table), np.nan)
     if elevation is not None:
         height[rows] = cells.numbers(table[rows], elevation)
-        unit = units.parse(columns.unit_of(table, elevation))
+        unit = units.parse(table.attrs["units"].get(elevation))
         if unit and unit.quantity == "length":
             height = height * unit.factor
         elif elevation != "elevation":

@@ -126,7 +126,7 @@ def analyse_stations(
     network = read_network(observations, value, elevation, notes, **reading)
     network.unit = units or network.unit
     level = _level(network, background, background_variable, select, notes)
-    surface = load_terrain(terrain, background, select) if elevation else None
+    surface = load_terrain(terrain, background) if elevation else None
     prior = _fit_background(network, level, surface, vertical_gradient, notes)
     if prior.ground is None:
         model = replace(model, vertical_scale=None)

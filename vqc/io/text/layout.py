@@ -134,6 +134,8 @@ def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> Layout
     numeric = [_holds_numbers(column, missing) for column in zip(*body[-100:], strict=True)]
     if width == 1 and (separator == "\t" or len(body) < 0.5 * len(data)):
         return None
+    if width == 1 and any(cells[0].count(",") > 1 for cells in body):
+        return None
 
     def words(row: Row) -> int:
         return sum(

@@ -1,0 +1,92 @@
+"""Stations to a grid, beside gridpp's optimal interpolation.
+
+20,000 stations go to a 500 × 500 grid, 1,000 km wide, with a Gaussian correlation of 25 km. Our
+times cover everything from the raw arrays: neighbour searches, the solution and the grid.
+"""
+
+import os
+
+import jax
+import numpy as np
+from timing import describe_machine, once, parser, peak_gigabytes, timed
+
+import vqc
+
+WIDTH, LENGTH_SCALE, BACKGROUND_SD, OBS_SD = 1000.0, 25.0, 1.0, 0.5
+GROSS_SHARE = 0.05
+
+
+class Case:
+    def __init__(self, stations: int, side: int) -> None:
+        rng = np.random.default_rng(0)
+        self.waves = rng.normal(size=(2, 300)) / LENGTH_SCALE, rng.uniform(0, 2 * np.pi, 300)
+        self.points = rng.uniform(0, WIDTH, (stations, 2))
+        self.mesh = np.meshgrid(*[np.linspace(0, WIDTH, side)] * 2)
+        self.nodes = np.stack([axis.ravel() for axis in self.mesh], axis=1)
+        self.clean = self.truth(self.points) + OBS_SD * rng.normal(size=stations)
+        gross = rng.uniform(-10, 10, stations) * (rng.random(stations) < GROSS_SHARE)
+        self.dirty = self.clean + gross
+
+    def truth(self, points: np.ndarray) -> np.ndarray:
+        wavenumbers, phases = self.waves
+        total = sum(np.cos(points @ k + p) for k, p in zip(wavenumbers.T, phases, strict=True))
+        return BACKGROUND_SD * np.sqrt(2 / len(phases)) * np.asarray(total)
+
+    def error(self, field: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((np.ravel(field)[::7] - self.truth(self.nodes[::7])) ** 2)))
+
+    def fit(self, quality_control: bool) -> vqc.FieldAnalysis:
+        kernel = vqc.kernels.Gaussian(LENGTH_SCALE, BACKGROUND_SD)
+        penalty = vqc.GrossError(GROSS_SHARE, 1 / 20) if quality_control else None
+        values = self.dirty if quality_control else self.clean
+        fit = vqc.analyse_field(kernel, self.points, values, OBS_SD, penalty)
+        assert fit.converged, fit.message
+        return fit
+
+    def gridpp(self) -> np.ndarray:
+        import gridpp
+
+        gridpp.set_omp_threads(os.cpu_count())
+        (x, y), (east, north) = 1000 * np.array(self.mesh), 1000 * self.points.T
+        flat, zero = 0 * x, 0 * east
+        return gridpp.optimal_interpolation(
+            gridpp.Grid(y, x, flat, flat, gridpp.Cartesian),
+            flat,
+            gridpp.Points(north, east, zero, zero, gridpp.Cartesian),
+            self.clean,
+            zero + (OBS_SD / BACKGROUND_SD) ** 2,
+            zero,
+            gridpp.BarnesStructure(1000 * LENGTH_SCALE),
+            50,
+        )
+
+
+def speed() -> None:
+    describe_machine("jax", "gridpp")
+    case = Case(20_000, 500)
+    peer, field = once(case.gridpp)
+    print(f"gridpp, 50 neighbours: {peer:.3g} s; RMS error {case.error(field):.4f}")
+    for name, controlled in (("Gaussian", False), ("VarQC, 5% gross errors", True)):
+        ours = timed(lambda c=controlled: case.fit(c).increment(case.nodes))
+        error = case.error(ours.result)
+        print(f"{name}: {ours}; {peer / ours.warm:.1f}× gridpp; RMS error {error:.4f}")
+    fit = case.fit(False)
+    print(f"The sd on the grid, which gridpp's call omits: {timed(lambda: fit.sd(case.nodes), 3)}")
+
+
+def memory() -> None:
+    describe_machine("jax")
+    case = Case(200_000, 1000)
+    solving, fit = once(lambda: case.fit(True))
+    gridding, (field, _) = once(lambda: (fit.increment(case.nodes), fit.sd(case.nodes)))
+    print(
+        f"200,000 stations to 1,000 × 1,000 with VarQC and sd: {solving + gridding:.0f} s, "
+        f"{peak_gigabytes():.2f} GB at the peak; RMS error {case.error(field):.4f}"
+    )
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--memory", action="store_true", help="run the large case instead")
+    jax.config.update("jax_enable_x64", True)
+    memory() if options.parse_args().memory else speed()

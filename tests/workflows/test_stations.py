@@ -1,0 +1,170 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from tests.problems import rms
+from vqc import InputError, io
+from vqc.workflows import analyse_stations
+
+SETTINGS = {"length_scale": 150.0, "background_sd": 2.0, "obs_sd": 0.3}
+COUNT = 150  # the same everywhere, so that the tests share a compilation
+
+
+def network(rng, lat=(50, 55), lon=(0, 8)):
+    table = pd.DataFrame({"lat": rng.uniform(*lat, COUNT), "lon": rng.uniform(*lon, COUNT)})
+    return table.assign(t=truth(table) + 0.3 * rng.normal(size=COUNT))
+
+
+def cartesian(table):
+    lat, lon = np.radians(table["lat"]), np.radians(table["lon"])
+    return 6371 * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
+
+
+def truth(table):
+    return 10 + 2 * np.sin(cartesian(table) / 200).sum(axis=1) / 1.5
+
+
+def analyse(table, **options):
+    return analyse_stations(table, "t", **SETTINGS | options)
+
+
+def test_it_equals_simple_kriging_on_chords(rng):
+    table, points = network(rng), network(rng)
+    table.iloc[1, :2] = table.iloc[0, :2]  # a duplicate station
+
+    def covariance(a, b):
+        squared = ((cartesian(a)[:, None] - cartesian(b)) ** 2).sum(-1)
+        return 4 * np.exp(-squared / (2 * 150**2))
+
+    gain = covariance(points, table) @ np.linalg.inv(
+        covariance(table, table) + 0.09 * np.eye(COUNT)
+    )
+    result = analyse(table, at=points, qc="none", background=9).points
+    assert_allclose(result["analysis"], 9 + gain @ (table["t"] - 9), atol=1e-5)
+    variance = 4 - (gain * covariance(points, table)).sum(axis=1)
+    assert_allclose(result["analysis_sd"], np.sqrt(variance), atol=1e-6)
+    assert_allclose(result[points.columns], points)
+
+
+@pytest.mark.parametrize("qc", ["varqc", "huber"])
+def test_the_report_gives_every_row_its_verdict(qc, rng):
+    table = pd.concat([network(rng), network(rng)[:3]], ignore_index=True).assign(kind=1, omb=7)
+    table.loc[5, "t"] += 9
+    table.loc[COUNT, "t"], table.loc[COUNT + 1, "lat"], table.loc[COUNT + 2, "kind"] = -999, None, 2
+    report = analyse(table.rename(columns={"lat": "Latitude"}), where="kind=1", qc=qc).report
+    reasons = ["missing value", "missing position", "not selected"]
+    assert report["status"][COUNT:].tolist() == reasons
+    assert report["status"][5] == "rejected"
+    assert (report["status"] == "accepted").sum() >= COUNT - 3
+    assert report["oma"][5] == pytest.approx(9, abs=1.5)
+    assert (report["omb_input"] == 7).all()
+    assert "Latitude" in report
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon", "width"),
+    [((-20, -15), (176, 183), 9), ((50, 55), (356, 364), 10), ((87, 90), (0, 360), 360)],
+    ids=["date line", "0 to 360", "pole"],
+)
+def test_the_grid_follows_the_network_and_not_its_strays(lat, lon, width, rng):
+    table = network(rng, lat, lon)
+    table["lon"] = table["lon"] % 360 if lon[0] > 180 else (table["lon"] + 180) % 360 - 180
+    table.loc[0, ["lat", "lon"]] = 0, 0
+    result = analyse(table, grid=25)
+    nodes = result.field.to_dataframe().reset_index()
+    assert lat[0] - 1 < nodes["lat"].min() < nodes["lat"].max() <= min(lat[1] + 1, 90)
+    assert 0.6 * width < np.ptp(nodes["lon"]) <= width
+    assert rms(nodes["analysis"] - truth(nodes)) < 0.4
+    assert "1 far-away station" in result.summary["notes"][0]
+
+
+def test_a_lapse_rate_is_found_and_applied(rng):
+    table, points = (network(rng).assign(elev=rng.uniform(0, 1500, COUNT)) for _ in range(2))
+    table["t"] -= 0.0065 * table["elev"]
+    table.loc[0, "elev"] = 30300
+    result = analyse(table, at=points)
+    assert result.summary["settings"]["vertical_gradient"] == pytest.approx(-6.5, abs=0.3)
+    expected = truth(points) - 0.0065 * points["elev"]
+    assert rms(result.points["analysis"] - expected) < 0.4
+    assert rms(analyse(table, at=points, elevation=False).points["analysis"] - expected) > 2
+
+
+def plane(lat, lon):
+    return 283.15 + 0.5 * (lat - 52) + 0.25 * ((lon + 180) % 360 - 180)
+
+
+@pytest.fixture(params=["axes", "mesh"])
+def background(request, tmp_path):
+    """In kelvin, at two times; the second is 5 K warmer."""
+    if request.param == "axes":
+        lat, lon = (
+            xr.DataArray(np.arange(56, 48, -1.0), dims="y"),
+            xr.DataArray(np.arange(360.0), dims="x"),
+        )
+    else:
+        i, j = (
+            xr.DataArray(np.arange(-40, 41), dims="y"),
+            xr.DataArray(np.arange(-40, 41), dims="x"),
+        )
+        lat, lon = 52.5 + 0.1 * i + 0.02 * j, 0.2 * j - 0.04 * i
+    warming = xr.DataArray([0, 5], {"time": pd.to_datetime(["2020-01-01T00", "2020-01-01T06"])})
+    field = (warming + plane(lat, lon)).assign_attrs(units="K")
+    xr.Dataset({"t2m": field}, {"latitude": lat, "longitude": lon}).to_netcdf(tmp_path / "b.nc")
+    return tmp_path / "b.nc"
+
+
+def test_a_gridded_background_is_interpolated_and_converted(background, rng):
+    table = pd.concat(
+        [network(rng, lon=(-4, 4)), network(rng, lat=(70, 71))[:1]], ignore_index=True
+    )
+    result = analyse(table, background=background, select={"time": "2020-01-01T06:00"})
+    expected = table["t"] - (plane(table["lat"], table["lon"]) + 5 - 273.15)
+    assert_allclose(result.report["omb"][:COUNT], expected[:COUNT], atol=1e-3)
+    assert result.report["status"][COUNT] == "outside the background"
+    assert "Converted the background from K to degC." in result.summary["notes"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "time has 2020-01-01T00:00, 2020-01-01T06:00.*--select time="),
+        ({"select": {"time": "2021-01-01"}}, "and not 2021"),
+        ({"select": {"time": 0}, "units": "K"}, "same units"),
+        ({"select": {"time": 0}, "units": "hPa"}, "not one quantity"),
+        ({"select": {"time": 0}, "background_variable": "q"}, "no field 'q'.*t2m"),
+    ],
+)
+def test_a_background_that_does_not_fit_is_refused(options, message, background, rng):
+    with pytest.raises(InputError, match=message):
+        analyse(network(rng, lon=(-4, 4)), background=background, **options)
+
+
+def test_quality_control_cuts_the_error_at_withheld_stations(real_data):
+    def error(qc):
+        points = analyse_stations(
+            real_data / "skill/us-train-corrupted.csv",
+            "temperature",
+            at=real_data / "skill/us-withheld.csv",
+            **{"length_scale": 300, "background_sd": 6, "obs_sd": 1.5, "kernel": "soar", "qc": qc},
+        ).points
+        return (points["analysis"] - points["temperature"]).abs().mean()
+
+    assert error("varqc") < 0.85 * error("none")
+
+
+def test_private_stations_on_a_model_background(real_data):
+    folder = real_data / "stations"
+    result = analyse_stations(
+        io.read_table(folder / "privateObs_20180326T07Z.txt"),
+        "TA",
+        **{"length_scale": 15, "background_sd": 1.5, "obs_sd": 1.5},
+        background=folder / "meps_2_5km_20180326T00Z_air_temperature_2m.nc",
+        terrain=folder / "meps_2_5km_20180326T00Z_surface_geopotential.nc",
+        select={"time": "2018-03-26T07", "member": "mean"},
+        at=folder / "kdvh_Norway_wmo_2018032607.txt",
+    )
+    official = result.points.dropna(subset=["analysis", "TA"])
+    assert len(official) > 20
+    assert (official["analysis"] - official["TA"]).abs().mean() < 2.5

@@ -1,0 +1,15 @@
+"""Pieces that several figures use."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+
+def colour_bar(axes: Axes, image: Any, label: str = "", **style: Any) -> None:
+    """Beside the axes and of their height, whatever their shape."""
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label, **style)
+
+
+def literal(text: object) -> str:
+    """A name from a file, which matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
