@@ -49,3 +49,25 @@ def test_an_operational_rcov_is_rewritten_byte_for_byte(name, condition, real_da
     assert np.linalg.cond(matrix) == pytest.approx(condition, abs=0.05)
     io.write_matrix(matrix, tmp_path / name)
     assert (tmp_path / name).read_bytes() == (real_data / "matrices" / name).read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["1000", "ascii.small", "binary.small"])
+def test_dart_values_equal_pydartdiags(name, real_data):
+    peer = pytest.importorskip("pydartdiags.obs_sequence.obs_sequence")
+    path = real_data / f"departures/obs_seq.final.{name}"
+    ours, theirs = io.read_table(path), peer.ObsSequence(str(path)).df
+    prior = theirs["prior_ensemble_mean"].replace(-888888.0, np.nan)
+    expected = {
+        "value": theirs["observation"],
+        "omb": theirs["observation"] - prior,
+        "lat": theirs["latitude"],
+        "lon": theirs["longitude"],
+        "vertical": theirs["vertical"],
+        "obs_sd": np.sqrt(theirs["obs_err_var"]),
+    }
+    for column, values in expected.items():
+        np.testing.assert_allclose(ours[column], values, rtol=1e-14, err_msg=column)
+    assert ours["type"].tolist() == theirs["type"].tolist()
+    assert ours["time"].tolist() == theirs["time"].tolist()
+    assert ours["used"].tolist() == (theirs["DART_quality_control"] == 0).tolist()

@@ -55,6 +55,7 @@ SAVED = {
     "trailing in header only": lines(HEADER + ",,", *ROWS),
     "joined files": lines(HEADER, *ROWS[:2], HEADER, *ROWS[2:]),
     "footer": CLEAN + "\nSource: a weather service\n",
+    "totals": CLEAN + "Total,257.4,34.7,1398,9.25,\n",
     "synonyms": lines("STATION_ID,Latitude,LONG,Elev (m),temperature,name", *ROWS),
     "units": CLEAN.replace("lat,", 'latitude[unit="degrees_north"],').replace("ure,", "ure (°C),"),
     "units row": lines(HEADER, ",deg,deg,m,degC,", *ROWS),
@@ -151,6 +152,20 @@ def test_columns_can_be_named(read):
     assert table.iloc[0].to_dict() == {"station": "007", "lat": 50, "lon": 3, "lat_original": 1}
     with pytest.raises(InputError, match=r"no column 'z'.*code, y"):
         read("code,y\n1,2\n", columns={"lat": "z"})
+
+
+@pytest.mark.parametrize(
+    "dates", ["13/01/2020 02/01/2020", "1/2/2020 1/13/2020", "2.1.2020 13.1.2020"]
+)
+def test_dates_are_read_if_only_one_order_fits(dates, read):
+    table = read(lines("time,t", *(f"{date},1" for date in dates.split())))
+    assert sorted(table["time"]) == [pd.Timestamp("2020-01-02"), pd.Timestamp("2020-01-13")]
+
+
+def test_ambiguous_dates_are_not_guessed(read):
+    table = read("time,t\n01/02/2020,1\n")
+    assert table["time"][0] == "01/02/2020"
+    assert "either way round" in table.attrs["notes"][0]
 
 
 def test_times_become_utc(read):

@@ -1,5 +1,6 @@
 """The `vqc` command. JAX and pandas load only once a command runs, so that help is quick."""
 
+import io
 import os
 import signal
 import sys
@@ -48,6 +49,8 @@ def main() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA remarks on each program it reloads
     # As an exit, so that unfinished outputs are removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     run(sys.argv[1:])
 
 

@@ -97,18 +97,21 @@ def fill_values(values: np.ndarray, name: str) -> list[float]:
 
     A code amid other values is data: −999 in a column of depths, or 999.9 among pressures.
     """
-    sizes = np.abs(values, dtype=np.float64)
-    large = values[sizes >= (361 if name == "lon" else 99)]
-    if not large.size:
-        return []
-    present = pd.unique(large).astype(np.float64)
-    fills = [float(value) for value in present[np.abs(present) >= _HUGE]]
+    low, high = (float(end.reduce(values)) for end in (np.fmin, np.fmax))
+    fills = []
+    if max(-low, high) >= _HUGE:
+        fills = pd.unique(values[np.abs(values) >= _HUGE]).tolist()
     suspects = {
         float(value): code in _USUAL_FILLS
         for code in _USUAL_FILLS + _DOUBTFUL_FILLS
-        for value in present[same_number(present, code)]
+        if low - abs(code) / 1e6 <= code <= high + abs(code) / 1e6
+        if abs(code) > 360 or name != "lon"
+        for value in values[same_number(values, code)][:1]
     }
-    others = ~np.isin(values, [*fills, *suspects]) & ~np.isnan(sizes) if suspects else None
+    if not suspects:
+        return fills
+    sizes = np.abs(values, dtype=np.float64)
+    others = ~np.isin(values, [*fills, *suspects]) & ~np.isnan(sizes)
     for value, usual in suspects.items():
         if usual:
             around = np.count_nonzero(others & (np.abs(values - value) < 0.1 * abs(value)))

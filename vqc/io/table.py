@@ -132,7 +132,8 @@ def _rows(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -> p
 
 def _read(source: Source, text: Any, encoding: str | None, sheet: str | None) -> pd.DataFrame:
     if source.kind == "text":
-        table = text(source.read(), encoding=encoding)
+        path = source.path if source.content is None else None
+        table = text(source.read(), encoding=encoding, path=path)
         table.attrs["units"] = recorded_units(source.path)
     elif source.kind == "xlsx":
         table = _read_workbook(source.read(), text, sheet)

@@ -1,17 +1,19 @@
 """From a reader's columns to the tidy table: names, types, missing values and units."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
 
 _TIDY_UNITS = {"lat": "degree", "lon": "degree", "elevation": "m", "pressure": "hPa"}
-_ISO_TIME = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([T ].*)?|\d{8}T\d.*")
+_YEAR_FIRST = re.compile(r"\d{4}")
 
 
 def recognise(table: pd.DataFrame, given: Mapping[str, str], synonyms: bool) -> None:
@@ -78,8 +80,8 @@ def standardise(table: pd.DataFrame, missing: list[str], fill_values: bool) -> N
     for name in ("type", "channel", "profile"):
         if name in table and table[name].dtype.kind == "f" and (table[name] % 1 == 0).all():
             table[name] = table[name].astype(np.int64)
-    if "time" in table:
-        table["time"] = _as_times(table["time"])
+    if "time" in table and table["time"].dtype.kind == "O":
+        table["time"] = _as_times(table["time"], table.attrs["notes"])
 
 
 def _mark_missing(
@@ -113,10 +115,22 @@ def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
         table.attrs["units"][name] = symbol
 
 
-def _as_times(column: pd.Series) -> pd.Series:
-    """UTC times if every cell is one in the ISO order. Other orders are ambiguous: they stay."""
-    first = column.first_valid_index() if column.dtype.kind == "O" else None
-    if first is None or not _ISO_TIME.fullmatch(str(column[first])):
+def _as_times(column: pd.Series, notes: list[str]) -> pd.Series:
+    """UTC times, if the cells can be read as times in only one way."""
+    example = next((cell for cell in column if isinstance(cell, str)), "")
+    if not re.search(r"\d{4}|\d([-/.])\d+\1\d", example):
         return column
-    times = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
-    return times.dt.tz_localize(None) if times.count() == column.count() else column
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the example fits only the other order
+        guesses = {guess_datetime_format(example, dayfirst=order) for order in (True, False)}
+    codes, distinct = pd.factorize(np.asarray(column.array, object))
+    readings = []
+    for format in ["ISO8601"] if _YEAR_FIRST.match(example) else filter(None, guesses):
+        times = pd.to_datetime(distinct, format=format, utc=True, errors="coerce")
+        if not times.hasnans:
+            readings.append(times.tz_localize(None))
+    if readings and readings[0].equals(readings[-1]):
+        return pd.Series(readings[0].array.take(codes, allow_fill=True), column.index)
+    cause = "day and month could be either way round" if readings else "not all are of one form"
+    notes.append(f"Left times such as {example!r} as text: {cause}. Write them year first.")
+    return column

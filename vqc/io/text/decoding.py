@@ -36,7 +36,7 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if (at := data.find(b"\0")) >= 0:
         line = data.count(b"\n", 0, at) + 1
         raise InputError(f"line {line} holds a zero byte, so the file is damaged.")
-    return data.removesuffix(b"\x1a")
+    return data[:-1] if data.endswith(b"\x1a") else data
 
 
 def _wide_encoding(data: bytes) -> str | None:

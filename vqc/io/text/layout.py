@@ -16,7 +16,8 @@ from vqc.io.columns import tidy_name
 SPACES = " "
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = ("\t", ";", "|", ",")
-_SAMPLE_ROWS = 500
+_SAMPLE_ROWS = 300
+_SAMPLE_LINES = 3000  # with comments and blanks
 _SAMPLE_BYTES = 2**21
 _SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _SPACED_UNIT = re.compile(r"(?<=[^\s\d]) (?=[\[(][^\s\])]+[\])](\s|$))")
@@ -89,8 +90,9 @@ def is_text(cell: str, missing: frozenset[str] = MISSING_WORDS) -> bool:
 
 
 def find_layout(data: bytes, missing: frozenset[str], separator: str | None = None) -> Layout:
-    lines = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")
-    lines = [line + "\n" for line in (lines[:-1] if len(data) > _SAMPLE_BYTES else lines)]
+    *whole, rest = data[:_SAMPLE_BYTES].split(b"\n", _SAMPLE_LINES)
+    whole += [rest] * (len(data) <= _SAMPLE_BYTES and b"\n" not in rest)
+    lines = [line.decode() + "\n" for line in whole]
     if not any(line.strip() for line in lines):
         raise InputError("the file has no rows." if lines else "its first line has no end.")
     if declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE):
@@ -100,7 +102,8 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
         return [found for each in separators if (found := _layout(lines, each, missing))]
 
     marked = layouts([separator] if separator else _SEPARATORS)
-    plain = [] if separator else layouts([SPACES, _ONE_COLUMN])
+    settled = separator or any(found.headings for found in marked)
+    plain = [] if settled else layouts([SPACES, _ONE_COLUMN])
     named = [[found for found in group if found.headings] for group in (marked, plain)]
     for group in (*named, marked, plain):
         if group:
@@ -122,6 +125,8 @@ def _checked(layout: Layout) -> Layout:
 
 
 def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> Layout | None:
+    if separator in _SEPARATORS and not any(separator in line for line in lines):
+        return None
     rows = _sample(lines, separator)
     data = [row for row in rows if not row.comment]
     body = [row.cells for row in data if any(map(is_number, row.cells))]

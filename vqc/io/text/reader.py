@@ -1,8 +1,7 @@
 """A text table as a DataFrame, with its own headings."""
 
-import io
 import re
-import warnings
+from pathlib import Path
 
 import pandas as pd
 
@@ -11,6 +10,7 @@ from vqc.io import cells
 from vqc.io.columns import NUMERIC, place, tidy_name
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.layout import SPACES, Layout, find_layout
+from vqc.io.text.parser import Parser
 from vqc.io.text.rows import regularise
 
 _GUARDED = r"^'(?=['=+\-@\t\r])"  # the apostrophe that keeps a spreadsheet from running a cell
@@ -25,14 +25,16 @@ def read_text(
     decimal: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    path: Path | None = None,
 ) -> pd.DataFrame:
     """Read with pandas's own parser, after regularising the rows only if they need it.
 
     Args:
         station: A heading whose cells stay text, besides the usual names for a station.
+        path: A file that holds `data`, if there is one.
     """
     notes: list[str] = []
-    data = as_utf8(data, encoding, notes)
+    stored, data = data, as_utf8(data, encoding, notes)
     words = cells.MISSING_WORDS | set(missing)
     layout = find_layout(data, words, separator)
     start = 0
@@ -52,82 +54,25 @@ def read_text(
         if tidy_name(name) == "station" or name.casefold() == (station or "").casefold()
     }
     codes = {i for i in range(layout.width) if _has_codes(layout, i, headings[i])} | stations
-    parse = _Parser(layout, words, stations, codes, point)
+    edges = (b"'", b" ", b"\t", b"\xa0")  # the last ends a no-break space
+    padded = any(data.find(mark, start) >= 0 for mark in edges if mark != layout.separator.encode())
+    parser = Parser(layout, words, stations, codes, point, padded)
 
-    table = parse.clean(data, start)
+    table = parser.clean(data, start, path if data is stored else None)
     lines = [[0, layout.first_line]]
     if table is None:
         regular, lines = regularise(data[start:], layout, notes)
-        table = parse(regular, 0, ",")
+        table = parser.regular(regular)
     table.attrs = {"lines": lines, "decimal": point}
     for i in table:
         if table[i].dtype.kind == "O":
-            text = _stripped(table[i], {""} if i in stations else words)
+            text = _stripped(table[i], {""} if i in stations else words) if padded else table[i]
             if i not in codes:
                 text = _as_numbers(table, text, headings[i], decimal, point if evident else None)
             table[i] = text
     table.columns = pd.Index([re.sub(_GUARDED, "", name) for name in headings])
     table.attrs |= {"format": _NAMES.get(layout.separator, "delimited text"), "notes": notes}
     return table
-
-
-class _Parser:
-    def __init__(
-        self, layout: Layout, words: frozenset[str], stations: set[int], codes: set[int], point: str
-    ) -> None:
-        self.layout, self.codes, self.point = layout, codes, point
-        # Numbers that mean missing are found later, where they can be counted.
-        absent = [word for word in words if not cells.is_number(word)]
-        self.absent = {i: [""] if i in stations else absent for i in range(layout.width)}
-
-    def __call__(self, data: bytes, start: int, separator: str) -> pd.DataFrame:
-        file = io.BytesIO(data)
-        file.seek(start)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns come later
-            return pd.read_csv(
-                file,
-                sep=r"\s+" if separator == SPACES else separator,
-                header=None,
-                names=range(self.layout.width),
-                dtype=dict.fromkeys(self.codes, str),
-                na_values=self.absent,
-                keep_default_na=False,
-                decimal=self.point,
-                skipinitialspace=separator != "\t",
-            )
-
-    def clean(self, data: bytes, start: int) -> pd.DataFrame | None:
-        """The table, if each line is plainly one whole row."""
-        layout, separator = self.layout, self.layout.separator
-        if any(len(row) != layout.width for row in layout.sample):
-            return None
-        try:
-            table = self(data, start, separator)
-        except ValueError:
-            return None
-        end = len(data)
-        while end > start and data[end - 1] == ord("\n"):
-            end -= 1
-        if len(table) != data.count(b"\n", start, end) + 1:
-            return None
-        measured = [i for i, numeric in enumerate(layout.numeric) if numeric]
-        if any(table[i].dtype.kind == "O" for i in measured if i not in self.codes):
-            return None
-        if table[0].dtype.kind == "O" and _has_comments(data, start):
-            return None
-        if (short := table[layout.width - 1].isna()).any():  # pandas pads a short row silently
-            counted = separator != SPACES and data.find(b'"', start) < 0
-            whole = data.count(separator.encode(), start) == len(table) * (layout.width - 1)
-            if not (counted and whole) or table[short].isna().all(axis=1).any():
-                return None
-        return table
-
-
-def _has_comments(data: bytes, start: int) -> bool:
-    if all(data.find(mark, start) < 0 for mark in (b"#", b"%", b"/")):
-        return False
-    return re.compile(rb"\n *(#|//|%\s)").search(data, max(start - 1, 0)) is not None
 
 
 def _has_commas(layout: Layout) -> bool:
@@ -156,9 +101,11 @@ def _as_numbers(
     table: pd.DataFrame, text: pd.Series, name: str, told: str | None, usual: str | None
 ) -> pd.Series:
     """The column as numbers if every cell is one, by the decimal mark of the column or the file."""
-    present = text.dropna()
-    if not all(cells.is_number(cell.replace(" ", "")) for cell in present):
+    words = (cell for cell in text.array if isinstance(cell, str))
+    if not all(cells.is_number(cell.replace(" ", "")) for cell in words):
         return text
+    text = text.astype(str).where(text.notna())
+    present = text.dropna()
     marks = cells.decimal_marks(present.unique())
     if not (marks or told or usual) and (commas := present.str.contains(",")).any():
         raise InputError(

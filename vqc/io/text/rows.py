@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ from vqc.io.text.layout import SPACES, Layout, Row, is_text, split, trimmed
 
 _MOST_BREAKS = 1000
 
+# The last line of a spreadsheet is often a sum, which is no observation.
+TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+
 _NOTES = {
     "comment": "Skipped {count} commented-out row(s), the first on line {line}.",
     "header": "Skipped {count} repeat(s) of the header, the first on line {line}.",
-    "footer": "Skipped {count} line(s) of text below the table, from line {line}.",
+    "footer": "Skipped {count} line(s) of text or totals below the table, from line {line}.",
     "joined": "Kept the extra separators of {count} row(s) in the last cell, first on line {line}.",
 }
 
@@ -93,6 +97,8 @@ def _repeats_header(row: Row, layout: Layout) -> bool:
 def _is_prose(row: Row, cells: list[str] | None, layout: Layout) -> bool:
     if layout.width == 1 or not is_text(row.cells[0]):
         return False
+    if TOTAL.fullmatch(row.cells[0]) and (cells is None or not all(cells) or layout.numeric[0]):
+        return True
     if cells is None:
         return (layout.separator == SPACES and layout.numeric[0]) or not any(
             map(is_number, row.cells)
