@@ -18,7 +18,7 @@ from vqc.covariance.vecchia import gather, local_matrix
 _GROUP = 16
 _NEIGHBOURS = 96
 _CHUNK_SIZES = (16, 64, 128, 256)
-_CELL_SIZES = (0.4, 0.28, 0.2, 0.14, 0.1, 0.05, 0.02)  # length scales
+_CELL_SIZES = (0.28, 0.2, 0.14, 0.1, 0.05, 0.02)  # length scales
 _LOST_IN_NOISE = 0.06  # of an observation's variance
 _SAMPLE = 1024
 _FACTOR_COST = 100  # of one Cholesky factor, in targets

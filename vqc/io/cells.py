@@ -39,8 +39,10 @@ def is_number(cell: str) -> bool:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that, in some cell, can only be a decimal point."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
+        if not ("," in cell and "," not in marks) and not ("." in cell and "." not in marks):
+            continue
         if (last := re.search(r"([.,])\d*([eEdD][-+]?\d+)?$", cell)) and is_number(cell):
             grouped = _GROUPED.format(group=re.escape(last[1]), point="$^")
             if cell.count(last[1]) == 1 and not re.fullmatch(grouped, cell):

@@ -15,6 +15,7 @@ from vqc.io.text.layout import SPACES, Layout
 from vqc.io.text.rows import TOTAL
 
 _BLOCK = 2**18
+_FEW = 1024  # pandas's default hash table is as long as the column, and misses the cache
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ class Parser:
         except ValueError:
             return None
         for i in counts:
-            index, distinct = pd.factorize(table[i])
-            table[i] = distinct.astype(str).take(index)
+            index, distinct = pd.factorize(table[i].to_numpy(), size_hint=_FEW)
+            table[i] = pd.Index(distinct).astype(str).take(index)
         return table if len(table) == len(initials) and self._is_whole(table, data, start) else None
 
     def _parse(self, source: Any, separator: str, text: set[int], skipped: int = 0) -> pd.DataFrame:
