@@ -7,6 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import vqc.histograms as histograms
+    from vqc.histograms.fit import HistogramFit, fit_histograms
     import vqc.io as io
     import vqc.kernels as kernels
     import vqc.plots as plots
@@ -36,6 +38,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "HistogramFit",
+    "fit_histograms",
+    "histograms",
     "CG",
     "LBFGS",
     "Analysis",
@@ -75,6 +80,7 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
+    "histograms.fit": ['HistogramFit', 'fit_histograms'],
     "analysis.analyse": ["analyse"],
     "analysis.direct": ["optimal_interpolation"],
     "analysis.field": ["FieldAnalysis", "analyse_field"],

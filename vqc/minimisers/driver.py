@@ -138,7 +138,7 @@ def _descend_once(
     return descent._replace(status=jnp.where(saddle, Status.NOT_A_MINIMUM.value, descent.status))
 
 
-def first_status(*cases: tuple[Array, Status]) -> Array:
+def first_status(*cases: tuple[Any, int]) -> Array:
     """The status of the first case that holds, or RUNNING."""
     status = jnp.int32(Status.RUNNING)
     for holds, outcome in reversed(cases):

@@ -21,13 +21,8 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
     solution = jax.lax.stop_gradient(descent.point.position)
     converged = descent.status == Status.CONVERGED.value
 
-    def spoil(_: Product, tangent: Array) -> Array:
-        # Zeros stay zeros, so that a failed problem can be masked out of a batch.
-        return jnp.where(converged | (tangent == 0), tangent, jnp.nan)
-
     def solve_tangent(product: Product, rhs: Array) -> Array:
-        tangent = minimiser.solve_tangent(objective, solution, product, rhs)
-        return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)
+        return spoiled(minimiser.solve_tangent(objective, solution, product, rhs), converged)
 
     return jax.lax.custom_root(
         lambda position: minimiser.optimality(objective, position),
@@ -35,3 +30,12 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
         lambda _, found: found,
         solve_tangent,
     )
+
+
+def spoiled(tangent: Array, converged: Array) -> Array:
+    """NaN unless converged, in either mode. Zeros stay, so a failure can be masked out of a batch."""
+
+    def spoil(_: Product, tangent: Array) -> Array:
+        return jnp.where(converged | (tangent == 0), tangent, jnp.nan)
+
+    return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)

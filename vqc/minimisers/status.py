@@ -1,7 +1,7 @@
 """How each problem ended."""
 
 import enum
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -47,6 +47,7 @@ class Outcome:
     """What every result says about its `status`."""
 
     status: Array
+    statuses: ClassVar[Any] = Status
 
     @property
     def converged(self) -> Any:
@@ -58,8 +59,8 @@ class Outcome:
         codes, counts = np.unique(self.status, return_counts=True)
         total = counts.sum()
         if total == 1:
-            return Status(int(codes[0])).advice
+            return self.statuses(int(codes[0])).advice
         return "\n".join(
-            f"{count} of {total}: {Status(int(code)).advice}"
+            f"{count} of {total}: {self.statuses(int(code)).advice}"
             for code, count in zip(codes, counts, strict=True)
         )

@@ -1,0 +1,239 @@
+"""Fitting a Gaussian and a flat floor to each of a batch of histograms."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import as_float, concrete, note_precision
+from vqc._pytree import record
+from vqc.costs.penalties import GrossError
+from vqc.errors import InputError
+from vqc.histograms.batches import fit_on_host, fit_traced
+from vqc.histograms.iteration import State
+from vqc.histograms.sensitivity import poisson_variances, response
+from vqc.histograms.settings import FitSettings, FitStatus
+from vqc.minimisers.implicit import spoiled
+from vqc.minimisers.status import Outcome
+
+_UNEVENNESS = 1e-3  # of a bin
+
+
+class Trace(NamedTuple):
+    """Along the last axis: the first guess, then the fit to each range in turn, then NaN."""
+
+    mean: Array
+    sd: Array
+    rho: Array
+    range_min: Array
+    range_max: Array
+
+
+@record
+class HistogramFit(Outcome):
+    """Each field has the batch's shape, and is in the data's units.
+
+    Attributes:
+        rho: Gross errors for each good datum, within the range fitted and only there.
+        count: The data within that range.
+        reduced_chi_square: Near 1 if the model describes the histogram, and larger if not.
+        status: A `vqc.histograms.FitStatus`.
+    """
+
+    mean: Array
+    sd: Array
+    rho: Array
+    mean_se: Array
+    sd_se: Array
+    rho_se: Array
+    range_min: Array
+    range_max: Array
+    count: Array
+    reduced_chi_square: Array
+    status: Array
+    iterations: Array
+    trace: Trace | None
+
+    statuses: ClassVar[Any] = FitStatus
+
+    def penalty(self) -> GrossError:
+        """The fit as a penalty on departures from `mean`, whose sd is `sd`.
+
+        Its flat part has the height found near the peak, where quality control decides. Its
+        `probability` is that within the range, and no estimate for the data as a whole. A range
+        with no gross error counts as having half of one, lest outliers become impossible.
+        """
+        status = concrete(self.status)
+        if status is not None and (status != FitStatus.CONVERGED).any():
+            raise InputError(f"Only converged fits make a penalty. {self.message}")
+        rho = jnp.where(self.converged, jnp.maximum(self.rho, 0.5 / self.count), jnp.nan)
+        return GrossError(rho / (1 + rho), 1 / (self.range_max - self.range_min))
+
+    def __getitem__(self, index: Any) -> "HistogramFit":
+        """Some of the batch."""
+        return jax.tree.map(lambda field: field[index], self)
+
+    __iter__ = None
+
+
+def fit_histograms(
+    counts: ArrayLike,
+    edges: ArrayLike,
+    adapt_range: bool = True,
+    *,
+    settings: FitSettings | None = None,
+    trace: bool = False,
+    progress: Callable[[int], object] | None = None,
+) -> HistogramFit:
+    """The mean and sd of the Gaussian part of each histogram, unspoilt by gross errors.
+
+    It maximises Barwell's (1992) S. It can be traced and differentiated, but is quickest outside
+    `jit`, where it regroups the unfinished fits and uses every core.
+
+    Args:
+        counts: Of shape (..., bins). NaN at either end of a histogram shortens it.
+        edges: Evenly spaced; of shape (bins + 1,), or (..., bins + 1) for edges of their own.
+        adapt_range: Narrow each range to the mean ± 4 sds, so that far tails play no part (§4.1).
+        settings: Such as `vqc.histograms.BARWELL`.
+        trace: Keep the fit to each range.
+        progress: Called with the number of fits finished since its last call.
+
+    >>> fit = fit_histograms([9, 8, 9, 12, 69, 251, 393, 251, 69, 12, 9, 8, 9], np.arange(14))
+    >>> round(float(fit.mean), 2), round(float(fit.sd), 1)
+    (6.5, 1.0)
+    """
+    settings = settings or FitSettings()
+    counts, edges = _numeric(counts, "counts"), _numeric(edges, "edges")
+    origin, width = _lattice(edges, counts.shape)
+    floating = jnp.issubdtype(counts.dtype, jnp.floating)
+    note_precision(counts)
+    dtype = jnp.result_type(counts.dtype if floating else edges.dtype, np.float32)
+    dtype = dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
+    batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
+    options = settings, bool(adapt_range), bool(trace)
+    if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not _is_tracing():
+        fit = _on_host(rows, origin.ravel(), width.ravel(), dtype, options, progress)
+    else:
+        rows = jnp.asarray(rows, dtype)
+        fit = _in_units(_traced(rows, *options), origin.ravel(), width.ravel(), jnp)
+    return jax.tree.map(lambda x: jnp.asarray(x.reshape(batch + x.shape[1:])), fit)
+
+
+def _is_tracing() -> bool:
+    return concrete(jnp.zeros(()) + 0) is None
+
+
+def _numeric(values: Any, name: str) -> Any:
+    """On the host if possible, and not copied: the counts may fill most of the memory."""
+    known = None if isinstance(values, np.ma.MaskedArray) else concrete(values)
+    if known is not None and known.dtype.kind in "fiu":
+        return known
+    values = as_float(values, name)
+    return values if (known := concrete(values)) is None else known
+
+
+def _lattice(edges: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Each histogram's first edge and bin width."""
+    batch = shape[:-1]
+    fits = shape and edges.shape[-1:] == (shape[-1] + 1,) and shape[-1] > 0
+    if not fits or any(e not in (1, c) for e, c in zip(edges.shape[-2::-1], batch[::-1], strict=False)) or edges.ndim > len(shape):
+        raise InputError(
+            f"counts has shape {shape}, so edges needs one more than its last axis, and no other "
+            f"axes but its. It has shape {edges.shape}."
+        )
+    xp: Any = np if isinstance(edges, np.ndarray) else jnp
+    width = (edges[..., -1] - edges[..., 0] * 1.0) / shape[-1]
+    if xp is np:
+        rounding = 4 * np.finfo(np.result_type(edges, np.float32)).eps * np.abs(edges[..., [0, -1]]).max(-1)
+        for column in range(shape[-1]):
+            gap = edges[..., column + 1] * 1.0 - edges[..., column]
+            if not np.all((gap > 0) & (np.abs(gap - width) <= _UNEVENNESS * width + rounding)):
+                raise InputError(f"The edges must rise evenly, and those of bin {column} do not.")
+    return xp.broadcast_to(edges[..., 0], batch), xp.broadcast_to(width, batch)
+
+
+def _on_host(
+    rows: np.ndarray,
+    origin: np.ndarray,
+    width: np.ndarray,
+    dtype: Any,
+    options: tuple[FitSettings, bool, bool],
+    progress: Callable[[int], object] | None,
+) -> HistogramFit:
+    parts = {}
+
+    def keep(index: slice, state: State) -> None:
+        state = _with_variances(rows[index], state, options[0])
+        parts[index.start] = _in_units(state, origin[index], width[index], np)
+        if progress:
+            progress(len(state.row))
+
+    if not len(rows):
+        blank = _on_host(np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None)
+        return jax.tree.map(lambda x: x[:0], blank)
+    fit_on_host(rows, dtype, *options, keep)
+    return jax.tree.map(lambda *x: np.concatenate(x), *(parts[first] for first in sorted(parts)))
+
+
+def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
+    if settings.criterion == "likelihood":
+        return state
+    counts = jnp.asarray(counts, state.total.dtype)
+    variances = poisson_variances(counts, state.position.T, state.span.T, settings.criterion)
+    return state._replace(variances=variances.T)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _traced(counts: Array, settings: FitSettings, adapt_range: bool, trace: bool) -> State:
+    return _with_variances(counts, fit_traced(counts, settings, adapt_range, trace), settings)
+
+
+@_traced.defjvp
+def _traced_jvp(
+    settings: FitSettings, adapt_range: bool, trace: bool, counts: Any, changes: Any
+) -> tuple[State, State]:
+    """Only the mean, the sd and rho have derivatives."""
+    state = _traced(*counts, settings, adapt_range, trace)
+    respond = functools.partial(response, criterion=settings.criterion)
+    slopes = jax.vmap(respond, (0, 1, 1))(*counts, state.position, state.span)
+    converged = state.status == FitStatus.CONVERGED.value
+    slopes = jnp.where(converged[:, None, None], slopes, 0)
+    none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
+    moves = jnp.einsum("hpb,hb->ph", slopes, *changes)
+    return state, none._replace(position=spoiled(moves, converged[None]))
+
+
+def _in_units(state: State, origin: Any, width: Any, xp: Any) -> HistogramFit:
+    dtype = state.total.dtype
+    origin, width = origin.astype(dtype), width.astype(dtype)
+    fitted = state.status < FitStatus.EMPTY.value
+
+    def converted(position: Any, span: Any) -> tuple[Any, ...]:
+        """From arrays of shape (..., histograms), with the histograms first."""
+        start, step = (x.reshape((1,) * (span.ndim - 2) + (-1,)) for x in (origin, width))
+        low, high = (start + step * edge.astype(dtype) for edge in span)
+        return (start + step * position[0]).T, (step * position[1]).T, position[2].T, low.T, high.T
+
+    mean, sd, rho, low, high = converted(xp.where(fitted[None], state.position, xp.nan), state.span)
+    errors = xp.sqrt(xp.where(fitted[None] & (state.variances > 0), state.variances, xp.nan))
+    record = None if state.trace is None else xp.swapaxes(state.trace, 0, 1)
+    return HistogramFit(
+        mean,
+        sd,
+        rho,
+        width * errors[0],
+        width * errors[1],
+        errors[2],
+        low,
+        high,
+        state.total,
+        xp.where(fitted, state.reduced_chi_square, xp.nan),
+        state.status,
+        state.iterations,
+        None if record is None else Trace(*converted(record[:3], record[3:])),
+    )

@@ -1,0 +1,209 @@
+"""One step of a block of fits: Newton's rule (§3.2), its tests (§3.4) and the range (§4.1).
+
+Every array has the histograms along its last axis. Lengths are in bins.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vqc._arrays import epsilon
+from vqc._pytree import select
+from vqc.histograms.first_guess import first_guess, row_sums
+from vqc.histograms.measure import Measure, Ranges, measure
+from vqc.histograms.model import CRITERIA, Parameters
+from vqc.histograms.settings import FitSettings, FitStatus
+from vqc.minimisers.driver import first_status
+from vqc.minimisers.newton import limited_newton_step
+from vqc.minimisers.small_systems import solve_if_definite
+
+RUNNING = FitStatus.RUNNING.value
+MOST_RANGES = 30
+
+_WORSENING = 1e-3  # of S
+_NEGLIGIBLE_GAIN = 0.05  # in log-likelihood
+_SIGNIFICANT_GAIN = 9.0  # over a flat distribution
+_NARROWEST, _COLLAPSED, _ALL_GROSS = 0.3, 0.1, 1e3
+
+
+class State(NamedTuple):
+    row: Array
+    status: Array
+    iterations: Array
+    steps: Array  # in this range
+    ranges: Array  # finished so far
+    limits: Array  # the first and last edges that have counts
+    span: Array  # the edges of this range
+    total: Array
+    position: Array  # mean, sd, rho
+    previous: Array
+    previous_cost: Array
+    variances: Array  # of the estimates
+    reduced_chi_square: Array
+    trace: Array | None  # position and span: of the first guess, then after each range
+
+
+def start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> State:
+    """`counts` has a row for each histogram. NaN at either end shortens its range."""
+    index = jnp.arange(counts.shape[1], dtype=counts.dtype)[None]
+    present = ~jnp.isnan(counts)
+    bins = row_sums(present.astype(counts.dtype))
+    low = jnp.argmax(present, axis=1).astype("int32")
+    span = jnp.stack([low, low + bins.astype("int32")])
+    sound = (counts >= 0) & (counts < jnp.inf) & (index < span[1][:, None])
+    broken = row_sums((present & ~sound).astype(counts.dtype)) > 0
+    counts = jnp.where(sound, counts, 0)
+    total, position = row_sums(counts), jnp.stack(first_guess(counts, bins, settings.safeguards))
+    status = first_status(
+        (broken, FitStatus.NOT_FINITE),
+        (total == 0, FitStatus.EMPTY),
+        (total < settings.min_count, FitStatus.TOO_FEW),
+        (row_sums((counts > 0).astype(counts.dtype)) < 2, FitStatus.TOO_NARROW),
+        (~jnp.isfinite(position.sum(axis=0)), FitStatus.NO_PEAK),
+    )
+    zero, unknown = 0 * low, jnp.full_like(total, jnp.nan)
+    record = None
+    if trace:
+        record = jnp.full((MOST_RANGES + 1, 5, len(rows)), jnp.nan, counts.dtype)
+        record = record.at[0, :3].set(position)
+    blank = jnp.stack([unknown] * 3)
+    return State(
+        rows, status, zero, zero, zero, span, span, total, position, blank, unknown, blank, unknown, record
+    )
+
+
+def step(counts: Array, state: State, settings: FitSettings, adapt_range: bool) -> State:
+    """Those that have ended stay as they are."""
+    running = state.status == RUNNING
+    low, high = state.span
+    ranges = Ranges(counts, state.row, low, jnp.where(running, high, low))
+    total = ranges.total() if adapt_range else state.total
+    measured = measure(ranges, Parameters(*state.position), total, settings.criterion)
+
+    def advance(state: State, measured: Measure) -> State:
+        after = _concluded(_newton(state, measured, settings), measured, settings)
+        after = _next_range(after, settings, adapt_range)
+        return select(state.status == RUNNING, after, state)
+
+    state = state._replace(total=jnp.where(running, total, state.total))
+    return jax.vmap(advance, in_axes=-1, out_axes=-1)(state, jax.lax.optimization_barrier(measured))
+
+
+def _log_likelihood_units(state: State, settings: FitSettings) -> Array:
+    """What a unit of cost is worth."""
+    bins = (state.span[1] - state.span[0]).astype(state.total.dtype)
+    return state.total * (1 if settings.criterion == "likelihood" else bins / 2)
+
+
+def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
+    position, cost = state.position, measured.cost
+    _, sd, rho = position
+    room = jnp.stack([sd, sd, rho - measured.least_rho + epsilon(rho) ** 2])
+    lower = jnp.array([-jnp.inf, -jnp.inf, 0], position.dtype)
+    limit = jnp.array(settings.step_limits, position.dtype) * room
+    proposal = jax.lax.optimization_barrier(
+        limited_newton_step(position, measured.gradient, measured.hessian, limit, lower, jnp.inf + 0 * limit)
+    )
+    rise = jnp.where(state.steps > 0, cost - state.previous_cost, 0)
+    if settings.safeguards:  # judge the step ahead, which saves an evaluation
+        change, gain = proposal.direction, jnp.abs(measured.gradient @ proposal.direction) / 2
+        noise = 100 * epsilon(cost) * jnp.abs(cost)
+        retreat = rise > noise
+        trusted = proposal.definite & ~retreat
+        negligible = (gain * _log_likelihood_units(state, settings) <= _NEGLIGIBLE_GAIN) | (gain <= noise)
+        worsened = jnp.array(False)
+    else:
+        change, gain = position - state.previous, jnp.abs(rise)
+        retreat, trusted, negligible = jnp.array(False), state.steps > 0, jnp.array(True)
+        worsened = (rise > _WORSENING) & (state.steps >= 3)
+    mean_settled, sd_settled = jnp.abs(change[:2]) <= settings.tolerance
+    # A sum of squares may be near zero, so its change is set against that of S's usual size.
+    scale = jnp.abs(cost) if settings.criterion == "likelihood" else jnp.abs(cost) + 1 / state.total
+    cost_settled = (gain <= settings.cost_tolerance * scale) & negligible
+    last = state.steps + settings.safeguards >= settings.max_iterations
+    status = first_status(
+        (state.total < max(settings.min_count, 1e-30), FitStatus.TOO_FEW),
+        (sd < _COLLAPSED, FitStatus.TOO_NARROW),
+        (rho > _ALL_GROSS, FitStatus.NO_PEAK),
+        (trusted & mean_settled & sd_settled & cost_settled, FitStatus.CONVERGED),
+        (_near_edge(state, settings) & (state.steps > 0) & (not settings.safeguards), FitStatus.NEAR_EDGE),
+        (worsened, FitStatus.COST_WORSENED),
+        (~jnp.isfinite(proposal.end.sum() + cost), FitStatus.SINGULAR),
+        (last & ~(trusted & proposal.definite), FitStatus.ITERATION_LIMIT),
+        (last & ~mean_settled, FitStatus.MEAN_UNSETTLED),
+        (last & ~sd_settled, FitStatus.SD_UNSETTLED),
+        (last, FitStatus.COST_UNSETTLED),
+    )
+    moves = (status == RUNNING) | ((status == FitStatus.CONVERGED.value) & settings.safeguards)
+    target = jnp.where(retreat, (position + state.previous) / 2, proposal.end)
+    stays = retreat | ~moves
+    return state._replace(
+        status=status,
+        iterations=state.iterations + moves,
+        steps=state.steps + 1,
+        position=jnp.where(moves, target, position),
+        previous=jnp.where(stays, state.previous, position),
+        previous_cost=jnp.where(stays, state.previous_cost, cost),
+    )
+
+
+def _near_edge(state: State, settings: FitSettings) -> Array:
+    (mean, sd, _), (low, high) = state.position, state.span
+    return (mean - settings.edge_sds * sd < low) | (mean + settings.edge_sds * sd > high)
+
+
+def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
+    """With the standard errors, and the reasons for which even a maximum is no fit."""
+    bins = (state.span[1] - state.span[0]).astype(state.total.dtype)
+    flat = bins * CRITERIA["likelihood"](1 / bins, 1 / bins)
+    gain = (flat - measured.cost) * state.total
+    # Least squares has no such test; there a vanishing peak shows as a large rho.
+    peakless = gain < _SIGNIFICANT_GAIN if settings.criterion == "likelihood" else state.position[2] > 20
+    ended = (state.status >= 0) & (state.status < FitStatus.EMPTY.value)
+    fault = first_status(
+        (ended & peakless & (settings.min_count > 0), FitStatus.NO_PEAK),
+        (ended & (state.position[1] < _NARROWEST), FitStatus.TOO_NARROW),
+        (ended & _near_edge(state, settings), FitStatus.NEAR_EDGE),
+    )
+    hessian, unit = measured.hessian, jnp.eye(3, dtype=bins.dtype)
+    variances = jnp.stack([_variance(hessian, unit, i) for i in range(3)])
+    # On its bound, rho is no longer free to trade against the sd.
+    bound = jnp.stack([*(_variance(hessian[:2, :2], unit[:2, :2], i) for i in range(2)), variances[2]])
+    return state._replace(
+        status=jnp.where(fault == RUNNING, state.status, fault),
+        variances=jnp.where(state.position[2] > 0, variances, bound) / state.total,
+        reduced_chi_square=measured.reduced_chi_square,
+    )
+
+
+def _variance(hessian: Array, unit: Array, index: int) -> Array:
+    column, definite = solve_if_definite(hessian, unit[index])
+    return jnp.where(definite, column[index], jnp.nan)
+
+
+def _next_range(state: State, settings: FitSettings, adapt_range: bool) -> State:
+    ended = state.status != RUNNING
+    state = state._replace(ranges=state.ranges + ended)
+    if state.trace is not None:
+        entry = jnp.concatenate([state.position, state.span.astype(state.total.dtype)])
+        here = ended & (jnp.arange(MOST_RANGES + 1) == state.ranges)
+        state = state._replace(trace=jnp.where(here[:, None], entry[None], state.trace))
+    if not adapt_range:
+        return state
+    mean, sd, rho = state.position
+    # After a failure, too wide a range is safer than too narrow a one.
+    safe = jnp.where(state.status == FitStatus.CONVERGED.value, sd, jnp.fmax(sd, state.previous[1]))
+    reach = settings.range_sds * safe
+    span = jnp.stack([jnp.floor(mean - reach), jnp.ceil(mean + reach)])
+    span = jnp.clip(span, state.limits[0], state.limits[1]).astype("int32")
+    shrinkage = (span[1] - span[0]).astype(rho.dtype) / (state.span[1] - state.span[0]).astype(rho.dtype)
+    again = ended & (state.status < FitStatus.EMPTY.value) & (shrinkage < 1) & (span[1] - span[0] > 2)
+    restarted = state._replace(
+        status=jnp.int32(RUNNING),
+        steps=0 * state.steps,
+        span=span,
+        position=jnp.stack([mean, sd, rho * shrinkage if settings.safeguards else rho]),
+    )
+    return select(again & (state.ranges < MOST_RANGES), restarted, state)

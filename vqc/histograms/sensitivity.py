@@ -1,0 +1,44 @@
+"""How a fit responds to its counts, by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vqc.histograms.model import CRITERIA, Parameters, model_at
+
+
+def response(counts: Array, position: Array, span: Array, criterion: str) -> Array:
+    """The derivative of (mean, sd, rho) by each count of one histogram, its range held fixed."""
+    cost = functools.partial(_cost, _model(counts, position, span), span, criterion)
+    counts = jnp.nan_to_num(counts)
+    hessian, mixed = jax.jacfwd(jax.grad(cost), (0, 1))(position, counts)
+    free = jnp.array([True, True, position[2] > 0])
+    hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(3, dtype=hessian.dtype))
+    return -jnp.linalg.solve(hessian, jnp.where(free[:, None], mixed, 0))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def poisson_variances(counts: Array, position: Array, span: Array, criterion: str) -> Array:
+    """For a criterion whose Hessian is not the information. Each argument has a row a histogram."""
+
+    def one(row: tuple[Array, Array, Array]) -> Array:
+        return response(*row, criterion) ** 2 @ jnp.nan_to_num(row[0])
+
+    return jax.lax.map(one, (counts, position, span), batch_size=64)
+
+
+def _model(counts: Array, position: Array, span: Array) -> Callable[..., Array]:
+    edges = jnp.arange(len(counts) + 1, dtype=counts.dtype)
+    return model_at(Parameters(*position), edges, (span[1] - span[0]).astype(counts.dtype))
+
+
+def _cost(
+    model: Callable[..., Array], span: Array, criterion: str, position: Array, counts: Array
+) -> Array:
+    index = jnp.arange(len(counts))
+    inside = (index >= span[0]) & (index < span[1])
+    frequencies = counts / jnp.sum(jnp.where(inside, counts, 0))
+    return jnp.sum(jnp.where(inside, CRITERIA[criterion](model(*position), frequencies), 0))

@@ -1,0 +1,94 @@
+"""How a histogram is fitted, and how the fit can end."""
+
+import enum
+from dataclasses import dataclass
+from typing import Literal
+
+from vqc.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """The defaults are sturdier than the paper's, which are `BARWELL`.
+
+    Args:
+        criterion: Maximise S (eq. 3.4), or minimise the sum of squares (eq. 3.2).
+        tolerance: The change in the mean and the sd, in bins, at which a fit has converged.
+        cost_tolerance: The same for the relative change in S.
+        max_iterations: Of Newton's rule, for each range.
+        step_limits: The factors of eq. 3.9, for the mean, the sd and rho.
+        range_sds: The half-width of the range that the search settles on (§4.1).
+        edge_sds: How far the mean must be from either end of the range.
+        min_count: The fewest data worth fitting.
+        safeguards: Start from the densest cluster, halve a step that lowers S, test the distance
+            from the edges only at the end, and converge only on a full Newton step.
+    """
+
+    criterion: Literal["likelihood", "least-squares"] = "likelihood"
+    tolerance: float = 0.005
+    cost_tolerance: float = 1e-4
+    max_iterations: int = 50
+    step_limits: tuple[float, float, float] = (0.5, 0.4, 0.75)
+    range_sds: float = 4.0
+    edge_sds: float = 3.0
+    min_count: float = 20
+    safeguards: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "step_limits", tuple(self.step_limits))
+        if self.criterion not in ("likelihood", "least-squares"):
+            raise InputError(
+                f"criterion must be 'likelihood' or 'least-squares', not {self.criterion!r}."
+            )
+        if len(self.step_limits) != 3 or not all(0 < limit < 1 for limit in self.step_limits):
+            raise InputError("step_limits must be three numbers between 0 and 1.")
+        if not (self.tolerance > 0 and self.cost_tolerance > 0 and self.max_iterations >= 1):
+            raise InputError("The tolerances and max_iterations must be positive.")
+        if not 0 <= self.edge_sds < self.range_sds:
+            raise InputError("range_sds must exceed edge_sds, which must not be negative.")
+
+
+BARWELL = FitSettings(max_iterations=10, step_limits=(0.2, 0.3, 0.5), min_count=0, safeguards=False)
+
+
+class FitStatus(enum.IntEnum):
+    """The outcome of one fit. From `EMPTY` on, there are no values."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    MEAN_UNSETTLED = 2
+    SD_UNSETTLED = 3
+    COST_UNSETTLED = 4
+    NEAR_EDGE = 5
+    COST_WORSENED = 6
+    SINGULAR = 7
+    EMPTY = 8
+    TOO_FEW = 9
+    TOO_NARROW = 10
+    NO_PEAK = 11
+    NOT_FINITE = 12
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self]
+
+
+_MORE = "at the iteration limit. Raise max_iterations."
+_ADVICE = {
+    FitStatus.RUNNING: "The fit has not ended.",
+    FitStatus.CONVERGED: "Converged.",
+    FitStatus.ITERATION_LIMIT: f"The fit was still far from a maximum {_MORE}",
+    FitStatus.MEAN_UNSETTLED: f"The mean was still changing {_MORE}",
+    FitStatus.SD_UNSETTLED: f"The sd was still changing {_MORE}",
+    FitStatus.COST_UNSETTLED: f"S was still changing {_MORE}",
+    FitStatus.NEAR_EDGE: "The peak is too near an end of the range. Widen the range.",
+    FitStatus.COST_WORSENED: "A step made the fit worse. Look at the histogram's shape.",
+    FitStatus.SINGULAR: "Newton's equations had no solution. Look at the histogram's shape.",
+    FitStatus.EMPTY: "There are no data in the range.",
+    FitStatus.TOO_FEW: "There are too few data in the range. Use larger groups.",
+    FitStatus.TOO_NARROW: "The peak is narrower than a bin. Use finer bins, if the data have them.",
+    FitStatus.NO_PEAK: "No peak stands out from a flat distribution. Widen the range, or add data.",
+    FitStatus.NOT_FINITE: "A count within the range is missing, infinite or negative.",
+}

@@ -1,0 +1,103 @@
+"""Special functions in plain arithmetic, several times quicker than XLA's in float64."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import bitcast_convert_type, optimization_barrier
+from scipy.special import erfcx
+
+_FAR = 10.0  # sds; beyond it the tail is under 1e-23
+_MANTISSA, _BIAS = 52, 1023
+_ROUNDER = 2.0**_MANTISSA  # its last bits hold whatever small integer is added to it
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Lowest power first."""
+    *lower, highest = coefficients
+    return functools.reduce(lambda total, c: total * x + c, lower[-2::-1], highest * x + lower[-1])
+
+
+@functools.cache
+def _mills_ratio(degree: int) -> tuple[list[float], list[float]]:
+    """The normal tail over the density, as a quotient of polynomials fitted to SciPy's."""
+    x = (1 - np.cos(np.linspace(0, np.pi, 400))) / 2
+    ratio = math.sqrt(math.pi / 2) * erfcx(_FAR * x / math.sqrt(2))
+    powers = np.vander(x, degree + 1, increasing=True)
+    design, weight = np.hstack([powers[:, :-1], -ratio[:, None] * powers[:, 1:]]), 1 / ratio
+    for _ in range(5):  # reweighted, so that the error is relative
+        found = np.linalg.lstsq(design * weight[:, None], ratio * weight, rcond=1e-16)[0]
+        top, bottom = found[:degree], np.append(1, found[degree:])
+        weight = 1 / (ratio * (powers @ bottom))
+    scales = _FAR ** np.arange(degree + 1)
+    return (top / scales[:-1]).tolist(), (bottom / scales).tolist()
+
+
+def _density(z: Array) -> Array:
+    x = -jnp.minimum(z * z, _FAR**2) / 2 - math.log(2 * math.pi) / 2
+    if z.dtype != np.float64:
+        return jnp.exp(x)
+    # exp(x) = 2ⁿ exp(r), with Padé's approximant for the small remainder r.
+    n = jnp.floor(x / math.log(2) + 0.5)
+    r = x - n * math.log(2)
+    even = _polynomial([1, 3 / 28, 1 / 1680], r * r)
+    odd = r * _polynomial([1 / 2, 1 / 84], r * r)
+    power = bitcast_convert_type(n + (_ROUNDER + _BIAS), np.int64) << _MANTISSA
+    return bitcast_convert_type(power, np.float64) * (even + odd) / (even - odd)
+
+
+def normal_tail_at(z: Array) -> Callable[[Array], Array]:
+    """Φ(z) below zero and Φ(z) − 1 from there on, which keeps its precision in both tails.
+
+    The function returned holds only at `z`. It stores its values, which XLA would otherwise work
+    out again for each derivative. Their relative error is under 1e-10 in float64.
+    """
+    z = jax.lax.stop_gradient(z)
+    top, bottom = _mills_ratio(6 if z.dtype == np.float64 else 4)
+    size, density = jnp.minimum(jnp.abs(z), _FAR), optimization_barrier(_density(z))
+    tail = density * _polynomial(top, size) / _polynomial(bottom, size)
+    tail = optimization_barrier(jnp.where(z < 0, tail, -tail))
+    return lambda z: _stored_tail(z, tail, density)
+
+
+@jax.custom_jvp
+def _stored_tail(z: Array, tail: Array, density: Array) -> Array:
+    return tail
+
+
+@jax.custom_jvp
+def _stored_density(z: Array, density: Array) -> Array:
+    return density
+
+
+_stored_tail.defjvp(lambda x, dx: (_stored_tail(*x), _stored_density(x[0], x[2]) * dx[0]))
+_stored_density.defjvp(lambda x, dx: (_stored_density(*x), -(x[0] * _stored_density(*x)) * dx[0]))
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+_reciprocal.defjvps(lambda dx, inverse, _: -(inverse * inverse) * dx)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """Of a positive, normal number, to 1e-10 in float64."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    # x = 2ⁿ m with m between 1/√2 and √2, and log m = 2 artanh s.
+    exponent = bitcast_convert_type(x * math.sqrt(2), np.uint64) >> _MANTISSA
+    rounder = np.float64(_ROUNDER).view(np.uint64)
+    n = bitcast_convert_type(exponent | rounder, np.float64) - (_ROUNDER + _BIAS)
+    power = bitcast_convert_type(exponent << _MANTISSA, np.float64)
+    s = (x - power) / (x + power)
+    return n * math.log(2) + s * _polynomial([2 / k for k in range(1, 12, 2)], s * s)
+
+
+log.defjvps(lambda dx, _, x: _reciprocal(x) * dx)
