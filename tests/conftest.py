@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)  # the tests mostly wait for compilation
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

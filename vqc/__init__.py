@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import vqc.histograms as histograms
-    from vqc.histograms.fit import HistogramFit, fit_histograms
     import vqc.io as io
     import vqc.kernels as kernels
     import vqc.plots as plots
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from vqc.covariance.sparse import SparseScattered
     from vqc.covariance.spectral import Spectral
     from vqc.errors import ComputationError, InputError, PrecisionWarning
+    from vqc.histograms.fit import HistogramFit, fit_histograms
     from vqc.minimisers.cg import CG
     from vqc.minimisers.lbfgs import LBFGS
     from vqc.minimisers.minimise import Result, minimise
@@ -38,9 +38,6 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "HistogramFit",
-    "fit_histograms",
-    "histograms",
     "CG",
     "LBFGS",
     "Analysis",
@@ -53,6 +50,7 @@ __all__ = [
     "FieldAnalysis",
     "Gaussian",
     "GrossError",
+    "HistogramFit",
     "Huber",
     "InputError",
     "Newton",
@@ -71,6 +69,8 @@ __all__ = [
     "Term",
     "analyse",
     "analyse_field",
+    "fit_histograms",
+    "histograms",
     "io",
     "kernels",
     "minimise",
@@ -80,7 +80,7 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "histograms.fit": ['HistogramFit', 'fit_histograms'],
+    "histograms.fit": ["HistogramFit", "fit_histograms"],
     "analysis.analyse": ["analyse"],
     "analysis.direct": ["optimal_interpolation"],
     "analysis.field": ["FieldAnalysis", "analyse_field"],

@@ -25,7 +25,9 @@ def simulate(count: int) -> np.ndarray:
         size = (min(10_000, count - first), 1)
         mean, sd, rho = (rng.uniform(*ends, size) for ends in ((45, 55), (2, 8), (0, 0.3)))
         shares = np.diff(ndtr((EDGES - mean) / sd)) + rho / BINS
-        counts[first : first + 10_000] = rng.multinomial(COUNTS, shares / shares.sum(1, keepdims=True))
+        counts[first : first + 10_000] = rng.multinomial(
+            COUNTS, shares / shares.sum(1, keepdims=True)
+        )
     return counts
 
 
@@ -79,7 +81,7 @@ def speed() -> None:
     for name, (seconds, found) in first.items():
         apart = np.median(np.abs(found[:300, :2] - first["float64"][1][:300]))
         print(
-            f"{name}: {1e6 * each[name]:.3g} µs a fit, {each['iminuit'] / each[name]:.1f}× iminuit; "
+            f"{name}: {1e6 * each[name]:.3g} µs, {each['iminuit'] / each[name]:.1f}× iminuit; "
             f"first call {seconds:.1f} s; a median of {apart:.1g} bins from our float64 fit"
         )
 
@@ -91,7 +93,7 @@ def memory() -> None:
     vqc.fit_histograms(counts[:1000], EDGES)
     for size in (100_000, 1_000_000):
         seconds, fit = once(lambda size=size: vqc.fit_histograms(counts[:size], EDGES))
-        print(f"{size:,} fits with the range search: {seconds:.2f} s; {np.mean(fit.converged):.4%} converged")
+        print(f"{size:,} fits: {seconds:.2f} s; {np.mean(fit.converged):.4%} converged")
     print(f"Beyond the input, with compilation and output: {peak_gigabytes() - before:.2f} GB")
 
 

@@ -98,3 +98,14 @@ def test_the_core_changes_no_setting_loads_no_pandas_and_warns_once_of_truncatio
     )
     assert run.stdout == "True set()\n"
     assert run.stderr.count("PrecisionWarning") == 1
+
+
+def test_fit(vqc_command, rng):
+    stations = [f"{number:03d}" for number in range(20)] * 300
+    pd.DataFrame({"station": stations, "omb": rng.normal(size=6000)}).to_csv("in.csv", index=False)
+    run = vqc_command("fit in.csv --by station --range -9 9 -o out.csv --plot out.png --json")
+    assert json.loads(run.out)["statuses"] == {"converged": 20}
+    fits = pd.read_csv("out.csv", dtype={"station": str})
+    assert fits["station"].tolist() == stations[:20]
+    assert fits["sd"].mean() == pytest.approx(1, abs=0.05)
+    assert "given twice" in vqc_command("fit in.csv ./in.csv -o out.csv").err

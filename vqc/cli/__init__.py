@@ -11,6 +11,7 @@ import typer
 import vqc
 from vqc.cli.analyse import analyse
 from vqc.cli.demo import demo
+from vqc.cli.fit import fit
 from vqc.cli.info import info
 from vqc.cli.table import table
 from vqc.errors import ComputationError, InputError
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (demo, analyse, table, info):
+for command in (demo, analyse, table, fit, info):
     app.command()(command)
 
 

@@ -20,6 +20,7 @@ def flag(name: str, help: str) -> Any:
 
 
 Json = Annotated[bool, flag("--json", "Print the summary alone, as JSON.")]
+By = Annotated[list[str] | None, option("COLUMN", "Group the rows by it. Repeatable.")]
 Plot = Annotated[Path | None, option("FILE", "Draw the result: .png, .pdf or .svg.")]
 
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -45,15 +45,19 @@ def check_files(
 
 
 @contextlib.contextmanager
-def working(message: str) -> Iterator[None]:
-    """A spinner if someone is watching. Files written meanwhile appear together at the end."""
+def working(message: str) -> Iterator[Callable[[str, int, int], None]]:
+    """A progress bar if someone is watching. Files written meanwhile appear together at the end."""
     from rich.console import Console
+    from rich.progress import Progress
 
     from vqc.io.outputs import together
 
-    watched = sys.stderr.isatty()
-    with Console(stderr=True).status(message) if watched else contextlib.nullcontext(), together():
-        yield
+    bar = Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+    with contextlib.nullcontext() if bar.disable else bar, together():
+        task = bar.add_task(message, total=None)
+        yield lambda stage, done, total: bar.update(
+            task, description=stage, completed=done, total=total
+        )
 
 
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:

@@ -55,7 +55,7 @@ class Bins:
         median, sd, quantum, phase = _describe(values[inside], groups[inside], count)
         if width and limits:
             size = np.full(count, max(1, math.floor((high - low) / width + _NUDGE)))
-            return cls(np.full(count, float(low)), np.full(count, width), size, quantum)._checked()
+            return cls(np.full(count, float(low)), np.full(count, width), size, quantum).checked()
 
         ideal = np.where(sd > 0, sd / _BINS_AN_SD, np.maximum(1e-6 * np.abs(median), 1e-6))
         step = np.where(quantum > 0, quantum, np.minimum(ideal, (high - low) / 20))
@@ -67,7 +67,7 @@ class Bins:
         first = np.maximum(middle - half, np.ceil((low - anchor) / widths))
         last = np.minimum(middle + half, np.floor((high - anchor) / widths))
         size = np.maximum(last - first, 1).astype(int)
-        return cls(anchor + first * widths, widths, size, quantum)._checked()
+        return cls(anchor + first * widths, widths, size, quantum).checked()
 
     @property
     def edges(self) -> np.ndarray:
@@ -92,12 +92,12 @@ class Bins:
         counts = np.bincount(cells, minlength=len(self.size) * longest).reshape(-1, longest)
         return np.where(np.arange(longest) < self.size[:, None], counts, np.nan)
 
-    def _checked(self) -> "Bins":
+    def checked(self) -> "Bins":
         longest = int(self.size.max())
         if longest > _MOST_BINS or longest * len(self.size) > _MOST_CELLS:
             raise InputError(
-                f"{len(self.size):,} histogram(s) of {longest:,} bins are too many. Use wider bins, "
-                "a narrower range or fewer groups."
+                f"{len(self.size):,} histogram(s) of {longest:,} bins are too many. Use wider "
+                "bins, a narrower range or fewer groups."
             )
         return self
 

@@ -113,7 +113,9 @@ def fit_histograms(
     floating = jnp.issubdtype(counts.dtype, jnp.floating)
     note_precision(counts)
     dtype = jnp.result_type(counts.dtype if floating else edges.dtype, np.float32)
-    dtype = dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
+    dtype = (
+        dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
+    )
     batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
     options = settings, bool(adapt_range), bool(trace)
     if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not _is_tracing():
@@ -141,7 +143,11 @@ def _lattice(edges: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     """Each histogram's first edge and bin width."""
     batch = shape[:-1]
     fits = shape and edges.shape[-1:] == (shape[-1] + 1,) and shape[-1] > 0
-    if not fits or any(e not in (1, c) for e, c in zip(edges.shape[-2::-1], batch[::-1], strict=False)) or edges.ndim > len(shape):
+    if (
+        not fits
+        or any(e not in (1, c) for e, c in zip(edges.shape[-2::-1], batch[::-1], strict=False))
+        or edges.ndim > len(shape)
+    ):
         raise InputError(
             f"counts has shape {shape}, so edges needs one more than its last axis, and no other "
             f"axes but its. It has shape {edges.shape}."
@@ -149,7 +155,11 @@ def _lattice(edges: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     xp: Any = np if isinstance(edges, np.ndarray) else jnp
     width = (edges[..., -1] - edges[..., 0] * 1.0) / shape[-1]
     if xp is np:
-        rounding = 4 * np.finfo(np.result_type(edges, np.float32)).eps * np.abs(edges[..., [0, -1]]).max(-1)
+        rounding = (
+            4
+            * np.finfo(np.result_type(edges, np.float32)).eps
+            * np.abs(edges[..., [0, -1]]).max(-1)
+        )
         for column in range(shape[-1]):
             gap = edges[..., column + 1] * 1.0 - edges[..., column]
             if not np.all((gap > 0) & (np.abs(gap - width) <= _UNEVENNESS * width + rounding)):
@@ -174,7 +184,9 @@ def _on_host(
             progress(len(state.row))
 
     if not len(rows):
-        blank = _on_host(np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None)
+        blank = _on_host(
+            np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None
+        )
         return jax.tree.map(lambda x: x[:0], blank)
     fit_on_host(rows, dtype, *options, keep)
     return jax.tree.map(lambda *x: np.concatenate(x), *(parts[first] for first in sorted(parts)))
@@ -199,8 +211,8 @@ def _traced_jvp(
 ) -> tuple[State, State]:
     """Only the mean, the sd and rho have derivatives."""
     state = _traced(*counts, settings, adapt_range, trace)
-    respond = functools.partial(response, criterion=settings.criterion)
-    slopes = jax.vmap(respond, (0, 1, 1))(*counts, state.position, state.span)
+    respond = jax.vmap(functools.partial(response, criterion=settings.criterion), (0, 1, 1))
+    slopes = respond(counts[0], state.position, state.span)
     converged = state.status == FitStatus.CONVERGED.value
     slopes = jnp.where(converged[:, None, None], slopes, 0)
     none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)

@@ -70,7 +70,20 @@ def start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> Sta
         record = record.at[0, :3].set(position)
     blank = jnp.stack([unknown] * 3)
     return State(
-        rows, status, zero, zero, zero, span, span, total, position, blank, unknown, blank, unknown, record
+        rows,
+        status,
+        zero,
+        zero,
+        zero,
+        span,
+        span,
+        total,
+        position,
+        blank,
+        unknown,
+        blank,
+        unknown,
+        record,
     )
 
 
@@ -104,7 +117,9 @@ def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
     lower = jnp.array([-jnp.inf, -jnp.inf, 0], position.dtype)
     limit = jnp.array(settings.step_limits, position.dtype) * room
     proposal = jax.lax.optimization_barrier(
-        limited_newton_step(position, measured.gradient, measured.hessian, limit, lower, jnp.inf + 0 * limit)
+        limited_newton_step(
+            position, measured.gradient, measured.hessian, limit, lower, jnp.inf + 0 * limit
+        )
     )
     rise = jnp.where(state.steps > 0, cost - state.previous_cost, 0)
     if settings.safeguards:  # judge the step ahead, which saves an evaluation
@@ -112,7 +127,9 @@ def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
         noise = 100 * epsilon(cost) * jnp.abs(cost)
         retreat = rise > noise
         trusted = proposal.definite & ~retreat
-        negligible = (gain * _log_likelihood_units(state, settings) <= _NEGLIGIBLE_GAIN) | (gain <= noise)
+        negligible = (gain * _log_likelihood_units(state, settings) <= _NEGLIGIBLE_GAIN) | (
+            gain <= noise
+        )
         worsened = jnp.array(False)
     else:
         change, gain = position - state.previous, jnp.abs(rise)
@@ -128,7 +145,10 @@ def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
         (sd < _COLLAPSED, FitStatus.TOO_NARROW),
         (rho > _ALL_GROSS, FitStatus.NO_PEAK),
         (trusted & mean_settled & sd_settled & cost_settled, FitStatus.CONVERGED),
-        (_near_edge(state, settings) & (state.steps > 0) & (not settings.safeguards), FitStatus.NEAR_EDGE),
+        (
+            _near_edge(state, settings) & (state.steps > 0) & (not settings.safeguards),
+            FitStatus.NEAR_EDGE,
+        ),
         (worsened, FitStatus.COST_WORSENED),
         (~jnp.isfinite(proposal.end.sum() + cost), FitStatus.SINGULAR),
         (last & ~(trusted & proposal.definite), FitStatus.ITERATION_LIMIT),
@@ -160,7 +180,9 @@ def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
     flat = bins * CRITERIA["likelihood"](1 / bins, 1 / bins)
     gain = (flat - measured.cost) * state.total
     # Least squares has no such test; there a vanishing peak shows as a large rho.
-    peakless = gain < _SIGNIFICANT_GAIN if settings.criterion == "likelihood" else state.position[2] > 20
+    peakless = (
+        gain < _SIGNIFICANT_GAIN if settings.criterion == "likelihood" else state.position[2] > 20
+    )
     ended = (state.status >= 0) & (state.status < FitStatus.EMPTY.value)
     fault = first_status(
         (ended & peakless & (settings.min_count > 0), FitStatus.NO_PEAK),
@@ -170,7 +192,9 @@ def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
     hessian, unit = measured.hessian, jnp.eye(3, dtype=bins.dtype)
     variances = jnp.stack([_variance(hessian, unit, i) for i in range(3)])
     # On its bound, rho is no longer free to trade against the sd.
-    bound = jnp.stack([*(_variance(hessian[:2, :2], unit[:2, :2], i) for i in range(2)), variances[2]])
+    bound = jnp.stack(
+        [*(_variance(hessian[:2, :2], unit[:2, :2], i) for i in range(2)), variances[2]]
+    )
     return state._replace(
         status=jnp.where(fault == RUNNING, state.status, fault),
         variances=jnp.where(state.position[2] > 0, variances, bound) / state.total,
@@ -198,8 +222,12 @@ def _next_range(state: State, settings: FitSettings, adapt_range: bool) -> State
     reach = settings.range_sds * safe
     span = jnp.stack([jnp.floor(mean - reach), jnp.ceil(mean + reach)])
     span = jnp.clip(span, state.limits[0], state.limits[1]).astype("int32")
-    shrinkage = (span[1] - span[0]).astype(rho.dtype) / (state.span[1] - state.span[0]).astype(rho.dtype)
-    again = ended & (state.status < FitStatus.EMPTY.value) & (shrinkage < 1) & (span[1] - span[0] > 2)
+    shrinkage = (span[1] - span[0]).astype(rho.dtype) / (state.span[1] - state.span[0]).astype(
+        rho.dtype
+    )
+    again = (
+        ended & (state.status < FitStatus.EMPTY.value) & (shrinkage < 1) & (span[1] - span[0] > 2)
+    )
     restarted = state._replace(
         status=jnp.int32(RUNNING),
         steps=0 * state.steps,

@@ -81,7 +81,10 @@ def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> Mea
         p, frequency = optimization_barrier(model(*at)), counts * (1 / total)[None]
         # The chain rule is applied here, at P, so that what all nine derivatives share is stored.
         first, second = optimization_barrier(
-            [jnp.where(inside, f(p, frequency), 0) for f in (_slope(cost, 0), _slope(_slope(cost, 0), 0))]
+            [
+                jnp.where(inside, f(p, frequency), 0)
+                for f in (_slope(cost, 0), _slope(_slope(cost, 0), 0))
+            ]
         )
         slopes = [_slope(model, i)(*at) for i in range(3)]
         curvatures = [
@@ -90,7 +93,11 @@ def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> Mea
         ]
         variance = jnp.maximum(p, (_LEAST_EXPECTED / total)[None])
         plain = cost(p, frequency), (frequency - p) ** 2 / variance, p / variance
-        terms = [*(jnp.where(inside, x, 0) for x in plain), *(first * s for s in slopes), *curvatures]
+        terms = [
+            *(jnp.where(inside, x, 0) for x in plain),
+            *(first * s for s in slopes),
+            *curvatures,
+        ]
         sums, least = so_far
         least = jnp.where((counts > 0) & (p < least), p, least)
         return [a + b for a, b in zip(sums, terms, strict=True)], least

@@ -101,13 +101,14 @@ def unit_of(table: pd.DataFrame, name: str) -> str | None:
     column = next((c for c in table if key(str(c)) in ("unit", "units")), None)
     if column is None:
         return None
-    found = {
-        units.parse(text) or text: text for text in table[column].dropna().astype(str).unique()
-    }
+    return one_unit(table[column].dropna().astype(str).unique())
+
+
+def one_unit(stated: Iterable[str | None]) -> str | None:
+    found = {units.parse(text) or text: text for text in stated if text}
     if len(found) > 1:
         raise InputError(
-            f"the values are in several units: {listed(found.values())}. "
-            f"Choose one with --where {column}=UNIT."
+            f"the values are in several units: {listed(found.values())}. Take one at a time."
         )
     return next(iter(found.values()), None)
 

@@ -15,6 +15,10 @@ _CONDITION = re.compile(r"(.+?)(==|!=|<=|>=|=|<|>)(.*)", re.DOTALL)
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
+class NothingSelected(InputError):
+    """Which need not stop a job that has other files."""
+
+
 def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -> np.ndarray:
     """Which rows meet every condition. A missing value meets none."""
     keep = np.ones(len(table), bool)
@@ -23,12 +27,12 @@ def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -
             raise InputError("it does not say which rows were used, so --used-only cannot apply.")
         keep &= table["used"].to_numpy(bool)
         if not keep.any():
-            raise InputError(f"none of its {len(table)} rows was used.")
+            raise NothingSelected(f"none of its {len(table)} rows was used.")
     for condition in [where] if isinstance(where, str) else where:
         name, meets = _meets(table, condition)
         if not (keep & meets).any():
             present = table[name][keep].dropna().drop_duplicates().sort_values()
-            raise InputError(
+            raise NothingSelected(
                 f"no row is left by --where {condition}. {name} holds "
                 f"{columns.listed(present, 12) or 'nothing'}."
             )

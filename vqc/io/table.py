@@ -90,7 +90,7 @@ def read_table(
     try:
         return _rows(table, where, used_only)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
 def tidied(frame: pd.DataFrame, **reading: Unpack[Reading]) -> pd.DataFrame:

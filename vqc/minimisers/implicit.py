@@ -33,7 +33,7 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
 
 
 def spoiled(tangent: Array, converged: Array) -> Array:
-    """NaN unless converged, in either mode. Zeros stay, so a failure can be masked out of a batch."""
+    """NaN unless converged, in either mode. Zeros stay, so a failure can be masked out."""
 
     def spoil(_: Product, tangent: Array) -> Array:
         return jnp.where(converged | (tangent == 0), tangent, jnp.nan)

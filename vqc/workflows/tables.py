@@ -2,16 +2,21 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias, Unpack
 
 import pandas as pd
 
 from vqc.errors import InputError
+from vqc.io.columns import find
+from vqc.io.selection import NothingSelected
 from vqc.io.source import PathLike
 from vqc.io.table import Reading, read_table, tidied
 
 TableLike: TypeAlias = pd.DataFrame | PathLike
+Progress = Callable[[str, int, int], object]  # the stage, the work done and the work in all
 
 
 def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -20,6 +25,51 @@ def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return tidied(source, **reading)
     return read_table(source, **reading)
+
+
+def several(sources: TableLike | Sequence[TableLike]) -> list[TableLike]:
+    listed = [sources] if isinstance(sources, pd.DataFrame | str | os.PathLike) else list(sources)
+    paths = [os.path.realpath(source) for source in listed if not isinstance(source, pd.DataFrame)]
+    if not listed:
+        raise InputError("Give at least one table.")
+    if twice := [path for path, count in Counter(paths).items() if count > 1]:
+        raise InputError(f"{twice[0]} is given twice, so its rows would count twice.")
+    return listed
+
+
+def each_table(
+    sources: Sequence[TableLike],
+    wanted: Sequence[str | None],
+    notes: list[str],
+    progress: Progress,
+    **reading: Unpack[Reading],
+) -> Callable[[], Iterator[pd.DataFrame]]:
+    """Passes over the tables, one in memory at a time. A selection may leave some with no row."""
+    kept: dict[int, pd.DataFrame] = {}
+
+    def one_pass() -> Iterator[pd.DataFrame]:
+        refusals = []
+        for number, source in enumerate(sources):
+            progress("Reading", number, len(sources))
+            try:
+                table = kept[number] if number in kept else as_table(source, **reading)
+            except NothingSelected as refusal:
+                refusals.append(refusal)
+                continue
+            name = file_name(source)
+            if len(sources) == 1 or (name and not Path(name).is_file()):  # a pipe is read once
+                kept[number] = table
+            with about(table, "table"):
+                found = [find(table, column) for column in wanted if column]
+            prefix = f"{name}: " if name and len(sources) > 1 else ""
+            notes.extend(prefix + note for note in reading_notes(table, *found))
+            yield table
+        if len(refusals) == len(sources):
+            raise refusals[0]
+        if refusals:
+            notes.append(f"The selection left no row in {len(refusals)} of the files.")
+
+    return one_pass
 
 
 def file_name(source: Any) -> str | None:

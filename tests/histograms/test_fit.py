@@ -1,0 +1,180 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.special import log_ndtr, ndtr, xlogy
+
+import vqc
+from vqc.histograms import BARWELL, FitSettings, FitStatus, special
+
+EDGES = np.arange(101.0)
+LEAST_SQUARES = FitSettings(criterion="least-squares")
+
+
+def shares(mean, sd, rho):
+    return (np.diff(ndtr((EDGES - mean) / sd)) + rho / 100) / (1 + rho)
+
+
+def simulate(rng, count, size=5000):
+    truth = [rng.uniform(*ends, (count, 1)) for ends in ((45, 55), (2, 8), (0, 0.3))]
+    p = shares(*truth)
+    return rng.multinomial(size, p / p.sum(1, keepdims=True)), np.hstack(truth)
+
+
+def test_the_special_functions_equal_scipys():
+    z, x = np.linspace(-9.9, -1e-9, 999), np.logspace(-15, 0, 999)
+    assert_allclose(np.log(special.normal_tail_at(z)(z)), log_ndtr(z), atol=1e-10)
+    assert_allclose(special.log(jnp.asarray(x)), np.log(x), atol=1e-10)
+
+
+@pytest.mark.parametrize("settings", [FitSettings(), BARWELL, LEAST_SQUARES])
+def test_fixed_range_fits_equal_scipys_optimum(settings, rng):
+    counts, truth = simulate(rng, 25)
+    fit = vqc.fit_histograms(counts, EDGES, False, settings=settings)
+    assert fit.converged.all()
+    for row, start, mean, sd in zip(counts / 5000, truth, fit.mean, fit.sd, strict=True):
+
+        def cost(x, m=row):
+            p = shares(*x) + 1e-300
+            if settings is LEAST_SQUARES:
+                return 100 * np.sum((m - p) ** 2)
+            return -np.sum(xlogy(m, p) + xlogy(1 - m, 1 - p))
+
+        limits = [(None, None), (0.1, None), (0, None)]
+        best = minimize(cost, start, method="Nelder-Mead", bounds=limits, tol=1e-7).x
+        assert_allclose([mean, sd], best[:2], atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("adapt", "settings"), [(False, None), (True, None), (False, LEAST_SQUARES)]
+)
+def test_nearly_all_converge_and_intervals_cover(adapt, settings, rng):
+    counts, truth = simulate(rng, 4000)
+    fit = vqc.fit_histograms(counts, EDGES, adapt, settings=settings)
+    assert fit.converged.mean() >= 0.999
+    assert 0.93 < np.mean(abs(fit.mean - truth[:, 0]) < 1.96 * fit.mean_se) < 0.97
+    assert 0.93 < np.mean(abs(fit.sd - truth[:, 1]) < 1.96 * fit.sd_se) < 0.97
+    assert np.mean(fit.reduced_chi_square) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("truth", "guess"),
+    [((50, 5, 0.1), (50.000, 5.007, 0.091)), ((50, 2, 1), (50.000, 2.029, 0.994))],
+)
+def test_the_first_guess_of_appendix_a(truth, guess):
+    trace = vqc.fit_histograms(shares(*truth), EDGES, settings=BARWELL, trace=True).trace
+    assert_allclose([trace.mean[0], trace.sd[0], trace.rho[0]], guess, atol=6e-4)
+
+
+def test_each_range_is_four_sds_about_the_last_fit_rounded_outward():
+    wings = 1e6 * (shares(50, 2, 0.02) + 0.5 * shares(50, 7, 0))
+    fit = vqc.fit_histograms(wings, EDGES, settings=BARWELL, trace=True)
+    mean, sd, _, low, high = (np.asarray(x)[np.isfinite(fit.trace.range_min)] for x in fit.trace)
+    assert len(mean) > 2
+    assert_allclose(low[1:], np.floor(mean - 4 * sd)[:-1])
+    assert_allclose(high[1:], np.ceil(mean + 4 * sd)[:-1])
+    assert (fit.range_min, fit.range_max, fit.sd) == (low[-1], high[-1], sd[-1])
+
+
+def test_awkward_histograms_say_why_and_leave_their_neighbours_alone(rng):
+    good = 5000 * shares(50, 5, 0.1)
+    gap, ragged = good.copy(), good.copy()
+    gap[30], ragged[:10], ragged[-5:] = np.nan, np.nan, np.nan
+    cases = [
+        (good, "CONVERGED"),
+        (ragged, "CONVERGED"),
+        (0 * good, "EMPTY"),
+        (np.nan * good, "EMPTY"),
+        (900 * np.eye(100)[40], "TOO_NARROW"),
+        (900 * np.eye(100)[40] + 1, "TOO_NARROW"),
+        (np.full(100, 50), "NO_PEAK"),
+        (rng.poisson(50, 100), "NO_PEAK"),
+        (np.eye(100)[[40, 42, 45]].sum(0), "TOO_FEW"),
+        (5000 * shares(8, 5, 0.1), "NEAR_EDGE"),
+        (gap, "NOT_FINITE"),
+    ]
+    two_peaks = 2500 * (shares(40, 3, 0.1) + shares(58, 3, 0.1))
+    fit = vqc.fit_histograms(np.stack([*(row for row, _ in cases), two_peaks]), EDGES)
+    assert [FitStatus(s).name for s in fit.status[:-1].tolist()] == [name for _, name in cases]
+    assert not fit.converged[-1] or fit.reduced_chi_square[-1] > 10
+    assert_allclose(fit.sd[:2], 5, atol=0.005)
+    assert np.isnan(fit.mean[fit.status >= FitStatus.EMPTY]).all()
+    assert "2 of 12: There are no data" in fit.message
+
+
+def test_a_fit_cut_short_names_the_test_that_it_failed(rng):
+    hurried = FitSettings(max_iterations=1, tolerance=0.02)
+    fit = vqc.fit_histograms(simulate(rng, 500)[0], EDGES, False, settings=hurried)
+    names = {FitStatus(status).name for status in fit.status.tolist()}
+    assert names == {"CONVERGED", "MEAN_UNSETTLED", "SD_UNSETTLED", "COST_UNSETTLED"}
+
+
+def test_rho_stops_at_zero():
+    narrow_tails = 5000 * (shares(48, 4, 0) + shares(52, 4, 0)) / 2
+    fit = vqc.fit_histograms(narrow_tails, EDGES)
+    assert (fit.converged, fit.rho) == (True, 0)
+    assert fit.sd == pytest.approx(np.hypot(4, 2), abs=0.01)
+
+
+def test_any_batch_shape_units_and_precision(rng):
+    counts = simulate(rng, 6)[0]
+    plain = vqc.fit_histograms(counts, EDGES)
+    widths = np.array([0.1, 2, 30])
+    fit = vqc.fit_histograms(counts.reshape(2, 3, 100).astype("f4"), widths[:, None] * EDGES - 7)
+    assert fit.sd.dtype == np.float32
+    assert_allclose(fit.mean, plain.mean.reshape(2, 3) * widths[None] - 7, rtol=1e-4)
+    assert_allclose(fit.sd_se, plain.sd_se.reshape(2, 3) * widths[None], rtol=1e-2)
+    assert vqc.fit_histograms(counts[:0], EDGES).sd.shape == (0,)
+
+
+def test_it_can_be_traced_and_differentiated(rng):
+    counts = simulate(rng, 3)[0].astype(float)
+    direction = counts * rng.normal(size=counts.shape)
+    exact = FitSettings(tolerance=1e-7)
+
+    def sds(counts):
+        return vqc.fit_histograms(counts, EDGES, False, settings=exact).sd
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(sds)))(counts)
+    assert_allclose(values, sds(counts), rtol=1e-9)
+    expected = (sds(counts + 1e-4 * direction) - sds(counts - 1e-4 * direction)) / 2e-4
+    assert_allclose(np.sum(slopes * direction, axis=1), expected, rtol=1e-4)
+
+
+def test_another_number_of_histograms_does_not_recompile(rng, compilations):
+    vqc.fit_histograms(simulate(rng, 10)[0], EDGES)
+    with compilations() as seen:
+        vqc.fit_histograms(simulate(rng, 700)[0], EDGES)
+    assert not seen
+
+
+def test_the_penalty_has_the_fitted_floor_whatever_the_range():
+    counts, departures = 1e6 * shares(50, 5, 0.2), jnp.array([0.0, 12, 15, 20])
+    floor = 0.2 / 100
+    expected = floor / (floor + np.exp(-(departures**2) / 50) / (5 * np.sqrt(2 * np.pi)))
+    for adapt in (False, True):
+        fit = vqc.fit_histograms(counts, EDGES, adapt)
+        assert_allclose(fit.penalty().p_gross(departures, fit.sd), expected, rtol=0.01)
+    with pytest.raises(vqc.InputError, match="no data"):
+        vqc.fit_histograms(0 * counts, EDGES).penalty()
+
+
+@pytest.mark.parametrize(
+    ("counts", "edges", "message"),
+    [
+        ([1, -2, 3], [0, 1, 2, 3], "bin 1 of histogram 0 has -2"),
+        ([1, 2, 3], [0, 1, 2.5, 3], "rise evenly"),
+        ([1, 2, 3], [3, 2, 1, 0], "rise evenly"),
+        ([1, 2, 3], [0, 1, 2], "one more"),
+        (np.ones((2, 3)), np.ones((5, 4)), "one more"),
+    ],
+)
+def test_bad_input(counts, edges, message):
+    with pytest.raises(vqc.InputError, match=message):
+        vqc.fit_histograms(counts, edges)
+    with pytest.raises(vqc.InputError, match="criterion"):
+        dataclasses.replace(BARWELL, criterion="median")

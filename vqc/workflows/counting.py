@@ -1,0 +1,146 @@
+"""Histograms from tables: of raw values, or ready-made."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.histograms.binning import Bins
+from vqc.io import cells, columns
+from vqc.workflows.groups import Groups
+from vqc.workflows.tables import about
+
+_SAMPLE = 2000  # values of each group, from which its bins are chosen
+_COUNTS = ("count", "counts", "frequency", "freq", "n")
+_CENTRES = ("centre", "center", "bincentre", "bincenter", "mid", "bin", "value", "omb", "x")
+_LEFTS = ("left", "binleft", "lower", "binlower", "low", "lo", "binmin", "binstart", "edge")
+
+Tables = Callable[[], Iterator[pd.DataFrame]]
+
+
+class Counted(NamedTuple):
+    counts: np.ndarray
+    edges: np.ndarray
+    n: np.ndarray
+    plain_mean: np.ndarray
+    plain_sd: np.ndarray
+
+
+def count_values(
+    tables: Tables,
+    value: str,
+    groups: Groups,
+    width: float | None,
+    limits: tuple[float, float] | None,
+    notes: list[str],
+) -> Counted:
+    """Two passes, one table at a time: to choose the bins from a sample, then to count."""
+
+    def values() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for table in tables():
+            with about(table, "table"):
+                name = columns.find(table, value)
+                numbers, own = cells.numbers(table, name), groups.number(table)
+            yield numbers[np.isfinite(numbers)], own[np.isfinite(numbers)]
+
+    rng = np.random.default_rng(0)
+    sample = pd.DataFrame({"value": [], "group": np.zeros(0, int), "lot": []})
+    for numbers, own in values():
+        drawn = pd.DataFrame({"value": numbers, "group": own, "lot": rng.random(len(own))})
+        sample = pd.concat([sample, drawn]).sort_values("lot").groupby("group").head(_SAMPLE)
+    if sample.empty:
+        raise InputError(f"Every value of {value} is missing.")
+    size = len(groups)
+    # The last entry makes sure that groups with no values have bins too.
+    chosen = np.append(sample["value"], np.nan), np.append(sample["group"], size - 1)
+    bins = Bins.choose(*chosen, width=width, limits=limits)
+    if combed := int(bins.combed.sum()):
+        notes.append(
+            f"{combed:,} group(s) are rounded to a step, such as {bins.quantum[bins.combed][0]:g}, "
+            "that the bin width is no multiple of. That makes a comb: leave --bin-width out."
+        )
+    # Sums about a typical value lose nothing to cancellation.
+    centre = sample.groupby("group")["value"].median().reindex(range(size)).to_numpy()
+    counts, sums = bins.count([]), np.zeros((3, size))
+    for numbers, own in values():
+        counts += bins.count(numbers, own)
+        sums += [np.bincount(own, (numbers - centre[own]) ** power, size) for power in range(3)]
+    return Counted(counts, bins.edges, *_moments(sums, centre))
+
+
+def _moments(sums: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n, first, second = sums
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return n, centre + first / n, np.sqrt(np.maximum(second / n - (first / n) ** 2, 0))
+
+
+def gather_counts(
+    tables: Tables, value: str | None, groups: Groups, limits: tuple[float, float] | None
+) -> Counted:
+    """From rows of (keys, bin, count). Those of the same bin add, and a bin not listed is empty."""
+    total, lefts = None, set()
+    for table in tables():
+        with about(table, "table"):
+            rows, left = _bin_rows(table, value, groups)
+        lefts.add(left)
+        rows = rows if total is None else pd.concat([total, rows])
+        total = rows.groupby(["group", "place"], as_index=False).sum()
+    assert total is not None
+    if len(lefts) > 1:
+        raise InputError("Some files give the bins' centres, and others their left edges.")
+    place, group, size = total["place"].to_numpy(), total["group"].to_numpy(), len(groups)
+    places = total.groupby("group")["place"]
+    lowest = places.min().to_numpy()
+    width = _widths(places.diff().groupby(group).min().to_numpy(), places.max().to_numpy() - lowest)
+    index = (place - lowest[group]) / width[group]
+    if (uneven := np.abs(index - np.round(index)) > 0.02).any():
+        raise InputError(
+            f"The bins are uneven: {place[uneven][0]:g} is no whole number of widths "
+            f"({width[group[uneven][0]]:g}) from the first. List each histogram apart, with --by."
+        )
+    sizes = np.zeros(size, int)
+    np.maximum.at(sizes, group, np.round(index).astype(int) + 1)
+    origin = lowest - (0 if lefts.pop() else width / 2)
+    bins = Bins(origin, width, sizes, 0 * width).checked()
+    counts = bins.count([])
+    np.add.at(counts, (group, np.round(index).astype(int)), total["count"].to_numpy())
+    centres = (bins.edges[:, 1:] + bins.edges[:, :-1]) / 2
+    middle = origin + width * sizes / 2
+    sums = np.array(
+        [np.nansum(counts * (centres - middle[:, None]) ** k, axis=1) for k in range(3)]
+    )
+    if limits:
+        counts[(centres < limits[0]) | (centres > limits[1])] = np.nan
+    return Counted(counts, bins.edges, *_moments(sums, middle))
+
+
+def _widths(least_gap: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """From the whole extent, which rounding of the printed places disturbs least."""
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(extent / np.round(extent / least_gap), nan=1.0)
+
+
+def _bin_rows(table: pd.DataFrame, value: str | None, groups: Groups) -> tuple[pd.DataFrame, bool]:
+    numbers = groups.number(table)
+    by_key = {columns.key(name): name for name in table if name not in groups.names}
+
+    def first(keys: Sequence[str]) -> str | None:
+        return next((by_key[key] for key in keys if key in by_key), None)
+
+    count = first(_COUNTS)
+    place = columns.find(table, value) if value else first(_LEFTS) or first(_CENTRES)
+    if not (count and place):
+        raise InputError(
+            "--counts needs a column `count`, and one of each bin's `centre` or `left` edge (or "
+            f"name the centres with --value). The columns are {columns.listed(table)}."
+        )
+    rows = pd.DataFrame({"group": numbers}, table.index)
+    for name, column in (("place", place), ("count", count)):
+        rows[name] = cells.numbers(table, column)
+        if (bad := ~np.isfinite(rows[name]) | ((rows[name] < 0) & (name == "count"))).any():
+            raise InputError(
+                f"{columns.place(table, bad.idxmax())}: {column} is missing or negative."
+            )
+    return rows, columns.key(place) in _LEFTS

@@ -1,0 +1,39 @@
+"""Numbering the groups that key columns make, across several tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from vqc.io import columns
+
+
+class Groups:
+    """A missing key is a group like any other."""
+
+    def __init__(self, by: str | Sequence[str]) -> None:
+        self.by = [by] if isinstance(by, str) else list(by)
+        self.names: list[str] = []
+        self._numbers: dict[tuple[object, ...], int] = {}
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def number(self, table: pd.DataFrame) -> np.ndarray:
+        names = list(dict.fromkeys(columns.find(table, name) for name in self.by))
+        self.names = self.names or names
+        local = np.zeros(len(table), np.int64)
+        for name in names:
+            codes, distinct = pd.factorize(table[name], use_na_sentinel=False)
+            local = pd.factorize(local * len(distinct) + codes)[0]
+        examples = table[names].iloc[np.unique(local, return_index=True)[1]].astype(object)
+        keys = map(tuple, examples.where(examples.notna(), None).to_numpy())
+        return np.array([self._numbers.setdefault(key, len(self._numbers)) for key in keys])[local]
+
+    def keys(self) -> pd.DataFrame:
+        """A row for each group, in the keys' order; the index is its number."""
+        table = pd.DataFrame(list(self._numbers), range(len(self)), self.names)
+        try:
+            return table.sort_values(self.names) if self.names else table
+        except TypeError:  # words in one file and numbers in another
+            return table.sort_values(self.names, key=lambda column: column.astype(str))
