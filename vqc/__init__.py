@@ -7,6 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import vqc.tuning as tuning
+    from vqc.tuning.fit import Tuning, tune
     import vqc.histograms as histograms
     import vqc.io as io
     import vqc.kernels as kernels
@@ -38,6 +40,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Tuning",
+    "tune",
+    "tuning",
     "CG",
     "LBFGS",
     "Analysis",
@@ -80,6 +85,7 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
+    "tuning.fit": ['Tuning', 'tune'],
     "histograms.fit": ["HistogramFit", "fit_histograms"],
     "analysis.analyse": ["analyse"],
     "analysis.direct": ["optimal_interpolation"],

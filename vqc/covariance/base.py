@@ -66,6 +66,10 @@ class Covariance:
         self._require_small("form its matrix")
         return jax.vmap(self.multiply)(jnp.eye(self.size, dtype=self.dtype))
 
+    def submatrix(self, indices: Array) -> Array:
+        """The explicit matrix of some distinct entries."""
+        return self.dense()[indices[:, None], indices[None, :]]
+
     def sample(self, key: Array, count: int | None = None) -> Array:
         """One draw from N(0, C), or `count` draws along a new first axis."""
         rooted = self.prepared()
@@ -154,6 +158,13 @@ class Diagonal(Covariance):
     def multiply(self, x: Array) -> Array:
         return self.diagonal() * x
 
+    def dense(self) -> Array:
+        self._require_small("form its matrix")
+        return self.submatrix(jnp.arange(self.size))
+
+    def submatrix(self, indices: Array) -> Array:
+        return jnp.where(jnp.eye(len(indices), dtype=bool), self.diagonal()[indices][:, None], 0)
+
     def multiply_sqrt(self, control: Array) -> Array:
         return safe_sqrt(self.diagonal()) * control
 
@@ -231,6 +242,9 @@ class Sum(Covariance):
     def dense(self) -> Array:
         return _total([part.dense() for part in self.parts])
 
+    def submatrix(self, indices: Array) -> Array:
+        return _total([part.submatrix(indices) for part in self.parts])
+
     def prepared(self) -> Covariance:
         return Sum(tuple(part.prepared() for part in self.parts))
 
@@ -284,6 +298,10 @@ class Scaled(Covariance):
 
     def dense(self) -> Array:
         return jnp.outer(self.sd, self.sd) * self.covariance.dense()
+
+    def submatrix(self, indices: Array) -> Array:
+        sd = self.sd[indices] if self.sd.ndim else self.sd
+        return jnp.outer(sd, sd) * self.covariance.submatrix(indices)
 
     def prepared(self) -> Covariance:
         return replace(self, covariance=self.covariance.prepared())

@@ -13,7 +13,7 @@ from vqc.covariance.kernels import Kernel, as_points
 class Scattered(Covariance):
     """A kernel's matrix at up to a few thousand points, which may coincide.
 
-    For more points, use `SparseScattered`.
+    To analyse more points, use `SparseScattered`. A likelihood takes any number.
     """
 
     kernel: Kernel
@@ -22,14 +22,17 @@ class Scattered(Covariance):
 
     def __init__(self, kernel: Kernel, points: ArrayLike) -> None:
         assign(self, kernel=kernel, points=as_points(points), root=None)
-        self._require_small("form its matrix, as vqc.SparseScattered need not,")
 
     @property
     def size(self) -> int:
         return self.points.shape[-2]
 
     def dense(self) -> Array:
+        self._require_small("form its matrix, as vqc.SparseScattered need not,")
         return self.kernel.matrix(self.points, self.points)
+
+    def submatrix(self, indices: Array) -> Array:
+        return self.kernel.matrix(self.points[indices], self.points[indices])
 
     def multiply(self, x: Array) -> Array:
         return self.dense() @ x

@@ -1,0 +1,22 @@
+"""Learning covariances from departures (Purser 1989, §5). `vqc.tune` is the main method."""
+
+from vqc.tuning.cross_validation import cross_validation, leave_one_out
+from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
+from vqc.tuning.likelihood import log_likelihood
+from vqc.tuning.parameters import Bounded, Fixed, LogNormal, Positive
+from vqc.tuning.robust import Robust
+from vqc.tuning.score import tune_score
+
+__all__ = [
+    "Bounded",
+    "Fixed",
+    "HollingsworthLonnberg",
+    "LogNormal",
+    "Positive",
+    "Robust",
+    "cross_validation",
+    "hollingsworth_lonnberg",
+    "leave_one_out",
+    "log_likelihood",
+    "tune_score",
+]

@@ -1,0 +1,87 @@
+"""Each departure against what the others predict for it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._batches import map_in_batches
+from vqc._pytree import compiled
+from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.neighbours import nearest_to_groups, principal_axes, tiles
+from vqc.tuning.gaussian import inverse_of
+from vqc.tuning.likelihood import Sample, masked
+
+_TILE, _AROUND = 24, 72
+_IGNORED = 1e5  # times its own variance: what leaves an observation without influence
+
+
+def leave_one_out(covariance: Covariance, departures: ArrayLike) -> tuple[Array, Array]:
+    """Each departure minus its prediction from all the others, and the sd expected of that.
+
+    Args:
+        covariance: The background's and the observations' together.
+        departures: Of shape (points,), or (cases, points). NaN is a gap.
+    """
+    sample = Sample.of(departures, None)
+    covariance = require_covariance(covariance, sample.size, "the departures")
+    misses, sds = left_out(covariance, sample, sample.present, None)
+    shape = jnp.shape(jnp.asarray(departures))
+    return misses.reshape(shape), sds.reshape(shape)
+
+
+def cross_validation(covariance: Covariance, departures: ArrayLike, generalised: bool = False) -> Array:
+    """The mean square of the leave-one-out errors, for `tune_score` to minimise.
+
+    Generalised cross-validation gives every observation the mean influence. Neither form changes
+    when the whole covariance is scaled, so one variance must be held fixed.
+    """
+    misses, sds = leave_one_out(covariance, departures)
+    present = ~jnp.isnan(sds)
+    misses, precision = jnp.where(present, misses, 0), present / jnp.where(present, sds, 1) ** 2
+    if generalised:
+        misses *= precision * present.sum() / precision.sum()
+    return jnp.sum(misses**2) / present.sum()
+
+
+def neighbourhoods(space: np.ndarray) -> Array:
+    """A row for each compact tile: the points around it, then its own; −1 is padding."""
+    (space,) = principal_axes(space)
+    members = tiles(space, _TILE)
+    near = nearest_to_groups(space, space[np.where(members < 0, members[:, :1], members)], _AROUND)
+    own = (near[:, :, None] == members[:, None, :]).any(axis=2)
+    order = np.argsort(own, axis=1, kind="stable")[:, : _AROUND - _TILE]
+    around = np.take_along_axis(np.where(own, -1, near), order, axis=1)
+    return jnp.asarray(np.hstack([around, members]), "int32")
+
+
+@compiled
+def left_out(
+    covariance: Covariance, sample: Sample, trusted: Array, local: Array | None
+) -> tuple[Array, Array]:
+    """As (cases, points). Those not `trusted` are judged, but predict nothing."""
+
+    def judge(matrix: Array, indices: Array, group: Array) -> tuple[Array, Array]:
+        present, values = sample.present[group, indices] & (indices >= 0), sample.values[group, indices]
+        used = trusted[group, indices] & present
+        extra = jnp.where(used | ~present, 0, _IGNORED * jnp.diagonal(matrix))
+        root = inverse_of(jnp.linalg.cholesky(masked(matrix, present) + jnp.diag(extra)))
+        known = jnp.where(used[:, None], values, 0)
+        variance = 1 / jnp.sum(root**2, axis=0)
+        misses = variance[:, None] * (root.T @ (root @ known)) + values - known
+        sd = jnp.broadcast_to(jnp.sqrt(variance - extra)[:, None], misses.shape)
+        return jax.tree.map(lambda x: jnp.where(present[:, None], x, jnp.nan), (misses, sd))
+
+    def one(group: Array) -> tuple[Array, Array]:
+        if local is None:
+            return judge(covariance.dense(), jnp.arange(sample.size), group)
+        blocks = map_in_batches(lambda i: judge(covariance.submatrix(i), i, group), local, 8)
+
+        def spread(x: Array) -> Array:
+            whole = jnp.zeros((sample.size + 1, x.shape[-1]), x.dtype)
+            return whole.at[local[:, -_TILE:]].set(x[:, -_TILE:])[:-1]
+
+        return jax.tree.map(spread, blocks)
+
+    return jax.tree.map(sample.by_case, jax.lax.map(one, jnp.arange(len(sample.present))))
