@@ -7,12 +7,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    import vqc.tuning as tuning
-    from vqc.tuning.fit import Tuning, tune
     import vqc.histograms as histograms
     import vqc.io as io
     import vqc.kernels as kernels
     import vqc.plots as plots
+    import vqc.tuning as tuning
     import vqc.workflows as workflows
     from vqc.analysis.analyse import analyse
     from vqc.analysis.direct import optimal_interpolation
@@ -36,13 +35,11 @@ if TYPE_CHECKING:
     from vqc.minimisers.newton import Newton
     from vqc.minimisers.optax_adapter import Optax
     from vqc.minimisers.status import Status
+    from vqc.tuning.fit import Tuning, tune
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "Tuning",
-    "tune",
-    "tuning",
     "CG",
     "LBFGS",
     "Analysis",
@@ -72,6 +69,7 @@ __all__ = [
     "Spectral",
     "Status",
     "Term",
+    "Tuning",
     "analyse",
     "analyse_field",
     "fit_histograms",
@@ -81,11 +79,13 @@ __all__ = [
     "minimise",
     "optimal_interpolation",
     "plots",
+    "tune",
+    "tuning",
     "workflows",
 ]
 
 _NAMES_BY_MODULE = {
-    "tuning.fit": ['Tuning', 'tune'],
+    "tuning.fit": ["Tuning", "tune"],
     "histograms.fit": ["HistogramFit", "fit_histograms"],
     "analysis.analyse": ["analyse"],
     "analysis.direct": ["optimal_interpolation"],

@@ -22,7 +22,9 @@ def map_in_batches(function: Callable[[Any], Any], rows: Any, batch: int) -> Any
     batch = min(batch, count)
     index = jnp.minimum(jnp.arange(-(-count // batch) * batch), count - 1).reshape(-1, batch)
     body = jax.checkpoint(lambda i: jax.vmap(function)(jax.tree.map(lambda x: x[i], rows)))
-    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], jax.lax.map(body, index))
+    return jax.tree.map(
+        lambda x: x.reshape(index.size, *x.shape[2:])[:count], jax.lax.map(body, index)
+    )
 
 
 def round_size(count: int) -> int:

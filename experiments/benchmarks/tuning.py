@@ -50,7 +50,9 @@ def gradient() -> None:
     def tiny(parameters: Any, points: Any, values: Any) -> Any:
         distance = tinygp.kernels.L2Distance()
         kernel = parameters[1] ** 2 * tinygp.kernels.Matern32(parameters[0], distance)
-        return tinygp.GaussianProcess(kernel, points, diag=parameters[2] ** 2).log_probability(values)
+        return tinygp.GaussianProcess(kernel, points, diag=parameters[2] ** 2).log_probability(
+            values
+        )
 
     def job(function: Any) -> Any:
         compiled = jax.jit(jax.value_and_grad(function))
@@ -86,7 +88,9 @@ def whole_fit() -> None:
     estimates, errors = ours.result
     apart = np.abs(estimates - [length_scale, np.sqrt(variance), np.sqrt(noise)]) / errors
     print(f"Fit at 5,000 points, with standard errors: {ours}; scikit-learn {seconds:.0f} s")
-    print(f"{seconds / ours.warm:.1f}× faster; the estimates are {apart.round(2)} standard errors apart")
+    print(
+        f"{seconds / ours.warm:.1f}× faster; {apart.round(2)} standard errors apart"
+    )
 
 
 def memory() -> None:

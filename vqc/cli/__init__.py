@@ -14,6 +14,7 @@ from vqc.cli.demo import demo
 from vqc.cli.fit import fit
 from vqc.cli.info import info
 from vqc.cli.table import table
+from vqc.cli.tune import tune
 from vqc.errors import ComputationError, InputError
 
 __all__: list[str] = []
@@ -27,7 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (demo, analyse, table, fit, info):
+for command in (demo, analyse, table, fit, tune, info):
     app.command()(command)
 
 

@@ -10,6 +10,8 @@ from typer import Option
 
 from vqc.errors import InputError
 
+Command = Callable[..., None]
+
 
 def option(metavar: str, help: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=help)
@@ -67,17 +69,24 @@ def _reading(
     return chosen | ({"fill_values": False} if no_fill_values else {})
 
 
-def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the reader's options, which reach it as one dictionary, `reading`."""
-    shared = inspect.signature(_reading).parameters
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+def option_group(name: str, gather: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Give a command the options of `gather`, whose result reaches it as the argument `name`."""
+    shared = inspect.signature(gather).parameters
 
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        reading = _reading(**{name: options.pop(name) for name in shared})
-        command(reading=reading, **options)
+    def extend(command: Command) -> Command:
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != name]
 
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*own, *shared.values()]]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
-    return run
+        @functools.wraps(command)
+        def run(**options: Any) -> None:
+            gathered = gather(**{each: options.pop(each) for each in shared})
+            command(**{name: gathered}, **options)
+
+        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*own, *shared.values()]]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in parameters}
+        return run
+
+    return extend
+
+
+reads_tables = option_group("reading", _reading)

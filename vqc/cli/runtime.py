@@ -31,7 +31,10 @@ def cache_folder() -> Path | None:
 
 
 def check_files(
-    inputs: Sequence[Path | str | None], tables: Sequence[Path | None], plot: Path | None = None
+    inputs: Sequence[Path | str | None],
+    tables: Sequence[Path | None],
+    plot: Path | None = None,
+    extensions: Sequence[str] = (),
 ) -> None:
     """Find fault with the outputs' names before the work, not after it."""
     from vqc.io.outputs import FIGURE_EXTENSIONS, check_outputs, extension
@@ -39,7 +42,7 @@ def check_files(
 
     check_outputs([*tables, plot], inputs)
     for path in filter(None, tables):
-        extension(path, TABLE_EXTENSIONS)
+        extension(path, extensions or TABLE_EXTENSIONS)
     if plot:
         extension(plot, FIGURE_EXTENSIONS)
 

@@ -31,7 +31,9 @@ def leave_one_out(covariance: Covariance, departures: ArrayLike) -> tuple[Array,
     return misses.reshape(shape), sds.reshape(shape)
 
 
-def cross_validation(covariance: Covariance, departures: ArrayLike, generalised: bool = False) -> Array:
+def cross_validation(
+    covariance: Covariance, departures: ArrayLike, generalised: bool = False
+) -> Array:
     """The mean square of the leave-one-out errors, for `tune_score` to minimise.
 
     Generalised cross-validation gives every observation the mean influence. Neither form changes
@@ -63,7 +65,10 @@ def left_out(
     """As (cases, points). Those not `trusted` are judged, but predict nothing."""
 
     def judge(matrix: Array, indices: Array, group: Array) -> tuple[Array, Array]:
-        present, values = sample.present[group, indices] & (indices >= 0), sample.values[group, indices]
+        present, values = (
+            sample.present[group, indices] & (indices >= 0),
+            sample.values[group, indices],
+        )
         used = trusted[group, indices] & present
         extra = jnp.where(used | ~present, 0, _IGNORED * jnp.diagonal(matrix))
         root = inverse_of(jnp.linalg.cholesky(masked(matrix, present) + jnp.diag(extra)))

@@ -96,7 +96,10 @@ class Tuning(Outcome):
         return [
             *([] if self.converged else [self.message]),
             *(f"{name} is at a bound: the data would take it further." for name in self.at_bounds),
-            *(f"{name} is not identified by the data. Fix it, or give it a prior." for name in vague),
+            *(
+                f"{name} is not identified by the data. Fix it, or give it a prior."
+                for name in vague
+            ),
         ]
 
     @property
@@ -142,7 +145,7 @@ def tune(
     Args:
         model: `model(parameters, *args)` gives the covariance of the departures, such as
             `Scattered(kernel, points) + Diagonal(variances)`.
-        parameters: A pytree of starting values, each a number or a `Positive`, `Bounded` or `Fixed`.
+        parameters: A pytree of starting values: numbers, or `Positive`, `Bounded` or `Fixed`.
         departures: Of shape (points,), or (cases, points) for independent cases. NaN is a gap.
         args: Data for the model. Passed here, new data of the same shape do not recompile.
         trend: Columns whose coefficients are fitted alongside, for each case (REML).
@@ -176,7 +179,9 @@ def tune(
         if settings is None:
             found = surface.maximise(space.start, tolerance)
         else:
-            screening = Screening(settings, sample, None if places is None else neighbourhoods(places))
+            screening = Screening(
+                settings, sample, None if places is None else neighbourhoods(places)
+            )
             surface, found = _alternate(surface, screening, covariance_at, tolerance)
 
     evaluation, lone = found.evaluation, np.ndim(departures) == 1
@@ -208,7 +213,9 @@ def _alternate(
     for number in range(rounds):
         screening.sweep(covariance_at(x), np.asarray(evaluation.coefficients), rough=number == 0)
         surface = replace(surface, sample=screening.kept())
-        found = surface.maximise(x, tolerance if number == rounds - 1 else max(tolerance, _ROUGH_TOLERANCE))
+        found = surface.maximise(
+            x, tolerance if number == rounds - 1 else max(tolerance, _ROUGH_TOLERANCE)
+        )
         x, evaluation = found.x, found.evaluation
         path += found.path
     return surface, found._replace(path=path)

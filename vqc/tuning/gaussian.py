@@ -27,7 +27,9 @@ def _products(left: Array, right: Array, trends: int) -> tuple[Array, Array, Arr
     return squares, against_trend[:, trends:], against_trend[:, :trends]
 
 
-def _factorised(matrix: Array, columns: Array, trends: int, given: int) -> tuple[Terms, Array, Array]:
+def _factorised(
+    matrix: Array, columns: Array, trends: int, given: int
+) -> tuple[Terms, Array, Array]:
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     white = solve_triangular(factor, columns, lower=True)
     log_determinant = 2 * jnp.sum(jnp.log(jnp.diagonal(factor)[given:]))

@@ -79,9 +79,9 @@ def hollingsworth_lonnberg(
         return kernel(reach * np.exp(x[0]), np.sqrt(variance) * np.exp(x[1]))
 
     def misfit(x: np.ndarray) -> np.ndarray:
-        # Pairs multiply with distance but share their data, so their own count would favour the far.
+        # Pairs multiply with distance but share their data, so their count alone favours the far.
         weights = np.sqrt(pairs / np.maximum(distance, reach / bins) ** 2)
-        curve = np.asarray(fitted(x).matrix([0.0], distance), float)[0]
+        curve = np.asarray(fitted(x).matrix(np.zeros(1), distance), np.float64)[0]
         return weights / weights.max() * (curve - covariance) / variance
 
     found = least_squares(misfit, [-1.0, -0.2], bounds=(-8, 4), diff_step=1e-3)

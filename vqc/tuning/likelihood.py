@@ -37,7 +37,9 @@ class Sample:
         """`apart` gives each case a group of its own."""
         values = checked(departures, "A departure", "finite, or NaN", lambda y: ~np.isinf(y))
         if values.ndim not in (1, 2) or not values.size:
-            raise InputError(f"departures must be (points,) or (cases, points), not {values.shape}.")
+            raise InputError(
+                f"departures must be (points,) or (cases, points), not {values.shape}."
+            )
         values = jnp.atleast_2d(values)
         size, gaps = values.shape[1], concrete(jnp.isnan(values))
         columns = jnp.zeros((size, 0)) if trend is None else finite(trend, "trend")
@@ -67,7 +69,9 @@ class Evaluation(NamedTuple):
     coefficient_variances: Array
 
 
-def log_likelihood(covariance: Covariance, departures: ArrayLike, trend: ArrayLike | None = None) -> Array:
+def log_likelihood(
+    covariance: Covariance, departures: ArrayLike, trend: ArrayLike | None = None
+) -> Array:
     """log N(departures; 0, covariance), exactly. It is differentiable twice.
 
     Args:

@@ -94,7 +94,9 @@ class Space:
 
     def free(self, tree: PyTree) -> np.ndarray:
         pairs = zip(jax.tree.leaves(tree), self._leaves, strict=True)
-        return np.concatenate([[], *(np.ravel(v) for v, leaf in pairs if isinstance(leaf, Bounded))])
+        return np.concatenate(
+            [[], *(np.ravel(v) for v, leaf in pairs if isinstance(leaf, Bounded))]
+        )
 
     def log_prior(self, values: Any) -> Array:
         pairs = zip(jax.tree.leaves(self.tree(values)), self._leaves, strict=True)
@@ -108,7 +110,9 @@ class Space:
 
 def _coordinate(name: str, value: float, leaf: Bounded) -> tuple[float, ...]:
     positive = isinstance(leaf, Positive)
-    if not (leaf.lower <= value <= leaf.upper and math.isfinite(value)) or (positive and value <= 0):
+    if not (leaf.lower <= value <= leaf.upper and math.isfinite(value)) or (
+        positive and value <= 0
+    ):
         raise InputError(f"{name} starts at {value:g}, outside {leaf.lower:g} to {leaf.upper:g}.")
     if positive:
         lower = math.log(leaf.lower) if leaf.lower > 0 else -math.inf

@@ -41,7 +41,9 @@ class Robust:
     def __post_init__(self) -> None:
         sound = 0 <= (self.probability or 0) < 1 and (self.density is None or self.density > 0)
         if not (sound and self.rounds >= 1):
-            raise InputError("Robust needs a probability in [0, 1), and a positive density and rounds.")
+            raise InputError(
+                "Robust needs a probability in [0, 1), and a positive density and rounds."
+            )
 
 
 class Screening:

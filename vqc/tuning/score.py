@@ -28,8 +28,9 @@ def tune_score(
 ) -> Result:
     """Minimise `score(parameters, *args)`. The result's `state` holds the parameters.
 
-    The score may call `vqc.analyse`, whose implicit derivative then gives the gradient by covariance
-    and penalty parameters alike. Priors are subtracted from the score, so scale it to suit.
+    The score may call `vqc.analyse`, whose implicit derivative then gives the gradient by
+    covariance and penalty parameters alike. Priors are subtracted from the score,
+    so scale it to suit.
 
     Args:
         parameters: As for `vqc.tune`.

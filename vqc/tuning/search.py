@@ -123,5 +123,7 @@ class Surface:
         hessian = hessian.reshape(len(x), len(x))
         if self.space.has_prior:
             hessian = hessian + np.asarray(jax.jit(jax.hessian(self.space.log_prior))(natural))
-        hessian = hessian * np.outer(slopes, slopes) + np.diag(self.at(x)[1] * self.space.curvatures(x))
+        hessian = hessian * np.outer(slopes, slopes) + np.diag(
+            self.at(x)[1] * self.space.curvatures(x)
+        )
         return -(hessian + hessian.T) / 2

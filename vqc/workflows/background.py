@@ -159,9 +159,10 @@ def _evident_unit(values: np.ndarray, background: np.ndarray, stated: units.Unit
     return stated
 
 
-def check_offset(omb: np.ndarray, sd: float, gridded: bool, notes: list[str]) -> None:
+def check_offset(omb: np.ndarray, sd: float | None, gridded: bool, notes: list[str]) -> None:
     """Catch a background in other units, whatever the files say."""
     offset = float(np.median(omb))
+    sd = sd or 2 * float(np.quantile(np.abs(omb - offset), 0.9)) or np.inf
     if abs(offset) > _FAR * sd or (abs(abs(offset) - 273) < 20 and sd < 100):
         message = (
             f"The observations are typically {offset:+.4g} from the background, where an sd of "

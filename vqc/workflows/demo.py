@@ -10,6 +10,7 @@ import pandas as pd
 from vqc.analysis.interpolation import positions
 from vqc.errors import InputError
 from vqc.workflows.stations import StationAnalysis, analyse_stations
+from vqc.workflows.tables import provenance
 
 Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -30,15 +31,16 @@ class Demo:
 
 
 def demo(stations: int = 1200, seed: int = 0) -> Demo:
-    """Analyse simulated temperatures with and without quality control, and score both."""
+    """Tune to simulated temperatures, then score analyses with and without quality control."""
     if stations < 10 or seed < 0:
         raise InputError("The demo needs at least 10 stations, and a seed that is not negative.")
     rng = np.random.default_rng(seed)
     truth = _random_field(rng)
     table = _simulated_network(rng, truth, stations)
-    plain, controlled = (
-        analyse_stations(table, "temperature", qc=qc, grid=10.0, bounds=_BOUNDS, **_TRUTH)
-        for qc in ("none", "varqc")
+    where: dict[str, Any] = {"grid": 10.0, "bounds": _BOUNDS}
+    controlled = analyse_stations(table, "temperature", **where)
+    plain = analyse_stations(
+        table, "temperature", covariance=controlled.covariance, qc="none", **where
     )
 
     def error(analysis: StationAnalysis) -> float:
@@ -55,9 +57,10 @@ def demo(stations: int = 1200, seed: int = 0) -> Demo:
         "gross_errors_planted": int(table["planted"].sum()),
         "gross_errors_caught": int((rejected & table["planted"]).sum()),
         "good_reports_rejected": int((rejected & ~table["planted"]).sum()),
-        "settings": {"seed": seed, **_TRUTH},
+        "simulated": {"seed": seed, "kernel": "gaussian", **_TRUTH},
+        "tuned": provenance(controlled.covariance.settings())["settings"],
     }
-    table.attrs["settings"] = summary["settings"]
+    table.attrs["settings"] = summary["simulated"]
     return Demo(table, controlled, summary)
 
 

@@ -42,6 +42,19 @@ class Network:
     def left_out(self) -> dict[str, int]:
         return dict(Counter(self.reason[~self.usable].tolist()))
 
+    @property
+    def rows(self) -> pd.DataFrame:
+        return self.table[self.usable]
+
+    def note_long_window(self, notes: list[str]) -> None:
+        table = self.rows
+        if "time" in table and table["time"].dtype.kind == "M":
+            first, last = table["time"].min(), table["time"].max()
+            if last - first > _LONG_WINDOW:
+                notes.append(
+                    f"Reports from {first} to {last} are analysed as one time. See --where."
+                )
+
     def leave_out(self, marked: np.ndarray, reason: str) -> None:
         """Of the rows usable so far, those marked."""
         self.reason[np.flatnonzero(self.usable)[marked]] = reason
@@ -81,9 +94,5 @@ def _check_one_field(table: pd.DataFrame, notes: list[str]) -> None:
                 f"its rows are of several {name}s: {columns.listed(found, 12)}. Choose one with "
                 f"--where {name}={found[0]}."
             )
-    if "time" in table and table["time"].dtype.kind == "M":
-        first, last = table["time"].min(), table["time"].max()
-        if last - first > _LONG_WINDOW:
-            notes.append(f"Reports from {first} to {last} are analysed as one time. See --where.")
     if "pressure" in table and table["pressure"].max() > 2 * table["pressure"].min() > 0:
         notes.append("Reports from many pressures are analysed as one level. See --where.")

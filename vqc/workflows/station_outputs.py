@@ -11,10 +11,10 @@ from vqc.analysis.field import FieldAnalysis
 from vqc.errors import ComputationError
 from vqc.io.writers import as_json, cf_unit
 from vqc.workflows.background import StationBackground
-from vqc.workflows.error_model import ErrorModel
 from vqc.workflows.grid import Grid
 from vqc.workflows.network import Network
 from vqc.workflows.sites import Sites
+from vqc.workflows.station_covariance import StationCovariance
 from vqc.workflows.tables import with_own_headings
 
 _IN_THE_VALUES_UNIT = ("analysis", "analysis_sd", "background", "omb", "oma")
@@ -23,7 +23,7 @@ _IN_THE_VALUES_UNIT = ("analysis", "analysis_sd", "background", "omb", "oma")
 @dataclass(frozen=True)
 class Evaluator:
     fit: FieldAnalysis
-    model: ErrorModel
+    model: StationCovariance
     prior: StationBackground
     unit: str | None
     record: dict[str, Any]

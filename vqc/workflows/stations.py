@@ -1,10 +1,9 @@
 """From station reports to an analysis, its uncertainty and a verdict on each report."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Unpack
+from dataclasses import asdict, dataclass
+from typing import Any, Unpack, get_args
 
 import jax
 import numpy as np
@@ -13,23 +12,22 @@ import xarray as xr
 
 from vqc.analysis.field import FieldAnalysis, analyse_field
 from vqc.errors import ComputationError, InputError
+from vqc.io.source import PathLike
 from vqc.io.table import Reading
+from vqc.io.units import parse as parse_unit
 from vqc.minimisers.status import Status
 from vqc.workflows.background import (
     FieldLike,
-    Ground,
     StationBackground,
     check_offset,
-    field_at,
-    in_units_of,
-    load_field,
-    load_terrain,
 )
-from vqc.workflows.error_model import ErrorModel, QualityControl, require_positive
+from vqc.workflows.departures import Departures, Surroundings, read_departures
 from vqc.workflows.grid import bounds_around, grid_within
-from vqc.workflows.network import Network, read_network
+from vqc.workflows.network import Network
 from vqc.workflows.sites import Sites, elevation_column, read_sites
+from vqc.workflows.station_covariance import QualityControl, StationCovariance
 from vqc.workflows.station_outputs import Evaluator
+from vqc.workflows.station_tuning import Given, learn, require_positive
 from vqc.workflows.tables import (
     TableLike,
     about,
@@ -50,6 +48,7 @@ class StationAnalysis:
         points: The rows of `at`, with `analysis` and `analysis_sd`.
         report: Every input row, with `omb`, `oma`, `p_gross`, `weight` and `status`.
         history: The cost and the gradient's norm at each iteration.
+        covariance: The error statistics, as given or as tuned.
         summary: Counts, the settings used, and `notes` on whatever was assumed or repaired.
     """
 
@@ -57,6 +56,7 @@ class StationAnalysis:
     points: pd.DataFrame | None
     report: pd.DataFrame
     history: pd.DataFrame
+    covariance: StationCovariance
     summary: dict[str, Any]
 
 
@@ -64,12 +64,13 @@ def analyse_stations(
     observations: TableLike,
     value: str,
     *,
-    length_scale: float,
-    background_sd: float,
-    obs_sd: float,
-    kernel: str = "gaussian",
+    covariance: StationCovariance | PathLike | None = None,
+    length_scale: float | None = None,
+    background_sd: float | None = None,
+    obs_sd: float | None = None,
+    kernel: str | None = None,
     qc: QualityControl = "varqc",
-    gross_probability: float = 0.05,
+    gross_probability: float | None = None,
     gross_range: float | None = None,
     background: float | FieldLike | None = None,
     background_variable: str | None = None,
@@ -78,7 +79,7 @@ def analyse_stations(
     elevation: bool = True,
     terrain: FieldLike | None = None,
     vertical_gradient: float | None = None,
-    vertical_scale: float = 1000.0,
+    vertical_scale: float | None = None,
     grid: float | None = None,
     bounds: Sequence[float] | None = None,
     at: TableLike | None = None,
@@ -86,78 +87,92 @@ def analyse_stations(
 ) -> StationAnalysis:
     """Analyse one column of station reports, with quality control.
 
+    Whichever error statistics are not given are tuned to the reports.
+
     Args:
         observations: A file or a DataFrame with latitudes and longitudes.
         value: The column to analyse.
+        covariance: All the statistics at once, from `tune_stations` or its file.
         length_scale: Of the background's errors, in km.
-        gross_range: The width of the range over which gross errors are spread. By default, 12
-            times the sd of a departure.
+        kernel: By default "gaussian" if the length scale is given, and "matern32" if not.
+        gross_range: The width of the range over which gross errors are spread.
         background: A number, a field or a netCDF file. By default, the median.
         select: Which time, member or level of the background's file, as in `io.read_grid`.
         units: Of the values, where the file does not say, or is wrong.
         elevation: Allow for the stations' elevations, if they have any.
         terrain: The ground's height or geopotential, for the grid and the background.
-        vertical_gradient: The change in value for each km of height. By default it is fitted.
+        vertical_gradient: The change in value for each km of height.
         vertical_scale: Of the background's errors, in m.
         grid: The spacing in km of a grid to analyse onto.
         bounds: The grid's south, north, west and east. By default it covers the network.
         at: Points to analyse at.
         reading: Options of `io.read_table`.
     """
-    model = ErrorModel(
+    given = Given(
         kernel,
         length_scale,
         background_sd,
         obs_sd,
         vertical_scale,
-        qc,
+        vertical_gradient,
         gross_probability,
         gross_range,
     )
+    if qc not in get_args(QualityControl):
+        raise InputError(f"--qc must be one of {', '.join(get_args(QualityControl))}, not {qc!r}.")
     require_positive(grid, "grid")
     if bounds is not None and grid is None:
         raise InputError("--bounds needs --grid.")
-    if isinstance(background, numbers.Real):
-        background = float(background)
-    for name, number in (("background", background), ("vertical-gradient", vertical_gradient)):
-        if isinstance(number, float) and not math.isfinite(number):
-            raise InputError(f"--{name} must be finite, not {number}.")
     notes: list[str] = []
-    network = read_network(observations, value, elevation, notes, **reading)
-    network.unit = units or network.unit
-    level = _level(network, background, background_variable, select, notes)
-    surface = load_terrain(terrain, background) if elevation else None
-    prior = _fit_background(network, level, surface, vertical_gradient, notes)
-    if prior.ground is None:
-        model = replace(model, vertical_scale=None)
+    around = Surroundings(background, background_variable, select, units, elevation, terrain)
+    data = read_departures(observations, value, around, vertical_gradient, notes, reading)
+    network, gridded = data.network, isinstance(data.prior.level, xr.DataArray)
     if grid is not None and bounds is None:
         bounds = bounds_around(network.sites, grid, notes)
     mesh = None if grid is None or bounds is None else grid_within(bounds, grid)
-    targets = None if at is None else _read_points(at, prior, notes, reading)
+    targets = None if at is None else _read_points(at, data.prior, notes, reading)
 
-    sites = network.sites if prior.ground is None else prior.ground.filled(network.sites)
-    omb = network.values - prior(sites)
-    check_offset(omb, model.departure_sd, isinstance(level, xr.DataArray), notes)
+    model = None if covariance is None else _from_file(covariance, given, data, notes)
+    # A tuned sd would grow to cover a difference of units, so the check comes first.
+    expected = (
+        model.departure_sd if model else background_sd and math.hypot(background_sd, obs_sd or 0)
+    )
+    check_offset(data.omb, expected, gridded, notes)
+    model, tuning = (model, None) if model else learn(data, given, notes)
+    if tuning and (held := tuning.at_bounds):
+        notes.append(f"The tuning reached a bound for {', '.join(held)}. See `vqc tune`.")
+    data = data.adjusted(model.vertical_gradient)
+    prior = data.prior
     settings = {
         "observations": file_name(observations),
         "value": value,
         "units": network.unit,
-        **asdict(model),
-        "gross_range": model.plausible_range,
-        "background": prior.level if isinstance(prior.level, float) else file_name(background),
-        "background_variable": getattr(level, "name", None),
-        "select": select,
-        "terrain": file_name(terrain),
-        "vertical_gradient": prior.gradient if prior.ground else None,
+        "covariance": file_name(covariance),
+        **model.settings(),
+        "tuned": tuning
+        and [
+            name
+            for name, set_to in asdict(given).items()
+            if set_to is None and name != "kernel" and model.settings()[name] is not None
+        ],
+        "qc": qc,
+        **around.settings(),
+        **({} if gridded else {"background": prior.level}),
         "grid": grid,
         "bounds": None if bounds is None else list(bounds),
         "at": file_name(at),
         **reading,
     }
-    record = provenance(settings, observations, background, terrain, at)
+    record = provenance(settings, observations, background, terrain, at, covariance)
+    with about(network.table, "observations"):
+        sds = model.obs_sds(network.rows)
     with jax.enable_x64(True):
         fit = analyse_field(
-            model.covariance(), model.coordinates(sites), omb, model.obs_sd, model.penalty()
+            model.background_kernel(),
+            model.coordinates(data.sites),
+            data.omb,
+            sds,
+            model.penalty(qc),
         )
         if not fit.converged:
             raise ComputationError(
@@ -170,48 +185,26 @@ def analyse_stations(
         points = None if targets is None else evaluate.at_points(*targets)
         history = pd.DataFrame(vars(jax.device_get(fit.history))).dropna().rename_axis("iteration")
         summary = _summary(network, fit, record["settings"], notes)
-        return StationAnalysis(field, points, evaluate.report(network), history, summary)
+        return StationAnalysis(field, points, evaluate.report(network), history, model, summary)
 
 
-def _level(
-    network: Network,
-    background: float | FieldLike | None,
-    variable: str | None,
-    select: Mapping[str, Any] | None,
-    notes: list[str],
-) -> float | xr.DataArray | None:
-    if background is None or isinstance(background, float | int):
-        if variable or select:
-            raise InputError("--select and --background-variable need a --background file.")
-        return background
-    field = load_field(background, variable, select)
-    network.leave_out(np.isnan(field_at(field, network.sites)), "outside the background")
-    field, network.unit = in_units_of(network.values, network.unit, field, network.sites, notes)
-    return field
-
-
-def _fit_background(
-    network: Network,
-    level: float | xr.DataArray | None,
-    terrain: xr.DataArray | None,
-    gradient: float | None,
-    notes: list[str],
-) -> StationBackground:
-    sites, values = network.sites, network.values
-    known = ~np.isnan(sites.elevation)
-    prior = StationBackground(0.0 if level is None else level, None)
-    if known.any():
-        ground = Ground(terrain, sites.only(known))
-        prior = replace(prior, ground=ground, gradient=gradient or 0.0)
-        if gradient is None:
-            prior = prior.with_fitted_gradient(sites.only(known), values[known])
-        if count := (~known).sum():
-            source = "its neighbours" if terrain is None else "the terrain"
-            notes.append(f"{count:,} station(s) have no elevation. Each got that of {source}.")
-        sites = ground.filled(sites)
-    elif gradient or terrain is not None:
-        notes.append("The stations have no elevations, so height is not allowed for.")
-    return prior.with_fitted_level(sites, values) if level is None else prior
+def _from_file(
+    source: StationCovariance | PathLike, given: Given, data: Departures, notes: list[str]
+) -> StationCovariance:
+    model = given.over(
+        source if isinstance(source, StationCovariance) else StationCovariance.read(source)
+    )
+    theirs, ours = parse_unit(model.units), parse_unit(data.network.unit)
+    if theirs and ours and (theirs.quantity, theirs.factor) != (ours.quantity, ours.factor):
+        raise InputError(
+            f"The covariance is in {model.units}, and the values in {data.network.unit}."
+        )
+    if data.prior.ground is None and (model.is_vertical or model.vertical_gradient):
+        notes.append("There are no elevations, so the covariance's vertical parts are not used.")
+        return model.flattened()
+    if data.prior.ground is not None and model.vertical_gradient is None:
+        return model.model_copy(update={"vertical_gradient": data.prior.gradient})
+    return model
 
 
 def _read_points(

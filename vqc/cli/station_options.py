@@ -1,0 +1,79 @@
+"""The options that `vqc analyse` and `vqc tune` share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from vqc.cli.options import flag, option, option_group, pairs
+
+Stations = Annotated[Path, Argument(help="Any table with latitudes and longitudes.")]
+Value = Annotated[str, option("COLUMN", "What was observed.")]
+
+
+def _statistic(metavar: str, help: str) -> Any:
+    return option(metavar, f"{help} Tuned if not given.")
+
+
+def _stations(
+    length_scale: Annotated[float | None, _statistic("KM", "Of the background's errors.")] = None,
+    background_sd: Annotated[float | None, _statistic("SD", "Of the background's errors.")] = None,
+    obs_sd: Annotated[float | None, _statistic("SD", "Of a good observation's error.")] = None,
+    kernel: Annotated[
+        str | None,
+        option(
+            "NAME",
+            "gaussian (the default with --length-scale), matern32 (without), matern12, matern52, "
+            "soar or gaspari-cohn.",
+        ),
+    ] = None,
+    gross_probability: Annotated[float | None, option("P", "Of a gross error, a priori.")] = None,
+    gross_range: Annotated[float | None, option("WIDTH", "That gross errors spread over.")] = None,
+    background: Annotated[
+        str | None, option("NUMBER|FILE", "A constant or a netCDF field. By default, the median.")
+    ] = None,
+    background_variable: Annotated[str | None, option("NAME", "Which field of that file.")] = None,
+    select: Annotated[
+        list[str] | None,
+        option("DIMENSION=VALUE", "Which time, member or level of it, or `mean`. Repeatable."),
+    ] = None,
+    units: Annotated[str | None, option("UNIT", "Of the values, such as degC.")] = None,
+    terrain: Annotated[Path | None, option("FILE", "The ground's height, in netCDF.")] = None,
+    vertical_gradient: Annotated[
+        float | None, _statistic("PER_KM", "The change with height.")
+    ] = None,
+    vertical_scale: Annotated[
+        float | None, _statistic("METRES", "Of the background's errors.")
+    ] = None,
+    no_elevation: Annotated[bool, flag("--no-elevation", "Ignore elevations.")] = False,
+) -> dict[str, Any]:
+    return {
+        "length_scale": length_scale,
+        "background_sd": background_sd,
+        "obs_sd": obs_sd,
+        "kernel": kernel and kernel.lower(),
+        "gross_probability": gross_probability,
+        "gross_range": gross_range,
+        "background": _number_or_file(background),
+        "background_variable": background_variable,
+        "select": pairs(select, "--select"),
+        "units": units,
+        "terrain": terrain,
+        "vertical_gradient": vertical_gradient,
+        "vertical_scale": vertical_scale,
+        "elevation": not no_elevation,
+    }
+
+
+def _number_or_file(text: str | None) -> float | Path | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return Path(str(text))
+
+
+def files_in(options: dict[str, Any]) -> list[Path]:
+    return [value for value in options.values() if isinstance(value, Path)]
+
+
+describes_stations = option_group("stations", _stations)

@@ -1,0 +1,39 @@
+"""vqc tune."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from vqc.cli.options import Json, Plot, option, reads_tables
+from vqc.cli.runtime import check_files, show, start_jax, working
+from vqc.cli.station_options import Stations, Value, describes_stations, files_in
+
+
+@reads_tables
+@describes_stations
+def tune(
+    observations: Stations,
+    value: Value,
+    out: Annotated[Path, option("FILE", "The statistics: .toml.", "--out", "-o")],
+    by: Annotated[str | None, option("COLUMN", "An observation sd for each of its values.")] = None,
+    cases: Annotated[str | None, option("COLUMN", "Marks independent fields: the time.")] = None,
+    plot: Plot = None,
+    json: Json = False,
+    *,
+    stations: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Learn a network's error statistics, by likelihood."""
+    check_files([observations, *files_in(stations)], [out], plot, extensions=[".toml"])
+    start_jax()
+    from vqc import workflows
+
+    with working("Tuning"):
+        result = workflows.tune_stations(
+            observations, value, by=by, cases=cases, **stations, **reading
+        )
+        result.covariance.write(out)
+        if plot:
+            from vqc import plots
+
+            plots.save(plots.station_tuning(result), plot)
+    show(result.summary, json, [out, plot])
