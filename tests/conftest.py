@@ -6,9 +6,18 @@ import jax
 import numpy as np
 import pytest
 
+from vqc._batches import one_blas_thread
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)  # the tests mostly wait for compilation
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """The workers already fill the cores, and waiting threads would only spin."""
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture

@@ -88,9 +88,7 @@ def whole_fit() -> None:
     estimates, errors = ours.result
     apart = np.abs(estimates - [length_scale, np.sqrt(variance), np.sqrt(noise)]) / errors
     print(f"Fit at 5,000 points, with standard errors: {ours}; scikit-learn {seconds:.0f} s")
-    print(
-        f"{seconds / ours.warm:.1f}× faster; {apart.round(2)} standard errors apart"
-    )
+    print(f"{seconds / ours.warm:.1f}× faster; {apart.round(2)} standard errors apart")
 
 
 def memory() -> None:

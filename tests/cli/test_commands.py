@@ -19,12 +19,18 @@ def test_the_demo_catches_its_planted_errors_and_its_files_can_be_analysed(vqc_c
     assert summary["gross_errors_caught"] > 0.8 * summary["gross_errors_planted"]
     assert Path("demo/analysis.png").read_bytes().startswith(b"\x89PNG")
 
-    line = f"analyse demo/observations.csv --value temperature {SETTINGS}"
+    tuned = vqc_command(
+        "tune demo/observations.csv --value temperature -o c.toml --plot c.png --json"
+    )
+    assert json.loads(tuned.out)["obs_sd"] == pytest.approx(0.5, rel=0.25)
+    line = "analyse demo/observations.csv --value temperature --covariance c.toml"
     assert vqc_command(f"{line} --grid 10 --bounds 44 54 0 15 -o again.nc").status == 0
     again, first = xr.load_dataset("again.nc"), xr.load_dataset("demo/analysis.nc")
     xr.testing.assert_allclose(again, first)
     assert again["analysis"].attrs["units"] == "degC"
-    assert json.loads(again.attrs["vqc_settings"])["length_scale"] == 80
+    assert (
+        json.loads(again.attrs["vqc_settings"])["length_scale"] == summary["tuned"]["length_scale"]
+    )
 
     Path("points.csv").write_text("Name;Latitude;Longitude\nb;54;15\nlost;;\na;44;0\n")
     assert vqc_command(f"{line} --at points.csv -o at.csv --plot at.svg").status == 0

@@ -163,6 +163,7 @@ def test_private_stations_on_a_model_background(real_data):
         background=folder / "meps_2_5km_20180326T00Z_air_temperature_2m.nc",
         terrain=folder / "meps_2_5km_20180326T00Z_surface_geopotential.nc",
         select={"time": "2018-03-26T07", "member": "mean"},
+        **{"vertical_gradient": -6.5, "vertical_scale": 1000},
         at=folder / "kdvh_Norway_wmo_2018032607.txt",
     )
     official = result.points.dropna(subset=["analysis", "TA"])

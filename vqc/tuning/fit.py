@@ -1,6 +1,5 @@
 """Covariance parameters by maximum likelihood, with their uncertainty."""
 
-import contextlib
 import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -10,7 +9,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.stats import chi2, norm
 
-from vqc._batches import one_blas_thread
 from vqc._pytree import PyTree
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance
@@ -113,7 +111,10 @@ class Tuning(Outcome):
 
     @functools.cached_property
     def _uncertainty(self) -> np.ndarray:
-        with jax.enable_x64(self._surface.sample.values.dtype == np.float64):
+        with (
+            jax.enable_x64(self._surface.sample.values.dtype == np.float64),
+            self._surface.threads(),
+        ):
             information = self._surface.information(self._x)
         free = np.ix_(~self._held, ~self._held)
         values, vectors = np.linalg.eigh(np.nan_to_num(information[free]))
@@ -175,7 +176,7 @@ def tune(
     if places is not None:
         surface = replace(surface, pattern=conditioning(places, neighbours, most_points))
     screening = None
-    with one_blas_thread() if places is not None else contextlib.nullcontext():
+    with surface.threads():
         if settings is None:
             found = surface.maximise(space.start, tolerance)
         else:

@@ -19,7 +19,7 @@ from vqc.tuning.cross_validation import left_out
 from vqc.tuning.likelihood import Sample
 
 _WILD = 20.0  # robust sds
-_NARROWEST = 16.0  # the least width of the gross errors, in sds of a prediction
+_NARROWEST = 25.0  # the least width of the gross errors, in sds of a prediction
 _MOST_PROBABLE = 0.4
 _SWEEPS = 4
 

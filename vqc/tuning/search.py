@@ -4,6 +4,7 @@ The loop runs on the host. One evaluation is costly, so that loses nothing, and 
 its gradient then compile once, for every round and every start.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from vqc._batches import one_blas_thread
 from vqc._pytree import PyTree, compiled
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.vecchia import Pattern
@@ -23,6 +25,7 @@ from vqc.tuning.parameters import Space
 Model = Callable[..., Covariance]
 
 _MOST_ITERATIONS = 300
+_LARGEST_ON_ONE_THREAD = 1000
 _FLAT_ENOUGH = 0.1  # a gradient, in units of the square root of the number of data
 
 
@@ -59,6 +62,10 @@ class Surface:
     args: tuple[Any, ...]
     sample: Sample
     pattern: Pattern | None
+
+    def threads(self) -> contextlib.AbstractContextManager[Any]:
+        large = self.pattern is None and self.sample.size > _LARGEST_ON_ONE_THREAD
+        return contextlib.nullcontext() if large else one_blas_thread()
 
     def values(self, natural: np.ndarray, **options: Any) -> PyTree:
         tree = self.space.tree(natural, **options)

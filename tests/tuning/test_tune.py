@@ -1,0 +1,113 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import vqc
+from tests.problems import rms, squared_distances
+from vqc.tuning import Bounded, Fixed, LogNormal, Positive, hollingsworth_lonnberg, tune_score
+
+TRUTH = np.array([8.0, 2.0, 0.5])
+START = Positive(np.array([20.0, 1.0, 1.0]))
+
+
+def model(parameters, points):
+    kernel = vqc.kernels.Matern32(parameters[0], parameters[1])
+    return vqc.Scattered(kernel, points) + vqc.Diagonal(parameters[2] ** 2)
+
+
+def simulate(rng, size, cases):
+    points = rng.uniform(0, 100, (size, 2))
+    r = np.sqrt(3 * squared_distances(points, points)) / TRUTH[0]
+    total = TRUTH[1] ** 2 * (1 + r) * np.exp(-r) + TRUTH[2] ** 2 * np.eye(size)
+    return points, rng.normal(size=(cases, size)) @ np.linalg.cholesky(total).T
+
+
+def test_intervals_cover_over_200_sets(rng):
+    points, sets = simulate(rng, 200, 400)
+    covered = []
+    for cases in sets.reshape(200, 2, -1):
+        low, high = vqc.tune(model, START, cases + 7, points, trend=np.ones(200)).interval()
+        covered.append((low < TRUTH) & (high > TRUTH))
+    assert_allclose(np.mean(covered, axis=0), 0.94, atol=0.04)
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_gross_errors_do_not_inflate_nor_trimming_shrink(share, rng):
+    points, sets = simulate(rng, 1500, 8)
+    sets += (rng.random(sets.shape) < share) * rng.uniform(-15, 15, sets.shape)
+    tunings = [vqc.tune(model, START, values, points, robust=True) for values in sets]
+    assert all(tuning.converged and tuning.method == "vecchia" for tuning in tunings)
+    assert_allclose(np.mean([t.parameters for t in tunings], axis=0), TRUTH, rtol=0.06)
+    assert np.mean([t.penalty.probability for t in tunings]) == pytest.approx(share, abs=0.015)
+
+
+def test_variances_by_group_have_their_closed_form(rng):
+    values, groups = rng.normal(size=(50, 6)) * [1, 1, 1, 3, 3, 3], np.repeat([0, 1], 3)
+
+    def by_group(p):
+        return vqc.Diagonal(p["factor"] * p["variances"][groups])
+
+    tuning = vqc.tune(by_group, {"variances": Positive(np.ones(2)), "factor": Fixed(1.0)}, values)
+    expected = (values**2).reshape(50, 2, 3).mean(axis=(0, 2))
+    assert_allclose(tuning.parameters["variances"], expected, rtol=1e-3)
+    assert_allclose(tuning.standard_errors["variances"], expected * np.sqrt(2 / 150), rtol=1e-3)
+    assert_allclose(tuning.correlation, np.eye(2), atol=1e-9)
+    assert tuning.chi_square == pytest.approx(tuning.degrees_of_freedom, rel=1e-3)
+    pooled = vqc.tune(lambda v: vqc.Diagonal(v), Positive(1.0), values)
+    assert tuning.aic < pooled.aic - 50
+    assert vqc.tune(lambda v: vqc.Diagonal(v), Fixed(1.0), values).chi_square_p_value < 1e-6
+    assert tuning.warnings == []
+
+
+def test_bounds_priors_and_what_cannot_be_identified(rng):
+    values = 2 * rng.normal(size=300)
+
+    def variances(p):
+        return vqc.Diagonal(p["a"] + p["b"])
+
+    held = vqc.tune(variances, {"a": Bounded(1.0, 0.1, 2), "b": Fixed(0.0)}, values)
+    assert (held.parameters["a"], held.at_bounds) == (pytest.approx(2), ["a"])
+    assert "a is at a bound" in held.warnings[0]
+    vague = vqc.tune(variances, {"a": Positive(1.0), "b": Positive(1.0)}, values)
+    assert sum("not identified" in warning for warning in vague.warnings) == 2
+    guided = vqc.tune(
+        variances, {"a": Positive(1.0), "b": Positive(2.0, prior=LogNormal(1, 1.1))}, values
+    )
+    assert guided.parameters["b"] == pytest.approx(1, abs=0.01)
+    assert guided.warnings == []
+    with pytest.raises(vqc.InputError, match="not finite at the start"):
+        vqc.tune(lambda v: vqc.Scattered(vqc.kernels.Gaussian(v), np.zeros(300)), 1.0, values)
+
+
+def test_hollingsworth_lonnberg_parts_the_variance(rng):
+    points, cases = simulate(rng, 300, 300)
+    cases[rng.random(cases.shape) < 0.2] = np.nan
+    found = hollingsworth_lonnberg(points, cases, vqc.kernels.Matern32)
+    assert_allclose([found.length_scale, found.background_sd, found.obs_sd], TRUTH, rtol=0.15)
+
+
+def test_tuning_through_the_analysis_helps_a_wrong_kernel_at_untouched_points(rng):
+    points, cases = simulate(rng, 300, 1)
+    values, (used, withheld, untouched) = cases[0], np.split(np.arange(300), 3)
+
+    def misses(p, where):
+        background = vqc.Scattered(vqc.kernels.Gaussian(p["length_scale"], 2.0), points)
+        cost = vqc.Background(jnp.zeros(300), background) + vqc.Observations(
+            values[used], used, vqc.Diagonal(p["obs_sd"] ** 2)
+        )
+        return vqc.analyse(cost).state[where] - values[where]
+
+    start = {"length_scale": Positive(25.0, 1, 100), "obs_sd": Positive(0.5)}
+    result = tune_score(lambda p: jnp.mean(misses(p, withheld) ** 2), start)
+    assert result.converged
+    before = rms(misses({"length_scale": 25.0, "obs_sd": 0.5}, untouched))
+    assert rms(misses(result.state, untouched)) < 0.85 * before
+
+
+def test_a_score_can_be_tuned_by_optax_within_bounds():
+    start = [Bounded(0.0, upper=1), Bounded(5.0, lower=2), Fixed(3.0)]
+    adam = vqc.Optax(optax.adam(0.2), tolerance=1e-3)
+    result = tune_score(lambda p: (p[0] - p[2]) ** 2 + (p[1] - p[2]) ** 2, start, minimiser=adam)
+    assert_allclose(result.state, [1, 3, 3], atol=0.02)
