@@ -18,22 +18,22 @@ def hollingsworth_lonnberg(binned: HollingsworthLonnberg) -> Figure:
 
 
 def station_tuning(result: StationTuning) -> Figure:
-    """The tuned covariance beside the binned one, and each parameter's path."""
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    model, tuning = result.covariance, result.tuning
-    if result.binned:
-        _covariances(left, result.binned)
-    reach = result.binned.distance[-1] if result.binned else 3 * model.scale[0].length_scale
+    """Hollingsworth and Lönnberg's plot, the tuned variogram, and each parameter's path."""
+    figure = Figure(figsize=(14, 4.5), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    model, tuning, binned = result.covariance, result.tuning, result.binned
+    if binned:
+        _covariances(left, binned)
+        left.set_xlabel("Distance (km)")
+        left.legend()
+        middle.plot(binned.distance, binned.semivariance, "ko", markersize=4, label="Pairs")
+    reach = binned.distance[-1] if binned else 3 * model.scale[0].length_scale
     line = np.linspace(0, reach, 300)[:, None] * np.eye(4)[0]
     with jax.enable_x64(True):
         curve = np.asarray(model.background_kernel().matrix(line[:1], line))[0]
-    left.plot(line[:, 0], curve, "C3", label="Likelihood, at equal heights")
-    left.plot(
-        0, model.departure_sd**2, "C3s", clip_on=False, label="with the observations' variance"
-    )
-    left.set(xlabel="Distance (km)", ylabel="Covariance")
-    left.legend()
+    middle.plot(line[:, 0], model.departure_sd**2 - curve, "C3", label="Tuned, at equal heights")
+    middle.set(xlabel="Distance (km)", ylabel="Semivariance", xlim=(0, None), ylim=(0, None))
+    middle.legend()
     right.semilogy(tuning.path / tuning.path[-1])
     right.set(xlabel="Iteration", ylabel="Share of the final value")
     right.legend(result.summary["standard_errors"], fontsize="small")

@@ -21,7 +21,7 @@ from vqc.tuning.robust import Robust, Screening
 from vqc.tuning.search import Maximum, Model, Surface
 
 LARGEST_EXACT = 1000
-_ROUGH_TOLERANCE = 0.05
+_ROUGH_TOLERANCE = 0.5
 _VAGUE = 1.5  # a standard error in the search's coordinates: for a positive value, a factor of 4.5
 
 

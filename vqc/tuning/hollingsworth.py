@@ -23,6 +23,7 @@ class HollingsworthLonnberg:
 
     distance: np.ndarray
     covariance: np.ndarray
+    semivariance: np.ndarray  # half the mean square difference, which no mean affects
     pairs: np.ndarray
     variance: float
     kernel: Stationary
@@ -71,6 +72,8 @@ def hollingsworth_lonnberg(
     pairs, sums, lengths = (np.bincount(index, w, bins) for w in (counts, products, counts * apart))
     if (filled := pairs > 0).sum() < 3 or not values.any():
         raise InputError("Too few pairs of departures, or of distances, to extrapolate from.")
+    squares = (values**2).T @ present
+    halves = np.bincount(index, (squares[first, second] + squares[second, first]) / 2, bins) - sums
     pairs = pairs[filled]
     distance, covariance = lengths[filled] / pairs, sums[filled] / pairs
     variance = float(np.sum(values**2) / present.sum())
@@ -87,4 +90,6 @@ def hollingsworth_lonnberg(
     found = least_squares(misfit, [-1.0, -0.2], bounds=(-8, 4), diff_step=1e-3)
     if not found.success:
         raise ComputationError("No kernel fits the binned covariances.")
-    return HollingsworthLonnberg(distance, covariance, pairs, variance, fitted(found.x))
+    return HollingsworthLonnberg(
+        distance, covariance, halves[filled] / pairs, pairs, variance, fitted(found.x)
+    )

@@ -68,6 +68,7 @@ class Space:
                     rows.append(_coordinate(self.names[-1], float(value), leaf))
         self.start, self.lower, self.upper, self._scale, logs = np.reshape(rows, (-1, 5)).T
         self._logs = logs > 0
+        self.prior_and_gradient = jax.jit(jax.value_and_grad(self.log_prior))
 
     def natural(self, x: Any) -> Any:
         xp: Any = np if isinstance(x, np.ndarray) else jnp

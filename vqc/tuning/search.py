@@ -5,6 +5,7 @@ its gradient then compile once, for every round and every start.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ Model = Callable[..., Covariance]
 
 _MOST_ITERATIONS = 300
 _LARGEST_ON_ONE_THREAD = 1000
-_FLAT_ENOUGH = 0.1  # a gradient, in units of the square root of the number of data
+_FLAT_ENOUGH = 0.03  # a gradient, in units of the square root of the number of data
 
 
 class Maximum(NamedTuple):
@@ -78,12 +79,12 @@ class Surface:
         slopes, found = jax.device_get(_value_and_gradient(self.model, self.values(natural), *data))
         value, gradient = float(found.log_likelihood), self.space.free(slopes)
         if self.space.has_prior:
-            prior, slopes = jax.value_and_grad(self.space.log_prior)(natural)
+            prior, slopes = self.space.prior_and_gradient(natural)
             value, gradient = value + float(prior), gradient + np.asarray(slopes)
         return value, gradient, found
 
     def maximise(self, start: np.ndarray, tolerance: float) -> Maximum:
-        """Until an iteration gains less than `tolerance`."""
+        """Until the gain still to be had is about `tolerance`, if the curvature is 1 or more."""
         memory = {start.tobytes(): (first := self.at(start))}
         if not np.isfinite(first[0] + first[1].sum()):
             raise InputError(
@@ -105,7 +106,8 @@ class Surface:
                 return 10.0, 0 * x
             return (first[0] - value) / count, -gradient * self.space.slopes(x) / count
 
-        gain = tolerance / count / max(1, abs(first[0]) / count / 100)
+        # One small gain proves nothing: along a ridge, the next may be large.
+        gain, steepest = tolerance / count / 100, math.sqrt(2 * tolerance) / count
         found = minimize(
             cost,
             start,
@@ -113,11 +115,11 @@ class Surface:
             method="L-BFGS-B",
             bounds=Bounds(self.space.lower, self.space.upper),
             callback=lambda x: path.append(x.copy()),
-            options={"ftol": gain, "gtol": gain / 10, "maxiter": _MOST_ITERATIONS, "maxcor": 30},
+            options={"ftol": gain, "gtol": steepest, "maxiter": _MOST_ITERATIONS, "maxcor": 30},
         )
         x, slope = found.x, cost(found.x)[1]
         slope = x - np.clip(x - slope, self.space.lower, self.space.upper)
-        flat = np.abs(slope).max() * np.sqrt(count) <= max(_FLAT_ENOUGH, 3 * np.sqrt(tolerance))
+        flat = np.abs(slope).max() <= max(_FLAT_ENOUGH / math.sqrt(count), 2 * steepest)
         status = Status.ITERATION_LIMIT if found.nit >= _MOST_ITERATIONS else Status.STALLED
         return Maximum(x, look(x)[2], Status.CONVERGED if flat else status, path)
 

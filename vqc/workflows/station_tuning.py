@@ -140,7 +140,7 @@ def learn(
             robust=Robust(given.gross_probability, given.gross_range and 1 / given.gross_range),
             method="exact" if len(omb) <= _LARGEST_EXACT else "vecchia",
             most_points=_MOST_POINTS,
-            tolerance=0.003,
+            tolerance=0.01,
         )
     if not tuning.converged:
         if not np.isfinite(tuning.log_likelihood):
