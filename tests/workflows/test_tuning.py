@@ -36,6 +36,10 @@ def test_groups_and_cases_are_tuned_and_the_file_gives_the_same_statistics(rng, 
     [
         (lambda table: table[:5], "only 5 usable reports"),
         (lambda table: table.assign(t=3.0), "field is constant"),
+        (
+            lambda table: table.assign(t=table["t"].where(table.index < 30, 0)),
+            "80% of the values are 0",
+        ),
         (lambda table: table.assign(lat=50.0, lon=3.0), "in one place"),
     ],
 )
@@ -74,3 +78,10 @@ def test_with_no_settings_it_beats_the_best_hand_tuned_peer(name, best_peer, rea
     withheld = real_data / f"skill/{name.split('-')[0]}-withheld.csv"
     points = analyse_stations(real_data / f"skill/{name}.csv", "temperature", at=withheld).points
     assert (points["analysis"] - points["temperature"]).abs().mean() < best_peer
+
+
+def test_repeated_reports_and_level_ground_mislead_nothing(rng):
+    table = pd.concat([network(rng)] * 2).assign(elev=np.resize([5.0, np.nan, np.nan], 2 * COUNT))
+    found = analyse_stations(table, "t").covariance
+    assert found.obs_sd == pytest.approx(0.3, rel=0.25)
+    assert found.vertical_gradient == 0

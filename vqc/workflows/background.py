@@ -114,9 +114,10 @@ class StationBackground:
         """In km: above the ground for a field, and above the median station for a constant."""
         if self.ground is None:
             return np.zeros(len(sites.lat))
-        if isinstance(self.level, xr.DataArray):
-            return (sites.elevation - self.ground.at(sites)) / 1000
-        return (sites.elevation - np.median(self.ground.stations.elevation)) / 1000
+        gridded = isinstance(self.level, xr.DataArray)
+        base = self.ground.at(sites) if gridded else np.median(self.ground.stations.elevation)
+        # To the millimetre, or rounding on level ground could pass for a slope.
+        return np.round(sites.elevation - base, 3) / 1000
 
     def with_fitted_gradient(self, sites: Sites, values: np.ndarray) -> "StationBackground":
         slope = local_slope(sites.positions, self.height(sites), values - self(sites))

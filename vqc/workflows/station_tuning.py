@@ -31,6 +31,7 @@ from vqc.workflows.tables import about
 _FEWEST, _FEWEST_FOR_TWO_SCALES = 12, 100
 _LARGEST_EXACT, _MOST_POINTS = 400, 8000
 _MOST_GROUPS = 50
+_MOST_TIED = 0.4
 _VERTICAL_SCALE = 1000.0  # m
 _APART = 1e6  # km between independent cases
 _GIVE = "Give --length-scale, --background-sd and --obs-sd, or --covariance."
@@ -109,7 +110,7 @@ def learn(
 ) -> Learnt:
     heights = data.prior.height(data.sites)
     vertical = data.prior.ground is not None
-    varied = vertical and np.ptp(data.sites.elevation) > 0 and np.ptp(heights) > 0
+    varied = vertical and np.ptp(data.sites.elevation) > 1 and np.ptp(heights) > 1e-3
     open_vertical = varied and None in (given.vertical_scale, given.vertical_gradient)
     if given.is_enough and not (by or (open_vertical and _obstacle(data) is None)):
         return Learnt(_as_given(data, given), None)
@@ -129,6 +130,10 @@ def learn(
     if sloped := varied and given.vertical_gradient is None:
         trend.append(heights)
     parameters = _parameters(data, given, points, omb, len(labels), varied)
+    # A copy of a report would seem to show that reports have no error.
+    if (copies := _copies(data, case)).any():
+        notes.append(f"{copies.sum():,} repeated report(s) were left out of the tuning.")
+        omb = np.where(copies, np.nan, omb)
     with jax.enable_x64(True):
         tuning = tune(
             _Model(given.kernel_name),
@@ -167,6 +172,16 @@ def learn(
     return Learnt(validated(StationCovariance, content), tuning)
 
 
+def _copies(data: Departures, case: np.ndarray) -> np.ndarray:
+    reports = np.column_stack([np.round(data.sites.positions, 2), data.network.values, case])
+    return pd.DataFrame(reports).duplicated().to_numpy()
+
+
+def readable(text: str) -> str:
+    """With the scales counted from 1, as they are in the file's messages."""
+    return text.replace("scale.1.", "scale.2.").replace("scale.0.", "scale.1.")
+
+
 def _rounded(value: Any) -> Any:
     """To the digits that the file holds, so that an analysis from it is the same."""
     return float(f"{float(value):.6g}") if np.ndim(value) == 0 else value
@@ -202,8 +217,9 @@ def _obstacle(data: Departures) -> str | None:
         )
     if np.ptp(values) == 0 or np.ptp(data.omb) <= 1e-9 * np.abs(values).max():
         return "the field is constant"
-    if np.ptp(np.quantile(values, [0.1, 0.9])) == 0:
-        return "the field is constant but for a few reports"
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > _MOST_TIED * len(values):  # as with rain: all the rest would seem gross
+        return f"{counts.max() / len(values):.0%} of the values are {distinct[counts.argmax()]:g}"
     return None
 
 
@@ -226,8 +242,9 @@ def _parameters(
     extent = max(extent, 4 * spacing)
     spread = np.quantile(np.abs(omb - np.median(omb)), 0.8) / 1.28 or np.std(omb)
     spread = math.hypot(spread, 0 if data.level_is_fitted else np.median(omb))
-    nearest = KDTree(points[:, :3]).query(points[:, :3], 2)[1][:, 1]
-    noise = np.clip(np.median(np.abs(omb - omb[nearest])), 0.05 * spread, 0.7 * spread)
+    apart, firsts = np.unique(np.round(points[:, :3], 2), axis=0, return_index=True)
+    steps = omb[firsts] - omb[firsts[KDTree(apart).query(apart, 2)[1][:, 1]]]
+    noise = np.clip(np.median(np.abs(steps)), 0.05 * spread, 0.7 * spread)
 
     def free(fixed: float | None, start: float, lower: float, upper: float, count: int = 1) -> Any:
         value = np.full(count if count > 1 else (), fixed or start)

@@ -27,7 +27,7 @@ from vqc.workflows.network import Network
 from vqc.workflows.sites import Sites, elevation_column, read_sites
 from vqc.workflows.station_covariance import QualityControl, StationCovariance
 from vqc.workflows.station_outputs import Evaluator
-from vqc.workflows.station_tuning import Given, learn, require_positive
+from vqc.workflows.station_tuning import Given, learn, readable, require_positive
 from vqc.workflows.tables import (
     TableLike,
     about,
@@ -140,7 +140,7 @@ def analyse_stations(
     check_offset(data.omb, expected, gridded, notes)
     model, tuning = (model, None) if model else learn(data, given, notes)
     if tuning and (held := tuning.at_bounds):
-        notes.append(f"The tuning reached a bound for {', '.join(held)}. See `vqc tune`.")
+        notes.append(f"The tuning reached a bound for {readable(', '.join(held))}. See `vqc tune`.")
     data = data.adjusted(model.vertical_gradient)
     prior = data.prior
     settings = {

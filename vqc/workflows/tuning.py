@@ -16,7 +16,7 @@ from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnbe
 from vqc.workflows.background import FieldLike
 from vqc.workflows.departures import Departures, Surroundings, read_departures
 from vqc.workflows.station_covariance import StationCovariance, group_labels
-from vqc.workflows.station_tuning import Given, learn
+from vqc.workflows.station_tuning import Given, learn, readable
 from vqc.workflows.tables import TableLike, file_name, provenance
 
 
@@ -95,23 +95,17 @@ def tune_stations(
         "chi_square": tuning.chi_square,
         "degrees_of_freedom": tuning.degrees_of_freedom,
         "standard_errors": dict(
-            zip(map(_readable, tuning.names), errors[errors != 0].tolist(), strict=True)
+            zip(map(readable, tuning.names), errors[errors != 0].tolist(), strict=True)
         ),
     }
     settings = {"observations": file_name(observations), "value": value, "cases": cases}
     record = provenance(settings | around.settings() | dict(reading))["settings"] | fit
-    notes += map(_readable, tuning.warnings[not tuning.converged :])
+    notes += map(readable, tuning.warnings[not tuning.converged :])
     binned = _binned(
         data.adjusted(covariance.vertical_gradient), tuning.p_gross < 0.5, covariance, cases
     )
     summary = provenance(covariance.settings())["settings"] | fit | {"notes": notes}
     return StationTuning(covariance.model_copy(update={"record": record}), tuning, binned, summary)
-
-
-def _readable(text: str) -> str:
-    """With the scales counted from 1, as they are in the file's messages."""
-    text = text.replace("scale.1.", "scale.2.").replace("scale.0.", "scale.1.")
-    return text.replace("Fix it, or give it a prior.", "It could be left out or fixed.")
 
 
 def _binned(
