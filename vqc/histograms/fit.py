@@ -123,7 +123,8 @@ def fit_histograms(
     else:
         rows = jnp.asarray(rows, dtype)
         fit = _in_units(_traced(rows, *options), origin.ravel(), width.ravel(), jnp)
-    return jax.tree.map(lambda x: jnp.asarray(x.reshape(batch + x.shape[1:])), fit)
+    # Unlike asarray, device_put compiles nothing for a new shape.
+    return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), fit))
 
 
 def _is_tracing() -> bool:
