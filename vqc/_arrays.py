@@ -88,5 +88,11 @@ def safe_divide(top: Any, bottom: Array) -> Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
+def masked(matrix: Array, present: Array) -> Array:
+    """With an identity in the rows and columns that are not present."""
+    identity = jnp.eye(len(present), dtype=matrix.dtype)
+    return jnp.where(present[:, None] & present[None, :], matrix, identity)
+
+
 def epsilon(x: Any) -> float:
     return float(jnp.finfo(jnp.result_type(x)).eps)

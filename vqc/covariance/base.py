@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, non_negative, safe_sqrt
+from vqc._arrays import as_float, masked, non_negative, safe_sqrt
 from vqc._pytree import assign, record, replace
 from vqc.covariance.factors import cholesky
 from vqc.errors import InputError
@@ -88,9 +88,7 @@ class Covariance:
         if self.is_diagonal:
             return Diagonal(jnp.where(present, self.diagonal(), 1))
         self._require_small("serve as an observation covariance")
-        matrix = self.dense()
-        identity = jnp.eye(self.size, dtype=matrix.dtype)
-        return Factored(cholesky(jnp.where(present[:, None] & present[None, :], matrix, identity)))
+        return Factored(cholesky(masked(self.dense(), present)))
 
     def fitted_to(self, size: int, what: str) -> "Covariance":
         """This covariance, checked against the number of values it is for."""

@@ -44,6 +44,10 @@ class State(NamedTuple):
     reduced_chi_square: Array
     trace: Array | None  # position and span: of the first guess, then after each range
 
+    @property
+    def bins(self) -> Array:
+        return (self.span[1] - self.span[0]).astype(self.total.dtype)
+
 
 def start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> State:
     """`counts` has a row for each histogram. NaN at either end shortens its range."""
@@ -106,8 +110,7 @@ def step(counts: Array, state: State, settings: FitSettings, adapt_range: bool) 
 
 def _log_likelihood_units(state: State, settings: FitSettings) -> Array:
     """What a unit of cost is worth."""
-    bins = (state.span[1] - state.span[0]).astype(state.total.dtype)
-    return state.total * (1 if settings.criterion == "likelihood" else bins / 2)
+    return state.total * (1 if settings.criterion == "likelihood" else state.bins / 2)
 
 
 def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
@@ -176,7 +179,7 @@ def _near_edge(state: State, settings: FitSettings) -> Array:
 
 def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
     """With the standard errors, and the reasons for which even a maximum is no fit."""
-    bins = (state.span[1] - state.span[0]).astype(state.total.dtype)
+    bins = state.bins
     flat = bins * CRITERIA["likelihood"](1 / bins, 1 / bins)
     gain = (flat - measured.cost) * state.total
     # Least squares has no such test; there a vanishing peak shows as a large rho.
@@ -222,9 +225,7 @@ def _next_range(state: State, settings: FitSettings, adapt_range: bool) -> State
     reach = settings.range_sds * safe
     span = jnp.stack([jnp.floor(mean - reach), jnp.ceil(mean + reach)])
     span = jnp.clip(span, state.limits[0], state.limits[1]).astype("int32")
-    shrinkage = (span[1] - span[0]).astype(rho.dtype) / (state.span[1] - state.span[0]).astype(
-        rho.dtype
-    )
+    shrinkage = (span[1] - span[0]).astype(rho.dtype) / state.bins
     again = (
         ended & (state.status < FitStatus.EMPTY.value) & (shrinkage < 1) & (span[1] - span[0] > 2)
     )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vqc._arrays import masked
 from vqc.histograms.model import CRITERIA, Parameters, model_at
 
 
@@ -16,8 +17,7 @@ def response(counts: Array, position: Array, span: Array, criterion: str) -> Arr
     counts = jnp.nan_to_num(counts)
     hessian, mixed = jax.jacfwd(jax.grad(cost), (0, 1))(position, counts)
     free = jnp.array([True, True, position[2] > 0])
-    hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(3, dtype=hessian.dtype))
-    return -jnp.linalg.solve(hessian, jnp.where(free[:, None], mixed, 0))
+    return -jnp.linalg.solve(masked(hessian, free), jnp.where(free[:, None], mixed, 0))
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import checked, concrete, epsilon
+from vqc._arrays import checked, concrete, epsilon, masked
 from vqc._pytree import PyTree, assign, record, static
 from vqc.errors import InputError
 from vqc.minimisers.base import Goal, Log, Minimiser, Objective, Point, Step
@@ -93,7 +93,7 @@ class Newton(Minimiser):
     def is_minimum(self, objective: Objective, point: Point) -> Array:
         lower, upper = self._bounds(objective, point.position)
         inside = (point.position > lower) & (point.position < upper)
-        hessian = _with_fixed(jax.hessian(objective)(point.position), ~inside)
+        hessian = masked(jax.hessian(objective)(point.position), inside)
         # The allowance lets a flat direction pass: a valley floor is still a minimum.
         diagonal = jnp.abs(jnp.diag(hessian))
         allowance = jnp.where(diagonal > 0, epsilon(hessian) ** 0.5 * diagonal, 1)
@@ -127,7 +127,7 @@ def limited_newton_step(
     """One step of Newton's rule, or of steepest descent, cut to the limits and the bounds."""
 
     def newton(fixed: Array) -> tuple[Array, Array]:
-        return solve_if_definite(_with_fixed(hessian, fixed), jnp.where(fixed, 0, -gradient))
+        return solve_if_definite(masked(hessian, ~fixed), jnp.where(fixed, 0, -gradient))
 
     held = blocked(position, -gradient, lower, upper)
     first, definite = newton(held)
@@ -153,11 +153,6 @@ def _gradient_step(position: Array, gradient: Array, hessian: Array, limit: Arra
     own = jnp.where(diagonal == 0, jnp.maximum(jnp.abs(position), 1), jnp.abs(gradient / diagonal))
     length = jnp.where((diagonal <= 0) & jnp.isfinite(limit), limit, jnp.minimum(own, limit))
     return -jnp.sign(gradient) * length
-
-
-def _with_fixed(hessian: Array, fixed: Array) -> Array:
-    identity = jnp.eye(fixed.shape[0], dtype=hessian.dtype)
-    return jnp.where(fixed[:, None] | fixed[None, :], identity, hessian)
 
 
 def _per_parameter(

@@ -6,12 +6,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from vqc._arrays import masked
 from vqc._batches import map_in_batches
 from vqc._pytree import compiled
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.neighbours import nearest_to_groups, principal_axes, tiles
 from vqc.tuning.gaussian import inverse_of
-from vqc.tuning.likelihood import Sample, masked
+from vqc.tuning.likelihood import Sample
 
 _TILE, _AROUND = 24, 72
 _IGNORED = 1e5  # times its own variance: what leaves an observation without influence

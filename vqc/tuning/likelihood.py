@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, finite
+from vqc._arrays import checked, concrete, finite, masked
 from vqc._batches import map_in_batches
 from vqc._pytree import compiled, record
 from vqc.covariance.base import Covariance, require_covariance
@@ -87,12 +87,6 @@ def log_likelihood(
     sample = Sample.of(departures, trend)
     covariance = require_covariance(covariance, sample.size, "the departures")
     return evaluate(covariance, sample, None).log_likelihood
-
-
-def masked(matrix: Array, present: Array) -> Array:
-    """With an identity where entries are missing."""
-    identity = jnp.eye(len(present), dtype=matrix.dtype)
-    return jnp.where(present[:, None] & present[None, :], matrix, identity)
 
 
 @compiled

@@ -59,7 +59,7 @@ class Screening:
         self.accepted = self.present & (distance <= _WILD * typical)
         self.probability = 0.05 if settings.probability is None else settings.probability
         self.density = settings.density or np.nan
-        self.p_gross = self.misses = self.sds = np.full(self.present.shape, np.nan)
+        self.p_gross = np.full(self.present.shape, np.nan)
 
     def kept(self) -> Sample:
         return replace(self.sample, present=self.accepted)
@@ -71,16 +71,15 @@ class Screening:
         turn = self.rng.random(self.present.shape) < 0.5
         for _ in range(_SWEEPS):
             found = left_out(covariance, sample, self.accepted, self.local)
-            self.misses, self.sds = map(np.asarray, found)
+            misses, sds = map(np.asarray, found)
             if rough:
-                self.sds = self.sds * (1.4826 * np.nanmedian(np.abs(self.misses / self.sds)) or 1)
-            self._weigh()
+                sds = sds * (1.4826 * np.nanmedian(np.abs(misses / sds)) or 1)
+            self._weigh(misses[self.present], sds[self.present])
             # Half at a time, or two that contradict each other would flip together for ever.
             turn = ~turn
             self.accepted = np.where(turn, self.present & (self.p_gross < self.lots), self.accepted)
 
-    def _weigh(self) -> None:
-        misses, sds = self.misses[self.present], self.sds[self.present]
+    def _weigh(self, misses: np.ndarray, sds: np.ndarray) -> None:
         good, narrowest = norm.logpdf(misses, scale=sds), _NARROWEST * np.median(sds)
         self.density = 1 / narrowest if np.isnan(self.density) else self.density
         for _ in range(10):

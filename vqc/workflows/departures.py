@@ -1,5 +1,6 @@
 """Station reports set against their background."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -53,7 +54,7 @@ class Departures:
     sites: Sites  # of the usable rows, each with an elevation if any has one
     level_is_fitted: bool
 
-    @property
+    @functools.cached_property
     def omb(self) -> np.ndarray:
         return self.network.values - self.prior(self.sites)
 
