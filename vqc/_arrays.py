@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -78,6 +78,17 @@ def non_negative(value: Any, name: str) -> Array:
     return checked(value, name, "finite and not negative", lambda x: np.isfinite(x) & (x >= 0))
 
 
+def whole(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.60}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}.")
+
+
 def safe_sqrt(x: Array) -> Array:
     """A square root whose derivative at zero is zero, not infinite."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
@@ -92,6 +103,15 @@ def masked(matrix: Array, present: Array) -> Array:
     """With an identity in the rows and columns that are not present."""
     identity = jnp.eye(len(present), dtype=matrix.dtype)
     return jnp.where(present[:, None] & present[None, :], matrix, identity)
+
+
+def images(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`function` of each row, for a matrix that LAPACK will be given.
+
+    LAPACK's column order would spread back to any FFT in the function, which XLA then cannot run.
+    """
+    stacked = jax.vmap(function)(rows)
+    return jax.lax.optimization_barrier(stacked.ravel()).reshape(stacked.shape)
 
 
 def epsilon(x: Any) -> float:

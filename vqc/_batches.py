@@ -13,7 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from vqc._pytree import PyTree
+from vqc._devices import devices, on_cpu, sharded
+from vqc._pytree import PyTree, compiled
+
+_CACHED_ENTRIES = 2**15
+DEVICE_ENTRIES = 2**25  # of a working array, of which a batch needs several
+_ACCELERATOR_CALLS = 2  # at once: enough to hide the host's part, without filling the memory
 
 
 def map_in_batches(function: Callable[[Any], Any], rows: Any, batch: int) -> Any:
@@ -31,6 +36,19 @@ def round_size(count: int) -> int:
     """At most an eighth larger, and shared by similar counts, so that they share a compilation."""
     step = max(16, 2 ** (count.bit_length() - 4))
     return -(-count // step) * step
+
+
+def with_repeats(count: int) -> np.ndarray:
+    """Indices of all the rows, then of rows from all over, up to a round size."""
+    extra = np.linspace(0, count - 1, round_size(count) - count).astype(int)
+    return np.append(np.arange(count), extra)
+
+
+def filled(values: Any, fill: float) -> np.ndarray:
+    """With more rows, up to a round size."""
+    values = np.asarray(values)
+    extra = np.full((round_size(len(values)) - len(values), *values.shape[1:]), fill, values.dtype)
+    return np.concatenate([values, extra])
 
 
 def cores() -> int:
@@ -53,18 +71,25 @@ def in_parallel(function: Callable[[Any], PyTree], jobs: Iterable[Any]) -> list[
 
     XLA keeps a loop of small operations on one core, so only separate calls use the others.
     """
-    x64 = jnp.result_type(float) == np.float64
+    settings: Any = jax.config
+    x64, device = jnp.result_type(float) == np.float64, settings.jax_default_device
+    products = settings.jax_default_matmul_precision
 
     def run(job: Any) -> PyTree:
-        with jax.enable_x64(x64):  # the setting is local to a thread
+        # These settings are local to a thread.
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.default_matmul_precision(products),
+        ):
             return jax.tree.map(np.asarray, function(job))
 
-    pool = ThreadPoolExecutor(cores())
+    pool = ThreadPoolExecutor(cores() if on_cpu() else _ACCELERATOR_CALLS)
     try:
         with one_blas_thread():
             return list(pool.map(run, jobs))
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
@@ -77,3 +102,48 @@ def in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> 
 
     results = in_parallel(run, range(0, count, size))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def over_rows(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, entries: int
+) -> PyTree:
+    """`function(shared, row)` for each row, whose working arrays have about so many `entries`."""
+    count = len(jax.tree.leaves(rows)[0])
+    batch = max(1, (_CACHED_ENTRIES if on_cpu() else DEVICE_ENTRIES) // entries)
+    spread = len(devices()) if count > 1 else 1
+    share = -(-count // (max(cores(), spread) if on_cpu() else spread))
+    size = min(round_size(share) if share > 16 else share, max(batch, 256))
+    if _has_tracers((shared, rows)) or _closes_over_tracers(function, shared, rows, batch, size):
+        return _mapped(function, shared, rows, batch)
+    rows, run = jax.tree.map(np.asarray, rows), _mapped
+    if spread > 1:  # an array that is tied to one device could not be sent to the others
+        shared, run = jax.tree.map(jax.device_get, shared), _spread
+    return in_chunks(lambda chunk: run(function, shared, chunk, batch), rows, size * spread)
+
+
+@compiled
+def _spread(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, batch: int
+) -> PyTree:
+    return sharded(lambda share: _mapped(function, shared, share, batch), rows)
+
+
+@compiled
+def _mapped(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, batch: int
+) -> PyTree:
+    if batch == 1:
+        return jax.lax.map(lambda row: function(shared, row), rows)
+    return map_in_batches(lambda row: function(shared, row), rows, batch)
+
+
+def _has_tracers(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _closes_over_tracers(
+    function: Any, shared: PyTree, rows: PyTree, batch: int, size: int
+) -> bool:
+    """A user's function may. The trace is kept, so asking costs little."""
+    chunk = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), rows)
+    return _has_tracers(jax.make_jaxpr(lambda x: _mapped(function, shared, x, batch))(chunk).consts)

@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from vqc.errors import InputError
+
 T = TypeVar("T")
 P = ParamSpec("P")
 PyTree = Any
@@ -56,6 +58,13 @@ def replace(instance: T, **values: Any) -> T:
     return assign(copy.copy(instance), **values)
 
 
+def as_callable(function: Any, name: str) -> Any:
+    """A function as a pytree. One that is a pytree already keeps its arrays as data."""
+    if not callable(function) or isinstance(function, type):
+        raise InputError(f"{name} must be a function or a callable object, not {function!r:.60}.")
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
 def is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float)
 
@@ -67,6 +76,10 @@ def detached(tree: T) -> T:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+def rows_of(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:

@@ -11,3 +11,7 @@ class ComputationError(RuntimeError):
 
 class PrecisionWarning(UserWarning):
     """float64 input is about to be truncated to float32."""
+
+
+class ConditioningWarning(UserWarning):
+    """An answer is very sensitive to the statistics assumed."""

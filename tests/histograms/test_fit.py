@@ -52,6 +52,7 @@ def test_fixed_range_fits_equal_scipys_optimum(settings, rng):
 @pytest.mark.parametrize(
     ("adapt", "settings"), [(False, None), (True, None), (False, LEAST_SQUARES)]
 )
+@pytest.mark.slow
 def test_nearly_all_converge_and_intervals_cover(adapt, settings, rng):
     counts, truth = simulate(rng, 4000)
     fit = vqc.fit_histograms(counts, EDGES, adapt, settings=settings)

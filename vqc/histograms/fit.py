@@ -112,7 +112,8 @@ def fit_histograms(
     origin, width = _lattice(edges, counts.shape)
     floating = jnp.issubdtype(counts.dtype, jnp.floating)
     note_precision(counts)
-    dtype = jnp.result_type(counts.dtype if floating else edges.dtype, np.float32)
+    own = jax.dtypes.canonicalize_dtype(counts.dtype if floating else edges.dtype)
+    dtype = jnp.result_type(own, np.float32)
     dtype = (
         dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
     )

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._pytree import PyTree, assign, record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Objective, Point, Step
-from vqc.minimisers.line_search import backtrack, steepest_step, unit
+from vqc.minimisers.line_search import backtrack, steepest_step
 from vqc.minimisers.linear import Product, conjugate_gradient, solve_definite
 
 _LOOSEST_INNER_TOLERANCE = 0.1
@@ -55,11 +55,7 @@ class CG(Minimiser):
         inner = conjugate_gradient(
             curvature, -gradient, target, limit, self._precondition(objective), note, log
         )
-        direction = jax.lax.cond(
-            jnp.any(inner.x != 0),
-            lambda: inner.x,
-            lambda: steepest_step(point, unit(gradient) @ curvature(unit(gradient))),
-        )
+        direction = jnp.where(jnp.any(inner.x != 0), inner.x, steepest_step(point, inner.curvature))
         after = backtrack(objective, point, position + direction)
         # Eisenstat and Walker's rule: solve the next model as closely as this one was right.
         mismatch = jnp.linalg.norm(after.gradient + inner.residual) / size

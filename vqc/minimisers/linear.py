@@ -17,7 +17,7 @@ class Solution(NamedTuple):
     x: Array
     residual: Array
     iterations: Array
-    definite: Array  # False once a direction without positive curvature was met
+    curvature: Array  # along the latest unit direction; the search ends unless it is positive
     notes: Any
 
 
@@ -38,7 +38,7 @@ def conjugate_gradient(
     def unfinished(carry: tuple[Solution, Array, Array]) -> Array:
         now = carry[0]
         large = jnp.linalg.norm(now.residual) > target
-        return large & now.definite & (now.iterations < max_iterations)
+        return large & (now.curvature > 0) & (now.iterations < max_iterations)
 
     def iterate(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         now, direction, last_alignment = carry
@@ -54,11 +54,12 @@ def conjugate_gradient(
             (now.x + length * direction, now.residual - length * image),
             (now.x, now.residual),
         )
-        after = Solution(x, residual, now.iterations + 1, definite, watch(now.notes, x, residual))
+        curvature /= direction @ direction
+        after = Solution(x, residual, now.iterations + 1, curvature, watch(now.notes, x, residual))
         return after, direction, alignment
 
     zero = jnp.zeros_like(rhs)
-    start = Solution(zero, rhs, jnp.int32(0), jnp.array(True), notes)
+    start = Solution(zero, rhs, jnp.int32(0), jnp.ones((), rhs.dtype), notes)
     return jax.lax.while_loop(unfinished, iterate, (start, zero, jnp.ones((), rhs.dtype)))[0]
 
 
