@@ -11,6 +11,7 @@ from vqc.covariance.kernels import (
     Matern32,
     Matern52,
 )
+from vqc.covariance.wind import SharedError, Wind, wind_points
 
 __all__ = [
     "SOAR",
@@ -22,5 +23,8 @@ __all__ = [
     "Matern12",
     "Matern32",
     "Matern52",
+    "SharedError",
+    "Wind",
     "on_sphere",
+    "wind_points",
 ]

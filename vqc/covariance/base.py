@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, masked, non_negative, safe_sqrt
+from vqc._arrays import as_float, images, masked, non_negative, safe_sqrt
 from vqc._pytree import assign, record, replace
 from vqc.covariance.factors import cholesky
 from vqc.errors import InputError
@@ -64,7 +64,7 @@ class Covariance:
     def dense(self) -> Array:
         """The explicit matrix."""
         self._require_small("form its matrix")
-        return jax.vmap(self.multiply)(jnp.eye(self.size, dtype=self.dtype))
+        return images(self.multiply, jnp.eye(self.size, dtype=self.dtype))
 
     def submatrix(self, indices: Array) -> Array:
         """The explicit matrix of some distinct entries."""

@@ -11,6 +11,8 @@ from vqc.covariance.base import Covariance
 from vqc.covariance.factors import cholesky, not_definite, symmetric_sqrt
 from vqc.errors import InputError
 
+_SMALL = 256
+
 
 @record
 class Dense(Covariance):
@@ -33,7 +35,7 @@ class Dense(Covariance):
                 "For variances alone, use vqc.Diagonal."
             )
         if (values := concrete(matrix)) is not None:
-            _check_symmetric(values)
+            check_symmetric(values)
             _check_definite(values, semidefinite)
         assign(self, matrix=matrix, root=None, semidefinite=semidefinite)
 
@@ -65,7 +67,7 @@ class Dense(Covariance):
         """The matrix is in memory already."""
 
 
-def _check_symmetric(matrix: np.ndarray) -> None:
+def check_symmetric(matrix: np.ndarray) -> None:
     sd = np.sqrt(np.abs(np.diag(matrix)))
     excess = np.abs(matrix - matrix.T) - max(1e-6, 100 * epsilon(matrix)) * np.outer(sd, sd)
     if excess.max() > 0:
@@ -85,6 +87,14 @@ def _check_definite(matrix: np.ndarray, semidefinite: bool) -> None:
             pass
     values = np.linalg.eigvalsh(matrix)
     if values[0] < -10 * len(matrix) * epsilon(matrix) * values[-1]:
-        raise not_definite(matrix, "Check its entries, or raise its negative eigenvalues.")
+        raise not_definite(matrix, "Check its entries, or use vqc.recondition.")
     if not semidefinite:
         raise not_definite(matrix, "If it is meant to be singular, pass semidefinite=True.")
+
+
+def held_if_small(covariance: Covariance) -> Covariance:
+    """Prepared for many products. While it is small, a matrix's own square root is quickest."""
+    if covariance.size <= _SMALL and not covariance.is_diagonal:
+        blank = object.__new__(Dense)
+        covariance = assign(blank, matrix=covariance.dense(), root=None, semidefinite=True)
+    return covariance.prepared()

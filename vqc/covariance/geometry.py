@@ -30,6 +30,15 @@ def _unit_vectors(lat: Array, lon: Array) -> Array:
     return jnp.stack([jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1)
 
 
+def east_and_north(point: Array) -> Array:
+    """Two unit vectors, at a point on a plane or from `on_sphere`. At a pole, any two will do."""
+    if len(point) == 2:
+        return jnp.eye(2, dtype=point.dtype)
+    x, y = jnp.where(jnp.any(point[:2] != 0), point[:2], 1)
+    east = jnp.stack([-y, x, 0 * x]) / jnp.hypot(x, y)
+    return jnp.stack([east, jnp.cross(point / jnp.linalg.norm(point), east)])
+
+
 @record
 class Anisotropic(Kernel):
     """A kernel whose contours are ellipses of the same area as its circles.

@@ -3,14 +3,14 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite, non_negative, positive
+from vqc._arrays import epsilon, finite, non_negative, positive
 from vqc._pytree import assign, record, static
 from vqc.errors import InputError
 
@@ -108,8 +108,8 @@ class Stationary(Kernel):
         return self.sd**2 * self.of_squared_distance(jnp.asarray(squared))
 
     def of_squared_distance(self, squared: Array) -> Array:
-        # The square root has no derivative at zero, so the series stands in for it there.
-        apart = squared > 0
+        # The square root has no derivative at zero, and rounding swamps the second one nearby.
+        apart = squared > (epsilon(squared) if self.curvature else 0)
         far = self.correlation(jnp.sqrt(jnp.where(apart, squared, 1)))
         return jnp.where(apart, far, 1 - self.curvature * squared)
 
@@ -230,6 +230,7 @@ class Combination(Kernel):
         return self.combine(self.left.bound(rows, columns), self.right.bound(rows, columns))
 
 
+KernelName = Literal["gaussian", "matern12", "matern32", "matern52", "soar", "gaspari-cohn"]
 BY_NAME: dict[str, type[Stationary]] = {
     "gaussian": Gaussian,
     "matern12": Matern12,

@@ -5,6 +5,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from vqc._arrays import concrete
+from vqc._batches import filled
 from vqc._pytree import detached
 from vqc.covariance.kernels import Kernel, as_points
 from vqc.errors import InputError
@@ -17,12 +18,16 @@ _scaled = jax.jit(lambda kernel, points: kernel.scaled(points))
 
 def search_space(kernel: Kernel, points: object) -> np.ndarray:
     """The points in the kernel's own length scales."""
-    scaled = concrete(_scaled(detached(kernel), detached(as_points(points))))
+    points = as_points(points)
+    known, scaled = concrete(detached(points)), None
+    if known is not None:
+        scaled = concrete(_scaled(detached(kernel), filled(known, 1)))
     if scaled is None:
         raise InputError(
             "A neighbour search cannot run under jit or vmap. Build the covariance outside, and "
             "change its kernel inside with `with_kernel`."
         )
+    scaled = scaled[: len(points)]
     return np.asarray(scaled, float) if scaled.shape[1] else np.zeros((len(scaled), 1))
 
 

@@ -106,6 +106,15 @@ class Spectral(Covariance):
     def diagonal(self) -> Array:
         return jnp.full(self.size, self._mean_over_waves(self.spectrum))
 
+    def dense(self) -> Array:
+        self._require_small("form its matrix")
+        return self.submatrix(jnp.arange(self.size))
+
+    def submatrix(self, indices: Array) -> Array:
+        column = jnp.fft.irfftn(self.spectrum, self.padded_shape, range(len(self.shape)))
+        places = zip(jnp.unravel_index(indices, self.shape), self.padded_shape, strict=True)
+        return column[tuple((i[:, None] - i[None, :]) % n for i, n in places)]
+
     def _filter(self, field: Array, gain: Array) -> Array:
         axes = range(len(self.shape))
         waves = jnp.fft.rfftn(field, self.padded_shape, axes)

@@ -49,7 +49,7 @@ def find_pattern(space: np.ndarray, block_size: int, neighbours: int) -> Pattern
         blocks.append(members)
         chosen.append(np.where(near < 0, -1, order[near]))
         start = stop
-    return Pattern(jnp.asarray(np.vstack(blocks), "int32"), jnp.asarray(np.vstack(chosen), "int32"))
+    return Pattern(*(jax.device_put(np.vstack(x).astype(np.int32)) for x in (blocks, chosen)))
 
 
 def gather(values: Array, indices: Array) -> Array:

@@ -1,0 +1,109 @@
+"""Making an estimated covariance fit for use (Weston 2011, eqs. 5 to 9)."""
+
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, concrete, epsilon, finite, one_of, positive
+from vqc._pytree import compiled
+from vqc.errors import InputError
+
+Method = Literal["ridge", "minimum-eigenvalue", "doubling"]
+
+_REPAIRED = 1e-6  # of the greatest eigenvalue
+
+
+def recondition(
+    matrix: Any,
+    condition: ArrayLike | None = None,
+    method: Method = "ridge",
+    *,
+    inflation: ArrayLike = 1.0,
+) -> Array:
+    """A symmetric positive definite matrix near this one, with at most this condition number.
+
+    It takes the symmetric part. If that is not definite, its least eigenvalues are raised to a
+    millionth of the greatest (eq. 5). A matrix already under `condition` is then left alone. The
+    result is differentiable, also at repeated eigenvalues.
+
+    Args:
+        condition: With None, the matrix is only repaired.
+        method: `ridge` adds to the diagonal just enough; `doubling` adds the least eigenvalue to
+            it until that is enough; `minimum-eigenvalue` raises the least eigenvalues alone.
+        inflation: Multiplies the result, so that each sd grows by its square root.
+
+    >>> recondition([[2.0, 0.0], [0.0, 0.0]], 4, "minimum-eigenvalue").round(4).tolist()
+    [[2.0, 0.0], [0.0, 0.5]]
+    """
+    one_of(method, "method", get_args(Method))
+    matrix = finite(matrix, "The matrix")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"The matrix must be square, not of shape {matrix.shape}.")
+    if (known := concrete(matrix)) is not None and np.linalg.eigvalsh(known + known.T)[-1] <= 0:
+        raise InputError("The matrix has no positive eigenvalue, so it is no covariance.")
+    if condition is not None:
+        condition = checked(
+            condition,
+            "The condition number",
+            "finite and above 1",
+            lambda k: (k > 1) & (k < np.inf),
+        )
+    return _recondition(matrix, condition, method, positive(inflation, "inflation"))
+
+
+@compiled
+def _recondition(matrix: Array, condition: Array | None, method: Method, inflation: Array) -> Array:
+    matrix = (matrix + matrix.T) / 2
+    least, greatest = _extremes(matrix)
+    rounding = len(matrix) * epsilon(matrix)
+    broken = least <= rounding * greatest
+    least = jnp.where(broken, max(_REPAIRED, 10 * rounding) * greatest, least)
+    result = jnp.where(broken, _floored(matrix, least), matrix)
+    if condition is not None:
+        condition = condition.astype(matrix.dtype)
+        needed = jnp.maximum((greatest - condition * least) / (condition - 1), 0)  # eq. 8
+        if method == "minimum-eigenvalue":
+            result = jnp.where(needed > 0, _floored(matrix, greatest / condition), result)
+        else:
+            if method == "doubling":
+                needed = least * (2 ** jnp.ceil(jnp.log2(1 + needed / least)) - 1)
+            result += needed * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return inflation.astype(matrix.dtype) * (result + result.T) / 2
+
+
+def _extremes(matrix: Array) -> tuple[Array, Array]:
+    """The least and the greatest eigenvalue. Where several tie, the slope is their mean's."""
+    fixed = jax.lax.stop_gradient(matrix)
+    values, vectors = jnp.linalg.eigh(fixed)
+    changes = jnp.sum(vectors * ((matrix - fixed) @ vectors), axis=0)
+
+    def at(value: Array) -> Array:
+        tied = jnp.abs(values - value) <= 100 * epsilon(matrix) * values[-1]
+        return value + jnp.mean(changes, where=tied)
+
+    return at(values[0]), at(values[-1])
+
+
+@jax.custom_jvp
+def _floored(matrix: Array, level: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matrix + (vectors * jnp.maximum(level - values, 0)[None, :]) @ vectors.T
+
+
+@_floored.defjvp
+def _floored_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # By divided differences, since the derivative of eigh is NaN at repeated eigenvalues.
+    (matrix, level), (change, rise) = primals, tangents
+    values, vectors = jnp.linalg.eigh(matrix)
+    low, raised = values < level, jnp.maximum(values, level)
+    across = low[:, None] != low[None, :]
+    gaps = jnp.where(across, values[:, None] - values[None, :], 1)
+    slopes = jnp.where(across, (raised[:, None] - raised[None, :]) / gaps, ~low[:, None])
+    rotated = slopes * (vectors.T @ change @ vectors) + jnp.diag(low.astype(matrix.dtype)) * rise
+    return _floored(matrix, level), vectors @ rotated @ vectors.T
