@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 from vqc._arrays import checked, concrete
 from vqc._pytree import PyTree, assign, record, replace, static
 from vqc.costs.operators import Operator, as_operator
-from vqc.costs.penalties import Gaussian, Penalty
+from vqc.costs.penalties import Gaussian, GrossError, Penalty
 from vqc.costs.terms import Term
+from vqc.costs.whole_profiles import WholeProfiles
 from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.profiles import Profiles, SelectedProfiles
 from vqc.errors import InputError
 
 
@@ -26,7 +28,8 @@ class Observations(Term):
         operator: H: any JAX function of the state; or a matrix, or the indices of the entries
             observed, or None to observe them all.
         covariance: R, for the flattened values.
-        penalty: `Gaussian()` by default. The others need uncorrelated errors.
+        penalty: `Gaussian()` by default. The others need uncorrelated errors, except that
+            `GrossError` judges the whole profiles of `Profiles`.
     """
 
     values: Array
@@ -46,6 +49,8 @@ class Observations(Term):
         name: str = "observations",
     ) -> None:
         values = checked(values, "An observation", "finite, or NaN", lambda y: ~np.isinf(y))
+        if isinstance(covariance, Profiles):
+            covariance = covariance.planned(values)
         covariance = require_covariance(covariance, values.size, "the observations")
         penalty = Gaussian() if penalty is None else penalty
         _check_errors(values, covariance, penalty)
@@ -76,7 +81,17 @@ class Observations(Term):
         if self.factorised:
             return self
         covariance = self.covariance.restricted(self.present.ravel())
-        return replace(self, covariance=covariance, factorised=True)
+        values = self.values
+        if isinstance(covariance, SelectedProfiles):
+            failed = jnp.repeat(covariance.failed, covariance.sd.shape[1])
+            values = jnp.where(failed.reshape(values.shape), jnp.nan, values)
+        return replace(self, values=values, covariance=covariance, factorised=True)
+
+    @property
+    def failed_profiles(self) -> Array:
+        if isinstance(self.covariance, SelectedProfiles):
+            return jnp.sum(self.covariance.failed, dtype=jnp.int32)
+        return jnp.int32(0)
 
     def departures(self, state: PyTree) -> Array:
         """y − H(x), with zero where y is missing."""
@@ -97,14 +112,25 @@ class Observations(Term):
 
     def penalties(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
         """Each observation's cost, were its variance `inflation` times as large."""
+        if whole := self._whole(residual, inflation):
+            return whole.penalties()
         return self._apply(self.penalty, residual, inflation)
 
     def weights(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
         """The curvature that a Gaussian with the same slope would have (Lorenc 1992, eq. 33)."""
+        if whole := self._whole(residual, inflation):
+            return whole.weights() / inflation
         return self._apply(self.penalty.weight, residual, inflation) / inflation
 
     def p_gross(self, residual: Array) -> Array:
+        if whole := self._whole(residual, 1.0):
+            return whole.p_gross()
         return self._apply(self.penalty.p_gross, residual, 1.0)
+
+    def _whole(self, residual: Array, inflation: ArrayLike) -> WholeProfiles | None:
+        if isinstance(self.covariance, SelectedProfiles) and isinstance(self.penalty, GrossError):
+            return WholeProfiles(self.penalty, self.covariance, self.present, residual, inflation)
+        return None
 
     def _apply(self, function: Any, residual: Array, inflation: ArrayLike) -> Array:
         sd = jnp.sqrt(self.covariance.diagonal()).reshape(self.values.shape)
@@ -124,11 +150,17 @@ def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:
                 f"A setting of the penalty has shape {np.shape(setting)}, but the observations "
                 f"have shape {values.shape}."
             ) from None
-    if not covariance.is_diagonal:
+    if isinstance(covariance, Profiles) and isinstance(penalty, GrossError):
+        if penalty.probability.shape[-1:] not in ((), (1,)):
+            raise InputError(
+                "Whole profiles are judged, so probability is one number, or has shape "
+                f"(profiles, 1), not {penalty.probability.shape}."
+            )
+    elif not covariance.is_diagonal:
         if not isinstance(penalty, Gaussian):
             raise InputError(
                 f"{type(penalty).__name__} judges each observation alone, so it needs a Diagonal "
-                "covariance. Give correlated observations a term of their own."
+                "covariance. To judge whole profiles, use GrossError with vqc.Profiles."
             )
     elif (known := concrete(values)) is not None:
         missing = np.isnan(known).ravel()

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import concrete, finite
-from vqc._pytree import PyTree, record, static
+from vqc._pytree import PyTree, as_callable, record, static
 from vqc.errors import InputError
 
 Operator = Callable[[PyTree], Array]
@@ -54,8 +53,7 @@ def as_operator(operator: Any) -> Operator:
     if operator is None:
         return Select(None)
     if callable(operator):
-        is_leaf = jax.tree_util.all_leaves([operator])
-        return jax.tree_util.Partial(operator) if is_leaf else operator
+        return as_callable(operator, "The operator")
     known = concrete(operator)
     array = operator if known is None else known
     if array.ndim == 2:

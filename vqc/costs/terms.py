@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from vqc._arrays import finite
 from vqc._pytree import PyTree, assign, record, static
 from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.blocks import BlockDiagonal
 from vqc.errors import InputError
 
 
@@ -68,19 +69,19 @@ class Background(Term):
 
     Args:
         state: x_b, an array or any pytree of arrays.
-        covariance: B, for the state flattened as `jax.flatten_util.ravel_pytree` does it.
+        covariance: B, for the state flattened as `jax.flatten_util.ravel_pytree` does it. Or one
+            for each entry of a dictionary or tuple, whose errors are then independent.
     """
 
     state: PyTree
     covariance: Covariance
     name: str = static()
 
-    def __init__(self, state: PyTree, covariance: Covariance, *, name: str = "background") -> None:
-        state = _as_state(state)
-        size = sum(leaf.size for leaf in jax.tree.leaves(state))
-        if not size:
+    def __init__(self, state: PyTree, covariance: Any, *, name: str = "background") -> None:
+        state = as_state(state, "The background")
+        if not size_of(state):
             raise InputError("The background is empty.")
-        covariance = require_covariance(covariance, size, "the background")
+        covariance = covariance_of(state, covariance, "the background")
         assign(self, state=state, covariance=covariance, name=name)
 
     def __call__(self, state: PyTree) -> Array:
@@ -90,9 +91,31 @@ class Background(Term):
         return jnp.sum(self.covariance.whiten(x - background) ** 2) / 2
 
 
-def _as_state(state: PyTree) -> PyTree:
+def as_state(state: PyTree, name: str) -> PyTree:
     def is_array(node: Any) -> bool:  # a list of plain numbers is an array, not a pytree
         leaves = jax.tree.leaves(node) if isinstance(node, list) else [None]
         return all(isinstance(leaf, int | float) for leaf in leaves)
 
-    return jax.tree.map(lambda leaf: finite(leaf, "The background"), state, is_leaf=is_array)
+    return jax.tree.map(lambda leaf: finite(leaf, name), state, is_leaf=is_array)
+
+
+def size_of(state: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+
+def covariance_of(state: PyTree, covariance: Any, what: str) -> Covariance:
+    """One covariance for the flattened state, from one for the whole or one for each part."""
+    structure: Any
+    parts, structure = jax.tree.flatten(covariance, lambda node: isinstance(node, Covariance))
+    if isinstance(covariance, Covariance) or not any(isinstance(p, Covariance) for p in parts):
+        return require_covariance(covariance, size_of(state), what)
+    try:
+        shares = structure.flatten_up_to(state)
+    except ValueError:
+        raise InputError(f"The covariances must have the same keys or places as {what}.") from None
+    pairs = zip(parts, shares, strict=True)
+    return BlockDiagonal(
+        tuple(
+            require_covariance(part, size_of(share), f"a part of {what}") for part, share in pairs
+        )
+    )

@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import vqc
+from vqc import models
+
+
+def lorenz63(_, s):
+    return [10 * (s[1] - s[0]), 28 * s[0] - s[1] - s[0] * s[2], s[0] * s[1] - 8 / 3 * s[2]]
+
+
+def lorenz96(_, x):
+    return [(x[(i + 1) % len(x)] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(len(x))]
+
+
+@pytest.mark.parametrize(
+    "model, equations, size",
+    [(models.Lorenz63(dt=1e-3), lorenz63, 3), (models.Lorenz96(dt=1e-3), lorenz96, 7)],
+)
+def test_lorenz_models_follow_their_equations(model, equations, size, rng):
+    start = rng.normal(2, 3, size)
+    expected = solve_ivp(equations, (0, 0.5), start, rtol=1e-12, atol=1e-12).y[:, -1]
+    np.testing.assert_allclose(models.free_run(model, start, 1, 500)[0], expected, atol=1e-6)
+
+
+def test_a_gaussian_puff_drifts_and_spreads():
+    def puff(t):
+        variance = 9 + 2 * 0.1 * t
+        return np.exp(-((np.arange(100) - 30 - 0.7 * t) ** 2) / (2 * variance)) / variance**0.5
+
+    model = models.AdvectionDiffusion(velocity=0.7, diffusivity=0.1)
+    np.testing.assert_allclose(models.free_run(model, puff(0), 1, 25)[0], puff(25), atol=1e-10)
+
+
+def test_vorticity_carries_a_rossby_wave_and_conserves_enstrophy():
+    model = models.BarotropicVorticity(16, beta=2.0, viscosity=0.0, drag=0.0, forcing=0.0, dt=0.01)
+    x, y = np.meshgrid(*2 * [np.arange(16) * np.pi / 8])
+    after = models.free_run(model, np.cos(2 * x + y), 1, 100)[0]
+    np.testing.assert_allclose(after, np.cos(2 * x + y + 2.0 * 2 / 5), atol=1e-9)
+    start = np.cos(x) + np.sin(2 * y)
+    after = models.free_run(model, start, 1, 100)[0]
+    assert np.mean(after**2) == pytest.approx(np.mean(start**2), rel=1e-8)
+    # With u = −∂ψ/∂y and v = ∂ψ/∂x, worked by hand.
+    tendency = -(3 / 2) * np.sin(x) * np.cos(2 * y) - 2.0 * np.sin(x)
+    brief = vqc._pytree.replace(model, dt=1e-7)
+    np.testing.assert_allclose(
+        (models.free_run(brief, start, 1, 100)[0] - start) / 1e-5, tendency, atol=1e-4
+    )
+
+
+def test_the_twin_has_the_errors_asked_for():
+    R = np.array([[1.0, 0.6], [0.6, 4.0]])
+    twin = models.simulate(
+        jax.random.key(0),
+        lambda x: 0.5 * x,
+        np.zeros(3),
+        vqc.Dense(R),
+        times=40_000,
+        operator=[0, 2],
+        gross=vqc.GrossError(0.1, 1 / 60),
+        bias=[1.0, 0.0],
+        missing=0.2,
+        model_error=vqc.Diagonal(0.75),
+    )
+    errors, gross = (
+        np.asarray(twin.observations - twin.truth[:, ::2]) - [1, 0],
+        np.asarray(twin.gross),
+    )
+    good = errors[~(gross | np.isnan(errors)).any(axis=1)]
+    np.testing.assert_allclose(good.T @ good / len(good), R, rtol=0.06)
+    assert (np.isnan(errors).mean(), gross.mean()) == pytest.approx((0.2, 0.08), abs=0.005)
+    assert errors[gross].std() == pytest.approx(60 / 12**0.5, rel=0.03)
+    assert np.var(twin.truth) == pytest.approx(0.75 / (1 - 0.5**2), rel=0.03)

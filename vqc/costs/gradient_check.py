@@ -1,0 +1,86 @@
+"""The Taylor test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._arrays import epsilon
+from vqc._pytree import PyTree
+from vqc.costs.terms import as_state
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    """For each of the `steps` h, the `mismatch` |(f(x + h d) − f(x)) / (h ∇f·d) − 1|.
+
+    With a right gradient it falls in proportion to h, until rounding takes over.
+    """
+
+    steps: np.ndarray
+    mismatch: np.ndarray
+    passed: bool
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        rows = (f"{h:9.0e} {m:9.1e}" for h, m in zip(self.steps, self.mismatch, strict=True))
+        return "\n".join([f"{'step':>9} {'mismatch':>9}", *rows, self.message])
+
+
+def check_gradient(
+    function: Callable[..., PyTree], state: PyTree, *args: Any, key: Array | None = None
+) -> GradientCheck:
+    """Compare the adjoint of a model, an operator or a cost with differences, about `state`.
+
+    The direction is random, and scaled to each array of the state. So are the weights that make
+    one number of the output.
+
+    >>> bool(check_gradient(jnp.sin, [1.0, 2.0]))
+    True
+    """
+    state = as_state(state, "The state")
+    x, unravel = ravel_pytree(state)
+    along, weigh = jax.random.split(jax.random.key(0) if key is None else key)
+    scale = jax.tree.map(lambda a: jnp.full_like(a, jnp.sqrt(jnp.mean(a**2))), state)
+    scale = ravel_pytree(scale)[0]
+    direction = jax.random.normal(along, x.shape, x.dtype) * jnp.where(scale > 0, scale, 1)
+    flat = jax.jit(lambda x: ravel_pytree(function(unravel(x), *args))[0].astype(x.dtype))
+    value, adjoint = jax.vjp(flat, x)
+    weights = jax.random.normal(weigh, value.shape, value.dtype)
+    slope = float(adjoint(weights)[0] @ direction)
+
+    eps = epsilon(x)
+    steps = 10.0 ** -np.arange(1, 2 - 0.7 * np.log10(eps))
+    ahead, behind = (
+        np.array([weights @ (flat(x + float(h) * direction) - value) / h for h in sign * steps])
+        for sign in (1, -1)
+    )
+    with np.errstate(all="ignore"):
+        mismatch = np.where(ahead == slope, 0, np.abs(ahead / slope - 1))
+        centred = np.abs((ahead + behind) / 2 / slope - 1)  # which is sharper
+    best = float(np.fmin.reduce([np.inf, *centred, *mismatch[-1:]]))
+    passed = bool(np.isfinite(value).all()) and best < 10 * eps**0.4
+    if not np.isfinite(value).all():
+        message = "Failed: the function itself is not finite here."
+    elif not np.isfinite(slope):
+        message = (
+            "Failed: the gradient is not finite. Look for a square root of zero, or a jnp.where "
+            "whose other branch is NaN."
+        )
+    elif passed:
+        message = f"Passed: the gradient agrees with centred differences to {best:.0e}."
+    else:
+        found = ahead[len(steps) // 2]
+        message = (
+            f"Failed: the gradient is {slope:.4g}, but differences give {found:.4g}. "
+            "Look for a jump, a kink, rounding, stop_gradient or a wrong custom derivative."
+        )
+    return GradientCheck(steps, mismatch, passed, message)

@@ -1,0 +1,25 @@
+"""Toy dynamics, and the truth and observations of a twin experiment.
+
+A model is any JAX function from a state to the state one step later.
+"""
+
+from vqc.models.advection import AdvectionDiffusion
+from vqc.models.augmented import Augmented
+from vqc.models.lorenz import Lorenz63, Lorenz96
+from vqc.models.sounder import Sounder
+from vqc.models.stepping import free_run, runge_kutta
+from vqc.models.twin import Twin, simulate
+from vqc.models.vorticity import BarotropicVorticity
+
+__all__ = [
+    "AdvectionDiffusion",
+    "Augmented",
+    "BarotropicVorticity",
+    "Lorenz63",
+    "Lorenz96",
+    "Sounder",
+    "Twin",
+    "free_run",
+    "runge_kutta",
+    "simulate",
+]

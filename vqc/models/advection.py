@@ -1,0 +1,32 @@
+"""A linear model."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._pytree import record, static
+
+
+@record
+class AdvectionDiffusion:
+    """∂c/∂t + velocity ∂c/∂x = diffusivity ∂²c/∂x², on a ring of points one unit apart.
+
+    Each wave is advanced exactly, so any `dt` is stable.
+    """
+
+    size: int = static(default=100)
+    velocity: ArrayLike = 1.0
+    diffusivity: ArrayLike = 0.01
+    dt: ArrayLike = 1.0
+
+    def __call__(self, state: Array) -> Array:
+        wavenumber = 2 * jnp.pi * jnp.fft.rfftfreq(len(state), dtype=state.dtype)
+        rate = -1j * self.velocity * wavenumber - self.diffusivity * wavenumber**2
+        return jnp.fft.irfft(jnp.exp(rate * self.dt) * jnp.fft.rfft(state), len(state))
+
+    def start(self, key: Array) -> Array:
+        """A random sum of the five longest waves, with an sd of about 1."""
+        amplitudes = jax.random.normal(key, (2, 5)) / jnp.sqrt(5)
+        phase = 2 * jnp.pi * jnp.outer(jnp.arange(1, 6), jnp.arange(self.size)) / self.size
+        return amplitudes[0] @ jnp.cos(phase) + amplitudes[1] @ jnp.sin(phase)

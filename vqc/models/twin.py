@@ -1,0 +1,96 @@
+"""A truth, and observations of it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, finite, whole
+from vqc._pytree import PyTree, as_callable, compiled, record
+from vqc.costs.operators import Operator, as_operator
+from vqc.costs.penalties import GrossError
+from vqc.costs.terms import as_state, covariance_of
+from vqc.costs.trajectory import Step, states_at
+from vqc.covariance.base import Covariance, require_covariance
+
+
+@record
+class Twin:
+    """The `truth`, its `observations`, and which of those are `gross`: a row for each time."""
+
+    truth: PyTree
+    observations: Array
+    gross: Array
+
+
+def simulate(
+    key: Array,
+    step: Step,
+    start: PyTree,
+    covariance: Covariance,
+    *,
+    times: int,
+    interval: int = 1,
+    operator: Any = None,
+    gross: GrossError | None = None,
+    bias: ArrayLike = 0.0,
+    missing: ArrayLike = 0.0,
+    model_error: Covariance | None = None,
+) -> Twin:
+    """Run the model from `start`, and observe it `times` times, once every `interval` steps.
+
+    Args:
+        covariance: R, of one time's observations.
+        operator: As for `vqc.Observations`.
+        gross: With its probability, an error is drawn instead from a flat distribution of its
+            density, centred on the truth.
+        bias: Added to each time's observations.
+        missing: The chance that an observation is NaN.
+        model_error: The covariance of noise added to the truth after each step.
+    """
+    step, start = as_callable(step, "The model"), as_state(start, "The start")
+    observe = as_operator(operator)
+    count = jax.eval_shape(lambda: jnp.ravel(observe(start))).size
+    covariance = require_covariance(covariance, count, "one time's observations")
+    if model_error is not None:
+        model_error = covariance_of(start, model_error, "the model's state")
+    key, truth_key = jax.random.split(key)
+    times, interval = whole(times, "times"), whole(interval, "interval")
+    truth = _truth(truth_key, step, start, model_error, times, interval)
+    missing = checked(missing, "missing", "in [0, 1]", lambda p: (p >= 0) & (p <= 1))
+    return _observe(key, truth, observe, covariance, gross, finite(bias, "bias"), missing)
+
+
+@compiled
+def _truth(
+    key: Array, step: Step, start: PyTree, noise: Covariance | None, times: int, interval: int
+) -> PyTree:
+    errors = None
+    if noise is not None:
+        errors = jax.vmap(ravel_pytree(start)[1])(noise.sample(key, times * interval))
+    return states_at(step, start, range(interval, (times + 1) * interval, interval), errors)
+
+
+@compiled
+def _observe(
+    key: Array,
+    truth: PyTree,
+    operator: Operator,
+    covariance: Covariance,
+    gross: GrossError | None,
+    bias: Array,
+    missing: Array,
+) -> Twin:
+    exact = jax.vmap(lambda state: jnp.ravel(operator(state)))(truth)
+    noise_key, lot_key = jax.random.split(key)
+    errors = covariance.sample(noise_key, len(exact)).astype(exact.dtype)
+    for_gross, flat, for_gaps = jax.random.uniform(lot_key, (3, *exact.shape), exact.dtype)
+    with jax.numpy_rank_promotion("allow"):  # each setting may be by observation
+        present = for_gaps >= missing
+        spoilt = present & (for_gross < (0 if gross is None else gross.probability))
+        if gross is not None:
+            errors = jnp.where(spoilt, (flat - 1 / 2) / gross.density, errors)
+        return Twin(truth, jnp.where(present, exact + bias + errors, jnp.nan), spoilt)
