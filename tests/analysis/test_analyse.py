@@ -120,6 +120,7 @@ def test_a_spectral_background_equals_the_dense_solution(space, rng):
     assert_allclose(analysis.state.ravel(), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_analysis_is_differentiable(rng):
     points = rng.uniform(0, 30, (2200, 2))
     y = np.sin(points[:, 0]) + 0.3 * rng.normal(size=2200) + 9 * (rng.random(2200) < 0.03)

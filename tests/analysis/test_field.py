@@ -41,6 +41,7 @@ def test_the_dense_path_is_exact(rng):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_the_fast_path_is_within_two_per_cent_on_5000_stations(name, rng):
     kernel, formula = KERNELS[name]
     points, omb, planted = network(rng, 5000)
@@ -97,3 +98,11 @@ def test_the_cost_never_climbs_when_the_background_is_far_looser_than_the_report
     field = vqc.analyse_field(*problem, vqc.GrossError(0.05, 1 / 40), ramp=vqc.Ramp(True, (16, 4)))
     assert field.converged
     assert np.nanmax(np.diff(field.history.cost[10:])) <= 0.02
+
+
+def test_each_observation_may_have_its_own_chance_of_a_gross_error():
+    chances, omb = np.linspace(0.01, 0.5, 10), np.full(10, 4.0)
+    kernel, apart = vqc.kernels.Gaussian(0.01, 1e-4), np.arange(10.0)
+    found = vqc.analyse_field(kernel, apart, omb, 1.0, vqc.GrossError(chances, 0.01))
+    good = (1 - chances) * np.exp(-8) / np.sqrt(2 * np.pi)
+    np.testing.assert_allclose(found.p_gross, 0.01 * chances / (0.01 * chances + good), rtol=1e-5)

@@ -32,9 +32,9 @@ def analyse(
     The result is differentiable with respect to everything in the cost.
 
     Args:
-        minimiser: Runs in the control variable. By default a linear problem with no more
-            observations than control variables is solved in observation space; any other by
-            `CG()` if it is quadratic, and `LBFGS()` if not.
+        minimiser: Runs in the control variable. By default a linear problem with no window, and
+            no more observations than control variables, is solved in observation space; any
+            other by `CG()` if it is quadratic, and `LBFGS()` if not.
         ramp: How a gross-error penalty is brought in; `Ramp()` by default.
         space: Overrides the choice of space. Observation space has its own method, and takes
             only the tolerance and the iteration limit from `minimiser`.
@@ -52,7 +52,7 @@ def analyse(
     if minimiser is not None:
         require_minimiser(minimiser)
     problem = Problem.of(cost)
-    return _analyse(problem, minimiser, ramp_for(problem, ramp), space, history)
+    return solve(problem, minimiser, ramp_for(problem, ramp), space, history)
 
 
 def ramp_for(problem: Problem, ramp: Ramp | None) -> Ramp:
@@ -60,12 +60,13 @@ def ramp_for(problem: Problem, ramp: Ramp | None) -> Ramp:
 
 
 @compiled
-def _analyse(
+def solve(
     problem: Problem, minimiser: Minimiser | None, ramp: Ramp, space: Space, history: bool
 ) -> Analysis:
     problem = problem.prepared()
-    linear = problem.is_linear
-    smaller = problem.count <= problem.covariance.control_size
+    # Finding this out traces the operators once more, so it is skipped where it changes nothing.
+    linear = (space == "observation" or not isinstance(minimiser, LBFGS)) and problem.is_linear
+    smaller = problem.count <= problem.covariance.control_size and not problem.windows
     if space == "observation" or (space == "auto" and minimiser is None and linear and smaller):
         if not linear:
             raise InputError("Observation space needs linear operators, and no other kind of term.")

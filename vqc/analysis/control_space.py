@@ -7,6 +7,7 @@ from jax import Array
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved
+from vqc.analysis.windows import split_control
 from vqc.minimisers.base import Minimiser, Objective
 from vqc.minimisers.driver import descend
 from vqc.minimisers.implicit import differentiable_solution
@@ -21,18 +22,21 @@ def solve_in_control_space(
     start = jnp.zeros(problem.covariance.control_size, problem.no_increment.dtype)
     descent = descend(
         minimiser,
-        lambda number: _objective(problem, ramp.stage(number), tame, quadratic),
+        lambda number: objective_of(problem, ramp.stage(number), tame, quadratic),
         start,
         history,
         ramp.stages,
     )
-    objective = _objective(problem, Stage(), tame, quadratic)
+    objective = objective_of(problem, Stage(), tame, quadratic)
     control = differentiable_solution(minimiser, objective, descent)
     increment = problem.covariance.multiply_sqrt(control)
-    return Solved(increment, control @ control / 2, descent.status, descent.log)
+    if not problem.is_weak:
+        return Solved(increment, control @ control / 2, descent.status, descent.log)
+    own, errors = split_control(problem.covariance, control)
+    return Solved(increment, own @ own / 2, descent.status, descent.log, errors @ errors / 2)
 
 
-def _objective(problem: Problem, stage: Stage, tame: Array, quadratic: bool) -> Objective:
+def objective_of(problem: Problem, stage: Stage, tame: Array, quadratic: bool) -> Objective:
     root = problem.covariance.multiply_sqrt
 
     def cost(control: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import as_float, epsilon, positive
-from vqc._batches import one_blas_thread
+from vqc._batches import filled, one_blas_thread, with_repeats
 from vqc._pytree import compiled, record, static
 from vqc.analysis.analyse import ramp_for
 from vqc.analysis.local_sd import exact_sd, local_sd
@@ -63,10 +63,9 @@ class FieldAnalysis(Outcome):
         if not (len(targets) and size > 0):
             return np.full(len(targets), size)
         accuracy = _ACCURACY if self.method == "fast" else 1e-10
-        tolerance = accuracy * _rms(self.omb - self.oma) / size
-        return KernelSum(self.kernel, targets, self.points, tolerance)(
-            np.asarray(self.coefficients)
-        )
+        tolerance = accuracy * _rms(np.subtract(self.omb, self.oma)) / size
+        plan = KernelSum(self.kernel, _rounded(targets), _rounded(self.points), tolerance)
+        return plan(filled(self.coefficients, 0))[: len(targets)]
 
     def sd(self, targets: ArrayLike) -> np.ndarray:
         """The sd of the analysis's error; on the fast path, from the stations nearby."""
@@ -74,7 +73,10 @@ class FieldAnalysis(Outcome):
         if not len(targets):
             return np.empty(0)
         estimate = local_sd if self.method == "fast" else exact_sd
-        return estimate(self.kernel, self.points, jnp.sqrt(self.weight) / self.obs_sd, targets)
+        scale = filled(np.sqrt(self.weight) / np.asarray(self.obs_sd), 0)
+        return estimate(self.kernel, _rounded(self.points), scale, _rounded(targets))[
+            : len(targets)
+        ]
 
     def _checked(self, targets: ArrayLike) -> Array:
         targets = as_points(targets)
@@ -129,38 +131,53 @@ def analyse_field(
         method = "dense" if len(points) <= LARGEST_DENSE_FIELD else "fast"
     dtype = jnp.result_type(points, omb)
     points, omb = points.astype(dtype), omb.astype(dtype)
-    sd = jnp.asarray(np.broadcast_to(sd, omb.shape), dtype)
+    given = points, omb, np.broadcast_to(sd, omb.shape).astype(dtype)
+    # Missing observations make up a round number, so that similar networks share a compilation.
+    count, missing = len(points), np.isnan(omb)
+    points, omb, sd = _rounded(points), jnp.asarray(filled(omb, np.nan)), _rounded(given[2])
 
+    penalty = jax.tree.map(lambda x: _rounded(x) if np.shape(x) == (count,) else x, penalty)
     term = Observations(omb, None, Diagonal(sd**2), penalty)
     if method == "dense":
-        fit = _weigh(Scattered(kernel, points), term, ramp, _TOLERANCE[method])
+        fit = weigh(Scattered(kernel, points), term, ramp, _TOLERANCE[method])
     else:
         with one_blas_thread():
             covariance = SparseScattered(kernel, points, neighbours=48 if term.is_gaussian else 80)
-            rough = None if term.is_gaussian else _weigh(covariance, term, ramp, _TOLERANCE[method])
+            rough = None if term.is_gaussian else weigh(covariance, term, ramp, _TOLERANCE[method])
             if rough is None or rough.status == Status.CONVERGED:
                 fit = _refine(covariance, np.asarray(omb / sd), np.asarray(sd), rough)
             else:
                 fit = rough
-    missing = jnp.isnan(omb)
+    coefficients, residual, p_gross, weight = (np.asarray(x)[:count] for x in fit[:4])
+    found = jax.device_put(
+        {
+            "coefficients": coefficients / given[2],
+            "oma": np.where(missing, np.nan, residual * given[2]),
+            "obs_sd": given[2],
+            "p_gross": np.where(missing, np.nan, p_gross),
+            "weight": weight,
+        }
+    )
     return FieldAnalysis(
-        kernel,
-        points,
-        fit.coefficients / sd,
-        omb,
-        jnp.where(missing, jnp.nan, fit.residual * sd),
-        sd,
-        jnp.where(missing, jnp.nan, fit.p_gross),
-        jnp.asarray(fit.weight),
-        jnp.int32(fit.status),
-        jnp.int32(fit.iterations),
-        fit.history,
-        method,
+        kernel=kernel,
+        points=given[0],
+        omb=given[1],
+        status=jnp.int32(fit.status),
+        iterations=jnp.int32(fit.iterations),
+        history=fit.history,
+        method=method,
+        **found,
     )
 
 
-def _weigh(covariance: Covariance, term: Observations, ramp: Ramp | None, tolerance: float) -> _Fit:
-    problem = Problem.of(Background(jnp.zeros_like(term.values), covariance) + term)
+def _rounded(rows: Any) -> Array:
+    return jax.device_put(np.asarray(rows)[with_repeats(len(rows))])
+
+
+def weigh(covariance: Covariance, term: Observations, ramp: Ramp | None, tolerance: float) -> _Fit:
+    """The analysis at the observations' own points, in observation space."""
+    zero = np.zeros(term.values.size, term.values.dtype)
+    problem = Problem.of(Background(zero, covariance) + term)
     tolerance = max(tolerance, 100 * epsilon(term.values))
     minimiser = Reweighting(tolerance=tolerance, max_iterations=_MOST_ITERATIONS)
     return _fit(problem, minimiser, ramp_for(problem, ramp))
@@ -235,5 +252,5 @@ _with_unit_noise = jax.jit(SparseScattered.with_unit_noise)
 _multiply_gram = jax.jit(InverseFactor.multiply_gram)
 
 
-def _rms(values: Array) -> float:
+def _rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.nan_to_num(values) ** 2)))

@@ -4,6 +4,8 @@ Stations too close to tell apart are merged first, or one town would fill a neig
 the far ones out can only raise the sd, so that error is on the safe side.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +26,7 @@ _SAMPLE = 1024
 _FACTOR_COST = 100  # of one Cholesky factor, in targets
 
 
-def exact_sd(kernel: Kernel, points: Array, scale: Array, targets: Array) -> np.ndarray:
+def exact_sd(kernel: Kernel, points: Array, scale: Any, targets: Array) -> np.ndarray:
     """`scale` is one over the stations' sds, and zero for those that do not count."""
     everyone = jnp.arange(len(points))
     factor = _factor(kernel, points, scale, everyone)
@@ -35,7 +37,7 @@ def exact_sd(kernel: Kernel, points: Array, scale: Array, targets: Array) -> np.
     )
 
 
-def local_sd(kernel: Kernel, points: Array, scale: Array, targets: Array) -> np.ndarray:
+def local_sd(kernel: Kernel, points: Array, scale: Any, targets: Array) -> np.ndarray:
     """Each target uses the neighbours of the group that its nearest station belongs to."""
     useful = np.flatnonzero(np.asarray(scale) > 0.1 * np.median(scale))
     if not useful.size:

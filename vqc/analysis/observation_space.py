@@ -96,7 +96,7 @@ class Reweighting(Minimiser):
         inner = conjugate_gradient(
             system, rhs, target, goal.iterations, lambda r: projection.precondition(factors, r)
         )
-        w = jnp.where(inner.definite, scale * (guess + inner.x), jnp.nan)
+        w = jnp.where(inner.curvature > 0, scale * (guess + inner.x), jnp.nan)
         z = projection.multiply(w)
         after = objective.at(w, z)
 

@@ -1,14 +1,15 @@
 """The uncertainty of an analysis (Lorenc 1992, eqs. 21 and 22)."""
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import safe_sqrt
+from vqc._arrays import images, safe_sqrt
 from vqc._pytree import PyTree, assign, compiled, record
 from vqc.analysis.problem import Problem
-from vqc.costs.terms import Term
+from vqc.costs.terms import Term, size_of
 from vqc.covariance.base import LARGEST_DENSE
 from vqc.errors import InputError
 from vqc.minimisers.linear import Product, solve_definite
@@ -21,20 +22,21 @@ class Posterior:
     """N(state, A), where A⁻¹ = B⁻¹ + Hᵀ R⁻¹ H.
 
     H is linearised at `state`, and each observation counts by its weight there, so a rejected one
-    does not count at all.
+    does not count at all. With a weak constraint, give the analysis's `model_error` too.
     """
 
     problem: Problem
     increment: Array
 
-    def __init__(self, cost: Term, state: PyTree) -> None:
+    def __init__(self, cost: Term, state: PyTree, model_error: PyTree = None) -> None:
         problem = Problem.of(cost)
         if problem.others:
             raise InputError(f"The posterior cannot allow for the term {min(problem.others)!r}.")
-        x, background = ravel_pytree(state)[0], ravel_pytree(problem.background.state)[0]
-        if x.size != background.size:
-            raise InputError(f"The state has {x.size} values; the background, {background.size}.")
-        assign(self, problem=problem, increment=x - background)
+        if problem.is_weak and model_error is None:
+            raise InputError(
+                "With a weak constraint, the posterior needs analysis.model_error too."
+            )
+        assign(self, problem=problem, increment=problem.increment_to(state, model_error))
 
     @property
     def is_exact(self) -> bool:
@@ -59,6 +61,10 @@ class Posterior:
         states = _sample(self, key, 1 if count is None else count)
         return jax.tree.map(lambda leaf: leaf[0], states) if count is None else states
 
+    def degrees_of_freedom(self, key: Array | None = None, samples: int = 30) -> dict[str, Array]:
+        """For signal, from each term: the trace of its part of H K. Sampled unless `is_exact`."""
+        return _signal(self, jax.random.key(0) if key is None else key, samples)
+
     def covariance(self) -> Array:
         """A, for the flattened state."""
         if self.problem.covariance.size > LARGEST_DENSE or not self.is_exact:
@@ -79,13 +85,18 @@ class _Linearised:
         self.forward: Product = lambda v: scale * tangent(self.root(v).astype(self.dtype))
         self.back: Product = lambda e: jax.linear_transpose(self.forward, self.control)(e)[0]
 
+    def factors(self) -> tuple[Array, Array, bool]:
+        """Q = M or Mᵀ, whichever has fewer rows; the factor of I + Q Qᵀ; and whether it is M."""
+        fewer = self.problem.count < self.control.size
+        identity = jnp.eye(min(self.problem.count, self.control.size), dtype=self.dtype)
+        mapped = images(self.back if fewer else self.forward, identity)
+        return mapped, jnp.linalg.cholesky(identity + mapped @ mapped.T), fewer
+
     def rows(self) -> tuple[Array, bool]:
         """Rows Q with A = Qᵀ Q or, if the flag is set, A = B − Qᵀ Q."""
-        subtract = self.problem.count < self.control.size
-        identity = jnp.eye(min(self.problem.count, self.control.size), dtype=self.dtype)
-        images = jax.vmap(self.back if subtract else self.forward)(identity)
-        factor = jnp.linalg.cholesky(identity + images @ images.T)
-        spread = jax.vmap(self.root)(images if subtract else identity).astype(self.dtype)
+        mapped, factor, subtract = self.factors()
+        identity = jnp.eye(len(factor), dtype=self.dtype)
+        spread = images(self.root, mapped if subtract else identity).astype(self.dtype)
         return jax.scipy.linalg.solve_triangular(factor, spread, lower=True), subtract
 
     def draw(self, key: Array) -> Array:
@@ -96,7 +107,7 @@ class _Linearised:
         return self.root(solve_definite(lambda v: v + self.back(self.forward(v)), rhs))
 
     def unravel(self, flat: Array) -> PyTree:
-        return ravel_pytree(self.problem.background.state)[1](flat.astype(self.dtype))
+        return self.problem.parts(flat)[0]
 
 
 @compiled
@@ -113,7 +124,32 @@ def _exact_sd(posterior: Posterior) -> PyTree:
 def _covariance(posterior: Posterior) -> Array:
     linear = _Linearised(posterior)
     rows, subtract = linear.rows()
-    return linear.problem.covariance.dense() - rows.T @ rows if subtract else rows.T @ rows
+    whole = linear.problem.covariance.dense() - rows.T @ rows if subtract else rows.T @ rows
+    size = size_of(linear.problem.state(posterior.increment))
+    return whole[:size, :size]
+
+
+@compiled
+def _signal(posterior: Posterior, key: Array, samples: int) -> dict[str, Array]:
+    linear = _Linearised(posterior)
+    problem = linear.problem
+
+    def probe(key: Array) -> Array:
+        signs = jax.random.rademacher(key, (problem.count,), linear.dtype)
+        gain = solve_definite(lambda v: v + linear.back(linear.forward(v)), linear.back(signs))
+        return signs * linear.forward(gain)
+
+    if posterior.is_exact:
+        mapped, factor, by_observation = linear.factors()
+        if by_observation:  # H K = I − (I + M Mᵀ)⁻¹
+            mapped = jnp.eye(len(factor), dtype=linear.dtype)
+        squares = jnp.sum(
+            jax.scipy.linalg.solve_triangular(factor, mapped, lower=True) ** 2, axis=0
+        )
+        each = 1 - squares if by_observation else squares
+    else:
+        each = jax.lax.map(probe, jax.random.split(key, samples)).mean(axis=0)
+    return OrderedDict(zip(problem.observations, map(jnp.sum, problem.split(each)), strict=True))
 
 
 @compiled

@@ -12,9 +12,11 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._pytree import PyTree, record, replace, static
 from vqc.analysis.ramp import Stage
+from vqc.analysis.windows import opened, with_model_errors
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Select
 from vqc.costs.terms import Background, Cost, Term
+from vqc.costs.window import Window
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 
@@ -23,11 +25,16 @@ _WILD = 20.0  # typical departures
 
 @record
 class Problem:
-    """Works on increments to the background, and on the residuals of all terms end to end."""
+    """Works on increments to the background, and on the residuals of all terms end to end.
+
+    The observations of windows are among `observations`. With a weak constraint, the background
+    is that of the state and the model's errors together.
+    """
 
     background: Background
     observations: dict[str, Observations]
     others: dict[str, Term]
+    windows: tuple[Window, ...]
     names: tuple[str, ...] = static()  # of all the terms, in the user's order
 
     @classmethod
@@ -37,7 +44,9 @@ class Problem:
                 "Pass a sum of terms, such as vqc.Background(...) + vqc.Observations(...). "
                 "For any other function, use vqc.minimise."
             )
-        named = (cost if isinstance(cost, Cost) else Cost((cost,))).named()
+        terms = cost.terms if isinstance(cost, Cost) else (cost,)
+        windows = tuple(term for term in terms if isinstance(term, Window))
+        named = Cost(opened(terms) if windows else terms).named()
         backgrounds = [term for term in named.values() if isinstance(term, Background)]
         observations = OrderedDict(
             (name, term) for name, term in named.items() if isinstance(term, Observations)
@@ -47,11 +56,13 @@ class Problem:
                 f"An analysis needs one Background and some Observations, but the cost has "
                 f"{len(backgrounds)} and {len(observations)}. vqc.minimise takes any cost."
             )
-        for term in observations.values():
-            if isinstance(term.operator, Select):
+        for term in [*terms, *(each for window in windows for each in window.observations)]:
+            if isinstance(term, Observations) and isinstance(term.operator, Select):
                 term.operator.check(backgrounds[0].covariance.size)
         others = {n: t for n, t in named.items() if not isinstance(t, Background | Observations)}
-        return cls(backgrounds[0], observations, others, tuple(named))
+        background = with_model_errors(backgrounds[0], windows)
+        bare = tuple(replace(window, observations=()) for window in windows)
+        return cls(background, observations, others, bare, tuple(named))
 
     def prepared(self) -> "Problem":
         """With each R factorised, and the background in the precision of the whole cost."""
@@ -83,6 +94,10 @@ class Problem:
         return jnp.zeros_like(ravel_pytree(self.background.state)[0])
 
     @property
+    def is_weak(self) -> bool:
+        return any(window.model_error is not None for window in self.windows)
+
+    @property
     def is_gaussian(self) -> bool:
         return all(term.is_gaussian for term in self.observations.values())
 
@@ -97,7 +112,8 @@ class Problem:
             return False
 
         def departures(increment: Array) -> list[Array]:
-            return [term.departures(self.state(increment)) for term in self.observations.values()]
+            seen = self.seen(increment)
+            return [term.departures(seen) for term in self.observations.values()]
 
         def adjoint(increment: Array) -> Array:
             values, pull = jax.vjp(departures, increment)
@@ -110,13 +126,39 @@ class Problem:
             return False
         return True
 
-    def state(self, increment: Array) -> PyTree:
+    def parts(self, flat: Array) -> tuple[PyTree, PyTree]:
+        """A vector like an increment, as a state and the model's errors."""
         first, unravel = ravel_pytree(self.background.state)
-        return unravel(first + increment.astype(first.dtype))
+        whole = unravel(flat.astype(first.dtype))
+        if not self.is_weak:
+            return whole, None
+        state, errors = whole
+        return state, jax.vmap(ravel_pytree(state)[1])(errors)
+
+    def moved(self, increment: Array) -> tuple[PyTree, PyTree]:
+        return self.parts(ravel_pytree(self.background.state)[0] + increment)
+
+    def state(self, increment: Array) -> PyTree:
+        return self.moved(increment)[0]
+
+    def increment_to(self, state: PyTree, model_error: PyTree) -> Array:
+        if model_error is not None:
+            state = state, jax.vmap(lambda row: ravel_pytree(row)[0])(model_error)
+        x, background = ravel_pytree(state)[0], ravel_pytree(self.background.state)[0]
+        if x.size != background.size:
+            raise InputError(f"The state has {x.size} values; the background, {background.size}.")
+        return x - background
+
+    def seen(self, increment: Array) -> PyTree:
+        """What the operators take: the state and, once for all, each window's run from it."""
+        state, errors = self.moved(increment)
+        if not self.windows:
+            return state
+        return [state, *(window.observed_states(state, errors) for window in self.windows)]
 
     def residual(self, increment: Array) -> Array:
-        state = self.state(increment)
-        return jnp.concatenate([term.residual(state) for term in self.observations.values()])
+        seen = self.seen(increment)
+        return jnp.concatenate([term.residual(seen) for term in self.observations.values()])
 
     def other_cost(self, increment: Array) -> Any:
         return sum(term(self.state(increment)) for term in self.others.values())

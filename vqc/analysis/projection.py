@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon
+from vqc._arrays import epsilon, images
 from vqc._pytree import record, replace
 from vqc.analysis.problem import Problem
 from vqc.costs.operators import Select
@@ -12,6 +12,7 @@ from vqc.covariance.dense import Dense
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.covariance.vecchia import InverseFactor
+from vqc.errors import InputError
 
 LARGEST_EXPLICIT = 2048
 _MOST_WORK = 2e7  # observations × state, above which products beat forming the matrix
@@ -29,6 +30,8 @@ class Projection:
 
     @classmethod
     def of(cls, problem: Problem, explicit: bool | None = None) -> "Projection":
+        if problem.is_weak:
+            raise InputError("A weak constraint is solved in control space. Use vqc.analyse(cost).")
         covariance = problem.covariance
         if isinstance(covariance, SparseScattered):
             problem = problem.with_factorised_background()
@@ -90,11 +93,10 @@ class Projection:
     def _form(self) -> Array:
         covariance = self.problem.covariance
         if isinstance(covariance, Dense | Scattered):
-            observe_rows = jax.vmap(self.observe)
-            matrix = observe_rows(observe_rows(covariance.dense()).T)
+            matrix = images(self.observe, images(self.observe, covariance.dense()).T)
             return _unless_indefinite(matrix) if isinstance(covariance, Dense) else matrix
         identity = jnp.eye(self.problem.count, dtype=self.innovation.dtype)
-        return jax.vmap(self.multiply)(identity)
+        return images(self.multiply, identity)
 
 
 def _unless_indefinite(matrix: Array) -> Array:

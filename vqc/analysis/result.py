@@ -21,6 +21,7 @@ class Verdicts:
     oma: Array
     p_gross: Array
     weight: Array
+    failed_profiles: Array
 
 
 @record
@@ -29,10 +30,12 @@ class Analysis(Result):
 
     `omb`, `oma`, `p_gross` and `weight` have the observations' shape. With several observation
     terms they are flat and end to end, and `observations[name]` has each term's own.
+    With a weak constraint, `model_error` has a row for each of the model's errors.
     """
 
     terms: dict[str, Array]
     observations: dict[str, Verdicts]
+    model_error: PyTree = None
 
     @property
     def omb(self) -> Array:
@@ -52,6 +55,17 @@ class Analysis(Result):
         """The share of its Gaussian weight that each observation kept (Lorenc 1992, eq. 33)."""
         return self._joined("weight")
 
+    @property
+    def failed_profiles(self) -> Array:
+        """How many profiles were rejected because their R could not be factorised."""
+        return jnp.asarray(sum(each.failed_profiles for each in self.observations.values()))
+
+    @property
+    def message(self) -> str:
+        failed = int(self.failed_profiles.sum())
+        note = f" {failed:,} profile(s) were rejected: their R is not positive definite."
+        return super().message + (note if failed else "")
+
     def _joined(self, field: str) -> Array:
         arrays = [getattr(verdicts, field) for verdicts in self.observations.values()]
         if len(arrays) == 1:
@@ -64,15 +78,17 @@ class Solved(NamedTuple):
     background_cost: Array
     status: Array
     log: Log
+    model_error_cost: Array | None = None
 
 
 def summarise(problem: Problem, solved: Solved) -> Analysis:
-    state = problem.state(solved.increment)
-    terms = {**problem.observations, **problem.others}
-    values = OrderedDict(
-        (name, terms[name](state) if name in terms else solved.background_cost)
-        for name in problem.names
-    )
+    state, model_error = problem.moved(solved.increment)
+    before, after = problem.seen(problem.no_increment), problem.seen(solved.increment)
+    known = {name: term(after) for name, term in problem.observations.items()}
+    known |= {name: term(state) for name, term in problem.others.items()}
+    values = OrderedDict((name, known.get(name, solved.background_cost)) for name in problem.names)
+    if solved.model_error_cost is not None:
+        values["model_error"] = solved.model_error_cost
     return Analysis(
         state,
         jnp.asarray(sum(values.values())),
@@ -81,9 +97,9 @@ def summarise(problem: Problem, solved: Solved) -> Analysis:
         solved.log.history,
         values,
         OrderedDict(
-            (name, _verdicts(term, problem.background.state, state))
-            for name, term in problem.observations.items()
+            (name, _verdicts(term, before, after)) for name, term in problem.observations.items()
         ),
+        model_error,
     )
 
 
@@ -97,4 +113,5 @@ def _verdicts(term: Observations, background: PyTree, state: PyTree) -> Verdicts
         shaped(term.departures(state)),
         shaped(term.p_gross(residual)),
         term.weights(residual).reshape(term.values.shape),
+        term.failed_profiles,
     )

@@ -1,0 +1,62 @@
+"""A background covariance that follows the flow, from an ensemble of perturbed analyses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, positive, whole
+from vqc._pytree import PyTree, record, replace, static
+from vqc.costs.terms import covariance_of
+from vqc.covariance.base import Covariance
+from vqc.covariance.dense import held_if_small
+from vqc.covariance.ensemble import Ensemble
+
+
+@record
+class Hybrid:
+    """B = (1 − weight) B_static + weight · localisation ∘ P, for `vqc.Cycling`.
+
+    P is the covariance of `members` backgrounds. Each comes from its own analysis of perturbed
+    observations. They are then centred on the unperturbed one, and their spread is multiplied
+    by `inflation`.
+    """
+
+    members: int = static(default=20)
+    weight: ArrayLike = 0.8
+    localisation: Any = None
+    inflation: ArrayLike = 1.05
+
+    def __post_init__(self) -> None:
+        whole(self.members, "members", least=2)
+        checked(self.weight, "weight", "in [0, 1]", lambda w: (w >= 0) & (w <= 1))
+        positive(self.inflation, "inflation")
+
+    def prepared(self, state: PyTree) -> "Hybrid":
+        if self.localisation is None:
+            return self
+        localisation = covariance_of(state, self.localisation, "the localised state")
+        return replace(self, localisation=held_if_small(localisation))
+
+    def covariance(self, fixed: Covariance, states: PyTree) -> Covariance:
+        """Here and below, row 0 of `states` is the unperturbed one."""
+        ensemble = Ensemble(flattened(states)[1:], self.localisation)
+        return held_if_small((1 - self.weight) * fixed + self.weight * ensemble)
+
+    def perturbations(self, key: Array, covariance: Covariance) -> Array:
+        draws = covariance.sample(key, self.members)
+        return jnp.pad(draws - draws.mean(axis=0, keepdims=True), ((1, 0), (0, 0)))
+
+    def recentred(self, states: PyTree) -> PyTree:
+        def about_first(rows: Array) -> Array:
+            spread = self.inflation * (rows[1:] - rows[1:].mean(axis=0, keepdims=True))
+            return rows.at[1:].set(rows[:1] + spread.astype(rows.dtype))
+
+        return jax.tree.map(about_first, states)
+
+
+def flattened(states: PyTree) -> Array:
+    return jax.vmap(lambda state: ravel_pytree(state)[0])(states)

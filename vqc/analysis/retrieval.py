@@ -1,0 +1,171 @@
+"""1D-Var: many small analyses, one for each profile."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import as_float, epsilon, safe_sqrt
+from vqc._batches import over_rows
+from vqc._pytree import PyTree, as_callable, compiled, record, replace
+from vqc.analysis.analyse import ramp_for, solve
+from vqc.analysis.problem import Problem
+from vqc.costs.observations import Observations
+from vqc.costs.penalties import Penalty
+from vqc.costs.terms import Background
+from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.profiles import Profiles
+from vqc.errors import InputError
+from vqc.minimisers.base import Minimiser
+from vqc.minimisers.cg import CG
+from vqc.minimisers.minimise import require_minimiser
+from vqc.minimisers.status import Outcome, Status
+
+
+class RetrievalStatus(enum.IntEnum):
+    """A minimiser's statuses, and two for a profile that was left at its background."""
+
+    CONVERGED = Status.CONVERGED
+    ITERATION_LIMIT = Status.ITERATION_LIMIT
+    STALLED = Status.STALLED
+    NOT_FINITE = Status.NOT_FINITE
+    NOT_A_MINIMUM = Status.NOT_A_MINIMUM
+    NO_CHANNELS = 10
+    NOT_DEFINITE = 11
+
+    @property
+    def advice(self) -> str:
+        own = {
+            "NO_CHANNELS": "Every channel is missing.",
+            "NOT_DEFINITE": "R is not positive definite for these channels. Recondition it.",
+        }
+        return own.get(self.name) or Status(self.value).advice
+
+
+@record
+class Retrievals(Outcome):
+    """A row for each profile.
+
+    Attributes:
+        averaging_kernel: The change in the retrieved state (rows) with the true one (columns).
+        degrees_of_freedom: For signal: the trace of the averaging kernel.
+        chi_square: Twice the Gaussian cost, background and all. It should be near `channels`.
+        channels: How many were present.
+        p_gross: That the whole profile is bad, under a `GrossError` penalty.
+    """
+
+    state: Array
+    status: Array
+    iterations: Array
+    sd: Array
+    covariance: Array | None
+    averaging_kernel: Array | None
+    degrees_of_freedom: Array
+    chi_square: Array
+    channels: Array
+    p_gross: Array
+    omb: Array
+    oma: Array
+
+    statuses: ClassVar[Any] = RetrievalStatus
+
+
+def retrieve(
+    observations: ArrayLike,
+    operator: Callable[..., Array],
+    background: ArrayLike,
+    background_covariance: Covariance,
+    observation_covariance: Covariance,
+    *,
+    inputs: PyTree = None,
+    penalty: Penalty | None = None,
+    minimiser: Minimiser | None = None,
+    matrices: bool = True,
+) -> Retrievals:
+    """Retrieve each profile's state from its channels. One that fails leaves the rest alone.
+
+    Args:
+        observations: Of shape (profiles, channels), with NaN for a channel left out.
+        operator: Any JAX function from one state to its channels.
+        background: One state, or a row for each profile.
+        observation_covariance: Of one profile; or `Profiles`, to give each its own sds.
+        inputs: Arrays with a row for each profile, such as the viewing angle. The operator takes
+            that row as a second argument.
+        minimiser: `CG()` by default, to a tolerance of 1.5e-8 in float64.
+        matrices: False leaves out each profile's covariance and averaging kernel, to save memory.
+    """
+    values, states = as_float(observations, "observations"), as_float(background, "background")
+    if values.ndim != 2 or not values.size:
+        raise InputError(f"observations must have shape (profiles, channels), not {values.shape}.")
+    count, channels = values.shape
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(inputs)}
+    if not states.ndim or states.shape[:-1] not in ((), (count,)) or lengths - {(count,)}:
+        raise InputError(f"background and inputs need a row for each of the {count} profiles.")
+    errors = observation_covariance
+    if not isinstance(errors, Profiles):
+        errors = Profiles(require_covariance(errors, channels, "a profile"))
+    Observations(values, None, errors, penalty)  # checks
+    size = states.shape[-1]
+    shared = _Shared(
+        as_callable(operator, "The operator"),
+        require_covariance(background_covariance, size, "a state").prepared(),
+        replace(errors, sd=errors.sd[:1], count=None),
+        penalty,
+        require_minimiser(minimiser or CG(tolerance=epsilon(values) ** 0.5)),
+        matrices,
+    )
+    sd = jnp.broadcast_to(errors.sd, values.shape)
+    rows = values, jnp.broadcast_to(states, (count, size)), sd, jax.tree.map(jnp.asarray, inputs)
+    return over_rows(_retrieve_one, shared, rows, size * (size + channels))
+
+
+@record
+class _Shared:
+    operator: Callable[..., Array]
+    background_covariance: Covariance
+    errors: Profiles
+    penalty: Penalty | None
+    minimiser: Minimiser
+    matrices: bool
+
+
+@compiled
+def _retrieve_one(shared: _Shared, row: tuple[Array, Array, Array, PyTree]) -> Retrievals:
+    values, background, sd, inputs = row
+
+    def operator(state: Array) -> Array:
+        return shared.operator(state) if inputs is None else shared.operator(state, inputs)
+
+    errors = replace(shared.errors, sd=sd[None])
+    term = Observations(values, operator, errors, shared.penalty).prepared()
+    problem = Problem.of(Background(background, shared.background_covariance) + term)
+    analysis = solve(problem, shared.minimiser, ramp_for(problem, None), "control", False)
+    state, channels = analysis.state, jnp.sum(term.present)
+    residual = term.residual(state)
+    jacobian = safe_sqrt(term.weights(residual))[:, None] * jax.jacfwd(term.residual)(state)
+    identity = jnp.eye(shared.background_covariance.control_size, dtype=state.dtype)
+    root = jax.vmap(shared.background_covariance.multiply_sqrt)(identity)
+    mapped = root @ jacobian.T
+    factor = jnp.linalg.cholesky(identity + mapped @ mapped.T)
+    spread = jax.scipy.linalg.solve_triangular(factor, root, lower=True)
+    covariance = spread.T @ spread
+    kernel = covariance @ (jacobian.T @ jacobian)
+    status = jnp.where(channels > 0, analysis.status, RetrievalStatus.NO_CHANNELS.value)
+    return Retrievals(
+        state,
+        jnp.where(analysis.failed_profiles > 0, RetrievalStatus.NOT_DEFINITE.value, status),
+        analysis.iterations,
+        safe_sqrt(jnp.diag(covariance)),
+        covariance if shared.matrices else None,
+        kernel if shared.matrices else None,
+        jnp.trace(kernel),
+        residual @ residual + 2 * analysis.terms["background"],
+        channels,
+        jnp.nanmax(analysis.p_gross),
+        analysis.omb,
+        analysis.oma,
+    )
