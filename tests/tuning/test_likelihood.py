@@ -58,7 +58,10 @@ def test_vecchia_with_every_neighbour_is_exact_and_so_are_its_derivatives(rng):
     def value(x, pattern):
         return evaluate(covariance(x, points), sample, pattern).log_likelihood
 
-    pattern, exact = conditioning(points, 60, None), jax.jit(lambda x: value(x, None))
+    pattern, exact = (
+        conditioning(points, np.ones(len(points), bool), 60, None),
+        jax.jit(lambda x: value(x, None)),
+    )
     gradient = jax.jit(jax.grad(lambda x: value(x, pattern)))
     assert_allclose(value(logs, pattern), exact(logs))
     assert_allclose(gradient(logs), central_differences(exact, logs), rtol=1e-7)

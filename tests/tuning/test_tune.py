@@ -24,6 +24,7 @@ def simulate(rng, size, cases):
     return points, rng.normal(size=(cases, size)) @ np.linalg.cholesky(total).T
 
 
+@pytest.mark.slow
 def test_intervals_cover_over_200_sets(rng):
     points, sets = simulate(rng, 200, 400)
     covered = []
@@ -34,6 +35,7 @@ def test_intervals_cover_over_200_sets(rng):
 
 
 @pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.slow
 def test_gross_errors_do_not_inflate_nor_trimming_shrink(share, rng):
     points, sets = simulate(rng, 1500, 8)
     sets += (rng.random(sets.shape) < share) * rng.uniform(-15, 15, sets.shape)
@@ -88,6 +90,7 @@ def test_hollingsworth_lonnberg_parts_the_variance(rng):
     assert_allclose([found.length_scale, found.background_sd, found.obs_sd], TRUTH, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_tuning_through_the_analysis_helps_a_wrong_kernel_at_untouched_points(rng):
     points, cases = simulate(rng, 300, 1)
     values, (used, withheld, untouched) = cases[0], np.split(np.arange(300), 3)

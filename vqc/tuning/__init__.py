@@ -1,6 +1,8 @@
 """Learning covariances from departures (Purser 1989, §5). `vqc.tune` is the main method."""
 
 from vqc.tuning.cross_validation import cross_validation, leave_one_out
+from vqc.tuning.desroziers import iterate_desroziers
+from vqc.tuning.expected_cost import Consistency, consistency
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
 from vqc.tuning.likelihood import log_likelihood
 from vqc.tuning.parameters import Bounded, Fixed, LogNormal, Positive
@@ -9,13 +11,16 @@ from vqc.tuning.score import tune_score
 
 __all__ = [
     "Bounded",
+    "Consistency",
     "Fixed",
     "HollingsworthLonnberg",
     "LogNormal",
     "Positive",
     "Robust",
+    "consistency",
     "cross_validation",
     "hollingsworth_lonnberg",
+    "iterate_desroziers",
     "leave_one_out",
     "log_likelihood",
     "tune_score",

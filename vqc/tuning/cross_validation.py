@@ -7,12 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import masked
-from vqc._batches import map_in_batches
 from vqc._pytree import compiled
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.neighbours import nearest_to_groups, principal_axes, tiles
 from vqc.tuning.gaussian import inverse_of
-from vqc.tuning.likelihood import Sample
+from vqc.tuning.likelihood import Sample, among, over_blocks
 
 _TILE, _AROUND = 24, 72
 _IGNORED = 1e5  # times its own variance: what leaves an observation without influence
@@ -48,15 +47,15 @@ def cross_validation(
     return jnp.sum(misses**2) / present.sum()
 
 
-def neighbourhoods(space: np.ndarray) -> Array:
+def neighbourhoods(places: np.ndarray, used: np.ndarray) -> Array:
     """A row for each compact tile: the points around it, then its own; −1 is padding."""
-    (space,) = principal_axes(space)
+    (space,) = principal_axes(places[used])
     members = tiles(space, _TILE)
     near = nearest_to_groups(space, space[np.where(members < 0, members[:, :1], members)], _AROUND)
     own = (near[:, :, None] == members[:, None, :]).any(axis=2)
     order = np.argsort(own, axis=1, kind="stable")[:, : _AROUND - _TILE]
     around = np.take_along_axis(np.where(own, -1, near), order, axis=1)
-    return jnp.asarray(np.hstack([around, members]), "int32")
+    return among(used, np.hstack([around, members]), -(-len(places) // _TILE))
 
 
 @compiled
@@ -82,10 +81,10 @@ def left_out(
     def one(group: Array) -> tuple[Array, Array]:
         if local is None:
             return judge(covariance.dense(), jnp.arange(sample.size), group)
-        blocks = map_in_batches(lambda i: judge(covariance.submatrix(i), i, group), local, 8)
+        blocks = over_blocks(lambda i: judge(covariance.submatrix(i), i, group), local)
 
         def spread(x: Array) -> Array:
-            whole = jnp.zeros((sample.size + 1, x.shape[-1]), x.dtype)
+            whole = jnp.full((sample.size + 1, x.shape[-1]), jnp.nan, x.dtype)
             return whole.at[local[:, -_TILE:]].set(x[:, -_TILE:])[:-1]
 
         return jax.tree.map(spread, blocks)

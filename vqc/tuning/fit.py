@@ -169,19 +169,20 @@ def tune(
         return require_covariance(covariance, sample.size, "the departures")
 
     surface = Surface(model, space, args, sample, None)
+    used = np.any(np.asarray(sample.present), axis=0)
     large = method == "vecchia" or (method == "auto" and sample.size > LARGEST_EXACT)
     places = space_of(covariance_at(space.start)) if large else None
     if places is None and method == "vecchia":
         raise InputError("Vecchia's likelihood needs a covariance with a Scattered part.")
     if places is not None:
-        surface = replace(surface, pattern=conditioning(places, neighbours, most_points))
+        surface = replace(surface, pattern=conditioning(places, used, neighbours, most_points))
     screening = None
     with surface.threads():
         if settings is None:
             found = surface.maximise(space.start, tolerance)
         else:
             screening = Screening(
-                settings, sample, None if places is None else neighbourhoods(places)
+                settings, sample, None if places is None else neighbourhoods(places, used)
             )
             surface, found = _alternate(surface, screening, covariance_at, tolerance)
 

@@ -1,6 +1,7 @@
 """The log-likelihood of departures (Purser 1989, eq. 14), exactly or in linear time."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import checked, concrete, finite, masked
 from vqc._batches import map_in_batches
+from vqc._devices import on_cpu, sharded
 from vqc._pytree import compiled, record
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.neighbours import search_space
@@ -20,7 +22,6 @@ from vqc.errors import InputError
 from vqc.tuning.gaussian import Terms, gaussian_terms
 
 BLOCK, NEIGHBOURS = 24, 40
-_BLOCKS_AT_ONCE = 8
 _COARSEST_BLOCKS = 8
 
 
@@ -111,13 +112,15 @@ def evaluate(covariance: Covariance, sample: Sample, pattern: Pattern | None) ->
         terms, counts = terms_of(covariance.dense(), jnp.arange(sample.size), 0)
     else:
         given = pattern.neighbours.shape[1]
-        blocks = map_in_batches(
-            lambda i: terms_of(covariance.submatrix(i), i, given), pattern.points, _BLOCKS_AT_ONCE
-        )
+        blocks = over_blocks(lambda i: terms_of(covariance.submatrix(i), i, given), pattern.points)
         terms, counts = jax.tree.map(lambda x: x.sum(axis=0), blocks)
     each = jax.vmap(_without_trend)(terms, counts.astype(dtype))
     totals = (jnp.sum(part) for part in each[:3])
     return Evaluation(*totals, *map(sample.by_case, each[3:]))
+
+
+def over_blocks(function: Callable[[Array], Any], blocks: Array) -> Any:
+    return sharded(lambda own: map_in_batches(function, own, 8 if on_cpu() else 256), blocks)
 
 
 def _without_trend(terms: Terms, count: Array) -> Evaluation:
@@ -148,12 +151,23 @@ def space_of(covariance: Covariance) -> np.ndarray | None:
     return np.hstack(spaces) if spaces else None
 
 
-def conditioning(space: np.ndarray, neighbours: int, most_points: int | None) -> Pattern:
+def among(used: np.ndarray, blocks: Any, count: int) -> Array:
+    """Indices among the `used` points as indices among all, with empty blocks up to `count`."""
+    whole = np.append(np.flatnonzero(used), -1).astype(np.int32)[np.asarray(blocks)]
+    return jax.device_put(np.pad(whole, ((0, count - len(whole)), (0, 0)), constant_values=-1))
+
+
+def conditioning(
+    space: np.ndarray, used: np.ndarray, neighbours: int, most_points: int | None
+) -> Pattern:
     """Past `most_points`, the coarsest blocks and an even sample of the rest."""
-    pattern = find_pattern(space, BLOCK, neighbours)
+    found = find_pattern(space[used], BLOCK, neighbours)
+    pattern = jax.tree.map(lambda x: among(used, x, -(-len(space) // BLOCK)), found)
     count, wanted = len(pattern.members), max((most_points or len(space) * 2) // BLOCK, 1)
     if wanted >= count:
         return pattern
     first = min(_COARSEST_BLOCKS, wanted - 1)
-    kept = np.append(np.arange(first), np.linspace(first, count - 1, wanted - first)).astype(int)
+    kept = np.append(
+        np.arange(first), np.linspace(first, max(len(found.members), wanted) - 1, wanted - first)
+    ).astype(int)
     return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[kept]), pattern)

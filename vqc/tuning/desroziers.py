@@ -1,0 +1,204 @@
+"""Observation errors from the departures of an assimilation (Weston 2011, §3)."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vqc._arrays import as_float, positive, whole
+from vqc._pytree import record
+from vqc.covariance.recondition import Method, recondition
+from vqc.errors import InputError
+
+THIN = 30  # profiles; with fewer, a correlation's sampling error is about 0.2 or more
+_CHUNK = 2**21  # values
+
+
+@record
+class Desroziers:
+    """The moments of O−A and O−B, each pair of channels over the profiles that have both.
+
+    Results add with `+`, which gives that of all their profiles. A pair seen under twice is NaN.
+
+    Attributes:
+        counts: The profiles that have both channels.
+        screened: The values of each channel that were left out as gross errors.
+    """
+
+    counts: Any
+    screened: Any
+    means: Any  # [k, i, j]: of O−A (k = 0) or O−B in channel i, where j is present too
+    moments: Any  # sums of products about those means: of A with B, A with A, and B with B
+
+    def __add__(self, other: "Desroziers") -> "Desroziers":
+        if self.counts.shape != other.counts.shape:
+            raise InputError(
+                f"One has {len(self.counts)} channels; the other, {len(other.counts)}."
+            )
+        # Chan's update, which subtracts no large sums.
+        counts, shift = self.counts + other.counts, other.means - self.means
+        share = other.counts / counts.clip(1)
+        moments = self.moments + other.moments + _paired(shift) * (self.counts * share)[None]
+        means = self.means + shift * share[None]
+        return Desroziers(counts, self.screened + other.screened, means, moments)
+
+    def __radd__(self, other: Any) -> "Desroziers":
+        return self if other == 0 else NotImplemented  # for the built-in sum
+
+    @property
+    def raw(self) -> Any:
+        """Eq. 3: the covariance of O−A in a row's channel with O−B in a column's."""
+        return self._mean(0)
+
+    @property
+    def covariance(self) -> Any:
+        """The estimate of R: the symmetric part of `raw`."""
+        return (self.raw + self.raw.T) / 2
+
+    @property
+    def antisymmetric(self) -> Any:
+        """Zero, but for sampling, when the assimilation had the true B and R."""
+        return (self.raw - self.raw.T) / 2
+
+    @property
+    def background_covariance(self) -> Any:
+        """The matching estimate of H B Hᵀ. With R, it makes up the covariance of O−B."""
+        return self._mean(2) - self.covariance
+
+    @property
+    def sd(self) -> Any:
+        """NaN where the variance is not positive."""
+        return _root(self.raw.diagonal())
+
+    @property
+    def background_sd(self) -> Any:
+        return _root(self.background_covariance.diagonal())
+
+    @property
+    def correlation(self) -> Any:
+        return self.covariance / (self.sd[:, None] * self.sd[None, :])
+
+    @property
+    def standard_error(self) -> Any:
+        """Of each entry of `covariance`, for Gaussian departures and independent profiles."""
+        raw, oma, omb = (self._mean(k) for k in range(3))
+        one_way = oma.diagonal()[:, None] * omb.diagonal()[None, :] + raw**2
+        shared = oma * omb + raw.diagonal()[:, None] * raw.diagonal()[None, :]
+        return _root((one_way + one_way.T + 2 * shared) / (4 * self.counts.clip(1)))
+
+    @property
+    def negative_variances(self) -> Any:
+        """Whether each channel's variance came out as zero or less."""
+        return self.raw.diagonal() <= 0
+
+    @property
+    def thin_pairs(self) -> Any:
+        """Whether each entry rests on fewer than 30 profiles."""
+        return self.counts < THIN
+
+    def _mean(self, which: int) -> Any:
+        xp = self.moments.__array_namespace__()
+        return xp.where(self.counts > 1, self.moments[which] / self.counts.clip(1), np.nan)
+
+
+def desroziers(omb: Any, oma: Any, *, screen: float | None = None) -> Desroziers:
+    """Estimate R as the covariance of O−A with O−B.
+
+    Known arrays are summed on the host in float64, a piece at a time, so they may be memory maps.
+
+    Args:
+        omb, oma: Of shape (profiles, channels), or (values,) for one channel. NaN is missing.
+        screen: Leave out values whose O−B is over this many robust sds from its channel's median.
+
+    >>> round(float(desroziers([2.0, -2.0], [0.5, -0.5]).covariance[0, 0]), 4)
+    1.0
+    """
+    omb, oma = _profiles(omb, "omb"), _profiles(oma, "oma")
+    if omb.shape != oma.shape:
+        raise InputError(f"omb has shape {omb.shape}, but oma has {oma.shape}.")
+    if screen is not None:
+        positive(screen, "screen")
+    if isinstance(omb, jax.core.Tracer) or isinstance(oma, jax.core.Tracer):
+        return _moments(jnp, omb, oma, _limits(jnp, omb, screen))
+    limits = _limits(np, _filled(omb[:: max(1, omb.size // (4 * _CHUNK))]), screen)
+    step = max(1, _CHUNK // omb.shape[1])
+    pieces = (
+        _moments(np, _filled(omb[first : first + step]), _filled(oma[first : first + step]), limits)
+        for first in range(0, len(omb), step)
+    )
+    return functools.reduce(operator.add, pieces)
+
+
+def iterate_desroziers(
+    departures: Callable[[Array], tuple[Any, Any]],
+    start: Any,
+    iterations: int,
+    *,
+    condition: float | None,
+    method: Method = "ridge",
+    screen: float | None = None,
+) -> list[Desroziers]:
+    """Each diagnosis in turn, when each assimilation uses the last one, reconditioned (§3.1, §4).
+
+    Args:
+        departures: Assimilates with the matrix R that it is given, and returns O−B and O−A.
+        start: The first R.
+        condition: With None, one diagnosis that is nearly singular can make the next ones diverge.
+    """
+    matrix, results = as_float(start, "start"), list[Desroziers]()
+    for _ in range(whole(iterations, "iterations")):
+        if results:
+            matrix = recondition(results[-1].covariance, condition, method)
+        results.append(desroziers(*departures(matrix), screen=screen))
+    return results
+
+
+def _profiles(values: Any, name: str) -> Any:
+    if not isinstance(values, jax.core.Tracer):
+        values = np.asanyarray(values)
+        if values.dtype.kind not in "fiu":
+            raise InputError(f"{name} must be real numbers, not {values.dtype}.")
+    if values.ndim not in (1, 2) or not values.size:
+        raise InputError(f"{name} must have shape (profiles, channels), not {values.shape}.")
+    return values.reshape(len(values), -1)
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.ma.filled(values.astype(float), np.nan))
+
+
+def _limits(xp: Any, omb: Any, screen: float | None) -> tuple[Any, Any] | None:
+    if screen is None:
+        return None
+    omb = xp.where(xp.isfinite(omb), omb, np.nan)
+    omb = xp.where(xp.isnan(omb).all(axis=0, keepdims=True), 0, omb)
+    centre = xp.nanmedian(omb, axis=0, keepdims=True)
+    sd = 1.4826 * xp.nanmedian(abs(omb - centre), axis=0, keepdims=True)
+    return centre, xp.where(sd > 0, screen * sd, np.inf)
+
+
+def _moments(xp: Any, omb: Any, oma: Any, limits: tuple[Any, Any] | None) -> Desroziers:
+    given = xp.isfinite(omb) & xp.isfinite(oma)
+    present = given if limits is None else given & (abs(omb - limits[0]) <= limits[1])
+    mask = present.astype(omb.dtype)
+    counts = mask.T @ mask
+    values = xp.where(present[None], xp.stack([oma, omb]), 0)
+    centre = values.sum(axis=1, keepdims=True) / counts.diagonal().clip(1)[None, None]
+    a, b = (values - centre) * mask[None]
+    means = xp.stack([a.T @ mask, b.T @ mask]) / counts.clip(1)[None]
+    moments = xp.stack([a.T @ b, a.T @ a, b.T @ b]) - _paired(means) * counts[None]
+    screened = (given & ~present).sum(axis=0)
+    return Desroziers(counts.astype(int), screened, means + centre.mT, moments)
+
+
+def _paired(means: Any) -> Any:
+    return means[np.array([0, 0, 1])] * means[np.array([1, 0, 1])].mT
+
+
+def _root(variances: Any) -> Any:
+    return variances.__array_namespace__().where(variances > 0, variances, np.nan) ** 0.5
