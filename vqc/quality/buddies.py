@@ -1,0 +1,112 @@
+"""Individual quality control: the sequential check of pairs (§3.2)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from vqc._arrays import concrete, non_negative, whole
+from vqc._pytree import compiled, record
+from vqc.costs.penalties import GrossError
+from vqc.covariance.base import Covariance
+from vqc.covariance.neighbours import principal_axes, search_space
+from vqc.covariance.scattered import Scattered
+from vqc.covariance.sparse import SparseScattered
+from vqc.errors import InputError
+from vqc.quality.evidence import Decisions, Evidence
+
+_LEAST_CORRELATION = 0.1  # of two departures, for each to count as the other's buddy
+
+
+@record
+class BuddyDecisions(Decisions):
+    """With each observation's count of `buddies`. One that has none met only the background."""
+
+    buddies: Array
+
+    @property
+    def no_buddies(self) -> Array:
+        return ~jnp.isnan(self.p_gross) & (self.buddies == 0)
+
+    @property
+    def passed(self) -> Array:
+        """Accepted, and with buddies to say so."""
+        return self.accepted & (self.buddies > 0)
+
+
+def buddy_check(
+    departures: ArrayLike,
+    hbht: Any,
+    variances: ArrayLike,
+    penalty: GrossError,
+    *,
+    neighbours: int = 8,
+    damping: ArrayLike = 0.5,
+) -> BuddyDecisions:
+    """Update the background check with each pair in turn, the most correlated first (eqs. 34, 35).
+
+    It is exact for two observations.
+
+    Args:
+        hbht: With `vqc.Scattered`, no matrix is formed, and the neighbours are found on the host.
+        neighbours: Each observation is paired with this many.
+        damping: Buddies that agree share one background error, so they are not independent
+            evidence. That of each pair is divided by the count of buddies to this power.
+    """
+    evidence = Evidence.of(departures, hbht, variances, penalty)
+    if evidence.departures.ndim != 1:
+        raise InputError("buddy_check takes one row of departures. For several, use jax.vmap.")
+    count = min(whole(neighbours, "neighbours"), len(evidence.departures) - 1)
+    nearest = None
+    if isinstance(hbht, Scattered | SparseScattered) and concrete(hbht.points) is not None:
+        nearest = _nearest(hbht, concrete(evidence.present), count)
+    return _check(evidence, nearest, count, non_negative(damping, "damping"))
+
+
+def _nearest(hbht: Scattered | SparseScattered, present: np.ndarray | None, count: int) -> Any:
+    """Of those present. An observation's own index fills any place left over."""
+    (space,) = principal_axes(search_space(hbht.kernel, hbht.points))
+    own = np.arange(len(space))
+    pool = own if present is None or not present.any() else own[present]
+    found = KDTree(space[pool]).query(space, range(1, count + 2), workers=-1)[1]
+    return np.where(found < len(pool), pool[found % len(pool)], own[:, None])
+
+
+@compiled
+def _check(evidence: Evidence, nearest: Array | None, count: int, damping: Array) -> BuddyDecisions:
+    sd, present = jnp.sqrt(evidence.total_variances()), evidence.present
+    own, hbht = jnp.arange(len(sd))[:, None], evidence.hbht
+    if nearest is None:
+        matrix = hbht.dense() if isinstance(hbht, Covariance) else hbht
+        closeness = jnp.where(present[None], jnp.abs(matrix) / sd[None], -1)
+        nearest = jax.lax.top_k(jnp.where(own == own.T, jnp.inf, closeness), count + 1)[1]
+        covariances = matrix[own, nearest]
+    else:
+        each = jax.vmap(jax.vmap(hbht.kernel, (None, 0)))
+        covariances = each(hbht.points, hbht.points[nearest])
+    # Two that choose each other are one pair.
+    repeated = (nearest < own) & (nearest[nearest] == own[..., None]).any(axis=-1)
+    paired = (nearest != own) & ~repeated & present[own] & present[nearest]
+    correlation = jnp.where(paired, covariances / (sd[own] * sd[nearest]), 0).ravel()
+    pairs = jnp.stack(jnp.broadcast_arrays(own, nearest), axis=-1).reshape(-1, 2)
+    close = jnp.abs(correlation) >= _LEAST_CORRELATION
+    buddies = jnp.zeros(len(sd), jnp.int32).at[pairs].add(close[:, None].astype(jnp.int32))
+    a, b = (evidence.tamed() / sd)[pairs].T
+    left = 1 - correlation**2
+    # The density of the pair if both are good, over the product of their own.
+    agreement = (b**2 - (b - correlation * a) ** 2 / left - jnp.log(left)) / 2
+    share = (jnp.maximum(buddies, 1) ** -damping).astype(sd.dtype)
+
+    def update(odds: Array, job: tuple[Array, Array]) -> tuple[Array, None]:
+        pair, ratio = job
+        other = jnp.clip(odds[pair][::-1], -1e20)
+        support = jnp.logaddexp(other, ratio) - jax.nn.softplus(other)
+        return odds.at[pair].add(-share[pair] * support), None
+
+    order = jnp.argsort(-jnp.abs(correlation))
+    odds, _ = jax.lax.scan(update, evidence.background_odds(), (pairs[order], agreement[order]))
+    return BuddyDecisions(evidence.p_gross(odds), buddies)

@@ -1,0 +1,135 @@
+"""What every check is given and returns, and the check against the background alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, concrete, epsilon, finite, masked
+from vqc._pytree import compiled, record
+from vqc.costs.penalties import GrossError
+from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.dense import check_symmetric
+from vqc.covariance.factors import not_definite
+from vqc.errors import InputError
+
+_WILDEST = 300.0  # sds of a departure; beyond it a value is surely bad, and would only cost digits
+
+
+@record
+class Decisions:
+    """Each observation's probability of a gross error. NaN if it is missing."""
+
+    p_gross: Array
+
+    @property
+    def accepted(self) -> Array:
+        return self.p_gross <= 0.5
+
+
+@record
+class Evidence:
+    """A check's arguments, with each of the vectors in the departures' shape."""
+
+    departures: Array
+    hbht: Any
+    variances: Array
+    probability: Array
+    density: Array
+
+    @classmethod
+    def of(cls, departures: Any, hbht: Any, variances: Any, penalty: GrossError) -> "Evidence":
+        if not isinstance(penalty, GrossError):
+            raise InputError("penalty must be a vqc.GrossError(probability, density).")
+        values = checked(departures, "A departure", "finite, or NaN", lambda y: ~np.isinf(y))
+        if not values.ndim or not values.size:
+            raise InputError(f"departures must be one or more rows, not shape {values.shape}.")
+        count = values.shape[-1]
+        if isinstance(hbht, Covariance):
+            hbht = require_covariance(hbht, count, "a row of departures")
+        else:
+            hbht = _matrices(hbht, values.shape)
+        variances = checked(variances, "A variance", "positive", lambda v: (v > 0) & (v < np.inf))
+        vectors = variances, penalty.probability, penalty.density
+        try:
+            spread = [jnp.broadcast_to(x, values.shape).astype(values.dtype) for x in vectors]
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The variances and the penalty's settings must suit shape {values.shape}."
+            ) from None
+        return cls(values, hbht, *spread)
+
+    @property
+    def present(self) -> Array:
+        return ~jnp.isnan(self.departures)
+
+    def total_variances(self) -> Array:
+        held = isinstance(self.hbht, Covariance)
+        own = self.hbht.diagonal() if held else jnp.diagonal(self.hbht, 0, -2, -1)
+        return self.variances + jnp.broadcast_to(own, self.variances.shape)
+
+    def tamed(self) -> Array:
+        """The departures, with zero for a missing one."""
+        reach = jnp.where(self.probability > 0, _WILDEST, 1e9) * jnp.sqrt(self.total_variances())
+        return jnp.clip(jnp.where(self.present, self.departures, 0), -reach, reach)
+
+    def total_matrix(self) -> Array:
+        """H B Hᵀ + R, of one row."""
+        return masked(self.hbht + jnp.diag(self.variances), self.present)
+
+    def log_priors(self) -> tuple[Array, Array]:
+        """The densities of a good and a gross value, but for the Gaussian's sd and exponent."""
+        possible = self.probability > 0
+        gross = jnp.log(jnp.where(possible, self.probability, 1) * self.density)
+        good = jnp.log1p(-self.probability) - jnp.log(2 * jnp.pi) / 2
+        return good, jnp.where(possible, gross, -jnp.inf)
+
+    def background_odds(self) -> Array:
+        """The log odds of a gross error, from each departure alone (eqs. 29 to 31)."""
+        (good, gross), variances = self.log_priors(), self.total_variances()
+        return gross - good + (jnp.log(variances) + self.tamed() ** 2 / variances) / 2
+
+    def p_gross(self, log_odds: Array) -> Array:
+        return jnp.where(self.present, jax.nn.sigmoid(log_odds), jnp.nan)
+
+    def in_rows(self) -> "Evidence":
+        """With one leading axis, and a matrix for each row."""
+        shape = self.departures.shape
+        hbht = self.hbht.dense() if isinstance(self.hbht, Covariance) else self.hbht
+        matrices = jnp.broadcast_to(hbht, (*shape, shape[-1])).astype(self.departures.dtype)
+        whole = Evidence(self.departures, matrices, self.variances, self.probability, self.density)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) - 1 :]), whole)
+
+
+def _matrices(hbht: Any, shape: tuple[int, ...]) -> Array:
+    matrices = finite(hbht, "hbht")
+    if matrices.shape not in ((shape[-1], shape[-1]), (*shape, shape[-1])):
+        raise InputError(
+            f"The departures have shape {shape}, so hbht cannot have {matrices.shape}."
+        )
+    if (known := concrete(matrices)) is not None:
+        known = known.reshape(-1, *known.shape[-2:])
+        check_symmetric(known[np.abs(known - known.mT).max(axis=(1, 2)).argmax()])
+        values = np.linalg.eigvalsh(known)
+        if (bad := values[:, 0] < -(epsilon(known) ** 0.5) * values[:, -1]).any():
+            raise not_definite(known[bad.argmax()], "Check hbht.")
+    return matrices
+
+
+def background_check(
+    departures: ArrayLike, hbht: Any, variances: ArrayLike, penalty: GrossError
+) -> Decisions:
+    """Judge each observation by its own departure (eqs. 29 to 31).
+
+    Args:
+        hbht: Only its diagonal counts, so `vqc.Diagonal` will do.
+    """
+    return _background_check(Evidence.of(departures, hbht, variances, penalty))
+
+
+@compiled
+def _background_check(evidence: Evidence) -> Decisions:
+    return Decisions(evidence.p_gross(evidence.background_odds()))

@@ -1,0 +1,51 @@
+"""Observation errors that vary from place to place, as they do between plains and mountains."""
+
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
+from scipy.stats import norm
+
+from vqc._arrays import whole
+from vqc.analysis.field import analyse_field
+from vqc.costs.penalties import GrossError
+from vqc.covariance.kernels import Kernel
+from vqc.covariance.neighbours import principal_axes, search_space
+from vqc.errors import ComputationError
+
+_MOST_GROSS = 0.4
+
+
+def local_obs_sd(
+    kernel: Kernel,
+    points: ArrayLike,
+    omb: ArrayLike,
+    obs_sd: ArrayLike,
+    penalty: GrossError,
+    *,
+    neighbours: int = 48,
+    rounds: int = 5,
+) -> np.ndarray:
+    """Each observation's sd, raised where its neighbours fit badly. It is never lowered.
+
+    A round is a VarQC analysis and a robust EM step: the factor on `obs_sd` comes from the median
+    of the neighbours' expected errors. An observation has no say in its own.
+    """
+    fit = analyse_field(kernel, points, omb, obs_sd, penalty)
+    given, present = np.asarray(fit.obs_sd), np.flatnonzero(~np.isnan(fit.omb))
+    count = min(whole(neighbours, "neighbours"), len(present) - 1)
+    if count < 1:
+        return given
+    (space,) = principal_axes(search_space(kernel, points)[present])
+    near = KDTree(space).query(space, count + 1, workers=-1)[1]
+    others = np.argsort(near == np.arange(len(near))[:, None], axis=1, kind="stable")[:, :count]
+    near = present[np.take_along_axis(near, others, axis=1)]
+    # The median size of a good error, once the gross ones have taken their share of the upper half.
+    typical = norm.ppf(0.5 + 0.25 / (1 - min(float(np.mean(penalty.probability)), _MOST_GROSS)))
+    sd = given.copy()
+    for number in range(whole(rounds, "rounds")):
+        fit = analyse_field(kernel, points, omb, sd, penalty) if number else fit
+        if not fit.converged:
+            raise ComputationError(f"The local sds could not be estimated. {fit.message}")
+        sizes = np.hypot(fit.oma, fit.sd(points) * np.sqrt(fit.weight)) / given
+        sd[present] = given[present] * np.maximum(np.median(sizes[near], axis=1) / typical, 1)
+    return sd
