@@ -1,0 +1,190 @@
+"""The error of given weights under given statistics. Weights have a row for each target."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import as_float, concrete, epsilon, non_negative, one_of, safe_sqrt, whole
+from vqc._batches import over_rows
+from vqc._pytree import assign, compiled, record
+from vqc.covariance.geometry import Anisotropic
+from vqc.covariance.kernels import Gaussian, Kernel, as_points
+from vqc.errors import ConditioningWarning, InputError
+
+_LARGE_WEIGHTS = 20.0  # the sum of their sizes, at one target
+
+
+@record
+class Statistics:
+    """The errors of a background and of its observations.
+
+    Args:
+        kernel: The covariance of the background's errors.
+        obs_sd: One number, or one for each station.
+        obs_correlation: A kernel of unit sd, if the observations' errors are correlated.
+    """
+
+    kernel: Kernel
+    obs_sd: Array
+    obs_correlation: Kernel | None
+    correlated: Array  # 0 or 1, so that one batch can hold both cases
+
+    def __init__(
+        self, kernel: Kernel, obs_sd: ArrayLike, obs_correlation: Kernel | None = None
+    ) -> None:
+        sd = non_negative(obs_sd, "obs_sd")
+        correlated = jnp.asarray(obs_correlation is not None, sd.dtype)
+        assign(
+            self, kernel=kernel, obs_sd=sd, obs_correlation=obs_correlation, correlated=correlated
+        )
+
+    @classmethod
+    def gaussian(
+        cls,
+        length_scale: ArrayLike,
+        obs_sd: ArrayLike,
+        obs_length_scale: ArrayLike = 0.0,
+        ratio: ArrayLike = 1.0,
+        bearing: ArrayLike = 0.0,
+    ) -> "Statistics":
+        """(L, λ, L_E, e, φ) on a plane: Gaussian correlations, and a background sd of 1."""
+        reach = non_negative(obs_length_scale, "obs_length_scale")
+        kernel = Anisotropic(Gaussian(length_scale), ratio, bearing)
+        statistics = cls(kernel, obs_sd, Gaussian(jnp.where(reach > 0, reach, 1)))
+        return assign(statistics, correlated=(reach > 0).astype(reach.dtype))
+
+    def of_departures(self, stations: ArrayLike) -> Array:
+        """The covariance of O−B."""
+        stations = as_points(stations)
+        if self.obs_sd.shape not in ((), (len(stations),)):
+            raise InputError(f"There are {len(stations)} stations, but {self.obs_sd.size} sds.")
+        correlation = jnp.eye(len(stations), dtype=stations.dtype)
+        if self.obs_correlation is not None:
+            shared = self.obs_correlation.matrix(stations, stations)
+            correlation += self.correlated * (shared - correlation)
+        noise = jnp.outer(self.obs_sd, self.obs_sd) * correlation
+        return self.kernel.matrix(stations, stations) + noise
+
+
+def error_variance(
+    weights: ArrayLike, truth: Statistics, stations: ArrayLike, targets: ArrayLike
+) -> Array:
+    """The mean square error at each target (eq. 2).
+
+    >>> float(error_variance([[0.5]], Statistics.gaussian(1.0, 1.0), [[0, 0]], [[0, 0]])[0])
+    0.5
+    """
+    return _error(*_checked(weights, stations, targets), truth, False)
+
+
+def error_covariance(
+    weights: ArrayLike, truth: Statistics, stations: ArrayLike, targets: ArrayLike
+) -> Array:
+    """The covariance of the errors at the targets (Purser 1989, eq. 5)."""
+    return _error(*_checked(weights, stations, targets), truth, True)
+
+
+def _checked(weights: Any, stations: Any, targets: Any) -> tuple[Array, Array, Array]:
+    weights, stations, targets = (
+        as_float(weights, "weights"),
+        as_points(stations),
+        as_points(targets),
+    )
+    if weights.shape != (shape := (len(targets), len(stations))):
+        raise InputError(
+            f"The weights need shape {shape}: targets by stations, not {weights.shape}."
+        )
+    return weights, stations, targets
+
+
+@compiled
+def _error(weights: Array, stations: Array, targets: Array, truth: Statistics, full: bool) -> Array:
+    half = weights @ truth.of_departures(stations) / 2 - truth.kernel.matrix(targets, stations)
+    if full:
+        return truth.kernel.matrix(targets, targets) + half @ weights.T + weights @ half.T
+    return truth.kernel.variance(targets) + 2 * jnp.sum(half * weights, axis=1)
+
+
+def optimum_weights(assumed: Statistics, stations: ArrayLike, targets: ArrayLike) -> Array:
+    """The weights of statistical interpolation (eq. 4), which are the best if `assumed` is true.
+
+    Unless traced, it warns of large weights of both signs, which mark an ill-conditioned network.
+    """
+    weights = _optimum(assumed, as_points(stations), as_points(targets))
+    if (known := concrete(weights)) is not None:
+        size = np.nan_to_num(np.abs(known).sum(axis=1), nan=np.inf)
+        if size.max() > _LARGE_WEIGHTS:
+            warnings.warn(
+                f"The weights are ill-conditioned: at target {size.argmax()} their sizes add up to "
+                f"{size.max():.3g}. Raise obs_sd, or merge stations that are close together.",
+                ConditioningWarning,
+                stacklevel=2,
+            )
+    return weights
+
+
+@compiled
+def _optimum(assumed: Statistics, stations: Array, targets: Array) -> Array:
+    factor = jnp.linalg.cholesky(assumed.of_departures(stations))
+    return jax.scipy.linalg.cho_solve((factor, True), assumed.kernel.matrix(stations, targets)).T
+
+
+def weights_of(scheme: Callable[[Array], Array], count: int) -> Array:
+    """The Jacobian of any JAX function from `count` departures to increments (eq. 8).
+
+    Unless traced, a scheme that is not linear is an error.
+    """
+    zero = jnp.zeros(whole(count, "count"))
+    weights = jax.jacfwd(lambda omb: jnp.ravel(scheme(omb)))(zero)
+    if (known := concrete(weights)) is not None:
+        probe = np.random.default_rng(0).normal(size=count).astype(zero.dtype)
+        miss = np.abs(np.ravel(scheme(jnp.asarray(probe))) - known @ probe)
+        if not np.all(miss <= epsilon(known) ** 0.5 * (1 + np.abs(known).sum(axis=1))):
+            raise InputError(
+                "The scheme is not a weighted sum of the departures, so has no weights."
+            )
+    return weights
+
+
+def error_surface(
+    fixed: Mapping[str, float],
+    varied: Mapping[str, ArrayLike],
+    stations: ArrayLike,
+    targets: ArrayLike,
+    *,
+    vary: Literal["assumed", "true"] = "assumed",
+) -> Array:
+    """The sd of statistical interpolation's error, with an axis for each varied key, then targets.
+
+    Args:
+        fixed: The arguments of `Statistics.gaussian`: the truth, or with "true" what is assumed.
+        varied: Values for some of them on the other side. Every combination is taken.
+    """
+    one_of(vary, "vary", ("assumed", "true"))
+    for name in [*fixed, *varied]:
+        one_of(name, "A parameter", list(inspect.signature(Statistics.gaussian).parameters))
+    if not varied or not {"length_scale", "obs_sd"} <= set(fixed):
+        raise InputError("Fix at least length_scale and obs_sd, and vary something.")
+    axes = {name: as_float(values, name).ravel() for name, values in varied.items()}
+    Statistics.gaussian(**dict[str, Any](fixed) | axes)  # checks
+    mesh = jnp.meshgrid(*axes.values(), indexing="ij")
+    rows = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
+    stations, targets = as_points(stations), as_points(targets)
+    shared = {name: as_float(value, name) for name, value in fixed.items()}, stations, targets
+    entries = len(stations) * (len(stations) + len(targets))
+    return over_rows(_surface, (*shared, vary), rows, entries).reshape(*mesh[0].shape, -1)
+
+
+def _surface(shared: tuple[dict[str, Array], Array, Array, str], row: dict[str, Array]) -> Array:
+    fixed, stations, targets, vary = shared
+    sides = Statistics.gaussian(**fixed), Statistics.gaussian(**fixed | row)
+    truth, assumed = sides if vary == "assumed" else sides[::-1]
+    weights = _optimum(assumed, stations, targets)
+    return safe_sqrt(jnp.maximum(_error(weights, stations, targets, truth, False), 0))

@@ -1,0 +1,106 @@
+"""Successive correction, tuned by the gradient of its theoretical error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from vqc._arrays import whole
+from vqc._pytree import compiled, record, replace, rows_of
+from vqc.analysis.successive import SuccessiveCorrection
+from vqc.covariance.kernels import as_points
+from vqc.theory.errors import Statistics, error_variance, weights_of
+
+_WHOLE = 300  # the most stations, and targets, taken at once
+_PATCHES, _PATCH_STATIONS, _PATCH_TARGETS = 12, 96, 16
+
+
+@record
+class TunedCorrection:
+    """The best `scheme` met, its RMS error `sd` over the targets, and that error at each step."""
+
+    scheme: SuccessiveCorrection
+    sd: Array
+    history: Array
+
+    @property
+    def evaluations(self) -> int:
+        """Each step takes the error once, and its gradient once."""
+        return 2 * len(self.history)
+
+
+def tune_correction(
+    start: SuccessiveCorrection,
+    truth: Statistics,
+    stations: ArrayLike,
+    targets: ArrayLike,
+    *,
+    steps: int = 40,
+) -> TunedCorrection:
+    """Tune the radii, which keep shrinking, and the smoothing if `start` has any.
+
+    The error jumps when a station comes within a radius, so the gradient is that of a scheme whose
+    edge is blurred, less at each step. Over 300 stations, the error is that of a sample of patches,
+    and no radius outgrows a typical patch.
+
+    Args:
+        stations, targets: The scheme sees their first three coordinates, and the kernel all.
+    """
+    stations, targets = np.asarray(as_points(stations)), np.asarray(as_points(targets))
+    sds = np.broadcast_to(truth.obs_sd, len(stations))
+    chosen = np.random.default_rng(0).permutation(len(targets))
+    if len(stations) <= _WHOLE:
+        near, around, limit = np.arange(len(stations))[None], chosen[None, :_WHOLE], np.inf
+    else:
+        seeds = np.resize(chosen, _PATCHES)
+        reach, near = KDTree(stations[:, :3]).query(targets[seeds, :3], _PATCH_STATIONS)
+        pool = np.union1d(chosen[: 8 * _WHOLE], seeds)
+        apart, around = KDTree(targets[pool, :3]).query(targets[seeds, :3], _PATCH_TARGETS)
+        around = np.where(apart < reach[:, -1:] / 2, pool[around % len(pool)], seeds[:, None])
+        limit = np.median(reach[:, -1])
+    patches = stations[near], sds[near], targets[around]
+    return _tune(start, truth, patches, float(limit), whole(steps, "steps"))
+
+
+@compiled
+def _tune(
+    start: SuccessiveCorrection,
+    truth: Statistics,
+    patches: tuple[ArrayLike, ...],
+    limit: float,
+    steps: int,
+) -> TunedCorrection:
+    def scheme_of(free: Array) -> SuccessiveCorrection:
+        smoothing = None if start.smoothing is None else free[-1]
+        return replace(start, radii=jnp.exp(free[:-1]), smoothing=smoothing)
+
+    def allowed(free: Array) -> Array:
+        radii = jnp.minimum(-jnp.sort(-free[:-1]), jnp.log(limit))
+        return jnp.append(radii, jnp.clip(free[-1], 0, 1))
+
+    def error(scheme: SuccessiveCorrection) -> Array:
+        def patch(job: tuple[Array, ...]) -> Array:
+            stations, sd, targets = job
+            weights = weights_of(lambda y: scheme(stations[:, :3], y, targets[:, :3]), len(sd))
+            return error_variance(weights, replace(truth, obs_sd=sd), stations, targets)
+
+        return jnp.sqrt(jax.lax.map(patch, patches).mean())
+
+    adam = optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.05), b1=0.6)
+
+    def step(carry: tuple[Array, optax.OptState], softness: Array) -> tuple[tuple, tuple]:
+        free, memory = carry
+        slope = jax.grad(lambda x: error(replace(scheme_of(x), softness=softness)))(free)
+        move, memory = adam.update(slope, memory)
+        return (allowed(free + move), memory), (free, error(scheme_of(free)))
+
+    first = allowed(
+        jnp.append(jnp.log(start.radii), 0.0 if start.smoothing is None else start.smoothing)
+    )
+    softness = jnp.geomspace(0.1, 0.02, steps, dtype=first.dtype)
+    _, (path, history) = jax.lax.scan(step, (first, adam.init(first)), softness)
+    best, sd = rows_of((path, history), jnp.nanargmin(history))
+    return TunedCorrection(scheme_of(best), sd, history)
