@@ -1,0 +1,237 @@
+"""Optimum interpolation of winds (eqs. 1 and 3), exact within boxes of neighbouring reports."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from vqc._arrays import checked, positive, whole
+from vqc._batches import in_parallel, round_size
+from vqc.analysis.field import weigh
+from vqc.costs.observations import Observations
+from vqc.costs.penalties import GrossError
+from vqc.covariance.base import Diagonal
+from vqc.covariance.kernels import Kernel, as_points
+from vqc.covariance.neighbours import principal_axes, search_space, tiles
+from vqc.covariance.profiles import Profiles
+from vqc.covariance.scattered import Scattered
+from vqc.covariance.vecchia import local_matrix
+from vqc.errors import InputError
+from vqc.minimisers.status import Outcome, Status
+
+_JUDGED_TOGETHER = 640  # reports; half of them only surround those whose verdicts are kept
+_ROWS_AT_ONCE = 256
+_TOLERANCE = 1e-5
+
+
+class Box(NamedTuple):
+    """The analysis of some reports. Its answers are for `u` and `v` in turn."""
+
+    kernel: Kernel
+    points: Array
+    scale: Array
+    factor: Array
+    whitened: Array
+
+    def at(self, points: Any, joint: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The increments, and their variances or, if `joint`, their covariances."""
+        count = len(points)
+        filled = np.resize(points, (-(-count // _ROWS_AT_ONCE) * _ROWS_AT_ONCE, points.shape[1]))
+        if joint:
+            increment, covariance = jax.device_get(_at(self, filled, True))
+            return increment[:count], covariance[:count, :count]
+        chunks = np.split(filled, len(filled) // _ROWS_AT_ONCE)
+        increment, variance = np.hstack([jax.device_get(_at(self, x, False)) for x in chunks])
+        return increment[:count], variance[:count]
+
+
+@dataclass(frozen=True)
+class WindField(Outcome):
+    """An analysed wind, which can be evaluated at any `wind_points`, and each report's verdict."""
+
+    kernel: Kernel
+    shared: Kernel | None
+    points: np.ndarray
+    omb: np.ndarray
+    obs_sd: np.ndarray
+    p_gross: np.ndarray
+    status: Any
+    box_size: int
+
+    def at(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The analysis minus the background, and the sd of its error; both of shape (places, 2)."""
+        points = self._checked(points)
+        reports, places = self._spaces(points)
+        cores = _cores(reports, self.box_size)
+        owner = np.empty(len(reports), int)
+        for number, core in enumerate(cores):
+            owner[core] = number
+        owner = np.repeat(owner[KDTree(reports).query(places, eps=0.2)[1]], 2)
+
+        def solve(number: int) -> tuple[np.ndarray, np.ndarray]:
+            near = _nearest(reports, reports[cores[number]], self.box_size)
+            return self._box(near).at(points[owner == number])
+
+        found = np.empty((2, len(points)), points.dtype)
+        found[:, np.argsort(owner, kind="stable")] = np.hstack(in_parallel(solve, np.unique(owner)))
+        return found[0].reshape(-1, 2), np.sqrt(np.maximum(found[1], 0)).reshape(-1, 2)
+
+    def covariance(self, points: ArrayLike) -> np.ndarray:
+        """Of the analysis's errors (eq. 3), from the one box nearest to all of the points."""
+        points = self._checked(points)
+        return self.box_around(points).at(points, joint=True)[1]
+
+    def box_around(self, points: ArrayLike) -> Box:
+        reports, places = self._spaces(self._checked(points))
+        return self._box(_nearest(reports, places, self.box_size))
+
+    def _box(self, near: np.ndarray) -> Box:
+        rows = _rows(near)
+        weight = np.nan_to_num(1 - self.p_gross) * ~np.isnan(self.omb).any(axis=1)
+        scale = np.where(rows < 0, 0, (np.sqrt(weight)[:, None] / self.obs_sd).ravel()[rows])
+        scale, points = scale.astype(self.points.dtype), self.points[rows]
+        omb = np.nan_to_num(self.omb).ravel()[rows]
+        solved = _factorise(_total(self.kernel, self.shared), points, scale, scale * omb)
+        return Box(self.kernel, jnp.asarray(points), jnp.asarray(scale), *solved)
+
+    def _spaces(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        return principal_axes(self._space, search_space(self.kernel, points[::2]))
+
+    @functools.cached_property
+    def _space(self) -> np.ndarray:
+        return search_space(self.kernel, self.points[::2])
+
+    def _checked(self, points: ArrayLike) -> np.ndarray:
+        points = _pairs(points)
+        if points.shape[1] != self.points.shape[1]:
+            raise InputError(
+                "The points and the reports must both be on a plane, or on the sphere."
+            )
+        return points.astype(self.points.dtype)
+
+
+def analyse(
+    kernel: Kernel,
+    points: ArrayLike,
+    omb: ArrayLike,
+    obs_sd: ArrayLike,
+    penalty: GrossError | None = None,
+    *,
+    shared: Kernel | None = None,
+    box_size: int = 1536,
+) -> WindField:
+    """Analyse departures from a background whose errors have the covariance `kernel`.
+
+    It plans its work on the host. To differentiate an analysis, give `vqc.analyse` the same kernel.
+
+    Args:
+        points: From `vqc.kernels.wind_points`.
+        omb: (u, v) minus the background, for each report. If either is NaN, the report is missing.
+        obs_sd: Of a component: one number, or one for each report.
+        penalty: For VarQC, which rejects u and v together. Its density is for one component.
+        shared: The reports' correlated errors, such as a `SharedError`.
+        box_size: The most reports that are solved together. With no more than this, it is exact.
+    """
+    points, sd = _pairs(points), np.asarray(positive(obs_sd, "obs_sd"))
+    omb = np.array(checked(omb, "omb", "finite, or NaN", lambda x: ~np.isinf(x)))
+    count = len(points) // 2
+    if omb.shape != (count, 2) or sd.shape not in ((), (count,)):
+        raise InputError(
+            f"There are {count} reports, but omb has shape {omb.shape} and obs_sd {sd.shape}."
+        )
+    if not isinstance(penalty, GrossError | None):
+        raise InputError("The penalty of a wind analysis must be a GrossError, or None.")
+    box_size = whole(box_size, "box_size", least=2)
+    omb, sd = omb.astype(points.dtype), np.broadcast_to(sd, (2, count)).T.astype(points.dtype)
+    missing = np.isnan(omb).any(axis=1)
+    omb[missing] = np.nan
+    p_gross, status = np.zeros(count, points.dtype), Status.CONVERGED
+    if penalty is not None:
+        size = min(box_size, _JUDGED_TOGETHER)
+        p_gross, status = _judge(_total(kernel, shared), points, omb, sd, penalty, size)
+    p_gross[missing] = np.nan
+    return WindField(kernel, shared, points, omb, sd, p_gross, np.int32(status), box_size)
+
+
+def _judge(
+    kernel: Kernel, points: np.ndarray, omb: Any, sd: Any, penalty: GrossError, size: int
+) -> tuple[np.ndarray, Status]:
+    (space,) = principal_axes(search_space(kernel, points[::2]))
+    cores = _cores(space, size)
+
+    def judge(core: np.ndarray) -> tuple[Any, Any]:
+        around = _nearest(space, space[core], size)
+        rows = _rows(np.append(core, np.setdiff1d(around, core))[: len(around)])
+        values = np.where(rows < 0, np.nan, omb.ravel()[rows]).reshape(-1, 2)
+        errors = Profiles(Diagonal(np.ones(2, sd.dtype)), sd.ravel()[rows].reshape(-1, 2))
+        term = Observations(values, _in_pairs, errors, penalty)
+        fit = weigh(Scattered(kernel, points[rows]), term, None, _TOLERANCE)
+        return np.ravel(jax.device_get(fit.p_gross))[: 2 * len(core) : 2], fit.status
+
+    verdicts, statuses = zip(*in_parallel(judge, cores), strict=True)
+    p_gross = np.empty(len(space), points.dtype)
+    p_gross[np.concatenate(cores)] = np.concatenate(verdicts)
+    failures = (Status(int(each)) for each in statuses if each != Status.CONVERGED)
+    return p_gross, next(failures, Status.CONVERGED)
+
+
+def _in_pairs(state: Array) -> Array:
+    return state.reshape(-1, 2)
+
+
+def _pairs(points: ArrayLike) -> np.ndarray:
+    points = np.asarray(as_points(points))
+    if not len(points) or len(points) % 2 or points.shape[1] not in (7, 8):
+        raise InputError("The points must come from vqc.kernels.wind_points, and be at least one.")
+    return points
+
+
+def _total(kernel: Kernel, shared: Kernel | None) -> Kernel:
+    return kernel if shared is None else kernel + shared
+
+
+def _cores(space: np.ndarray, box_size: int) -> list[np.ndarray]:
+    if len(space) <= box_size:
+        return [np.arange(len(space))]
+    return [tile[tile >= 0] for tile in tiles(space, box_size // 2)]
+
+
+def _nearest(space: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """The reports nearest to any of the places."""
+    if len(space) <= count:
+        return np.arange(len(space))
+    outside = np.maximum(np.maximum(places.min(axis=0) - space, space - places.max(axis=0)), 0)
+    gap = np.linalg.norm(outside, axis=1)
+    likely = np.flatnonzero(gap <= np.sort(gap)[min(4 * count, len(gap)) - 1])
+    return likely[np.argsort(KDTree(places).query(space[likely])[0], kind="stable")[:count]]
+
+
+def _rows(reports: np.ndarray) -> np.ndarray:
+    """Their u and v, and −1 up to a round size."""
+    rows = (2 * reports[:, None] + np.arange(2)).ravel()
+    return np.append(rows, np.full(2 * round_size(len(reports)) - len(rows), -1))
+
+
+@jax.jit
+def _factorise(kernel: Kernel, points: Array, scale: Array, rhs: Array) -> tuple[Array, Array]:
+    matrix = local_matrix(kernel, points, jnp.arange(len(points)), scale, 1.0)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return factor, solve_triangular(factor, rhs, lower=True)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _at(box: Box, points: Array, joint: bool) -> tuple[Array, Array]:
+    seen = box.kernel.matrix(points, box.points) * box.scale[None]
+    explained = solve_triangular(box.factor, seen.T, lower=True)
+    if joint:
+        left = box.kernel.matrix(points, points) - explained.T @ explained
+    else:
+        left = box.kernel.variance(points) - jnp.sum(explained**2, axis=0)
+    return box.whitened @ explained, left

@@ -1,0 +1,171 @@
+"""The time that a flight takes, and its sd (eqs. 6 to 8)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import concrete, finite, positive
+from vqc.covariance.wind import wind_points
+from vqc.errors import InputError
+from vqc.winds.analysis import WindField
+
+_RETIMINGS = 2  # the wind sets the time of passing each place, which in turn sets the wind
+
+
+class Route:
+    """Straight or great-circle legs between waypoints, cut into pieces of at most `step` km.
+
+    A wind along it has the shape (pieces, 2), or (2,) if it is the same everywhere.
+
+    Args:
+        positions: Of the waypoints, as for `vqc.kernels.wind_points`.
+        heights: At each waypoint, or one for all. So is `airspeed`, the true airspeed in m/s.
+        start: The time at the first waypoint, in seconds.
+    """
+
+    def __init__(
+        self,
+        positions: ArrayLike,
+        heights: ArrayLike,
+        airspeed: ArrayLike,
+        start: float = 0.0,
+        *,
+        name: str = "1",
+        step: float = 5.0,
+    ) -> None:
+        try:
+            waypoints = np.asarray(finite(positions, "positions"))
+            if waypoints.ndim != 2 or waypoints.shape[1] not in (2, 3):
+                raise InputError(
+                    f"positions need shape (waypoints, 2 or 3), not {waypoints.shape}."
+                )
+            self.name, self.start, self._waypoints = name, float(finite(start, "start")), waypoints
+            cut = _cut(waypoints.astype(float), float(positive(step, "step")))
+            self._progress, self.positions, self.tracks, self.lengths = (
+                part.astype(waypoints.dtype) for part in cut
+            )
+            self.heights = self.along(finite(heights, "heights"))
+            self.airspeed = self.along(positive(airspeed, "airspeed"))
+        except InputError as error:
+            raise InputError(f"Route {name}: {error}") from None
+
+    def along(self, values: ArrayLike) -> np.ndarray:
+        """Values at the waypoints, interpolated to the middle of each piece."""
+        count, values = len(self._waypoints), np.asarray(values)
+        if values.shape not in ((), (count,)):
+            raise InputError(f"{count} waypoints cannot take values of shape {values.shape}.")
+        found = np.interp(self._progress, np.arange(count), np.broadcast_to(values, count))
+        return found.astype(self.lengths.dtype)
+
+    def time(self, wind: Any = (0.0, 0.0)) -> Array:
+        """Seconds (eq. 6). It is differentiable; under a trace, too strong a wind gives NaN."""
+        return jnp.sum(self._durations(wind))
+
+    def points(self, wind: Any = (0.0, 0.0)) -> Array:
+        """The `wind_points` at the middle of each piece, when a flight in this wind passes it."""
+        durations = np.asarray(self._durations(wind))
+        times = self.start + np.cumsum(durations) - durations / 2
+        return wind_points(self.positions, self.heights, times)
+
+    def time_sd(self, wind: ArrayLike, covariance: ArrayLike, *, cross_wind: bool = True) -> Array:
+        """If the wind's errors at `points(wind)` have this covariance (eqs. 7 and 8).
+
+        Without `cross_wind`, only errors in the tail wind count, as in the paper.
+        """
+        self._durations(wind)
+        covariance, size = finite(covariance, "covariance"), self.tracks.size
+        if covariance.shape != (size, size):
+            raise InputError(f"covariance must have shape {size, size}, not {covariance.shape}.")
+        pieces = self.tracks, self.lengths, self.airspeed
+        return _time_sd(self._wind(wind), covariance, cross_wind, *pieces)
+
+    def _wind(self, wind: ArrayLike) -> Array:
+        wind = finite(wind, "wind")
+        if wind.shape not in ((2,), self.tracks.shape):
+            raise InputError(f"wind must have shape (2,) or {self.tracks.shape}, not {wind.shape}.")
+        return wind
+
+    def _durations(self, wind: ArrayLike) -> Array:
+        wind = self._wind(wind)
+        durations = _durations(wind, self.tracks, self.lengths, self.airspeed)
+        if (values := concrete(durations)) is not None and np.isnan(values).any():
+            piece = np.isnan(values).argmax()
+            speed = np.hypot(*np.broadcast_to(wind, self.tracks.shape)[piece])
+            raise InputError(
+                f"Route {self.name} cannot be flown: after {self.lengths[:piece].sum():.0f} km the "
+                f"wind is {speed:.0f} m/s, and the airspeed {self.airspeed[piece]:.0f} m/s."
+            )
+        return durations
+
+
+class Flight(NamedTuple):
+    """In seconds, with the observations and without."""
+
+    time: float
+    time_sd: float
+    background_time: float
+    background_time_sd: float
+
+
+def fly(route: Route, field: WindField, background: Any = (0.0, 0.0)) -> Flight:
+    """The flight through the analysed wind. `background` is the wind along the route before."""
+    points = route.points(background)
+    before = route.time_sd(background, _prior(field.kernel, points))
+    box, wind = field.box_around(points), np.asarray(background)
+    for _ in range(_RETIMINGS + 1):
+        increment, covariance = box.at(np.asarray(route.points(wind)), joint=True)
+        wind = increment.reshape(-1, 2) + np.asarray(background, increment.dtype)
+    found = route.time(wind), route.time_sd(wind, covariance), route.time(background), before
+    return Flight(*map(float, found))
+
+
+_prior = jax.jit(lambda kernel, points: kernel.matrix(points, points))
+
+
+@jax.jit
+def _durations(wind: Array, tracks: Array, lengths: Array, airspeed: Array) -> Array:
+    """By the wind triangle: the aircraft heads into the cross wind enough to hold its track."""
+    (u, v), (east, north) = jnp.broadcast_to(wind, tracks.shape).T, tracks.T
+    ground = u * east + v * north + jnp.sqrt(airspeed**2 - (u * north - v * east) ** 2)
+    return jnp.where(ground > 0, 1000 * lengths / ground, jnp.nan)
+
+
+@jax.jit
+def _time_sd(
+    wind: Array, covariance: Array, cross_wind: bool, tracks: Array, *pieces: Array
+) -> Array:
+    everywhere = jnp.broadcast_to(wind, tracks.shape)
+    slope = jax.grad(lambda wind: _durations(wind, tracks, *pieces).sum())(everywhere)
+    along = tracks * jnp.sum(slope * tracks, axis=1, keepdims=True)
+    slope = jnp.where(cross_wind, slope, along).ravel()
+    return jnp.sqrt(jnp.maximum(slope @ covariance @ slope, 0))
+
+
+def _cut(waypoints: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
+    """Each piece's progress in waypoints, its middle, its track (east, north) and its length."""
+    legs = np.diff(waypoints, axis=0)
+    lengths, radius = np.linalg.norm(legs, axis=1), np.linalg.norm(waypoints[:1])
+    if curved := waypoints.shape[1] == 3:
+        if np.any(lengths > 1.999 * radius):
+            raise InputError("a leg goes half way round the earth. Add a waypoint.")
+        lengths = 2 * radius * np.arcsin(lengths / (2 * radius))
+    counts = np.ceil(lengths / step - 1e-6).astype(int)
+    if not counts.any():
+        raise InputError("it needs at least two waypoints that are apart.")
+    leg = np.repeat(np.arange(len(legs)), counts)
+    share = np.concatenate([(np.arange(count) + 0.5) / max(count, 1) for count in counts])
+    first, second, track = waypoints[leg], waypoints[leg + 1], legs[leg]
+    middle: Any = first + share[:, None] * track
+    if curved:
+        angle, part = lengths[leg, None] / radius, share[:, None]
+        middle = (np.sin((1 - part) * angle) * first + np.sin(part * angle) * second) / np.sin(
+            angle
+        )
+        ahead = np.cross(np.cross(first, second), middle)
+        track = np.column_stack([np.cross(middle, ahead)[:, 2], radius * ahead[:, 2]])
+    track = track / np.linalg.norm(track, axis=1, keepdims=True)
+    return leg + share, middle, track, lengths[leg] / counts[leg]
