@@ -1,11 +1,13 @@
 import contextlib
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
 
+from vqc import cli
 from vqc._batches import one_blas_thread
 
 jax.config.update("jax_enable_x64", True)
@@ -52,3 +54,23 @@ def compilations():
             jax.monitoring.unregister_event_duration_listener(listen)
 
     return watch
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def vqc_command(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, in this process."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("vqc.cli.hardware.cache_folder", lambda: None)
+
+    def run(line):
+        with pytest.raises(SystemExit) as exit:
+            cli.run(line.split())
+        return Run(exit.value.code, *capsys.readouterr())
+
+    return run

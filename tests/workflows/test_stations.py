@@ -141,6 +141,7 @@ def test_a_background_that_does_not_fit_is_refused(options, message, background,
         analyse(network(rng, lon=(-4, 4)), background=background, **options)
 
 
+@pytest.mark.slow
 def test_quality_control_cuts_the_error_at_withheld_stations(real_data):
     def error(qc):
         points = analyse_stations(
@@ -154,6 +155,7 @@ def test_quality_control_cuts_the_error_at_withheld_stations(real_data):
     assert error("varqc") < 0.85 * error("none")
 
 
+@pytest.mark.slow
 def test_private_stations_on_a_model_background(real_data):
     folder = real_data / "stations"
     result = analyse_stations(
@@ -169,3 +171,41 @@ def test_private_stations_on_a_model_background(real_data):
     official = result.points.dropna(subset=["analysis", "TA"])
     assert len(official) > 20
     assert (official["analysis"] - official["TA"]).abs().mean() < 2.5
+
+
+@pytest.mark.parametrize("qc", ["background", "buddy", "simultaneous"])
+@pytest.mark.slow
+def test_a_decision_gives_the_analysis_of_what_it_accepts(qc, rng):
+    table, points = network(rng), network(rng)
+    table.loc[5, "t"] += 12
+    table.loc[6, ["lat", "lon"]] = 20, 0
+    result = analyse(table, at=points, qc=qc, background=10)
+    status = result.report["status"]
+    assert status[5] == "rejected"
+    assert result.report["oma"][5] == pytest.approx(12, abs=1)
+    assert (status[6] == "no buddies") == (qc == "buddy")
+    alone = analyse(table[status != "rejected"], at=points, qc="none", background=10)
+    assert_allclose(result.points["analysis"], alone.points["analysis"], atol=1e-5)
+
+
+def test_one_cressman_pass_is_the_weighted_mean_within_the_radius(rng):
+    table, points = network(rng), network(rng)
+    squared = ((cartesian(points)[:, None] - cartesian(table)) ** 2).sum(-1)
+    weights = np.maximum(200**2 - squared, 0) / (200**2 + squared)
+    result = analyse(table, at=points, qc="none", method="cressman", radii=[200]).points
+    assert_allclose(result["analysis"], weights @ table["t"] / weights.sum(axis=1), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_tuned_radii_come_between_a_poor_guess_and_the_optimum(rng):
+    table, points = network(rng), network(rng)
+    optimum, tuned, poor = (
+        analyse(table, at=points, qc="none", **options).points["analysis_sd"].mean()
+        for options in ({}, {"method": "barnes"}, {"method": "barnes", "radii": [400, 300]})
+    )
+    assert optimum < tuned < 0.7 * poor
+
+
+def test_radii_need_a_method_that_has_them(rng):
+    with pytest.raises(InputError, match="--radii needs --method"):
+        analyse(network(rng), radii=[100])

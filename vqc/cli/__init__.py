@@ -2,19 +2,25 @@
 
 import io
 import os
-import signal
 import sys
+import traceback
 from typing import Annotated, NoReturn
 
 import typer
 
 import vqc
+from vqc.cli import signals
 from vqc.cli.analyse import analyse
 from vqc.cli.demo import demo
+from vqc.cli.desroziers import desroziers
 from vqc.cli.fit import fit
+from vqc.cli.hardware import is_joined
 from vqc.cli.info import info
+from vqc.cli.recondition import recondition
+from vqc.cli.run import run as run_twin
 from vqc.cli.table import table
 from vqc.cli.tune import tune
+from vqc.cli.winds import winds
 from vqc.errors import ComputationError, InputError
 
 __all__: list[str] = []
@@ -28,7 +34,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (demo, analyse, table, fit, tune, info):
+for command in (demo, analyse, table, fit, tune, desroziers, recondition, winds, run_twin, info):
     app.command()(command)
 
 
@@ -49,11 +55,16 @@ def _options(
 
 def main() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA remarks on each program it reloads
-    # As an exit, so that unfinished outputs are removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    signals.listen()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    run(sys.argv[1:])
+    try:
+        run(sys.argv[1:])
+    except Exception:
+        if not is_joined():
+            raise
+        traceback.print_exc()
+        signals.leave(1)
 
 
 def run(arguments: list[str]) -> None:
@@ -70,5 +81,7 @@ def run(arguments: list[str]) -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {message}", file=sys.stderr, flush=True)
+    if is_joined() and status == 1:  # an orderly exit would wait for the process that was lost
+        signals.leave(status)
     sys.exit(status)

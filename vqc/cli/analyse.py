@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-from vqc.cli.options import Json, Plot, option, reads_tables
-from vqc.cli.runtime import check_files, show, start_jax, working
+from vqc.cli.hardware import computes
+from vqc.cli.options import Json, Plot, flag, option, reads_tables
+from vqc.cli.runtime import check_files, show, working
 from vqc.cli.station_options import Stations, Value, describes_stations, files_in
 from vqc.errors import InputError
 
 
+@computes
 @reads_tables
 @describes_stations
 def analyse(
@@ -23,7 +25,14 @@ def analyse(
     at: Annotated[Path | None, option("FILE", "Analyse at this table's points.")] = None,
     report: Annotated[Path | None, option("FILE", "Every input row, with its verdict.")] = None,
     plot: Plot = None,
-    qc: Annotated[str, option("METHOD", "Quality control: varqc, huber or none.")] = "varqc",
+    method: Annotated[str, option("NAME", "variational, cressman or barnes.")] = "variational",
+    radii: Annotated[str | None, option("KM,...", "Of their passes. Tuned if not given.")] = None,
+    qc: Annotated[
+        str, option("METHOD", "varqc, simultaneous, buddy, background, huber or none.")
+    ] = "varqc",
+    local_obs_sd: Annotated[
+        bool, flag("--local-obs-sd", "Raise it where reports fit badly, as in mountains.")
+    ] = False,
     covariance: Annotated[Path | None, option("FILE", "Statistics from `vqc tune`.")] = None,
     json: Json = False,
     *,
@@ -34,7 +43,6 @@ def analyse(
     if (grid is None) == (at is None):
         raise InputError("Say where to analyse: give either --grid KM or --at POINTS.csv.")
     check_files([observations, at, covariance, *files_in(stations)], [out, report], plot)
-    start_jax()
     from vqc import io, workflows
 
     with working("Analysing"):
@@ -42,7 +50,10 @@ def analyse(
             observations,
             value,
             covariance=covariance,
+            method=cast(Any, method.lower()),
+            radii=None if radii is None else _numbers(radii),
             qc=cast(Any, qc.lower()),  # the workflow checks it
+            local_obs_sd=local_obs_sd,
             grid=grid,
             bounds=bounds,
             at=at,
@@ -60,3 +71,10 @@ def analyse(
 
             plots.save(plots.station_analysis(result), plot)
     show(result.summary, json, [out, report, plot])
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"--radii takes numbers, such as 400,200,100, not {text!r}.") from None

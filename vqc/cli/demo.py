@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Annotated
 
+from vqc.cli.hardware import computes
 from vqc.cli.options import Json, Plot, option
-from vqc.cli.runtime import check_files, show, start_jax, working
+from vqc.cli.runtime import check_files, show, working
 
 _FILES = ("observations.csv", "analysis.nc", "report.csv")
 
 
+@computes
 def demo(
     out: Annotated[
         Path | None, option("FOLDER", "Keep the stations, results and figure.", "--out", "-o")
@@ -24,7 +26,6 @@ def demo(
     files = [out / name for name in _FILES] if out else []
     plot = plot or (out / "analysis.png" if out else None)
     check_files([], files, plot)
-    start_jax()
     with working("Analysing"):
         result = workflows.demo(stations, seed)
         if files and result.analysis.field is not None:

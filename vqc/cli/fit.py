@@ -6,10 +6,13 @@ from typing import Annotated, Any
 
 from typer import Argument
 
+from vqc.cli.hardware import computes, distributes, is_leader
 from vqc.cli.options import By, Json, Plot, flag, option, reads_tables
-from vqc.cli.runtime import check_files, show, start_jax, working
+from vqc.cli.runtime import check_files, show, working
 
 
+@distributes
+@computes
 @reads_tables
 def fit(
     files: Annotated[list[Path], Argument(help="Tables of any supported format.")],
@@ -33,7 +36,6 @@ def fit(
 ) -> None:
     """Find the mean and spread of the good data in each group."""
     check_files(files, [out], plot)
-    start_jax()
     from vqc import histograms, io, workflows
 
     settings = histograms.BARWELL if barwell else histograms.FitSettings()
@@ -52,6 +54,8 @@ def fit(
             progress=progress,
             **reading,
         )
+        if not is_leader():
+            return
         io.write_table(result.table, out)
         if plot:
             from vqc import plots

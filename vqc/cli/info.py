@@ -1,12 +1,13 @@
 """vqc info."""
 
+from vqc.cli.hardware import computes
 from vqc.cli.options import Json
-from vqc.cli.runtime import show, start_jax
+from vqc.cli.runtime import show
 
 
+@computes
 def info(json: Json = False) -> None:
     """Show versions, devices and precision."""
     from vqc import workflows
 
-    start_jax()
     show(workflows.info(), json)

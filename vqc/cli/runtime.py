@@ -1,7 +1,6 @@
-"""What a command sets up, and how it speaks."""
+"""How a command checks its files, and how it speaks."""
 
 import contextlib
-import os
 import sys
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,36 +10,20 @@ from typing import Any
 _MOST_ITEMS = 30
 
 
-def start_jax() -> None:
-    """float64, and a cache of compiled programs in the user's own cache folder."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def cache_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vqc"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # with no home, only speed is lost
-        return None
-    return folder if os.access(folder, os.W_OK) else None
-
-
 def check_files(
     inputs: Sequence[Path | str | None],
     tables: Sequence[Path | None],
     plot: Path | None = None,
     extensions: Sequence[str] = (),
+    settings: Path | None = None,
 ) -> None:
     """Find fault with the outputs' names before the work, not after it."""
     from vqc.io.outputs import FIGURE_EXTENSIONS, check_outputs, extension
     from vqc.io.writers import TABLE_EXTENSIONS
 
-    check_outputs([*tables, plot], inputs)
+    check_outputs([*tables, plot, settings], inputs)
+    if settings:
+        extension(settings, [".toml"])
     for path in filter(None, tables):
         extension(path, extensions or TABLE_EXTENSIONS)
     if plot:
@@ -59,7 +42,7 @@ def working(message: str) -> Iterator[Callable[[str, int, int], None]]:
     with contextlib.nullcontext() if bar.disable else bar, together():
         task = bar.add_task(message, total=None)
         yield lambda stage, done, total: bar.update(
-            task, description=stage, completed=done, total=total
+            task, description=stage, completed=done, total=total or None
         )
 
 
@@ -72,14 +55,18 @@ def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] 
     if json:
         print(as_json(summary, indent=2))
         return
-    lines = {name: _text(value) for name, value in summary.items() if name != "notes"}
+    lines = {name: _lines(value) for name, value in summary.items() if name != "notes"}
     width = max(map(len, lines)) + 2
     wrapper = textwrap.TextWrapper(100 - width, break_long_words=False, break_on_hyphens=False)
-    for name, text in lines.items():
-        if text:
-            print(
-                name.replace("_", " ").ljust(width) + ("\n" + " " * width).join(wrapper.wrap(text))
-            )
+    for name, texts in lines.items():
+        if wrapped := [line for text in texts for line in wrapper.wrap(text)]:
+            print(name.replace("_", " ").ljust(width) + ("\n" + " " * width).join(wrapped))
+
+
+def _lines(value: Any) -> list[str]:
+    """A line for each row of a table."""
+    is_table = isinstance(value, list) and all(isinstance(row, Mapping) for row in value)
+    return [_text(row) for row in value] if is_table else [_text(value)]
 
 
 def _text(value: Any) -> str:
@@ -90,4 +77,6 @@ def _text(value: Any) -> str:
         return ", ".join([*map(_text, value[:_MOST_ITEMS]), *more])
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, float) and 1e4 <= abs(value) < 1e7:
+        return f"{value:.0f}"
     return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

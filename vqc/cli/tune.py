@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+from vqc.cli.hardware import computes
 from vqc.cli.options import Json, Plot, option, reads_tables
-from vqc.cli.runtime import check_files, show, start_jax, working
+from vqc.cli.runtime import check_files, show, working
 from vqc.cli.station_options import Stations, Value, describes_stations, files_in
 
 
+@computes
 @reads_tables
 @describes_stations
 def tune(
@@ -24,7 +26,6 @@ def tune(
 ) -> None:
     """Learn a network's error statistics, by likelihood."""
     check_files([observations, *files_in(stations)], [out], plot, extensions=[".toml"])
-    start_jax()
     from vqc import workflows
 
     with working("Tuning"):

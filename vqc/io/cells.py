@@ -30,7 +30,7 @@ _USUAL_FILLS = (
     *(2147483647, -2147483647, -2147483648),
 )
 _DOUBTFUL_FILLS = (-99, -99.9, -99.99, 999.9, 999.99, 9999, 9999.9, 99999, 99999.9, 999999)
-_HUGE = 1e30
+HUGE = 1e30
 
 
 def is_number(cell: str) -> bool:
@@ -101,8 +101,8 @@ def fill_values(values: np.ndarray, name: str) -> list[float]:
     """
     low, high = (float(end.reduce(values)) for end in (np.fmin, np.fmax))
     fills = []
-    if max(-low, high) >= _HUGE:
-        fills = pd.unique(values[np.abs(values) >= _HUGE]).tolist()
+    if max(-low, high) >= HUGE:
+        fills = pd.unique(values[np.abs(values) >= HUGE]).tolist()
     suspects = {
         float(value): code in _USUAL_FILLS
         for code in _USUAL_FILLS + _DOUBTFUL_FILLS

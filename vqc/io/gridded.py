@@ -9,6 +9,7 @@ import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import netcdf
+from vqc.io.cells import HUGE
 from vqc.io.columns import key, listed, tidy_name
 from vqc.io.source import PathLike, opened
 
@@ -73,7 +74,7 @@ def _read(dataset: Any, name: str | None, select: dict[str, Any] | None) -> xr.D
         for d in field.dimensions
     ]
     data = xr.DataArray(netcdf.values(field, tuple(index)).astype(float), dims=field.dimensions)
-    data = data.where(abs(data) < 1e30).mean(others, skipna=False).rename(field.name)
+    data = data.where(abs(data) < HUGE).mean(others, skipna=False).rename(field.name)
     for label, coordinate in (("lat", lat), ("lon", lon)):
         values = xr.DataArray(netcdf.values(coordinate).astype(float), dims=coordinate.dimensions)
         values = values.isel({d: 0 for d in values.dims if d not in plane})

@@ -7,6 +7,7 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import netcdf
+from vqc.io.cells import HUGE
 from vqc.io.columns import key
 from vqc.io.flat_netcdf import spread
 from vqc.io.source import check_rows
@@ -98,12 +99,12 @@ def _add_departures(table: pd.DataFrame) -> None:
     def first(*names: str) -> pd.Series | None:
         return next((table[name] for name in names if name in table), None)
 
-    value = table["value"].where(table["value"].abs() < 1e30)
+    value = table["value"].where(table["value"].abs() < HUGE)
     model = first("hofx", "hofx0", "GsiHofXBc")
     if "ombg" in table:
         table["omb"] = table.pop("ombg").where(value.notna())
     elif model is not None:
-        table["omb"] = value - model.where(model.abs() < 1e30)
+        table["omb"] = value - model.where(model.abs() < HUGE)
     if "oman" in table:
         table["oma"] = table.pop("oman").where(value.notna())
     if (sd := first("EffectiveError", "EffectiveError0", "ObsError")) is not None:

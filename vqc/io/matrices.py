@@ -18,6 +18,7 @@ from vqc.io.rcov import rcov_bytes, read_rcov
 from vqc.io.source import PathLike, damage_reported, opened
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.layout import SPACES, is_text, split, trimmed
+from vqc.io.text.reader import GUARDED
 from vqc.io.writers import check_version, write_netcdf, write_table
 
 MatrixFormat = Literal["rcov", "jedi", "netcdf", "csv", "npy"]
@@ -55,19 +56,22 @@ def write_matrix(
     matrix: Any,
     path: PathLike,
     *,
-    format: MatrixFormat | None = None,
+    format: str | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a square DataFrame with its labels, or an array with labels 1, 2, ...
 
     Args:
-        format: By default from the name: .nc, .csv, .npy, or `Rcov...` or .rcov. `.npy` has no
+        settings: `matrix.attrs["settings"]` unless given.
+        format: rcov, jedi, netcdf, csv or npy.
+            By default from the name: .nc, .csv, .npy, or `Rcov...` or .rcov. `.npy` has no
             room for labels, nor Rcov for settings.
     """
     if not isinstance(matrix, pd.DataFrame):
         matrix = _labelled(np.asarray(matrix), None, "")
     _check(matrix)
     chosen = matrix_format(path, format)
+    settings = matrix.attrs.get("settings") if settings is None else settings
     inputs = [matrix.attrs.get("path"), *matrix.attrs.get("inputs", [])]
     if chosen == "csv":
         table = matrix.rename_axis(index="channel", columns=None).reset_index()
@@ -178,7 +182,7 @@ def _from_text(data: bytes) -> pd.DataFrame:
     except ValueError as error:
         bad = next((i for i, cell in enumerate(text) if not cells.is_number(cell)), 0)
         raise InputError(f"line {body[bad // len(body)].line}: {error}.") from None
-    labels = labels and [re.sub(r"^'(?=['=+\-@])", "", label) for label in labels]
+    labels = labels and [re.sub(GUARDED, "", label) for label in labels]
     return _labelled(values.reshape(len(body), -1), labels, "csv")
 
 

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -16,6 +17,16 @@ FIGURE_EXTENSIONS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _pending: contextvars.ContextVar[dict[Path, Path] | None] = contextvars.ContextVar(
     "pending", default=None
 )
+_drafts: set[Path] = set()
+_renaming = threading.Lock()
+
+
+def abandon_drafts() -> None:
+    """For a process about to end. A set of files that is taking its names finishes first."""
+    _renaming.acquire()
+    for draft in list(_drafts):
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
@@ -53,15 +64,17 @@ def together() -> Iterator[None]:
     token = _pending.set(pending)
     try:
         yield
-        for draft, path in pending.items():
-            if path.exists():
-                shutil.copymode(path, draft)
-            draft.replace(path)
+        with _renaming:
+            for draft, path in pending.items():
+                if path.exists():
+                    shutil.copymode(path, draft)
+                draft.replace(path)
     finally:
         _pending.reset(token)
         for draft in pending:
             with contextlib.suppress(OSError):
                 draft.unlink()
+            _drafts.discard(draft)
 
 
 @contextlib.contextmanager
@@ -74,6 +87,8 @@ def drafted(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Iterator[
         pending = _pending.get()
         assert pending is not None
         pending[draft] = target
+        with _renaming:
+            _drafts.add(draft)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             yield draft

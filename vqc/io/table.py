@@ -84,7 +84,7 @@ def read_table(
         except InputError as error:
             raise InputError(f"{path} and {analysis} are not a pair: {error}") from None
         table.attrs["inputs"] = [str(analysis)]
-    if not _is_plain(table):
+    if not is_plain(table):
         first = [name for name in TIDY if name in table]
         table = table[first + [name for name in table if name not in first]]
     try:
@@ -118,7 +118,7 @@ def _tidied(
         raise InputError("the table has no rows.")
     blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}}
     table.attrs = blank | {"format": "DataFrame", "converted": [], "notes": []} | table.attrs
-    tidy.recognise(table, columns or {}, synonyms=_is_plain(table))
+    tidy.recognise(table, columns or {}, synonyms=is_plain(table))
     tidy.standardise(table, _words(missing), fill_values)
     units = table.attrs["units"]
     table.attrs["units"] = {name: units[name] for name in table if units.get(name)}
@@ -155,7 +155,7 @@ def _read(source: Source, text: Any, encoding: str | None, sheet: str | None) ->
     return table
 
 
-def _is_plain(table: pd.DataFrame) -> bool:
+def is_plain(table: pd.DataFrame) -> bool:
     """Whether its headings are the user's own, rather than a format's."""
     return not table.attrs["format"].startswith(("GSI", "IODA", "DART", "ODB"))
 

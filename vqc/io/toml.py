@@ -4,26 +4,40 @@ import difflib
 import json
 import tomllib
 import typing
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Annotated, Any, TypeVar
 
 import pydantic
 
 from vqc.errors import InputError
 from vqc.io.columns import listed
+from vqc.io.outputs import drafted, extension
 from vqc.io.source import PathLike, opened
 from vqc.io.text.decoding import as_utf8
+from vqc.io.writers import check_version
 
 
 class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+Number = Annotated[float, pydantic.Field(strict=True)]
+Size = Annotated[float, pydantic.Field(gt=0, strict=True)]
 S = TypeVar("S", bound=Section)
+T = TypeVar("T")
 
 
 def read_toml(path: PathLike, schema: type[S], newest: int) -> S:
     """`newest` is the latest `format_version` that the schema describes."""
+    return _read(path, newest, lambda content: validated(schema, content))
+
+
+def read_toml_table(path: PathLike, newest: int) -> dict[str, Any]:
+    """Checked for its version alone."""
+    return _read(path, newest, dict)
+
+
+def _read(path: PathLike, newest: int, check: Callable[[dict[str, Any]], T]) -> T:
     with opened(path) as source:
         try:
             if source.kind != "text":
@@ -31,12 +45,9 @@ def read_toml(path: PathLike, schema: type[S], newest: int) -> S:
             content = tomllib.loads(as_utf8(source.read(), None, []).decode())
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}.") from None
-        version = content.get("format_version", newest)
-        if isinstance(version, int) and version > newest:
-            raise InputError(
-                f"it has format version {version}, and this vqc reads up to {newest}. Upgrade vqc."
-            )
-        return validated(schema, content)
+        if isinstance(version := content.get("format_version"), int):
+            check_version(version, newest)
+        return check(content)
 
 
 def validated(schema: type[S], content: Mapping[str, Any]) -> S:
@@ -45,26 +56,68 @@ def validated(schema: type[S], content: Mapping[str, Any]) -> S:
     except pydantic.ValidationError as error:
         # A misspelt key also leaves one missing, and is the better clue.
         fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    *parents, last = fault["loc"] or ("",)
+    *parents, _ = fault["loc"] or ("",)
     place = ".".join(str(part + 1) if isinstance(part, int) else part for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
-        known = _keys(schema, parents)
-        near = difflib.get_close_matches(str(last).lower(), known, 1)
-        hint = f"Did you mean {near[0]}?" if near else f"The keys are {listed(known)}."
-        raise InputError(f"{place} is not a known key. {hint}")
+        raise unknown_key(place, _keys(schema, parents), _full_keys(schema))
     if fault["type"] == "missing":
         raise InputError(f"{place} is missing.")
-    raise InputError(
-        f"{place} = {fault['input']!r:.60}: {fault['msg'].removeprefix('Value error, ')}."
-    )
+    reason = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "value_error" and isinstance(fault["input"], dict):
+        raise InputError(f"{reason}.")  # about several keys together
+    raise InputError(f"{place} = {fault['input']!r:.60}: {reason}.")
+
+
+def unknown_key(place: str, known: Collection[str], elsewhere: Collection[str] = ()) -> InputError:
+    last = place.rpartition(".")[2].lower()
+    misplaced = [key for key in elsewhere if key.rpartition(".")[2] == last and key != place]
+    near = difflib.get_close_matches(last, known, 1, 0.8) or misplaced
+    near = near or difflib.get_close_matches(last, known, 1)
+    hint = f"Did you mean {' or '.join(near)}?" if near else f"The keys are {listed(list(known))}."
+    return InputError(f"{place} is not a known key. {hint}")
+
+
+def _section_of(kind: Any) -> type[Section] | None:
+    options = (kind, *typing.get_args(kind))
+    return next((k for k in options if isinstance(k, type) and issubclass(k, Section)), None)
+
+
+def _full_keys(schema: type[Section]) -> list[str]:
+    keys = []
+    for name, field in schema.model_fields.items():
+        inner = _section_of(field.annotation)
+        keys += [f"{name}.{key}" for key in _full_keys(inner)] if inner else [name]
+    return keys
 
 
 def _keys(schema: Any, parents: list[int | str]) -> list[str]:
     for name in (part for part in parents if isinstance(part, str)):
-        kind = schema.model_fields[name].annotation
-        options = (kind, *typing.get_args(kind))
-        schema = next(k for k in options if isinstance(k, type) and issubclass(k, Section))
+        schema = _section_of(schema.model_fields[name].annotation)
     return list(schema.model_fields)
+
+
+def write_toml(
+    path: PathLike, content: Section, title: str, comments: Mapping[str, str], inputs: Sequence[Any]
+) -> None:
+    """`inputs` are files that must not be overwritten."""
+
+    def lines(values: Mapping[str, Any], prefix: str) -> list[str]:
+        plain, nested = [], []
+        for name, value in values.items():
+            if isinstance(value, list) and not prefix:
+                for row in value:
+                    nested += ["", f"[[{name}]]", *lines(row, f"{name}.")]
+            elif isinstance(value, Mapping) and prefix != "record.":
+                if value or prefix:
+                    nested += ["", f"[{prefix}{name}]", *lines(value, f"{prefix}{name}.")]
+            else:
+                plain.append(entry(name, value, comments.get(name, "")))
+        return plain + nested
+
+    extension(path, [".toml"])
+    text = "\n".join([f"# {title}", *lines(content.model_dump(exclude_none=True), "")])
+    with drafted(path, inputs) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
 
 
 def entry(name: str, value: Any, comment: str = "") -> str:

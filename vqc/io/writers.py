@@ -100,11 +100,10 @@ def recorded_units(path: Path) -> dict[str, str]:
     return known if size == path.stat().st_size else {}
 
 
-def check_version(version: Any) -> None:
-    if version is not None and version not in range(1, FORMAT_VERSION + 1):
+def check_version(version: Any, newest: int = FORMAT_VERSION) -> None:
+    if version is not None and version not in range(1, newest + 1):
         raise InputError(
-            f"it has format version {version}, and this vqc reads up to {FORMAT_VERSION}. "
-            "Upgrade vqc."
+            f"it has format version {version}, and this vqc reads up to {newest}. Upgrade vqc."
         )
 
 

@@ -19,7 +19,7 @@ def station_analysis(result: StationAnalysis) -> Figure:
     """The field, its sd, the stations with the rejected ones marked, and the convergence."""
     settings = result.summary["settings"]
     unit = literal(settings.get("units", ""))
-    judged = result.report[result.report["status"].isin(["accepted", "rejected"])]
+    judged = result.report.dropna(subset="p_gross")
     shown = judged if result.points is None else result.points.dropna(subset="analysis")
     bounds = settings.get("bounds") or bounds_around(_sites(judged, shown), 10, [])
     figure = Figure(figsize=(12, 10), layout="constrained")
@@ -68,7 +68,10 @@ def _frame(axes: Axes, bounds: list[float], title: str) -> None:
 
 
 def _verdicts(axes: Axes, judged: pd.DataFrame, bounds: list[float]) -> Any:
-    accepted, rejected = (judged[judged["status"] == each] for each in ("accepted", "rejected"))
+    accepted, rejected = (
+        judged[judged["status"] != "rejected"],
+        judged[judged["status"] == "rejected"],
+    )
     limit = (accepted["omb"].abs().quantile(0.98) if len(accepted) else 0) or 1
     colours = {"c": accepted["omb"], "cmap": "coolwarm", "vmin": -limit, "vmax": limit}
     image = _dots(axes, accepted, bounds, **colours)
@@ -78,14 +81,13 @@ def _verdicts(axes: Axes, judged: pd.DataFrame, bounds: list[float]) -> Any:
     _frame(axes, bounds, "Stations: observation minus background")
     key = [Line2D([], [], linestyle="", color="black", marker=marker) for marker in ".x"]
     labels = [f"{len(accepted):,} accepted", f"{len(rejected):,} rejected"]
-    axes.legend(key, labels, loc="upper left")
+    axes.legend(key, labels, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
     return image
 
 
 def _convergence(axes: Axes, history: pd.DataFrame) -> None:
     axes.plot(history.index, history["cost"], color="C0")
-    axes.set(title="Convergence", xlabel="Iteration")
-    axes.set_box_aspect(0.9)
+    axes.set(title="Convergence, through each stage of the quality control", xlabel="Iteration")
     axes.set_ylabel("Cost", color="C0")
     if (history["cost"] > 0).all() and history["cost"].max() > 10 * history["cost"].min():
         axes.set_yscale("log")

@@ -1,7 +1,7 @@
 """Histograms from tables: of raw values, or ready-made."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,13 @@ from vqc.errors import InputError
 from vqc.histograms.binning import Bins
 from vqc.io import cells, columns
 from vqc.workflows.groups import Groups
-from vqc.workflows.tables import about
 
 _SAMPLE = 2000  # values of each group, from which its bins are chosen
 _COUNTS = ("count", "counts", "frequency", "freq", "n")
 _CENTRES = ("centre", "center", "bincentre", "bincenter", "mid", "bin", "value", "omb", "x")
 _LEFTS = ("left", "binleft", "lower", "binlower", "low", "lo", "binmin", "binstart", "edge")
 
-Tables = Callable[[], Iterator[pd.DataFrame]]
+Tables = Callable[[Callable[[pd.DataFrame, int], Any]], Iterator[Any]]  # maps a function over them
 
 
 class Counted(NamedTuple):
@@ -38,18 +37,22 @@ def count_values(
 ) -> Counted:
     """Two passes, one table at a time: to choose the bins from a sample, then to count."""
 
-    def values() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for table in tables():
-            with about(table, "table"):
-                name = columns.find(table, value)
-                numbers, own = cells.numbers(table, name), groups.number(table)
-            yield numbers[np.isfinite(numbers)], own[np.isfinite(numbers)]
+    def values(table: pd.DataFrame, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers = cells.numbers(table, columns.find(table, value))
+        return numbers[np.isfinite(numbers)], group[np.isfinite(numbers)]
 
-    rng = np.random.default_rng(0)
+    def fewer(sample: pd.DataFrame) -> pd.DataFrame:
+        return sample.sort_values("lot").groupby("group").head(_SAMPLE)
+
+    def draw(table: pd.DataFrame, number: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        keys, local = groups.within(table)
+        numbers, own = values(table, local)
+        lots = np.random.default_rng(number).random(len(own))
+        return keys, fewer(pd.DataFrame({"value": numbers, "group": own, "lot": lots}))
+
     sample = pd.DataFrame({"value": [], "group": np.zeros(0, int), "lot": []})
-    for numbers, own in values():
-        drawn = pd.DataFrame({"value": numbers, "group": own, "lot": rng.random(len(own))})
-        sample = pd.concat([sample, drawn]).sort_values("lot").groupby("group").head(_SAMPLE)
+    for keys, drawn in tables(draw):
+        sample = fewer(pd.concat([sample, drawn.assign(group=groups.adopt(keys)[drawn["group"]])]))
     if sample.empty:
         raise InputError(f"Every value of {value} is missing.")
     size = len(groups)
@@ -63,10 +66,16 @@ def count_values(
         )
     # Sums about a typical value lose nothing to cancellation.
     centre = sample.groupby("group")["value"].median().reindex(range(size)).to_numpy()
+
+    def count(table: pd.DataFrame, _: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        numbers, own = values(table, groups.number(table))
+        moments = [np.bincount(own, (numbers - centre[own]) ** power, size) for power in range(3)]
+        return bins.count(numbers, own), moments
+
     counts, sums = bins.count([]), np.zeros((3, size))
-    for numbers, own in values():
-        counts += bins.count(numbers, own)
-        sums += [np.bincount(own, (numbers - centre[own]) ** power, size) for power in range(3)]
+    for more, moments in tables(count):
+        counts += more
+        sums += moments
     return Counted(counts, bins.edges, *_moments(sums, centre))
 
 
@@ -81,9 +90,8 @@ def gather_counts(
 ) -> Counted:
     """From rows of (keys, bin, count). Those of the same bin add, and a bin not listed is empty."""
     total, lefts = None, set()
-    for table in tables():
-        with about(table, "table"):
-            rows, left = _bin_rows(table, value, groups)
+    for keys, rows, left in tables(lambda table, _: _bin_rows(table, value, groups)):
+        rows = rows.assign(group=groups.adopt(keys)[rows["group"]])
         lefts.add(left)
         rows = rows if total is None else pd.concat([total, rows])
         total = rows.groupby(["group", "place"], as_index=False).sum()
@@ -122,12 +130,14 @@ def _widths(least_gap: np.ndarray, extent: np.ndarray) -> np.ndarray:
         return np.nan_to_num(extent / np.round(extent / least_gap), nan=1.0)
 
 
-def _bin_rows(table: pd.DataFrame, value: str | None, groups: Groups) -> tuple[pd.DataFrame, bool]:
-    numbers = groups.number(table)
-    by_key = {columns.key(name): name for name in table if name not in groups.names}
+def _bin_rows(
+    table: pd.DataFrame, value: str | None, groups: Groups
+) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
+    keys, numbers = groups.within(table)
+    by_key = {columns.key(name): name for name in table if name not in keys}
 
-    def first(keys: Sequence[str]) -> str | None:
-        return next((by_key[key] for key in keys if key in by_key), None)
+    def first(words: Sequence[str]) -> str | None:
+        return next((by_key[key] for key in words if key in by_key), None)
 
     count = first(_COUNTS)
     place = columns.find(table, value) if value else first(_LEFTS) or first(_CENTRES)
@@ -143,4 +153,4 @@ def _bin_rows(table: pd.DataFrame, value: str | None, groups: Groups) -> tuple[p
             raise InputError(
                 f"{columns.place(table, bad.idxmax())}: {column} is missing or negative."
             )
-    return rows, columns.key(place) in _LEFTS
+    return keys, rows, columns.key(place) in _LEFTS

@@ -20,15 +20,24 @@ class Groups:
         return len(self._numbers)
 
     def number(self, table: pd.DataFrame) -> np.ndarray:
+        keys, local = self.within(table)
+        return self.adopt(keys)[local]
+
+    def within(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+        """The keys of one table's groups, and which of those each row has."""
         names = list(dict.fromkeys(columns.find(table, name) for name in self.by))
-        self.names = self.names or names
         local = np.zeros(len(table), np.int64)
         for name in names:
             codes, distinct = pd.factorize(table[name], use_na_sentinel=False)
             local = pd.factorize(local * len(distinct) + codes)[0]
         examples = table[names].iloc[np.unique(local, return_index=True)[1]].astype(object)
-        keys = map(tuple, examples.where(examples.notna(), None).to_numpy())
-        return np.array([self._numbers.setdefault(key, len(self._numbers)) for key in keys])[local]
+        return examples.where(examples.notna(), None), local
+
+    def adopt(self, keys: pd.DataFrame) -> np.ndarray:
+        """The number of each key. New ones are added."""
+        self.names = self.names or list(keys)
+        rows = map(tuple, keys.to_numpy())
+        return np.array([self._numbers.setdefault(key, len(self._numbers)) for key in rows])
 
     def keys(self) -> pd.DataFrame:
         """A row for each group, in the keys' order; the index is its number."""

@@ -1,6 +1,6 @@
 """The robust mean and spread of each group of values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Unpack
 
@@ -8,25 +8,27 @@ import jax
 import numpy as np
 import pandas as pd
 
+from vqc._processes import shared_out, shares
 from vqc.errors import InputError
 from vqc.histograms.binning import check_binning
 from vqc.histograms.fit import HistogramFit, fit_histograms
 from vqc.histograms.settings import FitSettings, FitStatus
 from vqc.io import columns
 from vqc.io.table import Reading
+from vqc.workflows.arithmetic import computing
 from vqc.workflows.counting import count_values, gather_counts
 from vqc.workflows.groups import Groups
 from vqc.workflows.tables import (
+    EachTable,
     Progress,
     TableLike,
-    about,
-    each_table,
     file_name,
     provenance,
     several,
 )
 
 _IN_THE_VALUES_UNIT = ("mean", "sd", "range")  # words in a column's name
+_POOR = 5
 
 
 @dataclass(frozen=True)
@@ -73,16 +75,16 @@ def fit_groups(
     notes: list[str] = []
     groups, units = Groups(by), set()
     value = value or (None if counts else "omb")
-    read = each_table(sources, [value], notes, report, **reading)
+    each = EachTable(sources, notes, report, reading)
 
-    def checked_tables() -> Iterator[pd.DataFrame]:
-        for table in read():
-            yield table
-            _note_mixtures(table, groups.names, notes)
-            # Groups of different variables may well have different units.
-            if value and not {"variable", "unit", "units"} & set(map(columns.key, groups.names)):
-                with about(table, "table"):
-                    units.add(columns.unit_of(table, columns.find(table, value)))
+    def checked_tables(function: Callable[[pd.DataFrame, int], Any]) -> Iterator[Any]:
+        def inspected(table: pd.DataFrame, number: int) -> Any:
+            return function(table, number), *_inspect(table, groups.by, value)
+
+        for result, stated, mixtures in each.map(inspected, value):
+            units.add(stated)
+            notes.extend(mixtures)
+            yield result
 
     if value and not counts:
         counted = count_values(checked_tables, value, groups, bin_width, range, notes)
@@ -98,9 +100,21 @@ def fit_groups(
         finished.append(count)
         report("Fitting", sum(finished), len(order))
 
-    with jax.enable_x64(True):
-        fit = fit_histograms(histograms, edges, adapt_range, settings=settings, progress=tick)
-    fit = jax.device_get(fit)
+    # Similar counts of bins share a compilation.
+    extra = ((0, 0), (0, -histograms.shape[1] % 32))
+    longer = np.pad(histograms, extra, constant_values=np.nan)
+    even = edges[:, :1] + np.diff(edges[:, [0, -1]]) / histograms.shape[1] * np.arange(
+        longer.shape[1] + 1
+    )
+
+    def fit_some(rows: slice) -> HistogramFit:
+        found = fit_histograms(
+            longer[rows], even[rows], adapt_range, settings=settings, progress=tick
+        )
+        return jax.device_get(found)
+
+    with computing():
+        fit = jax.tree.map(lambda *x: np.concatenate(x), *shared_out(fit_some, shares(len(order))))
     names = {status.value: status.name.lower() for status in FitStatus}
     results = {
         "n": n.astype(np.int64) if (n % 1 == 0).all() else n,
@@ -128,6 +142,13 @@ def fit_groups(
     statuses = {str(name): int(count) for name, count in table["status"].value_counts().items()}
     for name in statuses.keys() - {"converged"}:
         notes.append(f"{statuses[name]:,} {name}: {FitStatus[name.upper()].advice}")
+    if poor := int(
+        ((table["status"] == "converged") & (table["reduced_chi_square"] > _POOR)).sum()
+    ):
+        notes.append(
+            f"{poor:,} converged fit(s) have a reduced_chi_square above {_POOR}, so a Gaussian "
+            "and a floor describe them only roughly. See --plot."
+        )
     summary = {
         "values": n.sum().round().astype(int).item(),
         "groups": len(table),
@@ -136,9 +157,15 @@ def fit_groups(
     return GroupFits(table, histograms, edges, fit, summary | {"notes": list(dict.fromkeys(notes))})
 
 
-def _note_mixtures(table: pd.DataFrame, keys: list[str], notes: list[str]) -> None:
+def _inspect(table: pd.DataFrame, by: list[str], value: str | None) -> tuple[str | None, list[str]]:
+    """The values' unit, and notes on groups that mix what should be apart."""
+    keys, notes = list(dict.fromkeys(columns.find(table, name) for name in by)), []
     for name in ("variable", "channel"):
         if name in table and name not in keys:
             groups = table.groupby(keys or np.zeros(len(table)), dropna=False)
             if groups[name].nunique().max() > 1:
                 notes.append(f"Several {name}s are fitted together. To part them, add --by {name}.")
+    # Groups of different variables may well have different units.
+    if not value or {"variable", "unit", "units"} & set(map(columns.key, keys)):
+        return None, notes
+    return columns.unit_of(table, columns.find(table, value)), notes

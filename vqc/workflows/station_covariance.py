@@ -11,18 +11,15 @@ from pydantic import Field
 from vqc.costs.penalties import Gaussian, GrossError, Huber, Penalty
 from vqc.covariance import kernels
 from vqc.io import columns
-from vqc.io.outputs import drafted, extension
 from vqc.io.source import PathLike
-from vqc.io.toml import Section, entry, read_toml
+from vqc.io.toml import Number, Section, Size, read_toml, write_toml
 from vqc.workflows.sites import Sites
 
 FORMAT_VERSION = 1
 GROSS_PROBABILITY = 0.05
 _GROSS_RANGE = 12.0  # sds of a departure; about that of Lorenc's example
 
-QualityControl = Literal["varqc", "huber", "none"]
-KernelName = Literal["gaussian", "matern12", "matern32", "matern52", "soar", "gaspari-cohn"]
-Size = Annotated[float, Field(gt=0, strict=True)]
+QualityControl = Literal["varqc", "simultaneous", "buddy", "background", "huber", "none"]
 
 _COMMENTS = {
     "length_scale": "km",
@@ -52,10 +49,10 @@ class StationCovariance(Section):
     """
 
     format_version: Literal[1] = 1
-    kernel: KernelName
+    kernel: kernels.KernelName
     units: str | None = None
     obs_sd: Size
-    vertical_gradient: Annotated[float, Field(strict=True)] | None = None
+    vertical_gradient: Number | None = None
     gross_probability: Annotated[float, Field(ge=0, lt=1, strict=True)] = GROSS_PROBABILITY
     gross_range: Size | None = None
     scale: Annotated[list[Scale], Field(min_length=1)]
@@ -67,21 +64,8 @@ class StationCovariance(Section):
         return read_toml(path, cls, FORMAT_VERSION)
 
     def write(self, path: PathLike) -> None:
-        extension(path, [".toml"])
-        content = self.model_dump(exclude_none=True)
-        scales, groups, record = (content.pop(name, None) for name in ("scale", "groups", "record"))
-        lines = ["# Error statistics for `vqc analyse --covariance`. They may be edited."]
-        sections = [("", content), *(("[[scale]]", scale) for scale in scales)]
-        if groups:
-            sections += [
-                ("[groups]", {"column": groups["column"]}),
-                ("[groups.obs_sd]", groups["obs_sd"]),
-            ]
-        for title, values in sections + [("[record]", record)] * bool(record):
-            lines += ["", title] * bool(title)
-            lines += [entry(name, value, _COMMENTS.get(name, "")) for name, value in values.items()]
-        with drafted(path, [self.record.get("observations")]) as draft:
-            draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        title = "Error statistics for `vqc analyse --covariance`. They may be edited."
+        write_toml(path, self, title, _COMMENTS, [self.record.get("observations")])
 
     @property
     def departure_sd(self) -> float:

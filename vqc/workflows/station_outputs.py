@@ -14,8 +14,9 @@ from vqc.workflows.background import StationBackground
 from vqc.workflows.grid import Grid
 from vqc.workflows.network import Network
 from vqc.workflows.sites import Sites
+from vqc.workflows.station_correction import CorrectedField
 from vqc.workflows.station_covariance import StationCovariance
-from vqc.workflows.tables import with_own_headings
+from vqc.workflows.tables import extended
 
 _IN_THE_VALUES_UNIT = ("analysis", "analysis_sd", "background", "omb", "oma")
 
@@ -23,6 +24,7 @@ _IN_THE_VALUES_UNIT = ("analysis", "analysis_sd", "background", "omb", "oma")
 @dataclass(frozen=True)
 class Evaluator:
     fit: FieldAnalysis
+    field: FieldAnalysis | CorrectedField
     model: StationCovariance
     prior: StationBackground
     unit: str | None
@@ -46,12 +48,13 @@ class Evaluator:
         added = {name: _spread(values[name], sites.placed) for name in ("analysis", "analysis_sd")}
         return self._extended(table, added)
 
-    def report(self, network: Network) -> pd.DataFrame:
+    def report(self, network: Network, lonely: np.ndarray) -> pd.DataFrame:
         added = {
             name: _spread(np.asarray(getattr(self.fit, name)), network.usable)
             for name in ("omb", "oma", "p_gross", "weight")
         }
-        verdict = np.where(added["p_gross"] > 0.5, "rejected", "accepted")
+        kept = np.where(_spread(lonely, network.usable) == 1, "no buddies", "accepted")
+        verdict = np.where(added["p_gross"] > 0.5, "rejected", kept)
         added["status"] = np.where(network.usable, verdict, network.reason)
         return self._extended(network.table, added)
 
@@ -69,34 +72,24 @@ class Evaluator:
         if count := (~inside).sum():
             self.notes.append(f"{count:,} {noun}(s) are outside the background: no analysis there.")
         coordinates = self.model.coordinates(sites.only(inside))
-        increment, sd = self.fit.increment(coordinates), self.fit.sd(coordinates)
-        if not np.isfinite(increment + sd).all():
+        increment, sd = self.field.increment(coordinates), self.field.sd(coordinates)
+        if sd is None:
+            self.notes.append("There is no sd: at this size only --method variational gives one.")
+        if not np.isfinite(increment + (0 if sd is None else sd)).all():
             raise ComputationError("The analysis is not finite everywhere. Raise --obs-sd.")
         values = {
             "analysis": background + _spread(increment, inside),
-            "analysis_sd": _spread(sd, inside),
+            "analysis_sd": _spread(np.nan if sd is None else sd, inside),
             "background": background,
         }
         return values if ground is None else values | {"elevation": sites.elevation}
 
     def _extended(self, table: pd.DataFrame, added: dict[str, np.ndarray]) -> pd.DataFrame:
-        """The user's table with new columns. One of the same name moves to NAME_input."""
-        table = with_own_headings(table)
-        units = table.attrs["units"]
-        for name, values in added.items():
-            moved = name
-            while moved in table:
-                moved += "_input"
-            table = table.rename(columns={name: moved}).assign(**{name: values})
-            if name in units:
-                units[moved] = units.pop(name)
-            if self.unit and name in _IN_THE_VALUES_UNIT:
-                units[name] = self.unit
-        table.attrs |= {"units": units, **self.record}
-        return table
+        stated = {name: self.unit for name in added if self.unit and name in _IN_THE_VALUES_UNIT}
+        return extended(table, added, stated, self.record)
 
 
-def _spread(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _spread(values: np.ndarray | float, rows: np.ndarray) -> np.ndarray:
     column = np.full(len(rows), np.nan)
     column[rows] = values
     return column

@@ -1,7 +1,7 @@
 """Learning whichever of a network's error statistics the user did not give."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from vqc._batches import filled, with_repeats
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.kernels import BY_NAME
 from vqc.covariance.scattered import Scattered
@@ -18,6 +19,7 @@ from vqc.minimisers.status import Status
 from vqc.tuning.fit import Tuning, tune
 from vqc.tuning.parameters import Fixed, LogNormal, Positive
 from vqc.tuning.robust import Robust
+from vqc.workflows.arithmetic import computing
 from vqc.workflows.departures import Departures
 from vqc.workflows.station_covariance import (
     GROSS_PROBABILITY,
@@ -28,7 +30,7 @@ from vqc.workflows.station_covariance import (
 )
 from vqc.workflows.tables import about
 
-_FEWEST, _FEWEST_FOR_TWO_SCALES = 12, 100
+FEWEST, _FEWEST_FOR_TWO_SCALES = 12, 100
 _LARGEST_EXACT, _MOST_POINTS = 400, 8000
 _MOST_GROUPS = 50
 _MOST_TIED = 0.4
@@ -134,19 +136,23 @@ def learn(
     if (copies := _copies(data, case)).any():
         notes.append(f"{copies.sum():,} repeated report(s) were left out of the tuning.")
         omb = np.where(copies, np.nan, omb)
-    with jax.enable_x64(True):
+    model, rows = _Model(given.kernel_name), with_repeats(len(omb))
+    with computing():
         tuning = tune(
-            _Model(given.kernel_name),
+            model,
             parameters,
-            omb,
-            points,
-            groups,
-            trend=np.array(trend, float).T if trend else None,
+            filled(omb, np.nan),
+            points[rows],
+            groups[rows],
+            trend=np.array(trend, float).T[rows] if trend else None,
             robust=Robust(given.gross_probability, given.gross_range and 1 / given.gross_range),
             method="exact" if len(omb) <= _LARGEST_EXACT else "vecchia",
             most_points=_MOST_POINTS,
             tolerance=0.01,
         )
+        covariance = model(tuning.parameters, points, groups)
+    assert tuning.p_gross is not None
+    tuning = replace(tuning, covariance=covariance, p_gross=tuning.p_gross[: len(omb)])
     if not tuning.converged:
         if not np.isfinite(tuning.log_likelihood):
             raise ComputationError(f"The tuning failed. {_GIVE}")
@@ -207,9 +213,9 @@ def _as_given(data: Departures, given: Given) -> StationCovariance:
 def _obstacle(data: Departures) -> str | None:
     values = data.network.values
     places = len(np.unique(np.round(data.sites.positions, 2), axis=0))
-    if len(values) < _FEWEST:
-        return f"there are only {len(values)} usable reports, and it takes {_FEWEST}"
-    if places < _FEWEST // 2:
+    if len(values) < FEWEST:
+        return f"there are only {len(values)} usable reports, and it takes {FEWEST}"
+    if places < FEWEST // 2:
         return (
             "all the stations are in one place"
             if places == 1

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, Unpack, get_args
+from typing import Any, Literal, Unpack, get_args
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vqc.analysis.field import FieldAnalysis, analyse_field
+from vqc._arrays import one_of
+from vqc.analysis.field import FieldAnalysis
 from vqc.errors import ComputationError, InputError
 from vqc.io.source import PathLike
 from vqc.io.table import Reading
 from vqc.io.units import parse as parse_unit
 from vqc.minimisers.status import Status
+from vqc.workflows.arithmetic import computing
 from vqc.workflows.background import (
     FieldLike,
     StationBackground,
@@ -25,8 +27,10 @@ from vqc.workflows.departures import Departures, Surroundings, read_departures
 from vqc.workflows.grid import bounds_around, grid_within
 from vqc.workflows.network import Network
 from vqc.workflows.sites import Sites, elevation_column, read_sites
+from vqc.workflows.station_correction import CorrectedField
 from vqc.workflows.station_covariance import QualityControl, StationCovariance
 from vqc.workflows.station_outputs import Evaluator
+from vqc.workflows.station_quality import controlled_analysis
 from vqc.workflows.station_tuning import Given, learn, readable, require_positive
 from vqc.workflows.tables import (
     TableLike,
@@ -34,9 +38,11 @@ from vqc.workflows.tables import (
     as_table,
     file_name,
     provenance,
+    reading_beside,
     reading_notes,
-    with_own_headings,
 )
+
+Method = Literal["variational", "cressman", "barnes"]
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,10 @@ def analyse_stations(
     background_sd: float | None = None,
     obs_sd: float | None = None,
     kernel: str | None = None,
+    method: Method = "variational",
+    radii: Sequence[float] | None = None,
     qc: QualityControl = "varqc",
+    local_obs_sd: bool = False,
     gross_probability: float | None = None,
     gross_range: float | None = None,
     background: float | FieldLike | None = None,
@@ -95,6 +104,9 @@ def analyse_stations(
         covariance: All the statistics at once, from `tune_stations` or its file.
         length_scale: Of the background's errors, in km.
         kernel: By default "gaussian" if the length scale is given, and "matern32" if not.
+        method: Or successive correction, of the reports that quality control accepts.
+        radii: Of its passes, in km. By default they are tuned, by their theoretical error.
+        local_obs_sd: Raise the reports' sd where their neighbours fit badly, as in mountains.
         gross_range: The width of the range over which gross errors are spread.
         background: A number, a field or a netCDF file. By default, the median.
         select: Which time, member or level of the background's file, as in `io.read_grid`.
@@ -118,8 +130,12 @@ def analyse_stations(
         gross_probability,
         gross_range,
     )
-    if qc not in get_args(QualityControl):
-        raise InputError(f"--qc must be one of {', '.join(get_args(QualityControl))}, not {qc!r}.")
+    one_of(qc, "--qc", get_args(QualityControl))
+    one_of(method, "--method", get_args(Method))
+    if radii is not None and method == "variational":
+        raise InputError("--radii needs --method cressman or barnes.")
+    for radius in [] if radii is None else radii:
+        require_positive(radius, "radii")
     require_positive(grid, "grid")
     if bounds is not None and grid is None:
         raise InputError("--bounds needs --grid.")
@@ -155,7 +171,9 @@ def analyse_stations(
             for name, set_to in asdict(given).items()
             if set_to is None and name != "kernel" and model.settings()[name] is not None
         ],
+        "method": method,
         "qc": qc,
+        "local_obs_sd": local_obs_sd or None,
         **around.settings(),
         **({} if gridded else {"background": prior.level}),
         "grid": grid,
@@ -166,26 +184,35 @@ def analyse_stations(
     record = provenance(settings, observations, background, terrain, at, covariance)
     with about(network.table, "observations"):
         sds = model.obs_sds(network.rows)
-    with jax.enable_x64(True):
-        fit = analyse_field(
-            model.background_kernel(),
-            model.coordinates(data.sites),
-            data.omb,
-            sds,
-            model.penalty(qc),
-        )
+    with computing():
+        places = model.coordinates(data.sites)
+        fit, lonely = controlled_analysis(model, places, data.omb, sds, qc, local_obs_sd)
         if not fit.converged:
             raise ComputationError(
                 f"The analysis did not converge ({Status(int(fit.status)).name}) in "
                 f"{int(fit.iterations)} iterations. Check that the sds and the length scale suit "
                 "the data: an --obs-sd far below --background-sd is the usual cause."
             )
-        evaluate = Evaluator(fit, model, prior, network.unit, record, notes)
+        analysed: FieldAnalysis | CorrectedField = fit
+        if method != "variational":
+            wanted = mesh.sites if mesh else targets[1] if targets else data.sites
+            analysed = CorrectedField.of(fit, method, radii, _sample(wanted, model, prior))
+            fit = analysed.applied_to(fit)
+            record["settings"] |= analysed.settings()
+        evaluate = Evaluator(fit, analysed, model, prior, network.unit, record, notes)
         field = None if mesh is None else evaluate.on_grid(mesh)
         points = None if targets is None else evaluate.at_points(*targets)
         history = pd.DataFrame(vars(jax.device_get(fit.history))).dropna().rename_axis("iteration")
-        summary = _summary(network, fit, record["settings"], notes)
-        return StationAnalysis(field, points, evaluate.report(network), history, model, summary)
+        summary = _summary(network, fit, lonely, record["settings"], notes)
+        return StationAnalysis(
+            field, points, evaluate.report(network, lonely), history, model, summary
+        )
+
+
+def _sample(sites: Sites, model: StationCovariance, prior: StationBackground) -> np.ndarray:
+    """The coordinates of enough of them to tune for."""
+    sites = sites.only(np.random.default_rng(0).permutation(np.flatnonzero(sites.placed))[:3000])
+    return model.coordinates(sites if prior.ground is None else prior.ground.filled(sites))
 
 
 def _from_file(
@@ -210,12 +237,7 @@ def _from_file(
 def _read_points(
     source: TableLike, prior: StationBackground, notes: list[str], reading: Reading
 ) -> tuple[pd.DataFrame, Sites]:
-    missing = reading.get("missing", ())
-    table = as_table(source, missing=missing)
-    # The names given are the observations', and may be the points' too.
-    headings = with_own_headings(table).columns
-    if own := {new: old for new, old in (reading.get("columns") or {}).items() if old in headings}:
-        table = as_table(source, missing=missing, columns=own)
+    table = as_table(source, **reading_beside(source, reading))
     with about(table, "at"):
         heights = elevation_column(table) if prior.ground else None
         notes += reading_notes(table, "lat", "lon", heights)
@@ -226,7 +248,11 @@ def _read_points(
 
 
 def _summary(
-    network: Network, fit: FieldAnalysis, settings: dict[str, Any], notes: list[str]
+    network: Network,
+    fit: FieldAnalysis,
+    lonely: np.ndarray,
+    settings: dict[str, Any],
+    notes: list[str],
 ) -> dict[str, Any]:
     accepted = np.asarray(fit.p_gross) <= 0.5
     if accepted.mean() < 0.75:
@@ -241,14 +267,15 @@ def _summary(
 
     return {
         "rows": len(network.table),
-        "accepted": int(accepted.sum()),
+        "accepted": int((accepted & ~lonely).sum()),
+        **({"no_buddies": int((accepted & lonely).sum())} if settings["qc"] == "buddy" else {}),
         "rejected": int((~accepted).sum()),
         "left_out": network.left_out,
         "rms_omb": rms(fit.omb),
         "rms_oma": rms(fit.oma),
         "converged": bool(fit.converged),
         "iterations": int(fit.iterations),
-        "method": fit.method,
+        "solver": fit.method,
         "settings": settings,
         "notes": notes,
     }

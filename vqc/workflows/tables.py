@@ -5,16 +5,19 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, Unpack
+from typing import Any, TypeAlias, TypeVar, Unpack
 
 import pandas as pd
 
+from vqc._processes import shared_out
 from vqc.errors import InputError
 from vqc.io.columns import find
 from vqc.io.selection import NothingSelected
 from vqc.io.source import PathLike
 from vqc.io.table import Reading, read_table, tidied
+from vqc.workflows.arithmetic import BITS
 
+T = TypeVar("T")
 TableLike: TypeAlias = pd.DataFrame | PathLike
 Progress = Callable[[str, int, int], object]  # the stage, the work done and the work in all
 
@@ -27,6 +30,18 @@ def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
     return read_table(source, **reading)
 
 
+def reading_beside(source: TableLike, reading: Reading) -> Reading:
+    """Of the options given for the observations, those that suit a table of points too."""
+    own: Any = {"missing": reading.get("missing", ())}
+    try:
+        table = as_table(source, **own)
+    except InputError:  # it may have been saved in another way, so these are only a last resort
+        own |= {name: reading.get(name) for name in ("decimal", "encoding")}
+        table = as_table(source, **own)
+    headings, given = with_own_headings(table).columns, reading.get("columns") or {}
+    return own | {"columns": {new: old for new, old in given.items() if old in headings}}
+
+
 def several(sources: TableLike | Sequence[TableLike]) -> list[TableLike]:
     listed = [sources] if isinstance(sources, pd.DataFrame | str | os.PathLike) else list(sources)
     paths = [os.path.realpath(source) for source in listed if not isinstance(source, pd.DataFrame)]
@@ -37,39 +52,52 @@ def several(sources: TableLike | Sequence[TableLike]) -> list[TableLike]:
     return listed
 
 
-def each_table(
-    sources: Sequence[TableLike],
-    wanted: Sequence[str | None],
-    notes: list[str],
-    progress: Progress,
-    **reading: Unpack[Reading],
-) -> Callable[[], Iterator[pd.DataFrame]]:
-    """Passes over the tables, one in memory at a time. A selection may leave some with no row."""
-    kept: dict[int, pd.DataFrame] = {}
+class EachTable:
+    """Passes over tables, one in memory at a time. Each process reads only its own share.
 
-    def one_pass() -> Iterator[pd.DataFrame]:
-        refusals = []
-        for number, source in enumerate(sources):
-            progress("Reading", number, len(sources))
+    A selection may leave some with no row.
+    """
+
+    def __init__(
+        self, sources: Sequence[TableLike], notes: list[str], progress: Progress, reading: Reading
+    ) -> None:
+        self._sources, self._notes, self._progress, self._reading = (
+            sources,
+            notes,
+            progress,
+            reading,
+        )
+        self._kept: dict[int, pd.DataFrame] = {}
+
+    def map(self, function: Callable[[pd.DataFrame, int], T], wanted: str | None) -> Iterator[T]:
+        """`function(table, number)` of each. It must change nothing, for it runs in one process."""
+        sources, refusals = self._sources, []
+
+        def apply(number: int) -> tuple[Any, list[str] | None]:
+            self._progress("Reading", number, len(sources))
+            source, name = sources[number], file_name(sources[number])
             try:
-                table = kept[number] if number in kept else as_table(source, **reading)
+                table = self._kept.get(number)
+                table = as_table(source, **self._reading) if table is None else table
             except NothingSelected as refusal:
-                refusals.append(refusal)
-                continue
-            name = file_name(source)
+                return refusal, None
             if len(sources) == 1 or (name and not Path(name).is_file()):  # a pipe is read once
-                kept[number] = table
+                self._kept[number] = table
             with about(table, "table"):
-                found = [find(table, column) for column in wanted if column]
-            prefix = f"{name}: " if name and len(sources) > 1 else ""
-            notes.extend(prefix + note for note in reading_notes(table, *found))
-            yield table
+                notes = reading_notes(table, wanted and find(table, wanted))
+                prefix = f"{name}: " if name and len(sources) > 1 else ""
+                return function(table, number), [prefix + note for note in notes]
+
+        for result, notes in shared_out(apply, range(len(sources))):
+            if notes is None:
+                refusals.append(result)
+            else:
+                self._notes += notes
+                yield result
         if len(refusals) == len(sources):
             raise refusals[0]
         if refusals:
-            notes.append(f"The selection left no row in {len(refusals)} of the files.")
-
-    return one_pass
+            self._notes.append(f"The selection left no row in {len(refusals)} of the files.")
 
 
 def file_name(source: Any) -> str | None:
@@ -84,6 +112,7 @@ def provenance(settings: dict[str, Any], *sources: Any) -> dict[str, Any]:
     def is_set(value: Any) -> bool:
         return value is not None and not (isinstance(value, list | tuple | dict) and not value)
 
+    settings = settings | {"precision": 32 if BITS.get() == 32 else None}
     return {
         "settings": {name: value for name, value in settings.items() if is_set(value)},
         "inputs": [name for name in map(file_name, sources) if name],
@@ -122,6 +151,23 @@ def with_own_headings(table: pd.DataFrame) -> pd.DataFrame:
         "coordinates": {name: names.get(name, name) for name in ("lat", "lon")},
     }
     return renamed
+
+
+def extended(
+    table: pd.DataFrame, added: dict[str, Any], stated: dict[str, str], record: dict[str, Any]
+) -> pd.DataFrame:
+    """The user's table with new columns and units. One of the same name moves to NAME_input."""
+    table = with_own_headings(table)
+    units = table.attrs["units"]
+    for name, values in added.items():
+        moved = name
+        while moved in table:
+            moved += "_input"
+        table = table.rename(columns={name: moved}).assign(**{name: values})
+        if name in units:
+            units[moved] = units.pop(name)
+    table.attrs |= {"units": units | stated, **record}
+    return table
 
 
 def describe_table(table: pd.DataFrame) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from vqc.errors import InputError
 from vqc.io.table import Reading
 from vqc.tuning.fit import Tuning
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
+from vqc.workflows.arithmetic import computing
 from vqc.workflows.background import FieldLike
 from vqc.workflows.departures import Departures, Surroundings, read_departures
 from vqc.workflows.station_covariance import StationCovariance, group_labels
@@ -117,7 +118,7 @@ def _binned(
     rows = rows[accepted].groupby([0, 1, 2, "case"])["omb"].first().unstack()
     values = rows - rows.mean() if data.level_is_fitted else rows
     try:
-        with jax.enable_x64(True):
+        with computing():
             return hollingsworth_lonnberg(rows.index.tolist(), values.T, BY_NAME[covariance.kernel])
     except InputError:
         return None

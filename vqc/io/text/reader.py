@@ -13,7 +13,7 @@ from vqc.io.text.layout import SPACES, Layout, find_layout
 from vqc.io.text.parser import Parser
 from vqc.io.text.rows import regularise
 
-_GUARDED = r"^'(?=['=+\-@\t\r])"  # the apostrophe that keeps a spreadsheet from running a cell
+GUARDED = r"^'(?=['=+\-@\t\r])"  # the apostrophe that keeps a spreadsheet from running a cell
 _LEADING_ZERO = re.compile(r"0\d+")
 _NAMES = {",": "CSV", "\t": "tab-separated text", SPACES: "space-separated text"}
 
@@ -70,7 +70,7 @@ def read_text(
             if i not in codes:
                 text = _as_numbers(table, text, headings[i], decimal, point if evident else None)
             table[i] = text
-    table.columns = pd.Index([re.sub(_GUARDED, "", name) for name in headings])
+    table.columns = pd.Index([re.sub(GUARDED, "", name) for name in headings])
     table.attrs |= {"format": _NAMES.get(layout.separator, "delimited text"), "notes": notes}
     return table
 
@@ -94,7 +94,7 @@ def _stripped(column: pd.Series, words: frozenset[str] | set[str]) -> pd.Series:
         if not any(f"\0{mark}" in joined or f"{mark}\0" in joined for mark in "' \t\u00a0"):
             return column
     text = column.astype(str).str.strip().where(column.notna())
-    return text.mask(text.isin(words)).str.replace(_GUARDED, "", regex=True)
+    return text.mask(text.isin(words)).str.replace(GUARDED, "", regex=True)
 
 
 def _as_numbers(

@@ -8,6 +8,7 @@ import jax
 
 import vqc
 from vqc._batches import cores
+from vqc.workflows.arithmetic import BITS
 
 _PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "pandas", "xarray", "pyodc", "openpyxl")
 
@@ -20,7 +21,7 @@ def info() -> dict[str, Any]:
         "packages": {name: _version(name) for name in _PACKAGES},
         "devices": [f"{device.platform}:{device.id}" for device in jax.devices()],
         "cores": cores(),
-        "precision": jax.numpy.result_type(float).name,
+        "precision": f"float{BITS.get()}",
         "compilation_cache": jax.config.values["jax_compilation_cache_dir"],
     }
 

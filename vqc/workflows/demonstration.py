@@ -9,6 +9,7 @@ import pandas as pd
 
 from vqc.analysis.interpolation import positions
 from vqc.errors import InputError
+from vqc.workflows.station_tuning import FEWEST
 from vqc.workflows.stations import StationAnalysis, analyse_stations
 from vqc.workflows.tables import provenance
 
@@ -32,8 +33,8 @@ class Demo:
 
 def demo(stations: int = 1200, seed: int = 0) -> Demo:
     """Tune to simulated temperatures, then score analyses with and without quality control."""
-    if stations < 10 or seed < 0:
-        raise InputError("The demo needs at least 10 stations, and a seed that is not negative.")
+    if stations < FEWEST or seed < 0:
+        raise InputError(f"The demo needs {FEWEST} stations or more, and a seed of 0 or more.")
     rng = np.random.default_rng(seed)
     truth = _random_field(rng)
     table = _simulated_network(rng, truth, stations)

@@ -1,0 +1,85 @@
+"""Every method, in both precisions: lowered for CUDA, and run on a GPU if there is one."""
+
+import pkgutil
+
+import jax
+import numpy as np
+import pytest
+
+from tests.devices.methods import PLANNED, TRACEABLE, data
+from vqc._pytree import is_data
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")]
+TOLERANCE = 0.01  # of the answer's largest value
+NAMES = [*TRACEABLE, *PLANNED]
+
+
+def lower_for_cuda(function, *args):
+    leaves, tree = jax.tree.flatten(args)
+
+    def of_arrays(arrays):
+        merged = [leaf if x is None else x for x, leaf in zip(arrays, leaves, strict=True)]
+        return jax.tree.leaves(function(*jax.tree.unflatten(tree, merged)))
+
+    arrays = [leaf if is_data(leaf) else None for leaf in leaves]
+    assert jax.export.export(jax.jit(of_arrays), platforms=["cuda"])(arrays).platforms == ("cuda",)
+
+
+def test_the_control_with_a_host_callback_does_not_lower():
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform cuda"):
+        lower_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
+
+
+def run_and_lower(name, monkeypatch):
+    if name in TRACEABLE:
+        lower_for_cuda(TRACEABLE[name], data())
+        return jax.jit(TRACEABLE[name])(data())
+    (method, programs), calls = PLANNED[name], {}
+    with monkeypatch.context() as patch:
+        for path in programs:
+            program = pkgutil.resolve_name(f"vqc.{path}")
+
+            def recorded(*args, program=program):
+                if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+                    calls[program] = args
+                return program(*args)
+
+            patch.setattr(f"vqc.{path}", recorded)
+        result = method(data())
+    assert len(calls) == len(programs)
+    for program, args in calls.items():
+        lower_for_cuda(program, *args)
+    return result
+
+
+def assert_agree(found, expected):
+    assert np.all(found[1]) and np.all(expected[1])
+    assert np.abs(np.subtract(found[0], expected[0])).max() < TOLERANCE * np.abs(expected[0]).max()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_lowers_for_cuda_and_float32_agrees_with_float64(name, monkeypatch):
+    double = jax.device_get(run_and_lower(name, monkeypatch))
+    with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+        single = jax.device_get(run_and_lower(name, monkeypatch))
+    assert_agree(single, double)
+
+
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="There is no GPU.")
+@pytest.mark.parametrize("name", NAMES)
+def test_a_gpu_agrees_with_the_cpu(name):
+    method = TRACEABLE.get(name) or PLANNED[name][0]
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = jax.device_get(method(data()))
+    assert_agree(jax.device_get(method(data())), expected)
+
+
+@pytest.mark.parametrize("name", ["batches of histograms", "tuning", "retrievals"])
+def test_an_accelerators_batch_sizes_give_the_same_answers(name, monkeypatch):
+    method = TRACEABLE.get(name) or PLANNED[name][0]
+    expected = method(data())[0]
+    jax.clear_caches()
+    for module in ("_batches", "histograms.batches", "tuning.likelihood"):
+        monkeypatch.setattr(f"vqc.{module}.on_cpu", lambda: False)
+    np.testing.assert_allclose(method(data())[0], expected, rtol=1e-5, atol=1e-7)
+    jax.clear_caches()

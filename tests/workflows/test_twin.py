@@ -1,0 +1,122 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import vqc
+from vqc.io.toml import validated
+from vqc.workflows import run_twin
+from vqc.workflows.twin import config as configs
+from vqc.workflows.twin.schema import Config
+
+MODEL = """
+import jax.numpy as jnp, numpy
+
+def step(state, rate=0.5, repeats=1):
+    for _ in range(repeats):
+        state = rate * state
+    return state
+
+def untraceable(state):
+    return numpy.sin(state)
+"""
+CONFIG = """
+[model]
+name = "decay:step"
+repeats = 2
+rate = 0.9
+start = [1, 2, 3]
+spin_up = 0
+[truth]
+noise_sd = 1
+[observations]
+times = 2000
+[background]
+kind = "file"
+file = "b.csv"
+scale = 1
+[assimilation]
+method = "3dvar"
+minimiser = "cg"
+"""
+
+
+@pytest.fixture
+def own(tmp_path):
+    (tmp_path / "decay.py").write_text(MODEL)
+    (tmp_path / "own.toml").write_text(CONFIG)
+    np.savetxt(tmp_path / "b.csv", np.eye(3), delimiter=",")
+    return tmp_path / "own.toml"
+
+
+def test_a_users_model_has_the_error_of_theory_for_each_b(own, vqc_command):
+    line = "run own.toml --set seeds=2 --set sweep.background.scale=[0.2,1.4] --json"
+    status, out, _ = vqc_command(f"{line} -o twin.nc --plot twin.png")
+    summary, dataset = json.loads(out), xr.load_dataset("twin.nc")
+    gain = np.array([0.2 / 1.2, 1.4 / 2.4])
+    variance = ((1 - gain) ** 2 + gain**2) / (1 - (1 - gain) ** 2 * 0.81**2)
+    np.testing.assert_allclose(
+        (dataset.rmse_analysis**2).mean(["seed", "step"]), variance, rtol=0.05
+    )
+    assert (status, summary["best"]) == (0, {"background.scale": 1.4})
+    assert summary["consistency"] == pytest.approx((2 + 0.81**2 * variance[1]) / 2.4, rel=0.05)
+    assert summary["rmse_analysis"] < summary["rmse_forecast"] and summary["run_seconds"] > 0
+    assert json.loads(dataset.attrs["vqc_settings"])["seeds"] == 2
+
+    alone = run_twin(own, {"seed": 2, "background.scale": 1.4}).dataset
+    assert np.array_equal(alone.rmse_analysis[0], dataset.rmse_analysis[1, 1])
+
+
+def test_runs_in_lockstep_equal_runs_in_turn(own):
+    options = {"sweep.background.scale": [0.2, 0.5, 1.4]}
+    in_turn, together = (run_twin(own, options | {"batch": n}).dataset for n in (1, 2))
+    np.testing.assert_allclose(together.rmse_analysis, in_turn.rmse_analysis, rtol=1e-8)
+
+
+def test_divergence_is_reported(own):
+    summary = run_twin(
+        own, {"truth.rate": 0.9, "model.rate": 1.1, "background.scale": 0.01}
+    ).summary
+    assert summary["diverged"] == 1
+    assert "diverged (seed 1)" in summary["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"background.scael": 1}, "Did you mean scale"),
+        ({"window": 2}, "Did you mean assimilation.window"),
+        ({"model.rat": 1}, "model.rat is not a known key. Did you mean rate"),
+        ({"observations.sd": -1}, "observations.sd = -1"),
+        ({"observations.sd": True}, "observations.sd = True"),
+        ({"observations.indices": [3]}, "from 0 to 2"),
+        ({"model.name": "decay:stpe"}, "Did you mean step"),
+        ({"model.name": "lorenz"}, "lorenz63, lorenz96"),
+        ({"model.name": "nowhere:step"}, "No module named 'nowhere'"),
+        (
+            {"model": {"name": "decay:untraceable", "start": [1.0]}},
+            "decay.py, line 10. JAX cannot trace it",
+        ),
+        ({"model.start": None}, "model.start is missing"),
+        ({"model.start": [1, 2]}, "b.csv: The covariance has size 3"),
+        ({"model.rate": 30.0}, "blows up"),
+        ({"background.kind": "identity"}, "go together"),
+        ({"estimate.rte": 0.1}, "Did you mean rate"),
+        ({"sweep.seed": [1, 2]}, "seeds = N"),
+        ({"sweep.background.scale": 2}, "must be a list"),
+        ({"tune": ["observations.sd"]}, "With this config: background.scale"),
+        ({"format_version": 2}, "Upgrade vqc"),
+    ],
+)
+def test_a_bad_config_names_the_key_and_the_remedy(own, changes, message):
+    with pytest.raises(vqc.InputError, match=f"own.toml: .*{message}"):
+        run_twin(own, changes)
+
+
+def test_bundled_configs_are_valid_and_can_be_copied(vqc_command):
+    assert len(configs.bundled()) >= 7
+    for path in configs.bundled().values():
+        validated(Config, configs.read(path))
+    assert "lag 1" in vqc_command("run lorenz96-4dvar --print-config").out
+    assert "lorenz96-hybrid" in vqc_command("run lorenz96-hibrid").err

@@ -1,0 +1,70 @@
+"""vqc desroziers."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from vqc.cli.hardware import computes
+from vqc.cli.options import By, Json, MatrixFormat, Plot, option, reads_tables
+from vqc.cli.runtime import check_files, show, working
+
+
+@computes
+@reads_tables
+def desroziers(
+    files: Annotated[
+        list[Path], Argument(help="Departures. A file with no O−A is followed by its analysis's.")
+    ],
+    out: Annotated[Path, option("FILE", "The matrix, or a row for each group.", "--out", "-o")],
+    by: By = None,
+    across: Annotated[
+        str | None, option("COLUMN", "Its values label a matrix. By default, any channel.")
+    ] = None,
+    profile: Annotated[
+        list[str] | None, option("COLUMN", "Tells the profiles apart. Repeatable.")
+    ] = None,
+    screen: Annotated[
+        float | None, option("SDS", "Leave out O−B beyond so many robust sds.")
+    ] = None,
+    report: Annotated[Path | None, option("FILE", "Beside a matrix, each channel's sds.")] = None,
+    format: MatrixFormat = None,
+    plot: Plot = None,
+    json: Json = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Diagnose observation errors from O−B and O−A."""
+    from vqc import io, workflows
+    from vqc.io.outputs import check_outputs
+
+    check_outputs([out, report, plot], files)
+    check_files(files, [report], plot)
+    with working("Reading") as progress:
+        result = workflows.diagnose_errors(
+            files,
+            by or (),
+            across=across,
+            profile=profile or (),
+            screen=screen,
+            progress=progress,
+            **reading,
+        )
+        several = len(result.matrices) > 1
+        paths = [_named(out, each.key) if several else out for each in result.matrices]
+        check_outputs([*paths, report, plot], files)
+        for each, path in zip(result.matrices, paths, strict=True):
+            io.write_matrix(each.covariance, path, format=format)
+        for path in filter(None, [None if paths else out, report]):
+            io.write_table(result.table, path)
+        if plot:
+            from vqc import plots
+
+            plots.save(plots.error_diagnosis(result), plot)
+    show(result.summary, json, [*(paths or [out]), report, plot])
+
+
+def _named(path: Path, key: dict[str, Any]) -> Path:
+    words = [re.sub(r"[^\w.+-]", "_", str(value)) for value in key.values()]
+    return path.with_stem("-".join([path.stem, *words]))

@@ -1,0 +1,146 @@
+"""The options that choose the device, the precision and the other processes."""
+
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from vqc.cli import signals
+from vqc.cli.options import Command, flag, option, option_group
+from vqc.errors import ComputationError, InputError
+
+_JOINING_SECONDS, _SILENT_SECONDS = 300, 30
+
+
+def _hardware(
+    device: Annotated[str | None, option("cpu|gpu", "By default, a GPU if there is one.")] = None,
+    precision: Annotated[int, option("32|64", "Bits of the arithmetic.")] = 64,
+) -> tuple[str | None, int]:
+    if device and device.lower() not in ("cpu", "gpu"):
+        raise InputError(f"--device must be cpu or gpu, not {device!r}.")
+    return device and device.lower(), precision
+
+
+def _cluster(
+    distributed: Annotated[
+        bool, flag("--distributed", "Share the work under SLURM or MPI.")
+    ] = False,
+    coordinator: Annotated[
+        str | None, option("HOST:PORT", "Or meet at process 0's address.")
+    ] = None,
+    processes: Annotated[int | None, option("N", "How many meet there.")] = None,
+    process_id: Annotated[int | None, option("I", "Which this is, from 0.")] = None,
+) -> dict[str, Any] | None:
+    if (coordinator, processes, process_id) == (None, None, None):
+        return {} if distributed else None
+    if coordinator is None or processes is None or process_id is None:
+        raise InputError("--coordinator, --processes and --process-id go together.")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 2**16):
+        raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}.")
+    if not 0 <= process_id < processes:
+        raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
+    return {
+        "coordinator_address": coordinator,
+        "coordinator_bind_address": coordinator,  # or it would listen on every interface
+        "num_processes": processes,
+        "process_id": process_id,
+        "cluster_detection_method": "deactivate",
+    }
+
+
+def computes(command: Command) -> Command:
+    """Start JAX as the options say, and then run the command."""
+
+    @functools.wraps(command)
+    def run(hardware: tuple[str | None, int], cluster: Any = None, **options: Any) -> None:
+        from vqc.workflows.arithmetic import precision
+
+        with precision(hardware[1]):
+            _start_jax(hardware[0], cluster)
+            command(**options)
+
+    return option_group("hardware", _hardware)(run)
+
+
+distributes: Callable[[Command], Command] = option_group("cluster", _cluster)
+
+
+def is_leader() -> bool:
+    """Only the first process writes and speaks."""
+    import jax
+
+    return jax.process_index() == 0
+
+
+def is_joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def _start_jax(device: str | None, cluster: dict[str, Any] | None) -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    if cluster is not None:
+        _join(cluster)
+    if device == "gpu":
+        with contextlib.suppress(RuntimeError):
+            if jax.default_backend() == "gpu":
+                return
+        raise InputError(
+            "--device gpu was asked for, but JAX sees no GPU. Install the `cuda` extra and check "
+            "the driver and JAX_PLATFORMS, or use --device cpu."
+        )
+
+
+def _join(cluster: dict[str, Any]) -> None:
+    import jax
+
+    from vqc._processes import from_all
+
+    try:
+        jax.distributed.initialize(
+            **cluster,
+            initialization_timeout=_JOINING_SECONDS,
+            heartbeat_timeout_seconds=_SILENT_SECONDS,
+        )
+    except ValueError:
+        raise InputError(
+            "--distributed found no SLURM or MPI job. Start vqc with srun or mpirun, or give "
+            "--coordinator, --processes and --process-id."
+        ) from None
+    except RuntimeError as error:
+        raise ComputationError(f"The processes could not meet: {error}") from None
+    signals.reclaim()
+    # The connections are made now, while no process has had time to fall behind.
+    with _stdout_as_stderr():
+        from_all(None)
+
+
+@contextlib.contextmanager
+def _stdout_as_stderr() -> Any:
+    """The library that connects them may announce it on standard output."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def cache_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vqc"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # with no home, only speed is lost
+        return None
+    return folder if os.access(folder, os.W_OK) else None

@@ -1,0 +1,40 @@
+"""vqc recondition."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from vqc.cli.hardware import computes
+from vqc.cli.options import Json, MatrixFormat, Plot, option
+from vqc.cli.runtime import check_files, show, working
+
+
+@computes
+def recondition(
+    matrix: Annotated[Path, Argument(help="GSI's Rcov, netCDF, CSV or .npy.")],
+    out: Annotated[Path, option("FILE", "Named Rcov..., or .nc, .csv or .npy.", "--out", "-o")],
+    condition: Annotated[
+        float | None, option("K", "The condition number wanted. Without it, only repair.")
+    ] = None,
+    method: Annotated[str, option("NAME", "ridge, minimum-eigenvalue or doubling.")] = "ridge",
+    inflation: Annotated[float, option("FACTOR", "Multiplies the variances and all.")] = 1.0,
+    format: MatrixFormat = None,
+    plot: Plot = None,
+    json: Json = False,
+) -> None:
+    """Make a covariance matrix fit for use."""
+    from vqc import io, workflows
+    from vqc.io.outputs import check_outputs
+
+    check_outputs([out, plot], [matrix])
+    check_files([matrix], [], plot)
+    chosen: Any = method
+    with working("Reconditioning"):
+        result = workflows.recondition_matrix(matrix, condition, chosen, inflation=inflation)
+        io.write_matrix(result.matrix, out, format=format)
+        if plot:
+            from vqc import plots
+
+            plots.save(plots.reconditioning(result), plot)
+    show(result.summary, json, [out, plot])

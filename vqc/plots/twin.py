@@ -1,0 +1,110 @@
+"""A twin experiment."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vqc.plots.parts import colour_bar
+from vqc.workflows.twin.report import dimension
+
+if TYPE_CHECKING:
+    from vqc.workflows import TwinRun
+
+_TIMES_SHOWN = 100
+
+
+def twin_run(result: "TwinRun") -> Figure:
+    """Errors through time, the fit or the sweep, and the last states of the first seed."""
+    summary = result.summary
+    best = {dimension(key): value for key, value in summary.get("best", {}).items()}
+    runs = result.dataset.sel(best).dropna("step", how="all", subset=["good"])
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    (errors, second), (left, right) = figure.subplots(2, 2)
+    _errors(errors, runs)
+    errors.set_title(
+        f"RMS error {summary['rmse_analysis']:.3g}; {summary['diverged']} of "
+        f"{summary['seeds']} run(s) diverged"
+    )
+    if best:
+        _sweep(second, pd.DataFrame(summary["sweep"]), list(summary["best"]))
+    else:
+        _consistency(second, runs)
+    _states(left, right, runs.isel(step=slice(-_TIMES_SHOWN, None)))
+    return figure
+
+
+def _errors(axes: Axes, runs: xr.Dataset) -> None:
+    for name, colour in (("forecast", "tab:orange"), ("analysis", "tab:blue")):
+        errors = runs[f"rmse_{name}"].values
+        axes.plot(runs["step"], np.median(errors, axis=0), color=colour, lw=0.7, label=name)
+        if len(errors) > 1:
+            axes.fill_between(
+                runs["step"], errors.min(0), errors.max(0), color=colour, alpha=0.2, lw=0
+            )
+    if "spread" in runs:
+        spread = runs["spread"].mean("seed").dropna("step")
+        axes.plot(spread["step"], spread, color="tab:green", lw=0.7, label="ensemble spread")
+    climate = float(runs["climate_sd"].mean())
+    axes.axhline(climate, color="0.4", ls=":", label="climate")
+    first_scored = runs["step"].values[runs["scored"].values[0]][0]
+    axes.axvspan(0, first_scored, color="0.9", zorder=0, label="burn-in")
+    axes.set(xlabel="Step", ylabel="RMS error", yscale="log", xlim=(0, runs["step"].values[-1]))
+    axes.legend(
+        ncols=5, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False
+    )
+
+
+def _consistency(axes: Axes, runs: xr.Dataset) -> None:
+    values = runs["consistency"].where(runs["scored"]).values
+    axes.hist(values[np.isfinite(values)], bins=40, color="tab:blue")
+    axes.axvline(1, color="0.2", ls=":")
+    axes.set(xlabel="2J/N", ylabel="Cycles", title="The fit, which averages 1 if B and R are right")
+
+
+def _sweep(axes: Axes, rows: pd.DataFrame, keys: list[str]) -> None:
+    along, *others = sorted(keys, key=lambda key: -rows[key].nunique())
+    for values, line in rows.groupby(others) if others else [((), rows)]:
+        label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
+        line = line.sort_values(along)
+        axes.plot(line[along], line["rmse_analysis"], "o-", label=label)
+    if (lost := rows[rows["diverged"] > 0]).size:
+        axes.plot(lost[along], lost["rmse_analysis"], "kx", ms=12, label="a run diverged")
+    if rows[along].dtype.kind in "if" and 0 < 10 * rows[along].min() <= rows[along].max():
+        axes.set_xscale("log")
+        ticks = np.unique(rows[along])
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.minorticks_off()
+    axes.set(xlabel=along, ylabel="RMS error of the analysis", title="The sweep")
+    if others or lost.size:
+        axes.legend(fontsize="small")
+
+
+def _states(left: Axes, right: Axes, runs: xr.Dataset) -> None:
+    truth, analysis, steps = runs["truth"].values, runs["analysis"].values, runs["step"].values
+    if truth[0].size <= 5:
+        for axes, values in ((left, truth), (right, analysis - truth)):
+            axes.set_prop_cycle(color=["green", "purple", "brown", "orchid", "olive"])
+            lines = axes.plot(steps, values.reshape(len(steps), -1), lw=1)
+            axes.set_xlabel("Step")
+        right.legend(
+            lines, [f"x[{index}]" for index in range(len(lines))], ncols=5, fontsize="small"
+        )
+    else:
+        is_map = truth.ndim == 3
+        for axes, values in ((left, truth), (right, analysis - truth)):
+            field = values[-1] if is_map else values.reshape(len(steps), -1).T
+            reach = np.abs(field[np.isfinite(field)]).max(initial=1e-30)
+            extent = None if is_map else (steps[0], steps[-1], -0.5, len(field) - 0.5)
+            style: dict[str, Any] = {
+                "origin": "lower",
+                "aspect": "equal" if is_map else "auto",
+                "extent": extent,
+            }
+            colour_bar(axes, axes.imshow(field, cmap="RdBu_r", vmin=-reach, vmax=reach, **style))
+            axes.set(xlabel="x" if is_map else "Step", ylabel="y" if is_map else "Variable")
+    left.set_title("Truth")
+    right.set_title("Analysis − truth")

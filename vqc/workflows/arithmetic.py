@@ -1,0 +1,35 @@
+"""The precision that the workflows compute in."""
+
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Iterator
+
+import jax
+
+from vqc.errors import InputError, PrecisionWarning
+
+BITS = contextvars.ContextVar("bits", default=64)
+
+
+@contextlib.contextmanager
+def precision(bits: int) -> Iterator[None]:
+    """Workflows called inside this compute in 32 bits, or in 64, which is their default."""
+    if bits not in (32, 64):
+        raise InputError(f"--precision must be 32 or 64, not {bits!r}.")
+    token = BITS.set(bits)
+    try:
+        yield
+    finally:
+        BITS.reset(token)
+
+
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    # Left alone, a GPU would multiply float32 with three digits.
+    with (
+        jax.enable_x64(BITS.get() == 64),
+        jax.default_matmul_precision("highest"),
+        warnings.catch_warnings(action="ignore", category=PrecisionWarning),
+    ):
+        yield

@@ -1,0 +1,1 @@
+"""Twin experiments from a config."""

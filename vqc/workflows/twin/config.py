@@ -1,0 +1,97 @@
+"""Finding a config, changing its keys, and expanding its sweep."""
+
+import itertools
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from vqc.errors import InputError
+from vqc.io.source import PathLike
+from vqc.io.toml import read_toml_table
+from vqc.workflows.twin.schema import FORMAT_VERSION
+
+_NOT_SWEPT = ("seed", "seeds", "batch", "tune", "format_version")
+
+
+def bundled() -> dict[str, Path]:
+    folder = Path(str(resources.files("vqc"))) / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(config: PathLike) -> Path:
+    """The file of that name, or else the bundled config."""
+    path, known = Path(config), bundled()
+    if path.exists():
+        return path
+    if path.stem in known and str(path.parent) in (".", "configs"):
+        return known[path.stem]
+    raise InputError(f"{path} does not exist. The bundled configs are {', '.join(known)}.")
+
+
+def read(path: Path) -> dict[str, Any]:
+    return read_toml_table(path, FORMAT_VERSION)
+
+
+def literal(text: str) -> Any:
+    """A value as typed in a shell: TOML, or a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        words = {"true": True, "false": False}
+        if text.startswith("[") and text.endswith("]"):
+            return [literal(part.strip()) for part in text[1:-1].split(",")]
+        try:
+            return float(text)  # such as .5
+        except ValueError:
+            return words.get(text.lower(), text)
+
+
+def changed(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with other values for some dotted keys. None removes a key."""
+    content = dict(content)
+    for key, value in changes.items():
+        head, _, rest = key.partition(".")
+        if rest:
+            section = content.get(head) or {}
+            if not isinstance(section, Mapping):
+                raise InputError(f"{key} cannot be set: {head} is a value, not a section.")
+            value = changed(section, {rest: value})
+        if value is None:
+            content.pop(head, None)
+        else:
+            content[head] = value
+    return content
+
+
+def overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """As `changed`, but a key that is set leaves the sweep."""
+    sweep = content.get("sweep", {})
+    if isinstance(sweep, Mapping):
+        kept = {key: values for key, values in dotted(sweep).items() if key not in overrides}
+        content = changed({**content, "sweep": {}}, {f"sweep.{k}": v for k, v in kept.items()})
+    return changed(content, overrides)
+
+
+def dotted(content: Mapping[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in content.items():
+        inner = dotted(value) if isinstance(value, Mapping) else {"": value}
+        flat |= {f"{key}.{name}".rstrip("."): each for name, each in inner.items()}
+    return flat
+
+
+def combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
+    axes = dotted(sweep)
+    for key, values in axes.items():
+        if key in _NOT_SWEPT:
+            raise InputError(f"{key} cannot be swept. For many seeds, set seeds = N.")
+        kinds = (
+            {float if type(v) is int else type(v) for v in values}
+            if values and isinstance(values, list)
+            else {list}
+        )
+        if len(kinds) > 1 or not kinds <= {float, str, bool} or len(set(values)) < len(values):
+            raise InputError(f"sweep.{key} must be a list of different numbers, or of words.")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

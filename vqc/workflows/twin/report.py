@@ -1,0 +1,201 @@
+"""The scores of twin runs, as a Dataset and as a summary."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vqc.analysis.cycles import Cycles
+from vqc.minimisers.status import Status
+from vqc.models import Twin
+from vqc.workflows.twin.build import Plan
+
+_LEAST_SPELL = 10  # observation times, or a twentieth of them, over which a run counts as lost
+_LONG_NAMES = {
+    "step": "model steps since the first guess",
+    "rmse_analysis": "RMS error of the analysis",
+    "rmse_forecast": "RMS error of the forecast from the analysis before",
+    "rms_omb": "RMS of the observations minus that forecast",
+    "consistency": "2J/N",
+    "status": "how the minimisation ended",
+    "spread": "RMS sd of the ensemble",
+    "hits": "gross errors rejected",
+    "false_alarms": "good observations rejected",
+    "gross": "gross errors among the observations",
+    "good": "observations with no gross error",
+    "scored": "whether the time is past the burn-in",
+    "diverged": "whether the error passed the truth's own sd for a spell",
+    "climate_sd": "RMS departure of the truth from its mean",
+}
+
+
+class Report(NamedTuple):
+    steps: np.ndarray
+    series: dict[str, np.ndarray]  # a cycle's values stand at its last time
+    totals: dict[str, Any]
+    states: dict[str, Any]
+
+
+def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Report:
+    times, assumed = len(twin.observations), plan["assimilation"]
+    analysis, forecast = (
+        x["state"] if plan["estimate"] else x for x in (cycles.analysis, cycles.forecast)
+    )
+    ends = (
+        assumed["window"]
+        - 1
+        + (assumed["shift"] or assumed["window"]) * np.arange(len(cycles.status))
+    )
+
+    def by_time(values: Any) -> np.ndarray:
+        spread = np.full(times, np.nan)
+        spread[np.minimum(ends, times - 1)] = values
+        return spread
+
+    def rms(values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.mean(values.reshape(times, -1) ** 2, axis=1))
+
+    present, rejected = ~np.isnan(twin.observations), np.asarray(cycles.p_gross) > 0.5
+    if plan["quality"]["method"] == "oracle":
+        rejected = np.asarray(twin.gross)
+    with np.errstate(all="ignore"):  # a run may have blown up, and a window may be empty
+        squares = np.nansum(cycles.omb**2, axis=1) / np.sum(~np.isnan(cycles.omb), axis=1)
+        series = {
+            "rmse_analysis": rms(analysis - twin.truth),
+            "rmse_forecast": rms(forecast - twin.truth),
+            "rms_omb": np.sqrt(squares),
+            **{f"cost_{name}": by_time(cost) for name, cost in cycles.terms.items()},
+            "consistency": by_time(2 * sum(cycles.terms.values()) / cycles.count),
+            "iterations": by_time(cycles.iterations),
+            "status": by_time(cycles.status),
+            "gross": twin.gross.sum(axis=1),
+            "good": (present & ~twin.gross).sum(axis=1),
+            "hits": (rejected & twin.gross).sum(axis=1),
+            "false_alarms": (rejected & ~twin.gross).sum(axis=1),
+            "scored": np.arange(times) >= plan["burn_in"],
+        }
+    if cycles.spread is not None:
+        series["spread"] = by_time(cycles.spread)
+    for name in plan["estimate"]:
+        series[f"estimate_{name}"] = cycles.analysis[name].reshape(times, -1).mean(axis=1)
+
+    errors = series["rmse_analysis"][plan["burn_in"] :]
+    climate_sd = np.sqrt(np.mean((twin.truth - twin.truth.mean(axis=0)) ** 2))
+    spell = min(len(errors), max(_LEAST_SPELL, times // 20))
+    # A short run has not shown its climate, so the error must pass the observations' sd too.
+    limit = max(climate_sd, plan["observations"]["sd"])
+    lost = not np.convolve(errors, np.ones(spell) / spell, "valid").max() <= limit
+    states = {"truth": twin.truth, "analysis": analysis, "forecast": forecast}
+    return Report(
+        plan["observations"]["interval"] * np.arange(1, times + 1),
+        series,
+        {"diverged": lost, "climate_sd": climate_sd},
+        states | {"observations": twin.observations} if with_states else {},
+    )
+
+
+def dimension(key: str) -> str:
+    return key.replace(".", "_")
+
+
+def assembled(
+    reports: list[Report], settings: list[dict[str, Any]], seeds: list[int]
+) -> xr.Dataset:
+    """With a dimension for each key swept. The states are the best setting's, at the first seed."""
+    steps = np.unique(np.concatenate([report.steps for report in reports]))
+    axes = {dimension(key): pd.unique(np.array([s[key] for s in settings])) for key in settings[0]}
+    axes["seed"] = np.array(seeds)
+    shape = [len(values) for values in axes.values()]
+    dataset = xr.Dataset(coords=axes | {"step": steps})
+    for name in dict.fromkeys(name for report in reports for name in report.series):
+        table = np.full((len(reports), len(steps)), np.nan)
+        for row, report in zip(table, reports, strict=True):
+            row[np.searchsorted(steps, report.steps)] = report.series.get(name, np.nan)
+        dataset[name] = ([*axes, "step"], table.reshape(*shape, -1))
+    dataset["scored"] = dataset["scored"] == 1
+    for name in reports[0].totals:
+        dataset[name] = (list(axes), np.reshape([report.totals[name] for report in reports], shape))
+
+    shown = reports[best_setting(dataset) * len(seeds)]
+    for name, values in shown.states.items():
+        grid = [f"axis_{i}" if i > 2 else "xyz"[i] for i in reversed(range(values.ndim - 1))]
+        dimensions = ["step", *(["observation"] if name == "observations" else grid)]
+        dataset[name] = xr.DataArray(values, {"step": shown.steps}, dimensions)
+    for name in _LONG_NAMES.keys() & dataset.variables.keys():
+        dataset[name].attrs["long_name"] = _LONG_NAMES[name]
+    dataset["status"].attrs |= {
+        "flag_values": [float(status) for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    return dataset
+
+
+def run_means(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """Over the times scored. A run that blew up has NaN."""
+    scored = dataset["scored"]
+    return dataset[name].where(scored, 0).sum("step", skipna=False) / scored.sum("step")
+
+
+def best_setting(dataset: xr.Dataset) -> int:
+    errors = run_means(dataset, "rmse_analysis").mean("seed", skipna=False)
+    return int(np.argmin(errors.fillna(np.inf).values))
+
+
+def summarise(dataset: xr.Dataset, settings: list[dict[str, Any]]) -> dict[str, Any]:
+    runs = [dataset.sel({dimension(k): v for k, v in setting.items()}) for setting in settings]
+    best = best_setting(dataset)
+    summary = _scores(runs[best])
+    notes = [note for run, s in zip(runs, settings, strict=True) for note in _notes(run, s)]
+    if len(settings) > 1:
+        wanted = ("rmse_analysis", "rmse_forecast", "diverged")
+        rows = [
+            s | {k: v for k, v in _scores(run).items() if k in wanted}
+            for run, s in zip(runs, settings, strict=True)
+        ]
+        summary |= {"best": settings[best], "sweep": rows}
+    return summary | {"notes": notes}
+
+
+def _scores(runs: xr.Dataset) -> dict[str, Any]:
+    errors = run_means(runs, "rmse_analysis").values
+
+    def scored(name: str) -> np.ndarray:
+        values = runs[name].values[runs["scored"].values]
+        return values[~np.isnan(values)]
+
+    def mean(name: str) -> float:
+        return float(values.mean()) if (values := scored(name)).size else np.nan
+
+    scores = {
+        "rmse_analysis": float(errors.mean()),
+        "rmse_analysis_sd": float(errors.std(ddof=1)) if len(errors) > 1 else None,
+        "rmse_forecast": float(run_means(runs, "rmse_forecast").values.mean()),
+        "climate_sd": float(runs["climate_sd"].mean()),
+        "seeds": len(errors),
+        "diverged": int(runs["diverged"].sum()),
+        "unconverged_cycles": int((runs["status"] > 0).sum()),
+    }
+    averaged = ("consistency", "iterations", "spread", "estimate_")
+    scores |= {str(name): mean(str(name)) for name in runs if str(name).startswith(averaged)}
+    if mean("gross") or mean("false_alarms"):
+        scores["hit_rate"] = mean("hits") / mean("gross") if mean("gross") else None
+        scores["false_alarm_rate"] = mean("false_alarms") / mean("good") if mean("good") else None
+    return scores
+
+
+def _notes(runs: xr.Dataset, setting: dict[str, Any]) -> list[str]:
+    notes = []
+    lost = runs["diverged"].values
+    if lost.any():
+        seeds = ", ".join(map(str, runs["seed"].values[lost][:10])) + ", ..." * int(lost.sum() > 10)
+        rest = run_means(runs, "rmse_analysis").values[~lost]
+        notes.append(
+            f"{lost.sum()} of {lost.size} run(s) diverged (seed {seeds}). The scores include them"
+            + (f"; the others' rmse_analysis is {rest.mean():.4g}." if rest.size else ".")
+        )
+    statuses = runs["status"].values
+    for code, count in zip(*np.unique(statuses[statuses > 0], return_counts=True), strict=True):
+        notes.append(f"In {count} cycle(s): {Status(int(code)).advice}")
+    prefix = "".join(f"{key} = {value}: " for key, value in setting.items())
+    return [prefix + note for note in notes]

@@ -1,0 +1,154 @@
+"""From a checked config to a plan, with its defaults filled in and its files and code loaded.
+
+A plan is a nested dictionary. Its floats are data, so that they can be batched and tuned.
+"""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vqc import models
+from vqc._arrays import finite, whole
+from vqc.covariance.base import LARGEST_DENSE
+from vqc.covariance.dense import Dense
+from vqc.errors import InputError
+from vqc.io.matrices import read_matrix
+from vqc.io.toml import unknown_key
+from vqc.models.augmented import parameters_of
+from vqc.workflows.twin import user_code
+from vqc.workflows.twin.build import Plan, initial_state, model_of
+from vqc.workflows.twin.schema import Config, Model, Truth
+
+MODELS = {
+    "lorenz63": models.Lorenz63,
+    "lorenz96": models.Lorenz96,
+    "advection-diffusion": models.AdvectionDiffusion,
+    "barotropic-vorticity": models.BarotropicVorticity,
+}
+_GROSS_RANGE = 40.0  # sds
+_GROSS_PROBABILITY = 0.01  # assumed when there are none
+
+
+def resolve(config: Config, folder: Path) -> Plan:
+    plan = config.model_dump(exclude={"format_version", "seed", "seeds", "batch", "tune", "sweep"})
+    _resolve_model(plan, config, folder)
+    with user_code.blamed("model.start"):
+        state = jax.eval_shape(lambda: initial_state(plan, jax.random.key(0)))
+    for section in ("model", "truth"):
+        with user_code.blamed(f"The model {config.model.name}"):
+            jax.eval_shape(lambda x, s=section: models.free_run(model_of(plan, s), x, 1), state)
+    _resolve_observations(plan, state, folder)
+    _resolve_background(plan["background"], state.size, folder)
+    if plan["burn_in"] is None:
+        plan["burn_in"] = config.observations.times // 10
+    for name in config.estimate.keys() - {"bias"}:
+        values = plan["parameters"]["model"]
+        if not isinstance(values.get(name), float | np.ndarray):
+            real = [key for key, value in values.items() if isinstance(value, float | np.ndarray)]
+            raise unknown_key(f"estimate.{name}", [*real, "bias"])
+    return plan
+
+
+def _resolve_model(plan: Plan, config: Config, folder: Path) -> None:
+    name, start = config.model.name, config.model.start
+    if name not in MODELS and ":" not in name:
+        raise InputError(
+            f'model.name must be one of {", ".join(MODELS)}, or "module:function", not {name!r}.'
+        )
+    source = MODELS.get(name) or user_code.load(name, "model.name", folder)
+    if name not in MODELS and not inspect.isroutine(inspect.unwrap(source)):
+        raise InputError(f"model.name must name a function of the state, but {name} is not one.")
+    with user_code.blamed(f"The model {name}"):
+        defaults = parameters_of(source)
+    values = {key: value for key, value in defaults.items() if isinstance(value, float)}
+    plan["parameters"] = {}
+    for section, schema in (("model", Model), ("truth", Truth)):
+        for key, value in (getattr(config, section).model_extra or {}).items():
+            if key not in defaults:
+                raise unknown_key(f"{section}.{key}", [*defaults, *schema.model_fields])
+            real = isinstance(defaults[key], float) or key in config.estimate
+            values = values | {key: _parameter(f"{section}.{key}", value, real)}
+            del plan[section][key]
+        plan["parameters"][section] = values
+    if "size" in (config.truth.model_extra or {}):
+        raise InputError("truth.size cannot be set: the truth has the model's own size.")
+    if isinstance(start, str):
+        start = user_code.load(start, "model.start", folder)
+    if start is None and name not in MODELS:
+        raise InputError(
+            'model.start is missing. Give a state as a list, or "module:function" for a function '
+            "that makes one."
+        )
+    if callable(start):
+        plan["model"]["takes_key"] = bool(inspect.signature(start).parameters)
+    elif start is not None:
+        start = _numbers(start, "model.start")
+    plan["model"] |= {"name": source, "start": start}
+
+
+def _parameter(key: str, value: Any, real: bool) -> Any:
+    if key == "model.size":
+        return whole(value, key)
+    if real or isinstance(value, float | list):
+        value = _numbers(value, key)
+        return value if value.ndim else float(value)
+    return value
+
+
+def _numbers(value: Any, key: str) -> np.ndarray:
+    if isinstance(value, bool | str):
+        raise InputError(f"{key} must be a number or a list of numbers, not {value!r}.")
+    return np.asarray(finite(value, key))
+
+
+def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path) -> None:
+    seen, quality = plan["observations"], plan["quality"]
+    every, indices = seen.pop("every"), seen.pop("indices")
+    if every > 1:
+        grid = np.arange(state.size).reshape(state.shape)
+        indices = grid[(slice(None, None, every),) * grid.ndim].ravel()
+    count = state.size
+    if indices is not None:
+        if max(indices) >= count:
+            raise InputError(
+                f"observations.indices has {max(indices)}, but they run from 0 to {count - 1}."
+            )
+        seen["operator"], count = np.asarray(indices), len(indices)
+    elif seen["operator"] is not None:
+        seen["operator"] = observe = user_code.load(
+            seen["operator"], "observations.operator", folder
+        )
+        with user_code.blamed("observations.operator"):
+            count = jax.eval_shape(lambda x: jnp.ravel(observe(x)), state).size
+    bias = _numbers(seen["bias"], "observations.bias")
+    if bias.shape not in ((), (count,)):
+        raise InputError(f"observations.bias must be one number, or a list of {count}.")
+    seen["bias"], seen["count"] = bias if bias.ndim else float(bias), count
+    seen["gross_range"] = seen["gross_range"] or _GROSS_RANGE * seen["sd"]
+    quality["gross_range"] = quality["gross_range"] or seen["gross_range"]
+    quality["gross_probability"] = (
+        quality["gross_probability"] or seen["gross_probability"] or _GROSS_PROBABILITY
+    )
+    assumed = plan["assimilation"]
+    assumed["obs_sd"] = assumed["obs_sd"] or seen["sd"]
+    assumed["model_error_sd"] = assumed["model_error_sd"] or None
+
+
+def _resolve_background(background: dict[str, Any], size: int, folder: Path) -> None:
+    if background["kind"] == "climatology" and size > LARGEST_DENSE // 2:
+        raise InputError(
+            f"A climatological B is a full matrix, too large for {size:,} values. Set "
+            'background.kind = "kernel".'
+        )
+    if (name := background["file"]) is not None:
+        path = folder / name if (folder / name).exists() else Path(name)
+        matrix = read_matrix(path).to_numpy()
+        try:
+            background["file"] = Dense(matrix, semidefinite=True).fitted_to(size, "the state")
+        except InputError as error:
+            raise InputError(f"background.file, {path}: {error}") from None
+        background["path"] = str(path)

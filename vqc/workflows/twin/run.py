@@ -1,0 +1,203 @@
+"""Running a twin experiment: every seed of every setting."""
+
+import functools
+import itertools
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from vqc._batches import DEVICE_ENTRIES, in_parallel
+from vqc._devices import devices, on_cpu, sharded
+from vqc._processes import shared_out, shares
+from vqc._pytree import compiled, is_data, replace, rows_of
+from vqc.analysis.cycles import Cycles
+from vqc.errors import InputError
+from vqc.io.source import PathLike
+from vqc.io.toml import validated
+from vqc.io.writers import as_json
+from vqc.workflows.arithmetic import computing
+from vqc.workflows.tables import Progress, provenance
+from vqc.workflows.twin import config as configs
+from vqc.workflows.twin.build import Plan, World, assimilate, create_world
+from vqc.workflows.twin.report import Report, assembled, report_of, summarise
+from vqc.workflows.twin.resolve import resolve
+from vqc.workflows.twin.schema import Config
+from vqc.workflows.twin.tune import tuned_values
+
+_ACCELERATOR_BATCH = 128
+
+
+@dataclass(frozen=True)
+class TwinRun:
+    """`dataset` has the scores of each run at each time, and the states of one run."""
+
+    dataset: xr.Dataset
+    summary: dict[str, Any]
+
+
+def run_twin(
+    config: PathLike | Mapping[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    progress: Progress | None = None,
+) -> TwinRun:
+    """Simulate a truth and its observations, assimilate them, and score the result.
+
+    Args:
+        config: A TOML file, the name of a bundled one, or the same keys as a dictionary.
+        overrides: Other values for dotted keys, such as `{"background.scale": 0.1}`. None
+            restores a key's default.
+    """
+    path = None if isinstance(config, Mapping) else configs.locate(config)
+    content = configs.read(path) if path else config
+    assert isinstance(content, Mapping)
+    with computing():
+        try:
+            content = configs.overridden(content, overrides or {})
+            return _run(content, path, progress or (lambda *_: None))
+        except InputError as error:
+            raise InputError(f"{config}: {error}" if path else error) from error.__cause__
+
+
+def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> TwinRun:
+    config = validated(Config, content)
+    settings = configs.combinations(config.sweep)
+    folder = path.parent if path else Path()
+    plans = [resolve(validated(Config, configs.changed(content, s)), folder) for s in settings]
+    tuned: dict[str, float] = {}
+    notes: list[str] = []
+    if config.tune:
+        progress("Tuning", 0, 0)
+        plans[0], tuned, notes = tuned_values(plans[0], _world(plans[0], config.seed), config.tune)
+
+    seeds = list(range(config.seed, config.seed + config.seeds))
+    runs = [(number, *run) for number, run in enumerate(itertools.product(plans, seeds))]
+
+    def run_share(share: slice) -> tuple[list[Any], float, float]:
+        batches = _batches(
+            runs[share], len(devices()) * (config.batch or _batch_size(*runs[0][1:]))
+        )
+        progress("Compiling", 0, 0)
+        started = time.perf_counter()
+        for batch in {(_structure(batch[0][1]), len(batch)): batch for batch in batches}.values():
+            _run_batch(batch, seeds[0], lambda *_: None, dry=True)
+        ready, watch = time.perf_counter(), _watcher(progress, len(batches))
+        done = in_parallel(
+            lambda i: _run_batch(batches[i], seeds[0], watch(i)), range(len(batches))
+        )
+        return done, time.perf_counter() - ready, ready - started
+
+    done, running, compiling = zip(*shared_out(run_share, shares(len(runs))), strict=True)
+    timing = {"run_seconds": max(running), "compile_seconds": max(compiling)}
+
+    reports = {int(number): report for own in done for batch in own for number, report in batch}
+    dataset = assembled([reports[i] for i in range(len(reports))], settings, seeds)
+    summary: dict[str, Any] = summarise(dataset, settings) | {"tuned": tuned} | timing
+    summary["notes"] = notes + summary.pop("notes")
+    recorded = config.model_dump(exclude_none=True) | ({"tuned": tuned} if tuned else {})
+    dataset.attrs["vqc_settings"] = as_json(recorded | provenance({})["settings"])
+    dataset.encoding["inputs"] = [path, *(plan["background"].get("path") for plan in plans)]
+    return TwinRun(dataset, summary)
+
+
+Batch = list[tuple[int, Plan, int]]  # each run's number, plan and seed
+
+
+def _structure(plan: Plan) -> Any:
+    leaves, tree = jax.tree.flatten(plan)
+    return tree, tuple(np.shape(leaf) if is_data(leaf) else leaf for leaf in leaves)
+
+
+def _batch_size(plan: Plan, seed: int) -> int:
+    """For each device. On a CPU, runs in lockstep wait for the slowest, and so lose."""
+    if on_cpu():
+        return 1
+    return int(np.clip(DEVICE_ENTRIES // _world(plan, seed).twin.truth.size, 1, _ACCELERATOR_BATCH))
+
+
+def _batches(runs: Batch, size: int) -> list[Batch]:
+    """Runs that share a compilation. A group's last batch is filled up with repeats."""
+    groups: dict[Any, Batch] = {}
+    for number, plan, seed in runs:
+        groups.setdefault(_structure(plan), []).append((number, plan, seed))
+    return [
+        [group[min(i, len(group) - 1)] for i in range(first, first + min(size, len(group)))]
+        for group in groups.values()
+        for first in range(0, len(group), size)
+    ]
+
+
+def _run_batch(
+    batch: Batch, shown_seed: int, progress: Callable[[int, int], object], dry: bool = False
+) -> list[tuple[int, Report]]:
+    """A dry run has no observations, so it compiles everything and solves nothing."""
+    worlds = [_world(plan, seed) for _, plan, seed in batch]
+    if dry:
+        blank = jax.device_put(np.full(worlds[0].twin.observations.shape, np.nan))
+        worlds = [world._replace(twin=replace(world.twin, observations=blank)) for world in worlds]
+    if len(batch) == 1:
+        results = [assimilate(batch[0][1], worlds[0], progress)]
+    else:
+        together = _in_lockstep([plan for _, plan, _ in batch], worlds)
+        results = [rows_of(jax.device_get(together), i) for i in range(len(batch))]
+        progress(1, 1)
+    return [
+        (
+            number,
+            report_of(plan, jax.device_get(world.twin), jax.device_get(cycles), seed == shown_seed),
+        )
+        for (number, plan, seed), world, cycles in zip(batch, worlds, results, strict=True)
+        if not dry
+    ]
+
+
+@compiled
+def _in_lockstep(plans: list[Plan], worlds: list[World]) -> Cycles:
+    leaves, tree = jax.tree.flatten((plans[0], worlds[0]))
+    columns = zip(*map(jax.tree.leaves, zip(plans, worlds, strict=True)), strict=True)
+    stacked = [jax.numpy.stack(column) if is_data(column[0]) else None for column in columns]
+
+    def one(data: list[Any]) -> Cycles:
+        own = [leaf if each is None else each for each, leaf in zip(data, leaves, strict=True)]
+        return assimilate(*jax.tree.unflatten(tree, own))
+
+    alone = len(plans) <= len(devices())
+    return sharded(functools.partial(jax.lax.map, one) if alone else jax.vmap(one), stacked)
+
+
+def _world(plan: Plan, seed: int) -> World:
+    needed = plan | dict.fromkeys(("assimilation", "ensemble", "quality", "estimate", "burn_in"))
+    world = create_world(needed, np.int64(seed))
+    finite = jax.tree.map(lambda x: np.isfinite(x).all(), (world.twin.truth, world.climate))
+    if not all(jax.tree.leaves(finite)):
+        raise InputError(
+            f"The model blows up with no assimilation (seed {seed}). Shorten its time step, or "
+            "check its parameters."
+        )
+    if np.isnan(world.twin.observations).all():
+        raise InputError(
+            "No observation is a number. Check observations.operator; or shorten "
+            "observations.length_scale, which can make R singular."
+        )
+    return world
+
+
+def _watcher(progress: Progress, count: int) -> Callable[[int], Callable[[int, int], None]]:
+    shares, lock = [0.0] * count, threading.Lock()
+
+    def watch(number: int) -> Callable[[int, int], None]:
+        def note(done: int, total: int) -> None:
+            with lock:
+                shares[number] = done / total
+                progress("Cycling", round(1000 * sum(shares) / count), 1000)
+
+        return note
+
+    return watch

@@ -1,0 +1,142 @@
+"""The keys of a twin experiment's config. docs/twin-experiments.md says what each means."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from vqc.covariance.kernels import KernelName
+from vqc.io.toml import Section
+
+FORMAT_VERSION = 1
+
+Count = Annotated[int, Field(ge=1, strict=True)]
+Whole = Annotated[int, Field(ge=0, strict=True)]
+Positive = Annotated[float, Field(gt=0, strict=True)]
+NotNegative = Annotated[float, Field(ge=0, strict=True)]
+Chance = Annotated[float, Field(ge=0, lt=1, strict=True)]
+
+
+class Model(Section):
+    """Any other key is one of the model's parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+    start: Any = None
+    spin_up: Whole = 500
+    periodic: bool = True
+
+
+class Truth(Section):
+    """Any other key is a parameter in which the truth differs."""
+
+    model_config = ConfigDict(extra="allow")
+
+    noise_sd: NotNegative | None = None
+
+
+class Observations(Section):
+    times: Count = 1000
+    interval: Count = 1
+    every: Count = 1
+    indices: Annotated[list[Whole], Field(min_length=1)] | None = None
+    operator: str | None = None
+    sd: Positive = 1.0
+    kernel: KernelName = "soar"
+    length_scale: Positive | None = None
+    gross_probability: Chance = 0.0
+    gross_range: Positive | None = None
+    missing: Chance = 0.0
+    bias: Any = 0.0
+
+
+class Background(Section):
+    kind: Literal["climatology", "identity", "kernel", "file"] = "climatology"
+    scale: Positive = 0.1
+    kernel: KernelName = "soar"
+    length_scale: Positive | None = None
+    file: str | None = None
+    climate_steps: Annotated[Count, Field(ge=10)] = 10_000
+    first_guess_sd: NotNegative = 1.0
+
+
+class Ensemble(Section):
+    members: Annotated[Count, Field(ge=2)] = 20
+    weight: Annotated[NotNegative, Field(le=1)] = 0.8
+    length_scale: Positive | None = None
+    inflation: Positive = 1.05
+
+
+class Assimilation(Section):
+    method: Literal["4dvar", "fgat", "3dvar"] = "4dvar"
+    window: Count = 1
+    shift: Count | None = None
+    use: Literal["once", "newest", "all"] = "once"
+    obs_sd: Positive | None = None
+    ignore_correlations: bool = False
+    model_error_sd: NotNegative | None = None
+    error_interval: Count = 1
+    minimiser: Literal["lbfgs", "cg"] = "lbfgs"
+    tolerance: Annotated[Positive, Field(lt=1)] = 1e-4
+    max_iterations: Count = 500
+    max_inner_iterations: Count | None = None
+    checkpoint: bool | None = None
+
+
+class Quality(Section):
+    method: Literal["none", "varqc", "huber", "oracle"] = "none"
+    gross_probability: Annotated[Chance, Field(gt=0)] | None = None
+    gross_range: Positive | None = None
+    threshold: Positive = 1.5
+    ramp: bool = True
+
+
+class Config(Section):
+    format_version: Count = FORMAT_VERSION
+    seed: Annotated[Whole, Field(lt=2**62)] = 1
+    seeds: Count = 1
+    batch: Count | None = None
+    burn_in: Whole | None = None
+    tune: list[str] = Field(default_factory=list)
+    model: Model
+    truth: Truth = Truth()
+    observations: Observations = Observations()
+    background: Background = Background()
+    ensemble: Ensemble | None = None
+    assimilation: Assimilation = Assimilation()
+    quality: Quality = Quality()
+    estimate: dict[str, Positive] = Field(default_factory=dict)
+    sweep: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        seen, background, assumed = self.observations, self.background, self.assimilation
+        correlated = seen.length_scale is not None and not assumed.ignore_correlations
+        networks = (seen.every > 1) + (seen.indices is not None) + (seen.operator is not None)
+        faults = {
+            f"This vqc reads format versions up to {FORMAT_VERSION}. Upgrade vqc": (
+                self.format_version > FORMAT_VERSION
+            ),
+            "Give only one of observations.every, indices and operator": networks > 1,
+            f"burn_in must be less than observations.times, {seen.times}": (
+                (self.burn_in or 0) >= seen.times
+            ),
+            "assimilation.window is longer than observations.times": assumed.window > seen.times,
+            'background.length_scale and background.kind = "kernel" go together': (
+                (background.kind == "kernel") != (background.length_scale is not None)
+            ),
+            'background.file and background.kind = "file" go together': (
+                (background.kind == "file") != (background.file is not None)
+            ),
+            "Quality control judges each observation alone. With observations.length_scale, set "
+            "assimilation.ignore_correlations = true": (
+                correlated and self.quality.method in ("varqc", "huber")
+            ),
+            'assimilation.max_inner_iterations needs minimiser = "cg"': (
+                assumed.max_inner_iterations is not None and assumed.minimiser != "cg"
+            ),
+            "Give tune or a sweep, not both": bool(self.tune and self.sweep),
+        }
+        for message in (message for message, found in faults.items() if found):
+            raise ValueError(message)
+        return self

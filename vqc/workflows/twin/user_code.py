@@ -1,0 +1,68 @@
+"""Functions that a config names as `module:function`."""
+
+import contextlib
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from vqc.errors import InputError
+from vqc.io.toml import unknown_key
+
+_loaded: dict[tuple[Path, bytes], ModuleType] = {}  # the same function then keeps its compilation
+
+
+def load(reference: str, key: str, folder: Path) -> Any:
+    """The module is looked for beside the config, then in this folder, then among packages."""
+    name, _, attribute = reference.rpartition(":")
+    if not (name and attribute):
+        raise InputError(f'{key} must have the form "module:function", not {reference!r}.')
+    file = name if name.endswith(".py") else name.replace(".", "/") + ".py"
+    path = next((base / file for base in (folder, Path()) if (base / file).is_file()), None)
+    with blamed(f"{key}: importing {name}"):
+        module = importlib.import_module(name) if path is None else _from_file(path.resolve())
+    if not hasattr(module, attribute):
+        known = [each for each, value in vars(module).items() if callable(value)]
+        hint = str(unknown_key(attribute, known)).partition(". ")[2].replace("keys", "functions")
+        raise InputError(f"{key}: {name} has no {attribute}. {hint}")
+    return getattr(module, attribute)
+
+
+def _from_file(path: Path) -> ModuleType:
+    version = (path, path.read_bytes())
+    if version not in _loaded:
+        module = ModuleType(f"_vqc_user_{len(_loaded)}_{path.stem}")
+        module.__file__ = str(path)
+        sys.modules[module.__name__] = module
+        sys.path.insert(0, str(path.parent))  # for the modules beside it
+        try:
+            exec(compile(version[1], path, "exec"), vars(module))
+        finally:
+            sys.path.remove(str(path.parent))
+        _loaded[version] = module
+    return _loaded[version]
+
+
+@contextlib.contextmanager
+def blamed(doing: str) -> Iterator[None]:
+    """A fault in the user's code is bad input, and is reported with its line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        files = {
+            getattr(module, "__file__", "") for n, module in sys.modules.items() if "_vqc_user" in n
+        }
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
+        place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}."
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            cause = "JAX cannot trace it. Use jax.numpy for numpy, and jnp.where for `if`."
+        raise InputError(f"{doing} failed{place}. {cause}") from error
