@@ -1,20 +1,56 @@
 PYTHON ?= python3
 VENV ?= .venv
+OUT ?= output
 BIN := $(VENV)/bin
+BENCH := $(BIN)/python -m experiments.benchmarks
+EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint experiments benchmarks
 
 demo: $(VENV)/.installed
-	$(BIN)/vqc demo --out output/demo
+	$(BIN)/vqc demo --out $(OUT)/demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+experiments: $(VENV)/.installed
+	for name in $(EXPERIMENTS); do \
+	    $(BIN)/python -m experiments.$$name --out $(OUT)/$$name || exit; \
+	done
+
+benchmarks: $(VENV)/.installed-bench
+	$(BENCH).station_analysis
+	$(BENCH).station_analysis --memory
+	$(BENCH).successive_correction
+	$(BENCH).quality_control
+	$(BENCH).histograms
+	$(BENCH).histograms --memory
+	$(BENCH).tuning
+	$(BENCH).tuning --memory
+	$(BENCH).retrievals
+	$(BENCH).retrievals --memory
+	$(BENCH).cycling
+	$(BENCH).cycling --sizes
+	$(BENCH).reading
+	$(BENCH).devices
+ifdef VQC_REAL_DATA
+	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/us-train.csv $(VQC_REAL_DATA)/skill/us-withheld.csv
+	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/us-train-corrupted.csv $(VQC_REAL_DATA)/skill/us-withheld.csv
+	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/norway-train.csv $(VQC_REAL_DATA)/skill/norway-withheld.csv
+	$(BENCH).quality_control --skill $(VQC_REAL_DATA)/skill/us-train.csv $(VQC_REAL_DATA)/skill/us-train-corrupted.csv
+	$(BENCH).winds $(VQC_REAL_DATA)/aircraft/modes_wind.csv
+else
+	@echo "Set VQC_REAL_DATA for the benchmarks on real observations."
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

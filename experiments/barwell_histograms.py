@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pandas as pd
-from common import Run, main
 from matplotlib.figure import Figure
 from scipy.stats import median_abs_deviation
 
 import vqc
+from experiments.common import Run, main
 from vqc.histograms import BARWELL, FitStatus
 from vqc.plots.histograms import draw_fit
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import Run, main
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import vqc
+from experiments.common import Run, main
 from vqc import tuning
 from vqc.kernels import Gaussian, Matern12, Matern32
 

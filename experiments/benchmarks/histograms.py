@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtr
-from timing import describe_machine, once, parser, peak_gigabytes
 
 import vqc
+from experiments.benchmarks.timing import describe_machine, once, parser, peak_gigabytes
 
 BINS, COUNTS = 100, 5000
 EDGES = np.arange(BINS + 1.0)

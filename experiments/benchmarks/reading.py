@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import describe_machine, once, parser
 
+from experiments.benchmarks.timing import describe_machine, once, parser
 from vqc.io import read_table
 
 

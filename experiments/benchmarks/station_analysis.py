@@ -8,9 +8,9 @@ import os
 
 import jax
 import numpy as np
-from timing import describe_machine, once, parser, peak_gigabytes, timed
 
 import vqc
+from experiments.benchmarks.timing import describe_machine, once, parser, peak_gigabytes, timed
 
 WIDTH, LENGTH_SCALE, BACKGROUND_SD, OBS_SD = 1000.0, 25.0, 1.0, 0.5
 GROSS_SHARE = 0.05

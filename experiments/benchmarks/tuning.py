@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import describe_machine, once, parser, peak_gigabytes, timed
 
 import vqc
+from experiments.benchmarks.timing import describe_machine, once, parser, peak_gigabytes, timed
 from vqc.tuning import Positive
 
 TRUTH = np.array([60.0, 2.0, 0.5])  # length scale, background sd, observation sd
