@@ -1,0 +1,68 @@
+"""Programs and files made with an earlier release keep working. Never edit tests/stored."""
+
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+from tests import interface
+from vqc import io, workflows
+
+STORED = Path(__file__).with_name("stored") / "1"
+
+
+def test_the_interface_is_the_pinned_one():
+    pinned, current = interface.PINNED.read_text().splitlines(), set(interface.promises())
+    assert interface.broken(pinned, current) == []
+    assert current - set(pinned) == set(), "Pin what is new, with `python -m tests.interface`."
+
+
+@pytest.mark.parametrize(
+    "new, kept",
+    [
+        ("f(a; b=1; c=2; d:=3)", True),
+        ("f(a; c=2; b=1)", False),
+        ("f(a; b=2)", False),
+        ("f(a; b=1; c:)", False),
+    ],
+)
+def test_only_additions_keep_a_signature(new, kept):
+    assert interface.keeps("f(a; b=1)", new) == kept
+
+
+@pytest.mark.parametrize("name", ["table.csv", "table.tsv", "table.csv.gz", "table.nc"])
+def test_stored_tables(name):
+    table = io.read_table(STORED / name)
+    assert table["station"].tolist() == ["007", "=Ås"]
+    assert table["time"].astype(str).tolist() == ["2020-01-02 03:04:05", "2020-01-02 04:04:05"]
+    assert table["value"].fillna(-1).tolist() == [1.25, -1]
+    assert table.attrs["units"]["value"] == "degC"
+
+
+@pytest.mark.parametrize(
+    "name", ["matrix.nc", "jedi.nc", "matrix.csv", "matrix.rcov", "matrix.npy"]
+)
+def test_stored_matrices(name):
+    matrix = io.read_matrix(STORED / name)
+    assert matrix.to_numpy().tolist() == [[2, 0.5], [0.5, 1]]
+    assert list(matrix.index) == ([1, 2] if name.endswith("npy") else [16, 38])
+
+
+def test_stored_covariances():
+    stations = workflows.StationCovariance.read(STORED / "stations.toml")
+    assert (stations.scale[1].vertical_scale, stations.groups.obs_sd["a b"]) == (500, 0.25)
+    winds = workflows.WindCovariance.read(STORED / "winds.toml")
+    assert (winds.scale[0].divergent_share, winds.ambient[1].v, winds.aircraft_sd) == (0.25, -5, 2)
+
+
+def test_a_stored_analysis_serves_as_a_background():
+    field = io.read_grid(STORED / "analysis.nc", "analysis")
+    assert field.shape == (3, 2) and float(field.mean()) == pytest.approx(3, abs=0.5)
+
+
+def test_a_stored_config_gives_its_stored_result():
+    again, stored = (
+        workflows.run_twin(STORED / "twin.toml").dataset,
+        xr.load_dataset(STORED / "twin.nc"),
+    )
+    xr.testing.assert_allclose(again["rmse_analysis"], stored["rmse_analysis"], rtol=1e-3)
