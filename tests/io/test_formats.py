@@ -135,3 +135,18 @@ def test_a_header_that_claims_too_much_is_refused_at_once(tmp_path):
     path.write_text(path.read_text().replace("num_obs: 2", "num_obs: 2000000000"))
     with pytest.raises(InputError, match="after 2 whole observation"):
         io.read_table(path)
+
+
+def test_a_pair_of_plain_tables_is_never_joined_in_silence_when_in_doubt(tmp_path):
+    def notes(key, order, departure="oma"):
+        files = tmp_path / "first.csv", tmp_path / "second.csv"
+        pd.DataFrame({key: [1, 2, 3], "omb": [4.0, 5, 6]}).to_csv(files[0], index=False)
+        pd.DataFrame({key: order, departure: [1.0, 2, 3]}).to_csv(files[1], index=False)
+        return " ".join(io.read_table(*files).attrs["notes"])
+
+    assert notes("scan", [1, 2, 3]) == ""
+    assert "differs from the first file in scan" in notes("scan", [1, 3, 2])
+    assert "to be O−A" in notes("scan", [1, 2, 3], "omb")
+    assert "No column identifies" in notes("obs_sd", [1, 2, 3])
+    with pytest.raises(InputError, match="row 2 has profile 2 and 3"):
+        notes("profile", [1, 3, 2])

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from vqc.errors import InputError
+from vqc.io.columns import listed
 
 # Values and pressures are no guide: GSI changes them between the two files.
-_IDENTITY = ("variable", "type", "station", "channel", "time", "lat", "lon")
+_IDENTITY = ("variable", "type", "station", "channel", "profile", "time", "lat", "lon")
+_OF_THE_RUN = ("value", "omb", "oma", "obs_sd", "used")
 
 
 def is_named_as_analysis(path: Path) -> bool:
@@ -18,8 +20,11 @@ def is_named_as_analysis(path: Path) -> bool:
     return "anl" in words and "ges" not in words
 
 
-def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame) -> None:
-    """Add `oma`, row for row. A row is used only if both files used it."""
+def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> None:
+    """Add `oma`, row for row. A row is used only if both files used it.
+
+    In `plain` tables any column may identify a row, so one that differs gets a note.
+    """
     if "omb" not in table:
         raise InputError("the first has no O−B. Give the background's file first.")
     departures = next((analysis[name] for name in ("oma", "omb") if name in analysis), None)
@@ -27,17 +32,31 @@ def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame) -> None:
         raise InputError("the second has no departures.")
     if len(table) != len(analysis):
         raise InputError(f"they have {len(table):,} and {len(analysis):,} rows.")
+    shared = [name for name in table if name in analysis and name not in _OF_THE_RUN]
     for name in _IDENTITY:
-        if name in table and name in analysis:
-            first, second = table[name], analysis[name]
-            same = (first == second) | (first.isna() & second.isna())
-            if not same.all():
-                row = int(np.argmin(same))
-                raise InputError(f"row {row + 1} has {name} {first[row]} and {second[row]}.")
+        if name in shared and not (same := _same(table[name], analysis[name])).all():
+            row = int(np.argmin(same))
+            raise InputError(
+                f"row {row + 1} has {name} {table[name][row]} and {analysis[name][row]}."
+            )
     if departures.equals(table["omb"]):
         raise InputError("their departures are the same, so both are the background's.")
+    notes, second = table.attrs["notes"], analysis.attrs["path"]
+    if "oma" not in analysis:
+        notes.append(f"Took the departures in {second} to be O−A, though it calls them O−B.")
+    if plain and not shared:
+        notes.append(f"No column identifies the rows, so those of {second} are paired by order.")
+    if plain and (differing := [n for n in shared if not _same(table[n], analysis[n]).all()]):
+        notes.append(
+            f"{second} differs from the first file in {listed(differing)}. Rows are paired by "
+            "their order, so check that both files have the same one."
+        )
     table["oma"] = departures
     if unit := table.attrs["units"].get("omb"):
         table.attrs["units"]["oma"] = unit
     if "used" in table and "used" in analysis:
         table["used"] &= analysis["used"]
+
+
+def _same(first: pd.Series, second: pd.Series) -> pd.Series:
+    return (first == second) | (first.isna() & second.isna())

@@ -80,7 +80,7 @@ def read_table(
     if analysis is not None:
         second = read(analysis)
         try:
-            add_analysis(table, second)
+            add_analysis(table, second, is_plain(table))
         except InputError as error:
             raise InputError(f"{path} and {analysis} are not a pair: {error}") from None
         table.attrs["inputs"] = [str(analysis)]
