@@ -74,3 +74,22 @@ def test_the_real_gsi_pair_gives_the_known_sds(real_data):
     chosen = found.loc[[120, 133, 187, 188]]
     assert list(chosen["n"]) == [6832, 11578, 2454, 22484]
     np.testing.assert_allclose(chosen["obs_sd"], [0.9866, 0.7210, 0.6478, 0.7984], atol=5e-5)
+
+
+def test_half_a_matrix_is_refused_and_a_dead_channel_named(vqc_command):
+    np.savetxt("half.csv", [[1, 0], [0.5, 1]], delimiter=",")
+    run = vqc_command("recondition half.csv -o R.csv")
+    assert run.status == 2 and "half.csv: The matrix is triangular" in run.err
+    dead = pd.DataFrame(np.diag([1.0, 0.0]), [7, 16], [7, 16])
+    assert (
+        "no positive variance for 16" in vqc.workflows.recondition_matrix(dead).summary["notes"][-1]
+    )
+
+
+def test_an_rcov_header_is_given_or_its_guess_is_noted(vqc_command):
+    np.savetxt("R.csv", np.eye(2), delimiter=",")
+    line = "recondition R.csv -o Rcov_x --json"
+    assert "--total-channels" in json.loads(vqc_command(line).out)["notes"][0]
+    assert json.loads(vqc_command(f"{line} --total-channels 616").out)["notes"] == []
+    assert np.fromfile("Rcov_x", "<i4", 3).tolist() == [12, 2, 616]
+    assert vqc_command(f"{line} --total-channels 1").status == 2

@@ -50,6 +50,8 @@ def test_text_matrices(content, labels, tmp_path):
         ("c,1,2\n2,1,0\n1,0,1\n", "different labels"),
         ("1,0\n0,nan\n", "missing or infinite"),
         ("1,0\n0,x\n", "line 2"),
+        ("1,-999\n-999,4\n", "1 and 2 is -999, which stands for missing"),
+        ("1,0\n0,-9999\n", "2 and 2 is -9999"),
     ],
 )
 def test_a_bad_text_matrix(content, message, tmp_path):
@@ -72,3 +74,8 @@ def test_a_pickle_is_not_loaded(tmp_path):
     np.save(tmp_path / "r.npy", np.array([[{}, {}], [{}, {}]]))
     with pytest.raises(InputError, match="Object arrays"):
         io.read_matrix(tmp_path / "r.npy")
+
+
+def test_a_possible_covariance_is_never_a_fill_value(tmp_path):
+    (tmp_path / "r").write_text("9999,-999\n-999,400\n")
+    assert io.read_matrix(tmp_path / "r").to_numpy().tolist() == [[9999, -999], [-999, 400]]

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from vqc.cli.hardware import computes
+from vqc.cli.matrices import TotalChannels, save_matrix
 from vqc.cli.options import By, Json, MatrixFormat, Plot, option, reads_tables
 from vqc.cli.runtime import check_files, show, working
 
@@ -30,6 +31,7 @@ def desroziers(
     ] = None,
     report: Annotated[Path | None, option("FILE", "Beside a matrix, each channel's sds.")] = None,
     format: MatrixFormat = None,
+    total_channels: TotalChannels = None,
     plot: Plot = None,
     json: Json = False,
     *,
@@ -55,7 +57,7 @@ def desroziers(
         paths = [_named(out, each.key) if several else out for each in result.matrices]
         check_outputs([*paths, report, plot], files)
         for each, path in zip(result.matrices, paths, strict=True):
-            io.write_matrix(each.covariance, path, format=format)
+            save_matrix(each.covariance, path, format, total_channels, result.summary["notes"])
         for path in filter(None, [None if paths else out, report]):
             io.write_table(result.table, path)
         if plot:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from vqc.cli.hardware import computes
+from vqc.cli.matrices import TotalChannels, save_matrix
 from vqc.cli.options import Json, MatrixFormat, Plot, option
 from vqc.cli.runtime import check_files, show, working
 
@@ -20,11 +21,12 @@ def recondition(
     method: Annotated[str, option("NAME", "ridge, minimum-eigenvalue or doubling.")] = "ridge",
     inflation: Annotated[float, option("FACTOR", "Multiplies the variances and all.")] = 1.0,
     format: MatrixFormat = None,
+    total_channels: TotalChannels = None,
     plot: Plot = None,
     json: Json = False,
 ) -> None:
     """Make a covariance matrix fit for use."""
-    from vqc import io, workflows
+    from vqc import workflows
     from vqc.io.outputs import check_outputs
 
     check_outputs([out, plot], [matrix])
@@ -32,7 +34,7 @@ def recondition(
     chosen: Any = method
     with working("Reconditioning"):
         result = workflows.recondition_matrix(matrix, condition, chosen, inflation=inflation)
-        io.write_matrix(result.matrix, out, format=format)
+        save_matrix(result.matrix, out, format, total_channels, result.summary["notes"])
         if plot:
             from vqc import plots
 

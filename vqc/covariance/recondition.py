@@ -43,8 +43,13 @@ def recondition(
     matrix = finite(matrix, "The matrix")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"The matrix must be square, not of shape {matrix.shape}.")
-    if (known := concrete(matrix)) is not None and np.linalg.eigvalsh(known + known.T)[-1] <= 0:
-        raise InputError("The matrix has no positive eigenvalue, so it is no covariance.")
+    if (known := concrete(matrix)) is not None:
+        if np.linalg.eigvalsh(known + known.T)[-1] <= 0:
+            raise InputError("The matrix has no positive eigenvalue, so it is no covariance.")
+        if np.triu(known, 1).any() != np.tril(known, -1).any():
+            raise InputError(
+                "The matrix is triangular: half of a covariance, or its factor. Give the whole."
+            )
     if condition is not None:
         condition = checked(
             condition,

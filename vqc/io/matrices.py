@@ -48,6 +48,7 @@ def read_matrix(path: PathLike) -> pd.DataFrame:
         else:
             raise InputError("this is no matrix: use Rcov, netCDF, CSV or .npy.")
         _check(matrix)
+        _refuse_fill_values(matrix)
     matrix.attrs = {"path": str(path), "kind": "covariance", "notes": []} | matrix.attrs
     return matrix
 
@@ -123,6 +124,19 @@ def _check(matrix: pd.DataFrame) -> None:
     if (bad := np.argwhere(~np.isfinite(matrix.to_numpy(float)))).size:
         row, column = matrix.index[bad[0]]
         raise InputError(f"the entry for {row} and {column} is missing or infinite.")
+
+
+def _refuse_fill_values(matrix: pd.DataFrame) -> None:
+    values = matrix.to_numpy()
+    sd = np.sqrt(np.maximum(np.diag(values), 0))
+    impossible = np.abs(values) > 1.01 * np.outer(sd, sd)
+    if (
+        bad := np.argwhere(impossible & np.isin(values, cells.fill_values(values.ravel(), "")))
+    ).size:
+        row, column = matrix.index[bad[0]]
+        raise InputError(
+            f"the entry for {row} and {column} is {values[*bad[0]]:g}, which stands for missing."
+        )
 
 
 def _from_netcdf(dataset: Any) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vqc.covariance.recondition import Method, recondition
 from vqc.errors import InputError
+from vqc.io.columns import listed
 from vqc.io.matrices import read_matrix
 from vqc.io.source import PathLike
 from vqc.workflows.arithmetic import computing
@@ -53,6 +54,11 @@ def recondition_matrix(
         notes.append(f"{broken} eigenvalue(s) were not positive, the least {old[0]:.3g}. Repaired.")
     elif condition is not None and old[-1] / old[0] <= condition:
         notes.append(f"Its condition number was under {condition:g} already.")
+    if (dead := np.diag(before) <= 0).any():
+        notes.append(
+            f"There was no positive variance for {listed(given.index[dead], 10)}. The one given "
+            "now is no estimate, and may carry far too much weight: remove or replace it."
+        )
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios = np.sqrt(np.diag(after) / np.diag(before))
     changes = np.abs(correlation_of(after) - correlation_of(before))[np.triu_indices(len(old), 1)]
