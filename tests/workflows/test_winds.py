@@ -145,6 +145,12 @@ def test_routes_get_times_with_and_without_the_reports(table, vqc_command):
         (lambda t: t.assign(time=1259, date="2017-01-11"), "another column"),
         (lambda t: t.assign(time="noon"), "'noon' is not a time"),
         (lambda t: t.assign(u=np.nan), "no report has"),
+        (lambda t: t.rename(columns={"v": "v_kt"}), "'u' states no unit, and 'v_kt' is in kt"),
+        (
+            lambda t: t.rename(columns={"u": "u_kt", "v": "v_kt"}).assign(ub=20, vb=0),
+            "'ub' states no unit",
+        ),
+        (lambda t: t.drop(columns="v").assign(ff=9, dd=np.arctan2(t["u"], t["v"])), "dd_rad"),
         (lambda t: t[:10], "too few to tune"),
     ],
 )
@@ -197,3 +203,32 @@ def test_labels_stay_text_and_routes_are_never_merged(table, tmp_path):
     routes.write_text(routes.read_text().replace("1.1", "a"))
     with pytest.raises(InputError, match="--column route=NAME"):
         analyse_winds(table, **options | {"columns": {"airspeed": "spd"}})
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"route": list("aabbaa")}, "Route a starts again"),
+        ({"time": START - np.arange(6)}, "goes back in time"),
+        ({"airspeed": 447}, "supersonic"),
+    ],
+)
+def test_routes_that_would_give_a_wrong_time_are_refused(table, change, message):
+    routes = table[:6].assign(**{"route": "a", "airspeed": 200} | change)
+    with pytest.raises(InputError, match=message):
+        analyse_winds(table, routes=routes, covariance=TRUE)
+
+
+def test_doubtful_reports_and_unreached_targets_are_noted(table):
+    def notes(reports, targets):
+        routes = targets[:2].assign(route="a", airspeed_kt=400, time=targets["time"][0])
+        result = analyse_winds(reports, at=targets, routes=routes, covariance=TRUE)
+        return " ".join(result.summary["notes"]), result.summary["incomplete"]
+
+    assert notes(table, table) == ("", 0)
+    faulty = table.assign(aircraft=table["aircraft"].where(table.index != 40))
+    faulty.loc[table["aircraft"] == 1, ["u", "v"]] = 0.0
+    text, incomplete = notes(faulty, table.assign(lat=table["lon"], lon=table["lat"]))
+    assert incomplete == 12 and "Took 12 wind(s) as missing" in text
+    assert "1 report(s) name no aircraft" in text
+    assert "192 point(s) are too far" in text and "1 route(s) are too far" in text

@@ -1,6 +1,5 @@
 """Aircraft reports, points and routes from tables, in metres, seconds and m/s."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from vqc.io import cells, columns, units
 from vqc.io.table import Reading, is_plain
 from vqc.workflows.sites import read_sites
 from vqc.workflows.tables import TableLike, about, as_table, reading_beside, reading_notes
+from vqc.workflows.times import as_seconds
 
 # Each name, then the headings that mean it. A unit may follow a heading: u_kt, or "u (kt)".
 _HEADINGS = {
@@ -30,7 +30,9 @@ _HEADINGS = {
 }
 _WITH_UNIT = {"altitude_ft": "ft", "altitude_m": "m"}
 _LOWEST, _HIGHEST = -1000.0, 21000.0  # m
-_LATEST = 1e11  # seconds: later than this, a number is something else
+_SPEED_OF_SOUND = 340.0  # m/s
+_FEWEST_ANGLES = 20  # distinct ones, before a narrow range of them counts as radians
+_FEWEST_STUCK = 5  # reports
 
 
 class Events(NamedTuple):
@@ -57,6 +59,7 @@ class WindReader:
     speed_unit: str | None
     direction: str
     notes: list[str] = field(default_factory=list)
+    _other_speed_units: dict[str, str] = field(default_factory=dict)  # by column, so far
 
     def __post_init__(self) -> None:
         for name in self.reading.get("columns") or {}:
@@ -80,6 +83,17 @@ class WindReader:
         if name is None:
             self.notes.append("No column names the aircraft, so each report stands alone.")
         known = pd.factorize(table[name], sort=True)[0] if name else np.full(len(table), -1)
+        if name and (nameless := np.sum(known < 0)):
+            self.notes.append(
+                f"{nameless:,} report(s) name no aircraft, so each stands alone. If they share "
+                "one, the sds near them are too small."
+            )
+        if (stuck := _stuck_at_zero(winds, known)).any():
+            self.notes.append(
+                f"Took {stuck.sum():,} wind(s) as missing, from aircraft that mostly report "
+                "exactly zero."
+            )
+        winds = np.where(stuck[:, None], np.nan, winds)
         return events, winds, np.where(known < 0, -1 - np.arange(len(table)), known)
 
     def targets(self, source: TableLike) -> Events:
@@ -91,6 +105,11 @@ class WindReader:
         """Each waypoint's route and airspeed."""
         if (airspeed := self._speeds(table, "airspeed")) is None:
             raise self._lacks(table, "airspeed")
+        column = str(self._find(table, "airspeed"))
+        if not (self.speed_unit or _stated_unit(table, column)):
+            if (airspeed > _SPEED_OF_SOUND).any():
+                raise _no_speed_unit(column, "it would be supersonic in m/s")
+            self.notes.append(f"Took {column!r} to be in m/s. In knots, call it airspeed_kt.")
         if name := self._find(table, "route"):
             return table[name], airspeed
         if any(table[column].dtype.kind not in "fiuM" for column in table):
@@ -135,7 +154,7 @@ class WindReader:
 
     def _numbers(self, table: pd.DataFrame, column: str, quantity: str, unit: str | None) -> Any:
         """In the base unit, or None if neither the heading nor `unit` says which it is in."""
-        stated = table.attrs["units"].get(column) or _split(column)[1] or unit
+        stated = _stated_unit(table, column) or unit
         if stated is None:
             return None
         if (known := units.parse(stated)) is None or known.quantity != quantity:
@@ -148,6 +167,14 @@ class WindReader:
         if not all(found):
             return None
         speeds = [self._numbers(table, str(c), "speed", self.speed_unit or "m/s") for c in found]
+        stated = {str(column): _stated_unit(table, str(column)) for column in found}
+        for column, unit in stated.items():
+            if unit and getattr(units.parse(unit), "factor", 1) != 1:
+                self._other_speed_units[column] = unit
+        bare = [column for column, unit in stated.items() if not unit]
+        if bare and self._other_speed_units and not self.speed_unit:
+            column, unit = next(iter(self._other_speed_units.items()))
+            raise _no_speed_unit(bare[0], f"{column!r} is in {unit}")
         return np.column_stack(speeds) if len(names) > 1 else speeds[0]
 
     def _winds(self, table: pd.DataFrame) -> np.ndarray:
@@ -158,6 +185,11 @@ class WindReader:
         if speed is None or bearing is None:
             raise self._lacks(table, *(("speed", "direction") if polar else ("u", "v")))
         degrees = self._numbers(table, bearing, "angle", "degree")
+        angles = np.unique(np.abs(degrees[np.isfinite(degrees)]))
+        if len(angles) >= _FEWEST_ANGLES and angles[-1] < 6.3 and not _stated_unit(table, bearing):
+            raise InputError(
+                f"column {bearing!r} never passes 2π. Call it {bearing}_rad or {bearing}_deg."
+            )
         if (wrong := (speed < 0) | (np.abs(degrees) > 360)).any():
             self.notes.append(
                 f"Took {wrong.sum():,} impossible speed(s) or direction(s) as missing."
@@ -177,7 +209,7 @@ class WindReader:
         positions[sites.placed] = sites.only(sites.placed).positions
         time = self._find(table, "time")
         background = self._speeds(table, "u_background", "v_background")
-        times = None if time is None else _seconds(table, time)
+        times = None if time is None else as_seconds(table, time)
         return Events(table, positions, self._heights(table), times, background)
 
     def _heights(self, table: pd.DataFrame) -> np.ndarray:
@@ -203,6 +235,25 @@ class WindReader:
         return np.where(impossible, np.nan, heights)
 
 
+def _stated_unit(table: pd.DataFrame, column: str) -> str | None:
+    return table.attrs["units"].get(column) or _split(column)[1]
+
+
+def _no_speed_unit(column: str, doubt: str) -> InputError:
+    return InputError(
+        f"column {column!r} states no unit, and {doubt}. Say --speed-unit kt or m/s, or put the "
+        f"unit in its heading: {column}_kt."
+    )
+
+
+def _stuck_at_zero(winds: np.ndarray, aircraft: np.ndarray) -> np.ndarray:
+    """Such reports agree along their track, so quality control would believe them."""
+    zero = pd.Series((winds == 0).all(axis=1))
+    own = zero.groupby(aircraft)
+    stuck = zero & (own.transform("sum") >= _FEWEST_STUCK) & (own.transform("mean") > 0.5)
+    return stuck.to_numpy() & (aircraft >= 0) & (zero.mean() < 0.5)
+
+
 def _split(heading: str) -> tuple[str, str | None]:
     """A heading's key, and the unit that ends it."""
     name, _ = columns.split_unit(heading)
@@ -211,46 +262,6 @@ def _split(heading: str) -> tuple[str, str | None]:
         if units.parse(unit := "m/s" if unit == "ms" else unit):
             return columns.key(name[:cut]), unit
     return columns.key(name), None
-
-
-def _seconds(table: pd.DataFrame, column: str) -> np.ndarray:
-    """Since 1970, in UTC."""
-    values = table[column]
-    if values.dtype.kind not in "Mfiu":
-        values = pd.to_datetime(values, utc=True, format="ISO8601", errors="coerce")
-        if (wrong := values.isna() & table[column].notna()).any():
-            raise InputError(
-                f"{columns.place(table, wrong.idxmax())}: {table[column][wrong].iloc[0]!r} is "
-                "not a time. Write it as 2017-01-11T12:30:00Z, or in seconds since 1970."
-            )
-    if values.dtype.kind == "M":
-        since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-        return since.dt.total_seconds().to_numpy(float)
-    seconds = cells.numbers(table, column)
-    if doubt := _not_seconds(table, column, seconds[np.isfinite(seconds)]):
-        raise InputError(
-            f"{column!r} is not in seconds: {doubt}. Write each time as 2017-01-11T12:30:00Z, or "
-            "in seconds since 1970."
-        )
-    return seconds
-
-
-def _not_seconds(table: pd.DataFrame, column: str, values: np.ndarray) -> str | None:
-    unit = table.attrs["units"].get(column) or "s"
-    if not re.fullmatch(r"(s|secs?|seconds?|utc)( since 1970\S*( 00\S*)?)?", unit.lower()):
-        return f"its unit is {unit}"
-    if not values.size:
-        return None
-    if np.abs(values).max() > _LATEST:
-        return f"it reaches {np.abs(values).max():g}"
-    if np.any(values % 1) and np.ptp(values) < 10 and 30_000 < values[0] < 70_000:
-        return "it looks like a spreadsheet's days"
-    if values.max() < 1e6 and "date" in map(columns.key, table):
-        return "the date is in another column"
-    hours = pd.Series(np.unique(values)).map("{:.15g}".format)
-    if hours.str.fullmatch(r"(19[5-9]|20\d)\d[01]\d[0-3]\d[0-2]\d").all():
-        return "it looks like YYYYMMDDHH"
-    return None
 
 
 def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:

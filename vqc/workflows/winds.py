@@ -1,6 +1,5 @@
 """From aircraft reports to winds at points, and to flight times along routes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
@@ -11,18 +10,16 @@ from vqc._arrays import one_of
 from vqc.costs.penalties import GrossError
 from vqc.covariance.wind import wind_points
 from vqc.errors import ComputationError, InputError
-from vqc.io import columns
 from vqc.io.source import PathLike
 from vqc.io.table import Reading
-from vqc.winds import Route, TrackAverages, WindField, analyse, average_tracks, fly
+from vqc.winds import TrackAverages, WindField, analyse, average_tracks
 from vqc.winds.profile import fit_profile
 from vqc.workflows.arithmetic import computing
-from vqc.workflows.tables import TableLike, about, extended, file_name, provenance
+from vqc.workflows.tables import TableLike, extended, file_name, provenance
 from vqc.workflows.wind_covariance import GROSS_PROBABILITY, GROSS_RANGE, WindCovariance, tune_winds
+from vqc.workflows.wind_frame import Frame
+from vqc.workflows.wind_routes import flight_times
 from vqc.workflows.wind_tables import Events, WindReader
-
-_STALE = 6 * 3600.0  # s
-_BEYOND_PROFILE = 1000.0  # m
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ def analyse_winds(
         raise InputError(f"{file_name(observations)}: no report has a time, a place and a wind.")
     times, heights = reports.times[usable], reports.heights[usable]
     profile = fit_profile(winds[usable], heights, aircraft[usable])
-    frame = _Frame(times, heights, profile if reports.background is None else None, notes)
+    frame = Frame(times, heights, profile if reports.background is None else None, notes)
     omb = winds - frame.background(reports)
     if model and model.background not in (None, frame.kind):
         notes.append(
@@ -131,8 +128,15 @@ def analyse_winds(
         record = provenance(settings | statistics, observations, at, routes, covariance)
         points = None if at is None else _at_points(targets["at"], field, frame, record)
         flights = (
-            None if routes is None else _flights(targets["routes"], reader, field, frame, record)
+            None
+            if routes is None
+            else flight_times(targets["routes"], reader, field, frame, record)
         )
+    if points is not None:
+        background_sd = np.linalg.norm([scale.sd for scale in model.scale])
+        frame.note_unreached(points["u_sd"] / background_sd, "point")
+    if flights is not None:
+        frame.note_unreached(flights["time_sd"] / flights["background_time_sd"], "route")
     report = _report(reports, usable, omb, tracks, field, record)
     counts = report["status"].value_counts()
     if counts.get("rejected", 0) > 0.25 * usable.sum():
@@ -155,48 +159,6 @@ def analyse_winds(
     )
 
 
-@dataclass(frozen=True)
-class _Frame:
-    """What the reports set for any other events: the zero of time, and the background."""
-
-    times: np.ndarray
-    heights: np.ndarray
-    profile: Callable[[np.ndarray], np.ndarray] | None
-    notes: list[str]
-
-    @property
-    def epoch(self) -> float:
-        return float(np.median(self.times))
-
-    @property
-    def kind(self) -> str:
-        return "given" if self.profile is None else "profile"
-
-    def background(self, events: Events) -> Any:
-        return events.background if self.profile is None else self.profile(events.heights)
-
-    def placed(self, events: Events, noun: str) -> Events:
-        """With times from the epoch."""
-        if (times := events.times) is None:
-            self.notes.append(f"The {noun}s have no time, so they take that of the last report.")
-            times = np.full(len(events.heights), self.times.max())
-        outside = _outside(times, self.times, _STALE)
-        if outside:
-            self.notes.append(f"{outside:,} {noun}(s) are over six hours from the reports.")
-        if self.profile and (outside := _outside(events.heights, self.heights, _BEYOND_PROFILE)):
-            self.notes.append(
-                f"{outside:,} {noun}(s) are over 1 km above or below every report. The background "
-                "there is a guess, and the sd too small."
-            )
-        if self.profile and events.background is not None:
-            self.notes.append(f"The reports have no background, so the {noun}s' is not used.")
-        return events._replace(times=times - self.epoch, background=self.background(events))
-
-
-def _outside(values: np.ndarray, known: np.ndarray, margin: float) -> int:
-    return int(np.sum((values < known.min() - margin) | (values > known.max() + margin)))
-
-
 def _analyse(tracks: TrackAverages, model: WindCovariance, qc: str) -> WindField:
     field = analyse(
         model.background_kernel(),
@@ -211,7 +173,7 @@ def _analyse(tracks: TrackAverages, model: WindCovariance, qc: str) -> WindField
     return field
 
 
-def _at_points(events: Events, field: WindField, frame: _Frame, record: Any) -> pd.DataFrame:
+def _at_points(events: Events, field: WindField, frame: Frame, record: Any) -> pd.DataFrame:
     events = frame.placed(events, "point")
     rows, found = events.complete, np.full((len(events.heights), 4), np.nan)
     if not rows.any():
@@ -225,36 +187,6 @@ def _at_points(events: Events, field: WindField, frame: _Frame, record: Any) -> 
     found[rows] = np.hstack([background + increment, sd])
     added = dict(zip(("u_analysis", "v_analysis", "u_sd", "v_sd"), found.T, strict=True))
     return extended(events.table, added, dict.fromkeys(added, "m s-1"), record)
-
-
-def _flights(
-    events: Events, reader: WindReader, field: WindField, frame: _Frame, record: Any
-) -> pd.DataFrame:
-    events, flights = frame.placed(events, "waypoint"), []
-    with about(events.table, "routes"):
-        names, airspeed = reader.route_columns(events.table)
-        times, background = np.asarray(events.times), np.asarray(events.background)
-        lacking = ~events._replace(times=None).complete | names.isna().to_numpy()
-        if lacking.any():
-            place = columns.place(events.table, events.table.index[lacking.argmax()])
-            raise InputError(f"{place}: a waypoint lacks its route, place or background.")
-        for name, rows in names.groupby(names, sort=False).indices.items():
-            if np.isnan(times[rows[0]]) or np.isnan(airspeed[rows[0]]):
-                raise InputError(
-                    f"Route {name} needs a time and an airspeed at its first waypoint."
-                )
-            speeds = pd.Series(airspeed[rows]).ffill().to_numpy()
-            where = events.positions[rows], events.heights[rows]
-            route = Route(*where, speeds, times[rows[0]], name=str(name))
-            if frame.profile is None:
-                wind = np.column_stack([route.along(part) for part in background[rows].T])
-            else:
-                wind = frame.profile(route.heights)
-            flight = fly(route, field, wind)._asdict()
-            flights.append({"route": name, "length": route.lengths.sum(), **flight, "row": rows[0]})
-    table = pd.DataFrame(flights).sort_values("row", ignore_index=True).drop(columns="row")
-    table.attrs = {"units": {"length": "km"} | dict.fromkeys(table.columns[2:], "s"), **record}
-    return table
 
 
 def _report(
@@ -272,7 +204,7 @@ def _report(
     return extended(reports.table, added, {"u_omb": "m s-1", "v_omb": "m s-1"}, record)
 
 
-def _averages(tracks: TrackAverages, field: WindField, profile: Any, frame: _Frame) -> pd.DataFrame:
+def _averages(tracks: TrackAverages, field: WindField, profile: Any, frame: Frame) -> pd.DataFrame:
     x, y, z = tracks.positions.T
     mean = profile(tracks.heights).T
     return pd.DataFrame(
