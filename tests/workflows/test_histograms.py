@@ -71,3 +71,10 @@ def test_the_noaa_19_channels_match_the_reference(real_data):
     assert_allclose(fits["sd"], expected["sd"], rtol=0.04)
     assert (abs(fits["mean"] - expected["mean"]) < 0.02 * expected["sd"]).all()
     assert (fit_groups(path, by="channel").table["status"][:14] == "converged").all()
+
+
+def test_bins_wider_than_the_peak_are_noted(rng):
+    table = pd.DataFrame({"omb": contaminated(rng, 1.0)})
+    for width, noted in (0.5, False), (2, True):
+        notes = fit_groups(table, bin_width=width).summary["notes"]
+        assert any("sd under 0.75 bins" in note for note in notes) == noted

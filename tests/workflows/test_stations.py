@@ -209,3 +209,15 @@ def test_tuned_radii_come_between_a_poor_guess_and_the_optimum(rng):
 def test_radii_need_a_method_that_has_them(rng):
     with pytest.raises(InputError, match="--radii needs --method"):
         analyse(network(rng), radii=[100])
+
+
+def test_targets_that_no_station_reaches_are_counted(rng):
+    def notes(**options):
+        return " ".join(analyse(table, **options).summary["notes"])
+
+    table = network(rng)
+    between = network(rng)
+    assert "beyond the reach" not in notes(at=between, grid=50)
+    assert "150 of 150 point(s) are beyond" in notes(at=between.assign(lat=-between["lat"]))
+    assert "150 of 150 point(s) are beyond" in notes(at=between, method="cressman", radii=[0.1])
+    assert "grid point(s) are beyond" in notes(grid=50, bounds=[50, 55, 100, 108])

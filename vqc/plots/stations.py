@@ -23,7 +23,9 @@ def station_analysis(result: StationAnalysis) -> Figure:
     shown = judged if result.points is None else result.points.dropna(subset="analysis")
     bounds = settings.get("bounds") or bounds_around(_sites(judged, shown), 10, [])
     figure = Figure(figsize=(12, 10), layout="constrained")
-    figure.suptitle(f"Analysis of {literal(settings['value'])}")
+    variational = settings["method"] == "variational"
+    scheme = "Analysis" if variational else f"{settings['method'].capitalize()} analysis"
+    figure.suptitle(f"{scheme} of {literal(settings['value'])}")
     (field, spread), (stations, convergence) = figure.subplots(2, 2)
     for axes, name, title, colours in (
         (field, "analysis", "Analysis", "viridis"),
@@ -40,7 +42,14 @@ def station_analysis(result: StationAnalysis) -> Figure:
         colour_bar(axes, image, unit)
         _frame(axes, bounds, title)
     colour_bar(stations, _verdicts(stations, judged, bounds), unit, extend="both")
-    _convergence(convergence, result.history)
+    if settings["qc"] in ("varqc", "huber"):
+        _convergence(
+            convergence, result.history, "Convergence, through each stage of the quality control"
+        )
+    elif variational:
+        _convergence(convergence, result.history, "Convergence of the analysis")
+    else:
+        convergence.set_axis_off()
     return figure
 
 
@@ -85,14 +94,14 @@ def _verdicts(axes: Axes, judged: pd.DataFrame, bounds: list[float]) -> Any:
     return image
 
 
-def _convergence(axes: Axes, history: pd.DataFrame) -> None:
+def _convergence(axes: Axes, history: pd.DataFrame, title: str) -> None:
     axes.plot(history.index, history["cost"], color="C0")
-    axes.set(title="Convergence, through each stage of the quality control", xlabel="Iteration")
+    axes.set(title=title, xlabel="Iteration")
     axes.set_ylabel("Cost", color="C0")
     if (history["cost"] > 0).all() and history["cost"].max() > 10 * history["cost"].min():
         axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(falling := history[history["gradient_norm"] > 0]):
         twin = axes.twinx()
-        twin.semilogy(falling.index, falling["gradient_norm"], color="C1")
+        twin.semilogy(falling.index, falling["gradient_norm"], "--", color="C1")
         twin.set_ylabel("Norm of the gradient", color="C1")

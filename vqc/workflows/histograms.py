@@ -29,6 +29,7 @@ from vqc.workflows.tables import (
 
 _IN_THE_VALUES_UNIT = ("mean", "sd", "range")  # words in a column's name
 _POOR = 5
+_COARSE = 0.75
 
 
 @dataclass(frozen=True)
@@ -142,9 +143,13 @@ def fit_groups(
     statuses = {str(name): int(count) for name, count in table["status"].value_counts().items()}
     for name in statuses.keys() - {"converged"}:
         notes.append(f"{statuses[name]:,} {name}: {FitStatus[name.upper()].advice}")
-    if poor := int(
-        ((table["status"] == "converged") & (table["reduced_chi_square"] > _POOR)).sum()
-    ):
+    converged = table["status"] == "converged"
+    if coarse := int((converged & (table["sd"] < _COARSE * (even[:, 1] - even[:, 0]))).sum()):
+        notes.append(
+            f"{coarse:,} converged fit(s) have an sd under {_COARSE} bins, so it depends on the "
+            "tails and may be far out. Use finer bins, if the data have them."
+        )
+    if poor := int((converged & (table["reduced_chi_square"] > _POOR)).sum()):
         notes.append(
             f"{poor:,} converged fit(s) have a reduced_chi_square above {_POOR}, so a Gaussian "
             "and a floor describe them only roughly. See --plot."

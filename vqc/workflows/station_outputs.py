@@ -33,7 +33,7 @@ class Evaluator:
 
     def on_grid(self, grid: Grid) -> xr.Dataset:
         field = xr.Dataset(coords={"lat": grid.lat, "lon": grid.lon})
-        for name, values in self._evaluate(grid.sites, "grid point").items():
+        for name, values in self._evaluate(grid.sites, "grid point", unreached_share=0.5).items():
             field[name] = (("lat", "lon"), values.reshape(grid.shape))
             if self.unit and name in _IN_THE_VALUES_UNIT:
                 field[name].attrs["units"] = cf_unit(self.unit)
@@ -58,7 +58,10 @@ class Evaluator:
         added["status"] = np.where(network.usable, verdict, network.reason)
         return self._extended(network.table, added)
 
-    def _evaluate(self, sites: Sites, noun: str) -> dict[str, np.ndarray]:
+    def _evaluate(
+        self, sites: Sites, noun: str, unreached_share: float = 0
+    ) -> dict[str, np.ndarray]:
+        """Up to `unreached_share` of them may be far from every station, with no note."""
         ground = self.prior.ground
         if ground is not None:
             if ground.terrain is None and (count := np.isnan(sites.elevation).sum()):
@@ -77,6 +80,16 @@ class Evaluator:
             self.notes.append("There is no sd: at this size only --method variational gives one.")
         if not np.isfinite(increment + (0 if sd is None else sd)).all():
             raise ComputationError("The analysis is not finite everywhere. Raise --obs-sd.")
+        unreached = np.asarray(increment) == 0
+        if sd is not None:
+            background_sd = np.linalg.norm([scale.sd for scale in self.model.scale])
+            unreached = np.isclose(sd, background_sd, rtol=1e-3)
+        if unreached.sum() > unreached_share * len(unreached):
+            self.notes.append(
+                f"{unreached.sum():,} of {len(unreached):,} {noun}(s) are beyond the reach of the "
+                "stations, so have only the background. Check the positions, and that lengths "
+                "are in km."
+            )
         values = {
             "analysis": background + _spread(increment, inside),
             "analysis_sd": _spread(np.nan if sd is None else sd, inside),
