@@ -117,6 +117,7 @@ def test_matrices_are_formed_through_a_fourier_transform():
         ({"window": 2, "shift": 3}, "skip past"),
         ({"use": "twice"}, "once, newest"),
         ({"window": 9}, "at least the window"),
+        ({"operator": [0, 7]}, "Index 7 is observed"),
     ],
 )
 def test_bad_schedules_are_named(y, options, message):

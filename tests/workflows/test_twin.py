@@ -20,6 +20,12 @@ def step(state, rate=0.5, repeats=1):
 
 def untraceable(state):
     return numpy.sin(state)
+
+def orbit(state):
+    return jnp.array([[0.6, -0.8], [0.8, 0.6]]) @ state
+
+def no_gradient(state):
+    return orbit(state) + jnp.sqrt(state - state)
 """
 CONFIG = """
 [model]
@@ -74,6 +80,19 @@ def test_runs_in_lockstep_equal_runs_in_turn(own):
     np.testing.assert_allclose(together.rmse_analysis, in_turn.rmse_analysis, rtol=1e-8)
 
 
+def test_the_climate_does_not_depend_on_the_first_guess(own):
+    changes = {"model": {"name": "decay:orbit", "start": [2, 0]}, "truth": {}, "background": {}}
+    dataset = run_twin(own, changes | {"sweep.background.first_guess_sd": [0.1, 10.0]}).dataset
+    near, far = dataset.rmse_analysis[:, 0, 500:]
+    np.testing.assert_allclose(near, far, rtol=1e-6)
+
+
+def test_a_run_whose_cycles_all_fail_has_no_score(own, vqc_command):
+    own.write_text('model = {name = "decay:no_gradient", start = [2, 0]}\nobservations.times = 20')
+    status, out, err = vqc_command("run own.toml --json --plot twin.png")
+    assert (status, json.loads(out)["rmse_analysis"]) == (1, None) and "most cycles failed" in err
+
+
 def test_divergence_is_reported(own):
     summary = run_twin(
         own, {"truth.rate": 0.9, "model.rate": 1.1, "background.scale": 0.01}
@@ -101,6 +120,11 @@ def test_divergence_is_reported(own):
         ({"model.start": None}, "model.start is missing"),
         ({"model.start": [1, 2]}, "b.csv: The covariance has size 3"),
         ({"model.rate": 30.0}, "blows up"),
+        ({"sweep.model.rate": [30.0, 0.9]}, "model.rate = 30.0: The model blows up"),
+        (
+            {"model": {"name": "decay:orbit", "start": [0, 0]}, "background": {}},
+            "no climate",
+        ),
         ({"background.kind": "identity"}, "go together"),
         ({"estimate.rte": 0.1}, "Did you mean rate"),
         ({"sweep.seed": [1, 2]}, "seeds = N"),

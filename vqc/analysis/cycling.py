@@ -18,9 +18,9 @@ from vqc.analysis.cycles import Cycles
 from vqc.analysis.hybrid import Hybrid, flattened
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import Observations
-from vqc.costs.operators import as_operator
+from vqc.costs.operators import Select, as_operator
 from vqc.costs.penalties import Penalty
-from vqc.costs.terms import Background, as_state, covariance_of
+from vqc.costs.terms import Background, as_state, covariance_of, size_of
 from vqc.costs.trajectory import Step, states_at
 from vqc.costs.window import Window
 from vqc.covariance.base import Covariance, require_covariance
@@ -109,7 +109,11 @@ class Cycling:
             raise InputError(
                 f"The observations need a row for each time, and at least the window's "
                 f"{self.window}, not shape {values.shape}."
+                + " For one value each time, give y[:, None]."
+                * (values.ndim == 1)
             )
+        if isinstance(self.operator, Select):  # once traced, its indices cannot be checked
+            self.operator.check(size_of(state))
         values = values.reshape(len(values), -1)
         each = require_covariance(self.observation_covariance, values.shape[1], "one time's row")
         Observations(values, self.operator, repeated(each, len(values)), self.penalty)  # checks

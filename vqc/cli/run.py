@@ -53,4 +53,4 @@ def run(
             plots.save(plots.twin_run(result), plot)
     show(result.summary, json, [out, plot])
     if not math.isfinite(result.summary["rmse_analysis"]):
-        raise ComputationError("The analysis blew up, so it has no score.")
+        raise ComputationError("The analysis blew up, or most cycles failed, so it has no score.")

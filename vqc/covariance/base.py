@@ -126,8 +126,9 @@ class Covariance:
 
 def require_covariance(value: Any, size: int, what: str) -> Covariance:
     if not isinstance(value, Covariance):
+        kind = "bare array" if hasattr(value, "shape") else type(value).__name__
         raise InputError(
-            f"The covariance of {what} is a {type(value).__name__}. Wrap it: "
+            f"The covariance of {what} is a {kind}. Wrap it: "
             "vqc.Dense(matrix) or vqc.Diagonal(variances)."
         )
     return value.fitted_to(size, what)

@@ -34,8 +34,9 @@ _ADVICE = {
         "smooth, or compute in float64."
     ),
     Status.NOT_FINITE: (
-        "The cost or its gradient is NaN or infinite. Check the data, the starting point and "
-        "that each covariance is positive definite, or compute in float64."
+        "The cost or its gradient is NaN or infinite. Check the data, the starting point, any "
+        "model or operator (with vqc.check_gradient) and that each covariance is positive "
+        "definite. In float32, try float64."
     ),
     Status.NOT_A_MINIMUM: (
         "The gradient vanished at a maximum or a saddle point. Start from somewhere else."

@@ -27,6 +27,8 @@ from vqc.models.augmented import with_parameters
 
 Plan = dict[str, Any]
 
+_CLIMATE_OFFSET = 1e-3  # enough for chaos to part the climate's run from the truth
+
 
 class World(NamedTuple):
     """What one seed gives."""
@@ -71,10 +73,13 @@ def create_world(plan: Plan, seed: Any) -> World:
         missing=seen["missing"],
         model_error=None if noise_sd is None else Diagonal(noise_sd**2),
     )
-    guess = start + background["first_guess_sd"] * jax.random.normal(keys[2], start.shape)
+    noise = jax.random.normal(keys[2], start.shape)
+    guess = start + background["first_guess_sd"] * noise
     climate = None
     if background["kind"] == "climatology":
-        states = models.free_run(model_of(plan, "model"), guess, background["climate_steps"])
+        # Not from the guess: with no attractor, its error would set the size of the orbit.
+        nearby = start * (1 + _CLIMATE_OFFSET * noise)
+        states = models.free_run(model_of(plan, "model"), nearby, background["climate_steps"])
         climate = jnp.atleast_2d(jnp.cov(states.reshape(len(states), -1), rowvar=False))
     return World(twin, guess, climate, keys[3])
 

@@ -80,6 +80,8 @@ def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Repo
     for name in plan["estimate"]:
         series[f"estimate_{name}"] = cycles.analysis[name].reshape(times, -1).mean(axis=1)
 
+    if np.mean(cycles.status == Status.NOT_FINITE) > 0.5:  # what is left is a free forecast
+        series["rmse_analysis"] = np.full(times, np.nan)
     errors = series["rmse_analysis"][plan["burn_in"] :]
     climate_sd = np.sqrt(np.mean((twin.truth - twin.truth.mean(axis=0)) ** 2))
     spell = min(len(errors), max(_LEAST_SPELL, times // 20))
@@ -197,5 +199,8 @@ def _notes(runs: xr.Dataset, setting: dict[str, Any]) -> list[str]:
     statuses = runs["status"].values
     for code, count in zip(*np.unique(statuses[statuses > 0], return_counts=True), strict=True):
         notes.append(f"In {count} cycle(s): {Status(int(code)).advice}")
-    prefix = "".join(f"{key} = {value}: " for key, value in setting.items())
-    return [prefix + note for note in notes]
+    return [prefix_of(setting) + note for note in notes]
+
+
+def prefix_of(setting: dict[str, Any]) -> str:
+    return "".join(f"{key} = {value}: " for key, value in setting.items())

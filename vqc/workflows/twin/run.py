@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,12 +26,13 @@ from vqc.workflows.arithmetic import computing
 from vqc.workflows.tables import Progress, provenance
 from vqc.workflows.twin import config as configs
 from vqc.workflows.twin.build import Plan, World, assimilate, create_world
-from vqc.workflows.twin.report import Report, assembled, report_of, summarise
+from vqc.workflows.twin.report import Report, assembled, prefix_of, report_of, summarise
 from vqc.workflows.twin.resolve import resolve
 from vqc.workflows.twin.schema import Config
 from vqc.workflows.twin.tune import tuned_values
 
 _ACCELERATOR_BATCH = 128
+_STILL = 1e-9  # of the truth's variance
 
 
 @dataclass(frozen=True)
@@ -78,15 +79,14 @@ def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> Twin
         plans[0], tuned, notes = tuned_values(plans[0], _world(plans[0], config.seed), config.tune)
 
     seeds = list(range(config.seed, config.seed + config.seeds))
-    runs = [(number, *run) for number, run in enumerate(itertools.product(plans, seeds))]
+    cases = itertools.product(zip(plans, settings, strict=True), seeds)
+    runs = [_Run(number, plan, seed, own) for number, ((plan, own), seed) in enumerate(cases)]
 
     def run_share(share: slice) -> tuple[list[Any], float, float]:
-        batches = _batches(
-            runs[share], len(devices()) * (config.batch or _batch_size(*runs[0][1:]))
-        )
+        batches = _batches(runs[share], len(devices()) * (config.batch or _batch_size(runs[0])))
         progress("Compiling", 0, 0)
         started = time.perf_counter()
-        for batch in {(_structure(batch[0][1]), len(batch)): batch for batch in batches}.values():
+        for batch in {(_structure(batch[0].plan), len(batch)): batch for batch in batches}.values():
             _run_batch(batch, seeds[0], lambda *_: None, dry=True)
         ready, watch = time.perf_counter(), _watcher(progress, len(batches))
         done = in_parallel(
@@ -107,7 +107,20 @@ def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> Twin
     return TwinRun(dataset, summary)
 
 
-Batch = list[tuple[int, Plan, int]]  # each run's number, plan and seed
+class _Run(NamedTuple):
+    number: int
+    plan: Plan
+    seed: int
+    setting: dict[str, Any]
+
+    def world(self) -> World:
+        try:
+            return _world(self.plan, self.seed)
+        except InputError as error:
+            raise InputError(f"{prefix_of(self.setting)}{error}") from error.__cause__
+
+
+Batch = list[_Run]
 
 
 def _structure(plan: Plan) -> Any:
@@ -115,18 +128,18 @@ def _structure(plan: Plan) -> Any:
     return tree, tuple(np.shape(leaf) if is_data(leaf) else leaf for leaf in leaves)
 
 
-def _batch_size(plan: Plan, seed: int) -> int:
+def _batch_size(run: _Run) -> int:
     """For each device. On a CPU, runs in lockstep wait for the slowest, and so lose."""
     if on_cpu():
         return 1
-    return int(np.clip(DEVICE_ENTRIES // _world(plan, seed).twin.truth.size, 1, _ACCELERATOR_BATCH))
+    return int(np.clip(DEVICE_ENTRIES // run.world().twin.truth.size, 1, _ACCELERATOR_BATCH))
 
 
 def _batches(runs: Batch, size: int) -> list[Batch]:
     """Runs that share a compilation. A group's last batch is filled up with repeats."""
     groups: dict[Any, Batch] = {}
-    for number, plan, seed in runs:
-        groups.setdefault(_structure(plan), []).append((number, plan, seed))
+    for run in runs:
+        groups.setdefault(_structure(run.plan), []).append(run)
     return [
         [group[min(i, len(group) - 1)] for i in range(first, first + min(size, len(group)))]
         for group in groups.values()
@@ -138,14 +151,14 @@ def _run_batch(
     batch: Batch, shown_seed: int, progress: Callable[[int, int], object], dry: bool = False
 ) -> list[tuple[int, Report]]:
     """A dry run has no observations, so it compiles everything and solves nothing."""
-    worlds = [_world(plan, seed) for _, plan, seed in batch]
+    worlds = [run.world() for run in batch]
     if dry:
         blank = jax.device_put(np.full(worlds[0].twin.observations.shape, np.nan))
         worlds = [world._replace(twin=replace(world.twin, observations=blank)) for world in worlds]
     if len(batch) == 1:
-        results = [assimilate(batch[0][1], worlds[0], progress)]
+        results = [assimilate(batch[0].plan, worlds[0], progress)]
     else:
-        together = _in_lockstep([plan for _, plan, _ in batch], worlds)
+        together = _in_lockstep([run.plan for run in batch], worlds)
         results = [rows_of(jax.device_get(together), i) for i in range(len(batch))]
         progress(1, 1)
     return [
@@ -153,7 +166,7 @@ def _run_batch(
             number,
             report_of(plan, jax.device_get(world.twin), jax.device_get(cycles), seed == shown_seed),
         )
-        for (number, plan, seed), world, cycles in zip(batch, worlds, results, strict=True)
+        for (number, plan, seed, _), world, cycles in zip(batch, worlds, results, strict=True)
         if not dry
     ]
 
@@ -181,6 +194,9 @@ def _world(plan: Plan, seed: int) -> World:
             f"The model blows up with no assimilation (seed {seed}). Shorten its time step, or "
             "check its parameters."
         )
+    variance = np.asarray(world.twin.truth).var(axis=0).sum()
+    if world.climate is not None and np.asarray(world.climate).trace() <= _STILL * variance:
+        raise InputError("The model stands still, so it has no climate. Change background.kind.")
     if np.isnan(world.twin.observations).all():
         raise InputError(
             "No observation is a number. Check observations.operator; or shorten "
