@@ -55,6 +55,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def workers() -> int:
+    """How many shares of a batch can run at once."""
+    return max(cores(), len(devices())) if on_cpu() else len(devices())
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
     """On small matrices BLAS's own threads only spin, and take the cores from the real work."""
     return _thread_pools().limit(limits=1, user_api="blas")
@@ -111,7 +116,7 @@ def over_rows(
     count = len(jax.tree.leaves(rows)[0])
     batch = max(1, (_CACHED_ENTRIES if on_cpu() else DEVICE_ENTRIES) // entries)
     spread = len(devices()) if count > 1 else 1
-    share = -(-count // (max(cores(), spread) if on_cpu() else spread))
+    share = -(-count // workers())
     size = min(round_size(share) if share > 16 else share, max(batch, 256))
     if _has_tracers((shared, rows)) or _closes_over_tracers(function, shared, rows, batch, size):
         return _mapped(function, shared, rows, batch)

@@ -111,3 +111,12 @@ def nearest_to_groups(
         valid = np.isfinite(np.take_along_axis(score, best, axis=1))
         chosen[rows, : best.shape[1]] = np.where(valid, np.take_along_axis(found, best, axis=1), -1)
     return chosen
+
+
+def surrounded_tiles(space: np.ndarray, size: int, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """`tiles`, and for each the other points nearest to it, up to `total` in all; −1 pads."""
+    members = tiles(space, size)
+    near = nearest_to_groups(space, space[np.where(members < 0, members[:, :1], members)], total)
+    own = (near[:, :, None] == members[:, None, :]).any(axis=2)
+    order = np.argsort(own, axis=1, kind="stable")[:, : total - size]
+    return members, np.take_along_axis(np.where(own, -1, near), order, axis=1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._batches import DEVICE_ENTRIES, cores, in_parallel
+from vqc._batches import DEVICE_ENTRIES, in_parallel, workers
 from vqc._devices import devices, on_cpu, one_each, placed
 from vqc._pytree import rows_of
 from vqc.errors import InputError
@@ -84,7 +84,7 @@ def fit_on_host(
     entries, most = (_COUNTS_A_CHUNK, _MOST_ROWS) if on_cpu() else (DEVICE_ENTRIES // 4, 2**16)
     size = int(np.clip(entries // counts.shape[1] // _BLOCK * _BLOCK, _BLOCK, most))
     spread = len(devices())
-    share = min(size, max(-(-len(counts) // max(cores() * on_cpu(), spread)), 4 * _BLOCK))
+    share = min(size, max(-(-len(counts) // workers()), 4 * _BLOCK))
 
     def run(first: int) -> None:
         firsts = first + share * np.arange(spread)

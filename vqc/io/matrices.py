@@ -130,9 +130,8 @@ def _refuse_fill_values(matrix: pd.DataFrame) -> None:
     values = matrix.to_numpy()
     sd = np.sqrt(np.maximum(np.diag(values), 0))
     impossible = np.abs(values) > 1.01 * np.outer(sd, sd)
-    if (
-        bad := np.argwhere(impossible & np.isin(values, cells.fill_values(values.ravel(), "")))
-    ).size:
+    coded = np.isin(values, cells.fill_values(values.ravel(), ""))
+    if (bad := np.argwhere(impossible & coded)).size:
         row, column = matrix.index[bad[0]]
         raise InputError(
             f"the entry for {row} and {column} is {values[*bad[0]]:g}, which stands for missing."

@@ -46,7 +46,8 @@ def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> No
         notes.append(f"Took the departures in {second} to be O−A, though it calls them O−B.")
     if plain and not shared:
         notes.append(f"No column identifies the rows, so those of {second} are paired by order.")
-    if plain and (differing := [n for n in shared if not _same(table[n], analysis[n]).all()]):
+    others = [name for name in shared if name not in _IDENTITY]
+    if plain and (differing := [n for n in others if not _same(table[n], analysis[n]).all()]):
         notes.append(
             f"{second} differs from the first file in {listed(differing)}. Rows are paired by "
             "their order, so check that both files have the same one."

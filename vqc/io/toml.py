@@ -23,6 +23,8 @@ class Section(pydantic.BaseModel):
 
 Number = Annotated[float, pydantic.Field(strict=True)]
 Size = Annotated[float, pydantic.Field(gt=0, strict=True)]
+NotNegative = Annotated[float, pydantic.Field(ge=0, strict=True)]
+Chance = Annotated[float, pydantic.Field(ge=0, lt=1, strict=True)]
 S = TypeVar("S", bound=Section)
 T = TypeVar("T")
 

@@ -13,3 +13,8 @@ def colour_bar(axes: Axes, image: Any, label: str = "", **style: Any) -> None:
 def literal(text: object) -> str:
     """A name from a file, which matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def around(lon: Any, centre: float) -> Any:
+    """Longitudes within 180° of the centre, so that a map does not break at the date line."""
+    return centre + (lon - centre + 180) % 360 - 180

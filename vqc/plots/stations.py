@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from vqc.plots.parts import colour_bar, literal
+from vqc.plots.parts import around, colour_bar, literal
 from vqc.workflows.grid import bounds_around, width_of
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations import StationAnalysis
@@ -64,8 +64,7 @@ def _sites(*tables: pd.DataFrame) -> Sites:
 def _dots(axes: Axes, table: pd.DataFrame, bounds: list[float], **style: Any) -> Any:
     sites, middle = _sites(table), bounds[2] + width_of(bounds) / 2
     style = {"s": np.clip(25_000 / max(len(table), 1), 2, 40), "linewidths": 0} | style
-    lon = middle + (sites.lon - middle + 180) % 360 - 180
-    return axes.scatter(lon, sites.lat, rasterized=True, **style)
+    return axes.scatter(around(sites.lon, middle), sites.lat, rasterized=True, **style)
 
 
 def _frame(axes: Axes, bounds: list[float], title: str) -> None:

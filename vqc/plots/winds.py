@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vqc.plots.parts import colour_bar, literal
+from vqc.plots.parts import around, colour_bar, literal
 from vqc.workflows.winds import WindAnalysis
 
 _MOST_ARROWS, _MOST_ROUTES = 300, 30
@@ -18,7 +18,7 @@ def wind_analysis(result: WindAnalysis) -> Figure:
     averages = result.averages
     centre = np.degrees(np.angle(np.exp(1j * np.radians(averages["lon"])).mean()))
     averages = averages.assign(
-        lon=_around(averages["lon"], centre), km=averages["altitude_m"] / 1000
+        lon=around(averages["lon"], centre), km=averages["altitude_m"] / 1000
     )
     good, bad = averages[averages["p_gross"] <= 0.5], averages[averages["p_gross"] > 0.5]
     dots = {"s": np.clip(15_000 / len(averages), 2, 25), "linewidths": 0, "rasterized": True}
@@ -42,10 +42,6 @@ def wind_analysis(result: WindAnalysis) -> Figure:
     return figure
 
 
-def _around(lon: pd.Series, centre: float) -> pd.Series:
-    return centre + (lon - centre + 180) % 360 - 180
-
-
 def _frame(axes: Axes, title: str) -> None:
     axes.set(xlabel="Longitude (°E)", ylabel="Latitude (°N)", title=title)
 
@@ -56,7 +52,7 @@ def _arrows(axes: Axes, points: pd.DataFrame, centre: float) -> None:
     u, v, sd = shown["u_analysis"], shown["v_analysis"], np.hypot(shown["u_sd"], shown["v_sd"])
     typical = float(f"{max(np.hypot(u, v).median(), 1):.1g}")
     arrows = axes.quiver(
-        _around(shown[lon], centre), shown[lat], u, v, sd, scale=20 * typical, cmap="copper_r"
+        around(shown[lon], centre), shown[lat], u, v, sd, scale=20 * typical, cmap="copper_r"
     )
     axes.quiverkey(arrows, 0.9, 1.03, typical, f"{typical:g} m/s", labelpos="W")
     colour_bar(axes, arrows, "sd of the vector (m/s)")

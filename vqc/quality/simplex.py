@@ -12,7 +12,7 @@ from vqc._arrays import epsilon, whole
 from vqc._batches import over_rows
 from vqc._pytree import compiled, detached, replace, rows_of, select
 from vqc.costs.penalties import GrossError
-from vqc.covariance.neighbours import nearest_to_groups, principal_axes, search_space, tiles
+from vqc.covariance.neighbours import principal_axes, search_space, surrounded_tiles
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
@@ -77,11 +77,8 @@ def _in_groups(evidence: Evidence, first: Array, settings: tuple[int, int]) -> A
     if not kept.size:
         return p_gross
     space = principal_axes(search_space(evidence.hbht.kernel, evidence.hbht.points))[0][kept]
-    cores = tiles(space, _CORE)
-    around = nearest_to_groups(space, space[np.where(cores < 0, cores[:, :1], cores)], _GROUP)
-    inside = (around[:, :, None] == cores[:, None]).any(axis=-1)
-    order = np.argsort(inside, axis=1, kind="stable")[:, : _GROUP - _CORE]
-    groups = np.hstack([cores, np.take_along_axis(np.where(inside, -1, around), order, axis=1)])
+    cores, around = surrounded_tiles(space, _CORE, _GROUP)
+    groups = np.hstack([cores, around])
     groups = np.where(groups < 0, -1, kept[groups])
     found = over_rows(_search_group, (evidence, first, settings), groups, 8 * _GROUP**2)
     p_gross[kept[cores[cores >= 0]]] = found[:, :_CORE][cores >= 0]

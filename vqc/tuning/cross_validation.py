@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from vqc._arrays import masked
 from vqc._pytree import compiled
 from vqc.covariance.base import Covariance, require_covariance
-from vqc.covariance.neighbours import nearest_to_groups, principal_axes, tiles
+from vqc.covariance.neighbours import principal_axes, surrounded_tiles
 from vqc.tuning.gaussian import inverse_of
 from vqc.tuning.likelihood import Sample, among, over_blocks
 
@@ -50,11 +50,7 @@ def cross_validation(
 def neighbourhoods(places: np.ndarray, used: np.ndarray) -> Array:
     """A row for each compact tile: the points around it, then its own; −1 is padding."""
     (space,) = principal_axes(places[used])
-    members = tiles(space, _TILE)
-    near = nearest_to_groups(space, space[np.where(members < 0, members[:, :1], members)], _AROUND)
-    own = (near[:, :, None] == members[:, None, :]).any(axis=2)
-    order = np.argsort(own, axis=1, kind="stable")[:, : _AROUND - _TILE]
-    around = np.take_along_axis(np.where(own, -1, near), order, axis=1)
+    members, around = surrounded_tiles(space, _TILE, _AROUND)
     return among(used, np.hstack([around, members]), -(-len(places) // _TILE))
 
 

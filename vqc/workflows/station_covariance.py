@@ -12,7 +12,7 @@ from vqc.costs.penalties import Gaussian, GrossError, Huber, Penalty
 from vqc.covariance import kernels
 from vqc.io import columns
 from vqc.io.source import PathLike
-from vqc.io.toml import Number, Section, Size, read_toml, write_toml
+from vqc.io.toml import Chance, Number, Section, Size, read_toml, write_toml
 from vqc.workflows.sites import Sites
 
 FORMAT_VERSION = 1
@@ -53,7 +53,7 @@ class StationCovariance(Section):
     units: str | None = None
     obs_sd: Size
     vertical_gradient: Number | None = None
-    gross_probability: Annotated[float, Field(ge=0, lt=1, strict=True)] = GROSS_PROBABILITY
+    gross_probability: Chance = GROSS_PROBABILITY
     gross_range: Size | None = None
     scale: Annotated[list[Scale], Field(min_length=1)]
     groups: ByGroup | None = None

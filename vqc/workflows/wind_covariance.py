@@ -16,7 +16,7 @@ from vqc.covariance.scattered import Scattered
 from vqc.covariance.wind import SharedError, Wind, wind_points
 from vqc.errors import InputError
 from vqc.io.source import PathLike
-from vqc.io.toml import Number, Section, Size, read_toml, write_toml
+from vqc.io.toml import Chance, NotNegative, Number, Section, Size, read_toml, write_toml
 from vqc.tuning.fit import Tuning, tune
 from vqc.tuning.parameters import Bounded, Fixed, LogNormal, Positive
 from vqc.tuning.robust import Robust
@@ -44,7 +44,6 @@ _COMMENTS = {
     "altitude_m": "of this ambient wind, which carries the errors along",
 }
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
-Spread = Annotated[float, Field(ge=0, strict=True)]
 
 
 class WindScale(Section):
@@ -67,10 +66,10 @@ class WindCovariance(Section):
     format_version: Literal[1] = 1
     background: Literal["given", "profile"] | None = None
     obs_sd: Size
-    segment_sd: Spread = 0.0
-    aircraft_sd: Spread = 0.0
+    segment_sd: NotNegative = 0.0
+    aircraft_sd: NotNegative = 0.0
     aircraft_time_scale: Size | None = None
-    gross_probability: Annotated[float, Field(ge=0, lt=1, strict=True)] = GROSS_PROBABILITY
+    gross_probability: Chance = GROSS_PROBABILITY
     gross_range: Size = GROSS_RANGE
     scale: Annotated[list[WindScale], Field(min_length=1)]
     ambient: list[Ambient] = Field(default_factory=list)

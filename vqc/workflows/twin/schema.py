@@ -5,15 +5,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from vqc.covariance.kernels import KernelName
-from vqc.io.toml import Section
+from vqc.io.toml import Chance, NotNegative, Section, Size
 
 FORMAT_VERSION = 1
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Whole = Annotated[int, Field(ge=0, strict=True)]
-Positive = Annotated[float, Field(gt=0, strict=True)]
-NotNegative = Annotated[float, Field(ge=0, strict=True)]
-Chance = Annotated[float, Field(ge=0, lt=1, strict=True)]
 
 
 class Model(Section):
@@ -41,20 +38,20 @@ class Observations(Section):
     every: Count = 1
     indices: Annotated[list[Whole], Field(min_length=1)] | None = None
     operator: str | None = None
-    sd: Positive = 1.0
+    sd: Size = 1.0
     kernel: KernelName = "soar"
-    length_scale: Positive | None = None
+    length_scale: Size | None = None
     gross_probability: Chance = 0.0
-    gross_range: Positive | None = None
+    gross_range: Size | None = None
     missing: Chance = 0.0
     bias: Any = 0.0
 
 
 class Background(Section):
     kind: Literal["climatology", "identity", "kernel", "file"] = "climatology"
-    scale: Positive = 0.1
+    scale: Size = 0.1
     kernel: KernelName = "soar"
-    length_scale: Positive | None = None
+    length_scale: Size | None = None
     file: str | None = None
     climate_steps: Annotated[Count, Field(ge=10)] = 10_000
     first_guess_sd: NotNegative = 1.0
@@ -63,8 +60,8 @@ class Background(Section):
 class Ensemble(Section):
     members: Annotated[Count, Field(ge=2)] = 20
     weight: Annotated[NotNegative, Field(le=1)] = 0.8
-    length_scale: Positive | None = None
-    inflation: Positive = 1.05
+    length_scale: Size | None = None
+    inflation: Size = 1.05
 
 
 class Assimilation(Section):
@@ -72,12 +69,12 @@ class Assimilation(Section):
     window: Count = 1
     shift: Count | None = None
     use: Literal["once", "newest", "all"] = "once"
-    obs_sd: Positive | None = None
+    obs_sd: Size | None = None
     ignore_correlations: bool = False
     model_error_sd: NotNegative | None = None
     error_interval: Count = 1
     minimiser: Literal["lbfgs", "cg"] = "lbfgs"
-    tolerance: Annotated[Positive, Field(lt=1)] = 1e-4
+    tolerance: Annotated[Size, Field(lt=1)] = 1e-4
     max_iterations: Count = 500
     max_inner_iterations: Count | None = None
     checkpoint: bool | None = None
@@ -86,8 +83,8 @@ class Assimilation(Section):
 class Quality(Section):
     method: Literal["none", "varqc", "huber", "oracle"] = "none"
     gross_probability: Annotated[Chance, Field(gt=0)] | None = None
-    gross_range: Positive | None = None
-    threshold: Positive = 1.5
+    gross_range: Size | None = None
+    threshold: Size = 1.5
     ramp: bool = True
 
 
@@ -105,7 +102,7 @@ class Config(Section):
     ensemble: Ensemble | None = None
     assimilation: Assimilation = Assimilation()
     quality: Quality = Quality()
-    estimate: dict[str, Positive] = Field(default_factory=dict)
+    estimate: dict[str, Size] = Field(default_factory=dict)
     sweep: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
