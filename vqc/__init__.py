@@ -6,6 +6,7 @@ Names load on first use, so that `import vqc` is quick and brings in only what i
 from typing import TYPE_CHECKING
 
 from vqc._lazy import on_first_use
+from vqc._moved import keep_old_paths
 
 if TYPE_CHECKING:
     import vqc.histograms as histograms
@@ -19,17 +20,12 @@ if TYPE_CHECKING:
     import vqc.winds as winds
     import vqc.workflows as workflows
     from vqc.analysis.analyse import analyse
-    from vqc.analysis.cycles import Cycles
-    from vqc.analysis.cycling import Cycling
     from vqc.analysis.direct import optimal_interpolation
-    from vqc.analysis.field import FieldAnalysis, analyse_field
-    from vqc.analysis.hybrid import Hybrid
     from vqc.analysis.posterior import Posterior
     from vqc.analysis.ramp import Ramp
     from vqc.analysis.result import Analysis
     from vqc.analysis.retrieval import Retrievals, RetrievalStatus, retrieve
     from vqc.analysis.sensitivity import Impact, observation_impact, sensitivity
-    from vqc.analysis.successive import SuccessiveCorrection
     from vqc.costs.gradient_check import GradientCheck, check_gradient
     from vqc.costs.observations import Observations
     from vqc.costs.penalties import Gaussian, GrossError, Huber, Penalty
@@ -43,7 +39,12 @@ if TYPE_CHECKING:
     from vqc.covariance.scattered import Scattered
     from vqc.covariance.sparse import SparseScattered
     from vqc.covariance.spectral import Spectral
+    from vqc.cycling.cycles import Cycles
+    from vqc.cycling.hybrid import Hybrid
+    from vqc.cycling.scheme import Cycling
     from vqc.errors import ComputationError, ConditioningWarning, InputError, PrecisionWarning
+    from vqc.fields.analysis import FieldAnalysis, analyse_field
+    from vqc.fields.successive import SuccessiveCorrection
     from vqc.histograms.fit import HistogramFit, fit_histograms
     from vqc.minimisers.cg import CG
     from vqc.minimisers.lbfgs import LBFGS
@@ -125,23 +126,23 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "analysis.successive": ["SuccessiveCorrection"],
+    "fields.successive": ["SuccessiveCorrection"],
     "analysis.sensitivity": ["Impact", "observation_impact", "sensitivity"],
     "analysis.retrieval": ["Retrievals", "RetrievalStatus", "retrieve"],
     "tuning.desroziers": ["Desroziers", "desroziers"],
     "covariance.recondition": ["recondition"],
     "covariance.profiles": ["Profiles"],
     "costs.gradient_check": ["check_gradient", "GradientCheck"],
-    "analysis.hybrid": ["Hybrid"],
-    "analysis.cycling": ["Cycling"],
-    "analysis.cycles": ["Cycles"],
+    "cycling.hybrid": ["Hybrid"],
+    "cycling.scheme": ["Cycling"],
+    "cycling.cycles": ["Cycles"],
     "covariance.ensemble": ["Ensemble"],
     "costs.window": ["Window"],
     "tuning.fit": ["Tuning", "tune"],
     "histograms.fit": ["HistogramFit", "fit_histograms"],
     "analysis.analyse": ["analyse"],
     "analysis.direct": ["optimal_interpolation"],
-    "analysis.field": ["FieldAnalysis", "analyse_field"],
+    "fields.analysis": ["FieldAnalysis", "analyse_field"],
     "analysis.posterior": ["Posterior"],
     "analysis.ramp": ["Ramp"],
     "analysis.result": ["Analysis"],
@@ -161,4 +162,5 @@ _NAMES_BY_MODULE = {
     "minimisers.optax_adapter": ["Optax"],
     "minimisers.status": ["Status"],
 }
+keep_old_paths()
 __getattr__, __dir__ = on_first_use(__name__, _NAMES_BY_MODULE, __all__)

@@ -8,7 +8,7 @@ from scipy.special import gamma, kv
 import vqc
 from tests.problems import squared_distances
 from vqc import kernels
-from vqc.covariance.kernels import BY_NAME
+from vqc.kernels.base import BY_NAME
 
 R = np.array([0.1, 0.5, 1.0, 1.5, 1.99, 3.0])
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import vqc
 from tests.problems import random_covariance, rms, squared_distances
 from vqc import kernels
-from vqc.covariance.summation import KernelSum
+from vqc.fields.summation import KernelSum
 
 GENERATOR = np.random.default_rng(1)
 MATRIX = random_covariance(GENERATOR, 12)

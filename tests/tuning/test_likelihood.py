@@ -10,8 +10,8 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 import vqc
 from tests.problems import central_differences, random_covariance
+from vqc.costs.likelihood import Sample, conditioning, evaluate
 from vqc.tuning import cross_validation, leave_one_out, log_likelihood
-from vqc.tuning.likelihood import Sample, conditioning, evaluate
 
 
 def covariance(logs, points):

@@ -14,7 +14,7 @@ TotalChannels = Annotated[
 def save_matrix(
     matrix: Any, path: Path, format: str | None, total: int | None, notes: list[str]
 ) -> None:
-    from vqc.io.matrices import matrix_format, write_matrix
+    from vqc.io.matrices.files import matrix_format, write_matrix
 
     if total is not None:
         if total < len(matrix):

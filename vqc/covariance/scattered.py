@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from vqc._pytree import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.factors import symmetric_sqrt
-from vqc.covariance.kernels import Kernel, as_points
+from vqc.kernels.base import Kernel, as_points
 
 
 @record

@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 from vqc._arrays import epsilon, positive
 from vqc._pytree import assign, record, replace
 from vqc.covariance.base import Covariance
-from vqc.covariance.kernels import Kernel, as_points
-from vqc.covariance.neighbours import search_space
 from vqc.covariance.vecchia import InverseFactor, Pattern, find_pattern, local_matrix
 from vqc.errors import InputError
+from vqc.kernels.base import Kernel, as_points
+from vqc.spatial.neighbours import search_space
 
 BLOCK_SIZE = 16
 

@@ -14,8 +14,8 @@ from scipy.fft import next_fast_len
 from vqc._arrays import concrete, epsilon, positive, safe_sqrt
 from vqc._pytree import assign, record, static
 from vqc.covariance.base import Covariance
-from vqc.covariance.kernels import Kernel
 from vqc.errors import InputError
+from vqc.kernels.base import Kernel
 
 _IMAGES = 2  # periods summed on each side
 _NEGATIVE_SHARE = 1e-4

@@ -15,8 +15,8 @@ from jax import Array
 
 from vqc._batches import map_in_batches
 from vqc._pytree import record
-from vqc.covariance.kernels import Kernel
-from vqc.covariance.neighbours import coarse_to_fine, nearest_to_groups, principal_axes, tiles
+from vqc.kernels.base import Kernel
+from vqc.spatial.neighbours import coarse_to_fine, nearest_to_groups, principal_axes, tiles
 
 _BLOCKS_AT_ONCE = 32
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import optimization_barrier
 from jax.scipy.special import erf
 
-from vqc.histograms.model import Parameters
+from vqc.costs.counts import Parameters
 
 _NARROWEST = 0.3  # bins
 _CLUSTER = 2.6  # times the sd of the part above the mean, which it all lies within

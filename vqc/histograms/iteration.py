@@ -11,9 +11,9 @@ from jax import Array
 
 from vqc._arrays import epsilon
 from vqc._pytree import select
+from vqc.costs.counts import CRITERIA, Parameters
 from vqc.histograms.first_guess import first_guess, row_sums
 from vqc.histograms.measure import Measure, Ranges, measure
-from vqc.histograms.model import CRITERIA, Parameters
 from vqc.histograms.settings import FitSettings, FitStatus
 from vqc.minimisers.driver import first_status
 from vqc.minimisers.newton import limited_newton_step

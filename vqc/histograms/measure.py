@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import optimization_barrier
 
-from vqc.histograms.model import CRITERIA, Parameters, model_at
+from vqc.costs.counts import CRITERIA, Parameters, model_at
 
 _SLAB = 10
 _PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import masked
-from vqc.histograms.model import CRITERIA, Parameters, model_at
+from vqc.costs.counts import CRITERIA, Parameters, model_at
 
 
 def response(counts: Array, position: Array, span: Array, criterion: str) -> Array:

@@ -1,7 +1,7 @@
 """Files in, files out. Formats are told from the content on reading, and the name on writing."""
 
-from vqc.io.gridded import read_grid
-from vqc.io.matrices import read_matrix, write_matrix
+from vqc.io.grids.netcdf import read_grid
+from vqc.io.matrices.files import read_matrix, write_matrix
 from vqc.io.table import read_table
 from vqc.io.writers import write_dataset, write_table
 

@@ -9,16 +9,16 @@ import pandas as pd
 from vqc.errors import InputError
 from vqc.io import tidy
 from vqc.io.columns import TIDY, listed
-from vqc.io.dart import read_dart
-from vqc.io.excel import sheets_as_text
+from vqc.io.departures.dart import read_dart
+from vqc.io.departures.gsi import is_gsi, read_gsi
+from vqc.io.departures.ioda import is_ioda, read_ioda
+from vqc.io.departures.odb import read_odb
+from vqc.io.departures.pairs import add_analysis, is_named_as_analysis
 from vqc.io.flat_netcdf import read_flat_netcdf
-from vqc.io.gsi import is_gsi, read_gsi
-from vqc.io.ioda import is_ioda, read_ioda
 from vqc.io.netcdf import open_netcdf
-from vqc.io.odb import read_odb
-from vqc.io.pairs import add_analysis, is_named_as_analysis
 from vqc.io.selection import selected
 from vqc.io.source import PathLike, Source, opened
+from vqc.io.text.excel import sheets_as_text
 from vqc.io.text.reader import read_text
 from vqc.io.writers import recorded_units
 

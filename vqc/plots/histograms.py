@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from vqc.plots.parts import literal
-from vqc.workflows.histograms import GroupFits
+from vqc.workflows.histograms.fits import GroupFits
 
 _MOST_PANELS = 16
 _PANELS_WITH_SUMMARY = 12

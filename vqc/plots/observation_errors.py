@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vqc.plots.parts import colour_bar, literal
-from vqc.workflows.observation_errors import ErrorDiagnosis
-from vqc.workflows.reconditioning import Reconditioning, correlation_of
+from vqc.workflows.observation_errors.diagnosis import ErrorDiagnosis
+from vqc.workflows.observation_errors.reconditioning import Reconditioning, correlation_of
 
 _MOST_MATRICES = 6
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from vqc.plots.parts import around, colour_bar, literal
 from vqc.workflows.grid import bounds_around, width_of
 from vqc.workflows.sites import Sites
-from vqc.workflows.stations import StationAnalysis
+from vqc.workflows.stations.analysis import StationAnalysis
 
 
 def station_analysis(result: StationAnalysis) -> Figure:

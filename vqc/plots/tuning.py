@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vqc.tuning.hollingsworth import HollingsworthLonnberg
-from vqc.workflows.tuning import StationTuning
+from vqc.workflows.stations.tuning import StationTuning
 
 
 def hollingsworth_lonnberg(binned: HollingsworthLonnberg) -> Figure:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vqc.plots.parts import around, colour_bar, literal
-from vqc.workflows.winds import WindAnalysis
+from vqc.workflows.winds.analysis import WindAnalysis
 
 _MOST_ARROWS, _MOST_ROUTES = 300, 30
 

@@ -13,11 +13,11 @@ from vqc._arrays import concrete, non_negative, whole
 from vqc._pytree import compiled, record
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
-from vqc.covariance.neighbours import principal_axes, search_space
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
 from vqc.quality.evidence import Decisions, Evidence
+from vqc.spatial.neighbours import principal_axes, search_space
 
 _LEAST_CORRELATION = 0.1  # of two departures, for each to count as the other's buddy
 

@@ -6,11 +6,11 @@ from scipy.spatial import KDTree
 from scipy.stats import norm
 
 from vqc._arrays import whole
-from vqc.analysis.field import analyse_field
 from vqc.costs.penalties import GrossError
-from vqc.covariance.kernels import Kernel
-from vqc.covariance.neighbours import principal_axes, search_space
 from vqc.errors import ComputationError
+from vqc.fields.analysis import analyse_field
+from vqc.kernels.base import Kernel
+from vqc.spatial.neighbours import principal_axes, search_space
 
 _MOST_GROSS = 0.4
 

@@ -12,11 +12,11 @@ from vqc._arrays import epsilon, whole
 from vqc._batches import over_rows
 from vqc._pytree import compiled, detached, replace, rows_of, select
 from vqc.costs.penalties import GrossError
-from vqc.covariance.neighbours import principal_axes, search_space, surrounded_tiles
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
 from vqc.quality.evidence import Decisions, Evidence
+from vqc.spatial.neighbours import principal_axes, search_space, surrounded_tiles
 
 _LARGEST_WHOLE = 256
 _CORE, _GROUP = 32, 96  # observations that a local group decides, and that it holds

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from vqc._arrays import non_negative
 from vqc._batches import map_in_batches
 from vqc._pytree import compiled, record
-from vqc.covariance.kernels import as_points
+from vqc.kernels.base import as_points
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.minimise import minimise
 from vqc.minimisers.status import Outcome

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from vqc._arrays import as_float, concrete, epsilon, non_negative, one_of, safe_sqrt, whole
 from vqc._batches import over_rows
 from vqc._pytree import assign, compiled, record
-from vqc.covariance.geometry import Anisotropic
-from vqc.covariance.kernels import Gaussian, Kernel, as_points
 from vqc.errors import ConditioningWarning, InputError
+from vqc.kernels.anisotropic import Anisotropic
+from vqc.kernels.base import Gaussian, Kernel, as_points
 
 _LARGE_WEIGHTS = 20.0  # the sum of their sizes, at one target
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from vqc._arrays import whole
 from vqc._pytree import compiled, record, replace, rows_of
-from vqc.analysis.successive import SuccessiveCorrection
-from vqc.covariance.kernels import as_points
+from vqc.fields.successive import SuccessiveCorrection
+from vqc.kernels.base import as_points
 from vqc.theory.errors import Statistics, error_variance, weights_of
 
 _WHOLE = 300  # the most stations, and targets, taken at once

@@ -1,11 +1,11 @@
 """Learning covariances from departures (Purser 1989, §5). `vqc.tune` is the main method."""
 
+from vqc.costs.likelihood import log_likelihood
+from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Positive
 from vqc.tuning.cross_validation import cross_validation, leave_one_out
 from vqc.tuning.desroziers import iterate_desroziers
 from vqc.tuning.expected_cost import Consistency, consistency
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
-from vqc.tuning.likelihood import log_likelihood
-from vqc.tuning.parameters import Bounded, Fixed, LogNormal, Positive
 from vqc.tuning.robust import Robust
 from vqc.tuning.score import tune_score
 

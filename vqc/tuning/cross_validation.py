@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import masked
 from vqc._pytree import compiled
+from vqc.costs.gaussian import inverse_of
+from vqc.costs.likelihood import Sample, among, over_blocks
 from vqc.covariance.base import Covariance, require_covariance
-from vqc.covariance.neighbours import principal_axes, surrounded_tiles
-from vqc.tuning.gaussian import inverse_of
-from vqc.tuning.likelihood import Sample, among, over_blocks
+from vqc.spatial.neighbours import principal_axes, surrounded_tiles
 
 _TILE, _AROUND = 24, 72
 _IGNORED = 1e5  # times its own variance: what leaves an observation without influence

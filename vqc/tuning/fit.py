@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from scipy.stats import chi2, norm
 
 from vqc._pytree import PyTree
+from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, space_of
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import InputError
+from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Outcome
 from vqc.tuning.cross_validation import neighbourhoods
-from vqc.tuning.likelihood import NEIGHBOURS, Sample, conditioning, space_of
-from vqc.tuning.parameters import Space
 from vqc.tuning.robust import Robust, Screening
 from vqc.tuning.search import Maximum, Model, Surface
 

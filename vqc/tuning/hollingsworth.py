@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
-from vqc.covariance.kernels import Gaussian, Stationary, as_points
 from vqc.errors import ComputationError, InputError
+from vqc.kernels.base import Gaussian, Stationary, as_points
 
 _MOST_POINTS = 3000  # beyond which a random subset gives pairs enough
 

@@ -13,10 +13,10 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from vqc._pytree import replace
+from vqc.costs.likelihood import Sample
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 from vqc.tuning.cross_validation import left_out
-from vqc.tuning.likelihood import Sample
 
 _WILD = 20.0  # robust sds
 _NARROWEST = 25.0  # the least width of the gross errors, in sds of a prediction

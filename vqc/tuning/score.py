@@ -14,7 +14,7 @@ from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.minimise import Result, minimise
-from vqc.tuning.parameters import Space
+from vqc.minimisers.parameters import Space
 
 _MARGIN = 1e-3  # how far inside its bounds a parameter starts, at least
 

@@ -16,12 +16,12 @@ from scipy.optimize import Bounds, minimize
 
 from vqc._batches import one_blas_thread
 from vqc._pytree import PyTree, compiled
+from vqc.costs.likelihood import Evaluation, Sample, evaluate
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
+from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Status
-from vqc.tuning.likelihood import Evaluation, Sample, evaluate
-from vqc.tuning.parameters import Space
 
 Model = Callable[..., Covariance]
 

@@ -14,17 +14,17 @@ from scipy.spatial import KDTree
 
 from vqc._arrays import checked, positive, whole
 from vqc._batches import in_parallel, round_size
-from vqc.analysis.field import weigh
 from vqc.costs.observations import Observations
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Diagonal
-from vqc.covariance.kernels import Kernel, as_points
-from vqc.covariance.neighbours import principal_axes, search_space, tiles
 from vqc.covariance.profiles import Profiles
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.vecchia import local_matrix
 from vqc.errors import InputError
+from vqc.fields.analysis import weigh
+from vqc.kernels.base import Kernel, as_points
 from vqc.minimisers.status import Outcome, Status
+from vqc.spatial.neighbours import principal_axes, search_space, tiles
 
 _JUDGED_TOGETHER = 640  # reports; half of them only surround those whose verdicts are kept
 _ROWS_AT_ONCE = 256

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, finite, positive
-from vqc.covariance.wind import wind_points
 from vqc.errors import InputError
+from vqc.kernels.wind import wind_points
 from vqc.winds.analysis import WindField
 
 _RETIMINGS = 2  # the wind sets the time of passing each place, which in turn sets the wind

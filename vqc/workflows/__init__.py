@@ -6,18 +6,18 @@ from vqc._lazy import on_first_use
 
 if TYPE_CHECKING:
     from vqc.workflows.arithmetic import precision
-    from vqc.workflows.demonstration import Demo, demo
-    from vqc.workflows.histograms import GroupFits, fit_groups
+    from vqc.workflows.histograms.fits import GroupFits, fit_groups
     from vqc.workflows.installation import info
-    from vqc.workflows.observation_errors import ErrorDiagnosis, diagnose_errors
-    from vqc.workflows.reconditioning import Reconditioning, recondition_matrix
-    from vqc.workflows.station_covariance import StationCovariance
-    from vqc.workflows.stations import StationAnalysis, analyse_stations
+    from vqc.workflows.observation_errors.diagnosis import ErrorDiagnosis, diagnose_errors
+    from vqc.workflows.observation_errors.reconditioning import Reconditioning, recondition_matrix
+    from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
+    from vqc.workflows.stations.covariance import StationCovariance
+    from vqc.workflows.stations.demonstration import Demo, demo
+    from vqc.workflows.stations.tuning import StationTuning, tune_stations
     from vqc.workflows.tables import describe_table
-    from vqc.workflows.tuning import StationTuning, tune_stations
     from vqc.workflows.twin.run import TwinRun, run_twin
-    from vqc.workflows.wind_covariance import WindCovariance
-    from vqc.workflows.winds import WindAnalysis, analyse_winds
+    from vqc.workflows.winds.analysis import WindAnalysis, analyse_winds
+    from vqc.workflows.winds.covariance import WindCovariance
 
 __all__ = [
     "Demo",
@@ -45,17 +45,17 @@ __all__ = [
 
 _NAMES_BY_MODULE = {
     "arithmetic": ["precision"],
-    "wind_covariance": ["WindCovariance"],
-    "winds": ["WindAnalysis", "analyse_winds"],
-    "reconditioning": ["Reconditioning", "recondition_matrix"],
-    "observation_errors": ["ErrorDiagnosis", "diagnose_errors"],
-    "demonstration": ["Demo", "demo"],
-    "histograms": ["GroupFits", "fit_groups"],
+    "winds.covariance": ["WindCovariance"],
+    "winds.analysis": ["WindAnalysis", "analyse_winds"],
+    "observation_errors.reconditioning": ["Reconditioning", "recondition_matrix"],
+    "observation_errors.diagnosis": ["ErrorDiagnosis", "diagnose_errors"],
+    "stations.demonstration": ["Demo", "demo"],
+    "histograms.fits": ["GroupFits", "fit_groups"],
     "installation": ["info"],
-    "station_covariance": ["StationCovariance"],
-    "stations": ["StationAnalysis", "analyse_stations"],
+    "stations.covariance": ["StationCovariance"],
+    "stations.analysis": ["StationAnalysis", "analyse_stations"],
     "tables": ["describe_table"],
-    "tuning": ["StationTuning", "tune_stations"],
+    "stations.tuning": ["StationTuning", "tune_stations"],
     "twin.run": ["TwinRun", "run_twin"],
 }
 __getattr__, __dir__ = on_first_use(__name__, _NAMES_BY_MODULE, __all__)

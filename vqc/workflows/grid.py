@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vqc.covariance.geometry import EARTH_RADIUS_KM
 from vqc.errors import InputError
+from vqc.kernels.anisotropic import EARTH_RADIUS_KM
 from vqc.workflows.sites import Sites
 
 _KM_PER_DEGREE = math.radians(EARTH_RADIUS_KM)

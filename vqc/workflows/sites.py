@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc.analysis.interpolation import positions
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
+from vqc.spatial.interpolation import positions
 
 _OTHER_ELEVATIONS = ("altitude", "alt", "height", "z")
 _LOWEST, _HIGHEST = -450.0, 8900.0  # land, in metres

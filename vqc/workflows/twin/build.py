@@ -10,17 +10,17 @@ from jax import Array
 
 from vqc import models
 from vqc._pytree import compiled, record
-from vqc.analysis.cycles import Cycles
-from vqc.analysis.cycling import Cycling
-from vqc.analysis.hybrid import Hybrid
 from vqc.analysis.ramp import Ramp
 from vqc.costs.operators import Operator, as_operator
 from vqc.costs.penalties import GrossError, Huber
 from vqc.costs.trajectory import Step
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.dense import Dense
-from vqc.covariance.kernels import BY_NAME
 from vqc.covariance.spectral import Spectral
+from vqc.cycling.cycles import Cycles
+from vqc.cycling.hybrid import Hybrid
+from vqc.cycling.scheme import Cycling
+from vqc.kernels.base import BY_NAME
 from vqc.minimisers.cg import CG
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.models.augmented import with_parameters

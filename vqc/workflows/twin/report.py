@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vqc.analysis.cycles import Cycles
+from vqc.cycling.cycles import Cycles
 from vqc.minimisers.status import Status
 from vqc.models import Twin
 from vqc.workflows.twin.build import Plan

@@ -16,7 +16,7 @@ from vqc._arrays import finite, whole
 from vqc.covariance.base import LARGEST_DENSE
 from vqc.covariance.dense import Dense
 from vqc.errors import InputError
-from vqc.io.matrices import read_matrix
+from vqc.io.matrices.files import read_matrix
 from vqc.io.toml import unknown_key
 from vqc.models.augmented import parameters_of
 from vqc.workflows.twin import user_code

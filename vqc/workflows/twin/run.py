@@ -17,7 +17,7 @@ from vqc._batches import DEVICE_ENTRIES, in_parallel
 from vqc._devices import devices, on_cpu, sharded
 from vqc._processes import shared_out, shares
 from vqc._pytree import compiled, is_data, replace, rows_of
-from vqc.analysis.cycles import Cycles
+from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
 from vqc.io.source import PathLike
 from vqc.io.toml import validated

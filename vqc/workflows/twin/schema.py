@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from vqc.covariance.kernels import KernelName
 from vqc.io.toml import Chance, NotNegative, Section, Size
+from vqc.kernels.base import KernelName
 
 FORMAT_VERSION = 1
 

@@ -1,0 +1,173 @@
+"""The log-likelihood of departures (Purser 1989, eq. 14), exactly or in linear time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, concrete, finite, masked
+from vqc._batches import map_in_batches
+from vqc._devices import on_cpu, sharded
+from vqc._pytree import compiled, record
+from vqc.costs.gaussian import Terms, gaussian_terms
+from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.scattered import Scattered
+from vqc.covariance.vecchia import Pattern, find_pattern
+from vqc.errors import InputError
+from vqc.spatial.neighbours import search_space
+
+BLOCK, NEIGHBOURS = 24, 40
+_COARSEST_BLOCKS = 8
+
+
+@record
+class Sample:
+    """Departures in groups of cases that have the same gaps, and so share a factorisation."""
+
+    values: Array  # (groups, points, cases), with zero in the gaps
+    present: Array  # (groups, points)
+    trend: Array  # (points, columns)
+
+    @classmethod
+    def of(cls, departures: ArrayLike, trend: ArrayLike | None, apart: bool = False) -> "Sample":
+        """`apart` gives each case a group of its own."""
+        values = checked(departures, "A departure", "finite, or NaN", lambda y: ~np.isinf(y))
+        if values.ndim not in (1, 2) or not values.size:
+            raise InputError(
+                f"departures must be (points,) or (cases, points), not {values.shape}."
+            )
+        values = jnp.atleast_2d(values)
+        size, gaps = values.shape[1], concrete(jnp.isnan(values))
+        columns = jnp.zeros((size, 0)) if trend is None else finite(trend, "trend")
+        columns = columns[:, None] if columns.ndim == 1 else columns
+        if columns.ndim != 2 or len(columns) != size:
+            raise InputError(f"trend needs a row for each of {size} points, not {columns.shape}.")
+        shared = not apart and gaps is not None and (gaps == gaps[0]).all()
+        values = values.T[None] if shared else values[..., None]
+        present = ~jnp.isnan(values[..., 0])
+        return cls(jnp.where(present[..., None], values, 0), present, columns.astype(values.dtype))
+
+    @property
+    def size(self) -> int:
+        return self.present.shape[1]
+
+    def by_case(self, values: Array) -> Array:
+        """(groups, anything, cases) as (cases, anything)."""
+        groups, size, cases = values.shape
+        return jnp.swapaxes(values, 1, 2).reshape(groups * cases, size)
+
+
+class Evaluation(NamedTuple):
+    log_likelihood: Array
+    chi_square: Array  # eq. 15
+    freedom: Array
+    coefficients: Array  # of the trend, (cases, columns)
+    coefficient_variances: Array
+
+
+def log_likelihood(
+    covariance: Covariance, departures: ArrayLike, trend: ArrayLike | None = None
+) -> Array:
+    """log N(departures; 0, covariance), exactly. It is differentiable twice.
+
+    Args:
+        covariance: Of the departures: the background's and the observations' together.
+        departures: Of shape (points,), or (cases, points) for independent cases. NaN is a gap.
+        trend: Columns, such as ones for a mean, whose coefficients are unknown in each case. They
+            are integrated out, which gives the restricted likelihood (REML).
+
+    >>> import vqc
+    >>> round(float(log_likelihood(vqc.Diagonal(1.0), [0.0])), 4)
+    -0.9189
+    """
+    sample = Sample.of(departures, trend)
+    covariance = require_covariance(covariance, sample.size, "the departures")
+    return evaluate(covariance, sample, None).log_likelihood
+
+
+@compiled
+def evaluate(covariance: Covariance, sample: Sample, pattern: Pattern | None) -> Evaluation:
+    """With a pattern, each block is conditioned on its neighbours alone (Vecchia)."""
+    trends, groups = sample.trend.shape[1], jnp.arange(len(sample.present))
+    dtype = jnp.result_type(covariance.dtype, sample.values)
+
+    def terms_of(matrix: Array, indices: Array, given: int) -> tuple[Terms, Array]:
+        def one(group: Array) -> tuple[Terms, Array]:
+            present = sample.present[group, indices] & (indices >= 0)
+            columns = jnp.hstack([sample.trend[indices], sample.values[group, indices]])
+            columns = jnp.where(present[:, None], columns, 0).astype(dtype)
+            terms = gaussian_terms(masked(matrix.astype(dtype), present), columns, trends, given)
+            return terms, jnp.sum(present[given:])
+
+        if len(groups) == 1:
+            return jax.tree.map(lambda x: x[None], one(groups[0]))
+        return map_in_batches(one, groups, 1)
+
+    if pattern is None:
+        terms, counts = terms_of(covariance.dense(), jnp.arange(sample.size), 0)
+    else:
+        given = pattern.neighbours.shape[1]
+        blocks = over_blocks(lambda i: terms_of(covariance.submatrix(i), i, given), pattern.points)
+        terms, counts = jax.tree.map(lambda x: x.sum(axis=0), blocks)
+    each = jax.vmap(_without_trend)(terms, counts.astype(dtype))
+    totals = (jnp.sum(part) for part in each[:3])
+    return Evaluation(*totals, *map(sample.by_case, each[3:]))
+
+
+def over_blocks(function: Callable[[Array], Any], blocks: Array) -> Any:
+    return sharded(lambda own: map_in_batches(function, own, 8 if on_cpu() else 256), blocks)
+
+
+def _without_trend(terms: Terms, count: Array) -> Evaluation:
+    (trends, cases), squares = terms.cross.shape, terms.squares
+    log_determinant, coefficients, variances = terms.log_determinant, terms.cross, terms.cross
+    usable = count > trends  # a case with fewer data says nothing about the covariance
+    if trends:
+        gram = jnp.where(usable, terms.gram, jnp.eye(trends, dtype=count.dtype))
+        inverse = jnp.linalg.inv(gram)
+        coefficients = inverse @ terms.cross
+        squares -= jnp.sum(terms.cross * coefficients, axis=0)
+        log_determinant += jnp.linalg.slogdet(gram)[1]
+        variances = jnp.broadcast_to(jnp.diagonal(inverse)[:, None], coefficients.shape)
+    chi_square, freedom = jnp.sum(squares), cases * (count - trends)
+    value = -(cases * log_determinant + chi_square + freedom * math.log(2 * math.pi)) / 2
+    totals = (jnp.where(usable, total, 0) for total in (value, chi_square, freedom))
+    return Evaluation(*totals, *(jnp.where(usable, x, jnp.nan) for x in (coefficients, variances)))
+
+
+def space_of(covariance: Covariance) -> np.ndarray | None:
+    """Coordinates in which nearer points are more correlated, if it has a kernel."""
+
+    def is_scattered(part: Any) -> bool:
+        return isinstance(part, Scattered)
+
+    parts = filter(is_scattered, jax.tree.leaves(covariance, is_scattered))
+    spaces = [search_space(part.kernel, part.points) for part in parts]
+    return np.hstack(spaces) if spaces else None
+
+
+def among(used: np.ndarray, blocks: Any, count: int) -> Array:
+    """Indices among the `used` points as indices among all, with empty blocks up to `count`."""
+    whole = np.append(np.flatnonzero(used), -1).astype(np.int32)[np.asarray(blocks)]
+    return jax.device_put(np.pad(whole, ((0, count - len(whole)), (0, 0)), constant_values=-1))
+
+
+def conditioning(
+    space: np.ndarray, used: np.ndarray, neighbours: int, most_points: int | None
+) -> Pattern:
+    """Past `most_points`, the coarsest blocks and an even sample of the rest."""
+    found = find_pattern(space[used], BLOCK, neighbours)
+    pattern = jax.tree.map(lambda x: among(used, x, -(-len(space) // BLOCK)), found)
+    count, wanted = len(pattern.members), max((most_points or len(space) * 2) // BLOCK, 1)
+    if wanted >= count:
+        return pattern
+    first = min(_COARSEST_BLOCKS, wanted - 1)
+    kept = np.append(
+        np.arange(first), np.linspace(first, max(len(found.members), wanted) - 1, wanted - first)
+    ).astype(int)
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[kept]), pattern)

@@ -1,0 +1,1 @@
+"""One analysis window after another."""

@@ -1,0 +1,90 @@
+"""The weight of a station within a radius, and sums over those near each point."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from vqc._batches import map_in_batches
+from vqc._pytree import record, static
+from vqc.spatial.neighbours import tiles
+
+Shape = Literal["cressman", "barnes"]
+
+_TILE = 64  # points, and stations, in a block of pairs
+_TILES_AT_ONCE, _BLOCKS_AT_ONCE = 1024, 2048
+
+
+@record
+class Influence:
+    radius: Array
+    falloff: Array
+    softness: Array | None
+    shape: Shape = static()
+
+    def __call__(self, points: Array, stations: Array) -> tuple[Array, Array]:
+        """For each point and each station, the weight and whether it is within the radius."""
+        pairs = zip(points.T, stations.T, strict=True)
+        squared = jnp.asarray(sum((a[:, None] - b[None]) ** 2 for a, b in pairs)) / self.radius**2
+        if self.softness is None:
+            inside, room = (squared <= 1).astype(squared.dtype), jnp.maximum(1 - squared, 0)
+        else:
+            depth = jnp.maximum((1 - squared) / self.softness, -30)
+            inside, room = jax.nn.sigmoid(depth), self.softness * jax.nn.softplus(depth)
+        if self.shape == "cressman":
+            return room / (1 + squared), inside
+        return inside * jnp.exp(-self.falloff * squared), inside
+
+
+def nearby_sums(
+    influence: Influence, points: Array, stations: Array, rows: Array, counted: Array
+) -> Array:
+    """At each point, the weighted sum of each of `rows`, and last the plain sum of `counted`."""
+    known, tree = np.asarray(points), KDTree(np.asarray(stations))
+    groups = tiles(known, _TILE)
+    groups = np.where(groups < 0, groups[:, :1], groups)
+    table = jnp.pad(jnp.concatenate([stations.T, rows, counted[None]]), ((0, 0), (0, 1))).T
+    parts = []
+    for first in range(0, len(groups), _TILES_AT_ONCE):
+        members = known[groups[first : first + _TILES_AT_ONCE]]
+        owners, blocks = _blocks(tree, members, float(influence.radius))
+        padded = np.resize(members, (_TILES_AT_ONCE, *members.shape[1:]))
+        sums = jnp.zeros((_TILES_AT_ONCE, _TILE, len(rows) + 1), table.dtype)
+        for batch in zip(owners, blocks, strict=True):
+            sums = _add(influence, sums, padded, table, *batch)
+        parts.append(sums)
+    places = np.empty(len(known), int)
+    places[groups.ravel()] = np.arange(groups.size)
+    return jnp.concatenate(parts).reshape(-1, len(rows) + 1)[places].T
+
+
+def _blocks(tree: KDTree, members: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Batches of blocks of the stations that may reach each tile. The blank last station pads."""
+    centres = members.mean(axis=1)
+    reach = np.linalg.norm(members - centres[:, None], axis=-1).max(axis=1) + radius * (1 + 1e-6)
+    found = tree.query_ball_point(centres, reach, workers=-1, return_sorted=False)
+    sizes = np.array([-(-len(each) // _TILE) for each in found])
+    count = -(-sizes.sum() // _BLOCKS_AT_ONCE) * _BLOCKS_AT_ONCE
+    blocks = np.full(count * _TILE, tree.n, np.int32)
+    for start, each in zip(_TILE * (np.cumsum(sizes) - sizes), found, strict=True):
+        blocks[start : start + len(each)] = each
+    owners = np.pad(np.repeat(np.arange(len(found)), sizes), (0, count - sizes.sum()))
+    return owners.reshape(-1, _BLOCKS_AT_ONCE), blocks.reshape(-1, _BLOCKS_AT_ONCE, _TILE)
+
+
+@jax.jit
+def _add(
+    influence: Influence, sums: Array, members: Array, table: Array, owners: Array, blocks: Array
+) -> Array:
+    def block(job: tuple[Array, Array]) -> Array:
+        points, (stations, values) = (
+            members[job[0]],
+            jnp.split(table[job[1]], [members.shape[-1]], 1),
+        )
+        weights, inside = influence(points, stations)
+        return jnp.concatenate([weights @ values[:, :-1], inside @ values[:, -1:]], axis=1)
+
+    return sums.at[owners].add(map_in_batches(block, (owners, blocks), 32))

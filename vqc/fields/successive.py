@@ -1,0 +1,189 @@
+"""Successive correction (Cressman 1959; Barnes 1964)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import checked, concrete, non_negative, one_of, positive, safe_divide
+from vqc._pytree import assign, compiled, record, static
+from vqc.errors import InputError
+from vqc.fields.influence import Influence, Shape, nearby_sums
+from vqc.kernels.anisotropic import Anisotropic, east_and_north
+from vqc.kernels.base import Gaussian, as_points
+
+Divisor = Literal["weights", "count"]
+
+_MOST_PAIRS = 2**22  # that are worth taking without a search
+
+
+@record
+class SuccessiveCorrection:
+    """Passes that each add a weighted mean of what the last ones left at the stations.
+
+    Points have two coordinates, east and north; or three, from `kernels.on_sphere`. Lengths are in
+    their unit. Where a pass reaches no station, it adds nothing.
+
+    Args:
+        radii: R, for each pass.
+        shape: A station at distance d ≤ R has the weight (R² − d²)/(R² + d²) for "cressman", and
+            exp(−falloff d²/R²) for "barnes".
+        divisor: The weighted sum is divided by the sum of the "weights", or by their "count".
+        smoothing: The share of each correction that comes from four points around, `spacing` away:
+            on a grid of that spacing, the five-point filter. By default they are R/2 away.
+        density: Divide each station's weight by the sum of its neighbours' weights on it.
+        ratio, bearing, origin: An elliptical influence, as in `kernels.Anisotropic`.
+
+    >>> scheme = SuccessiveCorrection([2.0])
+    >>> scheme([[0, 0], [1, 0]], [0.0, 8.0], [[0, 0], [9, 9]]).round(4).tolist()
+    [3.0, 0.0]
+    """
+
+    radii: Array
+    smoothing: Array | None
+    spacing: Array | None
+    falloff: Array
+    ellipse: Anisotropic | None
+    softness: Array | None  # blurs the edge of the influence, so that a gradient can see it
+    shape: Shape = static()
+    divisor: Divisor = static()
+    density: bool = static()
+
+    def __init__(
+        self,
+        radii: ArrayLike | Sequence[float],
+        shape: Shape = "cressman",
+        *,
+        divisor: Divisor = "weights",
+        smoothing: ArrayLike | None = None,
+        spacing: ArrayLike | None = None,
+        falloff: ArrayLike = 4.0,
+        density: bool = False,
+        ratio: ArrayLike | None = None,
+        bearing: ArrayLike = 0.0,
+        origin: tuple[float, float] | None = None,
+    ) -> None:
+        one_of(shape, "shape", get_args(Shape))
+        one_of(divisor, "divisor", get_args(Divisor))
+        if not (radii := positive(radii, "A radius").ravel()).size:
+            raise InputError("Give at least one radius.")
+        if smoothing is not None:
+            smoothing = checked(smoothing, "smoothing", "in [0, 1]", lambda s: (s >= 0) & (s <= 1))
+        assign(
+            self,
+            radii=radii,
+            smoothing=smoothing,
+            spacing=None if spacing is None else positive(spacing, "spacing"),
+            falloff=positive(falloff, "falloff"),
+            ellipse=None if ratio is None else Anisotropic(Gaussian(1.0), ratio, bearing, origin),
+            softness=None,
+            shape=shape,
+            divisor=divisor,
+            density=density,
+        )
+
+    def __call__(
+        self, stations: ArrayLike, omb: ArrayLike, targets: ArrayLike, reliability: ArrayLike = 1.0
+    ) -> Array:
+        """The increment at the targets. A large network gets a neighbour search, unless traced.
+
+        Args:
+            omb: At each station. NaN means missing.
+            reliability: Multiplies each station's weight.
+        """
+        stations, targets = as_points(stations), as_points(targets)
+        omb = checked(omb, "omb", "finite, or NaN", lambda y: ~np.isinf(y))
+        trust = non_negative(reliability, "reliability")
+        if omb.shape != (len(stations),) or trust.shape not in ((), omb.shape) or not omb.size:
+            raise InputError(
+                f"There are {len(stations)} stations, but omb has shape {omb.shape} and "
+                f"reliability {trust.shape}."
+            )
+        if stations.shape[1] not in (2, 3) or targets.shape[1] != stations.shape[1]:
+            raise InputError("The stations and the targets need two coordinates each, or three.")
+        if stations.shape[1] == 3 and self.ellipse and self.ellipse.origin is None:
+            raise InputError("On the sphere, an ellipse needs its origin: (lat, lon).")
+        arguments = stations, jnp.nan_to_num(omb), targets, jnp.where(jnp.isnan(omb), 0, trust)
+        known = all(concrete(x) is not None for x in jax.tree.leaves((self, stations, targets)))
+        if known and len(stations) * max(len(stations), len(targets)) > _MOST_PAIRS:
+            return _passes(self, *arguments, True)
+        return _all_pairs(self, *arguments, False)
+
+
+def _passes(
+    scheme: SuccessiveCorrection,
+    stations: Array,
+    left: Array,
+    targets: Array,
+    trust: Array,
+    search: bool,
+) -> Array:
+    increment: Any = 0
+    for number, radius in enumerate(scheme.radii):
+        correction = functools.partial(_correction, scheme, radius, stations, left, trust, search)
+        increment += correction(targets)
+        if number < len(scheme.radii) - 1:
+            left = left - correction(stations)
+    return increment
+
+
+_all_pairs = compiled(_passes)
+
+
+def _correction(
+    scheme: SuccessiveCorrection,
+    radius: Array,
+    stations: Array,
+    left: Array,
+    trust: Array,
+    search: bool,
+    points: Array,
+) -> Array:
+    """Eq. 6, smoothed."""
+    stretched: Any = scheme.ellipse.scaled if scheme.ellipse else lambda x: x
+    influence, sources = (
+        Influence(radius, scheme.falloff, scheme.softness, scheme.shape),
+        stretched(stations),
+    )
+    counted = (trust > 0).astype(left.dtype)
+    if scheme.density:
+        if search:
+            crowd = nearby_sums(influence, sources, sources, counted[None], counted)[0]
+        else:
+            crowd = influence(sources, sources)[0] @ counted
+        trust = safe_divide(trust, crowd)
+    shares, stencil = _stencil(scheme, radius, points)
+    flat = stretched(stencil.reshape(-1, points.shape[1]))
+    if search:
+        top, total, count = nearby_sums(
+            influence, flat, sources, jnp.stack([trust * left, trust]), counted
+        )
+        return shares @ safe_divide(top, count if scheme.divisor == "count" else total).reshape(
+            len(shares), -1
+        )
+    weights, inside = influence(flat, sources)
+    weights, inside = weights * trust[None], inside * counted[None]
+    if scheme.softness is None:
+        alone = jnp.zeros(len(flat), left.dtype)
+    else:  # the chance that the blurred edge leaves the point with no station
+        alone = jnp.exp(jnp.log1p(-0.999 * inside).sum(axis=1))
+    if scheme.divisor == "count":
+        factor = safe_divide(1, inside.sum(axis=1) + alone)
+    else:
+        factor = safe_divide(1 - alone, weights.sum(axis=1) + 1e-12 * alone)
+    matrices = (factor[:, None] * weights).reshape(len(shares), len(points), -1)
+    return jnp.tensordot(shares, matrices, 1) @ left
+
+
+def _stencil(scheme: SuccessiveCorrection, radius: Array, points: Array) -> tuple[Array, Array]:
+    if scheme.smoothing is None:
+        return jnp.ones(1, points.dtype), points[None]
+    step = radius / 2 if scheme.spacing is None else scheme.spacing
+    east, north = step * jax.vmap(east_and_north, out_axes=1)(points)
+    shares = jnp.append(1 - scheme.smoothing, jnp.full(4, scheme.smoothing / 4))
+    return shares, jnp.stack([points, points + east, points - east, points + north, points - north])

@@ -1,0 +1,1 @@
+"""The files in which assimilation systems write their departures."""

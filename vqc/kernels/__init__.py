@@ -1,0 +1,30 @@
+"""Covariance functions of two points, which combine with `+` and `*`."""
+
+from vqc.kernels.anisotropic import Anisotropic, on_sphere
+from vqc.kernels.base import (
+    SOAR,
+    Constant,
+    GaspariCohn,
+    Gaussian,
+    Kernel,
+    Matern12,
+    Matern32,
+    Matern52,
+)
+from vqc.kernels.wind import SharedError, Wind, wind_points
+
+__all__ = [
+    "SOAR",
+    "Anisotropic",
+    "Constant",
+    "GaspariCohn",
+    "Gaussian",
+    "Kernel",
+    "Matern12",
+    "Matern32",
+    "Matern52",
+    "SharedError",
+    "Wind",
+    "on_sphere",
+    "wind_points",
+]

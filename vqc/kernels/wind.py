@@ -1,0 +1,152 @@
+"""The covariance of winds, derived by autodiff from a stream function and a velocity potential."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import concrete, finite, non_negative, positive
+from vqc._pytree import assign, record
+from vqc.errors import InputError
+from vqc.kernels.anisotropic import east_and_north
+from vqc.kernels.base import Kernel, Matern12
+
+# A wind point is an event (position, height, time), its source, and a direction (east, north).
+TIME, SOURCE, DIRECTION = -4, -3, slice(-2, None)
+
+
+def wind_points(
+    positions: ArrayLike, heights: ArrayLike = 0.0, times: ArrayLike = 0.0, sources: ArrayLike = 0
+) -> Array:
+    """Two points for each report, u and then v, to match `winds.ravel()` of shape (reports, 2).
+
+    Args:
+        positions: In km: (east, north) on a plane, or three coordinates from `on_sphere`.
+        times: In seconds, from a moment near the middle of the reports.
+        sources: A number for each aircraft, for `SharedError`.
+    """
+    given = {"positions": positions, "heights": heights, "times": times, "sources": sources}
+    place, *rest = (finite(value, name) for name, value in given.items())
+    if place.ndim != 2 or place.shape[1] not in (2, 3):
+        raise InputError(f"positions must have shape (reports, 2 or 3), not {place.shape}.")
+    if any(column.shape not in ((), place.shape[:1]) for column in rest):
+        raise InputError(f"heights, times and sources each need one value, or {len(place)}.")
+    # On the host, a new count of reports compiles nothing.
+    xp: Any = jnp if any(concrete(part) is None for part in (place, *rest)) else np
+    rows = xp.column_stack([place, *(xp.broadcast_to(column, len(place)) for column in rest)])
+    directions = xp.tile(xp.eye(2), (len(place), 1))
+    return jnp.asarray(xp.hstack([xp.repeat(rows, 2, axis=0), directions]).astype(place.dtype))
+
+
+@record
+class Wind(Kernel):
+    """u = ∂χ/∂x − ∂ψ/∂y and v = ∂ψ/∂x + ∂χ/∂y, at `wind_points` (Purser 1989, eqs. 9 to 13).
+
+    Args:
+        stream: The covariance of ψ, in km · m/s, between events: (*position, height, time). A
+            Gaussian of sd s and length scale L gives each component an sd of s / L. Its factor in
+            time is eq. 12's G.
+        potential: That of χ.
+        ambient: The (u, v), in m/s, that carries the errors along.
+        heights: Rising heights, if `ambient` has a row for each. Each level then moves with its
+            own wind, and the levels are in line at time zero.
+    """
+
+    stream: Kernel | None
+    potential: Kernel | None
+    ambient: Array | None
+    heights: Array | None
+
+    def __init__(
+        self,
+        stream: Kernel | None = None,
+        potential: Kernel | None = None,
+        *,
+        ambient: Any = None,
+        heights: Any = None,
+    ) -> None:
+        given = [kernel for kernel in (stream, potential) if kernel is not None]
+        if not given or not all(isinstance(kernel, Kernel) for kernel in given):
+            raise InputError("A Wind needs a kernel as its stream, its potential, or both.")
+        for part in jax.tree.leaves(given, lambda part: isinstance(part, Matern12)):
+            if isinstance(part, Matern12) and (part.axes is None or {0, 1} & set(part.axes)):
+                raise InputError(
+                    "Matern12 has no derivative, so no wind. Use Matern32 or smoother."
+                )
+        ambient = None if ambient is None else finite(ambient, "ambient")
+        heights = None if heights is None else finite(heights, "heights")
+        wanted = (2,) if heights is None else (heights.size, 2)
+        if (ambient is not None or heights is not None) and np.shape(ambient) != wanted:
+            raise InputError(f"ambient must have shape {wanted}, not {np.shape(ambient)}.")
+        if heights is not None and (levels := concrete(heights)) is not None:
+            positive(np.diff(levels), "The rise from one of the heights to the next")
+        assign(self, stream=stream, potential=potential, ambient=ambient, heights=heights)
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        (first, *first_steps), (second, *second_steps) = self._frame(a), self._frame(b)
+        parts = zip((self.potential, self.stream), first_steps, second_steps, strict=True)
+        return jnp.asarray(
+            sum(_mixed_slope(k, first, da, second, db) for k, da, db in parts if k is not None)
+        )
+
+    def scaled(self, points: Array) -> Array:
+        events = jax.vmap(lambda point: self._frame(point)[0])(points)
+        parts = [k.scaled(events) for k in (self.stream, self.potential) if k is not None]
+        return jnp.concatenate([*parts, points[:, DIRECTION] / 2], axis=1)
+
+    def _frame(self, point: Array) -> tuple[Array, Array, Array]:
+        """The event carried back to time zero, and its change along and across the direction."""
+        if len(point) not in (7, 8):
+            raise InputError("A Wind is evaluated at vqc.kernels.wind_points.")
+        position, rest, (e, n) = point[:-5], point[-5:SOURCE], point[DIRECTION]
+        east, north = east_and_north(position)
+
+        def event(position: Array) -> Array:
+            return jnp.concatenate([self._carried_back(position, *rest), rest])
+
+        here, along = jax.jvp(event, (position,), (e * east + n * north,))
+        return here, along, jax.jvp(event, (position,), (n * east - e * north,))[1]
+
+    def _carried_back(self, position: Array, height: Array, time: Array) -> Array:
+        if (wind := self.ambient) is None:
+            return position
+        if self.heights is not None:
+            passed = jnp.clip((height - self.heights[:-1]) / jnp.diff(self.heights), 0, 1)
+            wind = wind[0] + passed @ jnp.diff(wind, axis=0)
+        east, north = east_and_north(position)
+        return (position - time / 1000 * (wind[0] * east + wind[1] * north)).astype(position.dtype)
+
+
+def _mixed_slope(kernel: Kernel, a: Array, step_a: Array, b: Array, step_b: Array) -> Array:
+    def slope(b: Array) -> Array:
+        return jax.jvp(lambda a: kernel(a, b), (a,), (step_a,))[1]
+
+    return jax.jvp(slope, (b,), (step_b,))[1]
+
+
+@record
+class SharedError(Kernel):
+    """An error in each component that all of one source's reports share, at `wind_points`.
+
+    Args:
+        time_scale: The seconds in which it fades by a factor of e, as an aircraft turns.
+    """
+
+    sd: Array
+    time_scale: Array | None
+
+    def __init__(self, sd: ArrayLike, time_scale: ArrayLike | None = None) -> None:
+        fading = None if time_scale is None else positive(time_scale, "time_scale")
+        assign(self, sd=non_negative(sd, "sd"), time_scale=fading)
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        value = self.sd**2 * (a[-2] * b[-2] + a[-1] * b[-1])
+        if self.time_scale is not None:
+            value *= jnp.exp(-jnp.abs(a[TIME] - b[TIME]) / self.time_scale)
+        return jnp.where(a[SOURCE] == b[SOURCE], value, 0)
+
+    def scaled(self, points: Array) -> Array:
+        return points[:, :0]

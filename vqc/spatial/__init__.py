@@ -1,0 +1,1 @@
+"""Geometry, and the host's plans: neighbours, tiles and interpolation."""

@@ -1,0 +1,92 @@
+"""Values between the nodes of a grid on the sphere, or between stations. On the host."""
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
+
+from vqc.kernels.anisotropic import EARTH_RADIUS_KM
+
+_EDGE = 1e-3  # of a cell: what rounding may put outside the grid
+
+
+def positions(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """`on_sphere` for NumPy, which compiles nothing for each new number of points."""
+    lat, lon = np.broadcast_arrays(np.radians(lat), np.radians(lon))
+    unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return EARTH_RADIUS_KM * np.stack(unit, axis=-1)
+
+
+def bilinear(
+    field: np.ndarray, grid_lat: np.ndarray, grid_lon: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> np.ndarray:
+    """A field at points; NaN outside it, or beside a missing node.
+
+    The grid's coordinates are two vectors, for a field of shape (lat, lon), or of its own shape.
+    """
+    if grid_lat.ndim == 1:
+        field, index = _on_axes(field, grid_lat, grid_lon, lat, lon)
+    else:
+        index = _on_mesh(positions(grid_lat, grid_lon), positions(lat, lon))
+    last = np.array(field.shape)[:, None] - 1
+    inside = np.all((index >= -_EDGE) & (index <= last + _EDGE), axis=0)
+    index = np.clip(np.nan_to_num(index), 0, last)
+    lacking = map_coordinates(np.isnan(field).astype(float), index, order=1, mode="nearest")
+    values = map_coordinates(np.nan_to_num(field), index, order=1, mode="nearest")
+    return np.where(inside & (lacking < 1e-9), values, np.nan)
+
+
+def _on_axes(
+    field: np.ndarray, grid_lat: np.ndarray, grid_lon: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    grid_lon = np.unwrap(grid_lon, period=360)
+    rows, columns = np.argsort(grid_lat), np.argsort(grid_lon)
+    field, grid_lat, grid_lon = field[np.ix_(rows, columns)], grid_lat[rows], grid_lon[columns]
+    step = np.diff(grid_lon).max()
+    seam = grid_lon[0] + 360 - grid_lon[-1]
+    if 0 < seam < 1.5 * step:
+        field, grid_lon = np.hstack([field, field[:, :1]]), np.append(grid_lon, grid_lon[0] + 360)
+    if seam < 1.5 * step:  # a global grid may stop short of the poles
+        reach = np.diff(grid_lat).max()
+        lat = np.minimum(lat, grid_lat[-1]) if grid_lat[-1] + reach >= 90 else lat
+        lat = np.maximum(lat, grid_lat[0]) if grid_lat[0] - reach <= -90 else lat
+    west = grid_lon[0] - _EDGE * step
+    return field, np.stack([_index(grid_lat, lat), _index(grid_lon, west + (lon - west) % 360)])
+
+
+def _index(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    extended = np.r_[2 * axis[0] - axis[1], axis, 2 * axis[-1] - axis[-2]]
+    return np.interp(values, extended, np.arange(-1, len(axis) + 1))
+
+
+def _on_mesh(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Fractional indices: from the nearest node, by inverting the mesh's bilinear map."""
+    shape = np.array(nodes.shape[:2])
+    _, nearest = KDTree(nodes.reshape(-1, 3)).query(points, workers=-1)
+    index = np.stack(np.unravel_index(nearest, tuple(shape)), axis=1).astype(float)
+    for _ in range(4):
+        corner = np.clip(np.floor(index), 0, shape - 2).astype(int)
+        (i, j), (u, v) = corner.T, np.clip(index - corner, -2, 3).T[..., None]
+        origin = nodes[i, j]
+        down, across = nodes[i + 1, j] - origin, nodes[i, j + 1] - origin
+        twist = nodes[i + 1, j + 1] - origin - down - across
+        miss = points - (origin + u * down + v * across + u * v * twist)
+        a, b = down + v * twist, across + u * twist
+        aa, ab, bb, am, bm = (
+            np.einsum("ij,ij->i", *pair) for pair in ((a, a), (a, b), (b, b), (a, miss), (b, miss))
+        )
+        area = np.maximum(aa * bb - ab**2, 1e-300)[:, None]
+        index = (
+            corner + np.hstack([u, v]) + np.stack([bb * am - ab * bm, aa * bm - ab * am], 1) / area
+        )
+    # The far side of the globe projects into the mesh too.
+    reach = np.sqrt(aa) + np.sqrt(bb)
+    return np.where(np.linalg.norm(miss, axis=1) <= reach, index.T, np.nan)
+
+
+def local_mean(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """A smooth mean of the nearest values, which jumps nowhere as the neighbours change."""
+    count = min(9, len(points))
+    distance, index = KDTree(points).query(targets, list(range(1, count + 1)), workers=-1)
+    reach = distance[:, -1:] * (1 + 1e-6) + 1e-9
+    weights = ((reach - distance) / (distance + 0.1 * reach)) ** 2
+    return np.sum(weights * values[index], axis=1) / np.sum(weights, axis=1)

@@ -1,0 +1,183 @@
+"""Observation errors diagnosed from files of departures."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import cells, columns
+from vqc.io.departures.pairs import is_named_as_analysis
+from vqc.io.table import Reading, read_table, tidied
+from vqc.tuning.desroziers import THIN, Desroziers, desroziers
+from vqc.workflows.groups import Groups
+from vqc.workflows.observation_errors.matrices import ErrorMatrix, ProfileSums
+from vqc.workflows.tables import (
+    Progress,
+    TableLike,
+    about,
+    as_table,
+    file_name,
+    provenance,
+    reading_notes,
+    several,
+)
+
+
+@dataclass(frozen=True)
+class ErrorDiagnosis:
+    """`table` has a row for each group or channel. With channels, each group has a matrix too."""
+
+    table: pd.DataFrame
+    matrices: list[ErrorMatrix]
+    summary: dict[str, Any]
+
+
+def diagnose_errors(
+    tables: TableLike | Sequence[TableLike],
+    by: str | Sequence[str] = (),
+    *,
+    across: str | None = None,
+    profile: str | Sequence[str] = (),
+    screen: float | None = None,
+    progress: Progress | None = None,
+    **reading: Unpack[Reading],
+) -> ErrorDiagnosis:
+    """Desroziers's diagnosis, from the rows that were used and have both departures.
+
+    Args:
+        tables: Files or DataFrames, held one at a time. A file with no O−A is followed by that of
+            its analysis.
+        by: The columns whose values make the groups.
+        across: The column whose values label a matrix: `channel`, if there is one not in `by`.
+        profile: The columns that tell profiles apart: `profile`, or else station, time and place.
+        screen: Leave out values whose O−B is over this many robust sds from their file's median.
+    """
+    sources, groups, notes, units = several(tables), Groups(by), list[str](), set()
+    scalars: dict[int, Any] = defaultdict(int)
+    assigned: dict[int, Any] = defaultdict(int)
+    profiles: dict[int, ProfileSums] = defaultdict(ProfileSums)
+    tally: Counter[str] = Counter()
+    for table in _paired(sources, progress or (lambda *_: None), reading):
+        notes += reading_notes(table, "omb", "oma")
+        with about(table, "table"):
+            rows = _usable(table, tally)
+            numbers = groups.number(rows)
+            if not scalars and not profiles and "channel" not in groups.names:
+                across = across or ("channel" if _has_channels(rows) else None)
+            label = across and columns.find(rows, across)
+            if label in groups.names:
+                raise InputError(f"{label} cannot be both --by and --across.")
+            _note_mixtures(rows, numbers, label, notes)
+            if not {"variable", "type"} & {*groups.names, label}:
+                units.add(table.attrs["units"].get("omb"))
+            for number, own in rows.groupby(numbers):
+                if label:
+                    tally["unlabelled"] += profiles[number].add(own, label, profile, screen)
+                else:
+                    scalars[number] += desroziers(own["omb"], own["oma"], screen=screen)
+                    assigned[number] += np.array(
+                        [(own["obs_sd"] ** 2).sum(), own["obs_sd"].count()]
+                    )
+    keys = groups.keys()
+    used = {"files": list(filter(None, map(file_name, sources))), "by": list(keys)}
+    options = {"across": across, "profile": profile, "screen": screen}
+    record = provenance(used | options | dict(reading), *sources)
+    matrices = [
+        profiles[number].finished(keys.loc[number].to_dict(), str(across), record, notes)
+        for number in (keys.index if profiles else [])
+    ]
+    if matrices:
+        result = pd.concat(
+            [each.channels.assign(**each.key) for each in matrices], ignore_index=True
+        )
+        result = result[list(dict.fromkeys([*keys, *result]))]
+    else:
+        found = pd.DataFrame([_row(scalars[n], assigned[n]) for n in keys.index])
+        result = pd.concat([keys.reset_index(drop=True), found], axis=1)
+    unit = columns.one_unit(units)
+    result.attrs = record | {"units": {name: unit for name in result if unit and "_sd" in name}}
+    screened = [each.screened.sum() for each in [*scalars.values(), *(m.sums for m in matrices)]]
+    summary: dict[str, Any] = {"values": int(result["n"].sum()), "groups": len(keys)}
+    summary["left_out"] = dict(+(tally + Counter(screened=int(sum(screened)))))
+    summary |= {"matrices": [each.describe() for each in matrices]} if matrices else {}
+    notes += _doubts(result, "channel" if matrices else "group")
+    return ErrorDiagnosis(result, matrices, summary | {"notes": list(dict.fromkeys(notes))})
+
+
+def _paired(
+    sources: list[TableLike], progress: Progress, reading: Reading
+) -> Iterator[pd.DataFrame]:
+    late = [s for s in sources if not isinstance(s, pd.DataFrame) and is_named_as_analysis(Path(s))]
+    early = [s for s in sources if not any(s is each for each in late)]
+    named = len(early) == len(late)  # as a wildcard gives GSI's files, with `anl` before `ges`
+    queue = [s for pair in zip(early, late, strict=True) for s in pair] if named else list(sources)
+    whole: Any = {k: v for k, v in reading.items() if k not in ("where", "used_only")}
+    while queue:
+        progress("Reading", len(sources) - len(queue), len(sources))
+        source = queue.pop(0)
+        if named:
+            table = read_table(source, queue.pop(0), **whole)
+        elif "oma" not in (table := as_table(source, **whole)) and queue and file_name(queue[0]):
+            table = read_table(table.attrs["path"], str(file_name(queue.pop(0))), **whole)
+        with about(table, "table"):
+            if "oma" not in table:
+                raise InputError(
+                    "it has no O−A. Give the analysis's file after it, or name the column with "
+                    "--column oma=NAME."
+                )
+            if "omb" not in table:
+                raise InputError("it has no O−B. Give the background's file first.")
+            chosen = tidied(table, where=reading.get("where", ()))
+        yield chosen
+
+
+def _usable(table: pd.DataFrame, tally: Counter[str]) -> pd.DataFrame:
+    numbers = {
+        name: cells.numbers(table, name) for name in ("omb", "oma", "obs_sd") if name in table
+    }
+    table = table.assign(**({"obs_sd": np.nan} | numbers))
+    used = table["used"].to_numpy(bool) if "used" in table else np.ones(len(table), bool)
+    whole = np.isfinite(table["omb"]) & np.isfinite(table["oma"])
+    tally.update(unused=int((~used).sum()), missing=int((used & ~whole).sum()))
+    if not (used & whole).any():
+        raise InputError("no row was used and has both O−B and O−A.")
+    return table[used & whole]
+
+
+def _has_channels(table: pd.DataFrame) -> bool:
+    return "channel" in table and bool(table["channel"].notna().any())
+
+
+def _note_mixtures(
+    table: pd.DataFrame, numbers: np.ndarray, label: str | None, notes: list[str]
+) -> None:
+    if label != "variable" and "variable" in table:
+        mixed = table["variable"].groupby(numbers).nunique().max() > 1
+        notes += ["Several variables are taken together. Add --by variable."] * bool(mixed)
+
+
+def _row(sums: Desroziers, assigned: np.ndarray) -> dict[str, Any]:
+    return {
+        "n": sums.counts[0, 0],
+        "obs_sd": sums.sd[0],
+        "background_sd": sums.background_sd[0],
+        "assigned_sd": np.sqrt(assigned[0] / assigned[1]) if assigned[1] else np.nan,
+        "obs_sd_se": sums.standard_error[0, 0] / (2 * sums.sd[0]),
+    }
+
+
+def _doubts(table: pd.DataFrame, noun: str) -> list[str]:
+    cases = {
+        f"have fewer than {THIN} values, so their estimates are rough.": table["n"] < THIN,
+        **{
+            f"have a variance that is not positive, so no {name}.": table[name].isna()
+            & (table["n"] > 1)
+            for name in ("obs_sd", "background_sd")
+        },
+    }
+    return [f"{flags.sum():,} {noun}(s) {text}" for text, flags in cases.items() if flags.any()]

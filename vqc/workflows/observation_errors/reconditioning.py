@@ -1,0 +1,99 @@
+"""A labelled matrix made fit for use, and what that changed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vqc.covariance.recondition import Method, recondition
+from vqc.errors import InputError
+from vqc.io.columns import listed
+from vqc.io.matrices.files import read_matrix
+from vqc.io.source import PathLike
+from vqc.workflows.arithmetic import computing
+from vqc.workflows.tables import about, file_name, provenance
+
+_MOST_RESCALINGS = 200
+
+
+@dataclass(frozen=True)
+class Reconditioning:
+    """The new `matrix`, and the symmetric part of the `original`."""
+
+    matrix: pd.DataFrame
+    original: pd.DataFrame
+    summary: dict[str, Any]
+
+
+def recondition_matrix(
+    matrix: pd.DataFrame | PathLike,
+    condition: float | None = None,
+    method: Method = "ridge",
+    *,
+    inflation: float = 1.0,
+) -> Reconditioning:
+    """`vqc.recondition`, keeping the labels. A file of correlations keeps its unit diagonal."""
+    given = matrix if isinstance(matrix, pd.DataFrame) else read_matrix(matrix)
+    values, notes = given.to_numpy(float), list(given.attrs.get("notes", []))
+    correlations = given.attrs.get("kind") == "correlation"
+    with computing(), about(given, "matrix"):
+        if correlations and inflation != 1:
+            raise InputError("it holds correlations, which cannot be inflated.")
+        after = np.asarray(recondition(values, condition, method, inflation=inflation))
+        for _ in range(_MOST_RESCALINGS * correlations):
+            after = correlation_of(after)
+            if condition is None or np.linalg.cond(after) <= condition * (1 + 1e-9):
+                break
+            after = np.asarray(recondition(after, condition, method))
+    before = (values + values.T) / 2
+    if not np.allclose(values, before, rtol=0, atol=1e-6 * np.abs(values).max()):
+        notes.append("The matrix is not symmetric, so its symmetric part was taken.")
+    old, new = np.linalg.eigvalsh(before), np.linalg.eigvalsh(after)
+    if broken := int(np.sum(old <= len(old) * np.finfo(float).eps * old[-1])):
+        notes.append(f"{broken} eigenvalue(s) were not positive, the least {old[0]:.3g}. Repaired.")
+    elif condition is not None and old[-1] / old[0] <= condition:
+        notes.append(f"Its condition number was under {condition:g} already.")
+    if (dead := np.diag(before) <= 0).any():
+        notes.append(
+            f"There was no positive variance for {listed(given.index[dead], 10)}. The one given "
+            "now is no estimate, and may carry far too much weight: remove or replace it."
+        )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratios = np.sqrt(np.diag(after) / np.diag(before))
+    changes = np.abs(correlation_of(after) - correlation_of(before))[np.triu_indices(len(old), 1)]
+    summary = {
+        "size": len(old),
+        "method": method if condition else "repair",
+        "condition_before": None if broken else float(old[-1] / old[0]),
+        "condition_after": float(new[-1] / new[0]),
+        "sd_ratio": _spread(ratios),
+        "correlation_change": _spread(changes),
+        "notes": notes,
+    }
+    result, original = (pd.DataFrame(x, given.index, given.columns) for x in (after, before))
+    settings = {"file": file_name(matrix), "condition": condition, "method": method}
+    result.attrs = given.attrs | provenance(settings | {"inflation": inflation}, matrix)
+    if new[-1] / new[0] > 1e6:
+        result.attrs["bytes_per_value"] = 8  # four would round the least eigenvalue away
+    return Reconditioning(result, original, summary)
+
+
+def correlation_of(matrix: Any) -> np.ndarray:
+    """NaN where a variance is not positive."""
+    variances = np.diag(matrix)
+    sd = np.sqrt(np.where(variances > 0, variances, np.nan))
+    return np.asarray(matrix) / np.outer(sd, sd)
+
+
+def _spread(values: np.ndarray) -> dict[str, float]:
+    known = values[np.isfinite(values)]
+    if not known.size:
+        return {}
+    return dict(
+        zip(
+            ("least", "median", "most"),
+            np.quantile(known, [0, 0.5, 1]).round(12).tolist(),
+            strict=True,
+        )
+    )

@@ -1,0 +1,79 @@
+"""A station analysis by successive correction, from the reports that passed quality control."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from vqc._batches import over_rows
+from vqc._pytree import replace
+from vqc.errors import InputError
+from vqc.fields.analysis import FieldAnalysis
+from vqc.fields.influence import Shape
+from vqc.fields.successive import SuccessiveCorrection
+from vqc.theory import Statistics, error_variance, tune_correction, weights_of
+
+_MOST_STATIONS, _MOST_WORK = 4000, 1e12  # for the sd, which takes stations² for each point
+_POINTS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class CorrectedField:
+    scheme: SuccessiveCorrection
+    truth: Statistics
+    stations: np.ndarray
+    omb: np.ndarray
+
+    @classmethod
+    def of(
+        cls, fit: FieldAnalysis, shape: Shape, radii: Sequence[float] | None, targets: np.ndarray
+    ) -> "CorrectedField":
+        """With no radii, three passes and their smoothing are tuned for these targets."""
+        kept = np.asarray(fit.p_gross) <= 0.5
+        if not kept.any():
+            raise InputError("Quality control rejected every report. Check the sds, or --qc none.")
+        stations, omb, sd = (np.asarray(x)[kept] for x in (fit.points, fit.omb, fit.obs_sd))
+        truth = Statistics(fit.kernel, sd)
+        if radii is not None:
+            return cls(SuccessiveCorrection(radii, shape), truth, stations, omb)
+        reach = KDTree(stations[:, :3]).query(targets[:, :3], [min(4, len(omb))])[0]
+        start = SuccessiveCorrection(
+            max(np.median(reach), 0.01) * np.array([6, 3, 1.5]), shape, smoothing=0.2
+        )
+        scheme = tune_correction(start, truth, stations, targets).scheme
+        if np.all(scheme.smoothing == 0):
+            scheme = replace(scheme, smoothing=None)
+        return cls(scheme, truth, stations, omb)
+
+    def applied_to(self, fit: FieldAnalysis) -> FieldAnalysis:
+        """The verdicts of `fit`, with this scheme's departures."""
+        oma = np.asarray(fit.omb) - self.increment(np.asarray(fit.points))
+        weight = (np.asarray(fit.p_gross) <= 0.5).astype(float)
+        return replace(fit, oma=oma, weight=weight, method=self.scheme.shape)
+
+    def settings(self) -> dict[str, Any]:
+        smoothing = 0.0 if self.scheme.smoothing is None else float(self.scheme.smoothing)
+        return {"radii": self.scheme.radii.tolist(), "smoothing": smoothing}
+
+    def increment(self, targets: Any) -> np.ndarray:
+        if not len(targets):
+            return np.empty(0)
+        return np.asarray(self.scheme(self.stations[:, :3], self.omb, targets[:, :3]))
+
+    def sd(self, targets: np.ndarray) -> np.ndarray | None:
+        """The theoretical error, or None if that is too much work."""
+        count = len(self.omb)
+        if count > _MOST_STATIONS or count**2 * len(targets) > _MOST_WORK or not len(targets):
+            return None
+        size = min(len(targets), _POINTS_AT_ONCE)
+        blocks = np.resize(targets, (-(-len(targets) // size), size, targets.shape[1]))
+        found = over_rows(_variance, (self.scheme, self.truth, self.stations), blocks, size * count)
+        return np.sqrt(np.maximum(found.ravel()[: len(targets)], 0))
+
+
+def _variance(shared: tuple[SuccessiveCorrection, Statistics, Any], targets: Any) -> Any:
+    scheme, truth, stations = shared
+    weights = weights_of(lambda y: scheme(stations[:, :3], y, targets[:, :3]), len(stations))
+    return error_variance(weights, truth, stations, targets)

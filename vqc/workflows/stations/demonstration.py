@@ -1,0 +1,97 @@
+"""The main job on a simulated network, where the truth is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.spatial.interpolation import positions
+from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
+from vqc.workflows.stations.statistics import FEWEST
+from vqc.workflows.tables import provenance
+
+Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_BOUNDS = (44.0, 54.0, 0.0, 15.0)
+_TRUTH: dict[str, Any] = {"length_scale": 80.0, "background_sd": 3.0, "obs_sd": 0.5}
+_MEAN = 12.0
+_GROSS_SHARE, _GROSS_SIZE = 0.08, (3.0, 15.0)
+_WAVES = 1000
+
+
+@dataclass(frozen=True)
+class Demo:
+    """The simulated `observations` (with `planted` errors marked), their `analysis`, and scores."""
+
+    observations: pd.DataFrame
+    analysis: StationAnalysis
+    summary: dict[str, Any]
+
+
+def demo(stations: int = 1200, seed: int = 0) -> Demo:
+    """Tune to simulated temperatures, then score analyses with and without quality control."""
+    if stations < FEWEST or seed < 0:
+        raise InputError(f"The demo needs {FEWEST} stations or more, and a seed of 0 or more.")
+    rng = np.random.default_rng(seed)
+    truth = _random_field(rng)
+    table = _simulated_network(rng, truth, stations)
+    where: dict[str, Any] = {"grid": 10.0, "bounds": _BOUNDS}
+    controlled = analyse_stations(table, "temperature", **where)
+    plain = analyse_stations(
+        table, "temperature", covariance=controlled.covariance, qc="none", **where
+    )
+
+    def error(analysis: StationAnalysis) -> float:
+        assert analysis.field is not None
+        grid = analysis.field["analysis"]
+        exact = np.array([truth(lat, grid.lon.values) for lat in grid.lat.values])
+        return float(np.sqrt(np.mean((grid.values - exact) ** 2)))
+
+    rejected = controlled.report["status"] == "rejected"
+    summary = {
+        "stations": stations,
+        "rms_error_without_qc": error(plain),
+        "rms_error_with_qc": error(controlled),
+        "gross_errors_planted": int(table["planted"].sum()),
+        "gross_errors_caught": int((rejected & table["planted"]).sum()),
+        "good_reports_rejected": int((rejected & ~table["planted"]).sum()),
+        "simulated": {"seed": seed, "kernel": "gaussian", **_TRUTH},
+        "tuned": provenance(controlled.covariance.settings())["settings"],
+    }
+    table.attrs["settings"] = summary["simulated"]
+    return Demo(table, controlled, summary)
+
+
+def _random_field(rng: np.random.Generator) -> Field:
+    """A sum of random waves has a Gaussian covariance, and owes nothing to the analysis's code."""
+    wavenumbers = rng.normal(size=(3, _WAVES)) / _TRUTH["length_scale"]
+    phases = rng.uniform(0, 2 * np.pi, _WAVES)
+    amplitude = _TRUTH["background_sd"] * np.sqrt(2 / _WAVES)
+
+    def field(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        return _MEAN + amplitude * np.cos(positions(lat, lon) @ wavenumbers + phases).sum(axis=1)
+
+    return field
+
+
+def _simulated_network(rng: np.random.Generator, truth: Field, count: int) -> pd.DataFrame:
+    south, north, west, east = _BOUNDS
+    lat = south + (north - south) * rng.beta(1.1, 1.1, count)
+    lon = west + (east - west) * rng.beta(1.4, 1.0, count)  # sparse in the west, as over a sea
+    planted = rng.random(count) < _GROSS_SHARE
+    gross = rng.choice([-1, 1], count) * rng.uniform(*_GROSS_SIZE, count)
+    noise = _TRUTH["obs_sd"] * rng.normal(size=count) + planted * gross
+    table = pd.DataFrame(
+        {
+            "station": [f"S{number:04d}" for number in range(count)],
+            "lat": lat.round(4),
+            "lon": lon.round(4),
+            "temperature": (truth(lat, lon) + noise).round(2),
+            "planted": planted,
+        }
+    )
+    table.attrs["units"] = {"temperature": "degC"}
+    return table

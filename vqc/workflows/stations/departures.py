@@ -1,0 +1,128 @@
+"""Station reports set against their background."""
+
+import functools
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vqc.errors import InputError
+from vqc.io.table import Reading
+from vqc.workflows.sites import Sites
+from vqc.workflows.stations.background import (
+    FieldLike,
+    Ground,
+    StationBackground,
+    field_at,
+    in_units_of,
+    load_field,
+    load_terrain,
+)
+from vqc.workflows.stations.network import Network, read_network
+from vqc.workflows.tables import TableLike, file_name
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the user said of the background and the ground."""
+
+    background: float | FieldLike | None
+    background_variable: str | None
+    select: Mapping[str, Any] | None
+    units: str | None
+    elevation: bool
+    terrain: FieldLike | None
+
+    def settings(self) -> dict[str, Any]:
+        number = isinstance(self.background, numbers.Real)
+        return {
+            "background": self.background if number else file_name(self.background),
+            "background_variable": self.background_variable,
+            "select": self.select,
+            "terrain": file_name(self.terrain),
+        }
+
+
+@dataclass(frozen=True)
+class Departures:
+    network: Network
+    prior: StationBackground
+    sites: Sites  # of the usable rows, each with an elevation if any has one
+    level_is_fitted: bool
+
+    @functools.cached_property
+    def omb(self) -> np.ndarray:
+        return self.network.values - self.prior(self.sites)
+
+    def adjusted(self, gradient: float | None) -> "Departures":
+        prior = self.prior if gradient is None else replace(self.prior, gradient=gradient)
+        if self.level_is_fitted:
+            prior = replace(prior, level=0.0).with_fitted_level(self.sites, self.network.values)
+        return replace(self, prior=prior)
+
+
+def read_departures(
+    observations: TableLike,
+    value: str,
+    around: Surroundings,
+    gradient: float | None,
+    notes: list[str],
+    reading: Reading,
+    several_times: bool = False,
+) -> Departures:
+    background = around.background
+    if isinstance(background, numbers.Real) and not math.isfinite(background := float(background)):
+        raise InputError(f"--background must be finite, not {background}.")
+    network = read_network(observations, value, around.elevation, notes, **reading)
+    if not several_times:
+        network.note_long_window(notes)
+    network.unit = around.units or network.unit
+    level = _level(network, background, around.background_variable, around.select, notes)
+    terrain = load_terrain(around.terrain, background) if around.elevation else None
+    prior = _fit_background(network, level, terrain, gradient, notes)
+    sites = network.sites if prior.ground is None else prior.ground.filled(network.sites)
+    return Departures(network, prior, sites, level is None).adjusted(None)
+
+
+def _level(
+    network: Network,
+    background: float | FieldLike | None,
+    variable: str | None,
+    select: Mapping[str, Any] | None,
+    notes: list[str],
+) -> float | xr.DataArray | None:
+    if background is None or isinstance(background, float | int):
+        if variable or select:
+            raise InputError("--select and --background-variable need a --background file.")
+        return background
+    field = load_field(background, variable, select)
+    network.leave_out(np.isnan(field_at(field, network.sites)), "outside the background")
+    field, network.unit = in_units_of(network.values, network.unit, field, network.sites, notes)
+    return field
+
+
+def _fit_background(
+    network: Network,
+    level: float | xr.DataArray | None,
+    terrain: xr.DataArray | None,
+    gradient: float | None,
+    notes: list[str],
+) -> StationBackground:
+    sites, values = network.sites, network.values
+    known = ~np.isnan(sites.elevation)
+    prior = StationBackground(0.0 if level is None else level, None)
+    if known.any():
+        ground = Ground(terrain, sites.only(known))
+        prior = replace(prior, ground=ground, gradient=gradient or 0.0)
+        if gradient is None:
+            prior = prior.with_fitted_gradient(sites.only(known), values[known])
+        if count := (~known).sum():
+            source = "its neighbours" if terrain is None else "the terrain"
+            notes.append(f"{count:,} station(s) have no elevation. Each got that of {source}.")
+    elif gradient or terrain is not None:
+        notes.append("The stations have no elevations, so height is not allowed for.")
+    return prior

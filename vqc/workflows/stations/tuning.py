@@ -1,0 +1,124 @@
+"""A network's error statistics, by likelihood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io.table import Reading
+from vqc.kernels.base import BY_NAME
+from vqc.tuning.fit import Tuning
+from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
+from vqc.workflows.arithmetic import computing
+from vqc.workflows.stations.background import FieldLike
+from vqc.workflows.stations.covariance import StationCovariance, group_labels
+from vqc.workflows.stations.departures import Departures, Surroundings, read_departures
+from vqc.workflows.stations.statistics import Given, learn, readable
+from vqc.workflows.tables import TableLike, file_name, provenance
+
+
+@dataclass(frozen=True)
+class StationTuning:
+    """What `tune_stations` returns.
+
+    Attributes:
+        covariance: For `analyse_stations`, or to `write`.
+        tuning: The likelihood's own result, with correlations and intervals.
+        binned: The accepted departures' covariances by distance, if there are pairs enough.
+    """
+
+    covariance: StationCovariance
+    tuning: Tuning
+    binned: HollingsworthLonnberg | None
+    summary: dict[str, Any]
+
+
+def tune_stations(
+    observations: TableLike,
+    value: str,
+    *,
+    kernel: str | None = None,
+    by: str | None = None,
+    cases: str | None = None,
+    length_scale: float | None = None,
+    background_sd: float | None = None,
+    obs_sd: float | None = None,
+    gross_probability: float | None = None,
+    gross_range: float | None = None,
+    background: float | FieldLike | None = None,
+    background_variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    units: str | None = None,
+    elevation: bool = True,
+    terrain: FieldLike | None = None,
+    vertical_gradient: float | None = None,
+    vertical_scale: float | None = None,
+    **reading: Unpack[Reading],
+) -> StationTuning:
+    """Learn the errors of a background and of station reports, gross errors and all.
+
+    Any statistic that is given is held fixed. The other arguments are those of `analyse_stations`.
+
+    Args:
+        by: A column for each of whose values the observations have their own sd.
+        cases: A column, such as the time, whose values mark independent fields.
+    """
+    given = Given(
+        kernel,
+        length_scale,
+        background_sd,
+        obs_sd,
+        vertical_scale,
+        vertical_gradient,
+        gross_probability,
+        gross_range,
+    )
+    notes: list[str] = []
+    around = Surroundings(background, background_variable, select, units, elevation, terrain)
+    data = read_departures(
+        observations, value, around, vertical_gradient, notes, reading, bool(cases)
+    )
+    covariance, tuning = learn(data, given, notes, by, cases)
+    if tuning is None:
+        raise InputError("Every statistic is given, so there is nothing to tune.")
+    assert tuning.p_gross is not None
+    errors = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tuning.standard_errors)])
+    fit = {
+        "reports": len(data.omb),
+        "method": tuning.method,
+        "converged": bool(tuning.converged),
+        "log_likelihood": tuning.log_likelihood,
+        "aic": tuning.aic,
+        "chi_square": tuning.chi_square,
+        "degrees_of_freedom": tuning.degrees_of_freedom,
+        "standard_errors": dict(
+            zip(map(readable, tuning.names), errors[errors != 0].tolist(), strict=True)
+        ),
+    }
+    settings = {"observations": file_name(observations), "value": value, "cases": cases}
+    record = provenance(settings | around.settings() | dict(reading))["settings"] | fit
+    notes += map(readable, tuning.warnings[not tuning.converged :])
+    binned = _binned(
+        data.adjusted(covariance.vertical_gradient), tuning.p_gross < 0.5, covariance, cases
+    )
+    summary = provenance(covariance.settings())["settings"] | fit | {"notes": notes}
+    return StationTuning(covariance.model_copy(update={"record": record}), tuning, binned, summary)
+
+
+def _binned(
+    data: Departures, accepted: np.ndarray, covariance: StationCovariance, cases: str | None
+) -> HollingsworthLonnberg | None:
+    rows = pd.DataFrame(data.sites.positions).assign(omb=data.omb, case="")
+    if cases:
+        rows["case"] = group_labels(data.network.rows, cases).to_numpy()
+    rows = rows[accepted].groupby([0, 1, 2, "case"])["omb"].first().unstack()
+    values = rows - rows.mean() if data.level_is_fitted else rows
+    try:
+        with computing():
+            return hollingsworth_lonnberg(rows.index.tolist(), values.T, BY_NAME[covariance.kernel])
+    except InputError:
+        return None

@@ -1,0 +1,228 @@
+"""From aircraft reports to winds at points, and to flight times along routes."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+
+from vqc._arrays import one_of
+from vqc.costs.penalties import GrossError
+from vqc.errors import ComputationError, InputError
+from vqc.io.source import PathLike
+from vqc.io.table import Reading
+from vqc.kernels.wind import wind_points
+from vqc.winds import TrackAverages, WindField, analyse, average_tracks
+from vqc.winds.profile import fit_profile
+from vqc.workflows.arithmetic import computing
+from vqc.workflows.tables import TableLike, extended, file_name, provenance
+from vqc.workflows.winds.covariance import (
+    GROSS_PROBABILITY,
+    GROSS_RANGE,
+    WindCovariance,
+    tune_winds,
+)
+from vqc.workflows.winds.frame import Frame
+from vqc.workflows.winds.routes import flight_times
+from vqc.workflows.winds.tables import Events, WindReader
+
+
+@dataclass(frozen=True)
+class WindAnalysis:
+    """What `analyse_winds` returns.
+
+    Attributes:
+        points: The rows of `at`, with `u_analysis`, `v_analysis`, `u_sd` and `v_sd`.
+        routes: Each route's `time` and `time_sd` in seconds, and the same for the background.
+        report: Every report, with its departures, `p_gross` and `status`.
+        averages: The averages along the tracks, which are what was analysed.
+        covariance: The error statistics, as given or as tuned.
+        summary: Counts, the settings used, and `notes` on whatever was assumed or repaired.
+    """
+
+    points: pd.DataFrame | None
+    routes: pd.DataFrame | None
+    report: pd.DataFrame
+    averages: pd.DataFrame
+    covariance: WindCovariance
+    summary: dict[str, Any]
+
+
+def analyse_winds(
+    observations: TableLike,
+    *,
+    at: TableLike | None = None,
+    routes: TableLike | None = None,
+    covariance: WindCovariance | PathLike | None = None,
+    qc: Literal["varqc", "none"] = "varqc",
+    duration: float = 60.0,
+    altitude_unit: str | None = None,
+    speed_unit: str | None = None,
+    direction: Literal["from", "to"] = "from",
+    **reading: Unpack[Reading],
+) -> WindAnalysis:
+    """Analyse aircraft winds in four dimensions, with quality control.
+
+    Args:
+        observations: A file or a DataFrame of times, positions, altitudes, winds and aircraft.
+        at: Points and times to analyse at.
+        routes: Waypoints in order, with `route`, `airspeed`, and a `time` for the first.
+        covariance: The error statistics, or their file. By default they are tuned.
+        duration: The most seconds of a track that are averaged into one observation.
+        altitude_unit: Of any column of altitudes whose heading states none. There is no default.
+        speed_unit: Likewise; by default m/s.
+        direction: Whether a column of directions says where the wind blows from, or to.
+        reading: Options of `io.read_table`. `columns` also takes the names of the wind's columns.
+    """
+    one_of(qc, "--qc", ("varqc", "none"))
+    one_of(direction, "--direction", ("from", "to"))
+    model = WindCovariance.read(covariance) if file_name(covariance) else covariance  # type: ignore[arg-type]
+    assert model is None or isinstance(model, WindCovariance)
+    reader = WindReader(reading, altitude_unit, speed_unit, direction)
+    notes = reader.notes
+    reports, winds, aircraft = reader.reports(observations)
+    targets = {
+        name: reader.targets(x) for name, x in (("at", at), ("routes", routes)) if x is not None
+    }
+    if reports.background is not None and any(x.background is None for x in targets.values()):
+        notes.append(
+            "The points or routes have no u_background and v_background, so the reports' "
+            "background is not used. A profile is fitted instead."
+        )
+        reports = reports._replace(background=None)
+    usable = reports.complete & np.isfinite(winds).all(axis=1)
+    if not usable.any() or reports.times is None:
+        raise InputError(f"{file_name(observations)}: no report has a time, a place and a wind.")
+    times, heights = reports.times[usable], reports.heights[usable]
+    profile = fit_profile(winds[usable], heights, aircraft[usable])
+    frame = Frame(times, heights, profile if reports.background is None else None, notes)
+    omb = winds - frame.background(reports)
+    if model and model.background not in (None, frame.kind):
+        notes.append(
+            f"The covariance has background = {model.background!r}; here it is {frame.kind!r}."
+        )
+    if model is None or qc == "none":  # a tuning must not meet gross errors
+        screen = None if model else GrossError(GROSS_PROBABILITY, 1 / GROSS_RANGE)
+    else:
+        screen = model.penalty()
+
+    with computing():
+        where = reports.positions[usable], heights, times - frame.epoch, aircraft[usable]
+        tracks = average_tracks(omb[usable], *where, screen, duration=duration)
+        if tuned := model is None:
+            model, tuning = tune_winds(tracks, profile, frame.kind)
+            model.record["observations"] = file_name(observations) or "a DataFrame"
+            notes += [] if tuning.converged else [f"The tuning did not converge. {tuning.message}"]
+        assert model is not None
+        if qc == "none" and tuned:
+            tracks = average_tracks(omb[usable], *where, duration=duration)
+        field = _analyse(tracks, model, qc)
+        settings = {
+            "observations": file_name(observations),
+            "covariance": file_name(covariance),
+            "at": file_name(at),
+            "routes": file_name(routes),
+            "background": frame.kind,
+            "qc": qc,
+            "duration": duration,
+            "altitude_unit": altitude_unit,
+            "speed_unit": speed_unit,
+            **reading,
+        }
+        statistics = model.model_dump(exclude={"record", "format_version", "background"})
+        record = provenance(settings | statistics, observations, at, routes, covariance)
+        points = None if at is None else _at_points(targets["at"], field, frame, record)
+        flights = (
+            None
+            if routes is None
+            else flight_times(targets["routes"], reader, field, frame, record)
+        )
+    if points is not None:
+        background_sd = np.linalg.norm([scale.sd for scale in model.scale])
+        frame.note_unreached(points["u_sd"] / background_sd, "point")
+    if flights is not None:
+        frame.note_unreached(flights["time_sd"] / flights["background_time_sd"], "route")
+    report = _report(reports, usable, omb, tracks, field, record)
+    counts = report["status"].value_counts()
+    if counts.get("rejected", 0) > 0.25 * usable.sum():
+        notes.append(
+            "Over a quarter of the reports were rejected. Check the units and the covariance."
+        )
+    summary = {
+        "rows": len(report),
+        **{name: int(counts.get(name, 0)) for name in ("accepted", "rejected", "incomplete")},
+        "aircraft": len(np.unique(aircraft[aircraft >= 0])),
+        "averages": len(tracks.counts),
+        "averages_rejected": int(np.sum(~(field.p_gross <= 0.5))),
+        "tuned": tuned,
+        "settings": provenance(settings)["settings"],
+        **statistics,
+        "notes": notes,
+    }
+    return WindAnalysis(
+        points, flights, report, _averages(tracks, field, profile, frame), model, summary
+    )
+
+
+def _analyse(tracks: TrackAverages, model: WindCovariance, qc: str) -> WindField:
+    field = analyse(
+        model.background_kernel(),
+        wind_points(tracks.positions, tracks.heights, tracks.times, tracks.sources),
+        tracks.winds,
+        model.average_sds(tracks.counts),
+        model.penalty() if qc == "varqc" else None,
+        shared=model.aircraft_kernel(),
+    )
+    if not field.converged:
+        raise ComputationError(f"The quality control did not converge. {field.message}")
+    return field
+
+
+def _at_points(events: Events, field: WindField, frame: Frame, record: Any) -> pd.DataFrame:
+    events = frame.placed(events, "point")
+    rows, found = events.complete, np.full((len(events.heights), 4), np.nan)
+    if not rows.any():
+        raise InputError(f"{file_name(events.table) or 'at'}: no point has a time and a place.")
+    if not rows.all():
+        frame.notes.append(f"{(~rows).sum():,} point(s) lack a value, so they have no analysis.")
+    positions, heights, times, background = (np.asarray(part)[rows] for part in events[1:])
+    increment, sd = field.at(wind_points(positions, heights, times))
+    if not np.isfinite(increment + sd).all():
+        raise ComputationError("The analysis is not finite everywhere. Raise obs_sd.")
+    found[rows] = np.hstack([background + increment, sd])
+    added = dict(zip(("u_analysis", "v_analysis", "u_sd", "v_sd"), found.T, strict=True))
+    return extended(events.table, added, dict.fromkeys(added, "m s-1"), record)
+
+
+def _report(
+    reports: Events,
+    usable: np.ndarray,
+    omb: np.ndarray,
+    tracks: TrackAverages,
+    field: WindField,
+    record: Any,
+) -> pd.DataFrame:
+    p_gross = np.full(len(usable), np.nan)
+    p_gross[usable] = 1 - (1 - tracks.p_gross) * (1 - np.nan_to_num(field.p_gross)[tracks.segments])
+    status = np.where(usable, np.where(p_gross > 0.5, "rejected", "accepted"), "incomplete")
+    added = {"u_omb": omb[:, 0], "v_omb": omb[:, 1], "p_gross": p_gross, "status": status}
+    return extended(reports.table, added, {"u_omb": "m s-1", "v_omb": "m s-1"}, record)
+
+
+def _averages(tracks: TrackAverages, field: WindField, profile: Any, frame: Frame) -> pd.DataFrame:
+    x, y, z = tracks.positions.T
+    mean = profile(tracks.heights).T
+    return pd.DataFrame(
+        {
+            "time": pd.to_datetime(tracks.times + frame.epoch, unit="s"),
+            "lat": np.degrees(np.arctan2(z, np.hypot(x, y))),
+            "lon": np.degrees(np.arctan2(y, x)),
+            "altitude_m": tracks.heights,
+            "n": tracks.counts,
+            "u_profile": mean[0],
+            "v_profile": mean[1],
+            "u_omb": tracks.winds[:, 0],
+            "v_omb": tracks.winds[:, 1],
+            "p_gross": np.nan_to_num(field.p_gross, nan=1),
+        }
+    )

@@ -1,0 +1,284 @@
+"""Aircraft reports, points and routes from tables, in metres, seconds and m/s."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import InputError
+from vqc.io import cells, columns, units
+from vqc.io.table import Reading, is_plain
+from vqc.workflows.sites import read_sites
+from vqc.workflows.tables import TableLike, about, as_table, reading_beside, reading_notes
+from vqc.workflows.winds.times import as_seconds
+
+# Each name, then the headings that mean it. A unit may follow a heading: u_kt, or "u (kt)".
+_HEADINGS = {
+    "u": "u uwind windu ucomponent eastwardwind",
+    "v": "v vwind windv vcomponent northwardwind",
+    "speed": "windspeed wspd ws ff speed",
+    "direction": "winddirection windfromdirection winddir wdir wd dd direction",
+    "u_background": "ubackground ub",
+    "v_background": "vbackground vb",
+    "altitude": "altitude alt pressurealtitude height elevation",
+    "aircraft": "aircraft aircraftid icao icao24 tailnumber registration flight callsign station",
+    "route": "route routeid routename flight flightid callsign name station",
+    "airspeed": "airspeed trueairspeed tas",
+    "time": "time starttime start",
+}
+_WITH_UNIT = {"altitude_ft": "ft", "altitude_m": "m"}
+_LOWEST, _HIGHEST = -1000.0, 21000.0  # m
+_SPEED_OF_SOUND = 340.0  # m/s
+_FEWEST_ANGLES = 20  # distinct ones, before a narrow range of them counts as radians
+_FEWEST_STUCK = 5  # reports
+
+
+class Events(NamedTuple):
+    """A row for each of a table's, with NaN for what it lacks."""
+
+    table: pd.DataFrame
+    positions: np.ndarray
+    heights: np.ndarray
+    times: np.ndarray | None
+    background: np.ndarray | None
+
+    @property
+    def complete(self) -> np.ndarray:
+        parts = [part for part in self[1:] if part is not None]
+        return np.isfinite(np.column_stack(parts)).all(axis=1)
+
+
+@dataclass(frozen=True)
+class WindReader:
+    """Units that are given here apply to each column whose heading states none."""
+
+    reading: Reading
+    altitude_unit: str | None
+    speed_unit: str | None
+    direction: str
+    notes: list[str] = field(default_factory=list)
+    _other_speed_units: dict[str, str] = field(default_factory=dict)  # by column, so far
+
+    def __post_init__(self) -> None:
+        for name in self.reading.get("columns") or {}:
+            if name not in (known := [*columns.TIDY, *_HEADINGS, *_WITH_UNIT]):
+                raise InputError(f"--column takes {columns.listed(known)}, not {name!r}.")
+        for name, text, quantity, examples in (
+            ("--altitude-unit", self.altitude_unit, "length", "ft or m"),
+            ("--speed-unit", self.speed_unit, "speed", "m/s, kt or km/h"),
+        ):
+            if text and getattr(units.parse(text), "quantity", None) != quantity:
+                raise InputError(f"{name} takes a unit such as {examples}, not {text!r}.")
+
+    def reports(self, source: TableLike) -> tuple[Events, np.ndarray, np.ndarray]:
+        """The reports, their winds, and a number for each one's aircraft."""
+        table = self._table(source, self.reading, "aircraft")
+        with about(table, "observations"):
+            winds, events = self._winds(table), self._events(table)
+            if events.times is None:
+                columns.require(table, "time")
+            name = self._find(table, "aircraft")
+        if name is None:
+            self.notes.append("No column names the aircraft, so each report stands alone.")
+        known = pd.factorize(table[name], sort=True)[0] if name else np.full(len(table), -1)
+        if name and (nameless := np.sum(known < 0)):
+            self.notes.append(
+                f"{nameless:,} report(s) name no aircraft, so each stands alone. If they share "
+                "one, the sds near them are too small."
+            )
+        if (stuck := _stuck_at_zero(winds, known)).any():
+            self.notes.append(
+                f"Took {stuck.sum():,} wind(s) as missing, from aircraft that mostly report "
+                "exactly zero."
+            )
+        winds = np.where(stuck[:, None], np.nan, winds)
+        return events, winds, np.where(known < 0, -1 - np.arange(len(table)), known)
+
+    def targets(self, source: TableLike) -> Events:
+        table = self._table(source, reading_beside(source, self.reading), "route")
+        with about(table, "points"):
+            return self._events(table)
+
+    def route_columns(self, table: pd.DataFrame) -> tuple[pd.Series, np.ndarray]:
+        """Each waypoint's route and airspeed."""
+        if (airspeed := self._speeds(table, "airspeed")) is None:
+            raise self._lacks(table, "airspeed")
+        column = str(self._find(table, "airspeed"))
+        if not (self.speed_unit or _stated_unit(table, column)):
+            if (airspeed > _SPEED_OF_SOUND).any():
+                raise _no_speed_unit(column, "it would be supersonic in m/s")
+            self.notes.append(f"Took {column!r} to be in m/s. In knots, call it airspeed_kt.")
+        if name := self._find(table, "route"):
+            return table[name], airspeed
+        if any(table[column].dtype.kind not in "fiuM" for column in table):
+            raise self._lacks(table, "route")
+        self.notes.append("No column names the route, so all the waypoints make one.")
+        return pd.Series("1", table.index), airspeed
+
+    def _table(self, source: TableLike, reading: Reading, label: str) -> pd.DataFrame:
+        """`label` is the name that tells its tracks apart."""
+        given = dict(reading.get("columns") or {})
+        for name in ("route", "airspeed") if label == "aircraft" else ():
+            given.pop(name, None)
+        tidy = {name: given.pop(name) for name in columns.TIDY if name in given}
+        options: Any = {**reading, "columns": tidy}
+        table = as_table(source, **options)
+        with about(table, "table"):
+            table.attrs["named"] = {new: columns.find(table, old) for new, old in given.items()}
+            column, named = self._find(table, label), table.attrs["named"]
+        numeric = column and table[column].dtype.kind == "f" and "station" not in tidy
+        if numeric and not isinstance(source, pd.DataFrame) and Path(source).is_file():
+            # A station's name is kept as text: 4E1234 is an address, not a number.
+            table = as_table(source, **(options | {"columns": tidy | {"station": column}}))
+            table.attrs["named"] = named | {label: "station"}
+        return _side_by_side(table)
+
+    def _find(self, table: pd.DataFrame, name: str) -> str | None:
+        if name in table.attrs["named"]:
+            return table.attrs["named"][name]
+        words = _HEADINGS[name].split()
+        found = [(words.index(key), c) for c in table if (key := _split(c)[0]) in words]
+        best = [column for rank, column in found if rank == min(found)[0]]
+        if len(best) > 1 and not all(_split(column)[1] for column in best):
+            raise InputError(f"{name} could be {columns.listed(best)}. Say --column {name}=NAME.")
+        return best[0] if best else None
+
+    def _lacks(self, table: pd.DataFrame, *names: str) -> InputError:
+        options = " ".join(f"--column {name}=NAME" for name in names)
+        return InputError(
+            f"no column is recognised as {' and '.join(names)}. Say {options}. The columns are "
+            f"{columns.listed(table)}."
+        )
+
+    def _numbers(self, table: pd.DataFrame, column: str, quantity: str, unit: str | None) -> Any:
+        """In the base unit, or None if neither the heading nor `unit` says which it is in."""
+        stated = _stated_unit(table, column) or unit
+        if stated is None:
+            return None
+        if (known := units.parse(stated)) is None or known.quantity != quantity:
+            raise InputError(f"column {column!r} is in {stated!r}, which is no unit of {quantity}.")
+        self.notes.extend(n for n in reading_notes(table, column) if n not in self.notes)
+        return cells.numbers(table, column) * known.factor
+
+    def _speeds(self, table: pd.DataFrame, *names: str) -> Any:
+        found = [self._find(table, name) for name in names]
+        if not all(found):
+            return None
+        speeds = [self._numbers(table, str(c), "speed", self.speed_unit or "m/s") for c in found]
+        stated = {str(column): _stated_unit(table, str(column)) for column in found}
+        for column, unit in stated.items():
+            if unit and getattr(units.parse(unit), "factor", 1) != 1:
+                self._other_speed_units[column] = unit
+        bare = [column for column, unit in stated.items() if not unit]
+        if bare and self._other_speed_units and not self.speed_unit:
+            column, unit = next(iter(self._other_speed_units.items()))
+            raise _no_speed_unit(bare[0], f"{column!r} is in {unit}")
+        return np.column_stack(speeds) if len(names) > 1 else speeds[0]
+
+    def _winds(self, table: pd.DataFrame) -> np.ndarray:
+        polar = {"speed", "direction"} & set(table.attrs["named"])
+        if not polar and (winds := self._speeds(table, "u", "v")) is not None:
+            return winds
+        speed, bearing = self._speeds(table, "speed"), self._find(table, "direction")
+        if speed is None or bearing is None:
+            raise self._lacks(table, *(("speed", "direction") if polar else ("u", "v")))
+        degrees = self._numbers(table, bearing, "angle", "degree")
+        angles = np.unique(np.abs(degrees[np.isfinite(degrees)]))
+        if len(angles) >= _FEWEST_ANGLES and angles[-1] < 6.3 and not _stated_unit(table, bearing):
+            raise InputError(
+                f"column {bearing!r} never passes 2π. Call it {bearing}_rad or {bearing}_deg."
+            )
+        if (wrong := (speed < 0) | (np.abs(degrees) > 360)).any():
+            self.notes.append(
+                f"Took {wrong.sum():,} impossible speed(s) or direction(s) as missing."
+            )
+        self.notes.append(
+            f"Took {self._find(table, 'speed')!r} as the wind's speed, and {bearing!r} as the "
+            f"direction that it blows {self.direction}."
+        )
+        speed = np.where(wrong, np.nan, -speed if self.direction == "from" else speed)
+        angle = np.radians(degrees)
+        return speed[:, None] * np.column_stack([np.sin(angle), np.cos(angle)])
+
+    def _events(self, table: pd.DataFrame) -> Events:
+        self.notes.extend(n for n in reading_notes(table, "lat", "lon") if n not in self.notes)
+        sites = read_sites(table, np.ones(len(table), bool), None, self.notes)
+        positions = np.full((len(table), 3), np.nan)
+        positions[sites.placed] = sites.only(sites.placed).positions
+        time = self._find(table, "time")
+        background = self._speeds(table, "u_background", "v_background")
+        times = None if time is None else as_seconds(table, time)
+        return Events(table, positions, self._heights(table), times, background)
+
+    def _heights(self, table: pd.DataFrame) -> np.ndarray:
+        named = [(table.attrs["named"].get(name), unit) for name, unit in _WITH_UNIT.items()]
+        column, unit = next((each for each in named if each[0]), (None, self.altitude_unit))
+        if (column := column or self._find(table, "altitude")) is None:
+            raise self._lacks(table, "altitude_ft")
+        if column.lower() in ("height", "elevation") and not is_plain(table):
+            unit = "m"  # as those formats define it
+        if (heights := self._numbers(table, column, "length", unit)) is None:
+            raise InputError(
+                f"column {column!r} may be in feet or in metres. Say --altitude-unit ft or m, or "
+                "call it altitude_ft or altitude_m."
+            )
+        impossible = (heights < _LOWEST) | (heights > _HIGHEST)
+        if impossible.mean() > 0.05:
+            raise InputError(
+                f"{impossible.sum():,} altitude(s) in {column!r} are outside {_LOWEST:g} to "
+                f"{_HIGHEST:g} m. Check their unit."
+            )
+        if impossible.any():
+            self.notes.append(f"Took {impossible.sum():,} impossible altitude(s) as missing.")
+        return np.where(impossible, np.nan, heights)
+
+
+def _stated_unit(table: pd.DataFrame, column: str) -> str | None:
+    return table.attrs["units"].get(column) or _split(column)[1]
+
+
+def _no_speed_unit(column: str, doubt: str) -> InputError:
+    return InputError(
+        f"column {column!r} states no unit, and {doubt}. Say --speed-unit kt or m/s, or put the "
+        f"unit in its heading: {column}_kt."
+    )
+
+
+def _stuck_at_zero(winds: np.ndarray, aircraft: np.ndarray) -> np.ndarray:
+    """Such reports agree along their track, so quality control would believe them."""
+    zero = pd.Series((winds == 0).all(axis=1))
+    own = zero.groupby(aircraft)
+    stuck = zero & (own.transform("sum") >= _FEWEST_STUCK) & (own.transform("mean") > 0.5)
+    return stuck.to_numpy() & (aircraft >= 0) & (zero.mean() < 0.5)
+
+
+def _split(heading: str) -> tuple[str, str | None]:
+    """A heading's key, and the unit that ends it."""
+    name, _ = columns.split_unit(heading)
+    for cut in (place for place, letter in enumerate(name) if letter in "_ "):
+        unit = name[cut + 1 :].replace("m_s", "m/s").replace("km_h", "km/h")
+        if units.parse(unit := "m/s" if unit == "ms" else unit):
+            return columns.key(name[:cut]), unit
+    return columns.key(name), None
+
+
+def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
+    """From a row for each component, as GSI's files have, to a row for each report."""
+    if not {"variable", "profile", "value"} <= set(table) or "u" not in set(table["variable"]):
+        return table
+    u, v = (table[table["variable"] == name].drop_duplicates("profile") for name in "uv")
+    if len(u) + len(v) < table["variable"].isin(["u", "v"]).sum():
+        raise InputError(f"{table.attrs.get('path')}: a profile has several winds, not one pair.")
+    v = v.set_index("profile").reindex(u["profile"]).set_axis(u.index)
+    paired = u.drop(columns=["variable", "value", "omb", "oma"], errors="ignore")
+    paired = paired.assign(u=u["value"], v=v["value"])
+    if "omb" in table:
+        paired = paired.assign(
+            u_background=paired["u"] - u["omb"], v_background=paired["v"] - v["omb"]
+        )
+    unit = table.attrs["units"].get("value")
+    stated = {name: unit for name in ("u", "v", "u_background", "v_background") if unit}
+    paired.attrs = table.attrs | {"units": table.attrs["units"] | stated}
+    return paired
