@@ -5,13 +5,17 @@ BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m experiments.benchmarks
 EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
-.PHONY: demo test test-slow lint experiments benchmarks
+.PHONY: demo test test-optimised test-slow lint experiments benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/vqc demo --out $(OUT)/demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-optimised: $(VENV)/.installed-test
+	VQC_OPTIMISE=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" \
+		$(addprefix tests/,minimisers covariance costs analysis quality tuning histograms)
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -m slow
@@ -28,6 +32,8 @@ experiments: $(VENV)/.installed
 	done
 
 benchmarks: $(VENV)/.installed-bench
+	$(BENCH).minimisers
+	$(BENCH).minimisers --float32
 	$(BENCH).station_analysis
 	$(BENCH).station_analysis --memory
 	$(BENCH).successive_correction

@@ -43,7 +43,7 @@ def network_of(path: Path) -> tuple[np.ndarray, np.ndarray]:
     vqc.io.columns.require(table, "lat", "lon")
     places = table[["lat", "lon"]].dropna().drop_duplicates().to_numpy().T
     points = vqc.kernels.on_sphere(*places)
-    stations = np.asarray(points @ vqc.kernels.anisotropic.east_and_north(points.mean(0)).T)
+    stations = np.asarray(points @ vqc.covariance.geometry.east_and_north(points.mean(0)).T)
     return stations, grid_over(stations.min(axis=0), stations.max(axis=0))
 
 

@@ -11,7 +11,8 @@ from vqc import cli
 from vqc._batches import one_blas_thread
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)  # the tests mostly wait for compilation
+# The tests mostly wait for compilation, so only `make test-optimised` compiles as users do.
+jax.config.update("jax_disable_most_optimizations", not os.environ.get("VQC_OPTIMISE"))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

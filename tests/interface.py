@@ -15,11 +15,11 @@ from vqc.workflows.twin.schema import Config
 PINNED = Path(__file__).with_name("interface.txt")
 # Members by which the layers talk to each other.
 INTERNAL = {
-    *("default_tolerance", "is_minimum", "optimality", "patience", "solve_tangent", "statuses"),
+    *("default_tolerance", "patience", "solve_tangent", "statuses"),
     *("fitted_to", "prepared", "restricted", "planned", "repeated", "with_unit_noise", "checked"),
     *("label", "named", "error_count", "observed_states", "perturbations", "recentred", "stage"),
     *("stages", "bound", "curvature", "of_squared_distance", "box_around", "coordinates"),
-    *("flattened", "obs_sds", "is_vertical", "is_gaussian", "log_densities"),
+    *("flattened", "obs_sds", "is_vertical", "is_gaussian", "is_structured", "log_densities"),
 }
 
 
@@ -104,4 +104,4 @@ if __name__ == "__main__":
     current = sorted(set(promises()))
     if lost := broken(PINNED.read_text().splitlines(), current):
         raise SystemExit("These must keep working:\n" + "\n".join(lost))
-    PINNED.write_text("\n".join(current) + "\n")
+    PINNED.write_text("\n".join(sorted({*current, *PINNED.read_text().splitlines()})) + "\n")

@@ -1,19 +1,58 @@
-"""A small version of each experiment runs."""
+"""A small version of each experiment runs, and finds what its paper or the theory says."""
 
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
 NAMES = sorted(path.stem for path in ROOT.glob("experiments/*.py") if path.stem != "common")
 
 
+def barwell_histograms(table):
+    assert table("section-1.2")["sd"].tolist() == pytest.approx([3.15, 1], abs=0.02)
+    dirty = table("accuracy").query("share >= 0.05")
+    assert len(dirty) and ((dirty["fit"] < dirty["MAD"]) & (dirty["MAD"] < dirty["plain"])).all()
+
+
+def covariance_tuning(table):
+    bias = table("recovery").query("parameter == 'obs_sd'").set_index("method")["bias"]
+    assert abs(bias["clean"]) < 0.1 and abs(bias["dirty, robust"]) < 0.2 and bias["dirty"] > 2
+
+
+def interpolation_errors(table):
+    means = table("means")
+    assert (means["optimum"] < means["successive"]).tolist() == [True] * 4
+    assert table("findings")["holds"].tolist() == ["yes"] * 4
+
+
+def lorenc_quality_control(table):
+    found = table("figure-4").set_index("analysis")["value"]
+    assert found[["VAN", "mean"]].tolist() == pytest.approx([-6.9247, -3.5542], abs=1e-3)
+
+
+def purser_flight_times(table):
+    found = table("table-1")
+    errors = found[[f"tau_{scheme}" for scheme in "BCDEFG"]].to_numpy()
+    assert len(found) and np.all(errors >= found[["tau_A"]].to_numpy() - 1e-6)  # A is the optimum
+
+
+def twin_scores(table):
+    assert table("scores")["rmse_analysis"].tolist() == pytest.approx([1.04], rel=0.1)  # DAPPER's
+
+
+def weston_correlated_errors(table):
+    assert table("findings")["holds"].tolist() == ["yes"] * 3
+    assert table("convergence").set_index("R").loc["true", "2J/N"] == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("name", NAMES)
-def test_it_writes_its_results(name, tmp_path):
+def test_its_results_hold(name, tmp_path):
     command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
-    assert list(tmp_path.glob("*.csv"))
+    globals()[name](lambda table: pd.read_csv(tmp_path / f"{table}.csv", comment="#"))

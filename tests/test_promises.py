@@ -1,10 +1,15 @@
 """Programs and files made with an earlier release keep working. Never edit tests/stored."""
 
+import dataclasses
+import inspect
+import pkgutil
 from pathlib import Path
 
+import jax
 import pytest
 import xarray as xr
 
+import vqc
 from tests import interface
 from vqc import io, workflows
 
@@ -15,6 +20,14 @@ def test_the_interface_is_the_pinned_one():
     pinned, current = interface.PINNED.read_text().splitlines(), set(interface.promises())
     assert interface.broken(pinned, current) == []
     assert current - set(pinned) == set(), "Pin what is new, with `python -m tests.interface`."
+
+
+def test_each_released_name_is_still_in_the_module_that_defined_it():
+    lines = Path(__file__).with_name("released_paths.txt").read_text().splitlines()
+    assert len(lines) > 100
+    for public, home in map(str.split, lines):
+        package, _, name = public.rpartition(".")
+        assert pkgutil.resolve_name(f"{home}:{name}") is pkgutil.resolve_name(f"{package}:{name}")
 
 
 @pytest.mark.parametrize(
@@ -66,3 +79,19 @@ def test_a_stored_config_gives_its_stored_result():
         xr.load_dataset(STORED / "twin.nc"),
     )
     xr.testing.assert_allclose(again["rmse_analysis"], stored["rmse_analysis"], rtol=1e-3)
+
+
+def test_every_result_is_a_pytree():
+    settings = {"Bounded", "FitSettings", "Fixed", "Positive", "Robust"}
+    modules = [vqc, *(m for name in vqc.__all__ if inspect.ismodule(m := getattr(vqc, name)))]
+    records = [getattr(module, name) for module in modules for name in module.__all__]
+    records = [each for each in records if dataclasses.is_dataclass(each) and inspect.isclass(each)]
+    plain = {each.__name__ for each in records if not is_node(each)}
+    assert plain == settings and len(records) > 50
+
+
+def is_node(kind):
+    try:
+        return not jax.tree_util.all_leaves([object.__new__(kind)])
+    except AttributeError:  # JAX went to read its fields
+        return True

@@ -10,14 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vqc._backend import xp
 from vqc.errors import InputError, PrecisionWarning
 
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host, or None while it is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(tree: Any) -> Any:
+    """In NumPy arrays, unless some of it is being traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy, which compiles nothing, unless some of the values are JAX's."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 @functools.cache
@@ -94,15 +107,23 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def norm(vector: Array) -> Array:
+    """The Euclidean length. In float32, a plain sum of squares overflows at entries of 1e19."""
+    if vector.dtype == np.float64:
+        return xp.linalg.norm(vector)
+    largest = xp.max(xp.abs(vector))
+    return largest * xp.linalg.norm(safe_divide(vector, largest))
+
+
 def safe_divide(top: Any, bottom: Array) -> Array:
     """A quotient that is zero where the divisor is."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
 def masked(matrix: Array, present: Array) -> Array:
     """With an identity in the rows and columns that are not present."""
-    identity = jnp.eye(len(present), dtype=matrix.dtype)
-    return jnp.where(present[:, None] & present[None, :], matrix, identity)
+    identity = xp.eye(len(present), dtype=matrix.dtype)
+    return xp.where(present[:, None] & present[None, :], matrix, identity)
 
 
 def images(function: Callable[[Array], Array], rows: Array) -> Array:

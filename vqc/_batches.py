@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from vqc._devices import devices, on_cpu, sharded
-from vqc._pytree import PyTree, compiled
+from vqc._devices import devices, on_cpu
+from vqc._pytree import PyTree
 
-_CACHED_ENTRIES = 2**15
 DEVICE_ENTRIES = 2**25  # of a working array, of which a batch needs several
 _ACCELERATOR_CALLS = 2  # at once: enough to hide the host's part, without filling the memory
 
@@ -107,48 +106,3 @@ def in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> 
 
     results = in_parallel(run, range(0, count, size))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-
-
-def over_rows(
-    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, entries: int
-) -> PyTree:
-    """`function(shared, row)` for each row, whose working arrays have about so many `entries`."""
-    count = len(jax.tree.leaves(rows)[0])
-    batch = max(1, (_CACHED_ENTRIES if on_cpu() else DEVICE_ENTRIES) // entries)
-    spread = len(devices()) if count > 1 else 1
-    share = -(-count // workers())
-    size = min(round_size(share) if share > 16 else share, max(batch, 256))
-    if _has_tracers((shared, rows)) or _closes_over_tracers(function, shared, rows, batch, size):
-        return _mapped(function, shared, rows, batch)
-    rows, run = jax.tree.map(np.asarray, rows), _mapped
-    if spread > 1:  # an array that is tied to one device could not be sent to the others
-        shared, run = jax.tree.map(jax.device_get, shared), _spread
-    return in_chunks(lambda chunk: run(function, shared, chunk, batch), rows, size * spread)
-
-
-@compiled
-def _spread(
-    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, batch: int
-) -> PyTree:
-    return sharded(lambda share: _mapped(function, shared, share, batch), rows)
-
-
-@compiled
-def _mapped(
-    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, rows: PyTree, batch: int
-) -> PyTree:
-    if batch == 1:
-        return jax.lax.map(lambda row: function(shared, row), rows)
-    return map_in_batches(lambda row: function(shared, row), rows, batch)
-
-
-def _has_tracers(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def _closes_over_tracers(
-    function: Any, shared: PyTree, rows: PyTree, batch: int, size: int
-) -> bool:
-    """A user's function may. The trace is kept, so asking costs little."""
-    chunk = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), rows)
-    return _has_tracers(jax.make_jaxpr(lambda x: _mapped(function, shared, x, batch))(chunk).consts)

@@ -4,12 +4,15 @@ import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from vqc._arrays import is_traced
+from vqc._backend import xp
+from vqc._snapshot import Snapshot
 from vqc.errors import InputError
 
 T = TypeVar("T")
@@ -62,7 +65,10 @@ def as_callable(function: Any, name: str) -> Any:
     """A function as a pytree. One that is a pytree already keeps its arrays as data."""
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} must be a function or a callable object, not {function!r:.60}.")
-    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    hashable = isinstance(function, Hashable)  # a dataclass that can be changed is not
+    return jax.tree_util.Partial(function if hashable else function.__call__)
 
 
 def is_data(leaf: Any) -> bool:
@@ -71,11 +77,11 @@ def is_data(leaf: Any) -> bool:
 
 def detached(tree: T) -> T:
     """The same values, with no derivative."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_data(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def rows_of(tree: T, index: Any) -> T:
@@ -83,21 +89,35 @@ def rows_of(tree: T, index: Any) -> T:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit`, with arrays and floats as data and every other leaf as structure."""
+    """`jax.jit`, with arrays and floats as data and every other leaf as structure.
+
+    A function or an object that has changed since the last call is compiled again.
+    """
 
     @functools.wraps(function)
-    def rebuilt(data: list[Any], structure: Any, others: tuple[Any, ...]) -> T:
+    def rebuilt(data: list[Any], structure: Any, snapshot: Snapshot) -> T:
+        others = snapshot.objects[: len(data)]
         leaves = [other if leaf is None else leaf for leaf, other in zip(data, others, strict=True)]
         args, kwargs = jax.tree.unflatten(structure, leaves)
-        return function(*args, **kwargs)
+        result = function(*args, **kwargs)
+        snapshot.renew()  # what tracing itself changed, such as a count of calls, is no change
+        return result
 
     del rebuilt.__wrapped__  # jit must see this signature, and only the name of the original
     jitted = jax.jit(rebuilt, static_argnums=(1, 2))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        functions: list[Any] = []
+
+        def note(node: Any) -> bool:
+            if isinstance(node, jax.tree_util.Partial):
+                functions.append(node.func)
+            return False
+
+        leaves, structure = jax.tree.flatten((args, kwargs), note)
         data = [leaf if is_data(leaf) else None for leaf in leaves]
-        return jitted(data, structure, tuple(None if is_data(leaf) else leaf for leaf in leaves))
+        others = (None if is_data(leaf) else leaf for leaf in leaves)
+        return jitted(data, structure, Snapshot(*others, *functions))
 
     return call

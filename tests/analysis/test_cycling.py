@@ -123,3 +123,11 @@ def test_matrices_are_formed_through_a_fourier_transform():
 def test_bad_schedules_are_named(y, options, message):
     with pytest.raises(vqc.InputError, match=message):
         cycling(**options).run(GUESS, y)
+
+
+def test_a_gap_is_ordinary_but_a_run_with_no_observation_says_so():
+    scheme = vqc.Cycling(lambda x: x / 2, vqc.Diagonal(1.0), vqc.Diagonal(1.0))
+    assert scheme.run(np.ones(1), [[np.nan], [1.0]]).converged.all()
+    blind = scheme.run(np.ones(1), [[np.nan], [np.nan]])
+    assert not blind.converged.any()
+    assert "Every observation is missing" in blind.message

@@ -114,3 +114,11 @@ def test_degrees_of_freedom_exact_and_sampled(size):
     )
     found = vqc.Posterior(cost, np.zeros(size + 1)).degrees_of_freedom()
     assert found["observations"] == pytest.approx(0.75 * size)
+
+
+def test_stragglers_are_solved_again_to_the_end(monkeypatch):
+    monkeypatch.setattr("vqc.analysis.retrieval._HURRIED_ITERATIONS", 3)
+    values = np.array([[1.0], [30.0], [1.0], [500.0]] * 10)
+    found = vqc.retrieve(values, jnp.exp, np.zeros(1), vqc.Diagonal(1e12), vqc.Diagonal(1.0))
+    assert found.converged.all() and found.iterations.max() > 3
+    np.testing.assert_allclose(found.state, np.log(values), atol=1e-6)

@@ -66,3 +66,24 @@ def test_the_three_minima_of_lorencs_figure_4(start, minimum, height):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(vqc.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("profiles", [False, True])
+def test_no_method_of_the_observations_needs_another_called_first(profiles):
+    matrix = np.array([[2.0, 1.2, 0.5], [1.2, 1.5, 0.7], [0.5, 0.7, 1.0]])
+    values, kept = np.array([1.0, np.nan, -2.0]), [0, 2]
+    errors = vqc.Profiles(matrix) if profiles else vqc.Dense(matrix)
+    term = vqc.Observations(
+        values[None], None, errors, vqc.GrossError(0.1, 0.05) if profiles else None
+    )
+    residual, own = term.residual(np.zeros(3)), matrix[np.ix_(kept, kept)]
+    squares = values[kept] @ np.linalg.solve(own, values[kept])
+    assert residual @ residual == pytest.approx(squares)
+    good = 0.9 * np.exp(-squares / 2) / (2 * np.pi * np.linalg.det(own) ** 0.5)
+    gross = 0.1 * 0.05**2
+    assert term.penalties(residual).sum() == pytest.approx(
+        -np.log(good + gross) if profiles else squares / 2
+    )
+    assert term.p_gross(residual)[0] == pytest.approx(
+        gross / (good + gross) if profiles else 0, abs=1e-12
+    )

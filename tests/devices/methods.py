@@ -181,22 +181,25 @@ TRACEABLE = {
 }
 # These plan on the host. With each are the compiled programs that do its work.
 PLANNED = {
-    "dense field": (field("dense"), ["analysis.field._fit", "analysis.local_sd._sd"]),
+    "dense field": (
+        field("dense"),
+        ["fields.analysis._fit", "fields.local_sd.factorise", "fields.local_sd.evaluate"],
+    ),
     "fast field": (
         field("fast"),
         [
-            "analysis.field._fit",
-            "analysis.field._with_unit_noise",
-            "covariance.summation._sum_tiles",
-            "analysis.local_sd._local_sd",
+            "fields.analysis._fit",
+            "fields.analysis._with_unit_noise",
+            "fields.summation._sum_tiles",
+            "fields.local_sd._local_sd",
         ],
     ),
-    "tuning": (tuning, ["tuning.search._value_and_gradient", "tuning.robust.left_out"]),
-    "batches of histograms": (histograms, ["histograms.batches._on_each_device"]),
+    "tuning": (tuning, ["tuning.search._at", "tuning.robust.left_out"]),
+    "batches of histograms": (histograms, ["minimisers.many._on_each_device"]),
     "winds": (
         flight,
-        ["winds.analysis._factorise", "winds.analysis._at", "winds.flights._time_sd"],
+        ["winds.analysis.factorise", "fields.box.evaluate", "winds.flights._time_sd"],
     ),
-    "network design": (design, []),
-    "tuned radii": (radii, []),
+    "network design": (design, ["theory.design._design"]),
+    "tuned radii": (radii, ["theory.radii._tune"]),
 }

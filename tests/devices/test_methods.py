@@ -46,7 +46,7 @@ def run_and_lower(name, monkeypatch):
 
             patch.setattr(f"vqc.{path}", recorded)
         result = method(data())
-    assert len(calls) == len(programs)
+    assert len(calls) == len(programs) > 0
     for program, args in calls.items():
         lower_for_cuda(program, *args)
     return result
@@ -79,7 +79,7 @@ def test_an_accelerators_batch_sizes_give_the_same_answers(name, monkeypatch):
     method = TRACEABLE.get(name) or PLANNED[name][0]
     expected = method(data())[0]
     jax.clear_caches()
-    for module in ("_batches", "histograms.batches", "tuning.likelihood"):
+    for module in ("_batches", "minimisers.many", "histograms.fit", "costs.likelihood"):
         monkeypatch.setattr(f"vqc.{module}.on_cpu", lambda: False)
     np.testing.assert_allclose(method(data())[0], expected, rtol=1e-5, atol=1e-7)
     jax.clear_caches()

@@ -7,9 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtr, xlogy
+from scipy.stats import norm
 
 import vqc
-from vqc.histograms import BARWELL, FitSettings, FitStatus, special
+from vqc.costs import special
+from vqc.histograms import BARWELL, FitSettings, FitStatus, barwell_cost
 
 EDGES = np.arange(101.0)
 LEAST_SQUARES = FitSettings(criterion="least-squares")
@@ -179,3 +181,13 @@ def test_bad_input(counts, edges, message):
         vqc.fit_histograms(counts, edges)
     with pytest.raises(vqc.InputError, match="criterion"):
         dataclasses.replace(BARWELL, criterion="median")
+
+
+@pytest.mark.parametrize("method", [vqc.LBFGS, vqc.Newton])
+def test_any_minimiser_finds_the_maximum_of_s(method):
+    edges = np.linspace(-20, 20, 41)
+    counts = 1e4 * (np.diff(norm.cdf(edges, 1.5, 2.5)) + 0.2 / 40)  # exactly the model's shape
+    within = method(lower=np.array([-20, 0.1, 0]))
+    found = vqc.minimise(barwell_cost, np.array([1, 3, 0.3]), counts, edges, minimiser=within)
+    assert found.converged
+    assert_allclose(found.state, [1.5, 2.5, 0.2], rtol=1e-6)

@@ -101,7 +101,7 @@ def test_a_workbook_reads_as_its_csv(tmp_path):
     assert_frame_equal(io.read_table(samples.xlsx(tmp_path / "one.xlsx")), clean)
     two = samples.xlsx(tmp_path / "two.xlsx", ["May", "June"])
     assert_frame_equal(io.read_table(two, sheet="june"), clean)
-    with pytest.raises(InputError, match=r"May, June\. Choose one with --sheet"):
+    with pytest.raises(InputError, match=r"May, June\. Choose one with `sheet`"):
         io.read_table(two)
 
 

@@ -1,8 +1,11 @@
 """The counts published with the real files."""
 
+import sys
+
 import numpy as np
 import pytest
 
+from tests import samples
 from vqc import io
 
 
@@ -52,10 +55,15 @@ def test_an_operational_rcov_is_rewritten_byte_for_byte(name, condition, real_da
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["1000", "ascii.small", "binary.small"])
-def test_dart_values_equal_pydartdiags(name, real_data):
-    peer = pytest.importorskip("pydartdiags.obs_sequence.obs_sequence")
-    path = real_data / f"departures/obs_seq.final.{name}"
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="Only Python 3.11 installs pydartdiags.")
+@pytest.mark.parametrize("name", [None, "1000", "ascii.small", "binary.small"])
+def test_dart_values_equal_pydartdiags(name, request, tmp_path):
+    from pydartdiags.obs_sequence import obs_sequence as peer
+
+    if name is None:
+        path = samples.dart_text(tmp_path / "obs_seq.final")
+    else:
+        path = request.getfixturevalue("real_data") / f"departures/obs_seq.final.{name}"
     ours, theirs = io.read_table(path), peer.ObsSequence(str(path)).df
     prior = theirs["prior_ensemble_mean"].replace(-888888.0, np.nan)
     expected = {

@@ -192,7 +192,7 @@ def test_where(where, rows, read):
     ("where", "message"),
     [
         ("temp=1", "no column 'temp'.*station, lat"),
-        ("lat", "cannot read --where"),
+        ("lat", "cannot read `where="),
         ("lat>__import__('os')", "needs a number"),
         ("station=9", "no row is left.*01001"),
     ],

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -73,3 +74,13 @@ def test_the_twin_has_the_errors_asked_for():
     assert (np.isnan(errors).mean(), gross.mean()) == pytest.approx((0.2, 0.08), abs=0.005)
     assert errors[gross].std() == pytest.approx(60 / 12**0.5, rel=0.03)
     assert np.var(twin.truth) == pytest.approx(0.75 / (1 - 0.5**2), rel=0.03)
+
+
+def test_a_run_that_blows_up_says_when():
+    key, one = jax.random.key(0), vqc.Diagonal(1.0)
+    with pytest.raises(vqc.ComputationError, match="by step 10"):  # 10 to the power 2⁹ overflows
+        models.simulate(key, jnp.square, np.full(1, 10.0), one, times=8, interval=2)
+    with pytest.raises(vqc.ComputationError, match="by step 9"):
+        models.free_run(jnp.square, 10.0, 20)
+    with pytest.raises(vqc.ComputationError, match="pass for gaps"):
+        models.simulate(key, jnp.negative, np.ones(1), one, times=2, operator=jnp.log)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
@@ -80,3 +80,24 @@ def test_cross_validation_equals_its_definitions(rng):
     left = np.eye(8) - background @ np.linalg.inv(total)
     wahba = np.mean((left @ values) ** 2) / (np.trace(left) / 8) ** 2
     assert_allclose(cross_validation(vqc.Dense(total), values, generalised=True), wahba)
+
+
+def test_structured_covariances_are_never_made_dense(rng):
+    values, variances = rng.normal(size=50_000), rng.uniform(1, 2, 50_000)
+    wave = vqc.Spectral(vqc.kernels.Matern32(1.0), 50_000, periodic=True)
+    power = np.fft.fft(wave.multiply(np.eye(1, 50_000)[0])).real
+    squares = np.abs(np.fft.fft(values)) ** 2 / 50_000
+    expected = -np.sum(np.log(2 * np.pi * power) + squares / power) / 2
+    assert log_likelihood(wave, values) == pytest.approx(expected)
+
+    values[::7] = np.nan
+    expected = np.nansum(norm.logpdf(values, scale=np.sqrt(variances)))
+    assert log_likelihood(vqc.Diagonal(variances), values) == pytest.approx(expected)
+    assert_allclose(leave_one_out(vqc.Diagonal(variances), values)[1][1:7], variances[1:7] ** 0.5)
+
+    values[1::7] = np.nan
+    matrix, rows = np.array([[2.0, 1.0], [1.0, 3.0]]), values.reshape(-1, 2)
+    whole = ~np.isnan(rows).any(axis=1)
+    expected = multivariate_normal.logpdf(rows[whole], cov=matrix).sum()
+    expected += np.nansum(norm.logpdf(rows[~whole], scale=np.diag(matrix) ** 0.5))
+    assert log_likelihood(vqc.Profiles(matrix), values) == pytest.approx(expected)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -114,3 +115,71 @@ def test_a_score_can_be_tuned_by_optax_within_bounds():
     adam = vqc.Optax(optax.adam(0.2), tolerance=1e-3)
     result = tune_score(lambda p: (p[0] - p[2]) ** 2 + (p[1] - p[2]) ** 2, start, minimiser=adam)
     assert_allclose(result.state, [1, 3, 3], atol=0.02)
+
+
+def variance_of(values, start=1.0, **options):
+    return vqc.tune(vqc.Diagonal, Positive(start), values, **options)
+
+
+def test_a_batch_under_jit_has_the_closed_form(rng):
+    sets = rng.normal(size=(4, 200)) * [[0.01], [1], [3], [500]]
+    expected = np.mean(sets**2, axis=1)
+    found = jax.jit(jax.vmap(variance_of))(sets)
+    assert found.converged.all() and found.warnings == []
+    assert_allclose(found.parameters, expected, rtol=1e-6)
+    assert_allclose(found.standard_errors, expected * np.sqrt(2 / 200), rtol=1e-6)
+
+
+def test_the_derivative_of_a_tuned_variance_has_the_closed_form(rng):
+    values = 2 * rng.normal(size=200)
+    assert_allclose(jax.grad(lambda y: variance_of(y).parameters)(values), values / 100, rtol=1e-6)
+
+    def rest(known):  # closed over by the model
+        return vqc.tune(lambda v: vqc.Diagonal(v + known), Positive(1.0), values).parameters
+
+    def held(upper):
+        found = vqc.tune(vqc.Diagonal, Bounded(1.0, 0.1, upper), values)
+        return found.parameters, found.log_likelihood
+
+    assert jax.grad(rest)(0.5) == pytest.approx(-1, rel=1e-5)
+    assert_allclose(jax.jacfwd(held)(2.0), [1, values @ values / 8 - 50], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_robust_tuning_in_linear_time_is_the_same_under_jit(rng):
+    points, (values,) = simulate(rng, 200, 1)
+    values[::25] += 30
+
+    def tuned(values):
+        return vqc.tune(model, START, values, points, robust=True, method="vecchia")
+
+    traced, eager = jax.jit(tuned)(values), tuned(values)
+    assert traced.converged and (traced.p_gross[::25] > 0.99).all()
+    assert_allclose(traced.parameters, eager.parameters, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [Positive(1e-12), Positive(1e12), Bounded(1.5, 0, 1e9), Bounded(1e-6, 0), Bounded(1e6, 0)],
+)
+def test_far_starts_and_wide_limits_do_no_harm(start, rng):
+    values = 2 * rng.normal(size=200)
+    found = vqc.tune(_above_a_floor, start, values)
+    assert found.warnings == []
+    assert found.parameters == pytest.approx(np.mean(values**2) - 0.5, rel=1e-5)
+    scored = tune_score(_distance_from_2, start)
+    assert scored.converged
+    assert scored.state == pytest.approx(2, rel=1e-4)
+
+
+def _above_a_floor(variance):
+    return vqc.Diagonal(variance + 0.5)
+
+
+def _distance_from_2(value):
+    return (value - 2) ** 2
+
+
+def test_a_minimisers_own_bounds_mean_the_parameters():
+    found = tune_score(_distance_from_2, Positive(5.0), minimiser=vqc.Newton(lower=3.0))
+    assert found.converged and found.state == pytest.approx(3)

@@ -129,7 +129,7 @@ def test_a_gridded_background_is_interpolated_and_converted(background, rng):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "time has 2020-01-01T00:00, 2020-01-01T06:00.*--select time="),
+        ({}, "time has 2020-01-01T00:00, 2020-01-01T06:00.*select={'time': "),
         ({"select": {"time": "2021-01-01"}}, "and not 2021"),
         ({"select": {"time": 0}, "units": "K"}, "same units"),
         ({"select": {"time": 0}, "units": "hPa"}, "not one quantity"),
@@ -207,7 +207,7 @@ def test_tuned_radii_come_between_a_poor_guess_and_the_optimum(rng):
 
 
 def test_radii_need_a_method_that_has_them(rng):
-    with pytest.raises(InputError, match="--radii needs --method"):
+    with pytest.raises(InputError, match="`radii` needs `method`"):
         analyse(network(rng), radii=[100])
 
 

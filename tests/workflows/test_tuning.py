@@ -44,7 +44,7 @@ def test_groups_and_cases_are_tuned_and_the_file_gives_the_same_statistics(rng, 
     ],
 )
 def test_a_network_that_cannot_be_tuned_says_why(change, message, rng):
-    with pytest.raises(InputError, match=f"{message}.*Give --length-scale"):
+    with pytest.raises(InputError, match=f"{message}.*Give `length_scale`"):
         analyse_stations(change(network(rng)), "t")
 
 

@@ -91,6 +91,9 @@ def test_a_run_whose_cycles_all_fail_has_no_score(own, vqc_command):
     own.write_text('model = {name = "decay:no_gradient", start = [2, 0]}\nobservations.times = 20')
     status, out, err = vqc_command("run own.toml --json --plot twin.png")
     assert (status, json.loads(out)["rmse_analysis"]) == (1, None) and "most cycles failed" in err
+    line = "run own.toml --set sweep.background.scale=[1,2] --json --plot twin.png"
+    status, out, err = vqc_command(line)
+    assert (status, json.loads(out)["best"]) == (1, None) and "No setting is best" in err
 
 
 def test_divergence_is_reported(own):

@@ -136,8 +136,8 @@ def test_routes_get_times_with_and_without_the_reports(table, vqc_command):
         (lambda t: t.rename(columns={"altitude_m": "altitude"}), "feet or in metres"),
         (lambda t: t.rename(columns={"altitude_m": "elevation"}), "feet or in metres"),
         (lambda t: t.assign(altitude_m=35000), "Check their unit"),
-        (lambda t: t.drop(columns="v"), "--column u=NAME --column v=NAME"),
-        (lambda t: t.drop(columns="time"), "--column time=NAME"),
+        (lambda t: t.drop(columns="v"), "columns={'u': NAME}.*columns={'v': NAME}"),
+        (lambda t: t.drop(columns="time"), "columns={'time': NAME}"),
         (lambda t: t.assign(time=t["time"] * 1000), "not in seconds"),
         (lambda t: t.assign(time=t["time"] / 86400 + 25569), "spreadsheet's days"),
         (lambda t: t.rename(columns={"time": "time (h)"}), "its unit is h"),
@@ -201,7 +201,7 @@ def test_labels_stay_text_and_routes_are_never_merged(table, tmp_path):
     result = analyse_winds(tmp_path / "o.csv", **options)
     assert (result.routes["route"].tolist(), result.summary["aircraft"]) == (["1.1", "1.10"], 16)
     routes.write_text(routes.read_text().replace("1.1", "a"))
-    with pytest.raises(InputError, match="--column route=NAME"):
+    with pytest.raises(InputError, match=r"no column is recognised as route.*'route': NAME"):
         analyse_winds(table, **options | {"columns": {"airspeed": "spd"}})
 
 

@@ -34,7 +34,8 @@ def analyse(
     Args:
         minimiser: Runs in the control variable. By default a linear problem with no window, and
             no more observations than control variables, is solved in observation space; any
-            other by `CG()` if it is quadratic, and `LBFGS()` if not.
+            other by `CG()` if it is quadratic, and `LBFGS()` if not. Its `lower` and `upper` bound
+            the state itself: with a window, at its start.
         ramp: How a gross-error penalty is brought in; `Ramp()` by default.
         space: Overrides the choice of space. Observation space has its own method, and takes
             only the tolerance and the iteration limit from `minimiser`.
@@ -71,10 +72,12 @@ def solve(
         if not linear:
             raise InputError("Observation space needs linear operators, and no other kind of term.")
         limits = minimiser or Reweighting()
+        if problem.box(limits.bounds) is not None:
+            raise InputError("Observation space takes no bounds. Use space='control'.")
         method = Reweighting(tolerance=limits.tolerance, max_iterations=limits.max_iterations)
         solved, _ = solve_in_observation_space(Projection.of(problem), method, ramp, history)
     else:
         quadratic = linear and problem.is_gaussian
         minimiser = minimiser or (CG() if quadratic else LBFGS())
         solved = solve_in_control_space(problem, minimiser, ramp, history, quadratic)
-    return summarise(problem, solved)
+    return summarise(problem, solved, None if minimiser is None else problem.box(minimiser.bounds))

@@ -3,15 +3,19 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from vqc._pytree import detached
+from vqc.analysis.bounds import solve_within
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved
 from vqc.analysis.windows import split_control
-from vqc.minimisers.base import Minimiser, Objective
+from vqc.minimisers.base import Minimiser
 from vqc.minimisers.driver import descend
 from vqc.minimisers.implicit import differentiable_solution
 from vqc.minimisers.linear import Product
+from vqc.minimisers.objective import Objective
 
 
 def solve_in_control_space(
@@ -20,16 +24,30 @@ def solve_in_control_space(
     problem = problem.with_factorised_background()
     tame = problem.tame(problem.residual(problem.no_increment))
     start = jnp.zeros(problem.covariance.control_size, problem.no_increment.dtype)
-    descent = descend(
-        minimiser,
-        lambda number: objective_of(problem, ramp.stage(number), tame, quadratic),
-        start,
-        history,
-        ramp.stages,
-    )
-    objective = objective_of(problem, Stage(), tame, quadratic)
-    control = differentiable_solution(minimiser, objective, descent)
-    increment = problem.covariance.multiply_sqrt(control)
+
+    def objective_at(number: Array) -> Objective:
+        return objective_of(problem, ramp.stage(number), tame, quadratic)
+
+    root, state = problem.covariance.multiply_sqrt, ravel_pytree(problem.background.state)[0]
+    if (box := problem.box(minimiser.bounds)) is None:
+        descent = descend(minimiser, objective_at, start, history, ramp.stages)
+        final = objective_of(problem, Stage(), tame, quadratic)
+        control = differentiable_solution(minimiser, final, descent)
+        increment = root(control)
+    else:
+        variances = detached(problem.covariance.diagonal())
+        sd = jnp.sqrt(jnp.where(variances > 0, variances, 1)).astype(start.dtype)
+        lower, upper = (bound - state for bound in box)
+        control, held, descent = solve_within(
+            objective_at,
+            ramp.stages,
+            lambda control: root(control) / sd,
+            (lower / sd, upper / sd),
+            start,
+            minimiser,
+            history,
+        )
+        increment = jnp.select([held < 0, held > 0], [lower, upper], root(control))
     if not problem.is_weak:
         return Solved(increment, control @ control / 2, descent.status, descent.log)
     own, errors = split_control(problem.covariance, control)
@@ -53,4 +71,4 @@ def objective_of(problem: Problem, stage: Stage, tame: Array, quadratic: bool) -
         _, others = jax.linearize(jax.grad(lambda v: problem.other_cost(root(v))), control)
         return lambda v: v + adjoint(weights * tangent(v))[0] + others(v)
 
-    return Objective(cost, gauss_newton=gauss_newton, quadratic=quadratic)
+    return Objective(cost, gauss_newton=gauss_newton, quadratic=quadratic, whitened=True)

@@ -4,7 +4,6 @@ Each step is a Gaussian analysis with the variances of Lorenc's eq. 33, found by
 CG from the last. B is only ever multiplied by, so it needs no square root.
 """
 
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,33 +11,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import epsilon, safe_divide
-from vqc._pytree import detached, record, select
+from vqc._pytree import detached, record
 from vqc.analysis.projection import Preconditioner, Projection
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved
-from vqc.minimisers.base import Goal, Log, Minimiser, Point, Step
+from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.driver import descend
 from vqc.minimisers.implicit import differentiable_solution
+from vqc.minimisers.line_search import cost_rounding
 from vqc.minimisers.linear import Product, conjugate_gradient
+from vqc.minimisers.objective import Objective, Point
 
 _INNER_TOLERANCE = 0.1
 _HARMLESS_RISE = 0.01  # in the cost, which is a log probability
 _SLOWING = 3  # inner iterations, beyond those after the last factorisation, that call for another
 
 
-@dataclass(frozen=True)
-class _Dual:
-    """The cost as a function of w, given z = K w. Its gradient is taken with respect to z."""
+class _Dual(Objective):
+    """The cost as a function of w, with z = K w as its extra. Its gradient is with respect to z."""
 
-    projection: Projection
-    stage: Stage
-    tame: Array
+    def __init__(self, projection: Projection, stage: Stage, tame: Array) -> None:
+        super().__init__(lambda w: (0, projection.multiply(w)), whitened=True, has_extra=True)
+        self.projection, self.stage, self.tame = projection, stage, tame
 
-    def at(self, w: Array, z: Array) -> Point:
+    def at(self, position: Array) -> Point:
+        z = self.projection.multiply(position)
         observed, slope = jax.value_and_grad(self.projection.problem.penalty)(
             self.projection.innovation - z, self.stage, self.tame
         )
-        return Point(w, w @ z / 2 + observed, w - slope)
+        return Point(position, position @ z / 2 + observed, position - slope, z)
+
+    def optimality(self, position: Array, solution: Point) -> Array:
+        return self.at(position).gradient
 
     def scale(self, z: Array) -> Array:
         residual = self.projection.innovation - z
@@ -46,8 +50,7 @@ class _Dual:
 
 
 class _Memory(NamedTuple):
-    z: Array
-    last_move: Array
+    z: Array  # where the last step began
     run: Array  # steps since momentum was last reset
     factors: Preconditioner
     stale: Array
@@ -65,19 +68,26 @@ class Reweighting(Minimiser):
 
     patience: ClassVar[int] = 10
 
-    def start(self, objective: _Dual, position: Array) -> tuple[Point, Any]:
-        z = objective.projection.multiply(position)
-        shapes = jax.eval_shape(objective.projection.preconditioner, z)
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        zero = jnp.int32(0)
-        loose = jnp.array(_INNER_TOLERANCE, z.dtype)
-        memory = _Memory(z, 0 * z, zero, blank, jnp.array(True), zero, loose)
-        return objective.at(position, z), memory
+    def needs_survey(self, objective: _Dual) -> bool:
+        return False
 
-    def step(self, objective: _Dual, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
-        projection = objective.projection
-        momentum = (memory.run / (memory.run + 3)).astype(memory.z.dtype)
-        scale = objective.scale(memory.z + momentum * memory.last_move)
+    def start(self, objective: _Dual, position: Array) -> Any:
+        shapes = jax.eval_shape(objective.projection.preconditioner, position)
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        loose = jnp.array(_INNER_TOLERANCE, position.dtype)
+        return _Memory(0 * position, jnp.int32(-1), blank, jnp.array(True), jnp.int32(0), loose)
+
+    def propose(
+        self, objective: _Dual, point: Point, memory: Any, log: Log, goal: Goal
+    ) -> tuple[Trial, Any, Log]:
+        projection, z, begun = objective.projection, point.extra, memory.run >= 0
+        move = z - memory.z
+        run = jnp.where(begun & (point.gradient @ move < 0), memory.run + 1, 0)
+        refused = begun & jnp.all(move == 0)
+        tolerance = jnp.minimum(
+            memory.inner_tolerance * jnp.where(refused, 0.1, 2), _INNER_TOLERANCE
+        )
+        scale = objective.scale(z + (run / (run + 3)).astype(z.dtype) * move)
         factors = jax.lax.cond(
             memory.stale, lambda: projection.preconditioner(scale), lambda: memory.factors
         )
@@ -86,47 +96,32 @@ class Reweighting(Minimiser):
             return u + scale * projection.multiply(scale * u)
 
         # With w = S u, the analysis is (I + S K S) u = S d. The bound is for weights that vanish.
-        bound = 2 * scale * jnp.abs(projection.innovation - memory.z) + 1
+        bound = 2 * scale * jnp.abs(projection.innovation - z) + 1
         guess = jnp.clip(safe_divide(point.position, scale), -bound, bound)
         rhs = scale * projection.innovation - system(guess)
         size = jnp.linalg.norm(rhs)
-        target = memory.inner_tolerance * size
+        target = tolerance * size
         if projection.problem.is_gaussian:
             target = jnp.minimum(goal.gradient_norm / 2, target)
         inner = conjugate_gradient(
             system, rhs, target, goal.iterations, lambda r: projection.precondition(factors, r)
         )
         w = jnp.where(inner.curvature > 0, scale * (guess + inner.x), jnp.nan)
-        z = projection.multiply(w)
-        after = objective.at(w, z)
-
-        slack = _HARMLESS_RISE + epsilon(z) ** (2 / 3) * jnp.abs(point.cost)
-        rose = (after.cost > point.cost + slack) & (not projection.problem.is_gaussian)
-        after, z = select(rose, (point, memory.z), (after, z))
-
-        move = z - memory.z
+        slack = jnp.inf if projection.problem.is_gaussian else _HARMLESS_RISE
         fresh = jnp.where(memory.stale, inner.iterations, memory.fresh_iterations)
-        run = jnp.where(after.gradient @ move < 0, memory.run + 1, 0)
-        stale = inner.iterations > fresh + _SLOWING
-        tolerance = jnp.minimum(memory.inner_tolerance * jnp.where(rose, 0.1, 2), _INNER_TOLERANCE)
-        return Step(
-            after,
-            _Memory(z, move, run, factors, stale, fresh, tolerance),
-            log.waited(jnp.maximum(inner.iterations - 1, 0)).extended(after.cost, after.gradient),
-            after.gradient @ after.gradient,
-            jnp.array(jnp.inf, z.dtype),
+        return (
+            Trial(w, 0, slack + cost_rounding(point.cost)),
+            _Memory(z, run, factors, inner.iterations > fresh + _SLOWING, fresh, tolerance),
+            log.waited(jnp.maximum(inner.iterations - 1, 0)),
         )
 
-    def optimality(self, objective: _Dual, position: Array) -> Array:
-        return objective.at(position, objective.projection.multiply(position)).gradient
-
     def solve_tangent(
-        self, objective: _Dual, solution: Array, product: Product, rhs: Array
+        self, objective: _Dual, solution: Point, product: Product, rhs: Array, units: Array
     ) -> Array:
         projection = detached(objective.projection)
         if projection.matrix is not None:
-            return jnp.linalg.solve(jax.jacfwd(product)(solution), rhs)
-        scale = jnp.maximum(detached(objective.scale(projection.multiply(solution))), 1e-2)
+            return jnp.linalg.solve(jax.jacfwd(product)(solution.position), rhs)
+        scale = jnp.maximum(detached(objective.scale(solution.extra)), 1e-2)
         factors = projection.preconditioner(scale)
 
         def solver(scale: Array) -> Any:

@@ -13,12 +13,14 @@ from jax.flatten_util import ravel_pytree
 from vqc._pytree import PyTree, record, replace, static
 from vqc.analysis.ramp import Stage
 from vqc.analysis.windows import opened, with_model_errors
+from vqc.costs.mixture import robust_sd
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Select
 from vqc.costs.terms import Background, Cost, Term
 from vqc.costs.window import Window
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
+from vqc.minimisers.objective import Box, box_of
 
 _WILD = 20.0  # typical departures
 
@@ -138,6 +140,12 @@ class Problem:
     def moved(self, increment: Array) -> tuple[PyTree, PyTree]:
         return self.parts(ravel_pytree(self.background.state)[0] + increment)
 
+    def box(self, bounds: tuple[PyTree, PyTree]) -> Box | None:
+        """A minimiser's bounds on the state, as flat vectors. The model's errors have none."""
+        if self.is_weak and any(bound is not None for bound in bounds):
+            bounds = (bounds[0], None), (bounds[1], None)
+        return box_of(bounds, self.background.state)
+
     def state(self, increment: Array) -> PyTree:
         return self.moved(increment)[0]
 
@@ -172,7 +180,7 @@ class Problem:
         flags = []
         for term, own in zip(self.observations.values(), self.split(residual), strict=True):
             present = term.present.ravel()
-            typical = 1.4826 * jnp.nanmedian(jnp.where(present, jnp.abs(own), jnp.nan))
+            typical = robust_sd(jnp.where(present, own, jnp.nan))
             flags.append(present & (jnp.abs(own) <= _WILD * jnp.maximum(typical, 1)))
         return jnp.concatenate(flags)
 

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from vqc._pytree import PyTree, record
 from vqc.analysis.problem import Problem
 from vqc.costs.observations import Observations
 from vqc.minimisers.base import Log
 from vqc.minimisers.minimise import Result
+from vqc.minimisers.objective import Box
 
 
 @record
@@ -81,8 +83,11 @@ class Solved(NamedTuple):
     model_error_cost: Array | None = None
 
 
-def summarise(problem: Problem, solved: Solved) -> Analysis:
-    state, model_error = problem.moved(solved.increment)
+def summarise(problem: Problem, solved: Solved, box: Box | None = None) -> Analysis:
+    flat = ravel_pytree(problem.background.state)[0] + solved.increment
+    if box is not None:  # rounding must not carry the state past a bound
+        flat = jnp.where(flat < box[0], box[0], jnp.where(flat > box[1], box[1], flat))
+    state, model_error = problem.parts(flat)
     before, after = problem.seen(problem.no_increment), problem.seen(solved.increment)
     known = {name: term(after) for name, term in problem.observations.items()}
     known |= {name: term(state) for name, term in problem.others.items()}

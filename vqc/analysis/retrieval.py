@@ -1,19 +1,19 @@
 """1D-Var: many small analyses, one for each profile."""
 
-import enum
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import as_float, epsilon, safe_sqrt
-from vqc._batches import over_rows
 from vqc._pytree import PyTree, as_callable, compiled, record, replace
 from vqc.analysis.analyse import ramp_for, solve
 from vqc.analysis.problem import Problem
+from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import Observations
 from vqc.costs.penalties import Penalty
 from vqc.costs.terms import Background
@@ -22,28 +22,23 @@ from vqc.covariance.profiles import Profiles
 from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.cg import CG
+from vqc.minimisers.many import over_rows
 from vqc.minimisers.minimise import require_minimiser
-from vqc.minimisers.status import Outcome, Status
+from vqc.minimisers.status import Ending, Outcome, PublicStatus
+
+_HURRIED_ITERATIONS = 200
 
 
-class RetrievalStatus(enum.IntEnum):
+class RetrievalStatus(PublicStatus):
     """A minimiser's statuses, and two for a profile that was left at its background."""
 
-    CONVERGED = Status.CONVERGED
-    ITERATION_LIMIT = Status.ITERATION_LIMIT
-    STALLED = Status.STALLED
-    NOT_FINITE = Status.NOT_FINITE
-    NOT_A_MINIMUM = Status.NOT_A_MINIMUM
-    NO_CHANNELS = 10
-    NOT_DEFINITE = 11
-
-    @property
-    def advice(self) -> str:
-        own = {
-            "NO_CHANNELS": "Every channel is missing.",
-            "NOT_DEFINITE": "R is not positive definite for these channels. Recondition it.",
-        }
-        return own.get(self.name) or Status(self.value).advice
+    CONVERGED = Ending.CONVERGED
+    ITERATION_LIMIT = Ending.ITERATION_LIMIT
+    STALLED = Ending.STALLED
+    NOT_FINITE = Ending.NOT_FINITE
+    NOT_A_MINIMUM = Ending.NOT_A_MINIMUM
+    NO_CHANNELS = Ending.NO_CHANNELS
+    NOT_DEFINITE = Ending.NOT_DEFINITE
 
 
 @record
@@ -120,7 +115,9 @@ def retrieve(
     )
     sd = jnp.broadcast_to(errors.sd, values.shape)
     rows = values, jnp.broadcast_to(states, (count, size)), sd, jax.tree.map(jnp.asarray, inputs)
-    return over_rows(_retrieve_one, shared, rows, size * (size + channels))
+    patience = _HURRIED_ITERATIONS * (1 if penalty is None or penalty.convex else Ramp().stages)
+    hurried = replace(shared, minimiser=replace(shared.minimiser, pause=np.int32(patience)))
+    return over_rows(_retrieve_one, shared, rows, size * (size + channels), hurried)
 
 
 @record

@@ -14,6 +14,7 @@ from vqc.cli.analyse import analyse
 from vqc.cli.demo import demo
 from vqc.cli.desroziers import desroziers
 from vqc.cli.fit import fit
+from vqc.cli.flags import with_flags
 from vqc.cli.hardware import is_joined
 from vqc.cli.info import info
 from vqc.cli.recondition import recondition
@@ -81,7 +82,7 @@ def run(arguments: list[str]) -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr, flush=True)
+    print(f"Error: {with_flags(message)}", file=sys.stderr, flush=True)
     if is_joined() and status == 1:  # an orderly exit would wait for the process that was lost
         signals.leave(status)
     sys.exit(status)

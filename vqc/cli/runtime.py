@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from vqc.cli.flags import with_flags
+
 _MOST_ITEMS = 30
 
 
@@ -49,6 +51,8 @@ def working(message: str) -> Iterator[Callable[[str, int, int], None]]:
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:
     from vqc.io.writers import as_json
 
+    if "notes" in summary:
+        summary = {**summary, "notes": [with_flags(note) for note in summary["notes"]]}
     for note in summary.get("notes", []):
         print(f"Note: {note}", file=sys.stderr)
     summary = {**summary, "written": [str(path) for path in written if path]}

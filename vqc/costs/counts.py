@@ -1,11 +1,15 @@
 """Barwell's model of a histogram, and the two measures of its fit. Lengths are in bins."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from vqc._arrays import as_float, finite, is_traced, non_negative
 from vqc.costs.special import log, normal_tail_at
+from vqc.errors import InputError
 
 _FLOOR = 1e-15  # keeps the cost of an outlier finite when rho is 0
 
@@ -52,3 +56,38 @@ def squared_misfit(probability: Array, frequency: Array) -> Array:
 
 
 CRITERIA = {"likelihood": minus_s, "least-squares": squared_misfit}
+
+
+def cost_within(position: Array, counts: Array, span: Any, criterion: str) -> Array:
+    """Of one histogram at (mean, sd, rho), between two of its edges."""
+    index = jnp.arange(len(counts) + 1, dtype=counts.dtype)
+    inside = (index[:-1] >= span[0]) & (index[:-1] < span[1])
+    model = model_at(Parameters(*position), index, inside.sum(dtype=counts.dtype))
+    frequencies = counts / jnp.sum(jnp.where(inside, counts, 0))
+    return jnp.sum(jnp.where(inside, CRITERIA[criterion](model(*position), frequencies), 0))
+
+
+def barwell_cost(parameters: ArrayLike, counts: ArrayLike, edges: ArrayLike) -> Array:
+    """Minus Barwell's (1992) S, eq. 3.4, for one histogram: the cost of `vqc.fit_histograms`.
+
+    Args:
+        parameters: The mean, the sd and rho, which must not be negative.
+        edges: Evenly spaced.
+
+    >>> import vqc
+    >>> counts, edges = [9, 8, 9, 12, 69, 251, 393, 251, 69, 12, 9, 8, 9], jnp.arange(14)
+    >>> within = vqc.LBFGS(lower=jnp.array([0, 0.1, 0]))
+    >>> fit = vqc.minimise(barwell_cost, [6.0, 2.0, 0.5], counts, edges, minimiser=within)
+    >>> round(float(fit.state[0]), 2)
+    6.5
+    """
+    (mean, sd, rho), counts = as_float(parameters, "parameters"), non_negative(counts, "A count")
+    edges = finite(edges, "An edge")
+    if counts.ndim != 1 or edges.shape != (counts.size + 1,):
+        raise InputError(f"{counts.shape} counts need one more edge, not shape {edges.shape}.")
+    width = (edges[-1] - edges[0]) / counts.size
+    even = jnp.all(jnp.abs(jnp.diff(edges) - width) <= 1e-3 * width)
+    if not is_traced(even) and not even:
+        raise InputError("The edges must rise evenly.")
+    position = jnp.stack([(mean - edges[0]) / width, sd / width, rho])
+    return jnp.where(even, cost_within(position, counts, (0, counts.size), "likelihood"), jnp.nan)

@@ -33,7 +33,11 @@ def _factorised(
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     white = solve_triangular(factor, columns, lower=True)
     log_determinant = 2 * jnp.sum(jnp.log(jnp.diagonal(factor)[given:]))
-    return Terms(log_determinant, *_products(white[given:], white[given:], trends)), factor, white
+    return whitened_terms(log_determinant, white[given:], trends), factor, white
+
+
+def whitened_terms(log_determinant: Array, white: Array, trends: int) -> Terms:
+    return Terms(log_determinant, *_products(white, white, trends))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

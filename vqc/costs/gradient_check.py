@@ -1,7 +1,6 @@
 """The Taylor test."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,11 +10,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon
-from vqc._pytree import PyTree
+from vqc._pytree import PyTree, record, static
 from vqc.costs.terms import as_state
 
 
-@dataclass(frozen=True)
+@record
 class GradientCheck:
     """For each of the `steps` h, the `mismatch` |(f(x + h d) − f(x)) / (h ∇f·d) − 1|.
 
@@ -25,7 +24,7 @@ class GradientCheck:
     steps: np.ndarray
     mismatch: np.ndarray
     passed: bool
-    message: str
+    message: str = static()
 
     def __bool__(self) -> bool:
         return self.passed

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, finite, masked
+from vqc._arrays import checked, concrete, finite, is_traced, masked
 from vqc._batches import map_in_batches
 from vqc._devices import on_cpu, sharded
-from vqc._pytree import compiled, record
-from vqc.costs.gaussian import Terms, gaussian_terms
-from vqc.covariance.base import Covariance, require_covariance
+from vqc._pytree import compiled, record, static
+from vqc.costs.gaussian import Terms, gaussian_terms, whitened_terms
+from vqc.covariance.base import LARGEST_DENSE, Covariance, require_covariance
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.vecchia import Pattern, find_pattern
 from vqc.errors import InputError
-from vqc.spatial.neighbours import search_space
+from vqc.kernels.search import search_space
 
 BLOCK, NEIGHBOURS = 24, 40
 _COARSEST_BLOCKS = 8
@@ -32,6 +32,7 @@ class Sample:
     values: Array  # (groups, points, cases), with zero in the gaps
     present: Array  # (groups, points)
     trend: Array  # (points, columns)
+    complete: bool = static(default=False)  # known to have no gaps
 
     @classmethod
     def of(cls, departures: ArrayLike, trend: ArrayLike | None, apart: bool = False) -> "Sample":
@@ -50,7 +51,8 @@ class Sample:
         shared = not apart and gaps is not None and (gaps == gaps[0]).all()
         values = values.T[None] if shared else values[..., None]
         present = ~jnp.isnan(values[..., 0])
-        return cls(jnp.where(present[..., None], values, 0), present, columns.astype(values.dtype))
+        values, complete = jnp.where(present[..., None], values, 0), shared and not np.any(gaps)
+        return cls(values, present, columns.astype(values.dtype), bool(complete))
 
     @property
     def size(self) -> int:
@@ -74,6 +76,9 @@ def log_likelihood(
     covariance: Covariance, departures: ArrayLike, trend: ArrayLike | None = None
 ) -> Array:
     """log N(departures; 0, covariance), exactly. It is differentiable twice.
+
+    A covariance with structure, such as `Diagonal`, `Profiles` or a periodic `Spectral`, is never
+    made dense. Any other is, and may then have up to 8,192 points.
 
     Args:
         covariance: Of the departures: the background's and the observations' together.
@@ -108,7 +113,18 @@ def evaluate(covariance: Covariance, sample: Sample, pattern: Pattern | None) ->
             return jax.tree.map(lambda x: x[None], one(groups[0]))
         return map_in_batches(one, groups, 1)
 
-    if pattern is None:
+    def by_operator(group: Array) -> tuple[Terms, Array]:
+        present = sample.present[group]
+        own = covariance if sample.complete else covariance.restricted(present)
+        columns = jnp.where(present[:, None], jnp.hstack([sample.trend, sample.values[group]]), 0)
+        white = jax.vmap(own.whiten, 1, 1)(columns.astype(dtype))
+        return whitened_terms(own.log_determinant().astype(dtype), white, trends), jnp.sum(present)
+
+    # Gaps break most structures, and then the explicit matrix is quicker while it is allowed.
+    intact = sample.complete or covariance.is_diagonal or sample.size > LARGEST_DENSE
+    if pattern is None and covariance.is_structured and intact:
+        terms, counts = map_in_batches(by_operator, groups, 1)
+    elif pattern is None:
         terms, counts = terms_of(covariance.dense(), jnp.arange(sample.size), 0)
     else:
         given = pattern.neighbours.shape[1]
@@ -141,12 +157,14 @@ def _without_trend(terms: Terms, count: Array) -> Evaluation:
 
 
 def space_of(covariance: Covariance) -> np.ndarray | None:
-    """Coordinates in which nearer points are more correlated, if it has a kernel."""
+    """Coordinates in which nearer points are more correlated, if it has a kernel that is known."""
 
     def is_scattered(part: Any) -> bool:
         return isinstance(part, Scattered)
 
-    parts = filter(is_scattered, jax.tree.leaves(covariance, is_scattered))
+    parts = list(filter(is_scattered, jax.tree.leaves(covariance, is_scattered)))
+    if is_traced(parts):
+        return None
     spaces = [search_space(part.kernel, part.points) for part in parts]
     return np.hstack(spaces) if spaces else None
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete
+from vqc._arrays import checked, concrete, safe_divide
 from vqc._pytree import PyTree, assign, record, replace, static
+from vqc.costs.mixture import Mixture, squared
 from vqc.costs.operators import Operator, as_operator
 from vqc.costs.penalties import Gaussian, GrossError, Penalty
 from vqc.costs.terms import Term
-from vqc.costs.whole_profiles import WholeProfiles
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.profiles import Profiles, SelectedProfiles
 from vqc.errors import InputError
@@ -77,7 +77,7 @@ class Observations(Term):
         return isinstance(self.penalty, Gaussian)
 
     def prepared(self) -> "Observations":
-        """With R cut down to the values present, and factorised. What follows needs this."""
+        """With R cut down to the values present, and factorised once for use in a loop."""
         if self.factorised:
             return self
         covariance = self.covariance.restricted(self.present.ravel())
@@ -89,8 +89,8 @@ class Observations(Term):
 
     @property
     def failed_profiles(self) -> Array:
-        if isinstance(self.covariance, SelectedProfiles):
-            return jnp.sum(self.covariance.failed, dtype=jnp.int32)
+        if isinstance(covariance := self.prepared().covariance, SelectedProfiles):
+            return jnp.sum(covariance.failed, dtype=jnp.int32)
         return jnp.int32(0)
 
     def departures(self, state: PyTree) -> Array:
@@ -108,35 +108,58 @@ class Observations(Term):
 
     def residual(self, state: PyTree) -> Array:
         """The departures, whitened and flat."""
-        return self.covariance.whiten(self.departures(state).ravel())
+        term = self.prepared()
+        return term.covariance.whiten(term.departures(state).ravel())
 
     def penalties(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
         """Each observation's cost, were its variance `inflation` times as large."""
-        if whole := self._whole(residual, inflation):
-            return whole.penalties()
-        return self._apply(self.penalty, residual, inflation)
+        return self._apply(self.penalty, "cost", residual, inflation)
 
     def weights(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
         """The curvature that a Gaussian with the same slope would have (Lorenc 1992, eq. 33)."""
-        if whole := self._whole(residual, inflation):
-            return whole.weights() / inflation
-        return self._apply(self.penalty.weight, residual, inflation) / inflation
+        return self._apply(self.penalty.weight, "p_good", residual, inflation) / inflation
 
     def p_gross(self, residual: Array) -> Array:
-        if whole := self._whole(residual, 1.0):
-            return whole.p_gross()
-        return self._apply(self.penalty.p_gross, residual, 1.0)
+        return self._apply(self.penalty.p_gross, "p_gross", residual, 1.0)
 
-    def _whole(self, residual: Array, inflation: ArrayLike) -> WholeProfiles | None:
-        if isinstance(self.covariance, SelectedProfiles) and isinstance(self.penalty, GrossError):
-            return WholeProfiles(self.penalty, self.covariance, self.present, residual, inflation)
-        return None
+    def _apply(self, function: Any, of_profile: str, residual: Array, inflation: Any) -> Array:
+        """`function` of each departure or, for whole profiles, that part of their mixture."""
+        term = self.prepared()
+        errors, shape = term.covariance, self.values.shape
+        if isinstance(errors, SelectedProfiles) and isinstance(self.penalty, GrossError):
+            result = _by_profile(
+                self.penalty, errors, term.present, residual, inflation, of_profile
+            )
+        else:
+            sd = jnp.sqrt(errors.diagonal()).reshape(shape)
+            with jax.numpy_rank_promotion("allow"):  # a penalty's settings may be by channel
+                result = function(residual.reshape(shape) * sd, sd * jnp.sqrt(inflation))
+        return jnp.where(term.present, result, 0).ravel().astype(residual.dtype)
 
-    def _apply(self, function: Any, residual: Array, inflation: ArrayLike) -> Array:
-        sd = jnp.sqrt(self.covariance.diagonal()).reshape(self.values.shape)
-        with jax.numpy_rank_promotion("allow"):  # a penalty's settings may be by channel
-            result = function(residual.reshape(sd.shape) * sd, sd * jnp.sqrt(inflation))
-        return jnp.where(self.present, result, 0).ravel().astype(residual.dtype)
+
+def _by_profile(
+    penalty: GrossError,
+    errors: SelectedProfiles,
+    present: Array,
+    residual: Array,
+    inflation: Any,
+    part: str,
+) -> Array:
+    """Each channel takes an equal share of its profile's cost, and all of its verdict."""
+
+    def rows(values: Array) -> Array:
+        return jnp.broadcast_to(values, present.shape).reshape(errors.sd.shape)
+
+    count, probability = rows(present).sum(1, residual.dtype), rows(penalty.probability)
+    mixture = Mixture.of(
+        probability[:, 0],
+        jnp.sum(jnp.where(rows(present), jnp.log(rows(penalty.density)), 0), axis=1),
+        squared(residual.reshape(errors.sd.shape), probability).sum(axis=1) / inflation,
+        (errors.log_determinants() + count * jnp.log(inflation)) / 2,
+        count,
+    )
+    each = safe_divide(mixture.cost, count) if part == "cost" else getattr(mixture, part)
+    return jnp.repeat(each, errors.sd.shape[1]).reshape(present.shape)
 
 
 def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from vqc._arrays import checked, positive
 from vqc._pytree import assign, record
+from vqc.costs.mixture import Mixture, squared
 
 
 class Penalty:
@@ -70,24 +70,18 @@ class GrossError(Penalty):
         )
 
     def __call__(self, departure: Array, sd: Array) -> Array:
-        return -jnp.logaddexp(*self.log_densities(departure, sd))
+        return self.log_densities(departure, sd).cost
 
     def weight(self, departure: Array, sd: Array) -> Array:
-        good, gross = self.log_densities(departure, sd)
-        return jax.nn.sigmoid(good - gross)
+        return self.log_densities(departure, sd).p_good
 
     def p_gross(self, departure: Array, sd: Array) -> Array:
-        good, gross = self.log_densities(departure, sd)
-        return jax.nn.sigmoid(gross - good)
+        return self.log_densities(departure, sd).p_gross
 
-    def log_densities(self, departure: Array, sd: Array) -> tuple[Array, Array]:
+    def log_densities(self, departure: Array, sd: Array) -> Mixture:
         """The two parts of p(d), in logs: the Gaussian underflows on the plateau."""
-        possible = self.probability > 0
-        flat = jnp.log(jnp.where(possible, self.probability, 1) * self.density)
-        # Far out on the plateau, the square of a wild value would overflow.
-        reach = jnp.where(possible, 1e4, jnp.inf)
-        good = norm.logpdf(jnp.clip(departure / sd, -reach, reach)) - jnp.log(sd)
-        return jnp.log1p(-self.probability) + good, jnp.where(possible, flat, -jnp.inf)
+        squares = squared(departure / sd, self.probability)
+        return Mixture.of(self.probability, jnp.log(self.density), squares, jnp.log(sd))
 
 
 @record

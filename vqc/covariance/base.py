@@ -42,6 +42,12 @@ class Covariance:
     def is_diagonal(self) -> bool:
         return False
 
+    @property
+    def is_structured(self) -> bool:
+        """Whether it whitens, and gives its determinant, with no need of the explicit matrix."""
+        own = type(self).whiten, type(self).log_determinant
+        return self.is_diagonal or not {Covariance.whiten, Covariance.log_determinant} & {*own}
+
     def multiply(self, x: Array) -> Array:
         """C x."""
         raise self._cannot("multiply")
@@ -279,6 +285,10 @@ class Scaled(Covariance):
     def is_diagonal(self) -> bool:
         return self.covariance.is_diagonal
 
+    @property
+    def is_structured(self) -> bool:
+        return self.covariance.is_structured
+
     def multiply(self, x: Array) -> Array:
         return self.sd * self.covariance.multiply(self.sd * x)
 
@@ -304,6 +314,11 @@ class Scaled(Covariance):
 
     def prepared(self) -> Covariance:
         return replace(self, covariance=self.covariance.prepared())
+
+    def restricted(self, present: Array) -> Covariance:
+        if self.is_diagonal or self.size <= LARGEST_DENSE:
+            return super().restricted(present)
+        return Scaled(self.covariance.restricted(present), jnp.where(present, self.sd, 1))
 
     def fitted_to(self, size: int, what: str) -> Covariance:
         return replace(self, covariance=self.covariance.fitted_to(size, what))

@@ -187,6 +187,9 @@ class SelectedProfiles(Covariance):
         rows = x.reshape(self.sd.shape) / self.sd
         return (rows if self.whiteners is None else self.whiteners(rows)).ravel()
 
+    def log_determinant(self) -> Array:
+        return jnp.where(self.failed.any(), jnp.nan, jnp.sum(self.log_determinants()))
+
     def log_determinants(self) -> Array:
         """Of each profile's own matrix."""
         scaling = 2 * jnp.sum(jnp.log(self.sd), axis=1)

@@ -112,3 +112,20 @@ def _floored_jvp(
     slopes = jnp.where(across, (raised[:, None] - raised[None, :]) / gaps, ~low[:, None])
     rotated = slopes * (vectors.T @ change @ vectors) + jnp.diag(low.astype(matrix.dtype)) * rise
     return _floored(matrix, level), vectors @ rotated @ vectors.T
+
+
+def with_unit_diagonal(matrix: np.ndarray, condition: float | None, method: Method) -> np.ndarray:
+    """Rescale to correlations and recondition in turn, since each partly undoes the other."""
+    for _ in range(200):
+        matrix = correlation_of(matrix)
+        if condition is None or np.linalg.cond(matrix) <= condition * (1 + 1e-9):
+            break
+        matrix = np.asarray(recondition(matrix, condition, method))
+    return matrix
+
+
+def correlation_of(matrix: Any) -> np.ndarray:
+    """NaN where a variance is not positive."""
+    variances = np.diag(matrix)
+    sd = np.sqrt(np.where(variances > 0, variances, np.nan))
+    return np.asarray(matrix) / np.outer(sd, sd)

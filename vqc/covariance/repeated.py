@@ -77,5 +77,8 @@ class _Stacked(Covariance):
     def whiten(self, x: Array) -> Array:
         return jax.vmap(lambda row, y: row.whiten(y))(self.rows, x.reshape(self.count, -1)).ravel()
 
+    def log_determinant(self) -> Array:
+        return jnp.sum(jax.vmap(lambda row: row.log_determinant())(self.rows))
+
     def diagonal(self) -> Array:
         return jax.vmap(lambda row: row.diagonal())(self.rows).ravel()

@@ -11,7 +11,7 @@ from vqc.covariance.base import Covariance
 from vqc.covariance.vecchia import InverseFactor, Pattern, find_pattern, local_matrix
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, as_points
-from vqc.spatial.neighbours import search_space
+from vqc.kernels.search import search_space
 
 BLOCK_SIZE = 16
 

@@ -86,6 +86,10 @@ class Spectral(Covariance):
     def control_size(self) -> int:
         return math.prod(self.padded_shape)
 
+    @property
+    def is_structured(self) -> bool:
+        return self.shape == self.padded_shape
+
     def multiply(self, x: Array) -> Array:
         return self._filter(x.reshape(self.shape), self.spectrum)
 
@@ -93,12 +97,12 @@ class Spectral(Covariance):
         return self._filter(control.reshape(self.padded_shape), safe_sqrt(self.spectrum))
 
     def whiten(self, x: Array) -> Array:
-        if self.shape != self.padded_shape:
+        if not self.is_structured:
             return super().whiten(x)
         return self._filter(x.reshape(self.shape), self._positive_spectrum("whiten") ** -0.5)
 
     def log_determinant(self) -> Array:
-        if self.shape != self.padded_shape:
+        if not self.is_structured:
             return super().log_determinant()
         logs = jnp.log(self._positive_spectrum("give its log-determinant"))
         return self.size * self._mean_over_waves(logs)

@@ -16,7 +16,12 @@ from jax import Array
 from vqc._batches import map_in_batches
 from vqc._pytree import record
 from vqc.kernels.base import Kernel
-from vqc.spatial.neighbours import coarse_to_fine, nearest_to_groups, principal_axes, tiles
+from vqc.spatial.neighbours import (
+    coarse_to_fine,
+    nearest_to_groups,
+    principal_axes,
+)
+from vqc.spatial.tiles import repeating, tiles
 
 _BLOCKS_AT_ONCE = 32
 
@@ -43,7 +48,7 @@ def find_pattern(space: np.ndarray, block_size: int, neighbours: int) -> Pattern
         local = tiles(space[order[start:stop]], block_size)
         members = np.where(local < 0, -1, order[start:stop][local])
         order[start:stop] = members.ravel()[: stop - start]
-        positions = space[np.where(members < 0, members[:, :1], members)]
+        positions = space[repeating(members)]
         firsts = np.arange(start, stop, block_size)
         near = nearest_to_groups(space[order[:stop]], positions, neighbours, firsts)
         blocks.append(members)

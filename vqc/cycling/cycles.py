@@ -20,7 +20,8 @@ class Cycles(Outcome):
         omb: Observations minus that forecast, which has not seen them.
         terms: The cost of each, above its value for a perfect fit.
         count: The observations in the cost.
-        status: With an ensemble, converged only if every member has.
+        status: With an ensemble, converged only if every member has. `NO_DATA` throughout if
+            no cycle had an observation.
         spread: The ensemble's RMS sd at the window's end.
     """
 

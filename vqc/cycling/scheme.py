@@ -29,6 +29,7 @@ from vqc.cycling.hybrid import Hybrid, flattened
 from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.status import Status
 
 _BY_TIME = ("analysis", "forecast", "omb", "oma", "p_gross")
 _REPORTS = 20  # of progress
@@ -266,6 +267,9 @@ def _scan(
 @compiled
 def _finish(early: dict[str, PyTree] | None, parts: list[Cycles], count: int, times: int) -> Cycles:
     cycles = rows_of(_joined(*parts), slice(count))
+    # A gap is ordinary, but a run with nothing else is a free forecast.
+    unobserved = (jnp.sum(cycles.count) == 0) & cycles.converged
+    cycles = replace(cycles, status=jnp.where(unobserved, Status.NO_DATA.value, cycles.status))
     by_time = {name: getattr(cycles, name) for name in _BY_TIME}
     by_time = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_time)
     return replace(cycles, **rows_of(_joined(early, by_time) if early else by_time, slice(times)))

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
 from vqc._batches import map_in_batches
 from vqc._pytree import record, static
-from vqc.spatial.neighbours import tiles
+from vqc.spatial.neighbours import (
+    within_reach,
+)
+from vqc.spatial.tiles import repeating, tiles, untiled
 
 Shape = Literal["cressman", "barnes"]
 
@@ -43,32 +45,26 @@ def nearby_sums(
     influence: Influence, points: Array, stations: Array, rows: Array, counted: Array
 ) -> Array:
     """At each point, the weighted sum of each of `rows`, and last the plain sum of `counted`."""
-    known, tree = np.asarray(points), KDTree(np.asarray(stations))
-    groups = tiles(known, _TILE)
-    groups = np.where(groups < 0, groups[:, :1], groups)
+    groups = tiles(np.asarray(points), _TILE)
+    places = np.asarray(points)[repeating(groups)]
+    batches = np.split(places, range(_TILES_AT_ONCE, len(places), _TILES_AT_ONCE))
     table = jnp.pad(jnp.concatenate([stations.T, rows, counted[None]]), ((0, 0), (0, 1))).T
-    parts = []
-    for first in range(0, len(groups), _TILES_AT_ONCE):
-        members = known[groups[first : first + _TILES_AT_ONCE]]
-        owners, blocks = _blocks(tree, members, float(influence.radius))
+    parts, reached = [], within_reach(np.asarray(stations), batches, float(influence.radius))
+    for members, found in zip(batches, reached, strict=True):
+        owners, blocks = _blocks(found, len(stations))
         padded = np.resize(members, (_TILES_AT_ONCE, *members.shape[1:]))
         sums = jnp.zeros((_TILES_AT_ONCE, _TILE, len(rows) + 1), table.dtype)
         for batch in zip(owners, blocks, strict=True):
             sums = _add(influence, sums, padded, table, *batch)
         parts.append(sums)
-    places = np.empty(len(known), int)
-    places[groups.ravel()] = np.arange(groups.size)
-    return jnp.concatenate(parts).reshape(-1, len(rows) + 1)[places].T
+    return jnp.concatenate(parts).reshape(-1, len(rows) + 1)[untiled(groups)].T
 
 
-def _blocks(tree: KDTree, members: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+def _blocks(found: list[list[int]], blank: int) -> tuple[np.ndarray, np.ndarray]:
     """Batches of blocks of the stations that may reach each tile. The blank last station pads."""
-    centres = members.mean(axis=1)
-    reach = np.linalg.norm(members - centres[:, None], axis=-1).max(axis=1) + radius * (1 + 1e-6)
-    found = tree.query_ball_point(centres, reach, workers=-1, return_sorted=False)
     sizes = np.array([-(-len(each) // _TILE) for each in found])
     count = -(-sizes.sum() // _BLOCKS_AT_ONCE) * _BLOCKS_AT_ONCE
-    blocks = np.full(count * _TILE, tree.n, np.int32)
+    blocks = np.full(count * _TILE, blank, np.int32)
     for start, each in zip(_TILE * (np.cumsum(sizes) - sizes), found, strict=True):
         blocks[start : start + len(each)] = each
     owners = np.pad(np.repeat(np.arange(len(found)), sizes), (0, count - sizes.sum()))

@@ -10,12 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import cKDTree
 
 from vqc._batches import in_chunks, round_size
-from vqc.covariance.vecchia import gather, local_matrix
+from vqc.covariance.vecchia import gather
+from vqc.fields.box import evaluate, factorise
 from vqc.kernels.base import Kernel
-from vqc.spatial.neighbours import nearest_to_groups, principal_axes, search_space, tiles
+from vqc.kernels.search import search_space, search_spaces
+from vqc.spatial.neighbours import (
+    nearest_to_groups,
+    principal_axes,
+)
+from vqc.spatial.tiles import nearest_tile, repeating, tiles
 
 _GROUP = 16
 _NEIGHBOURS = 96
@@ -28,13 +33,8 @@ _FACTOR_COST = 100  # of one Cholesky factor, in targets
 
 def exact_sd(kernel: Kernel, points: Array, scale: Any, targets: Array) -> np.ndarray:
     """`scale` is one over the stations' sds, and zero for those that do not count."""
-    everyone = jnp.arange(len(points))
-    factor = _factor(kernel, points, scale, everyone)
-    return in_chunks(
-        lambda chunk: _sd(kernel, points, scale, everyone, factor, chunk),
-        np.asarray(targets),
-        min(len(targets), 1024),
-    )
+    box, rows = factorise(kernel, points, scale), min(len(targets), 1024)
+    return np.sqrt(in_chunks(lambda chunk: evaluate(box, chunk)[1], np.asarray(targets), rows))
 
 
 def local_sd(kernel: Kernel, points: Array, scale: Any, targets: Array) -> np.ndarray:
@@ -48,15 +48,9 @@ def local_sd(kernel: Kernel, points: Array, scale: Any, targets: Array) -> np.nd
         search_space(kernel, points)[:count], search_space(kernel, targets)
     )
     groups = tiles(stations, _GROUP)
-    groups = np.where(groups < 0, groups[:, :1], groups)
-    group_of = np.empty(len(stations), int)
-    group_of[groups] = np.arange(len(groups))[:, None]
-    # Far from a curved coast of stations an exact search is slow, and a near miss does as well.
-    owner = group_of[cKDTree(stations).query(places, eps=0.2, workers=-1)[1]]
-
-    owners, index = _chunks(owner)
+    owners, index = _chunks(nearest_tile(stations, groups, places))
     used, position = np.unique(owners, return_inverse=True)
-    near = nearest_to_groups(stations, stations[groups[used]], _NEIGHBOURS)
+    near = nearest_to_groups(stations, stations[repeating(groups[used])], _NEIGHBOURS)
     near = near[position]
     places = np.asarray(targets)
     sd = np.empty(len(places), places.dtype)
@@ -69,7 +63,7 @@ def local_sd(kernel: Kernel, points: Array, scale: Any, targets: Array) -> np.nd
 def _merged(kernel: Kernel, points: np.ndarray, scale: np.ndarray) -> tuple[Array, Array]:
     """One station for each of the largest cells across which the field varies far less than the
     observations' noise. Stations of no weight pad the result to a round size."""
-    (space,) = principal_axes(search_space(kernel, points))
+    (space,) = search_spaces(kernel, points)
     precision = scale**2
     sample = np.linspace(0, len(points) - 1, _SAMPLE).astype(int)
     for size in _CELL_SIZES:
@@ -107,24 +101,9 @@ def _chunks(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def _factor(kernel: Kernel, points: Array, scale: Array, near: Array) -> Array:
-    return jax.lax.linalg.cholesky(
-        local_matrix(kernel, points, near, scale, 1.0), symmetrize_input=False
-    )
-
-
-@jax.jit
-def _sd(
-    kernel: Kernel, points: Array, scale: Array, near: Array, factor: Array, targets: Array
-) -> Array:
-    seen = kernel.matrix(targets, points[near]) * gather(scale, near)[None, :]
-    explained = jax.scipy.linalg.solve_triangular(factor, seen.T, lower=True)
-    return jnp.sqrt(jnp.maximum(kernel.variance(targets) - jnp.sum(explained**2, axis=0), 0))
-
-
-@jax.jit
 def _local_sd(kernel: Kernel, points: Array, scale: Array, near: Array, targets: Array) -> Array:
     def one(row: tuple[Array, Array]) -> Array:
-        return _sd(kernel, points, scale, row[0], _factor(kernel, points, scale, row[0]), row[1])
+        box = factorise(kernel, points[row[0]], gather(scale, row[0]))
+        return jnp.sqrt(evaluate(box, row[1])[1])
 
     return jax.lax.map(one, (near, targets))

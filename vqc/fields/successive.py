@@ -14,8 +14,9 @@ from vqc._arrays import checked, concrete, non_negative, one_of, positive, safe_
 from vqc._pytree import assign, compiled, record, static
 from vqc.errors import InputError
 from vqc.fields.influence import Influence, Shape, nearby_sums
-from vqc.kernels.anisotropic import Anisotropic, east_and_north
+from vqc.kernels.anisotropic import Anisotropic
 from vqc.kernels.base import Gaussian, as_points
+from vqc.spatial.sphere import east_and_north
 
 Divisor = Literal["weights", "count"]
 

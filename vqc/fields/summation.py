@@ -15,7 +15,8 @@ from jax import Array
 from vqc._arrays import epsilon, safe_divide
 from vqc._batches import in_chunks
 from vqc.kernels.base import Gaussian, Kernel, squared_gaps
-from vqc.spatial.neighbours import principal_axes, search_space, tiles
+from vqc.kernels.search import search_spaces
+from vqc.spatial.tiles import repeating, tiles, untiled
 
 _SOURCE_TILE = 16
 _TILES_A_STEP = 16
@@ -43,9 +44,9 @@ class KernelSum:
     """
 
     def __init__(self, kernel: Kernel, targets: Array, sources: Array, tolerance: float) -> None:
-        self.kernel, self.tolerance, self.count = kernel, tolerance, len(targets)
+        self.kernel, self.tolerance = kernel, tolerance
         cutoff = _NEGLIGIBLE * tolerance
-        spaces = principal_axes(search_space(kernel, targets), search_space(kernel, sources))
+        spaces = search_spaces(kernel, targets, sources)
         size = _tile_size(kernel, np.asarray(targets), sources, cutoff)
         self.target_tiles, self.source_tiles = (
             tiles(spaces[0], size),
@@ -74,13 +75,11 @@ class KernelSum:
             self.plan,
             self.tiles_a_call,
         )
-        result = np.empty(self.count + 1, sums.dtype)
-        result[self.target_tiles] = sums
-        return result[:-1]
+        return sums.ravel()[untiled(self.target_tiles)]
 
 
 def _filled(values: Array | np.ndarray, index: np.ndarray) -> np.ndarray:
-    return np.asarray(values).take(np.where(index < 0, index[:, :1], index), axis=0)
+    return np.asarray(values).take(repeating(index), axis=0)
 
 
 def _tile_size(kernel: Kernel, targets: np.ndarray, sources: Array, cutoff: float) -> int:

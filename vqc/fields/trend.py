@@ -1,7 +1,10 @@
 """Trends that gross errors do not disturb. On the host."""
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from vqc.spatial.neighbours import (
+    nearest,
+)
 
 _NEIGHBOURS = 8
 _FEWEST_PAIRS = 20
@@ -14,7 +17,7 @@ def local_slope(points: np.ndarray, covariate: np.ndarray, values: np.ndarray) -
     whole network would confuse height with region: mountains may lie in the warm south.
     """
     count = min(_NEIGHBOURS + 1, len(points))
-    _, near = KDTree(points).query(points, list(range(1, count + 1)), workers=-1)
+    _, near = nearest(points, points, count)
     run = (covariate[near] - covariate[:, None]).ravel()
     rise = (values[near] - values[:, None]).ravel()
     run, rise = run[run != 0], rise[run != 0]

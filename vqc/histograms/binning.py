@@ -1,11 +1,11 @@
 """Histograms of raw values, each group with bins that suit it. On the host."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from vqc._pytree import record
 from vqc.errors import InputError
 
 _BINS_AN_SD = 5
@@ -16,7 +16,7 @@ _MOST_CELLS = 500_000_000
 _NUDGE = 1e-3  # of a bin: puts a value that rounding left just under an edge back on it
 
 
-@dataclass(frozen=True)
+@record
 class Bins:
     """For each group, `size` bins of one `width` from an `origin`.
 

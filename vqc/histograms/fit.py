@@ -11,14 +11,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import as_float, concrete, note_precision
+from vqc._batches import DEVICE_ENTRIES
+from vqc._devices import on_cpu
 from vqc._pytree import record
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
-from vqc.histograms.batches import fit_on_host, fit_traced
-from vqc.histograms.iteration import State
+from vqc.histograms.iteration import Fits, State
 from vqc.histograms.sensitivity import poisson_variances, response
 from vqc.histograms.settings import FitSettings, FitStatus
 from vqc.minimisers.implicit import spoiled
+from vqc.minimisers.many import solve_on_host, solve_traced
 from vqc.minimisers.status import Outcome
 
 _UNEVENNESS = 1e-3  # of a bin
@@ -118,12 +120,12 @@ def fit_histograms(
         dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
     )
     batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
-    options = settings, bool(adapt_range), bool(trace)
+    options = Fits(settings, bool(adapt_range), bool(trace))
     if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not _is_tracing():
         fit = _on_host(rows, origin.ravel(), width.ravel(), dtype, options, progress)
     else:
         rows = jnp.asarray(rows, dtype)
-        fit = _in_units(_traced(rows, *options), origin.ravel(), width.ravel(), jnp)
+        fit = _in_units(_traced(options, rows), origin.ravel(), width.ravel(), jnp)
     # Unlike asarray, device_put compiles nothing for a new shape.
     return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), fit))
 
@@ -174,24 +176,30 @@ def _on_host(
     origin: np.ndarray,
     width: np.ndarray,
     dtype: Any,
-    options: tuple[FitSettings, bool, bool],
+    options: Fits,
     progress: Callable[[int], object] | None,
 ) -> HistogramFit:
-    parts = {}
-
-    def keep(index: slice, state: State) -> None:
-        state = _with_variances(rows[index], state, options[0])
-        parts[index.start] = _in_units(state, origin[index], width[index], np)
+    def finish(index: slice, state: State) -> HistogramFit:
+        if np.fmin.reduce(rows[index], axis=None) < 0:
+            row, column = np.argwhere(rows[index] < 0)[0] + (index.start, 0)
+            raise InputError(
+                f"Counts must not be negative, but bin {column} of histogram {row} has "
+                f"{rows[row, column]:g}."
+            )
         if progress:
             progress(len(state.row))
+        state = _with_variances(rows[index], state, options.settings)
+        return _in_units(state, origin[index], width[index], np)
 
     if not len(rows):
         blank = _on_host(
             np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None
         )
         return jax.tree.map(lambda x: x[:0], blank)
-    fit_on_host(rows, dtype, *options, keep)
-    return jax.tree.map(lambda *x: np.concatenate(x), *(parts[first] for first in sorted(parts)))
+    # Whatever the number of histograms, the shapes are the same, and so is the compiled program.
+    entries, most = (2**20, 2**13) if on_cpu() else (DEVICE_ENTRIES // 4, 2**16)
+    size = int(np.clip(entries // rows.shape[1] // Fits.block * Fits.block, Fits.block, most))
+    return solve_on_host(options, rows, size, finish, dtype)
 
 
 def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
@@ -202,30 +210,28 @@ def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
     return state._replace(variances=variances.T)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
-def _traced(counts: Array, settings: FitSettings, adapt_range: bool, trace: bool) -> State:
-    return _with_variances(counts, fit_traced(counts, settings, adapt_range, trace), settings)
+@jax.custom_jvp
+def _traced(fits: Fits, counts: Array) -> State:
+    return _with_variances(counts, solve_traced(fits, counts), fits.settings)
 
 
 @_traced.defjvp
-def _traced_jvp(
-    settings: FitSettings, adapt_range: bool, trace: bool, counts: Any, changes: Any
-) -> tuple[State, State]:
+def _traced_jvp(primals: tuple[Fits, Array], changes: Any) -> tuple[State, State]:
     """Only the mean, the sd and rho have derivatives."""
-    state = _traced(*counts, settings, adapt_range, trace)
-    respond = jax.vmap(functools.partial(response, criterion=settings.criterion), (0, 1, 1))
-    slopes = respond(counts[0], state.position, state.span)
+    (fits, counts), state = primals, _traced(*primals)
+    respond = jax.vmap(functools.partial(response, criterion=fits.settings.criterion), (0, 1, 1))
+    slopes = respond(counts, state.position, state.span)
     converged = state.status == FitStatus.CONVERGED.value
     slopes = jnp.where(converged[:, None, None], slopes, 0)
     none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
-    moves = jnp.einsum("hpb,hb->ph", slopes, *changes)
+    moves = jnp.einsum("hpb,hb->ph", slopes, changes[1])
     return state, none._replace(position=spoiled(moves, converged[None]))
 
 
 def _in_units(state: State, origin: Any, width: Any, xp: Any) -> HistogramFit:
     dtype = state.total.dtype
     origin, width = origin.astype(dtype), width.astype(dtype)
-    fitted = state.status < FitStatus.EMPTY.value
+    fitted = state.has_values
 
     def converted(position: Any, span: Any) -> tuple[Any, ...]:
         """From arrays of shape (..., histograms), with the histograms first."""
@@ -247,7 +253,7 @@ def _in_units(state: State, origin: Any, width: Any, xp: Any) -> HistogramFit:
         high,
         state.total,
         xp.where(fitted, state.reduced_chi_square, xp.nan),
-        state.status,
+        FitStatus._of(state.status),
         state.iterations,
         None if record is None else Trace(*converted(record[:3], record[3:])),
     )

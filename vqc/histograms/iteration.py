@@ -3,23 +3,25 @@
 Every array has the histograms along its last axis. Lengths are in bins.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vqc._arrays import epsilon
-from vqc._pytree import select
+from vqc._pytree import record, select, static
 from vqc.costs.counts import CRITERIA, Parameters
 from vqc.histograms.first_guess import first_guess, row_sums
 from vqc.histograms.measure import Measure, Ranges, measure
-from vqc.histograms.settings import FitSettings, FitStatus
-from vqc.minimisers.driver import first_status
+from vqc.histograms.settings import FitSettings
+from vqc.minimisers.many import Batch
 from vqc.minimisers.newton import limited_newton_step
 from vqc.minimisers.small_systems import solve_if_definite
+from vqc.minimisers.status import Ending, first_status
 
-RUNNING = FitStatus.RUNNING.value
+RUNNING = Ending.RUNNING.value
 MOST_RANGES = 30
 
 _WORSENING = 1e-3  # of S
@@ -48,8 +50,36 @@ class State(NamedTuple):
     def bins(self) -> Array:
         return (self.span[1] - self.span[0]).astype(self.total.dtype)
 
+    @property
+    def has_values(self) -> Array:
+        judged = (self.status < Ending.EMPTY.value) & (self.status != Ending.NOT_FINITE.value)
+        return judged | (self.status == Ending.SINGULAR.value)
 
-def start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> State:
+
+@record
+class Fits(Batch):
+    """Barwell's fit, as a kind of problem for the shared runner."""
+
+    settings: FitSettings = static()
+    adapt_range: bool = static()
+    trace: bool = static()
+
+    axis: ClassVar[int] = -1
+    block = 128
+
+    def start(self, data: Array, rows: Array) -> State:
+        counts = jax.lax.dynamic_slice_in_dim(data, rows[0], len(rows))
+        return _start(counts, rows, self.settings, self.trace)
+
+    def step(self, data: Array, state: State) -> State:
+        return _step(data, state, self.settings, self.adapt_range)
+
+    def order(self, state: State, running: np.ndarray) -> np.ndarray:
+        widths = state.span[1, running] - state.span[0, running]
+        return running[np.argsort(widths)] if self.adapt_range else running
+
+
+def _start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> State:
     """`counts` has a row for each histogram. NaN at either end shortens its range."""
     index = jnp.arange(counts.shape[1], dtype=counts.dtype)[None]
     present = ~jnp.isnan(counts)
@@ -61,11 +91,11 @@ def start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> Sta
     counts = jnp.where(sound, counts, 0)
     total, position = row_sums(counts), jnp.stack(first_guess(counts, bins, settings.safeguards))
     status = first_status(
-        (broken, FitStatus.NOT_FINITE),
-        (total == 0, FitStatus.EMPTY),
-        (total < settings.min_count, FitStatus.TOO_FEW),
-        (row_sums((counts > 0).astype(counts.dtype)) < 2, FitStatus.TOO_NARROW),
-        (~jnp.isfinite(position.sum(axis=0)), FitStatus.NO_PEAK),
+        (broken, Ending.NOT_FINITE),
+        (total == 0, Ending.EMPTY),
+        (total < settings.min_count, Ending.TOO_FEW),
+        (row_sums((counts > 0).astype(counts.dtype)) < 2, Ending.TOO_NARROW),
+        (~jnp.isfinite(position.sum(axis=0)), Ending.NO_PEAK),
     )
     zero, unknown = 0 * low, jnp.full_like(total, jnp.nan)
     record = None
@@ -91,7 +121,7 @@ def start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> Sta
     )
 
 
-def step(counts: Array, state: State, settings: FitSettings, adapt_range: bool) -> State:
+def _step(counts: Array, state: State, settings: FitSettings, adapt_range: bool) -> State:
     """Those that have ended stay as they are."""
     running = state.status == RUNNING
     low, high = state.span
@@ -144,22 +174,22 @@ def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
     cost_settled = (gain <= settings.cost_tolerance * scale) & negligible
     last = state.steps + settings.safeguards >= settings.max_iterations
     status = first_status(
-        (state.total < max(settings.min_count, 1e-30), FitStatus.TOO_FEW),
-        (sd < _COLLAPSED, FitStatus.TOO_NARROW),
-        (rho > _ALL_GROSS, FitStatus.NO_PEAK),
-        (trusted & mean_settled & sd_settled & cost_settled, FitStatus.CONVERGED),
+        (state.total < max(settings.min_count, 1e-30), Ending.TOO_FEW),
+        (sd < _COLLAPSED, Ending.TOO_NARROW),
+        (rho > _ALL_GROSS, Ending.NO_PEAK),
+        (trusted & mean_settled & sd_settled & cost_settled, Ending.CONVERGED),
         (
             _near_edge(state, settings) & (state.steps > 0) & (not settings.safeguards),
-            FitStatus.NEAR_EDGE,
+            Ending.NEAR_EDGE,
         ),
-        (worsened, FitStatus.COST_WORSENED),
-        (~jnp.isfinite(proposal.end.sum() + cost), FitStatus.SINGULAR),
-        (last & ~(trusted & proposal.definite), FitStatus.ITERATION_LIMIT),
-        (last & ~mean_settled, FitStatus.MEAN_UNSETTLED),
-        (last & ~sd_settled, FitStatus.SD_UNSETTLED),
-        (last, FitStatus.COST_UNSETTLED),
+        (worsened, Ending.COST_WORSENED),
+        (~jnp.isfinite(proposal.end.sum() + cost), Ending.SINGULAR),
+        (last & ~(trusted & proposal.definite), Ending.ITERATION_LIMIT),
+        (last & ~mean_settled, Ending.MEAN_UNSETTLED),
+        (last & ~sd_settled, Ending.SD_UNSETTLED),
+        (last, Ending.COST_UNSETTLED),
     )
-    moves = (status == RUNNING) | ((status == FitStatus.CONVERGED.value) & settings.safeguards)
+    moves = (status == RUNNING) | ((status == Ending.CONVERGED.value) & settings.safeguards)
     target = jnp.where(retreat, (position + state.previous) / 2, proposal.end)
     stays = retreat | ~moves
     return state._replace(
@@ -186,11 +216,11 @@ def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
     peakless = (
         gain < _SIGNIFICANT_GAIN if settings.criterion == "likelihood" else state.position[2] > 20
     )
-    ended = (state.status >= 0) & (state.status < FitStatus.EMPTY.value)
+    ended = (state.status != RUNNING) & state.has_values
     fault = first_status(
-        (ended & peakless & (settings.min_count > 0), FitStatus.NO_PEAK),
-        (ended & (state.position[1] < _NARROWEST), FitStatus.TOO_NARROW),
-        (ended & _near_edge(state, settings), FitStatus.NEAR_EDGE),
+        (ended & peakless & (settings.min_count > 0), Ending.NO_PEAK),
+        (ended & (state.position[1] < _NARROWEST), Ending.TOO_NARROW),
+        (ended & _near_edge(state, settings), Ending.NEAR_EDGE),
     )
     hessian, unit = measured.hessian, jnp.eye(3, dtype=bins.dtype)
     variances = jnp.stack([_variance(hessian, unit, i) for i in range(3)])
@@ -221,14 +251,12 @@ def _next_range(state: State, settings: FitSettings, adapt_range: bool) -> State
         return state
     mean, sd, rho = state.position
     # After a failure, too wide a range is safer than too narrow a one.
-    safe = jnp.where(state.status == FitStatus.CONVERGED.value, sd, jnp.fmax(sd, state.previous[1]))
+    safe = jnp.where(state.status == Ending.CONVERGED.value, sd, jnp.fmax(sd, state.previous[1]))
     reach = settings.range_sds * safe
     span = jnp.stack([jnp.floor(mean - reach), jnp.ceil(mean + reach)])
     span = jnp.clip(span, state.limits[0], state.limits[1]).astype("int32")
     shrinkage = (span[1] - span[0]).astype(rho.dtype) / state.bins
-    again = (
-        ended & (state.status < FitStatus.EMPTY.value) & (shrinkage < 1) & (span[1] - span[0] > 2)
-    )
+    again = ended & state.has_values & (shrinkage < 1) & (span[1] - span[0] > 2)
     restarted = state._replace(
         status=jnp.int32(RUNNING),
         steps=0 * state.steps,

@@ -1,19 +1,18 @@
 """How a fit responds to its counts, by the implicit function theorem."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import masked
-from vqc.costs.counts import CRITERIA, Parameters, model_at
+from vqc.costs.counts import cost_within
 
 
 def response(counts: Array, position: Array, span: Array, criterion: str) -> Array:
     """The derivative of (mean, sd, rho) by each count of one histogram, its range held fixed."""
-    cost = functools.partial(_cost, _model(counts, position, span), span, criterion)
+    cost = functools.partial(cost_within, span=span, criterion=criterion)
     counts = jnp.nan_to_num(counts)
     hessian, mixed = jax.jacfwd(jax.grad(cost), (0, 1))(position, counts)
     free = jnp.array([True, True, position[2] > 0])
@@ -28,17 +27,3 @@ def poisson_variances(counts: Array, position: Array, span: Array, criterion: st
         return response(*row, criterion) ** 2 @ jnp.nan_to_num(row[0])
 
     return jax.lax.map(one, (counts, position, span), batch_size=64)
-
-
-def _model(counts: Array, position: Array, span: Array) -> Callable[..., Array]:
-    edges = jnp.arange(len(counts) + 1, dtype=counts.dtype)
-    return model_at(Parameters(*position), edges, (span[1] - span[0]).astype(counts.dtype))
-
-
-def _cost(
-    model: Callable[..., Array], span: Array, criterion: str, position: Array, counts: Array
-) -> Array:
-    index = jnp.arange(len(counts))
-    inside = (index >= span[0]) & (index < span[1])
-    frequencies = counts / jnp.sum(jnp.where(inside, counts, 0))
-    return jnp.sum(jnp.where(inside, CRITERIA[criterion](model(*position), frequencies), 0))

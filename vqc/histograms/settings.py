@@ -1,10 +1,10 @@
 """How a histogram is fitted, and how the fit can end."""
 
-import enum
 from dataclasses import dataclass
 from typing import Literal
 
 from vqc.errors import InputError
+from vqc.minimisers.status import PublicStatus
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class FitSettings:
 BARWELL = FitSettings(max_iterations=10, step_limits=(0.2, 0.3, 0.5), min_count=0, safeguards=False)
 
 
-class FitStatus(enum.IntEnum):
+class FitStatus(PublicStatus):
     """The outcome of one fit. From `EMPTY` on, there are no values."""
 
     RUNNING = -1
@@ -72,23 +72,6 @@ class FitStatus(enum.IntEnum):
     @property
     def advice(self) -> str:
         """What happened, and what to try."""
-        return _ADVICE[self]
-
-
-_MORE = "at the iteration limit. Raise max_iterations."
-_ADVICE = {
-    FitStatus.RUNNING: "The fit has not ended.",
-    FitStatus.CONVERGED: "Converged.",
-    FitStatus.ITERATION_LIMIT: f"The fit was still far from a maximum {_MORE}",
-    FitStatus.MEAN_UNSETTLED: f"The mean was still changing {_MORE}",
-    FitStatus.SD_UNSETTLED: f"The sd was still changing {_MORE}",
-    FitStatus.COST_UNSETTLED: f"S was still changing {_MORE}",
-    FitStatus.NEAR_EDGE: "The peak is too near an end of the range. Widen the range.",
-    FitStatus.COST_WORSENED: "A step made the fit worse. Look at the histogram's shape.",
-    FitStatus.SINGULAR: "Newton's equations had no solution. Look at the histogram's shape.",
-    FitStatus.EMPTY: "There are no data in the range.",
-    FitStatus.TOO_FEW: "There are too few data in the range. Use larger groups.",
-    FitStatus.TOO_NARROW: "The peak is narrower than a bin. Use finer bins, if the data have them.",
-    FitStatus.NO_PEAK: "No peak stands out from a flat distribution. Widen the range, or add data.",
-    FitStatus.NOT_FINITE: "A count within the range is missing, infinite or negative.",
-}
+        if self is FitStatus.NOT_FINITE:
+            return "A count within the range is missing, infinite or negative."
+        return super().advice

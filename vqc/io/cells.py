@@ -72,7 +72,7 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
             cell = str(column[bad].iloc[0])[:40]
             raise InputError(
                 f"{place(table, bad.idxmax())}: {cell!r} in column {name!r} is not a number. "
-                f"Correct it, or if it means missing, pass --missing {cell!r}."
+                f"Correct it, or if it means missing, pass `missing=[{cell!r}]`."
             )
         column = parsed
     return column.to_numpy(np.float64, na_value=np.nan)

@@ -89,8 +89,8 @@ def require(table: pd.DataFrame, *names: str) -> None:
     for name in names:
         if name not in table:
             raise InputError(
-                f"no single column is recognised as {name!r}. Name it with --column {name}=NAME. "
-                f"The columns are {listed(table)}."
+                f"no single column is recognised as {name!r}. Name it with "
+                f"`columns={{{name!r}: NAME}}`. The columns are {listed(table)}."
             )
 
 

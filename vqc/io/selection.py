@@ -24,7 +24,7 @@ def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -
     keep = np.ones(len(table), bool)
     if used_only:
         if "used" not in table:
-            raise InputError("it does not say which rows were used, so --used-only cannot apply.")
+            raise InputError("it does not say which rows were used, so `used_only` cannot apply.")
         keep &= table["used"].to_numpy(bool)
         if not keep.any():
             raise NothingSelected(f"none of its {len(table)} rows was used.")
@@ -33,7 +33,7 @@ def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -
         if not (keep & meets).any():
             present = table[name][keep].dropna().drop_duplicates().sort_values()
             raise NothingSelected(
-                f"no row is left by --where {condition}. {name} holds "
+                f"no row is left by `where={condition!r}`. {name} holds "
                 f"{columns.listed(present, 12) or 'nothing'}."
             )
         keep &= meets
@@ -44,7 +44,7 @@ def _meets(table: pd.DataFrame, condition: str) -> tuple[str, np.ndarray]:
     match = _CONDITION.fullmatch(condition)
     if not match or not match[3].strip():
         raise InputError(
-            f"cannot read --where {condition!r}. Write COLUMN=VALUE, COLUMN=A,B, COLUMN!=VALUE, "
+            f"cannot read `where={condition!r}`. Write COLUMN=VALUE, COLUMN=A,B, COLUMN!=VALUE, "
             "or 'COLUMN<VALUE' in quotes."
         )
     name, sign, text = columns.find(table, match[1].strip()), match[2], match[3].strip()
@@ -93,4 +93,4 @@ def _typed(text: str, column: pd.Series, name: str) -> Any:
     except ValueError:
         pass
     expected = {"M": "a time such as 2024-03-18T12:00", "b": "true or false"}.get(kind, "a number")
-    raise InputError(f"--where compares {name} with {text!r}, but it needs {expected}.")
+    raise InputError(f"`where` compares {name} with {text!r}, but it needs {expected}.")

@@ -168,7 +168,7 @@ def _read_workbook(data: bytes, text: Any, sheet: str | None) -> pd.DataFrame:
         except InputError as error:
             failure = InputError(f"sheet {name!r}: {error}")
     if len(tables) > 1:
-        raise InputError(f"several sheets hold tables: {listed(tables)}. Choose one with --sheet.")
+        raise InputError(f"several sheets hold tables: {listed(tables)}. Choose one with `sheet`.")
     if not tables:
         raise failure
     name, table = tables.popitem()

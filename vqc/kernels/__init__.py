@@ -1,6 +1,6 @@
 """Covariance functions of two points, which combine with `+` and `*`."""
 
-from vqc.kernels.anisotropic import Anisotropic, on_sphere
+from vqc.kernels.anisotropic import Anisotropic
 from vqc.kernels.base import (
     SOAR,
     Constant,
@@ -12,6 +12,7 @@ from vqc.kernels.base import (
     Matern52,
 )
 from vqc.kernels.wind import SharedError, Wind, wind_points
+from vqc.spatial.sphere import on_sphere
 
 __all__ = [
     "SOAR",

@@ -1,42 +1,15 @@
-"""Positions on the sphere, and kernels stretched along a bearing."""
+"""Kernels stretched along a bearing."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, finite, positive
+from vqc._arrays import finite, positive
 from vqc._pytree import assign, record
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel
-
-EARTH_RADIUS_KM = 6371.0
-
-
-def on_sphere(lat: ArrayLike, lon: ArrayLike, radius: float = EARTH_RADIUS_KM) -> Array:
-    """Three Cartesian coordinates for each position in degrees; in km by default.
-
-    Distances between them are chords. Unlike great-circle distances, chords keep every kernel
-    positive definite, and they know no date line or pole.
-    """
-    lat = checked(lat, "Latitude", "between −90 and 90", lambda x: np.abs(x) <= 90)
-    return radius * _unit_vectors(lat, finite(lon, "Longitude"))
-
-
-@jax.jit
-def _unit_vectors(lat: Array, lon: Array) -> Array:
-    lat, lon = jnp.broadcast_arrays(jnp.radians(lat), jnp.radians(lon))
-    return jnp.stack([jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1)
-
-
-def east_and_north(point: Array) -> Array:
-    """Two unit vectors, at a point on a plane or from `on_sphere`. At a pole, any two will do."""
-    if len(point) == 2:
-        return jnp.eye(2, dtype=point.dtype)
-    x, y = jnp.where(jnp.any(point[:2] != 0), point[:2], 1)
-    east = jnp.stack([-y, x, 0 * x]) / jnp.hypot(x, y)
-    return jnp.stack([east, jnp.cross(point / jnp.linalg.norm(point), east)])
+from vqc.spatial.sphere import unit_vectors
 
 
 @record
@@ -88,7 +61,7 @@ class Anisotropic(Kernel):
             east, north = jnp.eye(2, dtype=point.dtype)
         else:
             lat, lon = self.origin
-            east, north = _unit_vectors(0 * lat, lon + 90), _unit_vectors(lat + 90, lon)
+            east, north = unit_vectors(0 * lat, lon + 90), unit_vectors(lat + 90, lon)
         if point.shape[0] < (used := east.shape[0]):
             raise InputError(f"This anisotropic kernel needs points with {used} coordinates.")
         sin, cos = jnp.sin(jnp.radians(self.bearing)), jnp.cos(jnp.radians(self.bearing))

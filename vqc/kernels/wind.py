@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from vqc._arrays import concrete, finite, non_negative, positive
 from vqc._pytree import assign, record
 from vqc.errors import InputError
-from vqc.kernels.anisotropic import east_and_north
 from vqc.kernels.base import Kernel, Matern12
+from vqc.spatial.sphere import east_and_north
 
 # A wind point is an event (position, height, time), its source, and a direction (east, north).
 TIME, SOURCE, DIRECTION = -4, -3, slice(-2, None)

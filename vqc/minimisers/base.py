@@ -1,45 +1,18 @@
 """What a minimiser is given, and what it must provide."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import checked, epsilon
-from vqc._pytree import PyTree, record, replace, static
+from vqc._arrays import checked, concrete, epsilon, norm
+from vqc._backend import put, xp
+from vqc._pytree import record, replace, static
 from vqc.errors import InputError
 from vqc.minimisers.linear import Product, solve_definite
-
-
-class Point(NamedTuple):
-    position: Array
-    cost: Array
-    gradient: Array
-
-
-@dataclass(frozen=True)
-class Objective:
-    """A cost as a function of one flat vector."""
-
-    function: Callable[[Array], Array]
-    unravel: Callable[[Array], PyTree] = lambda position: position
-    gauss_newton: Callable[[Array], Product] | None = None
-    quadratic: bool = False
-
-    def __call__(self, position: Array) -> Array:
-        return self.function(position).astype(position.dtype)
-
-    def at(self, position: Array) -> Point:
-        return Point(position, *jax.value_and_grad(self)(position))
-
-    def curvature(self, position: Array) -> Product:
-        """Multiplication by the Hessian, or by its Gauss-Newton part where that is known."""
-        if self.gauss_newton is not None:
-            return self.gauss_newton(position)
-        return jax.linearize(jax.grad(self), position)[1]
+from vqc.minimisers.objective import Point
 
 
 @record
@@ -52,47 +25,53 @@ class History:
 
 @record
 class Log:
-    """The count of iterations, and their history if it is kept."""
+    """The count of iterations, and their history and positions if those are kept."""
 
     iterations: Array
     history: History | None
+    path: Array | None = None
 
-    def amended(self, cost: Array, gradient: Array) -> "Log":
+    def amended(self, cost: Array, gradient: Array, position: Array | None = None) -> "Log":
         """With other values for the latest iteration."""
-        if self.history is None:
-            return self
-        entry = History(cost, jnp.linalg.norm(gradient))
-        history = jax.tree.map(lambda a, b: a.at[self.iterations].set(b), self.history, entry)
-        return replace(self, history=history)
+
+        history, path, entry = self.history, self.path, History(cost, norm(gradient))
+        history = history and jax.tree.map(lambda a, b: put(a, self.iterations, b), history, entry)
+        if path is not None and position is not None:
+            path = put(path, self.iterations, position)
+        return Log(self.iterations, history, path)
 
     def waited(self, count: Array) -> "Log":
         """After some inner iterations, during which the point stood still."""
 
         def held(values: Array) -> Array:
-            since = jnp.arange(len(values)) - self.iterations
-            return jnp.where((since > 0) & (since <= count), values[self.iterations], values)
+            since = xp.arange(len(values)) - self.iterations
+            return xp.where((since > 0) & (since <= count), values[self.iterations], values)
 
-        return Log(self.iterations + count, jax.tree.map(held, self.history))
+        return Log(self.iterations + count, jax.tree.map(held, self.history), self.path)
 
     def extended(self, cost: Array, gradient: Array) -> "Log":
         return replace(self, iterations=self.iterations + 1).amended(cost, gradient)
 
 
 class Goal(NamedTuple):
-    """What the driver still asks for, so that inner loops do no more."""
+    """What the driver still asks for, so that inner loops do no more, and in what units."""
 
     gradient_norm: Array
     iterations: Array
+    units: Any  # a step of this size in any one parameter changes the cost about equally
 
 
-class Step(NamedTuple):
-    point: Point
-    memory: Any
-    log: Log
-    # The fall in cost and the move that the method's model of the cost called for, before any
-    # line search. They tell a minimum lost in rounding from a failure.
-    promise: Array
-    distance: Array
+class Trial(NamedTuple):
+    """Where a method would go next, and how the driver may amend that."""
+
+    end: Array
+    longest: Any = 1.0  # the line search's limit, as a multiple of the step; 0 for no search
+    allowance: Any = 0.0  # with no search, the rise in cost beyond which the step is refused
+    thorough: Any = False  # go on past an inflection, for as long as the cost slopes down
+
+
+def finest_tolerance(position: Array) -> float:
+    return epsilon(position) ** 0.75
 
 
 @record
@@ -100,41 +79,55 @@ class Minimiser:
     """Settings of a method. The driver runs it.
 
     Args:
-        tolerance: The factor by which the gradient must fall. The default is near the limit of
-            the precision: 2e-12 in float64, 6e-6 in float32.
+        tolerance: The factor by which the gradient must fall, and the share of the cost that may
+            be left to gain. The default is near the limit of the precision: 2e-12 in float64.
         max_iterations: The most iterations allowed.
     """
 
     _: KW_ONLY
     tolerance: float | None = None
     max_iterations: int = static(default=2000)
+    # An earlier limit on the iterations, which callers inside vqc can change without compiling.
+    pause: Any = field(default=None, init=False, repr=False)
 
     patience: ClassVar[int] = 3  # steps without progress before it is taken to have stopped
+    needs_units: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
             checked(self.tolerance, "tolerance", "in [0, 1)", lambda x: (x >= 0) & (x < 1))
         if self.max_iterations < 1:
             raise InputError(f"max_iterations must be at least 1, not {self.max_iterations}.")
+        if all(bound is not None for bound in self.bounds):
+            lower, upper = (concrete(ravel_pytree(bound)[0]) for bound in self.bounds)
+            if lower is None or upper is None:
+                return
+            comparable = lower.size == upper.size or 1 in (lower.size, upper.size)
+            if comparable and not (lower <= upper).all():
+                raise InputError("A lower bound is above its upper bound.")
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        return getattr(self, "lower", None), getattr(self, "upper", None)
 
     def default_tolerance(self, position: Array) -> float:
-        return epsilon(position) ** 0.75
+        return finest_tolerance(position)
 
-    def start(self, objective: Any, position: Array) -> tuple[Point, Any]:
-        """The first point, and the method's empty memory."""
-        return objective.at(position), None
+    def needs_survey(self, objective: Any) -> bool:
+        """False for a method that has a whitened cost's curvature itself. It compiles sooner."""
+        return True
 
-    def step(self, objective: Any, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
+    def start(self, objective: Any, position: Array) -> Any:
+        """The method's empty memory."""
+
+    def propose(
+        self, objective: Any, point: Point, memory: Any, log: Log, goal: Goal
+    ) -> tuple[Trial, Any, Log]:
+        """The next step, the memory after it, and the log of any inner iterations but the last."""
         raise TypeError("Choose a minimiser, such as vqc.LBFGS(), vqc.CG() or vqc.Newton().")
 
-    def is_minimum(self, objective: Any, point: Point) -> Array:
-        """False if a point of zero gradient is known not to be a minimum."""
-        return jnp.array(True)
-
-    def optimality(self, objective: Any, position: Array) -> Array:
-        """A function that is zero at the solution."""
-        return jax.grad(objective)(position)
-
-    def solve_tangent(self, objective: Any, solution: Array, product: Product, rhs: Array) -> Array:
-        """Invert the derivative of `optimality`."""
-        return solve_definite(product, rhs)
+    def solve_tangent(
+        self, objective: Any, solution: Point, product: Product, rhs: Array, units: Array
+    ) -> Array:
+        """Invert the derivative of the objective's `optimality`."""
+        return units * solve_definite(lambda vector: units * product(units * vector), units * rhs)

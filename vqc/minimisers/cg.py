@@ -1,19 +1,21 @@
 """Conjugate gradients inside Gauss-Newton outer loops."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._pytree import PyTree, assign, record, static
-from vqc.minimisers.base import Goal, Log, Minimiser, Objective, Point, Step
-from vqc.minimisers.line_search import backtrack, steepest_step
+from vqc._arrays import norm
+from vqc._pytree import PyTree, as_callable, assign, record, replace, static
+from vqc.minimisers.base import Goal, Log, Minimiser, Trial
+from vqc.minimisers.line_search import FAR, steepest_step
 from vqc.minimisers.linear import Product, conjugate_gradient, solve_definite
+from vqc.minimisers.objective import Objective, Point
 
 _LOOSEST_INNER_TOLERANCE = 0.1
+_NUDGE = 1e-2  # in sds of the background
 
 
 @record
@@ -33,43 +35,59 @@ class CG(Minimiser):
     preconditioner: Callable[[PyTree], PyTree] | None = None
     max_inner_iterations: int | None = static(default=None)
 
+    needs_units: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.preconditioner is not None and jax.tree_util.all_leaves([self.preconditioner]):
-            assign(self, preconditioner=jax.tree_util.Partial(self.preconditioner))
+        if self.preconditioner is not None:
+            assign(self, preconditioner=as_callable(self.preconditioner, "The preconditioner"))
 
-    def start(self, objective: Objective, position: Array) -> tuple[Point, Any]:
-        inner_tolerance = 0 if objective.quadratic else _LOOSEST_INNER_TOLERANCE
-        return objective.at(position), jnp.array(inner_tolerance, position.dtype)
+    def needs_survey(self, objective: Objective) -> bool:
+        return not (objective.whitened and (objective.quadratic or self.tolerance is not None))
 
-    def step(self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
-        position, cost, gradient = point
-        size = jnp.linalg.norm(gradient)
-        curvature = objective.curvature(position)
-        target = jnp.minimum(jnp.maximum(memory * size, goal.gradient_norm / 2), size / 2)
+    def start(self, objective: Objective, position: Array) -> Any:
+        """The gradient that the last model forecast, and the norm of the one it began with."""
+        return jnp.zeros_like(position), jnp.zeros((), position.dtype)
+
+    def propose(
+        self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal
+    ) -> tuple[Trial, Any, Log]:
+        gradient, free = objective.slope(point), objective.free(point)
+        size, curvature = norm(gradient), objective.curvature(point.position)
+        # Eisenstat and Walker's rule: solve this model as closely as the last one was right.
+        closeness = jnp.fmin(norm(gradient - memory[0]) / memory[1], _LOOSEST_INNER_TOLERANCE)
+        closeness = jnp.where(objective.quadratic & (memory[1] == 0), 0, closeness)
+        target = jnp.minimum(jnp.maximum(closeness * size, goal.gradient_norm / 2), size / 2)
+        precondition = self._precondition(objective) or (lambda r: goal.units * (goal.units * r))
 
         def note(log: Log, move: Array, residual: Array) -> Log:
-            return log.extended(cost + move @ (gradient - residual) / 2, residual)
+            return log.extended(point.cost + move @ (gradient - residual) / 2, residual)
 
-        limit = jnp.minimum(goal.iterations, self.max_inner_iterations or self.max_iterations)
         inner = conjugate_gradient(
-            curvature, -gradient, target, limit, self._precondition(objective), note, log
+            lambda vector: jnp.where(free, curvature(vector), 0),
+            -gradient,
+            target,
+            jnp.minimum(goal.iterations, self.max_inner_iterations or self.max_iterations),
+            lambda residual: jnp.where(free, precondition(residual), 0),
+            note,
+            log,
         )
-        direction = jnp.where(jnp.any(inner.x != 0), inner.x, steepest_step(point, inner.curvature))
-        after = backtrack(objective, point, position + direction)
-        # Eisenstat and Walker's rule: solve the next model as closely as this one was right.
-        mismatch = jnp.linalg.norm(after.gradient + inner.residual) / size
-        return Step(
-            after,
-            jnp.minimum(mismatch, _LOOSEST_INNER_TOLERANCE),
-            inner.notes.amended(after.cost, after.gradient),
-            jnp.abs(gradient @ direction),
-            jnp.linalg.norm(direction),
+        found = jnp.any(inner.x != 0)
+        step = jnp.where(found, inner.x, steepest_step(point.cost, gradient, goal.units, 1))
+        # With no gradient at all, this may be a maximum: a small step to one side will tell.
+        step = jnp.where(size == 0, _NUDGE * jnp.cos(jnp.arange(step.size, dtype=step.dtype)), step)
+        longest = jnp.where(size == 0, 0, jnp.where(inner.curvature > 0, 1, FAR))
+        trial = Trial(point.position + step, longest)
+        log = replace(
+            inner.notes, iterations=jnp.maximum(inner.notes.iterations - 1, log.iterations)
         )
+        return trial, (-inner.residual, size), log
 
     def solve_tangent(
-        self, objective: Objective, solution: Array, product: Product, rhs: Array
+        self, objective: Objective, solution: Point, product: Product, rhs: Array, units: Array
     ) -> Array:
+        if self.preconditioner is None:
+            return super().solve_tangent(objective, solution, product, rhs, units)
         return solve_definite(product, rhs, self._precondition(objective))
 
     def _precondition(self, objective: Objective) -> Product | None:

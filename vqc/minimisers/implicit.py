@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vqc._pytree import detached
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.driver import Descent
 from vqc.minimisers.linear import Product
@@ -18,15 +19,16 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
     No iterate is stored. The theorem does not hold short of a minimum, so there the derivative
     is NaN.
     """
-    solution = jax.lax.stop_gradient(descent.point.position)
+    solution, units = detached((descent.point, descent.units))
     converged = descent.status == Status.CONVERGED.value
 
     def solve_tangent(product: Product, rhs: Array) -> Array:
-        return spoiled(minimiser.solve_tangent(objective, solution, product, rhs), converged)
+        own = jnp.where(objective.free(solution), units, 1)
+        return spoiled(minimiser.solve_tangent(objective, solution, product, rhs, own), converged)
 
     return jax.lax.custom_root(
-        lambda position: minimiser.optimality(objective, position),
-        solution,
+        lambda position: objective.optimality(position, solution),
+        solution.position,
         lambda _, found: found,
         solve_tangent,
     )

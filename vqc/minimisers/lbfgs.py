@@ -1,74 +1,78 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS (Nocedal and Wright 2006, algorithm 7.4), within bounds."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
 from jax import Array
 
-from vqc._pytree import record, select, static
-from vqc.minimisers.base import Goal, Log, Minimiser, Objective, Point, Step
-from vqc.minimisers.line_search import steepest_step, unit
+from vqc._arrays import norm, safe_divide
+from vqc._backend import fori_loop, put, xp
+from vqc._pytree import PyTree, record, static
+from vqc.minimisers.base import Goal, Log, Minimiser, Trial
+from vqc.minimisers.line_search import FAR, steepest_step
+from vqc.minimisers.objective import Objective, Point
+
+
+class _Memory(NamedTuple):
+    position: Array  # where the last step began, and the gradient there
+    gradient: Array
+    moves: Array  # recent steps and the changes of gradient over them, in a ring
+    changes: Array
+    weights: Array
+    steps: Array  # how many the ring has been given
 
 
 @record
 class LBFGS(Minimiser):
-    """optax's L-BFGS and zoom line search.
+    """L-BFGS, with the parameters rescaled if their units are mixed.
+
+    Bounds are each a number, or a pytree like the state.
 
     Args:
         memory: How many recent steps model the Hessian.
+        lower: Lower bounds.
+        upper: Upper bounds.
     """
 
     memory: int = static(default=10)
+    lower: PyTree = None
+    upper: PyTree = None
 
     patience: ClassVar[int] = 20  # its gradient does not fall steadily
+    needs_units: ClassVar[bool] = True
 
-    def start(self, objective: Objective, position: Array) -> tuple[Point, Any]:
-        point = objective.at(position)
-        # optax's first step has length 1, in whatever units; the curvature gives a natural one.
-        along = unit(point.gradient)
-        first = steepest_step(point, along @ objective.curvature(position)(along))
-        scale = jnp.linalg.norm(first) / jnp.linalg.norm(point.gradient)
-        return point, (optax.scale_by_lbfgs(self.memory).init(position), scale)
+    def start(self, objective: Objective, position: Array) -> _Memory:
+        ring = xp.zeros((self.memory, position.size), position.dtype)
+        return _Memory(position, xp.zeros_like(position), ring, ring, ring[:, 0], xp.int32(0))
 
-    def step(self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
-        model, scale = memory
-        position, cost, gradient = point
-        ascent, updated = optax.scale_by_lbfgs(self.memory).update(gradient, model, position)
-        modelled = (model.count > 0) & (gradient @ ascent > 0) & jnp.all(jnp.isfinite(ascent))
-        direction = -jnp.where(modelled, ascent, scale * gradient)
-
-        search = optax.scale_by_zoom_linesearch(30, initial_guess_strategy="one")
-        move, searched = search.update(
-            direction,
-            search.init(position),
-            position,
-            value=cost,
-            grad=gradient,
-            value_fn=objective,
-        )
-        trial = Point(position + move, searched.value.astype(cost.dtype), searched.grad)
-        accepted = (trial.cost <= cost + 1e-6 * jnp.abs(cost)) & jnp.isfinite(move @ trial.gradient)
-        after = select(accepted, trial, point)
-
+    def propose(
+        self, objective: Objective, point: Point, memory: _Memory, log: Log, goal: Goal
+    ) -> tuple[Trial, _Memory, Log]:
+        units, free, slope = goal.units, objective.free(point), objective.slope(point)
+        move = xp.where(free, point.position - memory.position, 0)
+        change = xp.where(free, point.gradient - memory.gradient, 0)
         # A step that found no positive curvature would corrupt the model: start it afresh.
-        change = after.gradient - gradient
-        curved = move @ change > 0
-        count = jnp.where(curved, updated.count, 0)
-        weights = jnp.where(curved, updated.weights_memory, 0)
-        moved = jnp.linalg.norm(after.position - position) / jnp.linalg.norm(gradient)
-        scale = jnp.where(
-            curved, move @ change / (change @ change), jnp.where(moved > 0, moved, scale)
-        )
-        return Step(
-            after,
-            jax.tree.map(
-                lambda new, old: new.astype(old.dtype),
-                (updated._replace(count=count, weights_memory=weights), scale),
-                memory,
-            ),
-            log.extended(after.cost, after.gradient),
-            -gradient @ direction,
-            jnp.linalg.norm(direction),
-        )
+        curved, newest = move @ change > 0, memory.steps % self.memory
+        steps = memory.steps + 1
+        filled = xp.minimum(steps, self.memory)
+        moves, changes = put(memory.moves, newest, move), put(memory.changes, newest, change)
+        weights = xp.where(curved, put(memory.weights, newest, safe_divide(1, move @ change)), 0)
+
+        def back(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (vector, shares), i = carry, (newest - age) % self.memory
+            share = weights[i] * (moves[i] @ vector)
+            return vector - share * changes[i], put(shares, i, share)
+
+        def forth(count: Array, vector: Array) -> Any:
+            i = (steps - filled + count) % self.memory
+            return vector + (shares[i] - weights[i] * (changes[i] @ vector)) * moves[i]
+
+        vector, shares = fori_loop(filled, back, (-slope, 0 * weights))
+        scale = move @ change / xp.sum((units * change) ** 2)
+        step = xp.where(free, fori_loop(filled, forth, scale * units * (units * vector)), 0)
+        modelled = curved & (slope @ step < 0) & xp.isfinite(slope @ step)
+        # A log-likelihood and its curvature both grow with the number of data.
+        cautious = 1 / xp.maximum(norm(units * slope), xp.abs(point.cost) / 5)
+        longest = 1 if objective.enough is None else cautious
+        step = xp.where(modelled, step, steepest_step(point.cost, slope, units, longest))
+        memory = _Memory(point.position, point.gradient, moves, changes, weights, steps)
+        return Trial(point.position + step, FAR), memory, log

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import epsilon
+from vqc._backend import while_loop, xp
 from vqc._pytree import select
 
 Product = Callable[[Array], Array]
@@ -37,7 +37,7 @@ def conjugate_gradient(
 
     def unfinished(carry: tuple[Solution, Array, Array]) -> Array:
         now = carry[0]
-        large = jnp.linalg.norm(now.residual) > target
+        large = xp.linalg.norm(now.residual) > target
         return large & (now.curvature > 0) & (now.iterations < max_iterations)
 
     def iterate(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
@@ -58,19 +58,19 @@ def conjugate_gradient(
         after = Solution(x, residual, now.iterations + 1, curvature, watch(now.notes, x, residual))
         return after, direction, alignment
 
-    zero = jnp.zeros_like(rhs)
-    start = Solution(zero, rhs, jnp.int32(0), jnp.ones((), rhs.dtype), notes)
-    return jax.lax.while_loop(unfinished, iterate, (start, zero, jnp.ones((), rhs.dtype)))[0]
+    zero = xp.zeros_like(rhs)
+    start = Solution(zero, rhs, xp.int32(0), xp.ones((), rhs.dtype), notes)
+    return while_loop(unfinished, iterate, (start, zero, xp.ones((), rhs.dtype)))[0]
 
 
 def solve_definite(product: Product, rhs: Array, precondition: Product | None = None) -> Array:
     """A⁻¹ rhs to working precision, differentiably; NaN if A is not positive definite."""
 
     def solve(product: Product, rhs: Array) -> Array:
-        size = jnp.linalg.norm(rhs)
+        size = xp.linalg.norm(rhs)
         eps = epsilon(rhs)
         limit = min(20 * rhs.size + 100, 20_000)
         found = conjugate_gradient(product, rhs, eps**0.8 * size, limit, precondition)
-        return jnp.where(jnp.linalg.norm(found.residual) <= eps**0.5 * size, found.x, jnp.nan)
+        return xp.where(xp.linalg.norm(found.residual) <= eps**0.5 * size, found.x, xp.nan)
 
     return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)

@@ -9,12 +9,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import as_float, note_precision
-from vqc._pytree import PyTree, compiled, record
+from vqc._pytree import PyTree, compiled, record, replace
 from vqc.errors import InputError
-from vqc.minimisers.base import History, Minimiser, Objective
+from vqc.minimisers.base import History, Minimiser
 from vqc.minimisers.driver import descend
 from vqc.minimisers.implicit import differentiable_solution
 from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.levenberg_marquardt import LevenbergMarquardt
+from vqc.minimisers.objective import Objective, box_of
+from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.status import Outcome
 
 
@@ -43,7 +46,8 @@ def minimise(
     same shape will not recompile.
 
     Args:
-        minimiser: `LBFGS()` (the default), `CG()`, `Newton()` or `Optax(optimiser)`.
+        minimiser: `LBFGS()` (the default), `CG()`, `Newton()` or `Optax(optimiser)`; or
+            `LevenbergMarquardt()`, for which the function returns residuals.
         history: Keep the cost and the gradient's norm at each iteration.
 
     >>> result = minimise(lambda x, centre: (x - centre) ** 2, 0.0, 3.0)
@@ -61,8 +65,8 @@ def minimise(
 def require_minimiser(minimiser: Any) -> Minimiser:
     if not isinstance(minimiser, Minimiser):
         raise InputError(
-            f"minimiser must be vqc.LBFGS(), vqc.CG(), vqc.Newton() or vqc.Optax(optimiser), "
-            f"not {minimiser!r:.60}."
+            f"minimiser must be vqc.LBFGS(), vqc.CG(), vqc.Newton(), vqc.LevenbergMarquardt() "
+            f"or vqc.Optax(optimiser), not {minimiser!r:.60}."
         )
     return minimiser
 
@@ -76,16 +80,44 @@ def _minimise(
     history: bool,
 ) -> Result:
     start, unravel = ravel_pytree(x0)
+    objective = objective_for(minimiser, lambda x: function(unravel(x), *args), start)
+    objective = replace(objective, unravel=unravel, box=box_of(minimiser.bounds, x0))
+    return minimum_of(objective, start, minimiser, history)
 
-    def flat(position: Array) -> Array:
-        cost = jnp.asarray(function(unravel(position), *args))
+
+def objective_for(
+    minimiser: Minimiser, function: Callable[[Array], Any], start: Array
+) -> Objective:
+    """A user's function of a flat vector, read as this minimiser reads it."""
+
+    def residuals(position: Array) -> Array:
+        return ravel_pytree(function(position))[0]
+
+    def cost(position: Array) -> Array:
+        cost = jnp.asarray(function(position))
         if cost.size != 1:
-            raise InputError(f"The function must return one number, not shape {cost.shape}.")
+            raise InputError(
+                f"The function must return one number, not shape {cost.shape}. For residuals, "
+                "use minimiser=vqc.LevenbergMarquardt()."
+            )
         return cost.reshape(())
 
-    objective = Objective(flat, unravel)
+    if isinstance(minimiser, LevenbergMarquardt):
+        return Objective(lambda x: jnp.sum(residuals(x) ** 2) / 2, residuals=residuals)
+    return Objective(cost, by_differences=isinstance(minimiser, Optax) and _only_once(cost, start))
+
+
+def _only_once(cost: Callable[[Array], Array], start: Array) -> bool:
+    """Whether the gradient has no derivative, as with a callback under `jax.custom_vjp`."""
+    try:
+        program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(cost), (x,), (x,)))(start)
+    except (TypeError, ValueError, NotImplementedError):
+        return True
+    return "custom_lin" in str(program)  # it traces, but would not compile
+
+
+def minimum_of(objective: Objective, start: Array, minimiser: Minimiser, history: bool) -> Result:
     descent = descend(minimiser, lambda _: objective, start, history)
     solution = differentiable_solution(minimiser, objective, descent)
-    log = descent.log
-    cost = objective(solution)
-    return Result(unravel(solution), cost, descent.status, log.iterations, log.history)
+    state, log = objective.unravel(solution), descent.log
+    return Result(state, objective(solution), descent.status, log.iterations, log.history)

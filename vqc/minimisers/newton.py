@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import checked, concrete, epsilon, masked
-from vqc._pytree import PyTree, assign, record, static
+from vqc._arrays import checked, masked
+from vqc._pytree import PyTree, as_callable, assign, record, static
 from vqc.errors import InputError
-from vqc.minimisers.base import Goal, Log, Minimiser, Objective, Point, Step
-from vqc.minimisers.line_search import backtrack
+from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.linear import Product
+from vqc.minimisers.objective import Objective, Point, blocked, per_parameter
 from vqc.minimisers.small_systems import solve_if_definite
 
 _MOST_PARAMETERS = 20_000
@@ -49,80 +48,43 @@ class Newton(Minimiser):
         if not callable(self.max_step):
             for limit in jax.tree.leaves(self.max_step):
                 checked(limit, "max_step", "positive", lambda x: x > 0)
-        elif jax.tree_util.all_leaves([self.max_step]):
-            assign(self, max_step=jax.tree_util.Partial(self.max_step))
-        if self.lower is not None and self.upper is not None:
-            lower, upper = (concrete(ravel_pytree(b)[0]) for b in (self.lower, self.upper))
-            if lower is None or upper is None:
-                return
-            comparable = lower.size == upper.size or 1 in (lower.size, upper.size)
-            if comparable and not (lower <= upper).all():
-                raise InputError("A lower bound is above its upper bound.")
+        else:
+            assign(self, max_step=as_callable(self.max_step, "max_step"))
 
-    def start(self, objective: Objective, position: Array) -> tuple[Point, Any]:
-        if position.size > _MOST_PARAMETERS:
-            raise InputError(
-                f"Newton would form a Hessian for {position.size:,} parameters; its limit is "
-                f"{_MOST_PARAMETERS:,}. Use vqc.LBFGS() or vqc.CG()."
-            )
-        point = objective.at(jnp.clip(position, *self._bounds(objective, position)))
-        return self._projected(objective, point), point
+    def start(self, objective: Objective, position: Array) -> None:
+        require_few(position, "Newton")
 
-    def step(self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
-        position, _, gradient = memory  # with the components that a bound blocks
-        limit = self.max_step
-        if callable(limit):
-            limit = limit(objective.unravel(position))
+    def propose(
+        self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal
+    ) -> tuple[Trial, Any, Log]:
+        position, state = point.position, objective.unravel(point.position)
+        limit = self.max_step(state) if callable(self.max_step) else self.max_step
         proposal = limited_newton_step(
             position,
-            gradient,
+            point.gradient,
             jax.hessian(objective)(position),
-            _per_parameter(limit, jnp.inf, objective, position, "max_step"),
-            *self._bounds(objective, position),
+            per_parameter(limit, jnp.inf, state, "max_step"),
+            *(objective.box or (-jnp.inf, jnp.inf)),
         )
-        after = backtrack(objective, memory, proposal.end)
-        projected = self._projected(objective, after)
-        return Step(
-            projected,
-            after,
-            log.extended(after.cost, projected.gradient),
-            jnp.abs(gradient @ proposal.direction),
-            jnp.linalg.norm(proposal.direction),
-        )
-
-    def is_minimum(self, objective: Objective, point: Point) -> Array:
-        lower, upper = self._bounds(objective, point.position)
-        inside = (point.position > lower) & (point.position < upper)
-        hessian = masked(jax.hessian(objective)(point.position), inside)
-        # The allowance lets a flat direction pass: a valley floor is still a minimum.
-        diagonal = jnp.abs(jnp.diag(hessian))
-        allowance = jnp.where(diagonal > 0, epsilon(hessian) ** 0.5 * diagonal, 1)
-        return solve_if_definite(hessian + jnp.diag(allowance), diagonal)[1]
-
-    def optimality(self, objective: Objective, position: Array) -> Array:
-        lower, upper = self._bounds(objective, position)
-        gradient = jax.grad(objective)(position)
-        bound = jnp.where(gradient > 0, lower, upper)
-        return jnp.where(blocked(position, -gradient, lower, upper), position - bound, gradient)
+        return Trial(proposal.end), None, log
 
     def solve_tangent(
-        self, objective: Objective, solution: Array, product: Product, rhs: Array
+        self, objective: Objective, solution: Point, product: Product, rhs: Array, units: Array
     ) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(product)(solution), rhs)
+        matrix = jax.jacfwd(product)(solution.position)
+        return units * jnp.linalg.solve(units[:, None] * matrix * units[None, :], units * rhs)
 
-    def _bounds(self, objective: Objective, position: Array) -> tuple[Array, Array]:
-        return (
-            _per_parameter(self.lower, -jnp.inf, objective, position, "lower"),
-            _per_parameter(self.upper, jnp.inf, objective, position, "upper"),
+
+def require_few(position: Array, method: str) -> None:
+    if position.size > _MOST_PARAMETERS:
+        raise InputError(
+            f"{method} would form a Hessian for {position.size:,} parameters; its limit is "
+            f"{_MOST_PARAMETERS:,}. Use vqc.LBFGS() or vqc.CG()."
         )
-
-    def _projected(self, objective: Objective, point: Point) -> Point:
-        held = blocked(point.position, -point.gradient, *self._bounds(objective, point.position))
-        return point._replace(gradient=jnp.where(held, 0, point.gradient))
 
 
 def limited_newton_step(
-    position: Array, gradient: Array, hessian: Array, limit: Array, lower: Array, upper: Array
+    position: Array, gradient: Array, hessian: Array, limit: Array, lower: Any, upper: Any
 ) -> Proposal:
     """One step of Newton's rule, or of steepest descent, cut to the limits and the bounds."""
 
@@ -143,31 +105,9 @@ def limited_newton_step(
     return Proposal(end, direction, definite)
 
 
-def blocked(position: Array, direction: Array, lower: Array, upper: Array) -> Array:
-    return ((position <= lower) & (direction < 0)) | ((position >= upper) & (direction > 0))
-
-
 def _gradient_step(position: Array, gradient: Array, hessian: Array, limit: Array) -> Array:
     """Each parameter's own Newton step or, where it curves the wrong way, as far as allowed."""
     diagonal = jnp.diagonal(hessian)
     own = jnp.where(diagonal == 0, jnp.maximum(jnp.abs(position), 1), jnp.abs(gradient / diagonal))
     length = jnp.where((diagonal <= 0) & jnp.isfinite(limit), limit, jnp.minimum(own, limit))
     return -jnp.sign(gradient) * length
-
-
-def _per_parameter(
-    setting: PyTree, default: float, objective: Objective, position: Array, name: str
-) -> Array:
-    """Spread a number, or a pytree that is a prefix of the state's, over the flat vector."""
-
-    def spread(value: Any, part: PyTree) -> list[Array]:
-        value = jnp.asarray(default if value is None else value, position.dtype)
-        return [jnp.broadcast_to(value, leaf.shape) for leaf in jax.tree.leaves(part)]
-
-    state = objective.unravel(position)
-    try:
-        if isinstance(state, jax.Array):
-            return ravel_pytree(spread(setting, state))[0]
-        return ravel_pytree(jax.tree.map(spread, setting, state, is_leaf=lambda x: x is None))[0]
-    except ValueError as error:
-        raise InputError(f"Newton's {name} must be a number, or shaped like the state.") from error

@@ -9,15 +9,17 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon
 from vqc._pytree import record, static
-from vqc.minimisers.base import Goal, Log, Minimiser, Objective, Point, Step
+from vqc.minimisers.base import Goal, Log, Minimiser, Trial
+from vqc.minimisers.objective import Objective, Point
 
 
 @record
 class Optax(Minimiser):
     """Runs an optax optimiser, such as `Optax(optax.adam(0.05))`, on the state's own pytree.
 
-    First-order methods close in slowly, so the default tolerance is looser than the others':
-    6e-6 in float64, 5e-3 in float32.
+    First-order methods close in slowly, so by default it hands over to the test of convergence
+    once the gradient has fallen by 6e-6 in float64, or 5e-3 in float32. That test takes the
+    curvature from differences of gradients if the cost has no second derivative.
     """
 
     optimiser: optax.GradientTransformation = static()
@@ -28,11 +30,13 @@ class Optax(Minimiser):
     def default_tolerance(self, position: Array) -> float:
         return epsilon(position) ** (1 / 3)
 
-    def start(self, objective: Objective, position: Array) -> tuple[Point, Any]:
-        return objective.at(position), self.optimiser.init(objective.unravel(position))
+    def start(self, objective: Objective, position: Array) -> Any:
+        return self.optimiser.init(objective.unravel(position))
 
-    def step(self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal) -> Step:
-        gradient = objective.unravel(point.gradient)
+    def propose(
+        self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal
+    ) -> tuple[Trial, Any, Log]:
+        gradient = objective.unravel(objective.slope(point))
         update, memory = optax.with_extra_args_support(self.optimiser).update(
             gradient,
             memory,
@@ -41,6 +45,4 @@ class Optax(Minimiser):
             grad=gradient,
             value_fn=lambda state: objective(ravel_pytree(state)[0]),
         )
-        after = objective.at(point.position + ravel_pytree(update)[0].astype(point.cost.dtype))
-        unknown = jnp.array(jnp.inf, point.cost.dtype)  # a small step may be a small learning rate
-        return Step(after, memory, log.extended(after.cost, after.gradient), unknown, unknown)
+        return Trial(point.position + ravel_pytree(update)[0], 0, jnp.inf), memory, log

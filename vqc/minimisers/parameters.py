@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._pytree import PyTree
+from vqc._arrays import is_traced, namespace
+from vqc._pytree import PyTree, as_callable, assign, detached, record, static
 from vqc.errors import InputError
+from vqc.minimisers.objective import Box, box_of
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Fixed:
     value: Any
 
 
-@dataclass(frozen=True)
+@record
 class LogNormal:
     """A prior: within `factor` of `median`, two times in three."""
 
@@ -45,79 +47,116 @@ class LogNormal:
     factor: float
 
     def __post_init__(self) -> None:
-        if not (self.median > 0 and self.factor > 1):
+        if not is_traced(self) and not (self.median > 0 and self.factor > 1):
             raise InputError("A LogNormal needs a positive median, and a factor above 1.")
+        assign(self, median=1.0 * self.median, factor=1.0 * self.factor)
 
     def __call__(self, value: ArrayLike) -> Array:
-        return -((jnp.log(jnp.asarray(value) / self.median) / math.log(self.factor)) ** 2) / 2
+        return -((jnp.log(jnp.asarray(value) / self.median) / jnp.log(self.factor)) ** 2) / 2
 
 
+@record
 class Space:
-    """The free values of a pytree of parameters, as one vector of order one."""
+    """The free values of a pytree of parameters, as one vector of coordinates of order one.
 
-    def __init__(self, parameters: PyTree) -> None:
-        found, self._structure = jax.tree.flatten_with_path(parameters)
-        self._leaves = [p if isinstance(p, Bounded | Fixed) else Bounded(p) for _, p in found]
-        self.names: list[str] = []
-        rows = []
-        for (path, _), leaf in zip(found, self._leaves, strict=True):
+    A coordinate is the logarithm of a `Positive` value, and any other value over its `scale`.
+    """
+
+    start: Any
+    lower: Any
+    upper: Any
+    scale: Any
+    logs: Any
+    fixed: tuple[Any, ...]  # an entry for each leaf, None if it is free
+    priors: tuple[Any, ...]
+    names: tuple[str, ...] = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, parameters: PyTree, dtype: Any) -> "Space":
+        found, structure = jax.tree.flatten_with_path(parameters)
+        leaves = [p if isinstance(p, Bounded | Fixed) else Bounded(p) for _, p in found]
+        xp: Any = jnp if is_traced([list(vars(leaf).values()) for leaf in leaves]) else np
+        values = [xp.asarray(leaf.value, dtype) for leaf in leaves]
+        names, columns = [], [xp.zeros((5, 0))]
+        for (path, _), leaf, value in zip(found, leaves, values, strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
             if isinstance(leaf, Bounded):
-                for index, value in np.ndenumerate(np.asarray(leaf.value, float)):
-                    self.names.append(name + "".join(f"[{i}]" for i in index))
-                    rows.append(_coordinate(self.names[-1], float(value), leaf))
-        self.start, self.lower, self.upper, self._scale, logs = np.reshape(rows, (-1, 5)).T
-        self._logs = logs > 0
-        self.prior_and_gradient = jax.jit(jax.value_and_grad(self.log_prior))
-
-    def natural(self, x: Any) -> Any:
-        xp: Any = np if isinstance(x, np.ndarray) else jnp
-        return xp.where(self._logs, xp.exp(xp.where(self._logs, x, 0)), x * self._scale)
-
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """Of each natural value by its coordinate."""
-        return np.where(self._logs, self.natural(x), self._scale)
-
-    def curvatures(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self._logs, self.natural(x), 0)
-
-    def tree(self, values: Any, fixed: Callable[[np.ndarray], Any] = np.asarray) -> PyTree:
-        """The free `values` in their places, among the fixed ones."""
-        leaves, used = [], 0
-        for leaf in self._leaves:
-            own = np.asarray(leaf.value, float)
-            if isinstance(leaf, Fixed):
-                leaves.append(fixed(own))
-            else:
-                leaves.append(values[used : used + own.size].reshape(own.shape))
-                used += own.size
-        return jax.tree.unflatten(self._structure, leaves)
-
-    def free(self, tree: PyTree) -> np.ndarray:
-        pairs = zip(jax.tree.leaves(tree), self._leaves, strict=True)
-        return np.concatenate(
-            [[], *(np.ravel(v) for v, leaf in pairs if isinstance(leaf, Bounded))]
+                own = [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(value.shape)]
+                names += own
+                columns.append(_coordinates(own, detached(value), leaf, xp))
+        start, lower, upper, scale, logs = xp.concatenate(columns, axis=1).astype(dtype)
+        fixed = (v if isinstance(p, Fixed) else None for p, v in zip(leaves, values, strict=True))
+        priors = (getattr(leaf, "prior", None) for leaf in leaves)
+        return cls(
+            *(start, lower, upper, scale, logs > 0),
+            tuple(fixed),
+            tuple(prior and as_callable(prior, "A prior") for prior in priors),
+            tuple(names),
+            tuple(value.shape for value in values),
+            structure,
         )
 
-    def log_prior(self, values: Any) -> Array:
-        pairs = zip(jax.tree.leaves(self.tree(values)), self._leaves, strict=True)
-        priors = [(getattr(leaf, "prior", None), value) for value, leaf in pairs]
-        return jnp.sum(0 * values) + sum(jnp.sum(prior(value)) for prior, value in priors if prior)
+    def natural(self, x: Any) -> Any:
+        xp = namespace(x, self.scale)
+        return xp.where(self.logs, xp.exp(xp.where(self.logs, x, 0)), x * self.scale)
 
-    @property
-    def has_prior(self) -> bool:
-        return any(getattr(leaf, "prior", None) for leaf in self._leaves)
+    def slopes(self, x: Any) -> Any:
+        """Of each natural value by its coordinate."""
+        return namespace(x, self.scale).where(self.logs, self.natural(x), self.scale)
+
+    def tree(self, values: Any, fixed: Any = 1) -> PyTree:
+        """The free `values` in their places, among the fixed ones times `fixed`."""
+        leaves, used = [], 0
+        for shape, own in zip(self.shapes, self.fixed, strict=True):
+            if own is None:
+                part = values[..., used : (used := used + math.prod(shape))]
+                leaves.append(part.reshape(values.shape[:-1] + shape))
+            else:
+                leaves.append(namespace(own).asarray(fixed * own))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def parameters(self, x: Any) -> PyTree:
+        return self.tree(self.natural(x))
+
+    def log_prior(self, x: Any) -> Any:
+        pairs = zip(self.priors, jax.tree.leaves(self.parameters(x)), strict=True)
+        return sum(jnp.sum(prior(value)) for prior, value in pairs if prior is not None)
+
+    def box(self, bounds: tuple[PyTree, PyTree] = (None, None)) -> Box:
+        """The coordinates' own bounds, narrowed to a minimiser's bounds on the values."""
+        if (given := box_of(bounds, self.parameters(jnp.asarray(self.start)))) is None:
+            return self.lower, self.upper
+        sizes = [math.prod(shape) for shape in self.shapes]
+        free = np.repeat([own is None for own in self.fixed], sizes)
+        lower, upper = (_coordinate(end[free], self.logs, self.scale, jnp) for end in given)
+        return jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper)
 
 
-def _coordinate(name: str, value: float, leaf: Bounded) -> tuple[float, ...]:
-    positive = isinstance(leaf, Positive)
-    if not (leaf.lower <= value <= leaf.upper and math.isfinite(value)) or (
-        positive and value <= 0
-    ):
-        raise InputError(f"{name} starts at {value:g}, outside {leaf.lower:g} to {leaf.upper:g}.")
-    if positive:
-        lower = math.log(leaf.lower) if leaf.lower > 0 else -math.inf
-        return math.log(value), lower, math.log(leaf.upper), 1.0, 1.0
-    width = leaf.upper - leaf.lower
-    scale = width / 4 if 0 < width < math.inf else abs(value) or 1.0
-    return value / scale, leaf.lower / scale, leaf.upper / scale, scale, 0.0
+def _coordinate(value: Any, logs: Any, scale: Any, xp: Any) -> Any:
+    usable = logs & (value > 0) & xp.isfinite(value)
+    endless = xp.where(value > 0, np.inf, -np.inf)
+    other = xp.where(logs | xp.isinf(value), endless, xp.where(xp.isinf(value), 0, value) / scale)
+    return xp.where(usable, xp.log(xp.where(usable, value, 1)), other)
+
+
+def _coordinates(names: list[str], value: Any, leaf: Bounded, xp: Any) -> Any:
+    """Rows of starts, lower and upper bounds, scales, and whether each is a logarithm."""
+    ends = (
+        xp.broadcast_to(xp.asarray(end, float), value.shape) for end in (leaf.lower, leaf.upper)
+    )
+    value, lower, upper = (x.ravel() for x in (value, *ends))
+    logs = xp.full(value.shape, isinstance(leaf, Positive))
+    if xp is np:
+        sound = (lower <= value) & (value <= upper) & np.isfinite(value) & ~(logs & (value <= 0))
+        for i in np.flatnonzero(~sound):
+            raise InputError(
+                f"{names[i]} starts at {value[i]:g}, outside {lower[i]:g} to {upper[i]:g}."
+            )
+    # Limits give the scale only if they are close: wide ones say nothing about the value.
+    size, width = xp.where(value == 0, 1, abs(value)), detached(upper - lower)
+    scale = xp.where(logs, 1, xp.where((width > 0) & (width <= 100 * size), width / 4, size))
+    return xp.stack(
+        [*(_coordinate(x, logs, scale, xp) for x in (value, lower, upper)), scale, logs]
+    )

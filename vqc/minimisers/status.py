@@ -3,12 +3,15 @@
 import enum
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vqc._backend import xp
 
-class Status(enum.IntEnum):
-    """The outcome of one problem. Results hold these as integers, one for each problem."""
+
+class Ending(enum.IntEnum):
+    """Every way in which a problem can end. Each public enum shows some of them, by name."""
 
     RUNNING = -1
     CONVERGED = 0
@@ -16,32 +19,79 @@ class Status(enum.IntEnum):
     STALLED = 2
     NOT_FINITE = 3
     NOT_A_MINIMUM = 4
-
-    @property
-    def advice(self) -> str:
-        """What happened, and what to try."""
-        return _ADVICE[self]
+    MEAN_UNSETTLED, SD_UNSETTLED, COST_UNSETTLED, NEAR_EDGE, COST_WORSENED = range(5, 10)
+    NO_DATA = NO_CHANNELS = EMPTY = 10
+    NOT_DEFINITE, SINGULAR, TOO_FEW, TOO_NARROW, NO_PEAK = range(11, 16)
 
 
+_MORE = "at the iteration limit. Raise max_iterations."
 _ADVICE = {
-    Status.RUNNING: "The minimisation has not ended.",
-    Status.CONVERGED: "Converged.",
-    Status.ITERATION_LIMIT: (
+    "RUNNING": "The minimisation has not ended.",
+    "CONVERGED": "Converged.",
+    "ITERATION_LIMIT": (
         "The iteration limit was reached. Raise max_iterations, or loosen the tolerance."
     ),
-    Status.STALLED: (
-        "No step lowered the cost, though the gradient is not small. Check that the cost is "
-        "smooth, or compute in float64."
+    "STALLED": (
+        "No step lowered the cost, but the point could not be shown to be a minimum. Check that "
+        "the cost is smooth and determines every parameter, or compute in float64."
     ),
-    Status.NOT_FINITE: (
+    "NOT_FINITE": (
         "The cost or its gradient is NaN or infinite. Check the data, the starting point, any "
         "model or operator (with vqc.check_gradient) and that each covariance is positive "
         "definite. In float32, try float64."
     ),
-    Status.NOT_A_MINIMUM: (
-        "The gradient vanished at a maximum or a saddle point. Start from somewhere else."
+    "NOT_A_MINIMUM": (
+        "The gradient vanished at a maximum, a saddle point or a plateau. Start somewhere else."
     ),
+    "MEAN_UNSETTLED": f"The mean was still changing {_MORE}",
+    "SD_UNSETTLED": f"The sd was still changing {_MORE}",
+    "COST_UNSETTLED": f"S was still changing {_MORE}",
+    "NEAR_EDGE": "The peak is too near an end of the range. Widen the range.",
+    "COST_WORSENED": "A step made the fit worse. Look at the histogram's shape.",
+    "NO_DATA": "Every observation is missing, so nothing was assimilated.",
+    "NO_CHANNELS": "Every channel is missing.",
+    "EMPTY": "There are no data in the range.",
+    "NOT_DEFINITE": "R is not positive definite for these channels. Recondition it.",
+    "SINGULAR": "Newton's equations had no solution. Look at the histogram's shape.",
+    "TOO_FEW": "There are too few data in the range. Use larger groups.",
+    "TOO_NARROW": "The peak is narrower than a bin. Use finer bins, if the data have them.",
+    "NO_PEAK": "No peak stands out from a flat distribution. Widen the range, or add data.",
 }
+
+
+class PublicStatus(enum.IntEnum):
+    """The numbers under which a kind of result reports its endings."""
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self.name]
+
+    @classmethod
+    def _of(cls, endings: Any) -> Any:
+        numbers = np.full(len(Ending), -1, np.int32)  # RUNNING, at index −1, is the last
+        numbers[[Ending[member.name] for member in cls]] = list(cls)
+        return (numbers if isinstance(endings, np.ndarray) else jnp.asarray(numbers))[endings]
+
+
+class Status(PublicStatus):
+    """The outcome of one problem. Results hold these as integers, one for each problem."""
+
+    RUNNING = Ending.RUNNING
+    CONVERGED = Ending.CONVERGED
+    ITERATION_LIMIT = Ending.ITERATION_LIMIT
+    STALLED = Ending.STALLED
+    NOT_FINITE = Ending.NOT_FINITE
+    NOT_A_MINIMUM = Ending.NOT_A_MINIMUM
+    NO_DATA = Ending.NO_DATA
+
+
+def first_status(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first case that holds, or RUNNING."""
+    status = xp.int32(Status.RUNNING)
+    for holds, outcome in reversed(cases):
+        status = xp.where(holds, xp.int32(outcome), status)
+    return status
 
 
 class Outcome:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 
+import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import whole
+from vqc._arrays import concrete, whole
 from vqc._pytree import PyTree, as_callable, compiled
 from vqc.costs.terms import as_state
 from vqc.costs.trajectory import Step, states_at
+from vqc.errors import ComputationError
 
 
 def runge_kutta(tendency: Callable[[Array], Array], state: Array, dt: ArrayLike) -> Array:
@@ -27,7 +30,20 @@ def free_run(step: Step, start: PyTree, times: int, interval: int = 1) -> PyTree
     [4.0, 16.0, 64.0]
     """
     times, interval = whole(times, "times"), whole(interval, "interval")
-    return _free_run(as_callable(step, "The model"), as_state(start, "The start"), times, interval)
+    step, start = as_callable(step, "The model"), as_state(start, "The start")
+    return require_finite(_free_run(step, start, times, interval), interval)
+
+
+def require_finite(states: PyTree, interval: int) -> PyTree:
+    """States with a row for each time, once checked. While traced, they cannot be."""
+    known = [concrete(leaf) for leaf in jax.tree.leaves(states)]
+    bad = [np.argwhere(~np.isfinite(leaf))[:1, 0] for leaf in known if leaf is not None]
+    if (times := 1 + np.concatenate([[], *bad])).size:
+        raise ComputationError(
+            f"The model blows up: its state is not finite by step {times.min() * interval:.0f}. "
+            "Shorten its time step, or check its parameters."
+        )
+    return states
 
 
 @compiled

@@ -8,13 +8,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, finite, whole
+from vqc._arrays import checked, concrete, finite, whole
 from vqc._pytree import PyTree, as_callable, compiled, record
 from vqc.costs.operators import Operator, as_operator
 from vqc.costs.penalties import GrossError
 from vqc.costs.terms import as_state, covariance_of
 from vqc.costs.trajectory import Step, states_at
 from vqc.covariance.base import Covariance, require_covariance
+from vqc.errors import ComputationError
+from vqc.models.stepping import require_finite
 
 
 @record
@@ -42,6 +44,8 @@ def simulate(
 ) -> Twin:
     """Run the model from `start`, and observe it `times` times, once every `interval` steps.
 
+    A model or an operator that gives NaN raises `ComputationError`, except while traced.
+
     Args:
         covariance: R, of one time's observations.
         operator: As for `vqc.Observations`.
@@ -59,9 +63,15 @@ def simulate(
         model_error = covariance_of(start, model_error, "the model's state")
     key, truth_key = jax.random.split(key)
     times, interval = whole(times, "times"), whole(interval, "interval")
-    truth = _truth(truth_key, step, start, model_error, times, interval)
+    truth = require_finite(_truth(truth_key, step, start, model_error, times, interval), interval)
     missing = checked(missing, "missing", "in [0, 1]", lambda p: (p >= 0) & (p <= 1))
-    return _observe(key, truth, observe, covariance, gross, finite(bias, "bias"), missing)
+    twin, sound = _observe(key, truth, observe, covariance, gross, finite(bias, "bias"), missing)
+    if (known := concrete(sound)) is not None and not known:
+        raise ComputationError(
+            "Some observations are not finite, and would pass for gaps. Check the operator, and "
+            "that the covariance is positive definite."
+        )
+    return twin
 
 
 @compiled
@@ -83,7 +93,7 @@ def _observe(
     gross: GrossError | None,
     bias: Array,
     missing: Array,
-) -> Twin:
+) -> tuple[Twin, Array]:
     exact = jax.vmap(lambda state: jnp.ravel(operator(state)))(truth)
     noise_key, lot_key = jax.random.split(key)
     errors = covariance.sample(noise_key, len(exact)).astype(exact.dtype)
@@ -93,4 +103,5 @@ def _observe(
         spoilt = present & (for_gross < (0 if gross is None else gross.probability))
         if gross is not None:
             errors = jnp.where(spoilt, (flat - 1 / 2) / gross.density, errors)
-        return Twin(truth, jnp.where(present, exact + bias + errors, jnp.nan), spoilt)
+        values = exact + bias + errors
+    return Twin(truth, jnp.where(present, values, jnp.nan), spoilt), jnp.isfinite(values).all()

@@ -7,9 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vqc.covariance.recondition import correlation_of
 from vqc.plots.parts import colour_bar, literal
 from vqc.workflows.observation_errors.diagnosis import ErrorDiagnosis
-from vqc.workflows.observation_errors.reconditioning import Reconditioning, correlation_of
+from vqc.workflows.observation_errors.reconditioning import Reconditioning
 
 _MOST_MATRICES = 6
 

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from vqc.plots.parts import around, colour_bar, literal
-from vqc.workflows.grid import bounds_around, width_of
+from vqc.spatial.grid import bounds_around, width_of
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.analysis import StationAnalysis
 
@@ -21,7 +21,8 @@ def station_analysis(result: StationAnalysis) -> Figure:
     unit = literal(settings.get("units", ""))
     judged = result.report.dropna(subset="p_gross")
     shown = judged if result.points is None else result.points.dropna(subset="analysis")
-    bounds = settings.get("bounds") or bounds_around(_sites(judged, shown), 10, [])
+    sites = _sites(judged, shown)
+    bounds = settings.get("bounds") or bounds_around(*sites[:2], sites.positions, 10)[0]
     figure = Figure(figsize=(12, 10), layout="constrained")
     variational = settings["method"] == "variational"
     scheme = "Analysis" if variational else f"{settings['method'].capitalize()} analysis"

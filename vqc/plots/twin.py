@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vqc.plots.parts import colour_bar
-from vqc.workflows.twin.report import dimension
+from vqc.workflows.twin.report import best_setting, dimension
 
 if TYPE_CHECKING:
     from vqc.workflows import TwinRun
@@ -20,7 +20,9 @@ _TIMES_SHOWN = 100
 def twin_run(result: "TwinRun") -> Figure:
     """Errors through time, the fit or the sweep, and the last states of the first seed."""
     summary = result.summary
-    best = {dimension(key): value for key, value in summary.get("best", {}).items()}
+    shown = summary["sweep"][best_setting(result.dataset)] if "sweep" in summary else {}
+    keys = [key for key in shown if dimension(key) in result.dataset.dims]
+    best = {dimension(key): shown[key] for key in keys}
     runs = result.dataset.sel(best).dropna("step", how="all", subset=["good"])
     figure = Figure(figsize=(11, 7), layout="constrained")
     (errors, second), (left, right) = figure.subplots(2, 2)
@@ -30,7 +32,7 @@ def twin_run(result: "TwinRun") -> Figure:
         f"{summary['seeds']} run(s) diverged"
     )
     if best:
-        _sweep(second, pd.DataFrame(summary["sweep"]), list(summary["best"]))
+        _sweep(second, pd.DataFrame(summary["sweep"]), keys)
     else:
         _consistency(second, runs)
     _states(left, right, runs.isel(step=slice(-_TIMES_SHOWN, None)))

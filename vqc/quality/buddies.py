@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from vqc._arrays import concrete, non_negative, whole
 from vqc._pytree import compiled, record
@@ -16,8 +15,11 @@ from vqc.covariance.base import Covariance
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
+from vqc.kernels.search import search_spaces
 from vqc.quality.evidence import Decisions, Evidence
-from vqc.spatial.neighbours import principal_axes, search_space
+from vqc.spatial.neighbours import (
+    nearest,
+)
 
 _LEAST_CORRELATION = 0.1  # of two departures, for each to count as the other's buddy
 
@@ -69,10 +71,10 @@ def buddy_check(
 
 def _nearest(hbht: Scattered | SparseScattered, present: np.ndarray | None, count: int) -> Any:
     """Of those present. An observation's own index fills any place left over."""
-    (space,) = principal_axes(search_space(hbht.kernel, hbht.points))
+    (space,) = search_spaces(hbht.kernel, hbht.points)
     own = np.arange(len(space))
     pool = own if present is None or not present.any() else own[present]
-    found = KDTree(space[pool]).query(space, range(1, count + 2), workers=-1)[1]
+    found = nearest(space[pool], space, count + 1)[1]
     return np.where(found < len(pool), pool[found % len(pool)], own[:, None])
 
 

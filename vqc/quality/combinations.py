@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import masked, whole
-from vqc._batches import over_rows
 from vqc._pytree import compiled, record
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
+from vqc.minimisers.many import over_rows
 from vqc.quality.evidence import Decisions, Evidence
 
 MOST_EXACT = 24

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import checked, concrete, epsilon, finite, masked
 from vqc._pytree import compiled, record
+from vqc.costs.mixture import Mixture
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.dense import check_symmetric
@@ -80,12 +81,9 @@ class Evidence:
         """H B Hᵀ + R, of one row."""
         return masked(self.hbht + jnp.diag(self.variances), self.present)
 
-    def log_priors(self) -> tuple[Array, Array]:
+    def log_priors(self) -> Mixture:
         """The densities of a good and a gross value, but for the Gaussian's sd and exponent."""
-        possible = self.probability > 0
-        gross = jnp.log(jnp.where(possible, self.probability, 1) * self.density)
-        good = jnp.log1p(-self.probability) - jnp.log(2 * jnp.pi) / 2
-        return good, jnp.where(possible, gross, -jnp.inf)
+        return Mixture.of(self.probability, jnp.log(self.density))
 
     def background_odds(self) -> Array:
         """The log odds of a gross error, from each departure alone (eqs. 29 to 31)."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.spatial import KDTree
 from scipy.stats import norm
 
 from vqc._arrays import whole
@@ -10,7 +9,11 @@ from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError
 from vqc.fields.analysis import analyse_field
 from vqc.kernels.base import Kernel
-from vqc.spatial.neighbours import principal_axes, search_space
+from vqc.kernels.search import search_space
+from vqc.spatial.neighbours import (
+    nearest,
+    principal_axes,
+)
 
 _MOST_GROSS = 0.4
 
@@ -36,7 +39,7 @@ def local_obs_sd(
     if count < 1:
         return given
     (space,) = principal_axes(search_space(kernel, points)[present])
-    near = KDTree(space).query(space, count + 1, workers=-1)[1]
+    near = nearest(space, space, count + 1)[1]
     others = np.argsort(near == np.arange(len(near))[:, None], axis=1, kind="stable")[:, :count]
     near = present[np.take_along_axis(near, others, axis=1)]
     # The median size of a good error, once the gross ones have taken their share of the upper half.

@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array
 
 from vqc._arrays import checked, concrete, images, whole
-from vqc._batches import over_rows
 from vqc._pytree import PyTree, compiled, detached, record, replace, rows_of
 from vqc.analysis.control_space import objective_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.costs.terms import Term
 from vqc.errors import ComputationError, InputError
-from vqc.minimisers.base import Minimiser, Objective
+from vqc.minimisers.base import Minimiser
 from vqc.minimisers.driver import descend
 from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.many import over_rows
 from vqc.minimisers.minimise import minimise, require_minimiser
+from vqc.minimisers.objective import Objective
 from vqc.minimisers.status import Status
 
 _LARGEST = 2048  # control variables; each minimum's Hessian is formed
@@ -104,6 +105,8 @@ def find_minima(
             f"{size:,}. Use vqc.analyse, or vqc.quality.simultaneous."
         )
     shared = problem, require_minimiser(minimiser or LBFGS())
+    if problem.box(shared[1].bounds) is not None:
+        raise InputError("The search takes each minimum for a Gaussian peak, so takes no bounds.")
     plans = _plans(problem, jax.random.key(0) if key is None else key, starts)
     peaks = over_rows(_descend, shared, plans, size**2 + problem.count)
     minima = Minima(problem, _distinct(peaks), starts - jnp.sum(peaks.hits))
@@ -149,7 +152,7 @@ def _descend(shared: tuple[Problem, Minimiser], plan: tuple[Array, Array, Array]
         return objective_of(problem, stage, trusted, False)
 
     descent = descend(minimiser, objective, control, False, ramp.stages)
-    control, cost, _ = descent.point
+    control, cost = descent.point[:2]
     product = jax.linearize(jax.grad(objective_of(problem, Stage(), trusted, False)), control)[1]
     curvatures, axes = jnp.linalg.eigh(images(product, jnp.eye(len(control), dtype=cost.dtype)))
     found = (descent.status == Status.CONVERGED.value) & (curvatures[0] > 0)

@@ -9,14 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import epsilon, whole
-from vqc._batches import over_rows
 from vqc._pytree import compiled, detached, replace, rows_of, select
 from vqc.costs.penalties import GrossError
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
+from vqc.kernels.search import search_spaces
+from vqc.minimisers.many import over_rows
 from vqc.quality.evidence import Decisions, Evidence
-from vqc.spatial.neighbours import principal_axes, search_space, surrounded_tiles
+from vqc.spatial.tiles import surrounded_tiles
 
 _LARGEST_WHOLE = 256
 _CORE, _GROUP = 32, 96  # observations that a local group decides, and that it holds
@@ -76,7 +77,7 @@ def _in_groups(evidence: Evidence, first: Array, settings: tuple[int, int]) -> A
     kept = np.flatnonzero(evidence.present)
     if not kept.size:
         return p_gross
-    space = principal_axes(search_space(evidence.hbht.kernel, evidence.hbht.points))[0][kept]
+    space = search_spaces(evidence.hbht.kernel, evidence.hbht.points)[0][kept]
     cores, around = surrounded_tiles(space, _CORE, _GROUP)
     groups = np.hstack([cores, around])
     groups = np.where(groups < 0, -1, kept[groups])

@@ -2,18 +2,13 @@
 
 import numpy as np
 from scipy.ndimage import map_coordinates
-from scipy.spatial import KDTree
 
-from vqc.kernels.anisotropic import EARTH_RADIUS_KM
+from vqc.spatial.neighbours import (
+    nearest,
+)
+from vqc.spatial.sphere import positions
 
 _EDGE = 1e-3  # of a cell: what rounding may put outside the grid
-
-
-def positions(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """`on_sphere` for NumPy, which compiles nothing for each new number of points."""
-    lat, lon = np.broadcast_arrays(np.radians(lat), np.radians(lon))
-    unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS_KM * np.stack(unit, axis=-1)
 
 
 def bilinear(
@@ -61,8 +56,8 @@ def _index(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _on_mesh(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Fractional indices: from the nearest node, by inverting the mesh's bilinear map."""
     shape = np.array(nodes.shape[:2])
-    _, nearest = KDTree(nodes.reshape(-1, 3)).query(points, workers=-1)
-    index = np.stack(np.unravel_index(nearest, tuple(shape)), axis=1).astype(float)
+    closest = nearest(nodes.reshape(-1, 3), points)[1][:, 0]
+    index = np.stack(np.unravel_index(closest, tuple(shape)), axis=1).astype(float)
     for _ in range(4):
         corner = np.clip(np.floor(index), 0, shape - 2).astype(int)
         (i, j), (u, v) = corner.T, np.clip(index - corner, -2, 3).T[..., None]
@@ -86,7 +81,7 @@ def _on_mesh(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 def local_mean(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """A smooth mean of the nearest values, which jumps nowhere as the neighbours change."""
     count = min(9, len(points))
-    distance, index = KDTree(points).query(targets, list(range(1, count + 1)), workers=-1)
+    distance, index = nearest(points, targets, count)
     reach = distance[:, -1:] * (1 + 1e-6) + 1e-9
     weights = ((reach - distance) / (distance + 0.1 * reach)) ** 2
     return np.sum(weights * values[index], axis=1) / np.sum(weights, axis=1)

@@ -1,34 +1,14 @@
-"""Spatial grouping and neighbour searches. These run on the host, once for each network."""
+"""Neighbour searches. These run on the host, once for each network."""
 
-import jax
+from collections.abc import Iterable, Iterator
+from typing import Any
+
 import numpy as np
-from scipy.spatial import cKDTree
-
-from vqc._arrays import concrete
-from vqc._batches import filled
-from vqc._pytree import detached
-from vqc.errors import InputError
-from vqc.kernels.base import Kernel, as_points
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
 
 _OWN_NEIGHBOURS = 8
 _GROUPS_AT_ONCE = 256
-
-_scaled = jax.jit(lambda kernel, points: kernel.scaled(points))
-
-
-def search_space(kernel: Kernel, points: object) -> np.ndarray:
-    """The points in the kernel's own length scales."""
-    points = as_points(points)
-    known, scaled = concrete(detached(points)), None
-    if known is not None:
-        scaled = concrete(_scaled(detached(kernel), filled(known, 1)))
-    if scaled is None:
-        raise InputError(
-            "A neighbour search cannot run under jit or vmap. Build the covariance outside, and "
-            "change its kernel inside with `with_kernel`."
-        )
-    scaled = scaled[: len(points)]
-    return np.asarray(scaled, float) if scaled.shape[1] else np.zeros((len(scaled), 1))
 
 
 def principal_axes(*spaces: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -41,23 +21,36 @@ def principal_axes(*spaces: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(space @ kept for space in centred)
 
 
-def tiles(space: np.ndarray, size: int) -> np.ndarray:
-    """Indices of compact groups of `size` points, one group a row; −1 pads the last."""
-    order = np.arange(len(space))
-    columns = space.T.copy()
-    pending = [(0, len(space))]
-    while pending:
-        start, stop = pending.pop()
-        if stop - start <= size:
-            continue
-        part = columns[:, start:stop]
-        sample = part[:, :: max(1, (stop - start) // 512) | 1]
-        half = -(-(stop - start) // size) // 2 * size
-        split = np.argpartition(part[np.ptp(sample, axis=1).argmax()], half)
-        columns[:, start:stop] = part.take(split, axis=1)
-        order[start:stop] = order[start:stop][split]
-        pending += [(start, start + half), (start + half, stop)]
-    return np.append(order, np.full(-len(order) % size, -1)).reshape(-1, size)
+def nearest(
+    pool: ArrayLike, places: ArrayLike, count: int = 1, slack: float = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and indices, with a column for each neighbour. If the pool runs out, the index is
+    its length. A neighbour may be further than the true one by the share `slack`."""
+    return KDTree(pool).query(places, range(1, count + 1), eps=slack, workers=-1)
+
+
+def nearest_to_any(pool: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """Indices of the `count` points that are nearest to any of the places."""
+    if len(pool) <= count:
+        return np.arange(len(pool))
+    outside = np.maximum(np.maximum(places.min(axis=0) - pool, pool - places.max(axis=0)), 0)
+    gap = np.linalg.norm(outside, axis=1)
+    likely = np.flatnonzero(gap <= np.sort(gap)[min(4 * count, len(gap)) - 1])
+    return likely[np.argsort(nearest(places, pool[likely])[0][:, 0], kind="stable")[:count]]
+
+
+def pairs_within(points: np.ndarray, reach: float) -> np.ndarray:
+    """Two rows of indices, with each pair once."""
+    return KDTree(points).query_pairs(reach, output_type="ndarray").T
+
+
+def within_reach(pool: ArrayLike, batches: Iterable[np.ndarray], radius: float) -> Iterator[Any]:
+    """For each batch of groups of points, a list for each group of the pool's that may reach it."""
+    tree = KDTree(pool)
+    for groups in batches:
+        centres = groups.mean(axis=1)
+        reach = np.linalg.norm(groups - centres[:, None], axis=-1).max(axis=1) + radius * (1 + 1e-6)
+        yield tree.query_ball_point(centres, reach, workers=-1, return_sorted=False)
 
 
 def coarse_to_fine(space: np.ndarray) -> np.ndarray:
@@ -85,7 +78,7 @@ def nearest_to_groups(
     its neighbours beside one in a city. With `before`, only indices below it may be chosen. −1
     fills the places left over.
     """
-    tree = cKDTree(pool, balanced_tree=False)
+    tree = KDTree(pool, balanced_tree=False)
     limits = np.full(len(groups), len(pool)) if before is None else before
     shared = min(len(pool), 2 * count + (0 if before is None else groups.shape[1]))
     own = min(len(pool), _OWN_NEIGHBOURS)
@@ -111,12 +104,3 @@ def nearest_to_groups(
         valid = np.isfinite(np.take_along_axis(score, best, axis=1))
         chosen[rows, : best.shape[1]] = np.where(valid, np.take_along_axis(found, best, axis=1), -1)
     return chosen
-
-
-def surrounded_tiles(space: np.ndarray, size: int, total: int) -> tuple[np.ndarray, np.ndarray]:
-    """`tiles`, and for each the other points nearest to it, up to `total` in all; −1 pads."""
-    members = tiles(space, size)
-    near = nearest_to_groups(space, space[np.where(members < 0, members[:, :1], members)], total)
-    own = (near[:, :, None] == members[:, None, :]).any(axis=2)
-    order = np.argsort(own, axis=1, kind="stable")[:, : total - size]
-    return members, np.take_along_axis(np.where(own, -1, near), order, axis=1)

@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import as_float, concrete, epsilon, non_negative, one_of, safe_sqrt, whole
-from vqc._batches import over_rows
 from vqc._pytree import assign, compiled, record
 from vqc.errors import ConditioningWarning, InputError
 from vqc.kernels.anisotropic import Anisotropic
 from vqc.kernels.base import Gaussian, Kernel, as_points
+from vqc.minimisers.many import over_rows
 
 _LARGE_WEIGHTS = 20.0  # the sum of their sizes, at one target
 

@@ -6,12 +6,14 @@ import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from vqc._arrays import whole
 from vqc._pytree import compiled, record, replace, rows_of
 from vqc.fields.successive import SuccessiveCorrection
 from vqc.kernels.base import as_points
+from vqc.spatial.neighbours import (
+    nearest,
+)
 from vqc.theory.errors import Statistics, error_variance, weights_of
 
 _WHOLE = 300  # the most stations, and targets, taken at once
@@ -56,9 +58,9 @@ def tune_correction(
         near, around, limit = np.arange(len(stations))[None], chosen[None, :_WHOLE], np.inf
     else:
         seeds = np.resize(chosen, _PATCHES)
-        reach, near = KDTree(stations[:, :3]).query(targets[seeds, :3], _PATCH_STATIONS)
+        reach, near = nearest(stations[:, :3], targets[seeds, :3], _PATCH_STATIONS)
         pool = np.union1d(chosen[: 8 * _WHOLE], seeds)
-        apart, around = KDTree(targets[pool, :3]).query(targets[seeds, :3], _PATCH_TARGETS)
+        apart, around = nearest(targets[pool, :3], targets[seeds, :3], _PATCH_TARGETS)
         around = np.where(apart < reach[:, -1:] / 2, pool[around % len(pool)], seeds[:, None])
         limit = np.median(reach[:, -1])
     patches = stations[near], sds[near], targets[around]

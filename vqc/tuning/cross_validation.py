@@ -11,7 +11,10 @@ from vqc._pytree import compiled
 from vqc.costs.gaussian import inverse_of
 from vqc.costs.likelihood import Sample, among, over_blocks
 from vqc.covariance.base import Covariance, require_covariance
-from vqc.spatial.neighbours import principal_axes, surrounded_tiles
+from vqc.spatial.neighbours import (
+    principal_axes,
+)
+from vqc.spatial.tiles import surrounded_tiles
 
 _TILE, _AROUND = 24, 72
 _IGNORED = 1e5  # times its own variance: what leaves an observation without influence
@@ -75,6 +78,10 @@ def left_out(
         return jax.tree.map(lambda x: jnp.where(present[:, None], x, jnp.nan), (misses, sd))
 
     def one(group: Array) -> tuple[Array, Array]:
+        if covariance.is_diagonal:  # the others predict nothing
+            present, values = sample.present[group][:, None], sample.values[group]
+            sd = jnp.sqrt(covariance.diagonal())[:, None] + 0 * values
+            return jnp.where(present, values, jnp.nan), jnp.where(present, sd, jnp.nan)
         if local is None:
             return judge(covariance.dense(), jnp.arange(sample.size), group)
         blocks = over_blocks(lambda i: judge(covariance.submatrix(i), i, group), local)

@@ -12,6 +12,7 @@ from jax import Array
 
 from vqc._arrays import as_float, positive, whole
 from vqc._pytree import record
+from vqc.costs.mixture import robust_sd
 from vqc.covariance.recondition import Method, recondition
 from vqc.errors import InputError
 
@@ -178,7 +179,7 @@ def _limits(xp: Any, omb: Any, screen: float | None) -> tuple[Any, Any] | None:
     omb = xp.where(xp.isfinite(omb), omb, np.nan)
     omb = xp.where(xp.isnan(omb).all(axis=0, keepdims=True), 0, omb)
     centre = xp.nanmedian(omb, axis=0, keepdims=True)
-    sd = 1.4826 * xp.nanmedian(abs(omb - centre), axis=0, keepdims=True)
+    sd = robust_sd(omb - centre, axis=0, keepdims=True)
     return centre, xp.where(sd > 0, screen * sd, np.inf)
 
 

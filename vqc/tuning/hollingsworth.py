@@ -1,19 +1,21 @@
 """Hollingsworth and Lönnberg's method: extrapolate covariances to zero separation. On the host."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.spatial import KDTree
 
+from vqc._pytree import record
 from vqc.errors import ComputationError, InputError
 from vqc.kernels.base import Gaussian, Stationary, as_points
+from vqc.spatial.neighbours import (
+    pairs_within,
+)
 
 _MOST_POINTS = 3000  # beyond which a random subset gives pairs enough
 
 
-@dataclass(frozen=True)
+@record
 class HollingsworthLonnberg:
     """The mean `covariance` of the `pairs` at each `distance`, and the `kernel` fitted to it.
 
@@ -65,7 +67,7 @@ def hollingsworth_lonnberg(
     points, values = points[chosen], values[:, chosen]
     reach = max_distance or np.linalg.norm(np.ptp(np.quantile(points, [0.05, 0.95], 0), axis=0)) / 3
     present, values = (~np.isnan(values)).astype(float), np.nan_to_num(values)
-    first, second = KDTree(points).query_pairs(reach, output_type="ndarray").T
+    first, second = pairs_within(points, reach)
     apart = np.linalg.norm(points[first] - points[second], axis=1)
     index = np.minimum(apart * bins / (reach or 1), bins - 1).astype(int)
     products, counts = ((x.T @ x)[first, second] for x in (values, present))

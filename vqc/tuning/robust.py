@@ -6,14 +6,15 @@ variances, so each is rejected by lot, with its own probability: a stochastic EM
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import Array
-from scipy.special import expit
-from scipy.stats import norm
 
-from vqc._pytree import replace
+from vqc._arrays import namespace, on_host
+from vqc._pytree import detached, replace
 from vqc.costs.likelihood import Sample
+from vqc.costs.mixture import Mixture, robust_sd
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 from vqc.tuning.cross_validation import left_out
@@ -47,50 +48,61 @@ class Robust:
 
 
 class Screening:
-    """The state of the quality control of a sample whose cases are apart."""
+    """The state of the quality control of a sample whose cases are apart.
+
+    It works in NumPy, which compiles nothing, unless the tuning is being traced.
+    """
 
     def __init__(self, settings: Robust, sample: Sample, local: Array | None) -> None:
-        self.settings, self.sample, self.local = settings, sample, local
-        self.rng = np.random.default_rng(0)
-        self.present, values = np.asarray(sample.present), np.asarray(sample.values[..., 0])
-        self.lots = self.rng.random(self.present.shape)
-        distance = np.abs(values - np.median(values[self.present]))
-        typical = np.quantile(distance[self.present], 0.75) or np.inf
-        self.accepted = self.present & (distance <= _WILD * typical)
-        self.probability = 0.05 if settings.probability is None else settings.probability
-        self.density = settings.density or np.nan
-        self.p_gross = np.full(self.present.shape, np.nan)
+        self.settings, self.sample, self.local = settings, on_host(sample), local
+        self.rng, self.present = np.random.default_rng(0), self.sample.present
+        self.lots, xp = self.rng.random(self.present.shape), namespace(self.sample)
+        values = xp.where(self.present, detached(self.sample.values[..., 0]), np.nan)
+        distance = abs(values - xp.nanmedian(values))
+        typical = xp.nanquantile(distance, 0.75)
+        self.accepted = distance <= _WILD * xp.where(typical > 0, typical, np.inf)
+        self.probability: Any = 0.05 if settings.probability is None else settings.probability
+        self.density: Any = settings.density
+        self.p_gross = values * np.nan
 
     def kept(self) -> Sample:
         return replace(self.sample, present=self.accepted)
 
-    def sweep(self, covariance: Covariance, coefficients: np.ndarray, rough: bool) -> None:
+    def sweep(self, covariance: Covariance, coefficients: Any, rough: bool) -> None:
         """If the covariance is `rough`, only its shape is believed."""
-        trend = np.nan_to_num(coefficients) @ np.asarray(self.sample.trend).T
-        sample = replace(self.sample, values=np.asarray(self.sample.values) - trend[..., None])
+        trend = namespace(coefficients).nan_to_num(coefficients) @ self.sample.trend.T
+        sample = replace(self.sample, values=self.sample.values - trend[..., None])
         turn = self.rng.random(self.present.shape) < 0.5
         for _ in range(_SWEEPS):
-            found = left_out(covariance, sample, self.accepted, self.local)
-            misses, sds = map(np.asarray, found)
+            found = left_out(*detached((covariance, sample)), self.accepted, self.local)
+            (misses, sds), xp = on_host(found), namespace(on_host(found))
             if rough:
-                sds = sds * (1.4826 * np.nanmedian(np.abs(misses / sds)) or 1)
-            self._weigh(misses[self.present], sds[self.present])
+                factor = robust_sd(misses / sds)
+                sds = sds * xp.where(factor > 0, factor, 1)
+            self._weigh(misses, sds, xp)
             # Half at a time, or two that contradict each other would flip together for ever.
             turn = ~turn
-            self.accepted = np.where(turn, self.present & (self.p_gross < self.lots), self.accepted)
+            self.accepted = xp.where(turn, self.p_gross < self.lots, self.accepted)
 
-    def _weigh(self, misses: np.ndarray, sds: np.ndarray) -> None:
-        good, narrowest = norm.logpdf(misses, scale=sds), _NARROWEST * np.median(sds)
-        self.density = 1 / narrowest if np.isnan(self.density) else self.density
+    def _weigh(self, misses: Any, sds: Any, xp: Any) -> None:
+        """By expectation and maximisation. Gaps are NaN."""
+        squares, log_sd, narrowest = (
+            (misses / sds) ** 2,
+            xp.log(sds),
+            _NARROWEST * xp.nanmedian(sds),
+        )
+        self.density = 1 / narrowest if self.density is None else self.density
+        order = xp.argsort(abs(misses).ravel())
         for _ in range(10):
-            with np.errstate(divide="ignore"):
-                odds = np.log(self.probability / (1 - self.probability) * self.density)
-            p_gross = expit(odds - good)
+            self.p_gross = Mixture.of(
+                self.probability, xp.log(self.density), squares, log_sd
+            ).p_gross
+            mass = xp.cumsum(xp.nan_to_num(self.p_gross).ravel()[order])
             if self.settings.probability is None:
-                self.probability = min((p_gross.sum() + 1) / (len(misses) + 20), _MOST_PROBABLE)
-            if self.settings.density is None and p_gross.sum() > 0:
+                share = (mass[-1] + 1) / (self.present.sum() + 20)
+                self.probability = xp.minimum(share, _MOST_PROBABLE)
+            if self.settings.density is None:
                 # Half of a flat distribution lies within a quarter of its width of the middle.
-                half = np.quantile(np.abs(misses), 0.5, weights=p_gross, method="inverted_cdf")
-                self.density = 1 / max(4 * float(half), narrowest)
-        self.p_gross = np.full(self.present.shape, np.nan)
-        self.p_gross[self.present] = p_gross
+                half = abs(misses).ravel()[order[xp.argmax(mass >= mass[-1] / 2)]]
+                width = xp.maximum(4 * half, narrowest)
+                self.density = xp.where(mass[-1] > 0, 1 / width, self.density)

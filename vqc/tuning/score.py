@@ -3,20 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from scipy.special import logit
 
-from vqc._pytree import PyTree, replace
+from vqc._pytree import PyTree, compiled, replace
 from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
-from vqc.minimisers.minimise import Result, minimise
+from vqc.minimisers.levenberg_marquardt import LevenbergMarquardt
+from vqc.minimisers.minimise import Result, minimum_of, objective_for, require_minimiser
 from vqc.minimisers.parameters import Space
-
-_MARGIN = 1e-3  # how far inside its bounds a parameter starts, at least
 
 
 def tune_score(
@@ -36,25 +32,23 @@ def tune_score(
         parameters: As for `vqc.tune`.
         minimiser: `LBFGS` by default, or `Optax(any optimiser)`.
     """
-    space = Space(parameters)
+    space = Space.of(parameters, jnp.result_type(float))
     if not space.names:
         raise InputError("Every parameter is fixed, so there is nothing to tune.")
-    has_lower, has_upper = np.isfinite(space.lower), np.isfinite(space.upper)
-    lower, upper = np.where(has_lower, space.lower, 0), np.where(has_upper, space.upper, 0)
-    kinds = [has_lower & has_upper, has_lower, has_upper]
+    minimiser = require_minimiser(minimiser or LBFGS(tolerance=1e-4, max_iterations=200))
+    if isinstance(minimiser, LevenbergMarquardt):
+        raise InputError("A score is one number. To fit residuals, use vqc.minimise.")
+    return _tune_score(score, space, args, minimiser, history)
 
-    def natural(free: Array) -> Array:
-        between = lower + (upper - lower) * jax.nn.sigmoid(free)
-        bounded = [between, lower + jax.nn.softplus(free), upper - jax.nn.softplus(free)]
-        return space.natural(jnp.select(kinds, bounded, free))
 
-    def cost(free: Array, *args: Any) -> Array:
-        values = natural(free)
-        return score(space.tree(values), *args) - space.log_prior(values)
+@compiled
+def _tune_score(
+    score: Callable[..., Array], space: Space, args: Any, minimiser: Minimiser, history: bool
+) -> Result:
+    def cost(x: Array) -> Array:
+        return score(space.parameters(x), *args) - space.log_prior(x)
 
-    gaps = [np.maximum(gap, _MARGIN) for gap in (space.start - lower, upper - space.start)]
-    inverses = [logit(gaps[0] / (gaps[0] + gaps[1])), *(np.log(np.expm1(gap)) for gap in gaps)]
-    start = jnp.asarray(np.select(kinds, inverses, space.start), float)
-    minimiser = minimiser or LBFGS(tolerance=1e-4, max_iterations=200)
-    result = minimise(cost, start, *args, minimiser=minimiser, history=history)
-    return replace(result, state=space.tree(natural(result.state)))
+    objective = objective_for(minimiser, cost, space.start)
+    objective = replace(objective, box=space.box(minimiser.bounds), least_size=space.logs)
+    result = minimum_of(objective, space.start, minimiser, history)
+    return replace(result, state=space.parameters(result.state))

@@ -1,62 +1,41 @@
-"""The maximum of a likelihood, and its curvature there.
-
-The loop runs on the host. One evaluation is costly, so that loses nothing, and the likelihood and
-its gradient then compile once, for every round and every start.
-"""
+"""The likelihood as a cost for the minimisers: its minimum, and its Hessian there."""
 
 import contextlib
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from jax import Array
+from jax.tree_util import Partial
 
+from vqc._arrays import concrete, on_host
+from vqc._backend import in_numpy, map_rows
 from vqc._batches import one_blas_thread
-from vqc._pytree import PyTree, compiled
+from vqc._pytree import compiled, record, replace
 from vqc.costs.likelihood import Evaluation, Sample, evaluate
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
+from vqc.minimisers.base import Log
+from vqc.minimisers.driver import Descent, descend
+from vqc.minimisers.implicit import differentiable_solution
+from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Status
 
 Model = Callable[..., Covariance]
 
-_MOST_ITERATIONS = 300
+_MINIMISER = LBFGS(20, max_iterations=300)
 _LARGEST_ON_ONE_THREAD = 1000
-_FLAT_ENOUGH = 0.03  # a gradient, in units of the square root of the number of data
+_NEARBY = 1.0  # in log-likelihood
+_WELL_SPREAD = 0.2  # the least reach, in any direction, of moves that each have length 1
 
 
-class Maximum(NamedTuple):
-    x: np.ndarray
-    evaluation: Evaluation
-    status: Status
-    path: list[np.ndarray]
-
-
-@compiled
-def _value_and_gradient(
-    model: Model, values: PyTree, args: tuple[Any, ...], sample: Sample, pattern: Pattern | None
-) -> tuple[PyTree, Evaluation]:
-    def value(values: PyTree) -> tuple[Any, Evaluation]:
-        covariance = require_covariance(model(values, *args), sample.size, "the departures")
-        found = evaluate(covariance, sample, pattern)
-        return found.log_likelihood, found
-
-    return jax.grad(value, has_aux=True)(values)
-
-
-@compiled
-def _hessian_times(direction: PyTree, model: Model, values: PyTree, *data: Any) -> PyTree:
-    return jax.jvp(lambda v: _value_and_gradient(model, v, *data)[0], (values,), (direction,))[1]
-
-
-@dataclass(frozen=True)
+@record
 class Surface:
-    """The log-likelihood plus the log-prior, over a space of parameters."""
+    """Minus the log-likelihood and the log-prior, as a function of a space's coordinates."""
 
     model: Model
     space: Space
@@ -64,75 +43,118 @@ class Surface:
     sample: Sample
     pattern: Pattern | None
 
+    def __call__(self, x: Array) -> tuple[Array, Evaluation]:
+        found = evaluate(self.covariance(x), self.sample, self.pattern)
+        return -found.log_likelihood - self.space.log_prior(x), found
+
+    def parts(self) -> list[Callable[[Array], Any]]:
+        """The likelihood and any prior apart, so that a new prior compiles nothing large."""
+        bare = replace(self, space=replace(self.space, priors=(None,) * len(self.space.priors)))
+        return [bare, Partial(_prior, self.space)] if any(self.space.priors) else [bare]
+
+    def covariance(self, x: Any) -> Covariance:
+        covariance = self.model(self.space.parameters(x), *self.args)
+        return require_covariance(covariance, self.sample.size, "the departures")
+
     def threads(self) -> contextlib.AbstractContextManager[Any]:
         large = self.pattern is None and self.sample.size > _LARGEST_ON_ONE_THREAD
         return contextlib.nullcontext() if large else one_blas_thread()
 
-    def values(self, natural: np.ndarray, **options: Any) -> PyTree:
-        tree = self.space.tree(natural, **options)
-        return jax.tree.map(lambda leaf: leaf.astype(self.sample.values.dtype), tree)
 
-    def at(self, x: np.ndarray) -> tuple[float, np.ndarray, Evaluation]:
-        """Its value, and its gradient by the natural parameters."""
-        natural = self.space.natural(x)
-        data = self.args, self.sample, self.pattern
-        slopes, found = jax.device_get(_value_and_gradient(self.model, self.values(natural), *data))
-        value, gradient = float(found.log_likelihood), self.space.free(slopes)
-        if self.space.has_prior:
-            prior, slopes = self.space.prior_and_gradient(natural)
-            value, gradient = value + float(prior), gradient + np.asarray(slopes)
-        return value, gradient, found
+def _prior(space: Space, x: Array) -> tuple[Array, None]:
+    return -space.log_prior(x), None
 
-    def maximise(self, start: np.ndarray, tolerance: float) -> Maximum:
-        """Until the gain still to be had is about `tolerance`, if the curvature is 1 or more."""
-        memory = {start.tobytes(): (first := self.at(start))}
-        if not np.isfinite(first[0] + first[1].sum()):
-            raise InputError(
-                "The likelihood is not finite at the start. The covariance must be positive "
-                "definite (add the observations' variance), and the trend's columns independent."
-            )
-        count, path = max(float(first[2].freedom), 1), [start]
-        if not start.size:
-            return Maximum(start, first[2], Status.CONVERGED, path)
 
-        def look(x: np.ndarray) -> tuple[float, np.ndarray, Evaluation]:
-            if x.tobytes() not in memory:
-                memory[x.tobytes()] = self.at(x)
-            return memory[x.tobytes()]
+class Likelihood(Objective):
+    """A surface as the minimisers take it. Only its gradient is compiled, and only once."""
 
-        def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient, _ = look(x)
-            if not np.isfinite(value + gradient.sum()):  # a wall, from which the search steps back
-                return 10.0, 0 * x
-            return (first[0] - value) / count, -gradient * self.space.slopes(x) / count
+    def __init__(self, surface: Surface, enough: Any = None) -> None:
+        # Second derivatives would take twice as long to compile as the whole search takes.
+        options = {"enough": enough, "by_differences": True, "least_size": surface.space.logs}
+        super().__init__(surface, box=surface.space.box(), has_extra=True, **options)
+        self.surface, self.known = surface, dict[bytes, Point]()
 
-        # One small gain proves nothing: along a ridge, the next may be large.
-        gain, steepest = tolerance / count / 100, math.sqrt(2 * tolerance) / count
-        found = minimize(
-            cost,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(self.space.lower, self.space.upper),
-            callback=lambda x: path.append(x.copy()),
-            options={"ftol": gain, "gtol": steepest, "maxiter": _MOST_ITERATIONS, "maxcor": 30},
+    def at(self, position: Any) -> Point:
+        if not isinstance(position, np.ndarray):
+            return super().at(position)
+        if (key := position.tobytes()) not in self.known:
+            with in_numpy(False):
+                found = on_host([_at(part, position) for part in self.surface.parts()])
+            cost, gradient = sum(p.cost for p in found), sum(p.gradient for p in found)
+            self.known[key] = found[0]._replace(position=position, cost=cost, gradient=gradient)
+        return self.known[key]
+
+    def blank_extra(self, position: Any) -> Any:
+        return self.at(position).extra
+
+    def hessian_times(self, point: Point, vector: Array, sizes: Array) -> Array:
+        """The gradients already known nearby save new ones, if they fit one Hessian well."""
+        near = [p for p in self.known.values() if 0 < abs(p.cost - point.cost) < _NEARBY]
+        if len(near) > vector.size:
+            moves = np.array([p.position - point.position for p in near])
+            changes = np.array([p.gradient - point.gradient for p in near])
+            lengths = np.sqrt(np.abs(np.sum(moves * changes, axis=1, keepdims=True))) + 1e-30
+            hessian = np.linalg.lstsq(moves / lengths, changes / lengths)[0]
+            curvatures, axes = np.linalg.eigh(hessian + hessian.T)
+            root = axes * np.sqrt(np.abs(curvatures) / 2)  # to units of one standard error
+            if curvatures[0] > 2 and np.linalg.svd(moves / lengths @ root)[1][-1] > _WELL_SPREAD:
+                return root @ (vector @ root)
+        return super().hessian_times(point, vector, sizes)
+
+
+@compiled
+def _at(part: Callable[[Array], Any], position: Any) -> Any:
+    return Objective(part, has_extra=True).at(position)
+
+
+def maximise(surface: Surface, start: Any, enough: float, rough: bool = False) -> Descent:
+    """Until the gain in log-likelihood still to be had is below `enough`.
+
+    The result is in NumPy arrays, unless something is being traced.
+    """
+    objective = Likelihood(surface, enough)
+    first = objective.at(start)
+    if (cost := concrete(first.cost + first.gradient.sum())) is not None and not np.isfinite(cost):
+        raise InputError(
+            "The likelihood is not finite at the start. The covariance must be positive "
+            "definite (add the observations' variance), and the trend's columns independent."
         )
-        x, slope = found.x, cost(found.x)[1]
-        slope = x - np.clip(x - slope, self.space.lower, self.space.upper)
-        flat = np.abs(slope).max() <= max(_FLAT_ENOUGH / math.sqrt(count), 2 * steepest)
-        status = Status.ITERATION_LIMIT if found.nit >= _MOST_ITERATIONS else Status.STALLED
-        return Maximum(x, look(x)[2], Status.CONVERGED if flat else status, path)
+    if not start.size or enough == np.inf:
+        status, none = np.array([Status.CONVERGED, 0], np.int32)
+        return Descent(first, status, Log(none, None, start[None]), first.cost, start, start)
+    if cost is None:
+        return _on_device(surface, start, enough, np.bool_(rough))
+    return descend(_MINIMISER, lambda _: objective, start, False, rough=rough, path=True)
 
-    def information(self, x: np.ndarray) -> np.ndarray:
-        """Minus the Hessian by the search's coordinates, by autodiff."""
-        natural, slopes = self.space.natural(x), self.space.slopes(x)
-        at = self.model, self.values(natural), self.args, self.sample, self.pattern
-        directions = (self.values(unit, fixed=np.zeros_like) for unit in np.eye(len(x)))
-        hessian = np.array([self.space.free(_hessian_times(d, *at)) for d in directions])
-        hessian = hessian.reshape(len(x), len(x))
-        if self.space.has_prior:
-            hessian = hessian + np.asarray(jax.jit(jax.hessian(self.space.log_prior))(natural))
-        hessian = hessian * np.outer(slopes, slopes) + np.diag(
-            self.at(x)[1] * self.space.curvatures(x)
-        )
-        return -(hessian + hessian.T) / 2
+
+@compiled
+def _on_device(surface: Surface, start: Array, enough: Any, rough: Any) -> Descent:
+    objective = Likelihood(surface, enough)
+    return descend(_MINIMISER, lambda _: objective, start, False, rough=rough, path=True)
+
+
+@compiled
+def with_derivative(surface: Surface, descent: Descent) -> tuple[Array, Evaluation]:
+    x = differentiable_solution(_MINIMISER, Likelihood(surface), descent)
+    return x, surface(x)[1]
+
+
+def information(surface: Surface, x: Any) -> Any:
+    """The Hessian, by autodiff."""
+
+    def row(direction: Any) -> Any:
+        with in_numpy(False):
+            return sum(on_host(_hessian_times(part, x, direction)) for part in surface.parts())
+
+    with (
+        jax.enable_x64(x.dtype == np.float64),
+        surface.threads(),
+        in_numpy(isinstance(x, np.ndarray)),
+    ):
+        rows = map_rows(row, np.eye(x.size, dtype=x.dtype)) if x.size else np.eye(0)
+    return (rows + rows.T) / 2
+
+
+@compiled
+def _hessian_times(part: Callable[[Array], Any], x: Array, direction: Array) -> Array:
+    return jax.jvp(lambda x: _at(part, x).gradient, (x,), (direction,))[1]

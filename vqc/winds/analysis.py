@@ -1,58 +1,38 @@
 """Optimum interpolation of winds (eqs. 1 and 3), exact within boxes of neighbouring reports."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from vqc._arrays import checked, positive, whole
 from vqc._batches import in_parallel, round_size
+from vqc._pytree import record, static
 from vqc.costs.observations import Observations
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Diagonal
 from vqc.covariance.profiles import Profiles
 from vqc.covariance.scattered import Scattered
-from vqc.covariance.vecchia import local_matrix
 from vqc.errors import InputError
 from vqc.fields.analysis import weigh
+from vqc.fields.box import Box, factorise
 from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.search import search_space, search_spaces
 from vqc.minimisers.status import Outcome, Status
-from vqc.spatial.neighbours import principal_axes, search_space, tiles
+from vqc.spatial.neighbours import (
+    nearest_to_any,
+    principal_axes,
+)
+from vqc.spatial.tiles import nearest_tile, repeating, tiles
 
 _JUDGED_TOGETHER = 640  # reports; half of them only surround those whose verdicts are kept
-_ROWS_AT_ONCE = 256
 _TOLERANCE = 1e-5
 
 
-class Box(NamedTuple):
-    """The analysis of some reports. Its answers are for `u` and `v` in turn."""
-
-    kernel: Kernel
-    points: Array
-    scale: Array
-    factor: Array
-    whitened: Array
-
-    def at(self, points: Any, joint: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The increments, and their variances or, if `joint`, their covariances."""
-        count = len(points)
-        filled = np.resize(points, (-(-count // _ROWS_AT_ONCE) * _ROWS_AT_ONCE, points.shape[1]))
-        if joint:
-            increment, covariance = jax.device_get(_at(self, filled, True))
-            return increment[:count], covariance[:count, :count]
-        chunks = np.split(filled, len(filled) // _ROWS_AT_ONCE)
-        increment, variance = np.hstack([jax.device_get(_at(self, x, False)) for x in chunks])
-        return increment[:count], variance[:count]
-
-
-@dataclass(frozen=True)
+@record
 class WindField(Outcome):
     """An analysed wind, which can be evaluated at any `wind_points`, and each report's verdict."""
 
@@ -63,25 +43,22 @@ class WindField(Outcome):
     obs_sd: np.ndarray
     p_gross: np.ndarray
     status: Any
-    box_size: int
+    box_size: int = static()
 
     def at(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The analysis minus the background, and the sd of its error; both of shape (places, 2)."""
         points = self._checked(points)
         reports, places = self._spaces(points)
         cores = _cores(reports, self.box_size)
-        owner = np.empty(len(reports), int)
-        for number, core in enumerate(cores):
-            owner[core] = number
-        owner = np.repeat(owner[KDTree(reports).query(places, eps=0.2)[1]], 2)
+        owner = np.repeat(nearest_tile(reports, cores, places), 2)
 
         def solve(number: int) -> tuple[np.ndarray, np.ndarray]:
-            near = _nearest(reports, reports[cores[number]], self.box_size)
+            near = nearest_to_any(reports, reports[repeating(cores)[number]], self.box_size)
             return self._box(near).at(points[owner == number])
 
         found = np.empty((2, len(points)), points.dtype)
         found[:, np.argsort(owner, kind="stable")] = np.hstack(in_parallel(solve, np.unique(owner)))
-        return found[0].reshape(-1, 2), np.sqrt(np.maximum(found[1], 0)).reshape(-1, 2)
+        return found[0].reshape(-1, 2), np.sqrt(found[1]).reshape(-1, 2)
 
     def covariance(self, points: ArrayLike) -> np.ndarray:
         """Of the analysis's errors (eq. 3), from the one box nearest to all of the points."""
@@ -90,7 +67,7 @@ class WindField(Outcome):
 
     def box_around(self, points: ArrayLike) -> Box:
         reports, places = self._spaces(self._checked(points))
-        return self._box(_nearest(reports, places, self.box_size))
+        return self._box(nearest_to_any(reports, places, self.box_size))
 
     def _box(self, near: np.ndarray) -> Box:
         rows = _rows(near)
@@ -98,8 +75,7 @@ class WindField(Outcome):
         scale = np.where(rows < 0, 0, (np.sqrt(weight)[:, None] / self.obs_sd).ravel()[rows])
         scale, points = scale.astype(self.points.dtype), self.points[rows]
         omb = np.nan_to_num(self.omb).ravel()[rows]
-        solved = _factorise(_total(self.kernel, self.shared), points, scale, scale * omb)
-        return Box(self.kernel, jnp.asarray(points), jnp.asarray(scale), *solved)
+        return factorise(self.kernel, points, scale, omb, _total(self.kernel, self.shared))
 
     def _spaces(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         return principal_axes(self._space, search_space(self.kernel, points[::2]))
@@ -163,11 +139,11 @@ def analyse(
 def _judge(
     kernel: Kernel, points: np.ndarray, omb: Any, sd: Any, penalty: GrossError, size: int
 ) -> tuple[np.ndarray, Status]:
-    (space,) = principal_axes(search_space(kernel, points[::2]))
-    cores = _cores(space, size)
+    (space,) = search_spaces(kernel, points[::2])
+    cores = [core[core >= 0] for core in _cores(space, size)]
 
     def judge(core: np.ndarray) -> tuple[Any, Any]:
-        around = _nearest(space, space[core], size)
+        around = nearest_to_any(space, space[core], size)
         rows = _rows(np.append(core, np.setdiff1d(around, core))[: len(around)])
         values = np.where(rows < 0, np.nan, omb.ravel()[rows]).reshape(-1, 2)
         errors = Profiles(Diagonal(np.ones(2, sd.dtype)), sd.ravel()[rows].reshape(-1, 2))
@@ -197,41 +173,11 @@ def _total(kernel: Kernel, shared: Kernel | None) -> Kernel:
     return kernel if shared is None else kernel + shared
 
 
-def _cores(space: np.ndarray, box_size: int) -> list[np.ndarray]:
-    if len(space) <= box_size:
-        return [np.arange(len(space))]
-    return [tile[tile >= 0] for tile in tiles(space, box_size // 2)]
-
-
-def _nearest(space: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """The reports nearest to any of the places."""
-    if len(space) <= count:
-        return np.arange(len(space))
-    outside = np.maximum(np.maximum(places.min(axis=0) - space, space - places.max(axis=0)), 0)
-    gap = np.linalg.norm(outside, axis=1)
-    likely = np.flatnonzero(gap <= np.sort(gap)[min(4 * count, len(gap)) - 1])
-    return likely[np.argsort(KDTree(places).query(space[likely])[0], kind="stable")[:count]]
+def _cores(space: np.ndarray, box_size: int) -> np.ndarray:
+    return np.arange(len(space))[None] if len(space) <= box_size else tiles(space, box_size // 2)
 
 
 def _rows(reports: np.ndarray) -> np.ndarray:
     """Their u and v, and −1 up to a round size."""
     rows = (2 * reports[:, None] + np.arange(2)).ravel()
     return np.append(rows, np.full(2 * round_size(len(reports)) - len(rows), -1))
-
-
-@jax.jit
-def _factorise(kernel: Kernel, points: Array, scale: Array, rhs: Array) -> tuple[Array, Array]:
-    matrix = local_matrix(kernel, points, jnp.arange(len(points)), scale, 1.0)
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return factor, solve_triangular(factor, rhs, lower=True)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _at(box: Box, points: Array, joint: bool) -> tuple[Array, Array]:
-    seen = box.kernel.matrix(points, box.points) * box.scale[None]
-    explained = solve_triangular(box.factor, seen.T, lower=True)
-    if joint:
-        left = box.kernel.matrix(points, points) - explained.T @ explained
-    else:
-        left = box.kernel.variance(points) - jnp.sum(explained**2, axis=0)
-    return box.whitened @ explained, left

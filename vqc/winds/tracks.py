@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.special import expit
 
 from vqc._arrays import finite, positive
+from vqc.costs.mixture import Mixture, robust_sd, squared
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 
@@ -107,10 +107,9 @@ def _screen(wind: np.ndarray, segment: np.ndarray, penalty: GrossError) -> np.nd
         return np.zeros(len(wind))
     centre = medians(wind, segment)
     # A high quantile, because a segment in a shear scatters more than a level one.
-    sd = max(np.quantile(np.abs(wind - centre[segment])[judged], 0.9) / 1.645, _LEAST_SCATTER)
-    odds = np.log(probability / (1 - probability) * density**2 * 2 * np.pi * sd**2)
+    sd = max(robust_sd((wind - centre[segment])[judged], 0.9), _LEAST_SCATTER)
     for _ in range(_REWEIGHTINGS):
-        squared = np.sum(np.clip(wind - centre[segment], -1e6, 1e6) ** 2, axis=1) / sd**2
-        p_gross = expit(odds + squared / 2)
+        squares = squared((wind - centre[segment]) / sd, probability).sum(axis=1)
+        p_gross = Mixture.of(probability, 2 * np.log(density), squares, 2 * np.log(sd), 2).p_gross
         centre += _means(wind - centre[segment], segment, 1 - p_gross + 1e-300)
     return np.where(judged, p_gross, 0)

@@ -16,7 +16,7 @@ BITS = contextvars.ContextVar("bits", default=64)
 def precision(bits: int) -> Iterator[None]:
     """Workflows called inside this compute in 32 bits, or in 64, which is their default."""
     if bits not in (32, 64):
-        raise InputError(f"--precision must be 32 or 64, not {bits!r}.")
+        raise InputError(f"precision must be 32 or 64, not {bits!r}.")
     token = BITS.set(bits)
     try:
         yield

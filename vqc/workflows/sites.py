@@ -7,7 +7,7 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
-from vqc.spatial.interpolation import positions
+from vqc.spatial.sphere import positions
 
 _OTHER_ELEVATIONS = ("altitude", "alt", "height", "z")
 _LOWEST, _HIGHEST = -450.0, 8900.0  # land, in metres

@@ -66,7 +66,7 @@ def _read(dataset: Any, name: str | None, select: dict[str, Any] | None) -> xr.D
     open_choices = [d for d in others if _length(dataset, d) > 1 and d not in wanted]
     if open_choices and select is not None:
         choices = "; ".join(f"{d} has {_described(_labels(dataset, d))}" for d in open_choices)
-        options = " ".join(f"--select {d}=VALUE" for d in open_choices)
+        options = " ".join(f"`select={{{d!r}: VALUE}}`" for d in open_choices)
         raise InputError(f"{choices}. Choose with {options}, where VALUE may also be `mean`.")
 
     index = [
@@ -116,7 +116,7 @@ def _field(dataset: Any, name: str | None, plane: list[str], coordinates: tuple[
         )
     if len(matches) != 1:
         problem = f"it has no field {name!r}" if name else "it has no single field"
-        raise InputError(f"{problem}. Choose among {listed(fields)} with --background-variable.")
+        raise InputError(f"{problem}. Choose among {listed(fields)} with `background_variable`.")
     return fields[matches[0]]
 
 

@@ -57,7 +57,7 @@ def _from_code_page(data: bytes, notes: list[str]) -> bytes:
         line = data.count(b"\n", 0, error.start) + 1
         notes.append(
             f"Line {line} is not UTF-8, so it was read as Windows-1252. If names look wrong, "
-            "pass --encoding."
+            "pass `encoding`."
         )
         # Byte by byte, so that UTF-8 lines of a file joined from several stay as they are.
         text = data.decode(errors="surrogateescape")

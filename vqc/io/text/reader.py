@@ -110,14 +110,14 @@ def _as_numbers(
     if not (marks or told or usual) and (commas := present.str.contains(",")).any():
         raise InputError(
             f"{place(table, commas.idxmax())}: the comma of {present[commas].iloc[0]!r} in column "
-            f"{name!r} could mark decimals or thousands. Pass --decimal , or --decimal ."
+            f"{name!r} could mark decimals or thousands. Pass `decimal=','` or `decimal='.'`."
         )
     dots = present.str.contains(".", regex=False)
     if usual == "," and not (marks or told) and dots.any():
         raise InputError(
             f"{place(table, dots.idxmax())}: the file has decimal commas, so the point of "
             f"{present[dots].iloc[0]!r} in column {name!r} could mark thousands or decimals. "
-            "Pass --decimal , for thousands, or --decimal . for decimals."
+            "Pass `decimal=','` for thousands, or `decimal='.'` for decimals."
         )
     mark = "," if "," in marks else "." if marks else told or usual or "."
     parsed = cells.parse_numbers(text, mark)

@@ -62,7 +62,7 @@ def count_values(
     if combed := int(bins.combed.sum()):
         notes.append(
             f"{combed:,} group(s) are rounded to a step, such as {bins.quantum[bins.combed][0]:g}, "
-            "that the bin width is no multiple of. That makes a comb: leave --bin-width out."
+            "that the bin width is no multiple of. That makes a comb: leave `bin_width` out."
         )
     # Sums about a typical value lose nothing to cancellation.
     centre = sample.groupby("group")["value"].median().reindex(range(size)).to_numpy()
@@ -106,7 +106,7 @@ def gather_counts(
     if (uneven := np.abs(index - np.round(index)) > 0.02).any():
         raise InputError(
             f"The bins are uneven: {place[uneven][0]:g} is no whole number of widths "
-            f"({width[group[uneven][0]]:g}) from the first. List each histogram apart, with --by."
+            f"({width[group[uneven][0]]:g}) from the first. List each histogram apart, with `by`."
         )
     sizes = np.zeros(size, int)
     np.maximum.at(sizes, group, np.round(index).astype(int) + 1)
@@ -143,8 +143,8 @@ def _bin_rows(
     place = columns.find(table, value) if value else first(_LEFTS) or first(_CENTRES)
     if not (count and place):
         raise InputError(
-            "--counts needs a column `count`, and one of each bin's `centre` or `left` edge (or "
-            f"name the centres with --value). The columns are {columns.listed(table)}."
+            "`counts` needs a column `count`, and one of each bin's `centre` or `left` edge (or "
+            f"name the centres with `value`). The columns are {columns.listed(table)}."
         )
     rows = pd.DataFrame({"group": numbers}, table.index)
     for name, column in (("place", place), ("count", count)):

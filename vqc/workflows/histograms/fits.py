@@ -1,7 +1,7 @@
 """The robust mean and spread of each group of values."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, Unpack
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vqc._processes import shared_out, shares
+from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.histograms.binning import check_binning
 from vqc.histograms.fit import HistogramFit, fit_histograms
@@ -32,7 +33,7 @@ _POOR = 5
 _COARSE = 0.75
 
 
-@dataclass(frozen=True)
+@record
 class GroupFits:
     """`table` has a row for each group. `counts`, `edges` and `fit` follow its rows."""
 
@@ -71,7 +72,7 @@ def fit_groups(
     sources, settings = several(tables), settings or FitSettings()
     check_binning(bin_width, range)
     if counts and bin_width:
-        raise InputError("--bin-width cannot apply to --counts, whose bins are already made.")
+        raise InputError("`bin_width` cannot apply to `counts`, whose bins are already made.")
     report = progress or (lambda *_: None)
     notes: list[str] = []
     groups, units = Groups(by), set()
@@ -152,7 +153,7 @@ def fit_groups(
     if poor := int((converged & (table["reduced_chi_square"] > _POOR)).sum()):
         notes.append(
             f"{poor:,} converged fit(s) have a reduced_chi_square above {_POOR}, so a Gaussian "
-            "and a floor describe them only roughly. See --plot."
+            "and a floor describe them only roughly. Look at their plot."
         )
     summary = {
         "values": n.sum().round().astype(int).item(),
@@ -169,7 +170,9 @@ def _inspect(table: pd.DataFrame, by: list[str], value: str | None) -> tuple[str
         if name in table and name not in keys:
             groups = table.groupby(keys or np.zeros(len(table)), dropna=False)
             if groups[name].nunique().max() > 1:
-                notes.append(f"Several {name}s are fitted together. To part them, add --by {name}.")
+                notes.append(
+                    f"Several {name}s are fitted together. To part them, add `by={name!r}`."
+                )
     # Groups of different variables may well have different units.
     if not value or {"variable", "unit", "units"} & set(map(columns.key, keys)):
         return None, notes

@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.io import cells, columns
 from vqc.io.departures.pairs import is_named_as_analysis
@@ -28,7 +28,7 @@ from vqc.workflows.tables import (
 )
 
 
-@dataclass(frozen=True)
+@record
 class ErrorDiagnosis:
     """`table` has a row for each group or channel. With channels, each group has a matrix too."""
 
@@ -71,7 +71,7 @@ def diagnose_errors(
                 across = across or ("channel" if _has_channels(rows) else None)
             label = across and columns.find(rows, across)
             if label in groups.names:
-                raise InputError(f"{label} cannot be both --by and --across.")
+                raise InputError(f"{label} cannot be both `by` and `across`.")
             _note_mixtures(rows, numbers, label, notes)
             if not {"variable", "type"} & {*groups.names, label}:
                 units.add(table.attrs["units"].get("omb"))
@@ -128,7 +128,7 @@ def _paired(
             if "oma" not in table:
                 raise InputError(
                     "it has no O−A. Give the analysis's file after it, or name the column with "
-                    "--column oma=NAME."
+                    "`columns={'oma': NAME}`."
                 )
             if "omb" not in table:
                 raise InputError("it has no O−B. Give the background's file first.")
@@ -158,7 +158,7 @@ def _note_mixtures(
 ) -> None:
     if label != "variable" and "variable" in table:
         mixed = table["variable"].groupby(numbers).nunique().max() > 1
-        notes += ["Several variables are taken together. Add --by variable."] * bool(mixed)
+        notes += ["Several variables are taken together. Add `by='variable'`."] * bool(mixed)
 
 
 def _row(sums: Desroziers, assigned: np.ndarray) -> dict[str, Any]:

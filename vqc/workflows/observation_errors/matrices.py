@@ -53,13 +53,13 @@ class ProfileSums:
             raise InputError(f"no row has both a {label} and a {names[0]}.")
         self.labels = self.labels.append(pd.Index(rows[label].unique(), dtype=object)).unique()
         if len(self.labels) > _MOST_LABELS:
-            raise InputError(f"{label} has over {_MOST_LABELS:,} values. Choose some with --where.")
+            raise InputError(f"{label} has over {_MOST_LABELS:,} values. Choose some with `where`.")
         places = rows.groupby(names, dropna=False).ngroup(), self.labels.get_indexer(rows[label])
         if (twice := (places[0] * len(self.labels) + places[1]).duplicated()).any():
             raise InputError(
                 f"{columns.place(rows, twice.idxmax())}: {label} {rows[label][twice.idxmax()]} "
-                f"occurs twice with the same {columns.listed(names)}. Part them with --by, or "
-                "name the columns that mark a profile with --profile."
+                f"occurs twice with the same {columns.listed(names)}. Part them with `by`, or "
+                "name the columns that mark a profile with `profile`."
             )
         wide = np.full((2, places[0].max() + 1, len(self.labels)), np.nan)
         wide[:, places[0], places[1]] = rows[["omb", "oma"]].to_numpy().T
@@ -76,7 +76,7 @@ class ProfileSums:
         order = np.argsort(labels.astype(str) if labels.dtype == object else labels)
         enough = self.sums.counts.diagonal()[order] > 1
         if not enough.any():
-            raise InputError(f"{about}no {label} has two values. Choose other rows with --where.")
+            raise InputError(f"{about}no {label} has two values. Choose other rows with `where`.")
         if not enough.all():
             lone = columns.listed(labels[order[~enough]], 10)
             notes.append(f"{about}Left out, with fewer than two values: {label} {lone}.")
@@ -90,7 +90,7 @@ class ProfileSums:
             notes.append(
                 f"{about}{thin:,} pair(s) share fewer than {THIN} profiles."
                 + f" The {unseen:,} that share fewer than two are given as 0." * bool(unseen)
-                + " Is --profile right?" * bool(unseen == thin)
+                + " Is `profile` right?" * bool(unseen == thin)
             )
         matrix = pd.DataFrame(np.nan_to_num(sums.covariance), labels, labels)
         matrix.attrs = attrs | {"kind": "covariance"}
@@ -117,8 +117,8 @@ def _profile_columns(table: pd.DataFrame, label: str, given: str | Sequence[str]
         if names[0] in table and names[0] != label and table[names[0]].notna().any():
             return [name for name in names if name in table and name != label]
     raise InputError(
-        "no column tells the profiles apart. Name it with --profile, or ask for a row for each "
-        f"with --by {label}."
+        "no column tells the profiles apart. Name it with `profile`, or ask for a row for each "
+        f"with `by={label!r}`."
     )
 
 

@@ -1,12 +1,12 @@
 """A labelled matrix made fit for use, and what that changed."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vqc.covariance.recondition import Method, recondition
+from vqc._pytree import record
+from vqc.covariance.recondition import Method, correlation_of, recondition, with_unit_diagonal
 from vqc.errors import InputError
 from vqc.io.columns import listed
 from vqc.io.matrices.files import read_matrix
@@ -14,10 +14,8 @@ from vqc.io.source import PathLike
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.tables import about, file_name, provenance
 
-_MOST_RESCALINGS = 200
 
-
-@dataclass(frozen=True)
+@record
 class Reconditioning:
     """The new `matrix`, and the symmetric part of the `original`."""
 
@@ -41,11 +39,7 @@ def recondition_matrix(
         if correlations and inflation != 1:
             raise InputError("it holds correlations, which cannot be inflated.")
         after = np.asarray(recondition(values, condition, method, inflation=inflation))
-        for _ in range(_MOST_RESCALINGS * correlations):
-            after = correlation_of(after)
-            if condition is None or np.linalg.cond(after) <= condition * (1 + 1e-9):
-                break
-            after = np.asarray(recondition(after, condition, method))
+        after = with_unit_diagonal(after, condition, method) if correlations else after
     before = (values + values.T) / 2
     if not np.allclose(values, before, rtol=0, atol=1e-6 * np.abs(values).max()):
         notes.append("The matrix is not symmetric, so its symmetric part was taken.")
@@ -79,21 +73,7 @@ def recondition_matrix(
     return Reconditioning(result, original, summary)
 
 
-def correlation_of(matrix: Any) -> np.ndarray:
-    """NaN where a variance is not positive."""
-    variances = np.diag(matrix)
-    sd = np.sqrt(np.where(variances > 0, variances, np.nan))
-    return np.asarray(matrix) / np.outer(sd, sd)
-
-
 def _spread(values: np.ndarray) -> dict[str, float]:
     known = values[np.isfinite(values)]
-    if not known.size:
-        return {}
-    return dict(
-        zip(
-            ("least", "median", "most"),
-            np.quantile(known, [0, 0.5, 1]).round(12).tolist(),
-            strict=True,
-        )
-    )
+    quantiles = np.quantile(known, [0, 0.5, 1]).round(12).tolist() if known.size else []
+    return dict(zip(("least", "median", "most"), quantiles, strict=False))

@@ -2,36 +2,35 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Literal, Unpack, get_args
+from dataclasses import asdict
+from typing import Any, NamedTuple, Unpack, cast
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vqc._arrays import one_of
+from vqc._pytree import record
+from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError, InputError
-from vqc.fields.analysis import FieldAnalysis
+from vqc.fields.analysis import FieldAnalysis, analyse_field
 from vqc.io.source import PathLike
 from vqc.io.table import Reading
 from vqc.io.units import parse as parse_unit
 from vqc.minimisers.status import Status
+from vqc.quality import local_errors
+from vqc.quality.analysis import CHECKS, analyse_accepted, decide
+from vqc.spatial.grid import bounds_around, grid_within
+from vqc.theory.corrected import CorrectedField
 from vqc.workflows.arithmetic import computing
-from vqc.workflows.grid import bounds_around, grid_within
 from vqc.workflows.sites import Sites, elevation_column, read_sites
-from vqc.workflows.stations.background import (
-    FieldLike,
-    StationBackground,
-    check_offset,
-)
-from vqc.workflows.stations.correction import CorrectedField
+from vqc.workflows.stations.background import FieldLike, StationBackground, check_offset
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance
-from vqc.workflows.stations.departures import Departures, Surroundings, read_departures
+from vqc.workflows.stations.departures import Departures, read_departures
 from vqc.workflows.stations.network import Network
 from vqc.workflows.stations.outputs import Evaluator
-from vqc.workflows.stations.quality import controlled_analysis
-from vqc.workflows.stations.statistics import Given, learn, readable, require_positive
+from vqc.workflows.stations.settings import Given, Method, Scheme, Surroundings, Wanted, grouped
+from vqc.workflows.stations.statistics import learn, readable
 from vqc.workflows.tables import (
     TableLike,
     about,
@@ -42,10 +41,8 @@ from vqc.workflows.tables import (
     reading_notes,
 )
 
-Method = Literal["variational", "cressman", "barnes"]
 
-
-@dataclass(frozen=True)
+@record
 class StationAnalysis:
     """What `analyse_stations` returns.
 
@@ -120,93 +117,129 @@ def analyse_stations(
         at: Points to analyse at.
         reading: Options of `io.read_table`.
     """
-    given = Given(
-        kernel,
-        length_scale,
-        background_sd,
-        obs_sd,
-        vertical_scale,
-        vertical_gradient,
-        gross_probability,
-        gross_range,
-    )
-    one_of(qc, "--qc", get_args(QualityControl))
-    one_of(method, "--method", get_args(Method))
-    if radii is not None and method == "variational":
-        raise InputError("--radii needs --method cressman or barnes.")
-    for radius in [] if radii is None else radii:
-        require_positive(radius, "radii")
-    require_positive(grid, "grid")
-    if bounds is not None and grid is None:
-        raise InputError("--bounds needs --grid.")
-    notes: list[str] = []
-    around = Surroundings(background, background_variable, select, units, elevation, terrain)
-    data = read_departures(observations, value, around, vertical_gradient, notes, reading)
-    network, gridded = data.network, isinstance(data.prior.level, xr.DataArray)
-    if grid is not None and bounds is None:
-        bounds = bounds_around(network.sites, grid, notes)
-    mesh = None if grid is None or bounds is None else grid_within(bounds, grid)
-    targets = None if at is None else _read_points(at, data.prior, notes, reading)
+    arguments, notes = dict(locals()), list[str]()
+    given, around = grouped(Given, arguments), grouped(Surroundings, arguments)
+    scheme, wanted = grouped(Scheme, arguments), grouped(Wanted, arguments)
 
-    model = None if covariance is None else _from_file(covariance, given, data, notes)
-    # A tuned sd would grow to cover a difference of units, so the check comes first.
-    expected = (
-        model.departure_sd if model else background_sd and math.hypot(background_sd, obs_sd or 0)
-    )
-    check_offset(data.omb, expected, gridded, notes)
-    model, tuning = (model, None) if model else learn(data, given, notes)
-    if tuning and (held := tuning.at_bounds):
-        notes.append(f"The tuning reached a bound for {readable(', '.join(held))}. See `vqc tune`.")
+    data = read_departures(observations, value, around, vertical_gradient, notes, reading)
+    targets = _targets(wanted, data, notes, reading)
+    model, tuned = _statistics(covariance, given, data, notes)
     data = data.adjusted(model.vertical_gradient)
-    prior = data.prior
+    network, prior = data.network, data.prior
     settings = {
         "observations": file_name(observations),
         "value": value,
         "units": network.unit,
         "covariance": file_name(covariance),
         **model.settings(),
-        "tuned": tuning
-        and [
-            name
-            for name, set_to in asdict(given).items()
-            if set_to is None and name != "kernel" and model.settings()[name] is not None
-        ],
+        "tuned": tuned,
         "method": method,
         "qc": qc,
         "local_obs_sd": local_obs_sd or None,
         **around.settings(),
-        **({} if gridded else {"background": prior.level}),
+        **({} if isinstance(prior.level, xr.DataArray) else {"background": prior.level}),
         "grid": grid,
-        "bounds": None if bounds is None else list(bounds),
+        "bounds": targets.bounds,
         "at": file_name(at),
         **reading,
     }
     record = provenance(settings, observations, background, terrain, at, covariance)
-    with about(network.table, "observations"):
-        sds = model.obs_sds(network.rows)
     with computing():
-        places = model.coordinates(data.sites)
-        fit, lonely = controlled_analysis(model, places, data.omb, sds, qc, local_obs_sd)
-        if not fit.converged:
-            raise ComputationError(
-                f"The analysis did not converge ({Status(int(fit.status)).name}) in "
-                f"{int(fit.iterations)} iterations. Check that the sds and the length scale suit "
-                "the data: an --obs-sd far below --background-sd is the usual cause."
-            )
+        fit, lonely = _check_and_solve(scheme, model, data)
         analysed: FieldAnalysis | CorrectedField = fit
         if method != "variational":
-            wanted = mesh.sites if mesh else targets[1] if targets else data.sites
-            analysed = CorrectedField.of(fit, method, radii, _sample(wanted, model, prior))
+            sites = targets.nodes or targets.sites or data.sites
+            analysed = CorrectedField.of(fit, method, radii, _sample(sites, model, prior))
             fit = analysed.applied_to(fit)
             record["settings"] |= analysed.settings()
-        evaluate = Evaluator(fit, analysed, model, prior, network.unit, record, notes)
-        field = None if mesh is None else evaluate.on_grid(mesh)
-        points = None if targets is None else evaluate.at_points(*targets)
+
+        label = Evaluator(fit, analysed, model, prior, network.unit, record, notes)
+        field = targets.mesh and label.on_grid(targets.mesh, targets.nodes)
+        points = targets.sites and label.at_points(targets.table, targets.sites)
         history = pd.DataFrame(vars(jax.device_get(fit.history))).dropna().rename_axis("iteration")
         summary = _summary(network, fit, lonely, record["settings"], notes)
         return StationAnalysis(
-            field, points, evaluate.report(network, lonely), history, model, summary
+            field, points, label.report(network, lonely), history, model, summary
         )
+
+
+class _Targets(NamedTuple):
+    bounds: list[float] | None
+    mesh: Any
+    nodes: Any
+    table: Any
+    sites: Any
+
+
+def _targets(wanted: Wanted, data: Departures, notes: list[str], reading: Reading) -> _Targets:
+    bounds = None if wanted.bounds is None else list(wanted.bounds)
+    mesh = nodes = table = sites = None
+    if wanted.grid is not None:
+        if bounds is None:
+            stations = data.network.sites
+            bounds, strays = bounds_around(*stations[:2], stations.positions, wanted.grid)
+            if strays:
+                notes.append(
+                    f"{strays:,} far-away station(s) did not set the grid's extent. To cover "
+                    "them, pass `bounds`."
+                )
+        mesh = grid_within(bounds, wanted.grid)
+        lat, lon = mesh.nodes
+        nodes = Sites(lat, lon, np.full(lat.shape, np.nan))
+    if wanted.at is not None:
+        table = as_table(wanted.at, **reading_beside(wanted.at, reading))
+        with about(table, "at"):
+            heights = elevation_column(table) if data.prior.ground else None
+            notes += reading_notes(table, "lat", "lon", heights)
+            sites = read_sites(table, np.ones(len(table), bool), heights, notes)
+            if not sites.placed.any():
+                raise InputError("no row has a position.")
+    return _Targets(bounds, mesh, nodes, table, sites)
+
+
+def _statistics(
+    source: StationCovariance | PathLike | None, given: Given, data: Departures, notes: list[str]
+) -> tuple[StationCovariance, list[str] | None]:
+    """From a file, as given, or tuned; and the names of those that were tuned."""
+    model = None if source is None else _from_file(source, given, data, notes)
+    # A tuned sd would grow to cover a difference of units, so the check comes first.
+    stated = given.background_sd and math.hypot(given.background_sd, given.obs_sd or 0)
+    gridded = isinstance(data.prior.level, xr.DataArray)
+    check_offset(data.omb, model.departure_sd if model else stated, gridded, notes)
+    model, tuning = (model, None) if model else learn(data, given, notes)
+    if tuning is None:
+        return model, None
+    if held := tuning.at_bounds:
+        notes.append(f"The tuning reached a bound for {readable(', '.join(held))}. See `vqc tune`.")
+    unset = (name for name, value in asdict(given).items() if value is None and name != "kernel")
+    return model, [name for name in unset if model.settings()[name] is not None]
+
+
+def _check_and_solve(
+    scheme: Scheme, model: StationCovariance, data: Departures
+) -> tuple[FieldAnalysis, np.ndarray]:
+    """The analysis, and which reports a buddy check had nothing to compare with."""
+    with about(data.network.table, "observations"):
+        sd = model.obs_sds(data.network.rows)
+    reports = model.background_kernel(), model.coordinates(data.sites), data.omb
+    gross, lonely = cast(GrossError, model.penalty("varqc")), np.zeros(len(sd), bool)
+    if scheme.local_obs_sd:
+        sd = local_errors.local_obs_sd(*reports, sd, gross)
+    if scheme.qc in CHECKS:
+        decided = decide(scheme.qc, *reports, sd, gross)
+        fit, lonely = (
+            analyse_accepted(*reports, sd, decided),
+            getattr(decided, "no_buddies", lonely),
+        )
+    else:
+        fit = analyse_field(*reports, sd, model.penalty(scheme.qc))
+    if not fit.converged:
+        raise ComputationError(
+            f"The analysis did not converge ({Status(int(fit.status)).name}) in "
+            f"{int(fit.iterations)} iterations. Check that the sds and the length scale suit "
+            "the data: an `obs_sd` far below `background_sd` is the usual cause."
+        )
+    return fit, lonely
 
 
 def _sample(sites: Sites, model: StationCovariance, prior: StationBackground) -> np.ndarray:
@@ -234,19 +267,6 @@ def _from_file(
     return model
 
 
-def _read_points(
-    source: TableLike, prior: StationBackground, notes: list[str], reading: Reading
-) -> tuple[pd.DataFrame, Sites]:
-    table = as_table(source, **reading_beside(source, reading))
-    with about(table, "at"):
-        heights = elevation_column(table) if prior.ground else None
-        notes += reading_notes(table, "lat", "lon", heights)
-        sites = read_sites(table, np.ones(len(table), bool), heights, notes)
-        if not sites.placed.any():
-            raise InputError("no row has a position.")
-    return table, sites
-
-
 def _summary(
     network: Network,
     fit: FieldAnalysis,
@@ -258,7 +278,7 @@ def _summary(
     if accepted.mean() < 0.75:
         notes.append(
             f"{1 - accepted.mean():.0%} of the observations were rejected. If they are not that "
-            "bad, raise --obs-sd or --background-sd, or shorten --length-scale."
+            "bad, raise `obs_sd` or `background_sd`, or shorten `length_scale`."
         )
 
     def rms(values: Any) -> float | None:

@@ -142,7 +142,7 @@ def in_units_of(
         if old.quantity != new.quantity:
             raise InputError(
                 f"The background is in {stated}, and the observations in {unit}: not one quantity. "
-                "Check --value, --units and --background-variable."
+                "Check `value`, `units` and `background_variable`."
             )
         notes.append(f"Converted the background from {old.symbol} to {new.symbol}.")
         return units.convert(field, old, new), unit
@@ -170,5 +170,5 @@ def check_offset(omb: np.ndarray, sd: float | None, gridded: bool, notes: list[s
             f"{sd:.3g} is expected. Are they in the same units?"
         )
         if gridded:
-            raise InputError(f"{message} State theirs with --units, or raise --background-sd.")
+            raise InputError(f"{message} State theirs with `units`, or raise `background_sd`.")
         notes.append(message)

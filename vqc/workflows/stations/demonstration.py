@@ -1,14 +1,14 @@
 """The main job on a simulated network, where the truth is known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vqc._pytree import record
 from vqc.errors import InputError
-from vqc.spatial.interpolation import positions
+from vqc.spatial.sphere import positions
 from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
 from vqc.workflows.stations.statistics import FEWEST
 from vqc.workflows.tables import provenance
@@ -22,7 +22,7 @@ _GROSS_SHARE, _GROSS_SIZE = 0.08, (3.0, 15.0)
 _WAVES = 1000
 
 
-@dataclass(frozen=True)
+@record
 class Demo:
     """The simulated `observations` (with `planted` errors marked), their `analysis`, and scores."""
 

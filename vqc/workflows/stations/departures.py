@@ -23,28 +23,8 @@ from vqc.workflows.stations.background import (
     load_terrain,
 )
 from vqc.workflows.stations.network import Network, read_network
-from vqc.workflows.tables import TableLike, file_name
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """What the user said of the background and the ground."""
-
-    background: float | FieldLike | None
-    background_variable: str | None
-    select: Mapping[str, Any] | None
-    units: str | None
-    elevation: bool
-    terrain: FieldLike | None
-
-    def settings(self) -> dict[str, Any]:
-        number = isinstance(self.background, numbers.Real)
-        return {
-            "background": self.background if number else file_name(self.background),
-            "background_variable": self.background_variable,
-            "select": self.select,
-            "terrain": file_name(self.terrain),
-        }
+from vqc.workflows.stations.settings import Surroundings
+from vqc.workflows.tables import TableLike
 
 
 @dataclass(frozen=True)
@@ -76,7 +56,7 @@ def read_departures(
 ) -> Departures:
     background = around.background
     if isinstance(background, numbers.Real) and not math.isfinite(background := float(background)):
-        raise InputError(f"--background must be finite, not {background}.")
+        raise InputError(f"`background` must be finite, not {background}.")
     network = read_network(observations, value, around.elevation, notes, **reading)
     if not several_times:
         network.note_long_window(notes)
@@ -97,7 +77,7 @@ def _level(
 ) -> float | xr.DataArray | None:
     if background is None or isinstance(background, float | int):
         if variable or select:
-            raise InputError("--select and --background-variable need a --background file.")
+            raise InputError("`select` and `background_variable` need a `background` file.")
         return background
     field = load_field(background, variable, select)
     network.leave_out(np.isnan(field_at(field, network.sites)), "outside the background")

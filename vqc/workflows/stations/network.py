@@ -52,7 +52,7 @@ class Network:
             first, last = table["time"].min(), table["time"].max()
             if last - first > _LONG_WINDOW:
                 notes.append(
-                    f"Reports from {first} to {last} are analysed as one time. See --where."
+                    f"Reports from {first} to {last} are analysed as one time. See `where`."
                 )
 
     def leave_out(self, marked: np.ndarray, reason: str) -> None:
@@ -92,7 +92,7 @@ def _check_one_field(table: pd.DataFrame, notes: list[str]) -> None:
         if name in table and len(found := table[name].dropna().unique()) > 1:
             raise InputError(
                 f"its rows are of several {name}s: {columns.listed(found, 12)}. Choose one with "
-                f"--where {name}={found[0]}."
+                f"`where='{name}={found[0]}'`."
             )
     if "pressure" in table and table["pressure"].max() > 2 * table["pressure"].min() > 0:
-        notes.append("Reports from many pressures are analysed as one level. See --where.")
+        notes.append("Reports from many pressures are analysed as one level. See `where`.")

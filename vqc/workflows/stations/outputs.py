@@ -10,10 +10,10 @@ import xarray as xr
 from vqc.errors import ComputationError
 from vqc.fields.analysis import FieldAnalysis
 from vqc.io.writers import as_json, cf_unit
-from vqc.workflows.grid import Grid
+from vqc.spatial.grid import Grid
+from vqc.theory.corrected import CorrectedField
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.background import StationBackground
-from vqc.workflows.stations.correction import CorrectedField
 from vqc.workflows.stations.covariance import StationCovariance
 from vqc.workflows.stations.network import Network
 from vqc.workflows.tables import extended
@@ -31,9 +31,9 @@ class Evaluator:
     record: dict[str, Any]
     notes: list[str]
 
-    def on_grid(self, grid: Grid) -> xr.Dataset:
+    def on_grid(self, grid: Grid, nodes: Sites) -> xr.Dataset:
         field = xr.Dataset(coords={"lat": grid.lat, "lon": grid.lon})
-        for name, values in self._evaluate(grid.sites, "grid point", unreached_share=0.5).items():
+        for name, values in self._evaluate(nodes, "grid point", unreached_share=0.5).items():
             field[name] = (("lat", "lon"), values.reshape(grid.shape))
             if self.unit and name in _IN_THE_VALUES_UNIT:
                 field[name].attrs["units"] = cf_unit(self.unit)
@@ -67,7 +67,7 @@ class Evaluator:
             if ground.terrain is None and (count := np.isnan(sites.elevation).sum()):
                 self.notes.append(
                     f"{count:,} {noun}(s) got the elevation of the stations around them. For the "
-                    "real ground, pass --terrain."
+                    "real ground, pass `terrain`."
                 )
             sites = ground.filled(sites)
         background = self.prior(sites)
@@ -77,9 +77,9 @@ class Evaluator:
         coordinates = self.model.coordinates(sites.only(inside))
         increment, sd = self.field.increment(coordinates), self.field.sd(coordinates)
         if sd is None:
-            self.notes.append("There is no sd: at this size only --method variational gives one.")
+            self.notes.append("There is no sd: at this size only `method='variational'` gives one.")
         if not np.isfinite(increment + (0 if sd is None else sd)).all():
-            raise ComputationError("The analysis is not finite everywhere. Raise --obs-sd.")
+            raise ComputationError("The analysis is not finite everywhere. Raise `obs_sd`.")
         unreached = np.asarray(increment) == 0
         if sd is not None:
             background_sd = np.linalg.norm([scale.sd for scale in self.model.scale])

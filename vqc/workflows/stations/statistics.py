@@ -1,23 +1,23 @@
 """Learning whichever of a network's error statistics the user did not give."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from vqc._batches import filled, with_repeats
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
 from vqc.errors import ComputationError, InputError
 from vqc.io.toml import validated
-from vqc.kernels.base import BY_NAME
 from vqc.minimisers.parameters import Fixed, LogNormal, Positive
 from vqc.minimisers.status import Status
-from vqc.tuning.fit import Tuning, tune
+from vqc.tuning.fit import tune
+from vqc.tuning.network import Extent
+from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.stations.covariance import (
@@ -28,6 +28,7 @@ from vqc.workflows.stations.covariance import (
     kernel_of,
 )
 from vqc.workflows.stations.departures import Departures
+from vqc.workflows.stations.settings import Given
 from vqc.workflows.tables import about
 
 FEWEST, _FEWEST_FOR_TWO_SCALES = 12, 100
@@ -36,55 +37,7 @@ _MOST_GROUPS = 50
 _MOST_TIED = 0.4
 _VERTICAL_SCALE = 1000.0  # m
 _APART = 1e6  # km between independent cases
-_GIVE = "Give --length-scale, --background-sd and --obs-sd, or --covariance."
-
-
-@dataclass(frozen=True)
-class Given:
-    """The statistics that the user set. The rest are None."""
-
-    kernel: str | None = None
-    length_scale: float | None = None
-    background_sd: float | None = None
-    obs_sd: float | None = None
-    vertical_scale: float | None = None
-    vertical_gradient: float | None = None
-    gross_probability: float | None = None
-    gross_range: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.kernel not in (None, *BY_NAME):
-            raise InputError(f"--kernel must be one of {', '.join(BY_NAME)}, not {self.kernel!r}.")
-        for name in ("length_scale", "background_sd", "obs_sd", "vertical_scale", "gross_range"):
-            require_positive(getattr(self, name), name)
-        if not 0 <= (self.gross_probability or 0) < 1:
-            raise InputError(
-                f"--gross-probability must be in [0, 1), not {self.gross_probability}."
-            )
-        if not math.isfinite(self.vertical_gradient or 0):
-            raise InputError(f"--vertical-gradient must be finite, not {self.vertical_gradient}.")
-
-    @property
-    def is_enough(self) -> bool:
-        return None not in (self.length_scale, self.background_sd, self.obs_sd)
-
-    @property
-    def kernel_name(self) -> str:
-        return self.kernel or ("matern32" if self.length_scale is None else "gaussian")
-
-    def over(self, covariance: StationCovariance) -> StationCovariance:
-        chosen = {name: value for name, value in asdict(self).items() if value is not None}
-        if clash := chosen.keys() & {"kernel", "length_scale", "background_sd", "vertical_scale"}:
-            name = min(clash).replace("_", "-")
-            raise InputError(
-                f"--{name} and --covariance cannot both be given. Edit the file instead."
-            )
-        return covariance.model_copy(update=chosen | ({"groups": None} if self.obs_sd else {}))
-
-
-def require_positive(value: float | None, name: str) -> None:
-    if value is not None and not 0 < value < math.inf:
-        raise InputError(f"--{name.replace('_', '-')} must be positive and finite, not {value:g}.")
+_GIVE = "Give `length_scale`, `background_sd` and `obs_sd`, or `covariance`."
 
 
 class Learnt(NamedTuple):
@@ -234,7 +187,7 @@ def _numbered(data: Departures, column: str | None, most: float) -> tuple[np.nda
         return np.zeros(len(data.omb), int), [""]
     numbers, labels = pd.factorize(group_labels(data.network.rows, column), sort=True)
     if len(labels) > most:
-        raise InputError(f"--by {column} makes {len(labels):,} groups, and the limit is {most}.")
+        raise InputError(f"`by={column!r}` makes {len(labels):,} groups, and the limit is {most}.")
     return numbers, list(labels)
 
 
@@ -242,21 +195,15 @@ def _parameters(
     data: Departures, given: Given, points: np.ndarray, omb: np.ndarray, groups: int, varied: bool
 ) -> dict[str, Any]:
     """Starts, bounds and weak priors, all from the network's own spacing, extent and spread."""
-    places = np.unique(np.round(data.sites.positions, 3), axis=0)
-    spacing = np.median(KDTree(places).query(places, 2)[0][:, 1])
-    extent = 2 * np.quantile(np.linalg.norm(places - np.median(places, axis=0), axis=1), 0.9)
-    extent = max(extent, 4 * spacing)
-    spread = np.quantile(np.abs(omb - np.median(omb)), 0.8) / 1.28 or np.std(omb)
-    spread = math.hypot(spread, 0 if data.level_is_fitted else np.median(omb))
-    apart, firsts = np.unique(np.round(points[:, :3], 2), axis=0, return_index=True)
-    steps = omb[firsts] - omb[firsts[KDTree(apart).query(apart, 2)[1][:, 1]]]
-    noise = np.clip(np.median(np.abs(steps)), 0.05 * spread, 0.7 * spread)
+    count, spacing, extent, spread, noise = Extent.of(
+        points, data.sites.positions, omb, data.level_is_fitted
+    )
 
     def free(fixed: float | None, start: float, lower: float, upper: float, count: int = 1) -> Any:
         value = np.full(count if count > 1 else (), fixed or start)
         return Fixed(value) if fixed else Positive(value, lower, upper, LogNormal(start, 5))
 
-    one = given.length_scale or given.background_sd or len(places) < _FEWEST_FOR_TWO_SCALES
+    one = given.length_scale or given.background_sd or count < _FEWEST_FOR_TWO_SCALES
     # Each scale's length, share of the spread, and vertical scale.
     starts = [(extent / 4, 0.9, 2 * _VERTICAL_SCALE)]
     starts += [] if one else [(math.sqrt(spacing * extent) / 4, 0.3, _VERTICAL_SCALE / 2)]

@@ -1,13 +1,13 @@
 """A network's error statistics, by likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
+from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.io.table import Reading
 from vqc.kernels.base import BY_NAME
@@ -16,12 +16,13 @@ from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnbe
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.stations.background import FieldLike
 from vqc.workflows.stations.covariance import StationCovariance, group_labels
-from vqc.workflows.stations.departures import Departures, Surroundings, read_departures
-from vqc.workflows.stations.statistics import Given, learn, readable
+from vqc.workflows.stations.departures import Departures, read_departures
+from vqc.workflows.stations.settings import Given, Surroundings, grouped
+from vqc.workflows.stations.statistics import learn, readable
 from vqc.workflows.tables import TableLike, file_name, provenance
 
 
-@dataclass(frozen=True)
+@record
 class StationTuning:
     """What `tune_stations` returns.
 
@@ -67,18 +68,8 @@ def tune_stations(
         by: A column for each of whose values the observations have their own sd.
         cases: A column, such as the time, whose values mark independent fields.
     """
-    given = Given(
-        kernel,
-        length_scale,
-        background_sd,
-        obs_sd,
-        vertical_scale,
-        vertical_gradient,
-        gross_probability,
-        gross_range,
-    )
+    given, around = grouped(Given, locals()), grouped(Surroundings, locals())
     notes: list[str] = []
-    around = Surroundings(background, background_variable, select, units, elevation, terrain)
     data = read_departures(
         observations, value, around, vertical_gradient, notes, reading, bool(cases)
     )

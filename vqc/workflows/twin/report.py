@@ -155,7 +155,9 @@ def summarise(dataset: xr.Dataset, settings: list[dict[str, Any]]) -> dict[str, 
             s | {k: v for k, v in _scores(run).items() if k in wanted}
             for run, s in zip(runs, settings, strict=True)
         ]
-        summary |= {"best": settings[best], "sweep": rows}
+        failed = np.isnan(summary["rmse_analysis"]) or summary["diverged"] == summary["seeds"]
+        summary |= {"best": None if failed else settings[best], "sweep": rows}
+        notes += ["No setting is best: in each, runs failed or diverged."] * bool(failed)
     return summary | {"notes": notes}
 
 

@@ -5,7 +5,6 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ import xarray as xr
 from vqc._batches import DEVICE_ENTRIES, in_parallel
 from vqc._devices import devices, on_cpu, sharded
 from vqc._processes import shared_out, shares
-from vqc._pytree import compiled, is_data, replace, rows_of
+from vqc._pytree import compiled, is_data, record, replace, rows_of
 from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
 from vqc.io.source import PathLike
@@ -35,7 +34,7 @@ _ACCELERATOR_BATCH = 128
 _STILL = 1e-9  # of the truth's variance
 
 
-@dataclass(frozen=True)
+@record
 class TwinRun:
     """`dataset` has the scores of each run at each time, and the states of one run."""
 

@@ -1,12 +1,12 @@
 """From aircraft reports to winds at points, and to flight times along routes."""
 
-from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
 from vqc._arrays import one_of
+from vqc._pytree import record
 from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError, InputError
 from vqc.io.source import PathLike
@@ -27,7 +27,7 @@ from vqc.workflows.winds.routes import flight_times
 from vqc.workflows.winds.tables import Events, WindReader
 
 
-@dataclass(frozen=True)
+@record
 class WindAnalysis:
     """What `analyse_winds` returns.
 
@@ -74,8 +74,8 @@ def analyse_winds(
         direction: Whether a column of directions says where the wind blows from, or to.
         reading: Options of `io.read_table`. `columns` also takes the names of the wind's columns.
     """
-    one_of(qc, "--qc", ("varqc", "none"))
-    one_of(direction, "--direction", ("from", "to"))
+    one_of(qc, "`qc`", ("varqc", "none"))
+    one_of(direction, "`direction`", ("from", "to"))
     model = WindCovariance.read(covariance) if file_name(covariance) else covariance  # type: ignore[arg-type]
     assert model is None or isinstance(model, WindCovariance)
     reader = WindReader(reading, altitude_unit, speed_unit, direction)

@@ -64,10 +64,10 @@ class WindReader:
     def __post_init__(self) -> None:
         for name in self.reading.get("columns") or {}:
             if name not in (known := [*columns.TIDY, *_HEADINGS, *_WITH_UNIT]):
-                raise InputError(f"--column takes {columns.listed(known)}, not {name!r}.")
+                raise InputError(f"`columns` takes {columns.listed(known)}, not {name!r}.")
         for name, text, quantity, examples in (
-            ("--altitude-unit", self.altitude_unit, "length", "ft or m"),
-            ("--speed-unit", self.speed_unit, "speed", "m/s, kt or km/h"),
+            ("`altitude_unit`", self.altitude_unit, "length", "ft or m"),
+            ("`speed_unit`", self.speed_unit, "speed", "m/s, kt or km/h"),
         ):
             if text and getattr(units.parse(text), "quantity", None) != quantity:
                 raise InputError(f"{name} takes a unit such as {examples}, not {text!r}.")
@@ -142,11 +142,13 @@ class WindReader:
         found = [(words.index(key), c) for c in table if (key := _split(c)[0]) in words]
         best = [column for rank, column in found if rank == min(found)[0]]
         if len(best) > 1 and not all(_split(column)[1] for column in best):
-            raise InputError(f"{name} could be {columns.listed(best)}. Say --column {name}=NAME.")
+            raise InputError(
+                f"{name} could be {columns.listed(best)}. Say `columns={{{name!r}: NAME}}`."
+            )
         return best[0] if best else None
 
     def _lacks(self, table: pd.DataFrame, *names: str) -> InputError:
-        options = " ".join(f"--column {name}=NAME" for name in names)
+        options = " ".join(f"`columns={{{name!r}: NAME}}`" for name in names)
         return InputError(
             f"no column is recognised as {' and '.join(names)}. Say {options}. The columns are "
             f"{columns.listed(table)}."
@@ -221,7 +223,7 @@ class WindReader:
             unit = "m"  # as those formats define it
         if (heights := self._numbers(table, column, "length", unit)) is None:
             raise InputError(
-                f"column {column!r} may be in feet or in metres. Say --altitude-unit ft or m, or "
+                f"column {column!r} may be in feet or in metres. Say `altitude_unit` ft or m, or "
                 "call it altitude_ft or altitude_m."
             )
         impossible = (heights < _LOWEST) | (heights > _HIGHEST)
@@ -241,7 +243,7 @@ def _stated_unit(table: pd.DataFrame, column: str) -> str | None:
 
 def _no_speed_unit(column: str, doubt: str) -> InputError:
     return InputError(
-        f"column {column!r} states no unit, and {doubt}. Say --speed-unit kt or m/s, or put the "
+        f"column {column!r} states no unit, and {doubt}. Say `speed_unit` kt or m/s, or put the "
         f"unit in its heading: {column}_kt."
     )
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vqc.errors import InputError
-from vqc.kernels.anisotropic import EARTH_RADIUS_KM
-from vqc.workflows.sites import Sites
+from vqc.spatial.sphere import EARTH_RADIUS_KM
 
 _KM_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
 _BYTES_PER_NODE = 1000  # at the peak of an analysis
@@ -25,9 +24,8 @@ class Grid(NamedTuple):
         return len(self.lat), len(self.lon)
 
     @property
-    def sites(self) -> Sites:
-        lat, lon = (axis.ravel() for axis in np.meshgrid(self.lat, self.lon, indexing="ij"))
-        return Sites(lat, lon, np.full(lat.shape, np.nan))
+    def nodes(self) -> list[np.ndarray]:
+        return [axis.ravel() for axis in np.meshgrid(self.lat, self.lon, indexing="ij")]
 
 
 def width_of(bounds: Sequence[float]) -> float:
@@ -38,12 +36,12 @@ def width_of(bounds: Sequence[float]) -> float:
 def grid_within(bounds: Sequence[float], spacing: float) -> Grid:
     """From edge to edge, in cells that are about square at the middle latitude."""
     if len(bounds) != 4 or not np.isfinite(bounds).all():
-        raise InputError("--bounds takes four numbers: south, north, west and east.")
+        raise InputError("`bounds` takes four numbers: south, north, west and east.")
     south, north, west, east = bounds
     width = width_of(bounds)
     if not (-90 <= south < north <= 90 and 0 < width <= 360):
         raise InputError(
-            f"--bounds {south:g} {north:g} {west:g} {east:g} is no region. The order is south, "
+            f"`bounds` {south:g} {north:g} {west:g} {east:g} is no region. The order is south, "
             "north, west, east, with latitudes between -90 and 90."
         )
     step = spacing / _KM_PER_DEGREE
@@ -55,27 +53,24 @@ def grid_within(bounds: Sequence[float], spacing: float) -> Grid:
     return Grid(lat, lon[:-1] if width == 360 else lon)
 
 
-def bounds_around(stations: Sites, margin: float, notes: list[str]) -> list[float]:
-    """South, north, west and east of the network, with a margin in km and without its strays."""
-    points = stations.positions
+def bounds_around(
+    lat: np.ndarray, lon: np.ndarray, points: np.ndarray, margin: float
+) -> tuple[list[float], int]:
+    """South, north, west and east of a network, with a margin in km; and the strays left out."""
     distance = np.linalg.norm(points - np.median(points, axis=0), axis=1)
     core = distance <= _STRAY * max(np.quantile(distance, 0.9, method="lower"), 10 * margin)
-    if not core.all():
-        notes.append(
-            f"{(~core).sum():,} far-away station(s) did not set the grid's extent. To cover them, "
-            "pass --bounds."
-        )
-    lat, pad = stations.lat[core], margin / _KM_PER_DEGREE
+    lat, lon, strays = lat[core], lon[core], int(np.sum(~core))
+    pad = margin / _KM_PER_DEGREE
     south, north = float(max(lat.min() - pad, -90)), float(min(lat.max() + pad, 90))
-    lon = np.sort((stations.lon[core] + 180) % 360 - 180)
+    lon = np.sort((lon + 180) % 360 - 180)
     gaps = np.diff(lon, append=lon[0] + 360)
     pad /= max(math.cos(math.radians((south + north) / 2)), 1e-6)
     if gaps.max() <= max(2 * pad, 90):  # the network goes round a pole
         reach = (north - south) / 2
         south, north = -90 if south - reach < -90 else south, 90 if north + reach > 90 else north
-        return [south, north, -180, 180]
+        return [south, north, -180, 180], strays
     west = lon[(gaps.argmax() + 1) % len(lon)]
-    return [south, north, float(west - pad), float(west + 360 - gaps.max() + pad)]
+    return [south, north, float(west - pad), float(west + 360 - gaps.max() + pad)], strays
 
 
 def _check_memory(nodes: float, spacing: float) -> None:
@@ -85,5 +80,5 @@ def _check_memory(nodes: float, spacing: float) -> None:
         raise InputError(
             f"A grid of {spacing:g} km has {nodes:.2g} points, and would need about "
             f"{nodes * _BYTES_PER_NODE / 2**30:,.0f} GB of this machine's {memory / 2**30:.0f} GB "
-            "of memory. Raise --grid, or narrow --bounds."
+            "of memory. Raise `grid`, or narrow `bounds`."
         )

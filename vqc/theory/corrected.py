@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from vqc._batches import over_rows
 from vqc._pytree import replace
 from vqc.errors import InputError
 from vqc.fields.analysis import FieldAnalysis
 from vqc.fields.influence import Shape
 from vqc.fields.successive import SuccessiveCorrection
-from vqc.theory import Statistics, error_variance, tune_correction, weights_of
+from vqc.minimisers.many import over_rows
+from vqc.spatial.neighbours import nearest
+from vqc.theory.errors import Statistics, error_variance, weights_of
+from vqc.theory.radii import tune_correction
 
 _MOST_STATIONS, _MOST_WORK = 4000, 1e12  # for the sd, which takes stations² for each point
 _POINTS_AT_ONCE = 4096
@@ -33,12 +34,14 @@ class CorrectedField:
         """With no radii, three passes and their smoothing are tuned for these targets."""
         kept = np.asarray(fit.p_gross) <= 0.5
         if not kept.any():
-            raise InputError("Quality control rejected every report. Check the sds, or --qc none.")
+            raise InputError(
+                "Quality control rejected every report. Check the sds, or `qc='none'`."
+            )
         stations, omb, sd = (np.asarray(x)[kept] for x in (fit.points, fit.omb, fit.obs_sd))
         truth = Statistics(fit.kernel, sd)
         if radii is not None:
             return cls(SuccessiveCorrection(radii, shape), truth, stations, omb)
-        reach = KDTree(stations[:, :3]).query(targets[:, :3], [min(4, len(omb))])[0]
+        reach = nearest(stations[:, :3], targets[:, :3], min(4, len(omb)))[0][:, -1]
         start = SuccessiveCorrection(
             max(np.median(reach), 0.01) * np.array([6, 3, 1.5]), shape, smoothing=0.2
         )

@@ -1,0 +1,31 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import vqc
+from vqc.cli.flags import with_flags
+
+
+@pytest.mark.parametrize(
+    ("python", "command"),
+    [
+        ("Raise `obs_sd`.", "Raise --obs-sd."),
+        ("or `qc='none'`", "or --qc none"),
+        ("`columns={'lat': NAME}`", "--column lat=NAME"),
+        ("`where='level>500'` or `missing=['n/a']`", "--where 'level>500' or --missing 'n/a'"),
+        ("a column `centre`; see `vqc tune`", "a column `centre`; see `vqc tune`"),
+    ],
+)
+def test_the_command_line_shows_arguments_as_its_flags(python, command):
+    assert with_flags(python) == command
+
+
+def test_only_the_command_line_knows_its_flags():
+    root = Path(vqc.__file__).parent
+    sources = [path for path in root.rglob("*.py") if root / "cli" not in path.parents]
+    lines = [line for path in sources for line in path.read_text("utf-8").splitlines()]
+    assert len(lines) > 1000
+    assert [
+        line for line in lines if re.search(r"[ \"]--[a-z]", line) and "`vqc " not in line
+    ] == []

@@ -1,0 +1,24 @@
+"""Messages name Python's arguments, in backticks. On the command line, those are flags."""
+
+import re
+
+import typer
+
+_ARGUMENT = re.compile(r"`(\w+)(?:=([^`]+))?`")
+_RENAMED = {"columns": "column"}
+
+
+def with_flags(message: str) -> str:
+    """`obs_sd` becomes --obs-sd, and `columns={'lat': NAME}` becomes --column lat=NAME."""
+    from vqc.cli import app
+
+    def flag(found: re.Match[str]) -> str:
+        name = "--" + _RENAMED.get(found[1], found[1]).replace("_", "-")
+        commands = typer.main.get_command(app).commands.values()  # type: ignore[attr-defined]
+        if not any(name in option.opts for command in commands for option in command.params):
+            return found[0]
+        value = re.sub(r"^\{(['\"])(.*)\1: (.*)\}$", r"\2=\3", found[2] or "")
+        value = re.sub(r"^(['\"])([\w.,=-]+)\1$", r"\2", value).removeprefix("[").removesuffix("]")
+        return f"{name} {value}".rstrip()
+
+    return _ARGUMENT.sub(flag, message)

@@ -1,0 +1,53 @@
+"""The exact analysis of a few observations, and its error at any points (Purser 1989, eq. 3)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from vqc.covariance.vecchia import local_matrix
+from vqc.kernels.base import Kernel
+
+
+class Box(NamedTuple):
+    """`scale` is one over the observations' sds, and zero for those that do not count."""
+
+    kernel: Kernel
+    points: Array
+    scale: Array
+    factor: Array
+    whitened: Array | None
+
+    def at(self, points: Any, joint: bool = False, rows: int = 256) -> tuple[Any, np.ndarray]:
+        """`evaluate` on the host, so many `rows` at a time, which shares one compilation."""
+        count = len(points)
+        filled = np.resize(points, (-(-count // rows) * rows, points.shape[1]))
+        chunks = np.split(filled, 1 if joint else len(filled) // rows)
+        parts = [jax.device_get(evaluate(self, chunk, joint)) for chunk in chunks]
+        increment, error = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+        return increment, error[:, :count] if joint else error
+
+
+@jax.jit
+def factorise(kernel: Kernel, points: Any, scale: Any, omb: Any = None, total: Any = None) -> Box:
+    """`total` is the kernel plus that of any errors that the observations share."""
+    matrix = local_matrix(total or kernel, points, jnp.arange(len(points)), scale, 1.0)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    whitened = None if omb is None else solve_triangular(factor, scale * omb, lower=True)
+    return Box(kernel, points, scale, factor, whitened)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def evaluate(box: Box, points: Any, joint: bool = False) -> tuple[Array | None, Array]:
+    """The increments, and their errors' variances or, if `joint`, their covariances."""
+    seen = box.kernel.matrix(points, box.points) * box.scale[None]
+    explained = solve_triangular(box.factor, seen.T, lower=True)
+    if joint:
+        left = box.kernel.matrix(points, points) - explained.T @ explained
+    else:
+        left = jnp.maximum(box.kernel.variance(points) - jnp.sum(explained**2, axis=0), 0)
+    return None if box.whitened is None else box.whitened @ explained, left

@@ -1,0 +1,33 @@
+"""The coordinates in which to search for a kernel's neighbours."""
+
+import jax
+import numpy as np
+
+from vqc._arrays import concrete
+from vqc._batches import filled
+from vqc._pytree import detached
+from vqc.errors import InputError
+from vqc.kernels.base import Kernel, as_points
+from vqc.spatial.neighbours import principal_axes
+
+_scaled = jax.jit(lambda kernel, points: kernel.scaled(points))
+
+
+def search_space(kernel: Kernel, points: object) -> np.ndarray:
+    """The points in the kernel's own length scales."""
+    points = as_points(points)
+    known, scaled = concrete(detached(points)), None
+    if known is not None:
+        scaled = concrete(_scaled(detached(kernel), filled(known, 1)))
+    if scaled is None:
+        raise InputError(
+            "A neighbour search cannot run under jit or vmap. Build the covariance outside, and "
+            "change its kernel inside with `with_kernel`."
+        )
+    scaled = scaled[: len(points)]
+    return np.asarray(scaled, float) if scaled.shape[1] else np.zeros((len(scaled), 1))
+
+
+def search_spaces(kernel: Kernel, *sets: object) -> tuple[np.ndarray, ...]:
+    """The same for several sets, on their principal axes."""
+    return principal_axes(*(search_space(kernel, points) for points in sets))

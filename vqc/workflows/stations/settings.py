@@ -1,0 +1,121 @@
+"""What the user asked of a station job, in a few checked groups."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, TypeVar, get_args
+
+from vqc._arrays import one_of
+from vqc.errors import InputError
+from vqc.kernels.base import BY_NAME
+from vqc.workflows.stations.background import FieldLike
+from vqc.workflows.stations.covariance import QualityControl, StationCovariance
+from vqc.workflows.tables import TableLike, file_name
+
+T = TypeVar("T")
+Method = Literal["variational", "cressman", "barnes"]
+
+
+def grouped(kind: type[T], arguments: Mapping[str, Any]) -> T:
+    """One group of a public function's arguments, by their names."""
+    return kind(*(arguments[field.name] for field in fields(kind)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Given:
+    """The statistics that the user set. The rest are None."""
+
+    kernel: str | None = None
+    length_scale: float | None = None
+    background_sd: float | None = None
+    obs_sd: float | None = None
+    vertical_scale: float | None = None
+    vertical_gradient: float | None = None
+    gross_probability: float | None = None
+    gross_range: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of(self.kernel_name, "`kernel`", BY_NAME)
+        for name in ("length_scale", "background_sd", "obs_sd", "vertical_scale", "gross_range"):
+            _require_positive(getattr(self, name), name)
+        if not 0 <= (self.gross_probability or 0) < 1:
+            raise InputError(
+                f"`gross_probability` must be in [0, 1), not {self.gross_probability}."
+            )
+        if not math.isfinite(self.vertical_gradient or 0):
+            raise InputError(f"`vertical_gradient` must be finite, not {self.vertical_gradient}.")
+
+    @property
+    def is_enough(self) -> bool:
+        return None not in (self.length_scale, self.background_sd, self.obs_sd)
+
+    @property
+    def kernel_name(self) -> str:
+        return self.kernel or ("matern32" if self.length_scale is None else "gaussian")
+
+    def over(self, covariance: StationCovariance) -> StationCovariance:
+        chosen = {name: value for name, value in asdict(self).items() if value is not None}
+        if clash := chosen.keys() & {"kernel", "length_scale", "background_sd", "vertical_scale"}:
+            raise InputError(
+                f"`{min(clash)}` and `covariance` cannot both be given. Edit the file instead."
+            )
+        return covariance.model_copy(update=chosen | ({"groups": None} if self.obs_sd else {}))
+
+
+def _require_positive(value: float | None, name: str) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(f"`{name}` must be positive and finite, not {value:g}.")
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the user said of the background and the ground."""
+
+    background: float | FieldLike | None
+    background_variable: str | None
+    select: Mapping[str, Any] | None
+    units: str | None
+    elevation: bool
+    terrain: FieldLike | None
+
+    def settings(self) -> dict[str, Any]:
+        number = isinstance(self.background, numbers.Real)
+        return {
+            "background": self.background if number else file_name(self.background),
+            "background_variable": self.background_variable,
+            "select": self.select,
+            "terrain": file_name(self.terrain),
+        }
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How the reports are checked and analysed."""
+
+    method: Method
+    radii: Sequence[float] | None
+    qc: QualityControl
+    local_obs_sd: bool
+
+    def __post_init__(self) -> None:
+        one_of(self.qc, "`qc`", get_args(QualityControl))
+        one_of(self.method, "`method`", get_args(Method))
+        if self.radii is not None and self.method == "variational":
+            raise InputError("`radii` needs `method` cressman or barnes.")
+        for radius in [] if self.radii is None else self.radii:
+            _require_positive(radius, "radii")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Where the analysis is wanted."""
+
+    grid: float | None
+    bounds: Sequence[float] | None
+    at: TableLike | None
+
+    def __post_init__(self) -> None:
+        _require_positive(self.grid, "grid")
+        if self.bounds is not None and self.grid is None:
+            raise InputError("`bounds` needs `grid`.")
