@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, finite, is_traced, masked
+from vqc._arrays import checked, concrete, finite, is_traced, masked, namespace, on_host
 from vqc._batches import map_in_batches
 from vqc._devices import on_cpu, sharded
 from vqc._pytree import compiled, record, static
@@ -42,17 +42,18 @@ class Sample:
             raise InputError(
                 f"departures must be (points,) or (cases, points), not {values.shape}."
             )
-        values = jnp.atleast_2d(values)
-        size, gaps = values.shape[1], concrete(jnp.isnan(values))
-        columns = jnp.zeros((size, 0)) if trend is None else finite(trend, "trend")
+        xp = namespace(values := on_host(values))
+        values = xp.atleast_2d(values)
+        size, gaps = values.shape[1], concrete(xp.isnan(values))
+        columns: Any = np.zeros((size, 0)) if trend is None else finite(trend, "trend")
         columns = columns[:, None] if columns.ndim == 1 else columns
         if columns.ndim != 2 or len(columns) != size:
             raise InputError(f"trend needs a row for each of {size} points, not {columns.shape}.")
         shared = not apart and gaps is not None and (gaps == gaps[0]).all()
         values = values.T[None] if shared else values[..., None]
-        present = ~jnp.isnan(values[..., 0])
-        values, complete = jnp.where(present[..., None], values, 0), shared and not np.any(gaps)
-        return cls(values, present, columns.astype(values.dtype), bool(complete))
+        present = ~xp.isnan(values[..., 0])
+        values, complete = xp.where(present[..., None], values, 0), shared and not np.any(gaps)
+        return jax.device_put(cls(values, present, columns.astype(values.dtype), bool(complete)))
 
     @property
     def size(self) -> int:

@@ -126,7 +126,7 @@ class Space:
 
     def box(self, bounds: tuple[PyTree, PyTree] = (None, None)) -> Box:
         """The coordinates' own bounds, narrowed to a minimiser's bounds on the values."""
-        if (given := box_of(bounds, self.parameters(jnp.asarray(self.start)))) is None:
+        if (given := box_of(bounds, jax.device_put(self.parameters(self.start)))) is None:
             return self.lower, self.upper
         sizes = [math.prod(shape) for shape in self.shapes]
         free = np.repeat([own is None for own in self.fixed], sizes)
