@@ -177,3 +177,10 @@ def test_optax_needs_only_one_derivative():
     found = vqc.minimise(bowl, 0.0, minimiser=vqc.Optax(optax.adam(0.1)))
     assert found.converged
     assert found.state == pytest.approx(2)
+
+    def shifted(slope):
+        adam = vqc.Optax(optax.adam(0.1))
+        return vqc.minimise(lambda x: bowl(x) + slope * x, 0.0, minimiser=adam).state
+
+    with pytest.raises(vqc.InputError, match="no second derivative"):
+        jax.grad(shifted)(0.1)

@@ -13,7 +13,7 @@ from vqc._pytree import PyTree, compiled, record, replace
 from vqc.errors import InputError
 from vqc.minimisers.base import History, Minimiser
 from vqc.minimisers.driver import descend
-from vqc.minimisers.implicit import differentiable_solution
+from vqc.minimisers.implicit import differentiable_solution, without_derivative
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.levenberg_marquardt import LevenbergMarquardt
 from vqc.minimisers.objective import Objective, box_of
@@ -118,6 +118,10 @@ def _only_once(cost: Callable[[Array], Array], start: Array) -> bool:
 
 def minimum_of(objective: Objective, start: Array, minimiser: Minimiser, history: bool) -> Result:
     descent = descend(minimiser, lambda _: objective, start, history)
-    solution = differentiable_solution(minimiser, objective, descent)
+    if objective.by_differences:
+        position = descent.point.position
+        solution = without_derivative(position, objective.at(position).gradient)
+    else:
+        solution = differentiable_solution(minimiser, objective, descent)
     state, log = objective.unravel(solution), descent.log
     return Result(state, objective(solution), descent.status, log.iterations, log.history)
