@@ -124,9 +124,9 @@ class Space:
         pairs = zip(self.priors, jax.tree.leaves(self.parameters(x)), strict=True)
         return sum(jnp.sum(prior(value)) for prior, value in pairs if prior is not None)
 
-    def box(self, bounds: tuple[PyTree, PyTree] = (None, None)) -> Box:
+    def box(self, bounds: tuple[PyTree, PyTree]) -> Box:
         """The coordinates' own bounds, narrowed to a minimiser's bounds on the values."""
-        if (given := box_of(bounds, jax.device_put(self.parameters(self.start)))) is None:
+        if (given := box_of(bounds, self.parameters(self.start))) is None:
             return self.lower, self.upper
         sizes = [math.prod(shape) for shape in self.shapes]
         free = np.repeat([own is None for own in self.fixed], sizes)

@@ -68,11 +68,8 @@ def tune(
         raise InputError(f"{count} departure(s) are too few to tune {len(space.names)} parameters.")
     one_of(method, "method", ("auto", "exact", "vecchia"))
 
-    surface, used, local = (
-        Surface(model, space, args, sample, None),
-        np.asarray(present.any(axis=0)),
-        None,
-    )
+    surface = Surface(model, space, args, sample, None)
+    used, local = np.asarray(present.any(axis=0)), None
     large = method == "vecchia" or (method == "auto" and sample.size > LARGEST_EXACT)
     with jax.ensure_compile_time_eval():
         places = space_of(surface.covariance(space.start)) if large else None

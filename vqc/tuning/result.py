@@ -92,7 +92,9 @@ class Tuning(Outcome):
     @property
     def correlation(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return self._uncertainty / (self._spread[..., None] * self._spread[..., None, :])
+            uncertainty = self._uncertainty
+            spread = uncertainty.diagonal(0, -2, -1) ** 0.5
+            return uncertainty / (spread[..., None] * spread[..., None, :])
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Lower and upper ends. Those of a positive parameter are symmetric in its logarithm."""

@@ -75,7 +75,8 @@ class Screening:
         turn = self.rng.random(self.present.shape) < 0.5
         for _ in range(_SWEEPS):
             found = left_out(*detached((covariance, sample)), self.accepted, self.local)
-            (misses, sds), xp = on_host(found), namespace(on_host(found))
+            misses, sds = on_host(found)
+            xp = namespace(misses, sds)
             if rough:
                 factor = robust_sd(misses / sds)
                 sds = sds * xp.where(factor > 0, factor, 1)

@@ -71,7 +71,8 @@ class Likelihood(Objective):
     def __init__(self, surface: Surface, enough: Any = None) -> None:
         # Second derivatives would take twice as long to compile as the whole search takes.
         options = {"enough": enough, "by_differences": True, "least_size": surface.space.logs}
-        super().__init__(surface, box=surface.space.box(), has_extra=True, **options)
+        box = surface.space.lower, surface.space.upper
+        super().__init__(surface, box=box, has_extra=True, **options)
         self.surface, self.known = surface, dict[bytes, Point]()
 
     def at(self, position: Any) -> Point:
