@@ -8,6 +8,8 @@ import openpyxl
 import pandas as pd
 import pyodc
 
+from vqc.workflows import describe_table
+
 CLEAN = """station,lat,lon,elevation,temperature,name
 01001,70.9394,-8.669,10,-3.5,Jan Mayen
 01384,60.2065,11.0802,202,,Gardermoen
@@ -111,14 +113,15 @@ _REPORTS = [  # copies and flags; lon, lat, vertical; variance
 ]
 
 
-def dart_text(path):
+def dart_text(path, reports=_REPORTS, extras=(["gpsroref 1", "0.0 1.0"], [])):
+    """`extras` are the lines that each observation's type adds."""
     lines = [" obs_sequence", "obs_type_definitions", "1", "68 ACARS_TEMPERATURE"]
     lines += ["num_copies: 3  num_qc: 2", "num_obs: 2  max_num_obs: 2", *_COPIES, *_FLAGS]
     lines += ["first: 1  last: 2"]
-    for number, (copies, place, variance) in enumerate(_REPORTS, 1):
+    for number, (copies, place, variance) in enumerate(reports, 1):
         lines += [f" OBS {number}", *map(str, copies), "-1 2 -1", "obdef", "loc3d"]
         lines += [" ".join(map(repr, place)) + " 2", "kind", "68"]
-        lines += ["gpsroref 1", "0.0 1.0"] * (number == 1) + ["3600 153005", str(variance)]
+        lines += [*extras[number - 1], "3600 153005", str(variance)]
     path.write_text("\n".join(lines) + "\n")
     return path
 
@@ -128,19 +131,19 @@ def records(order, *contents):
     return b"".join((mark := struct.pack(order + "i", len(c))) + c + mark for c in packed)
 
 
-def dart_binary(path, order="<"):
+def dart_binary(path, order="<", extras=([("i", 1), ("2d", 0, 1)], [])):
     parts = [b"obs_sequence", b"obs_type_definitions", ("i", 1)]
     parts += [("i31s", 68, b"ACARS_TEMPERATURE".ljust(31)), ("4i", 3, 2, 2, 2)]
     parts += [name.encode().ljust(64) for name in _COPIES + _FLAGS] + [("2i", 1, 2)]
     for number, (copies, place, variance) in enumerate(_REPORTS):
         parts += [("d", copy) for copy in copies] + [("3i", -1, 2, -1), ("3di", *place, 2)]
-        parts += [("i", 68), *[("i", 1), ("2d", 0, 1)] * (number == 0)]
+        parts += [("i", 68), *extras[number]]
         parts += [("2i", 3600, 153005), ("d", variance)]
     path.write_bytes(records(order, *parts))
     return path
 
 
-def odb(path):
+def odb(path, **changes):
     columns = {
         "statid@hdr": ["   01001", "   01384"],
         "date@hdr": [20210618, 20210618],
@@ -155,7 +158,7 @@ def odb(path):
         "datum_status@body": [1, 12],
         "final_obs_error@errstat": [0.75, 1.5],
     }
-    pyodc.encode_odb(pd.DataFrame(columns), str(path))
+    pyodc.encode_odb(pd.DataFrame(columns | changes), str(path))
     return path
 
 
@@ -201,3 +204,15 @@ def rcov(path, order="<", header=(2, 616, 4)):
 
 
 TABLES = [text, gsi, gsi_radiance, ioda, old_ioda, dart_text, dart_binary, odb, xlsx, flat]
+
+
+def check(table, **expected):
+    for name, values in expected.items():
+        if isinstance(values[0], str | bool | pd.Timestamp):
+            assert table[name].tolist() == values, name
+        else:
+            np.testing.assert_allclose(table[name], values, err_msg=name)
+
+
+def notes(table):
+    return " ".join(describe_table(table)["notes"])

@@ -1,24 +1,18 @@
+import bz2
 import gzip
+import lzma
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from tests import samples
+from tests.samples import check
 from vqc import InputError, io
 
 NAN = np.nan
-
-
-def check(table, **expected):
-    for name, values in expected.items():
-        if isinstance(values[0], str | bool | pd.Timestamp):
-            assert table[name].tolist() == values, name
-        else:
-            assert_allclose(table[name], values, err_msg=name)
 
 
 def test_gsi(tmp_path):
@@ -116,11 +110,15 @@ def test_a_missing_extra_says_what_to_install(write, module, extra, tmp_path, mo
         io.read_table(path)
 
 
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
 @pytest.mark.parametrize("write", samples.TABLES)
-def test_gzip_changes_nothing(write, tmp_path):
-    plain = write(tmp_path / "plain")
-    (tmp_path / "packed").write_bytes(gzip.compress(plain.read_bytes()))
-    assert_frame_equal(io.read_table(tmp_path / "packed"), io.read_table(plain))
+def test_compression_changes_nothing(write, packer, tmp_path):
+    plain, packed = write(tmp_path / "plain"), tmp_path / "packed"
+    packed.write_bytes(packer.compress(plain.read_bytes()))
+    assert_frame_equal(io.read_table(packed), io.read_table(plain))
+    packed.write_bytes(packed.read_bytes()[:-9])
+    with pytest.raises(InputError, match="cut short"):
+        io.read_table(packed)
 
 
 def test_a_header_that_claims_too_much_is_refused_at_once(tmp_path):

@@ -78,4 +78,4 @@ def test_dart_values_equal_pydartdiags(name, request, tmp_path):
         np.testing.assert_allclose(ours[column], values, rtol=1e-14, err_msg=column)
     assert ours["type"].tolist() == theirs["type"].tolist()
     assert ours["time"].tolist() == theirs["time"].tolist()
-    assert ours["used"].tolist() == (theirs["DART_quality_control"] == 0).tolist()
+    assert ours["used"].tolist() == theirs["DART_quality_control"].isin([0, 2]).tolist()

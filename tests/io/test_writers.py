@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -61,3 +62,20 @@ def test_a_failure_leaves_every_output_as_it_was(tmp_path):
         io.write_table(pd.DataFrame({"x": [1]}), tmp_path / "b.nc")
         raise KeyboardInterrupt
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.csv", "old")]
+
+
+@pytest.mark.parametrize("failing", ["a.nc", "b.nc", "c.nc"])
+def test_a_failed_rename_puts_the_earlier_outputs_back(failing, tmp_path, monkeypatch):
+    def replace(draft, path, original=Path.replace):
+        if path.name == failing:
+            raise PermissionError(13, "Permission denied")
+        return original(draft, path)
+
+    old = {"a.nc": "first", "c.nc": "third"}
+    for name, text in old.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(Path, "replace", replace)
+    with pytest.raises(InputError, match=f"{failing} cannot be written"), together():
+        for name in ("a.nc", "b.nc", "c.nc"):
+            io.write_table(pd.DataFrame({"x": [1]}), tmp_path / name)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == old

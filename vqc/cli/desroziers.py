@@ -7,8 +7,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from vqc.cli.hardware import computes
-from vqc.cli.matrices import TotalChannels, save_matrix
-from vqc.cli.options import By, Json, MatrixFormat, Plot, option, reads_tables
+from vqc.cli.options import By, Json, MatrixFormat, Plot, TotalChannels, option, reads_tables
 from vqc.cli.runtime import check_files, show, working
 
 
@@ -39,6 +38,7 @@ def desroziers(
 ) -> None:
     """Diagnose observation errors from O−B and O−A."""
     from vqc import io, workflows
+    from vqc.io.matrices.files import save_matrix
     from vqc.io.outputs import check_outputs
 
     check_outputs([out, report, plot], files)
@@ -57,7 +57,7 @@ def desroziers(
         paths = [_named(out, each.key) if several else out for each in result.matrices]
         check_outputs([*paths, report, plot], files)
         for each, path in zip(result.matrices, paths, strict=True):
-            save_matrix(each.covariance, path, format, total_channels, result.summary["notes"])
+            result.summary["notes"] += save_matrix(each.covariance, path, format, total_channels)
         for path in filter(None, [None if paths else out, report]):
             io.write_table(result.table, path)
         if plot:

@@ -24,6 +24,9 @@ def flag(name: str, help: str) -> Any:
 Json = Annotated[bool, flag("--json", "Print the summary alone, as JSON.")]
 By = Annotated[list[str] | None, option("COLUMN", "Group the rows by it. Repeatable.")]
 Plot = Annotated[Path | None, option("FILE", "Draw the result: .png, .pdf or .svg.")]
+TotalChannels = Annotated[
+    int | None, option("N", "The instrument's channels in satinfo, for the header of GSI's Rcov.")
+]
 MatrixFormat = Annotated[
     str | None, option("NAME", "rcov, jedi, netcdf, csv or npy, if not that of the name.")
 ]

@@ -6,8 +6,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from vqc.cli.hardware import computes
-from vqc.cli.matrices import TotalChannels, save_matrix
-from vqc.cli.options import Json, MatrixFormat, Plot, option
+from vqc.cli.options import Json, MatrixFormat, Plot, TotalChannels, option
 from vqc.cli.runtime import check_files, show, working
 
 
@@ -27,6 +26,7 @@ def recondition(
 ) -> None:
     """Make a covariance matrix fit for use."""
     from vqc import workflows
+    from vqc.io.matrices.files import save_matrix
     from vqc.io.outputs import check_outputs
 
     check_outputs([out, plot], [matrix])
@@ -34,7 +34,7 @@ def recondition(
     chosen: Any = method
     with working("Reconditioning"):
         result = workflows.recondition_matrix(matrix, condition, chosen, inflation=inflation)
-        save_matrix(result.matrix, out, format, total_channels, result.summary["notes"])
+        result.summary["notes"] += save_matrix(result.matrix, out, format, total_channels)
         if plot:
             from vqc import plots
 

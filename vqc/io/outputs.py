@@ -65,16 +65,47 @@ def together() -> Iterator[None]:
     try:
         yield
         with _renaming:
-            for draft, path in pending.items():
-                if path.exists():
-                    shutil.copymode(path, draft)
-                draft.replace(path)
+            _rename_all(pending)
     finally:
         _pending.reset(token)
         for draft in pending:
             with contextlib.suppress(OSError):
                 draft.unlink()
             _drafts.discard(draft)
+
+
+def _rename_all(pending: dict[Path, Path]) -> None:
+    """Old files are kept until every draft has its name, and are put back if one cannot."""
+    kept: dict[Path, Path] = {}
+    renamed: list[Path] = []
+    try:
+        for draft, path in pending.items():
+            if path.is_file():
+                shutil.copymode(path, draft)
+                kept[path] = draft.with_name(f"{draft.name}.old")
+                _duplicate(path, kept[path])
+            draft.replace(path)
+            renamed.append(path)
+    except BaseException as error:
+        for done in renamed:
+            with contextlib.suppress(OSError):  # then the old file stays, under its hidden name
+                kept.pop(done).replace(done) if done in kept else done.unlink()
+        if not isinstance(error, OSError):
+            raise
+        raise InputError(
+            f"{path} cannot be written: {error.strerror or error}. No output was changed."
+        ) from None
+    finally:
+        for old in kept.values():
+            with contextlib.suppress(OSError):
+                old.unlink()
+
+
+def _duplicate(path: Path, copy: Path) -> None:
+    try:
+        os.link(path, copy)
+    except OSError:  # a file system without hard links
+        shutil.copy2(path, copy)
 
 
 @contextlib.contextmanager

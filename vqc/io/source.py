@@ -1,14 +1,19 @@
 """An input file: its bytes, its kind, and errors that name it."""
 
+import bz2
 import contextlib
 import gzip
+import importlib
 import io
+import lzma
 import os
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from vqc.errors import InputError
 
@@ -29,6 +34,11 @@ _SIGNATURES = {
     "dart-text": rb"(\xef\xbb\xbf)?\s*obs_sequence\s",
     "rcov": rb"[\x08\x0c]\0\0\0|\0\0\0[\x08\x0c]",
 }
+_COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2),
+    "xz": (rb"\xfd7zXZ\0", lzma),
+}
 _UNSUPPORTED = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull` to fetch it",
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Office file. Save it as .xlsx or CSV",
@@ -36,7 +46,7 @@ _UNSUPPORTED = {
     rb"BUFR(?s:.){3}[\x02-\x04]": "a BUFR file. Convert it to IODA, ODB-2 or CSV",
     rb"PAR1\x15": "a Parquet file. Save it as CSV",
     rb"%PDF|\x89PNG|\xff\xd8\xff|GIF8[79]a": "a document or a picture, not data",
-    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, but not by gzip. Unpack it",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|\x1f\x9d": "compressed, but not by gzip, bzip2 or xz. Unpack it",
     rb"(?s).{257}ustar": "a tar archive. Unpack it",
     rb"(?i)\s*<(!doctype html|html)": "a web page, not data. Download the raw file",
     rb"\s*<\?xml": "XML. Save it as CSV",
@@ -55,6 +65,16 @@ class Source:
             return self.content
         _check_size(self.path.stat().st_size)
         return self.path.read_bytes()
+
+    @contextlib.contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        """A file of the unpacked bytes, for a library that reads nothing else."""
+        if self.content is None:
+            yield self.path.absolute()  # so that no library takes the name for an address
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder) / "unpacked").write_bytes(self.content)
+            yield path
 
 
 @contextlib.contextmanager
@@ -86,6 +106,15 @@ def damage_reported(kind: str) -> Iterator[None]:
         ) from None
 
 
+def library(module: str, extra: str, format: str) -> Any:
+    """The module that an extra installs, or an error that says how to get it."""
+    try:
+        return importlib.import_module(module)
+    except (ImportError, RuntimeError):  # the second from a wrapper that lacks its C library
+        package = module.partition(".")[0]
+        raise InputError(f"{format} needs the `{extra}` extra: pip install {package}") from None
+
+
 def check_rows(count: int) -> None:
     if count > MOST_ROWS:
         raise InputError(f"it claims {count:,} rows, and the limit is {MOST_ROWS:,}. Split it.")
@@ -98,8 +127,8 @@ def _identify(path: Path) -> Source:
         content = None if path.is_file() else file.read(MOST_BYTES + 1)  # a pipe is read once
         head = file.read(_HEAD) if content is None else content[:_HEAD]
     _check_size(len(content or b""))
-    if head.startswith(b"\x1f\x8b"):
-        content = _gunzip(Source(path, "gzip", content).read())
+    if packing := next((n for n, (mark, _) in _COMPRESSIONS.items() if re.match(mark, head)), None):
+        content = _unpacked(Source(path, packing, content).read(), packing)
         head = content[:_HEAD]
     if not head:
         raise InputError("the file is empty.")
@@ -119,15 +148,15 @@ def check_unpacked_size(unpacked: int, packed: int) -> None:
         )
 
 
-def _gunzip(packed: bytes) -> bytes:
+def _unpacked(packed: bytes, packing: str) -> bytes:
     chunks: list[bytes] = []
     try:
-        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as file:
+        with _COMPRESSIONS[packing][1].open(io.BytesIO(packed)) as file:
             while chunk := file.read(_CHUNK):
                 chunks.append(chunk)
                 check_unpacked_size(sum(map(len, chunks)), len(packed))
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError("this gzip file is damaged or cut short. Copy it again.") from None
+    except (EOFError, zlib.error, lzma.LZMAError, OSError):
+        raise InputError(f"this {packing} file is damaged or cut short. Copy it again.") from None
     return b"".join(chunks)
 
 

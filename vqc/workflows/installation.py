@@ -10,7 +10,10 @@ import vqc
 from vqc._batches import cores
 from vqc.workflows.arithmetic import BITS
 
-_PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "pandas", "xarray", "pyodc", "openpyxl")
+_PACKAGES = (
+    *("jax", "jaxlib", "optax", "numpy", "scipy", "pandas", "xarray"),
+    *("pyodc", "openpyxl", "eccodes", "rasterio", "pyarrow"),
+)
 
 
 def info() -> dict[str, Any]:

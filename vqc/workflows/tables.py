@@ -12,6 +12,7 @@ import pandas as pd
 from vqc._processes import shared_out
 from vqc.errors import InputError
 from vqc.io.columns import find
+from vqc.io.departures.pairs import paired_by_name
 from vqc.io.selection import NothingSelected
 from vqc.io.source import PathLike
 from vqc.io.table import Reading, read_table, tidied
@@ -55,18 +56,14 @@ def several(sources: TableLike | Sequence[TableLike]) -> list[TableLike]:
 class EachTable:
     """Passes over tables, one in memory at a time. Each process reads only its own share.
 
-    A selection may leave some with no row.
+    A `ges` file and its `anl` file make one table. A selection may leave some with no row.
     """
 
     def __init__(
         self, sources: Sequence[TableLike], notes: list[str], progress: Progress, reading: Reading
     ) -> None:
-        self._sources, self._notes, self._progress, self._reading = (
-            sources,
-            notes,
-            progress,
-            reading,
-        )
+        self._sources = paired_by_name(sources)
+        self._notes, self._progress, self._reading = notes, progress, reading
         self._kept: dict[int, pd.DataFrame] = {}
 
     def map(self, function: Callable[[pd.DataFrame, int], T], wanted: str | None) -> Iterator[T]:
@@ -75,9 +72,12 @@ class EachTable:
 
         def apply(number: int) -> tuple[Any, list[str] | None]:
             self._progress("Reading", number, len(sources))
-            source, name = sources[number], file_name(sources[number])
+            source, analysis = sources[number]
+            name = file_name(source)
             try:
                 table = self._kept.get(number)
+                if table is None and analysis is not None:
+                    table = read_table(source, analysis, **self._reading)
                 table = as_table(source, **self._reading) if table is None else table
             except NothingSelected as refusal:
                 return refusal, None

@@ -1,4 +1,8 @@
-"""DART's obs_seq files, as text or as Fortran records."""
+"""DART's obs_seq files, as text or as Fortran records.
+
+The flags are those of DART's `quality_control_mod`. A radiance's channel is where
+`obs_def_rttov_mod` writes it: after the platform, the satellite and the sensor.
+"""
 
 import io
 import re
@@ -15,6 +19,8 @@ from vqc.io.fortran import Records
 _MISSING = -888888
 _DAYS_TO_1970 = 134774  # from 1601
 _SURFACE, _PRESSURE = -1, 2
+_ASSIMILATED = (0, 2)  # with 2, only the posterior's forward operator failed
+_RADIANCES = ("mw", "visir")
 _NAMES = {"priorensemblemean": "omb", "posteriorensemblemean": "oma"}
 
 
@@ -31,6 +37,7 @@ class _Observation(NamedTuple):
     seconds: int
     days: int
     variance: float
+    channel: float
 
 
 def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
@@ -53,6 +60,8 @@ def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
         raise InputError(f"it goes on past the {header.size} observations that its header claims.")
     table = _tabulate(header, observations)
     table.attrs["format"] = f"DART obs_seq ({'binary' if binary else 'text'})"
+    if not (binary or data[-1:].isspace()):
+        table.attrs["notes"] = ["The last line has no end, so its variance may be cut short."]
     return table
 
 
@@ -60,10 +69,16 @@ def _numbers(line: str) -> list[float]:
     return [float(word) for word in line.lower().replace("d", "e").split()]
 
 
+def _channel(words: list[str]) -> int:
+    """The fourth whole number: only angles come before the four, and lines may wrap anywhere."""
+    return int([word for word in words if word.isdigit()][3])
+
+
 class _Text:
     def __init__(self, data: bytes) -> None:
         self.line = 0
-        self.complete = data.endswith((b"\n", b"\r", b" "))
+        self.complete = data[-1:].isspace()
+        self.decimals: set[int] = set()  # of the variances so far
         self.lines = self._lines(io.TextIOWrapper(io.BytesIO(data), "utf-8-sig", "replace"))
         self.ahead: str | None = None
 
@@ -98,12 +113,21 @@ class _Text:
         rest = []  # some types put lines of their own before the time and the variance
         while (line := next(self.lines, None)) is not None and not line.startswith("OBS"):
             rest.append(line)
-        if line is None and (len(rest) < 2 or not self.complete):
+        if line is None and (len(rest) < 2 or not (self.complete or self._is_whole(rest[-1]))):
             raise EOFError
+        self.decimals.add(len(rest[-1].partition(".")[2]))
         self.ahead = line
         seconds, days = map(int, rest[-2].split())
         (variance,) = _numbers(rest[-1])
-        return _Observation(values, tuple(_numbers(location)), int(number), seconds, days, variance)
+        radiance = rest[0] in _RADIANCES
+        channel = _channel(" ".join(rest[1:-2]).replace(",", " ").split()) if radiance else np.nan
+        place = tuple(_numbers(location))
+        return _Observation(values, place, int(number), seconds, days, variance, channel)
+
+    def _is_whole(self, variance: str) -> bool:
+        """Whether a last line with no end has a variance as long as Fortran wrote the others."""
+        fixed = [count for count in self.decimals if count > 3] if len(self.decimals) == 1 else []
+        return len(variance.split()) == 1 and len(variance.partition(".")[2]) >= max([1, *fixed])
 
     def finished(self) -> bool:
         return self.ahead is None
@@ -144,7 +168,9 @@ class _Binary:
         while not (records.finished or records.lengths_ahead(len(opening)) == opening):
             rest.append(records.read())
         seconds, days = struct.unpack(records.order + "2i", rest[-2])
-        return _Observation(values, location, kind, seconds, days, self._real(rest[-1]))
+        radiance = rest[0].decode("latin-1").strip() in _RADIANCES
+        channel = struct.unpack(records.order + "4i", rest[2])[3] if radiance else np.nan
+        return _Observation(values, location, kind, seconds, days, self._real(rest[-1]), channel)
 
     def _real(self, record: bytes) -> float:
         return float(struct.unpack(self.records.order + "fd"[len(record) == 8], record)[0])
@@ -156,7 +182,7 @@ class _Binary:
 def _tabulate(header: _Header, observations: list[_Observation]) -> pd.DataFrame:
     if not observations or not header.names:
         raise InputError("it holds no observed values.")
-    copies, locations, kinds, seconds, days, variances = zip(*observations, strict=True)
+    copies, locations, kinds, seconds, days, variances, channels = zip(*observations, strict=True)
     for number, (kind, location) in enumerate(zip(kinds, locations, strict=True), 1):
         if (kind >= 0 and kind not in header.types) or len(location) != len(locations[0]):
             raise InputError(f"observation {number} has an unknown type or kind of location.")
@@ -170,7 +196,9 @@ def _tabulate(header: _Header, observations: list[_Observation]) -> pd.DataFrame
         new: tidy["value"] - table[by_key[old]] for old, new in _NAMES.items() if old in by_key
     }
     if "dartqualitycontrol" in by_key:
-        tidy["used"] = table[by_key["dartqualitycontrol"]] == 0
+        tidy["used"] = table[by_key["dartqualitycontrol"]].isin(_ASSIMILATED)
+    if not np.isnan(channels).all():
+        tidy["channel"] = pd.Series(channels)
     variance = pd.Series(variances)
     tidy["obs_sd"] = np.sqrt(variance.where(variance > 0))
     tidy["variable"] = tidy["type"] = pd.Series([header.types.get(k, "IDENTITY") for k in kinds])

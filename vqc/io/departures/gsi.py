@@ -1,4 +1,9 @@
-"""GSI diagnostic files in netCDF, conventional and radiance."""
+"""GSI diagnostic files in netCDF: conventional, radiance and ozone.
+
+They are read as GSI writes them, in `src/gsi/setupt.f90`, `setuprad.f90` and `setupoz.f90`. A
+radiance's `QC_Flag` may only say why its weight was lowered, so the weight and the channel's
+`use_flag` decide whether it was used. Ozone's `Reference_Pressure` is in Pa.
+"""
 
 from typing import Any
 
@@ -11,6 +16,7 @@ from vqc.io.source import check_rows
 
 _DEPARTURE = "Obs_Minus_Forecast_adjusted"
 _LEAST_WEIGHT = 1e-6
+_MISSING = 1e9  # `bmiss`, in `src/gsi/obsmod.F90`
 _NAMES = {
     "Observation_Class": "variable",
     "Observation_Type": "type",
@@ -20,6 +26,7 @@ _NAMES = {
     "Station_Elevation": "elevation",
     "Elevation": "elevation",
     "Pressure": "pressure",
+    "Reference_Pressure": "pressure",
     "Observation": "value",
     _DEPARTURE: "omb",
 }
@@ -37,26 +44,37 @@ def read_gsi(dataset: Any) -> pd.DataFrame:
     check_rows(len(dataset.dimensions[along[0]]))
     columns = {n: netcdf.values(v) for n, v in variables.items() if netcdf.dimensions(v) == along}
     table = pd.DataFrame(columns)
-    radiance = "Channel_Index" in table
-    if radiance:
-        _add_channels(table, dataset)
-    weight = _needed(table, "Inverse_Observation_Error" if radiance else "Errinv_Final")
-    passed = (
-        _needed(table, "QC_Flag") == 0 if radiance else _needed(table, "Analysis_Use_Flag") == 1
-    )
+    radiance, ozone = "Channel_Index" in table, "Reference_Pressure" in table
+    passed = _add_channels(table, dataset) if radiance else _needed(table, "Analysis_Use_Flag") >= 1
+    weight = _needed(table, "Inverse_Observation_Error" if radiance or ozone else "Errinv_Final")
     table["obs_sd"] = 1 / weight.where(weight > _LEAST_WEIGHT)
     table["used"] = passed & (weight > _LEAST_WEIGHT)
+    if ozone:
+        table["Observation_Class"] = "ozone"
     _add_time(table, dataset)
     classes = table.get("Observation_Class", pd.Series()).dropna().unique()
     unit = _VALUE_UNITS.get(classes[0]) if len(classes) == 1 else None
     if winds:
         table = _one_row_a_component(table)
     table = table.rename(columns=_NAMES)
+    kind = "radiance" if radiance else "ozone" if ozone else "conventional"
+    units = dict.fromkeys(["value", "omb", "obs_sd"] * bool(unit), unit)
     table.attrs = {
-        "format": f"GSI diag ({'radiance' if radiance else 'conventional'})",
-        "units": {"pressure": "hPa"} | dict.fromkeys(["value", "omb", "obs_sd"] * bool(unit), unit),
+        "format": f"GSI diag ({kind})",
+        "units": units | {"pressure": "Pa" if ozone else "hPa"},
+        "fill_values": _mark_missing(table),
     }
     return table
+
+
+def _mark_missing(table: pd.DataFrame) -> dict[str, dict[str, int]]:
+    """The code for missing, and departures that were computed from it. Returns their counts."""
+    counts = {}
+    for name in table.select_dtypes("float"):
+        if (coded := (table[name].abs() - _MISSING).abs() < _MISSING / 1000).any():
+            table[name] = table[name].mask(coded)
+            counts[name] = {f"{_MISSING:g}": int(coded.sum())}
+    return counts
 
 
 def _needed(table: pd.DataFrame, name: str) -> pd.Series:
@@ -65,7 +83,8 @@ def _needed(table: pd.DataFrame, name: str) -> pd.Series:
     return table[name]
 
 
-def _add_channels(table: pd.DataFrame, dataset: Any) -> None:
+def _add_channels(table: pd.DataFrame, dataset: Any) -> Any:
+    """Number the channels and the profiles. Returns which rows are of an assimilated channel."""
     if "sensor_chan" not in dataset.variables:
         raise InputError("this GSI radiance file has no sensor_chan to number its channels.")
     channels = netcdf.values(dataset["sensor_chan"])
@@ -78,6 +97,10 @@ def _add_channels(table: pd.DataFrame, dataset: Any) -> None:
     table["channel"] = channels[position.astype(int) - 1]
     table["profile"] = np.cumsum(np.diff(position, prepend=position[:1]) <= 0) - 1
     table["Observation_Class"] = "brightness_temperature"
+    if "use_flag" not in dataset.variables:
+        return _needed(table, "QC_Flag") == 0
+    table["use_flag"] = netcdf.values(dataset["use_flag"])[position.astype(int) - 1]
+    return table["use_flag"] >= 1
 
 
 def _add_time(table: pd.DataFrame, dataset: Any) -> None:

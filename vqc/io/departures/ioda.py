@@ -1,5 +1,11 @@
-"""JEDI's IODA files, with old (nlocs, snake_case) or new (Location, camelCase) names."""
+"""JEDI's IODA files, with old (nlocs, snake_case) or new (Location, camelCase) names.
 
+A variable in a group `DerivedX` overshadows its namesake in `X` (IODA's `ObsSpace::loadVar`). Each
+outer loop saves `hofx`, `EffectiveQC` and `EffectiveError` with its number (OOPS's
+`Observer::finalize`): the first is at the background, and the last at the analysis.
+"""
+
+import re
 from typing import Any
 
 import numpy as np
@@ -38,7 +44,12 @@ def read_ioda(dataset: Any) -> pd.DataFrame:
     check_rows(sum(variable.size for variable in groups["ObsValue"].values()))
     parts = [_read_variable(dataset, groups, name) for name in groups["ObsValue"]]
     table = pd.concat(parts, ignore_index=True)
-    found = {netcdf.attribute(variable, "units") for variable in groups["ObsValue"].values()}
+    original = groups.get("OriginalObsValue", {})
+    found = {
+        netcdf.attribute(variable, "units")
+        or netcdf.attribute(original.get(name, variable), "units")
+        for name, variable in groups["ObsValue"].items()
+    }
     unit = found.pop() if len(found) == 1 else None
     units = dict.fromkeys(["value", "omb", "oma", "obs_sd"] * bool(unit), unit)
     for name, variable in groups.get("MetaData", {}).items():
@@ -54,6 +65,11 @@ def _groups(dataset: Any) -> Groups:
         if "@" in name:
             own, group = name.split("@", 1)
             groups.setdefault(group, {})[own] = variable
+    for derived in [name for name in groups if name.startswith("Derived")]:
+        group = derived.removeprefix("Derived")
+        plain = groups.get(group, {})
+        groups[group] = plain | groups[derived]
+        groups[f"Original{group}"] = {n: v for n, v in plain.items() if n in groups[derived]}
     return groups
 
 
@@ -99,6 +115,11 @@ def _add_departures(table: pd.DataFrame) -> None:
     def first(*names: str) -> pd.Series | None:
         return next((table[name] for name in names if name in table), None)
 
+    def by_loop(group: str) -> list[str]:
+        """The group's numbered copies, from the last outer loop back."""
+        numbered = [name for name in table if re.fullmatch(rf"{group}\d+", name)]
+        return sorted(numbered, key=lambda name: -int(name.removeprefix(group)))
+
     value = table["value"].where(table["value"].abs() < HUGE)
     model = first("hofx", "hofx0", "GsiHofXBc")
     if "ombg" in table:
@@ -107,7 +128,9 @@ def _add_departures(table: pd.DataFrame) -> None:
         table["omb"] = value - model.where(model.abs() < HUGE)
     if "oman" in table:
         table["oma"] = table.pop("oman").where(value.notna())
-    if (sd := first("EffectiveError", "EffectiveError0", "ObsError")) is not None:
+    elif len(loops := by_loop("hofx")) > 1:
+        table["oma"] = value - table[loops[0]].where(table[loops[0]].abs() < HUGE)
+    if (sd := first(*by_loop("EffectiveError"), "EffectiveError", "ObsError")) is not None:
         table["obs_sd"] = sd.where((sd > 0) & (sd < _NO_WEIGHT))
-    if (flag := first("EffectiveQC", "EffectiveQC0", "GsiEffectiveQC")) is not None:
+    if (flag := first(*by_loop("EffectiveQC"), "EffectiveQC", "GsiEffectiveQC")) is not None:
         table["used"] = (flag == 0) & value.notna()

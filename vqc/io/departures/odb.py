@@ -1,4 +1,4 @@
-"""ECMWF's ODB-2 files."""
+"""ECMWF's ODB-2 files. The vertical coordinates are those of ODB's `src/ddl/vertco_type.h`."""
 
 import io
 from typing import Any
@@ -8,9 +8,10 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.netcdf import stripped
-from vqc.io.source import check_rows, damage_reported
+from vqc.io.source import check_rows, damage_reported, library
 
-_PRESSURE, _CHANNEL = 1, 3
+_MODEL_PRESSURE = 15
+_VERTICAL = {"pressure": (1, 11, _MODEL_PRESSURE), "channel": (3, 4, 7), "depth": (10,)}
 _NAMES = {
     "variable": ["varno"],
     "type": ["reportype", "obstype"],
@@ -39,10 +40,7 @@ class _Strict(io.BytesIO):
 
 
 def read_odb(data: bytes) -> pd.DataFrame:
-    try:
-        import pyodc
-    except ImportError:
-        raise InputError("ODB-2 needs the `odb` extra: pip install pyodc") from None
+    pyodc = library("pyodc", "odb", "ODB-2")
     with damage_reported("ODB-2"):
         file = _Strict(data)
         frames = pyodc.Reader(file, aggregated=False).frames
@@ -70,16 +68,21 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
     def column(name: str) -> pd.Series | None:
         return table[full_name[name]] if name in full_name else None
 
-    tidy = {}
+    tidy, notes = {}, []
     date, clock = column("date"), column("time")
     if date is not None and clock is not None:
         stamp = (date * 1e6 + clock).map("{:014.0f}".format)
         tidy["time"] = pd.to_datetime(stamp, format="%Y%m%d%H%M%S", errors="coerce")
     level, kind = column("vertco_reference_1"), column("vertco_type")
     if level is not None and kind is not None:
-        for name, code in (("pressure", _PRESSURE), ("channel", _CHANNEL)):
-            if (kind == code).any():
-                tidy[name] = level.where(kind == code)
+        for name, codes in _VERTICAL.items():
+            if kind.isin(codes).any():
+                tidy[name] = level.where(kind.isin(codes))
+        if count := (kind == _MODEL_PRESSURE).sum():
+            notes.append(
+                f"Took vertco_type {_MODEL_PRESSURE}, in {count:,} row(s), as a pressure, as ODB's "
+                "own header does. Other code lists call it a lidar range."
+            )
     if (status := column("datum_status")) is not None:
         tidy["used"] = status.fillna(0).astype(np.int64) % 2 == 1
     elif (active := column("datum_status.active")) is not None:
@@ -99,7 +102,8 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
     table = table.assign(**tidy)
     table.attrs = {
         "format": "ODB-2",
-        "units": {"pressure": "Pa"},
+        "units": {"pressure": "Pa", "depth": "m"},
+        "notes": notes,
         "headings": {name: own for own, name in renamed.items()},
     }
     return table

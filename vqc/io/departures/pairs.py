@@ -1,7 +1,9 @@
 """Joining the departures from an analysis to those from its background."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,29 @@ def is_named_as_analysis(path: Path) -> bool:
     """GSI's files differ in nothing but their names."""
     words = re.split(r"[^a-z]+", path.name.lower())
     return "anl" in words and "ges" not in words
+
+
+def paired_by_name(sources: Sequence[Any], in_order: bool = False) -> list[tuple[Any, Any]]:
+    """Each source with its `anl` file, or with None. Any order will do, as a wildcard gives.
+
+    With `in_order`, files whose names differ in more than `ges` and `anl` pair in their order.
+    """
+    paths = {i: Path(s) for i, s in enumerate(sources) if not isinstance(s, pd.DataFrame)}
+    late = [i for i, path in paths.items() if is_named_as_analysis(path)]
+    early = [i for i in paths if i not in late]
+    as_first = {re.sub("(?i)(?<![a-z])anl(?![a-z])", "ges", str(paths[i])).lower(): i for i in late}
+    partner = {i: as_first[name] for i in early if (name := str(paths[i]).lower()) in as_first}
+    early, late = (
+        [i for i in early if i not in partner],
+        [i for i in late if i not in partner.values()],
+    )
+    if in_order and len(early) == len(late):
+        partner |= dict(zip(early, late, strict=True))
+    return [
+        (source, sources[partner[i]] if i in partner else None)
+        for i, source in enumerate(sources)
+        if i not in partner.values()
+    ]
 
 
 def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> None:

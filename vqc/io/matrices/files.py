@@ -1,6 +1,7 @@
 """Covariance matrices with their channel labels."""
 
 import io
+import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -59,19 +60,43 @@ def write_matrix(
     *,
     format: str | None = None,
     settings: Mapping[str, Any] | None = None,
+    total_channels: int | None = None,
 ) -> None:
     """Write a square DataFrame with its labels, or an array with labels 1, 2, ...
+
+    A warning is logged if GSI or JEDI may not take the file as it is meant.
 
     Args:
         settings: `matrix.attrs["settings"]` unless given.
         format: rcov, jedi, netcdf, csv or npy.
             By default from the name: .nc, .csv, .npy, or `Rcov...` or .rcov. `.npy` has no
             room for labels, nor Rcov for settings.
+        total_channels: For Rcov, the instrument's count of channels in GSI's satinfo, such as
+            616 for IASI. By default, that of the file that the matrix came from.
     """
+    for caution in save_matrix(matrix, path, format, total_channels, settings):
+        logging.getLogger("vqc").warning(caution)
+
+
+def save_matrix(
+    matrix: Any,
+    path: PathLike,
+    format: str | None,
+    total_channels: int | None,
+    settings: Mapping[str, Any] | None = None,
+) -> list[str]:
+    """`write_matrix`, which returns its warnings."""
     if not isinstance(matrix, pd.DataFrame):
         matrix = _labelled(np.asarray(matrix), None, "")
     _check(matrix)
     chosen = matrix_format(path, format)
+    if total_channels is not None:
+        if total_channels < len(matrix):
+            raise InputError(
+                f"`total_channels` is {total_channels}, but the matrix has {len(matrix)}."
+            )
+        matrix = matrix.copy()
+        matrix.attrs["total_channels"] = total_channels
     settings = matrix.attrs.get("settings") if settings is None else settings
     inputs = [matrix.attrs.get("path"), *matrix.attrs.get("inputs", [])]
     if chosen == "csv":
@@ -88,6 +113,20 @@ def write_matrix(
                 file.write(rcov_bytes(matrix))
             else:
                 np.save(file, matrix.to_numpy())
+    return _cautions(matrix, chosen, path)
+
+
+def _cautions(matrix: pd.DataFrame, format: str, path: PathLike) -> list[str]:
+    if format == "rcov" and "total_channels" not in matrix.attrs:
+        return [
+            f"GSI may misread {path}: its header takes the highest channel, {matrix.index.max()}, "
+            "as the total. Give `total_channels` the instrument's count in satinfo, such as 616 "
+            "for IASI."
+        ]
+    if format == "jedi" and matrix.attrs.get("kind") != "correlation":
+        sds = listed((f"{sd:.4g}" for sd in np.sqrt(np.abs(np.diag(matrix)))), 12)
+        return [f"JEDI keeps only the correlations of {path}, so put the sds in ObsError: {sds}."]
+    return []
 
 
 def matrix_format(path: PathLike, given: str | None) -> str:

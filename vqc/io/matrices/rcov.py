@@ -1,4 +1,8 @@
-"""GSI's Rcov files: the sizes, the channels and the matrix, as three Fortran records."""
+"""GSI's Rcov files: the sizes, the channels and the matrix, as three Fortran records.
+
+GSI reads them in `src/gsi/correlated_obsmod.F90`. It searches the channels in rising order, and
+takes the header's total to be the instrument's count in satinfo.
+"""
 
 import numpy as np
 import pandas as pd
@@ -34,6 +38,7 @@ def read_rcov(data: bytes) -> pd.DataFrame:
 def rcov_bytes(matrix: pd.DataFrame) -> bytes:
     if matrix.index.dtype.kind not in "iu":
         raise InputError("An Rcov file needs channel numbers, and this matrix has other labels.")
+    matrix = matrix.sort_index().sort_index(axis=1)
     width = int(matrix.attrs.get("bytes_per_value", 8))
     total = matrix.attrs.get("total_channels", max(len(matrix), matrix.index.max()))
     header = [len(matrix), total, width] if total else [len(matrix), width]

@@ -9,7 +9,7 @@ from typing import Any
 
 from vqc.errors import InputError
 from vqc.io.columns import listed
-from vqc.io.source import check_unpacked_size, damage_reported
+from vqc.io.source import check_unpacked_size, damage_reported, library
 
 
 def sheets_as_text(data: bytes, sheet: str | None) -> dict[str, bytes]:
@@ -20,10 +20,7 @@ def sheets_as_text(data: bytes, sheet: str | None) -> dict[str, bytes]:
             if "xl/workbook.xml" not in archive.namelist():
                 raise InputError("this is a zip archive, but no xlsx workbook. Unpack it.")
             check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), len(data))
-        try:
-            import openpyxl
-        except ImportError:
-            raise InputError("xlsx needs the `excel` extra: pip install openpyxl") from None
+        openpyxl = library("openpyxl", "excel", "xlsx")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         if sheet is None:
             chosen = [each for each in book.worksheets if each.sheet_state == "visible"]

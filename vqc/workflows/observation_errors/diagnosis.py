@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.io import cells, columns
-from vqc.io.departures.pairs import is_named_as_analysis
+from vqc.io.departures.pairs import paired_by_name
 from vqc.io.table import Reading, read_table, tidied
 from vqc.tuning.desroziers import THIN, Desroziers, desroziers
 from vqc.workflows.groups import Groups
@@ -112,18 +111,16 @@ def diagnose_errors(
 def _paired(
     sources: list[TableLike], progress: Progress, reading: Reading
 ) -> Iterator[pd.DataFrame]:
-    late = [s for s in sources if not isinstance(s, pd.DataFrame) and is_named_as_analysis(Path(s))]
-    early = [s for s in sources if not any(s is each for each in late)]
-    named = len(early) == len(late)  # as a wildcard gives GSI's files, with `anl` before `ges`
-    queue = [s for pair in zip(early, late, strict=True) for s in pair] if named else list(sources)
+    queue = paired_by_name(sources, in_order=True)
+    count = len(queue)
     whole: Any = {k: v for k, v in reading.items() if k not in ("where", "used_only")}
     while queue:
-        progress("Reading", len(sources) - len(queue), len(sources))
-        source = queue.pop(0)
-        if named:
-            table = read_table(source, queue.pop(0), **whole)
-        elif "oma" not in (table := as_table(source, **whole)) and queue and file_name(queue[0]):
-            table = read_table(table.attrs["path"], str(file_name(queue.pop(0))), **whole)
+        progress("Reading", count - len(queue), count)
+        source, analysis = queue.pop(0)
+        if analysis is not None:
+            table = read_table(source, analysis, **whole)
+        elif "oma" not in (table := as_table(source, **whole)) and _is_lone_file(queue):
+            table = read_table(table.attrs["path"], str(file_name(queue.pop(0)[0])), **whole)
         with about(table, "table"):
             if "oma" not in table:
                 raise InputError(
@@ -134,6 +131,10 @@ def _paired(
                 raise InputError("it has no O−B. Give the background's file first.")
             chosen = tidied(table, where=reading.get("where", ()))
         yield chosen
+
+
+def _is_lone_file(queue: list[tuple[TableLike, Any]]) -> bool:
+    return bool(queue and file_name(queue[0][0]) and queue[0][1] is None)
 
 
 def _usable(table: pd.DataFrame, tally: Counter[str]) -> pd.DataFrame:
