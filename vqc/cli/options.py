@@ -61,6 +61,9 @@ def _reading(
     decimal: Annotated[str | None, option("MARK", "The decimal mark, if it is ambiguous.")] = None,
     encoding: Annotated[str | None, option("NAME", "If not Unicode or Windows-1252.")] = None,
     sheet: Annotated[str | None, option("NAME", "Of a workbook.")] = None,
+    positions: Annotated[
+        Path | None, option("FILE", "A table of the stations' positions, joined by station.")
+    ] = None,
 ) -> dict[str, Any]:
     given = {
         "where": where,
@@ -70,6 +73,7 @@ def _reading(
         "decimal": decimal,
         "encoding": encoding,
         "sheet": sheet,
+        "positions": positions,
     }
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value}
     return chosen | ({"fill_values": False} if no_fill_values else {})

@@ -20,7 +20,16 @@ _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromk
     ["0", "0.0", "-1", "-1.0", "false", "f", "no", "n"], False
 )
 
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?[iI]nf")
+# Markers that mean missing only in a column whose other cells are numbers.
+_MARKER_WORDS = "MSG MISS NR ND N.A. N.D. n.a. n.d. nd NODATA nodata"
+MARKERS = frozenset([*_MARKER_WORDS.split(), *(c * n for c in "Mm/*Xx-" for n in range(1, 9))])
+
+_CODED = r"[-+]?0\d{3,},\d"  # +0020,1 is a padded value, then a quality code
+_SEVERAL_PARTS = re.compile(rf"{_CODED}|[-+]?\d+(,\w+){{2,}}")
+_NUMBER = re.compile(
+    rf"(?!{_CODED}$)[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{{1,3}}([.,'’\u00a0\u202f]\d{{3}})+([.,]\d*)?)"
+    r"([eEdD][-+]?\d+)?|[-+]?[iI]nf"
+)
 _PLAIN = str.maketrans({"−": "-", "d": "e", "D": "e"} | dict.fromkeys("'’\u00a0\u202f"))
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({point}\d*)?"
 
@@ -35,6 +44,22 @@ HUGE = 1e30
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def has_several_parts(cell: str) -> bool:
+    """Whether its commas part a value from codes, as in NOAA's Integrated Surface Database."""
+    return "," in cell and _SEVERAL_PARTS.fullmatch(cell) is not None and not is_number(cell)
+
+
+def without_markers(column: pd.Series) -> tuple[pd.Series, dict[str, int]]:
+    """A column of numbers and markers such as M, with those missing; and a count of each."""
+    words = (cell for cell in column.array if isinstance(cell, str))
+    if not all(cell in MARKERS or is_number(cell) for cell in words):
+        return column, {}
+    marked = column.isin(MARKERS)
+    if marked.sum() == column.count():
+        return column, {}
+    return column.mask(marked), {k: int(n) for k, n in column[marked].value_counts().items()}
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -54,6 +79,7 @@ def parse_numbers(text: pd.Series, decimal: str = ".") -> pd.Series:
     """NaN for whatever is not a number."""
     group = "," if decimal == "." else "."
     text = text.astype("string").str.strip().str.translate(_PLAIN)
+    text = text.mask(text.str.fullmatch(_CODED).fillna(False).astype(bool))
     pattern = _GROUPED.format(group=f"[{group} ]", point=re.escape(decimal))
     grouped = text.str.fullmatch(pattern).fillna(False).astype(bool)
     text = text.mask(grouped, text.str.replace(f"[{group} ]", "", regex=True))
@@ -70,10 +96,11 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
         parsed = parse_numbers(column, table.attrs.get("decimal", "."))
         if (bad := parsed.isna() & column.notna()).any():
             cell = str(column[bad].iloc[0])[:40]
-            raise InputError(
-                f"{place(table, bad.idxmax())}: {cell!r} in column {name!r} is not a number. "
-                f"Correct it, or if it means missing, pass `missing=[{cell!r}]`."
-            )
+            remedy = f"Correct it, or if it means missing, pass `missing=[{cell!r}]`."
+            if re.fullmatch(r"[-+]?\d+(,\w+)+", cell):
+                remedy = "It may be a value and its codes: put the value in a column of its own."
+            where = place(table, bad.idxmax())
+            raise InputError(f"{where}: {cell!r} in column {name!r} is not a number. {remedy}")
         column = parsed
     return column.to_numpy(np.float64, na_value=np.nan)
 

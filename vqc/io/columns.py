@@ -35,8 +35,8 @@ NUMERIC = ("lat", "lon", "elevation", "pressure", "omb", "oma", "obs_sd")
 LABELS = ("variable", "type", "station", "channel", "profile")
 
 _TIDY_NAME = {word: name for name, words in SYNONYMS.items() for word in words.split()}
+_PROJECTED = re.compile(r"(utm)?(x|y|east(ing)?|north(ing)?)(coord\w*|utm\w*)?")
 _BRACKETED = re.compile(r"""(.*?\S)\s*[\[(]\s*(?:units?\s*=\s*)?["']?([^\[\]()]*?)["']?\s*[\])]""")
-_SUFFIXED = re.compile(r"(.+?)[_ ](m|ft|feet|km|k|c|f|degc|degf|hpa|pa)", re.IGNORECASE)
 
 
 def key(name: str) -> str:
@@ -48,19 +48,19 @@ def split_unit(heading: str) -> tuple[str, str | None]:
     """`Temp (°C)` is Temp, in °C. `temp_c` keeps its name, and is in Celsius too."""
     if match := _BRACKETED.fullmatch(heading):
         return match[1], match[2] or None
-    match = _SUFFIXED.fullmatch(heading)
-    # A lone letter is a unit only where the name says what is measured.
-    if match and (len(match[2]) > 1 or re.search("temp|elev|alt|height", match[1], re.IGNORECASE)):
-        return heading, match[2]
-    return heading, None
+    return heading, units.split_suffix(heading)[1]
+
+
+def stem(heading: str) -> str:
+    """The key of a heading without its unit."""
+    return key(units.split_suffix(split_unit(heading)[0])[0])
 
 
 def tidy_name(heading: str) -> str | None:
     """The tidy column that this heading is a usual name for."""
-    name, unit = split_unit(heading)
-    if key(name) not in _TIDY_NAME and unit and name == heading:
-        return "elevation" if _TIDY_NAME.get(key(name[: -len(unit)])) == "elevation" else None
-    return _TIDY_NAME.get(key(name))
+    if (name := _TIDY_NAME.get(key(split_unit(heading)[0]))) is None:
+        return "elevation" if _TIDY_NAME.get(stem(heading)) == "elevation" else None
+    return name
 
 
 def rank(heading: str, tidy: str) -> int:
@@ -85,13 +85,36 @@ def find(table: pd.DataFrame, wanted: str) -> str:
     raise InputError(f"there is no column {wanted!r}.{hint} The columns are {listed(table)}.")
 
 
+def has(table: pd.DataFrame, wanted: str) -> bool:
+    headings = [*table.columns, *table.attrs.get("headings", {}).values()]
+    return key(split_unit(wanted)[0]) in {key(split_unit(str(name))[0]) for name in headings}
+
+
 def require(table: pd.DataFrame, *names: str) -> None:
     for name in names:
+        if name in ("lat", "lon") and name not in table:
+            _explain_no_position(table)
         if name not in table:
             raise InputError(
                 f"no single column is recognised as {name!r}. Name it with "
                 f"`columns={{{name!r}: NAME}}`. The columns are {listed(table)}."
             )
+
+
+def _explain_no_position(table: pd.DataFrame) -> None:
+    plane = [name for name in table if _PROJECTED.fullmatch(stem(name))]
+    sizes = table[plane].apply(pd.to_numeric, errors="coerce").abs().max()
+    lengths = [units.parse(table.attrs.get("units", {}).get(name)) for name in plane]
+    if len(plane) > 1 and (sizes.max() > 360 or any(u and u.quantity == "length" for u in lengths)):
+        raise InputError(
+            f"{' and '.join(plane[:2])} are projected coordinates, not degrees. Convert them to "
+            "columns lat and lon, for instance with pyproj."
+        )
+    if "station" in table and not plane and not any(re.search("lat|lon", key(n)) for n in table):
+        raise InputError(
+            "it has no positions. Join them by station from another file with `positions`, or "
+            f"name them with `columns={{'lat': NAME}}`. The columns are {listed(table)}."
+        )
 
 
 def unit_of(table: pd.DataFrame, name: str) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vqc.errors import InputError
-from vqc.io import cells, columns
+from vqc.io import cells, columns, times
 
 _CONDITION = re.compile(r"(.+?)(==|!=|<=|>=|=|<|>)(.*)", re.DOTALL)
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -49,6 +49,8 @@ def _meets(table: pd.DataFrame, condition: str) -> tuple[str, np.ndarray]:
         )
     name, sign, text = columns.find(table, match[1].strip()), match[2], match[3].strip()
     column = table[name]
+    if (as_time := _in_time(column, text)) is not None:
+        column, text = as_time
     if sign in _ORDERINGS:
         if column.dtype.kind != "M":
             column = pd.Series(cells.numbers(table, name))
@@ -63,6 +65,24 @@ def _meets(table: pd.DataFrame, condition: str) -> tuple[str, np.ndarray]:
             meets = np.any([_equals(column, _typed(w, column, name)) for w in words], axis=0)
         meets = ~meets if sign == "!=" else meets
     return name, meets & column.notna().to_numpy()
+
+
+def _in_time(column: pd.Series, text: str) -> tuple[pd.Series, str] | None:
+    """The column and the condition as times, where both are, however each is written."""
+    words = pd.Series([word.strip() for word in text.split(",")], dtype=object)
+    if column.dtype.kind == "M" and (clock := times.time_of_day(words)) is not None:
+        seconds = (column - column.dt.normalize()).dt.total_seconds()
+        return seconds, ",".join(map(str, clock.dt.total_seconds()))
+    if column.dtype.kind == "O" and (same := column.isin(words)).any():
+        own = times.as_times(column)  # the whole column may settle the order of day and month
+        wanted = None if own is None or not words.isin(column).all() else own[same].unique()
+    else:
+        numeric = column.dtype.kind in "fiu" and words.map(cells.is_number).all()
+        wanted = None if numeric else times.from_text(words)[0]
+        own = None if wanted is None else times.as_times(column)
+    if own is None or wanted is None:
+        return None
+    return own, ",".join(time.isoformat() for time in wanted)
 
 
 def _matches_text(column: pd.Series, words: list[str]) -> np.ndarray:

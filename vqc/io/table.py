@@ -7,8 +7,8 @@ from typing import Any, TypedDict, Unpack
 import pandas as pd
 
 from vqc.errors import InputError
-from vqc.io import tidy
-from vqc.io.columns import TIDY, listed
+from vqc.io import cells, tidy
+from vqc.io.columns import TIDY, find, has, listed, tidy_name
 from vqc.io.departures.dart import read_dart
 from vqc.io.departures.gsi import is_gsi, read_gsi
 from vqc.io.departures.ioda import is_ioda, read_ioda
@@ -16,6 +16,7 @@ from vqc.io.departures.odb import read_odb
 from vqc.io.departures.pairs import add_analysis, is_named_as_analysis
 from vqc.io.flat_netcdf import read_flat_netcdf
 from vqc.io.netcdf import open_netcdf
+from vqc.io.positions import add_positions
 from vqc.io.selection import selected
 from vqc.io.source import PathLike, Source, opened
 from vqc.io.text.excel import sheets_as_text
@@ -34,6 +35,7 @@ class Reading(TypedDict, total=False):
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    positions: PathLike | None
 
 
 def read_table(
@@ -48,6 +50,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    positions: PathLike | None = None,
 ) -> pd.DataFrame:
     """Any supported file as a tidy table: one row for each observed value.
 
@@ -64,6 +67,7 @@ def read_table(
         decimal: "." or ",", for a text table in which that is ambiguous.
         encoding: Of a text table that is neither Unicode nor Windows-1252.
         sheet: Of a workbook that has several tables.
+        positions: A table of stations, whose positions and other columns are joined by station.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
@@ -74,7 +78,7 @@ def read_table(
         with opened(path) as source:
             table = _read(source, text, encoding, sheet)
             table.attrs["path"] = str(path)
-            return _tidied(table, columns, missing, fill_values)
+            return _tidied(table, _own(table, columns, positions), missing, fill_values)
 
     table = read(path)
     if analysis is not None:
@@ -84,6 +88,8 @@ def read_table(
         except InputError as error:
             raise InputError(f"{path} and {analysis} are not a pair: {error}") from None
         table.attrs["inputs"] = [str(analysis)]
+    if positions is not None:
+        _join(table, positions, columns, missing, encoding)
     if not is_plain(table):
         first = [name for name in TIDY if name in table]
         table = table[first + [name for name in table if name not in first]]
@@ -102,8 +108,42 @@ def tidied(frame: pd.DataFrame, **reading: Unpack[Reading]) -> pd.DataFrame:
     fill_values = fill_values and "fill_values" not in table.attrs
     for name in table.select_dtypes("category"):
         table[name] = table[name].astype(object)
-    table = _tidied(table, reading.get("columns"), missing, fill_values)
+    for name in [name for name in table if fill_values and table[name].dtype.kind == "O"]:
+        if tidy_name(str(name)) != "station":
+            table[name], counts = cells.without_markers(table[name])
+            table.attrs.setdefault("fill_values", {}).update({name: counts} if counts else {})
+    columns, positions = reading.get("columns"), reading.get("positions")
+    table = _tidied(table, _own(table, columns, positions), missing, fill_values)
+    if positions is not None:
+        _join(table, positions, columns, missing, reading.get("encoding"))
     return _rows(table, reading.get("where", ()), reading.get("used_only", False))
+
+
+def _own(
+    table: pd.DataFrame, columns: Mapping[str, str] | None, positions: PathLike | None
+) -> dict[str, str]:
+    """Without the columns that may be those of the table of positions."""
+    joined = ("lat", "lon", "elevation", "station") if positions is not None else ()
+    return {n: old for n, old in (columns or {}).items() if n not in joined or has(table, old)}
+
+
+def _join(
+    table: pd.DataFrame,
+    path: PathLike,
+    columns: Mapping[str, str] | None,
+    missing: Any,
+    encoding: str | None,
+) -> None:
+    own = read_table(path, missing=missing, encoding=encoding)
+    if named := {new: old for new, old in (columns or {}).items() if has(own, old)}:
+        own = read_table(path, missing=missing, encoding=encoding, columns=named)
+    try:
+        for new, old in (columns or {}).items():
+            if new not in named:
+                find(table, old)
+        add_positions(table, own, str(path))
+    except InputError as error:
+        raise InputError(f"{table.attrs.get('path', 'table')}: {error}") from None
 
 
 def _words(missing: str | float | Iterable[str | float]) -> list[str]:
@@ -116,7 +156,7 @@ def _tidied(
 ) -> pd.DataFrame:
     if table.empty:
         raise InputError("the table has no rows.")
-    blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}}
+    blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}, "derived": {}}
     table.attrs = blank | {"format": "DataFrame", "converted": [], "notes": []} | table.attrs
     tidy.recognise(table, columns or {}, synonyms=is_plain(table))
     tidy.standardise(table, _words(missing), fill_values)

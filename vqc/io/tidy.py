@@ -1,19 +1,17 @@
 """From a reader's columns to the tidy table: names, types, missing values and units."""
 
+import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from vqc.errors import InputError
-from vqc.io import cells, columns, units
+from vqc.io import cells, columns, times, units
 
 _TIDY_UNITS = {"lat": "degree", "lon": "degree", "elevation": "m", "pressure": "hPa"}
-_YEAR_FIRST = re.compile(r"\d{4}")
 
 
 def recognise(table: pd.DataFrame, given: Mapping[str, str], synonyms: bool) -> None:
@@ -38,7 +36,8 @@ def recognise(table: pd.DataFrame, given: Mapping[str, str], synonyms: bool) -> 
     }
     table.columns = pd.Index([renamed.get(heading, heading) for heading in table])
     attrs = table.attrs
-    attrs["units"] = {renamed.get(name, name): unit for name, unit in attrs["units"].items()}
+    for facts in ("units", "fill_values"):
+        attrs[facts] = {renamed.get(name, name): fact for name, fact in attrs[facts].items()}
     attrs["headings"] |= {new: old for old, new in renamed.items() if new != old}
 
 
@@ -55,6 +54,8 @@ def _split_headings(table: pd.DataFrame) -> None:
     table.attrs["notes"] += [
         f"Numbered the {counts[name]} columns called {name!r}." for name in seen
     ]
+    new = dict(zip(table.columns, names, strict=True))
+    table.attrs["fill_values"] = {new.get(n, n): c for n, c in table.attrs["fill_values"].items()}
     table.columns = pd.Index(names)
     stated = {name: unit for name, (_, unit) in zip(names, parts, strict=True) if unit}
     table.attrs["units"] = stated | table.attrs["units"]
@@ -80,8 +81,8 @@ def standardise(table: pd.DataFrame, missing: list[str], fill_values: bool) -> N
     for name in ("type", "channel", "profile"):
         if name in table and table[name].dtype.kind == "f" and (table[name] % 1 == 0).all():
             table[name] = table[name].astype(np.int64)
-    if "time" in table and table["time"].dtype.kind == "O":
-        table["time"] = _as_times(table["time"], table.attrs["notes"])
+    in_one_unit(table)
+    _add_time(table)
 
 
 def _mark_missing(
@@ -115,22 +116,29 @@ def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
         table.attrs["units"][name] = symbol
 
 
-def _as_times(column: pd.Series, notes: list[str]) -> pd.Series:
-    """UTC times, if the cells can be read as times in only one way."""
-    example = next((cell for cell in column if isinstance(cell, str)), "")
-    if not re.search(r"\d{4}|\d([-/.])\d+\1\d", example):
-        return column
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the example fits only the other order
-        guesses = {guess_datetime_format(example, dayfirst=order) for order in (True, False)}
-    codes, distinct = pd.factorize(np.asarray(column.array, object))
-    readings = []
-    for format in ["ISO8601"] if _YEAR_FIRST.match(example) else filter(None, guesses):
-        times = pd.to_datetime(distinct, format=format, utc=True, errors="coerce")
-        if not times.hasnans:
-            readings.append(times.tz_localize(None))
-    if readings and readings[0].equals(readings[-1]):
-        return pd.Series(readings[0].array.take(codes, allow_fill=True), column.index)
-    cause = "day and month could be either way round" if readings else "not all are of one form"
-    notes.append(f"Left times such as {example!r} as text: {cause}. Write them year first.")
-    return column
+def in_one_unit(table: pd.DataFrame) -> None:
+    """O−A and the observations' sd in the unit of O−B, with which they are compared."""
+    stated = table.attrs["units"]
+    new = units.parse(stated.get("omb")) if "omb" in table else None
+    for name in ("oma", "obs_sd"):
+        old = units.parse(stated.get(name)) if name in table else None
+        if not (old and new) or math.isclose(factor := units.ratio(old, new), 1):
+            continue
+        if math.isnan(factor):
+            raise InputError(f"omb is in {stated['omb']}, and {name} in {stated[name]}.")
+        table[name], stated[name] = table[name] * factor, stated["omb"]
+        table.attrs["converted"].append(name)
+        table.attrs["notes"].append(f"Converted {name} {units.conversion(old, new)}.")
+
+
+def _add_time(table: pd.DataFrame) -> None:
+    """Read the column `time`. If there is none, or it lacks the date, make one from others."""
+    if "time" in table and table["time"].dtype.kind == "O":
+        found, doubt = times.from_text(table["time"])
+        table["time"] = table["time"] if found is None else found
+        table.attrs["notes"] += [doubt] * bool(doubt and doubt not in table.attrs["notes"])
+    dateless = "time" not in table or times.time_of_day(table["time"]) is not None
+    if dateless and (made := times.assembled(table)):
+        table["time"], table.attrs["derived"]["time"] = made
+    if "time" in table and table["time"].dtype.kind == "M":
+        table["time"] = times.as_times(table["time"])

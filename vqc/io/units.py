@@ -1,56 +1,196 @@
-"""The units that files name, and conversion between those of one quantity."""
+"""Units: what a text means, and conversion. UDUNITS, the library that CF names, does both."""
 
+import functools
 import math
 import re
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
+
+import cf_units
 
 
-class Unit(NamedTuple):
-    """value in the base unit = value · factor + offset."""
+@dataclass(frozen=True)
+class Unit:
+    """value in the quantity's base unit = value · factor + offset."""
 
-    symbol: str  # as CF writes it
+    symbol: str = field(compare=False)  # as CF writes it
     quantity: str
     factor: float = 1.0
     offset: float = 0.0
 
 
-_SPELLINGS = {
-    Unit("K", "temperature"): "k kelvin kelvins degk degreek degreesk degreeskelvin",
-    Unit("degC", "temperature", 1, 273.15): (
-        "c ℃ celsius degc degreec degreesc degcelsius degreecelsius degreescelsius"
-    ),
-    Unit("degF", "temperature", 5 / 9, 459.67 * 5 / 9): (
-        "f ℉ fahrenheit degf degreef degreesf degreefahrenheit degreesfahrenheit"
-    ),
-    Unit("Pa", "pressure"): "pa pascal pascals",
-    Unit("hPa", "pressure", 100): "hpa hectopascal hectopascals mb mbar millibar millibars",
-    Unit("kPa", "pressure", 1000): "kpa",
-    Unit("m", "length"): "m metre metres meter meters masl mamsl gpm",
-    Unit("km", "length", 1000): "km kilometre kilometres kilometer kilometers",
-    Unit("cm", "length", 0.01): "cm",
-    Unit("mm", "length", 0.001): "mm",
-    Unit("ft", "length", 0.3048): "ft foot feet",
-    Unit("m s-1", "speed"): "m/s ms-1 ms⁻¹ mps meters/second metres/second",
-    Unit("km h-1", "speed", 1 / 3.6): "km/h kmh kph kmh-1",
-    Unit("knot", "speed", 1852 / 3600): "kt kts kn knot knots",
-    Unit("mile h-1", "speed", 0.44704): "mph",
-    Unit("m2 s-2", "geopotential"): "m2/s2 m2s-2",
-    Unit("1", "fraction"): "1 fraction",
-    Unit("%", "fraction", 0.01): "% percent",
-    Unit("degree", "angle"): (
-        "deg degree degrees degn degreenorth degreesnorth dege degreeeast degreeseast"
-    ),
-    Unit("radian", "angle", 180 / math.pi): "rad radian radians",
+# The field's usual units, with the spellings that UDUNITS lacks or misreads: to it, C is the
+# coulomb, mb the millibarn, and ms-1 one over a millisecond.
+_USUAL = {
+    "K": "kelvin degk degreesk degreeskelvin",
+    "degC": "c ℃ celsius centigrade degreec degreesc degcelsius degreecelsius degreescelsius",
+    "degF": "f ℉ fahrenheit degreef degreesf degreefahrenheit degreesfahrenheit",
+    "Pa": "",
+    "hPa": "mb mbar",
+    "kPa": "",
+    "inHg": "",
+    "m": "metre metres meter meters masl mamsl gpm",
+    "km": "",
+    "cm": "",
+    "mm": "",
+    "inch": "inches",
+    "ft": "feet",
+    "m s-1": "m/s ms⁻¹ mps",
+    "km h-1": "km/h kmh kph kmph",
+    "knot": "kt kts kn knots",
+    "mile h-1": "mph",
+    "mm h-1": "mm/h mm/hr mmh mmhr",
+    "kg m-2": "kgm2",
+    "W m-2": "wm2",
+    "ug m-3": "ugm3",
+    "m2 s-2": "",
+    "1": "fraction (0-1) 0-1 proportion",
+    "%": "percent pct",
+    "degree": "deg degrees degn dege degt degtrue degreetrue degreestrue",
+    "radian": "rad radians",
 }
-_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+_BASES = {
+    "K": "temperature",
+    "Pa": "pressure",
+    "m": "length",
+    "m s-1": "speed",
+    "m2 s-2": "geopotential",
+    "degree": "angle",
+    "1": "fraction",
+}
+# Quantities that stand for each other: the first, in its base unit, times this is the second.
+_EQUIVALENTS = {
+    ("kg m-2", "m"): (1e-3, "as a depth of water"),
+    ("kg m-2 s-1", "m s-1"): (1e-3, "as a depth of water"),
+    ("m2 s-2", "m"): (1 / 9.80665, "by standard gravity"),
+}
+_SCALED = re.compile(r"(0?\.\d+|10?e-\d+) *([^\d\s.].*)")
 
 
+def _plain(text: str) -> str:
+    return re.sub(r"[\s_.^*]", "", re.sub("[°º]", "deg", text.lower()))
+
+
+_SYMBOLS = {_plain(word): name for name, words in _USUAL.items() for word in [name, *words.split()]}
+
+
+def is_usual(text: str) -> bool:
+    """Whether it is one of the field's own units. UDUNITS also reads many ordinary words."""
+    return _plain(text) in _SYMBOLS and not re.match(r"\.|0\.", text)
+
+
+@functools.lru_cache(maxsize=1024)
 def parse(text: str | None) -> Unit | None:
     """The unit meant, if it is a known one."""
-    return _UNITS.get(re.sub(r"[\s_.^*]", "", re.sub("[°º]", "deg", (text or "").lower())))
+    text = (text or "").strip()
+    if scaled := _SCALED.fullmatch(text):  # UDUNITS would drop the offset of 0.1 degC
+        unit = parse(scaled[2])
+        return unit and Unit(text, unit.quantity, unit.factor * float(scaled[1]), unit.offset)
+    if is_usual(text):
+        return _defined(_SYMBOLS[_plain(text)])
+    if re.fullmatch(r"\d+ *[^\d\s.e].*", text):  # a height or a period, as in "wind (10 m)"
+        return None
+    if (unit := _defined(text) or _defined(text.lower())) is None or unit.quantity == "fraction":
+        return unit
+    return next((usual for usual in map(_defined, _USUAL) if usual == unit), unit)
+
+
+@functools.cache
+def _defined(text: str) -> Unit | None:
+    if (unit := _udunit(text)) is None or unit.is_time_reference():
+        return None
+    powers = unit.definition.split(" @ ")[0].split()[-1]
+    if re.search(r"\b(A|cd)|[()]", powers):  # electrical, so a word misread; or logarithmic
+        return None
+    base = next((name for name in _BASES if _udunit(name).definition.split()[-1] == powers), powers)
+    offset, one = (unit.convert(value, _udunit(base)) for value in (0.0, 1.0))
+    return Unit(text, _BASES.get(base, base), float(f"{one - offset:.12g}"), round(offset, 10))
+
+
+@functools.lru_cache(maxsize=1024)
+def _udunit(text: str) -> Any:
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+    except ValueError:
+        return None
+    return unit if unit.is_udunits() else None
+
+
+def symbol(text: str) -> str:
+    """As CF writes it, if it is a known unit."""
+    unit = parse(text)
+    return unit.symbol if unit else text
+
+
+def cf_symbol(text: str) -> str | None:
+    """For a netCDF attribute `units`, which may hold only what UDUNITS reads rightly."""
+    known = parse(text) is not None or " since " in text
+    return symbol(text) if known and _udunit(symbol(text)) is not None else None
+
+
+def alternatives(unit: Unit) -> list[Unit]:
+    """The field's other usual units that it converts to."""
+    return [u for u in map(_defined, _USUAL) if u and u != unit and _bridge(unit, u)]
+
+
+def _bridge(old: Unit, new: Unit) -> tuple[float, str] | None:
+    if old.quantity == new.quantity:
+        return 1.0, ""
+    for pair, (factor, how) in _EQUIVALENTS.items():
+        first, second = (getattr(_defined(name), "quantity", None) for name in pair)
+        if {old.quantity, new.quantity} == {first, second}:
+            return (factor if old.quantity == first else 1 / factor), how
+    return None
+
+
+def conversion(old: Unit, new: Unit) -> str | None:
+    """In words, such as "from K to degC"; None if they are not of one quantity."""
+    bridge = _bridge(old, new)
+    return bridge and f"from {old.symbol} to {new.symbol}{', ' * bool(bridge[1])}{bridge[1]}"
+
+
+def ratio(old: Unit, new: Unit) -> float:
+    """What converts a difference or an sd."""
+    return old.factor * (_bridge(old, new) or (math.nan,))[0] / new.factor
 
 
 def convert(values: Any, old: Unit, new: Unit) -> Any:
     if old == new:
         return values
+    if old.quantity != new.quantity:
+        return values * ratio(old, new)
     return (values * old.factor + (old.offset - new.offset)) / new.factor
+
+
+_ANGLES = r"dir|angle|lat|lon|bearing|heading|^w?dd?$"
+_WATER = r"rain|prec|prcp|snow|evap|^rr"
+_TEMPERATURES = r"temp|dew|sst|^t_?(d|a|s|min|max|mean|avg|air|mp|2m?)?$"
+# Endings that are a unit only where the rest of the heading says what is measured.
+_IN_CONTEXT = {
+    "k c f": (_TEMPERATURES, None),
+    "m": (rf"elev|alt|height|hgt|depth|vis|dist|wave|{_WATER}", None),
+    "in": (_WATER, "inch"),
+    "ms": (r"wind|speed|spd|gust|^(u|v|ws|ff|tas)(_|\d|b?$)", "m s-1"),
+    "rad deg degree degrees": (_ANGLES, None),
+    "1 fraction proportion": ("$^", None),
+}
+_CONTEXT = {word: rule for words, rule in _IN_CONTEXT.items() for word in words.split()}
+_WORD_START = re.compile(r"[_ ]+|(?<=[a-z])(?=[A-Z])")
+
+
+def split_suffix(heading: str) -> tuple[str, str | None]:
+    """`wind_speed_kt` is wind_speed, in kt. So is `windSpeedKt`."""
+    for gap in _WORD_START.finditer(heading, 1):
+        stem, ending = heading[: gap.start()], heading[gap.end() :]
+        spellings = ending, re.sub(r"(?i)_(per_)?", "/", ending)
+        text = next(filter(is_usual, spellings), ending)
+        context, meaning = _CONTEXT.get(ending.lower(), ("", None))
+        if not (meaning or is_usual(text)) or not re.search(context, stem, re.IGNORECASE):
+            continue
+        unit = parse(meaning or text)
+        level = re.search(r"[_ ]\d+$", stem) and not re.search(_WATER, stem, re.IGNORECASE)
+        fraction = re.search(r"(tenths?|hundredths?|per)$", stem, re.IGNORECASE)
+        if unit and not fraction and not (level and unit.quantity == "length"):
+            return stem, meaning or text
+    return heading, None

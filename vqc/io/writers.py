@@ -151,17 +151,12 @@ def _as_dataset(table: pd.DataFrame, known: dict[str, str]) -> xr.Dataset:
         unit = (
             None if name in ("lat", "lon") or values.dtype.kind == "M" else known.get(str(heading))
         )
-        variables[name] = (dimension, values, {"units": cf_unit(unit)} if unit else {})
+        variables[name] = (dimension, values, {"units": units.symbol(unit)} if unit else {})
     dataset = xr.Dataset(variables)
     position = [name for name in ("time", "lat", "lon") if name in dataset]
     return dataset.set_coords(position).assign_attrs(
         {"featureType": "point"} if position[2:] else {}
     )
-
-
-def cf_unit(text: str) -> str:
-    unit = units.parse(text)
-    return unit.symbol if unit else text
 
 
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Positions and elevations from a table, checked."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,13 @@ from vqc.errors import InputError
 from vqc.io import cells, columns, units
 from vqc.spatial.sphere import positions
 
-_OTHER_ELEVATIONS = ("altitude", "alt", "height", "z")
+_OTHER_ELEVATIONS = ("altitude", "alt", "height", "hgt", "z")
+# As BUFR, CF and the weather services spell it out.
+_HEIGHT_OF_STATION = re.compile(
+    r"((station|stn|site|surface|ground)(height|hgt|alt|altitude|elev|elevation)"
+    r"|(height|altitude|elevation)(ofstation(ground)?|(?=above|a?msl|asl)))"
+    r"(above(mean)?sealevel|a?msl|asl)?"
+)
 _LOWEST, _HIGHEST = -450.0, 8900.0  # land, in metres
 
 
@@ -31,9 +38,11 @@ class Sites(NamedTuple):
 
 
 def elevation_column(table: pd.DataFrame, value: str | None = None) -> str | None:
-    by_key = {columns.key(n.removesuffix(columns.split_unit(n)[1] or "")): n for n in table}
-    names = ["elevation" if "elevation" in table else None, *map(by_key.get, _OTHER_ELEVATIONS)]
-    return next((name for name in names if name and name != value), None)
+    stems = {columns.stem(name): name for name in table}
+    spelt_out = [name for stem, name in stems.items() if _HEIGHT_OF_STATION.fullmatch(stem)]
+    names = ["elevation"] * ("elevation" in table) + spelt_out
+    names += [stems[stem] for stem in _OTHER_ELEVATIONS if stem in stems]
+    return next((name for name in names if name != value), None)
 
 
 def read_sites(
@@ -47,15 +56,19 @@ def read_sites(
             raise InputError(
                 f"{columns.place(table, table.index[wrong.argmax()])}: {name} {values[wrong][0]:g} "
                 f"is not between -{limit} and {limit} ({wrong.sum()} such row(s)). Correct it, or "
-                "check that latitude and longitude are not swapped."
+                "check that they are degrees, not projected, and are not swapped."
             )
     height = np.full(len(table), np.nan)
     if elevation is not None:
         height[rows] = cells.numbers(table[rows], elevation)
-        unit = units.parse(table.attrs["units"].get(elevation))
-        if unit and unit.quantity == "length":
-            height = height * unit.factor
-        elif elevation != "elevation":
+        stated = table.attrs["units"].get(elevation)
+        unit, metre = units.parse(stated), units.parse("m")
+        if unit and metre and units.conversion(unit, metre):
+            height = units.convert(height, unit, metre)
+        elif unit:
+            notes.append(f"Column {elevation!r} is in {stated}, so it is no elevation.")
+            height[:] = np.nan
+        elif elevation != "elevation" or stated:
             notes.append(f"Took column {elevation!r} as the elevation, in metres.")
         if (impossible := (height < _LOWEST) | (height > _HIGHEST)).any():
             notes.append(

@@ -39,6 +39,8 @@ def reading_beside(source: TableLike, reading: Reading) -> Reading:
     except InputError:  # it may have been saved in another way, so these are only a last resort
         own |= {name: reading.get(name) for name in ("decimal", "encoding")}
         table = as_table(source, **own)
+    if "lat" not in table and "station" in table and reading.get("positions"):
+        own["positions"] = reading["positions"]
     headings, given = with_own_headings(table).columns, reading.get("columns") or {}
     return own | {"columns": {new: old for new, old in given.items() if old in headings}}
 
@@ -115,7 +117,7 @@ def provenance(settings: dict[str, Any], *sources: Any) -> dict[str, Any]:
     settings = settings | {"precision": 32 if BITS.get() == 32 else None}
     return {
         "settings": {name: value for name, value in settings.items() if is_set(value)},
-        "inputs": [name for name in map(file_name, sources) if name],
+        "inputs": [name for name in map(file_name, [*sources, settings.get("positions")]) if name],
     }
 
 
@@ -145,7 +147,9 @@ def with_own_headings(table: pd.DataFrame) -> pd.DataFrame:
     """With the file's names for the columns that the reader renamed but did not convert."""
     attrs = table.attrs
     names = {new: old for new, old in attrs["headings"].items() if new not in attrs["converted"]}
-    renamed = table.rename(columns=names)
+    added = [name for name, parts in attrs.get("derived", {}).items() if name not in parts]
+    added = [name for name in added if name not in ("lat", "lon")]
+    renamed = table.drop(columns=added, errors="ignore").rename(columns=names)
     renamed.attrs = {
         "units": {names.get(name, name): unit for name, unit in attrs["units"].items()},
         "coordinates": {name: names.get(name, name) for name in ("lat", "lon")},
@@ -180,6 +184,7 @@ def describe_table(table: pd.DataFrame) -> dict[str, Any]:
         "used": int(table["used"].sum()) if "used" in table else None,
         "columns": [str(name) for name in table],
         "renamed": {old: new for new, old in table.attrs.get("headings", {}).items()},
+        "derived": table.attrs.get("derived", {}),
         "units": table.attrs.get("units", {}),
         "missing": {str(name): int(count) for name, count in table.isna().sum().items() if count},
         "notes": reading_notes(table, *table.columns),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.columns import listed
+from vqc.io.tidy import in_one_unit
 
 # Values and pressures are no guide: GSI changes them between the two files.
 _IDENTITY = ("variable", "type", "station", "channel", "profile", "time", "lat", "lon")
@@ -78,8 +79,9 @@ def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> No
             "their order, so check that both files have the same one."
         )
     table["oma"] = departures
-    if unit := table.attrs["units"].get("omb"):
+    if unit := analysis.attrs["units"].get(departures.name) or table.attrs["units"].get("omb"):
         table.attrs["units"]["oma"] = unit
+    in_one_unit(table)
     if "used" in table and "used" in analysis:
         table["used"] &= analysis["used"]
 

@@ -21,7 +21,7 @@ _SAMPLE_LINES = 3000  # with comments and blanks
 _SAMPLE_BYTES = 2**21
 _SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _SPACED_UNIT = re.compile(r"(?<=[^\s\d]) (?=[\[(][^\s\])]+[\])](\s|$))")
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!)|//|%\s)")
+COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!)|//|%\s)")
 
 
 class Row(NamedTuple):
@@ -52,7 +52,7 @@ def split(lines: Iterable[str], separator: str, first_line: int = 1) -> Iterator
     """The rows that are not blank. A quoted cell may span lines; a comment may not."""
     numbered = enumerate(lines, first_line)
     for number, line in numbered:
-        comment = _COMMENT.match(line)
+        comment = COMMENT.match(line)
         line = line[comment.end() :] if comment else line
         if separator == SPACES:
             line = _SPACED_UNIT.sub("", line) if "(" in line or "[" in line else line
@@ -216,8 +216,14 @@ def _header(above: list[Row], width: int, filled: int, separator: str) -> Row | 
 
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
-    known = sum(bool(units.parse(cell) or re.fullmatch(r"\[.*\]|\(.*\)", cell)) for cell in cells)
-    return known >= 0.5 * len(cells) and not any(map(is_number, cells))
+    known = sum(map(_is_unit, cells))
+    marked = known == sum(cell in ("M", "MM") for cell in cells)  # as missing, not in metres
+    return known >= 0.5 * len(cells) and not (marked or any(map(is_number, cells)))
+
+
+def _is_unit(cell: str) -> bool:
+    compound = re.search(r"[/_ ]|-\d", cell) and units.parse(cell)
+    return bool(units.is_usual(cell) or compound or re.fullmatch(r"\[.*\]|\(.*\)", cell))
 
 
 def _is_rule(row: Row) -> bool:

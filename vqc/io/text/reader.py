@@ -1,6 +1,8 @@
 """A text table as a DataFrame, with its own headings."""
 
+import contextlib
 import re
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +11,7 @@ from vqc.errors import InputError
 from vqc.io import cells
 from vqc.io.columns import NUMERIC, place, tidy_name
 from vqc.io.text.decoding import as_utf8
+from vqc.io.text.fixed_width import as_tab_separated
 from vqc.io.text.layout import SPACES, Layout, find_layout
 from vqc.io.text.parser import Parser
 from vqc.io.text.rows import regularise
@@ -36,7 +39,48 @@ def read_text(
     notes: list[str] = []
     stored, data = data, as_utf8(data, encoding, notes)
     words = cells.MISSING_WORDS | set(missing)
-    layout = find_layout(data, words, separator)
+    known = words | cells.MARKERS
+    read = partial(_read, words=words, station=station, decimal=decimal, notes=notes)
+
+    def in_columns() -> pd.DataFrame | None:
+        with contextlib.suppress(InputError):
+            if not separator and (aligned := as_tab_separated(data, known)):
+                table = read(aligned, find_layout(aligned, known, "\t"), None)
+                table.attrs["format"] = "fixed-width text"
+                return table
+        return None
+
+    layout = None
+    try:
+        layout = find_layout(data, known, separator)
+        table = read(data, layout, path if data is stored else None)
+    except InputError:
+        if (layout and layout.separator != SPACES) or (table := in_columns()) is None:
+            raise
+        return table
+    # A name of two words and a blank cell leave a row its length, but shift its cells.
+    if layout.separator == SPACES and (mixed := _mixed_columns(table)):
+        aligned = in_columns()
+        return aligned if aligned is not None and _mixed_columns(aligned) < mixed else table
+    return table
+
+
+def _mixed_columns(table: pd.DataFrame) -> int:
+    """How many hold both numbers and words."""
+    texts = (column.dropna().unique() for _, column in table.items() if column.dtype.kind == "O")
+    return sum(len({cells.is_number(str(cell)) for cell in text}) > 1 for text in texts)
+
+
+def _read(
+    data: bytes,
+    layout: Layout,
+    path: Path | None,
+    words: frozenset[str],
+    station: str | None,
+    decimal: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    notes = list(notes)
     start = 0
     for _ in range(layout.first_line - 1):
         start = data.index(b"\n", start) + 1
@@ -45,7 +89,9 @@ def read_text(
     if not layout.headings:
         notes.append("There is no header, so the columns are called column1, column2, ...")
 
-    marks = cells.decimal_marks(cell for row in layout.sample for cell in row)
+    coded = _coded_columns(layout)
+    plain = (cell for row in layout.sample for i, cell in enumerate(row) if i not in coded)
+    marks = cells.decimal_marks(plain)
     european = marks == {","} or (not marks and layout.separator == ";" and _has_commas(layout))
     point, evident = decimal or ("," if european else "."), european or marks == {"."}
     stations = {
@@ -53,26 +99,41 @@ def read_text(
         for i, name in enumerate(headings)
         if tidy_name(name) == "station" or name.casefold() == (station or "").casefold()
     }
-    codes = {i for i in range(layout.width) if _has_codes(layout, i, headings[i])} | stations
+    codes = {i for i in range(layout.width) if _has_codes(layout, i, headings[i])}
+    codes |= stations | coded
     edges = (b"'", b" ", b"\t", b"\xa0")  # the last ends a no-break space
     padded = any(data.find(mark, start) >= 0 for mark in edges if mark != layout.separator.encode())
     parser = Parser(layout, words, stations, codes, point, padded)
 
-    table = parser.clean(data, start, path if data is stored else None)
+    table = parser.clean(data, start, path)
     lines = [[0, layout.first_line]]
     if table is None:
         regular, lines = regularise(data[start:], layout, notes)
         table = parser.regular(regular)
     table.attrs = {"lines": lines, "decimal": point}
+    markers = {}
     for i in table:
         if table[i].dtype.kind == "O":
             text = _stripped(table[i], {""} if i in stations else words) if padded else table[i]
             if i not in codes:
+                text, markers[headings[i]] = cells.without_markers(text)
                 text = _as_numbers(table, text, headings[i], decimal, point if evident else None)
             table[i] = text
     table.columns = pd.Index([re.sub(GUARDED, "", name) for name in headings])
     table.attrs |= {"format": _NAMES.get(layout.separator, "delimited text"), "notes": notes}
+    table.attrs["fill_values"] = {name: counts for name, counts in markers.items() if counts}
     return table
+
+
+def _coded_columns(layout: Layout) -> set[int]:
+    """Where some cells are plainly a value and its codes, no comma marks decimals."""
+    if not any(cells.has_several_parts(cell) for row in layout.sample for cell in row):
+        return set()
+    coded = {i for row in layout.sample for i, c in enumerate(row) if cells.has_several_parts(c)}
+    if layout.separator == ",":
+        pairs = re.compile(r"[-+]?\d+,\w")
+        coded |= {i for row in layout.sample for i, c in enumerate(row) if pairs.fullmatch(c)}
+    return coded & set(range(layout.width))
 
 
 def _has_commas(layout: Layout) -> bool:

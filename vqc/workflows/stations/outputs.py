@@ -9,7 +9,8 @@ import xarray as xr
 
 from vqc.errors import ComputationError
 from vqc.fields.analysis import FieldAnalysis
-from vqc.io.writers import as_json, cf_unit
+from vqc.io import units
+from vqc.io.writers import as_json
 from vqc.spatial.grid import Grid
 from vqc.theory.corrected import CorrectedField
 from vqc.workflows.sites import Sites
@@ -36,7 +37,7 @@ class Evaluator:
         for name, values in self._evaluate(nodes, "grid point", unreached_share=0.5).items():
             field[name] = (("lat", "lon"), values.reshape(grid.shape))
             if self.unit and name in _IN_THE_VALUES_UNIT:
-                field[name].attrs["units"] = cf_unit(self.unit)
+                field[name].attrs["units"] = units.symbol(self.unit)
         field.attrs["vqc_settings"] = as_json(self.record["settings"])
         field.encoding["inputs"] = self.record["inputs"]
         return field

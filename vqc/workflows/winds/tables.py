@@ -139,9 +139,9 @@ class WindReader:
         if name in table.attrs["named"]:
             return table.attrs["named"][name]
         words = _HEADINGS[name].split()
-        found = [(words.index(key), c) for c in table if (key := _split(c)[0]) in words]
+        found = [(words.index(key), c) for c in table if (key := columns.stem(c)) in words]
         best = [column for rank, column in found if rank == min(found)[0]]
-        if len(best) > 1 and not all(_split(column)[1] for column in best):
+        if len(best) > 1 and not all(columns.split_unit(column)[1] for column in best):
             raise InputError(
                 f"{name} could be {columns.listed(best)}. Say `columns={{{name!r}: NAME}}`."
             )
@@ -238,7 +238,7 @@ class WindReader:
 
 
 def _stated_unit(table: pd.DataFrame, column: str) -> str | None:
-    return table.attrs["units"].get(column) or _split(column)[1]
+    return table.attrs["units"].get(column) or columns.split_unit(column)[1]
 
 
 def _no_speed_unit(column: str, doubt: str) -> InputError:
@@ -254,16 +254,6 @@ def _stuck_at_zero(winds: np.ndarray, aircraft: np.ndarray) -> np.ndarray:
     own = zero.groupby(aircraft)
     stuck = zero & (own.transform("sum") >= _FEWEST_STUCK) & (own.transform("mean") > 0.5)
     return stuck.to_numpy() & (aircraft >= 0) & (zero.mean() < 0.5)
-
-
-def _split(heading: str) -> tuple[str, str | None]:
-    """A heading's key, and the unit that ends it."""
-    name, _ = columns.split_unit(heading)
-    for cut in (place for place, letter in enumerate(name) if letter in "_ "):
-        unit = name[cut + 1 :].replace("m_s", "m/s").replace("km_h", "km/h")
-        if units.parse(unit := "m/s" if unit == "ms" else unit):
-            return columns.key(name[:cut]), unit
-    return columns.key(name), None
 
 
 def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:

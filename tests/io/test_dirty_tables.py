@@ -1,0 +1,204 @@
+"""Codes, markers, columns, times, units and positions, as real tables have them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.samples import check, notes
+from vqc import InputError, io
+from vqc.io import units
+from vqc.io.cells import numbers
+
+NAN = np.nan
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "table.txt").write_text(text)
+        return io.read_table(tmp_path / "table.txt", **options)
+
+    return read
+
+
+CODED = """"STATION","LATITUDE","NAME","VIS","DEW","SLP"
+"7001","51.5","ASH, YY","008000,1,9,9","-0014,1","09987,1"
+"7002","52.5","OAK, YY","024000,1,9,9","+9999,9","10021,5"
+"""
+
+
+@pytest.mark.parametrize("decimal", [None, ".", ","])
+def test_a_value_and_its_codes_are_no_number(decimal, read):
+    table = read(CODED.replace(".5", ""), decimal=decimal)
+    check(table, lat=[51, 52], VIS=["008000,1,9,9", "024000,1,9,9"], SLP=["09987,1", "10021,5"])
+    with pytest.raises(InputError, match=r"'-0014,1' in column 'DEW' is not .* its codes"):
+        numbers(table, "DEW")
+
+
+@pytest.mark.parametrize("marker", ["M", "MM", "////", "*****"])
+def test_a_marker_among_numbers_is_missing_and_counted(marker, read):
+    text = f"name,sex,lat,t (K)\nM,M,{marker},{marker}\nb,F,2,7\nc,M,3,{marker}\n"
+    frame = pd.DataFrame({"sex": list("MFM"), "lat": [marker, 2, 3], "t": [marker, "7", marker]})
+    for table in (read(text), io.table.tidied(frame)):
+        check(table, sex=["M", "F", "M"], lat=[NAN, 2, 3])
+        np.testing.assert_array_equal(numbers(table, "t"), [NAN, 7, NAN])
+        assert f"2 value(s) of {marker} in t as missing" in notes(table)
+
+
+def test_a_trace_of_rain_is_not_taken_for_missing(read):
+    with pytest.raises(InputError, match="'T' in column 'rain'"):
+        numbers(read("lat,rain\n1,0.5\n2,T\n3,M\n4,2\n"), "rain")
+
+
+COLUMNS = """\
+STATION NAME         LAT      LON  HEIGHT    TEMP
+Upper Ash Farm     51.25    -1.50      12     3.5
+Oak                52.00     0.75            -4.0
+Yew Tree           53.50     2.00     310
+Site 4             54.00     3.25      45     6.0
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        COLUMNS,
+        COLUMNS.replace("\n", "\r\n"),
+        "Daily values for the 4 stations of the northern network in 2031\n\n" + COLUMNS,
+        COLUMNS.replace("TEMP\n", "TEMP\n" + "-" * 49 + "\n") + "\nSource: a weather service\n",
+        "\n".join("  " + line.ljust(55) for line in COLUMNS.splitlines()),
+    ],
+    ids=["plain", "windows", "title", "rule and footer", "padded"],
+)
+def test_fixed_width(text, read):
+    table = read(text)
+    assert table.shape == (4, 5)
+    check(table, station=["Upper Ash Farm", "Oak", "Yew Tree", "Site 4"], lon=[-1.5, 0.75, 2, 3.25])
+    check(table, HEIGHT=[12, NAN, 310, 45], TEMP=[3.5, -4, NAN, 6])
+
+
+def test_a_blank_cell_beside_a_name_of_two_words_shifts_nothing(read):
+    table = read("name        a    b\nOak         1    2\nYew Tree         4\nAsh         5    6\n")
+    check(table, name=["Oak", "Yew Tree", "Ash"], a=[1, NAN, 5], b=[2, 4, 6])
+
+
+@pytest.mark.parametrize(
+    "text", ["a b c\n1 2 3\n4 5 6\n7 8\n", "a  b  c\n1.25  2  3\n4  5.5  6\n70  8\n", COLUMNS[:-12]]
+)
+def test_a_short_row_is_not_guessed_at_without_columns_to_go_by(text, read):
+    with pytest.raises(InputError, match=r"line \d"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("year,month,day,hour,minute", "2029,11,5,6,30"),
+        ("#YY,MM,DD,hh,mm", "2029,11,05,06,30"),
+        ("Year,Mon,Day,HHMM", "2029,11,5,0630"),
+        ("Date,Time", "2029-11-05,06:30"),
+        ("year,month,day,time_utc", "2029,11,5,6:30:00"),
+        ("valid", "2029-11-05 06:30"),
+        ("DateString", "2029_11_05_06_30"),
+        ("MESS_DATUM", "202911050630"),
+        ("unix_time", "1888554600"),
+        ("start_date,obs_date,hour,min", "1950-01-01,20291105,6,30"),
+    ],
+)
+def test_other_columns_make_a_time(headings, cells, read):
+    check(read(f"{headings},t\n{cells},1.5\n"), time=[pd.Timestamp("2029-11-05 06:30")])
+
+
+def test_a_minimum_is_no_minute_and_the_user_s_columns_stay(read):
+    table = read("year,month,day,min,max\n2029,11,5,7,12\n")
+    check(table, time=[pd.Timestamp("2029-11-05")], min=[7], year=[2029])
+    assert "time" not in read("opened_date,t\n1950-01-01,3\n")
+
+
+@pytest.mark.parametrize(
+    ("cells", "where"),
+    [
+        (["2029-02-01 06:00", "2029-08-01 06:00"], "valid=2029-08-01T06:00"),
+        (["2029-02-01 06:00", "2029-08-01 06:00"], "valid>2029-03-01"),
+        (["13/02/2029", "01/08/2029"], "valid=01/08/2029"),
+        (["13/02/2029", "01/08/2029"], "valid=2029-08-01"),
+        (["2029-02-01 06:00", "2029-02-01 18:00"], "time=18:00"),
+        (["2029020106", "2029020118"], "valid=2029020118"),
+        (["2029020106", "2029020118"], "valid=2029-02-01T18:00"),
+    ],
+)
+def test_any_column_of_times_is_selected_as_times(cells, where, read):
+    check(read("valid,t\n{},1.5\n{},2.5\n".format(*cells), where=where), t=[2.5])
+
+
+@pytest.mark.parametrize(
+    ("old", "value", "new", "expected"),
+    [
+        ("meter/sec", 1852, "kts", 3600),
+        ("mph", 1, "ms-1", 0.44704),
+        ("°F", 212, "degrees C", 100),
+        ("0.1 degC", 25, "K", 275.65),
+        ("mb", 1000, "Pa", 1e5),
+        (".01 inches", 100, "MM", 25.4),
+        ("kg m**-2", 3, "mm", 3),
+        ("kg/m2/s", 1, "mm/hr", 3600),
+        ("m**2 s**-2", 980.665, "gpm", 100),
+        ("(0 - 1)", 0.5, "%", 50),
+        ("g/kg", 5, "kg kg-1", 0.005),
+        ("µg/m³", 1000, "mg m-3", 1),
+    ],
+)
+def test_conversions(old, value, new, expected):
+    assert units.convert(value, units.parse(old), units.parse(new)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [
+        *[("gust_kt", "knot"), ("wind_mph", "mile h-1"), ("tmax_degF", "degF"), ("t_c", "degC")],
+        *[("wind_km_h", "km h-1"), ("wind_ms", "m s-1"), ("windSpeedKts", "knot")],
+        *[("rain_24h_mm", "mm"), ("precip_in", "inch"), ("rain_mm_per_hr", "mm h-1")],
+        *[("rh_pct", "%"), ("temp deg C", "degC"), ("slp_mb", "hPa")],
+        *[(name, None) for name in ("sw_in", "solar_rad", "delay_ms", "vitamin_c", "sensor_1")],
+        *[(name, None) for name in ("soil_10_cm", "rain_tenths_mm", "wind (10 m)", "t (max)")],
+    ],
+)
+def test_a_heading_s_ending_is_a_unit_only_where_it_must_be(heading, unit, read):
+    (stated,) = read(f"{heading},n\n1.5,2\n").attrs["units"].values() or [None]
+    assert units.parse(stated) == units.parse(unit)
+
+
+def test_departures_are_compared_in_one_unit(read):
+    check(read("omb (hPa),oma (Pa),obs_sd (kPa)\n2,50,0.1\n"), omb=[2], oma=[0.5], obs_sd=[1])
+    with pytest.raises(InputError, match="omb is in K, and oma in m/s"):
+        read("omb (K),oma (m/s)\n2,50\n")
+
+
+@pytest.mark.parametrize(
+    ("heading", "first", "columns"),
+    [("Station ID", "0072", {}), ("id", "72", {}), ("code", "0072", {"lat": "y", "lon": "x"})],
+)
+def test_positions_are_joined_by_station(heading, first, columns, read, tmp_path):
+    place = "y,x" if columns else "Latitude,Longitude"
+    sites = tmp_path / "sites.csv"
+    sites.write_text(f"{heading},{place},elev_ft\n{first},50,3,100\n15,51,4,0\n15,51,4,0\n")
+    table = read(f"{heading},t\n15,1\n999,2\n0072,3\n15,4\n", positions=sites, columns=columns)
+    check(table, lat=[51, NAN, 50, 51], elevation=[0, NAN, 30.48, 0], t=[1, 2, 3, 4])
+    assert "1 row(s) have no position" in notes(table)
+    with pytest.raises(InputError, match="is an input"):
+        io.write_table(table, sites)
+
+
+@pytest.mark.parametrize(
+    ("sites", "message"),
+    [
+        ("station,lat,lon\na,1,2\na,1,3\n", "station a several positions"),
+        ("station,lat,lon\nb,1,2\n", "no station is in"),
+        ("name,lat,lon\na,1,2\n", "no single column joins"),
+        ("station,height\na,1\n", "needs a latitude"),
+    ],
+)
+def test_a_doubtful_join_is_refused(sites, message, read, tmp_path):
+    (tmp_path / "sites.csv").write_text(sites)
+    with pytest.raises(InputError, match=message):
+        read("station,t\na,1\n", positions=tmp_path / "sites.csv")
