@@ -49,7 +49,7 @@ def working(message: str) -> Iterator[Callable[[str, int, int], None]]:
 
 
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:
-    from vqc.io.writers import as_json
+    from vqc.io.versions import as_json
 
     if "notes" in summary:
         summary = {**summary, "notes": [with_flags(note) for note in summary["notes"]]}

@@ -14,8 +14,8 @@ from vqc.io.departures.gsi import is_gsi, read_gsi
 from vqc.io.departures.ioda import is_ioda, read_ioda
 from vqc.io.departures.odb import read_odb
 from vqc.io.departures.pairs import add_analysis, is_named_as_analysis
-from vqc.io.flat_netcdf import read_flat_netcdf
 from vqc.io.netcdf import open_netcdf
+from vqc.io.netcdf.table import read_netcdf_table
 from vqc.io.positions import add_positions
 from vqc.io.selection import selected
 from vqc.io.source import PathLike, Source, opened
@@ -180,7 +180,7 @@ def _read(source: Source, text: Any, encoding: str | None, sheet: str | None) ->
     elif source.kind == "netcdf":
         with open_netcdf(source) as dataset:
             reader = read_ioda if is_ioda(dataset) else read_gsi if is_gsi(dataset) else None
-            table = (reader or read_flat_netcdf)(dataset)
+            table = (reader or read_netcdf_table)(dataset)
         if reader is read_gsi and is_named_as_analysis(source.path):
             table = table.rename(columns={"omb": "oma"})
             table.attrs["notes"] = ["Its name says `anl`, so its departures are `oma`."]

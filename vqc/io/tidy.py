@@ -39,6 +39,9 @@ def recognise(table: pd.DataFrame, given: Mapping[str, str], synonyms: bool) -> 
     for facts in ("units", "fill_values"):
         attrs[facts] = {renamed.get(name, name): fact for name, fact in attrs[facts].items()}
     attrs["headings"] |= {new: old for old, new in renamed.items() if new != old}
+    for name, heading in attrs.pop("roles", {}).items():  # what the format itself says they are
+        if name not in table and heading in table:
+            table[name], attrs["derived"][name] = table[heading], [heading]
 
 
 def _split_headings(table: pd.DataFrame) -> None:

@@ -165,6 +165,8 @@ def decoded(counts: np.ndarray, unit: str, calendar: str | None) -> np.ndarray:
             return counts
     if dates.dtype.kind != "M":
         dates = in_real_calendar(dates)
+    if dates.dtype.kind == "M" and counts.dtype.kind == "f":  # fractions of a day are not exact
+        dates = pd.DatetimeIndex(dates).round("ms").to_numpy()
     full = np.full(known.shape, np.nan if dates.dtype.kind == "O" else "NaT", dates.dtype)
     full[known] = dates
     return full.reshape(counts.shape)

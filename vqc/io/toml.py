@@ -14,7 +14,7 @@ from vqc.io.columns import listed
 from vqc.io.outputs import drafted, extension
 from vqc.io.source import PathLike, opened
 from vqc.io.text.decoding import as_utf8
-from vqc.io.writers import check_version
+from vqc.io.versions import check_version
 
 
 class Section(pydantic.BaseModel):

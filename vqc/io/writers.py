@@ -9,13 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-import vqc
-from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.outputs import drafted, extension, together
 from vqc.io.source import PathLike
+from vqc.io.versions import as_json, check_version, stamp
 
-FORMAT_VERSION = 1
 NETCDF_EXTENSIONS = (".nc", ".nc4")
 TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", *NETCDF_EXTENSIONS)
 
@@ -63,7 +61,7 @@ def write_table(
                 date_format=_time_format(table),
                 compression="gzip" if suffix.endswith(".gz") else None,
             )
-            record = _provenance(settings) | {"units": known, "bytes": draft.stat().st_size}
+            record = stamp(settings) | {"units": known, "bytes": draft.stat().st_size}
         with drafted(sidecar(path), inputs) as draft:
             draft.write_text(as_json(record, indent=2) + "\n", encoding="utf-8")
 
@@ -100,32 +98,11 @@ def recorded_units(path: Path) -> dict[str, str]:
     return known if size == path.stat().st_size else {}
 
 
-def check_version(version: Any, newest: int = FORMAT_VERSION) -> None:
-    if version is not None and version not in range(1, newest + 1):
-        raise InputError(
-            f"it has format version {version}, and this vqc reads up to {newest}. Upgrade vqc."
-        )
-
-
-def as_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON: NumPy values become plain ones, and NaN null."""
-    text = json.dumps(value, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
-    return json.dumps(json.loads(text, parse_constant=lambda _: None), indent=indent)
-
-
-def _provenance(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "source": f"vqc {vqc.__version__}",
-        "vqc_format_version": FORMAT_VERSION,
-        "vqc_settings": dict(settings),
-    }
-
-
 def write_netcdf(
     dataset: xr.Dataset, path: PathLike, settings: Mapping[str, Any], inputs: list[Any]
 ) -> None:
     dataset = dataset.copy()
-    dataset.attrs |= {"Conventions": "CF-1.10"} | _provenance({})
+    dataset.attrs |= {"Conventions": "CF-1.10"} | stamp({})
     dataset.attrs["vqc_settings"] = as_json(dict(settings))
     for name, variable in dataset.variables.items():
         variable.attrs = CF_ATTRIBUTES.get(str(name), {}) | variable.attrs

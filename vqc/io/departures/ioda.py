@@ -15,7 +15,7 @@ from vqc.errors import InputError
 from vqc.io import netcdf
 from vqc.io.cells import HUGE
 from vqc.io.columns import key
-from vqc.io.flat_netcdf import spread
+from vqc.io.netcdf import spread
 from vqc.io.source import check_rows
 
 _NO_WEIGHT = 1e8

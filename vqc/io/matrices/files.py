@@ -20,7 +20,8 @@ from vqc.io.source import PathLike, damage_reported, opened
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.layout import SPACES, is_text, split, trimmed
 from vqc.io.text.reader import GUARDED
-from vqc.io.writers import check_version, write_netcdf, write_table
+from vqc.io.versions import check_version
+from vqc.io.writers import write_netcdf, write_table
 
 MatrixFormat = Literal["rcov", "jedi", "netcdf", "csv", "npy"]
 

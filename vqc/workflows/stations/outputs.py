@@ -10,7 +10,7 @@ import xarray as xr
 from vqc.errors import ComputationError
 from vqc.fields.analysis import FieldAnalysis
 from vqc.io import units
-from vqc.io.writers import as_json
+from vqc.io.versions import as_json
 from vqc.spatial.grid import Grid
 from vqc.theory.corrected import CorrectedField
 from vqc.workflows.sites import Sites

@@ -20,7 +20,7 @@ from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
 from vqc.io.source import PathLike
 from vqc.io.toml import validated
-from vqc.io.writers import as_json
+from vqc.io.versions import as_json
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.tables import Progress, provenance
 from vqc.workflows.twin import config as configs

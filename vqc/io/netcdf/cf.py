@@ -1,0 +1,79 @@
+"""What variables are by the CF conventions. cf-xarray finds them, and pyproj unprojects them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vqc.errors import InputError
+from vqc.io import units
+from vqc.io.columns import key
+
+
+def roles(dataset: xr.Dataset) -> dict[str, list[str]]:
+    """The names of each of latitude, longitude, time, vertical, X, Y, Z and T, in file order."""
+    import cf_xarray  # noqa: F401  It adds `.cf`, and takes a tenth of a second.
+
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    # The library looks among coordinates alone, and many files declare none.
+    bare = xr.Dataset(
+        coords={
+            name: xr.Variable((), 0, _identifying(variable.attrs))
+            for name, variable in dataset.variables.items()
+            if name not in bounds
+        }
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = bare.cf.coordinates | bare.cf.axes
+    names = ("latitude", "longitude", "time", "vertical", "X", "Y", "Z", "T")
+    return {role: [str(n) for n in bare.coords if n in found.get(role, [])] for role in names}
+
+
+def _identifying(attributes: dict[Any, Any]) -> dict[str, str]:
+    wanted = ("standard_name", "long_name", "units", "axis", "positive", "_CoordinateAxisType")
+    found = {name: str(attributes[name]).strip() for name in wanted if name in attributes}
+    spelt = key(found.get("units", ""))  # files write "degrees north" and "Degrees_East" too
+    for direction in ("north", "east"):
+        if spelt in (f"degree{direction}", f"degrees{direction}"):
+            found["units"] = f"degrees_{direction}"
+    if found.get("standard_name", "").startswith("grid_"):  # rotated, whatever its other labels
+        return {"standard_name": found["standard_name"]}
+    return found
+
+
+def reference_system(mapping: xr.DataArray) -> Any:
+    """pyproj's CRS for a grid mapping variable."""
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_cf(mapping.attrs)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
+        detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
+        raise InputError(
+            f"its grid mapping {mapping.name} cannot be read ({detail}). Add true latitudes and "
+            "longitudes to the file."
+        ) from None
+
+
+def in_system_units(axis: xr.DataArray, system: Any) -> np.ndarray:
+    """Projected coordinates may be in km or, from a geostationary satellite, in radians."""
+    values, unit = axis.to_numpy().astype(float), units.parse(axis.attrs.get("units"))
+    if not system.is_projected or unit is None:
+        return values
+    if unit.quantity == "angle":
+        height = system.to_cf().get("perspective_point_height", np.nan)
+        return np.radians(values * unit.factor) * height
+    return values * unit.factor / system.axis_info[0].unit_conversion_factor
+
+
+def unprojected(system: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """True latitudes and longitudes. A model's sphere is not shifted to another datum."""
+    import pyproj
+
+    true = system.source_crs if system.is_derived and not system.is_projected else system
+    spherical = true.ellipsoid.semi_major_metre == true.ellipsoid.semi_minor_metre
+    target = true.geodetic_crs if spherical or not system.is_projected else pyproj.CRS(4326)
+    lon, lat = pyproj.Transformer.from_crs(system, target, always_xy=True).transform(x, y)
+    return lat, lon

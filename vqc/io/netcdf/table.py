@@ -1,0 +1,204 @@
+"""Observations in netCDF: CF's discrete sampling geometries (its chapter 9), and looser files.
+
+A row is one sample. It takes the values of its station, profile or trajectory through a shared
+dimension or, in a ragged file, through a count or an index. Argo's and MADIS's files are such
+arrays too.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vqc.errors import InputError
+from vqc.io.columns import listed, tidy_name
+from vqc.io.netcdf import cf
+from vqc.io.netcdf.variables import as_dataset, attribute
+from vqc.io.source import check_rows
+from vqc.io.versions import UNIT_OUTSIDE_CF, check_version
+
+Axes = tuple[Any, ...]
+Parents = dict[Any, tuple[Any, np.ndarray]]  # a dimension's parent, and each element's index in it
+
+_IDENTIFIERS = {"timeseries_id": "station", "trajectory_id": "station", "profile_id": "profile"}
+_GEOMETRY = ("node_coordinates", "node_count", "part_node_count", "interior_ring")
+_RAGGED = ("sample_dimension", "instance_dimension")
+_OBSERVATION_TIME = re.compile(r"(?i)time_?obs|obs(ervation)?_?time")
+
+
+def read_netcdf_table(file: Any) -> pd.DataFrame:
+    check_version(attribute(file, "vqc_format_version"))
+    dataset = as_dataset(file)
+    parents = _parents(dataset)
+    dataset = dataset.drop_vars(_structural(dataset), errors="ignore")
+    roles = cf.roles(dataset)
+    axes = _row_axes(dataset, roles, parents)
+    shape = [dataset.sizes[name] for name in axes]
+    check_rows(int(np.prod(shape, dtype=float)))
+    index = dict(zip(axes, np.indices(shape, sparse=True), strict=True))
+    for child in _lineage(axes, parents):
+        if child in parents:
+            index[parents[child][0]] = parents[child][1][index[child]]
+
+    columns, units, skipped = {}, {}, []
+    for name in [name for name in file.variables if name in dataset.variables]:
+        variable = dataset.variables[name]
+        if not set(variable.dims) <= set(index):
+            skipped += [name] * bool(variable.size)
+            continue
+        values = np.asarray(variable.values[tuple(index[d] for d in variable.dims)])
+        values = values.astype(bool) if variable.attrs.get("dtype") == "bool" else values
+        columns[str(name)] = np.broadcast_to(values, shape).ravel()
+        unit = variable.attrs.get("units", variable.attrs.get(UNIT_OUTSIDE_CF))
+        if values.dtype.kind in "fiu" and unit:
+            units[str(name)] = str(unit)
+    table = pd.DataFrame(columns)
+    notes = [f"Skipped {listed(skipped, 8)}: not along {listed(axes)}."] if skipped else []
+    notes += [
+        f"Left {name} as numbers: {unit!r} is no time that CF defines."
+        for name, unit in units.items()
+        if " since " in unit
+    ]
+    feature = str(dataset.attrs.get("featureType", "point"))
+    named = _named_by_role(dataset, roles, table)
+    table.attrs = {"units": units, "notes": notes, "roles": named}
+    table.attrs["format"] = "netCDF" if feature == "point" else f"netCDF ({feature})"
+    if "profile" in feature.lower() and len(axes) > 1 and "profile" not in {*named, *table}:
+        table["profile"] = np.arange(len(table)) // shape[-1]
+    if "PLATFORM_NUMBER" in table and "JULD" in table:
+        _describe_argo(table)
+    return table[~_is_padding(table, dataset, axes, feature, index)].reset_index(drop=True)
+
+
+def _parents(dataset: xr.Dataset) -> Parents:
+    parents = {}
+    for name, variable in dataset.variables.items():
+        samples, instances = (variable.attrs.get(each) for each in _RAGGED)
+        if not (samples or instances):
+            continue
+        numbers, size = variable.values, dataset.sizes.get(samples or instances, -1)
+        if samples:
+            counts = np.nan_to_num(numbers).astype(np.int64)
+            if (counts < 0).any() or not 0 <= counts.sum() <= size:
+                raise InputError(f"{name} counts {counts.sum():,} samples, and there are {size:,}.")
+            owner = np.repeat(np.arange(len(counts) + 1), [*counts, size - counts.sum()])
+            parents[samples] = variable.dims[0], np.where(owner < len(counts), owner, -1)
+        else:
+            if ((numbers < 0) | (numbers >= size)).any():
+                raise InputError(f"{name} points outside the {size:,} of {instances}.")
+            parents[variable.dims[0]] = instances, np.nan_to_num(numbers, nan=-1).astype(np.int64)
+    return parents
+
+
+def _lineage(axes: Axes, parents: Parents) -> list[Any]:
+    """These dimensions, then their parents, then theirs."""
+    found = list(axes)
+    for child in found:
+        if child in parents and parents[child][0] not in found:
+            found.append(parents[child][0])
+    return found
+
+
+def _structural(dataset: xr.Dataset) -> list[Any]:
+    """Variables that describe others: bounds, polygons, projections and ragged counts."""
+    names = []
+    for name, variable in dataset.variables.items():
+        names += _referred_to(variable, "bounds", *_GEOMETRY)
+        if {"grid_mapping_name", "geometry_type", *_RAGGED} & set(variable.attrs):
+            names.append(name)
+    return names
+
+
+def _referred_to(variable: xr.Variable, *attributes: str) -> list[str]:
+    return [word for name in attributes for word in str(variable.attrs.get(name, "")).split()]
+
+
+def _is_check_of(name: str, other: str) -> bool:
+    """As temperatureQCD is of temperature."""
+    return name.startswith(other) and bool(re.match("(?i)_?(qc|ic|flag)", name[len(other) :]))
+
+
+def _row_axes(dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents) -> Axes:
+    """The dimensions along which the most variables can be spread.
+
+    A dimension with no coordinate, such as MADIS's cloud layers or checks, makes rows only if more
+    is measured along it than without it.
+    """
+    variables = {str(name): v for name, v in dataset.variables.items()}
+    shapes = [variable.dims for variable in variables.values()]
+    coordinates = {name for names in roles.values() for name in names}
+    coordinates |= {n for n, v in variables.items() if tidy_name(n) not in (None, "value", "omb")}
+    coordinates |= {n for n, v in variables.items() if v.dtype.kind == "M" or v.dims == (n,)}
+    located = {d for name in coordinates for d in variables[name].dims}
+    ancillary = {n for v in variables.values() for n in _referred_to(v, "ancillary_variables")}
+    ancillary |= {name for name in variables for other in variables if _is_check_of(name, other)}
+    measured = [
+        variable.dims
+        for name, variable in variables.items()
+        if variable.dtype.kind in "fiu" and name not in coordinates and name not in ancillary
+    ]
+    declared = str(dataset.attrs.get("featureType", "point")) != "point"
+
+    def is_sampled(axes: Axes) -> bool:
+        rest = tuple(d for d in axes if d in located)
+        return declared or rest in ((), axes) or measured.count(axes) > measured.count(rest)
+
+    def merit(axes: Axes) -> tuple[bool, bool, int, int]:
+        reach = set(_lineage(axes, parents))
+        placed = any(set(variables[name].dims) <= reach for name in roles["latitude"])
+        filled = all(dataset.sizes[d] for d in axes) and (axes in measured or not declared)
+        return placed and filled, is_sampled(axes), sum(set(s) <= reach for s in shapes), len(axes)
+
+    axes = max(dict.fromkeys(filter(None, shapes)), key=merit, default=())
+    if not axes:
+        raise InputError("it holds no variable along a dimension, and is no GSI or IODA file.")
+    return axes
+
+
+def _named_by_role(
+    dataset: xr.Dataset, roles: dict[str, list[str]], table: pd.DataFrame
+) -> dict[str, str]:
+    """The column that CF's attributes give each tidy name."""
+    times = [name for name in table if table[name].dtype.kind == "M"]
+    observed = [name for name in times if _OBSERVATION_TIME.fullmatch(name)]
+    observed += [name for name in times if name in roles["time"] or len(times) == 1]
+    candidates = {"lat": roles["latitude"], "lon": roles["longitude"], "time": observed}
+    for name, variable in dataset.variables.items():
+        if tidy := _IDENTIFIERS.get(str(variable.attrs.get("cf_role"))):
+            candidates[tidy] = [str(name)]
+    present = {
+        tidy: [name for name in names if name in table] for tidy, names in candidates.items()
+    }
+    return {tidy: names[0] for tidy, names in present.items() if names}
+
+
+def _describe_argo(table: pd.DataFrame) -> None:
+    """By the Argo user's manual, tables 2 and 1."""
+    attrs = table.attrs
+    attrs["format"] = "Argo"
+    attrs["roles"] |= {"station": "PLATFORM_NUMBER", "time": "JULD"}
+    measured = [name for name in attrs["units"] if f"{name}_QC" in table]
+    if bad := [n for n in measured if (table[f"{n}_QC"].isin(["3", "4"]) & table[n].notna()).any()]:
+        attrs["notes"].append(
+            f"Argo flags some values of {listed(bad)} as bad. To keep the good ones, pass "
+            f"`where='{bad[0]}_QC=1,2'`."
+        )
+    if any(name.endswith("_ADJUSTED") and table[name].notna().any() for name in measured):
+        attrs["notes"].append("Argo's calibrated values are in the columns that end in _ADJUSTED.")
+
+
+def _is_padding(
+    table: pd.DataFrame, dataset: xr.Dataset, axes: Axes, feature: str, index: dict[Any, Any]
+) -> np.ndarray:
+    """Rows that only fill out a shorter profile or series, or that belong to none."""
+    shape = [dataset.sizes[name] for name in axes]
+    unowned = [np.broadcast_to(each < 0, shape).ravel() for each in index.values()]
+    padding = np.any(unowned, axis=0)
+    if feature == "point" or len(axes) < 2:
+        return padding
+    if any(axes[-1:] == v.dims and v.dtype.kind in "Mf" for v in dataset.variables.values()):
+        return padding  # every feature has the same times or levels, so a gap is a missing value
+    samples = [n for n, v in dataset.variables.items() if v.dims == axes and v.dtype.kind != "O"]
+    return padding | table[samples].isna().all(axis=1).to_numpy()
