@@ -1,6 +1,7 @@
 """Small files of each format, written by hand from the formats' descriptions."""
 
 import struct
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -10,6 +11,7 @@ import pyodc
 
 from vqc.workflows import describe_table
 
+STORED = Path(__file__).with_name("stored") / "1"
 CLEAN = """station,lat,lon,elevation,temperature,name
 01001,70.9394,-8.669,10,-3.5,Jan Mayen
 01384,60.2065,11.0802,202,,Gardermoen

@@ -14,7 +14,7 @@ _HOMES = {
     "fields": """analysis.field:analysis analysis.influence analysis.local_sd analysis.successive
         analysis.trend covariance.summation""",
     "io.departures": "io.dart io.gsi io.ioda io.odb io.pairs",
-    "io.grids": "io.gridded:netcdf",
+    "io.grids": "io.gridded:reader",
     "kernels": "covariance.kernels:base covariance.wind",
     "minimisers": "tuning.parameters",
     "spatial": "analysis.interpolation covariance.neighbours",

@@ -16,7 +16,9 @@ from vqc.errors import InputError
 def analyse(
     observations: Stations,
     value: Value,
-    out: Annotated[Path, option("FILE", "The analysis: .nc or .csv.", "--out", "-o")],
+    out: Annotated[
+        Path, option("FILE", "The analysis: .nc, .csv, .parquet or .tif.", "--out", "-o")
+    ],
     grid: Annotated[float | None, option("KM", "Analyse onto a grid of this spacing.")] = None,
     bounds: Annotated[
         tuple[float, float, float, float] | None,
@@ -42,7 +44,8 @@ def analyse(
     """Analyse station reports, with quality control."""
     if (grid is None) == (at is None):
         raise InputError("Say where to analyse: give either --grid KM or --at POINTS.csv.")
-    check_files([observations, at, covariance, *files_in(stations)], [out, report], plot)
+    inputs = [observations, at, covariance, *files_in(stations)]
+    check_files(inputs, [out, report], plot, raster=out if grid else None)
     from vqc import io, workflows
 
     with working("Analysing"):

@@ -17,7 +17,7 @@ def with_flags(message: str) -> str:
         if name not in _known_flags():
             return found[0]
         value = re.sub(r"^\{(['\"])(.*)\1: (.*)\}$", r"\2=\3", found[2] or "")
-        value = re.sub(r"^(['\"])([\w.,=-]+)\1$", r"\2", value).removeprefix("[").removesuffix("]")
+        value = re.sub(r"^(['\"])([\w.,:=-]+)\1$", r"\2", value).removeprefix("[").removesuffix("]")
         return f"{name} {value}".rstrip()
 
     return _ARGUMENT.sub(flag, message)

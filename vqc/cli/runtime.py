@@ -18,16 +18,18 @@ def check_files(
     plot: Path | None = None,
     extensions: Sequence[str] = (),
     settings: Path | None = None,
+    raster: Path | None = None,
 ) -> None:
-    """Find fault with the outputs' names before the work, not after it."""
+    """Find fault with the outputs' names before the work. The table `raster` may be a GeoTIFF."""
     from vqc.io.outputs import FIGURE_EXTENSIONS, check_outputs, extension
-    from vqc.io.writers import TABLE_EXTENSIONS
+    from vqc.io.writers import FIELD_EXTENSIONS, TABLE_EXTENSIONS, check_library
 
     check_outputs([*tables, plot, settings], inputs)
     if settings:
         extension(settings, [".toml"])
     for path in filter(None, tables):
-        extension(path, extensions or TABLE_EXTENSIONS)
+        known = extensions or (FIELD_EXTENSIONS if path == raster else TABLE_EXTENSIONS)
+        check_library(extension(path, known))
     if plot:
         extension(plot, FIGURE_EXTENSIONS)
 

@@ -30,7 +30,8 @@ def _stations(
     gross_probability: Annotated[float | None, option("P", "Of a gross error, a priori.")] = None,
     gross_range: Annotated[float | None, option("WIDTH", "That gross errors spread over.")] = None,
     background: Annotated[
-        str | None, option("NUMBER|FILE", "A constant or a netCDF field. By default, the median.")
+        str | None,
+        option("NUMBER|FILE", "A constant, netCDF, GRIB or GeoTIFF. By default, the median."),
     ] = None,
     background_variable: Annotated[str | None, option("NAME", "Which field of that file.")] = None,
     select: Annotated[
@@ -38,7 +39,9 @@ def _stations(
         option("DIMENSION=VALUE", "Which time, member or level of it, or `mean`. Repeatable."),
     ] = None,
     units: Annotated[str | None, option("UNIT", "Of the values, such as degC.")] = None,
-    terrain: Annotated[Path | None, option("FILE", "The ground's height, in netCDF.")] = None,
+    terrain: Annotated[
+        Path | None, option("FILE", "The ground's height: netCDF, GRIB or GeoTIFF.")
+    ] = None,
     vertical_gradient: Annotated[
         float | None, _statistic("PER_KM", "The change with height.")
     ] = None,
@@ -46,6 +49,9 @@ def _stations(
         float | None, _statistic("METRES", "Of the background's errors.")
     ] = None,
     no_elevation: Annotated[bool, flag("--no-elevation", "Ignore elevations.")] = False,
+    pool: Annotated[
+        list[str] | None, option("COLUMN", "Take its layers or times as one field. Repeatable.")
+    ] = None,
 ) -> dict[str, Any]:
     return {
         "length_scale": length_scale,
@@ -62,6 +68,7 @@ def _stations(
         "vertical_gradient": vertical_gradient,
         "vertical_scale": vertical_scale,
         "elevation": not no_elevation,
+        "pool": pool or (),
     }
 
 

@@ -11,9 +11,11 @@ from vqc.cli.runtime import check_files, show, working
 
 @reads_tables
 def table(
-    file: Annotated[Path, Argument(help="GSI, IODA, DART, ODB-2, netCDF, xlsx or text.")],
+    file: Annotated[Path, Argument(help="Text, xlsx, Parquet, netCDF, BUFR or departures.")],
     analysis_file: Annotated[Path | None, Argument(help="Its departures become oma.")] = None,
-    out: Annotated[Path | None, option("FILE", "The table: .csv or .nc.", "--out", "-o")] = None,
+    out: Annotated[
+        Path | None, option("FILE", "The table: .csv, .nc or .parquet.", "--out", "-o")
+    ] = None,
     json: Json = False,
     *,
     reading: dict[str, Any],

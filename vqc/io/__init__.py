@@ -1,6 +1,6 @@
 """Files in, files out. Formats are told from the content on reading, and the name on writing."""
 
-from vqc.io.grids.netcdf import read_grid
+from vqc.io.grids.reader import read_grid
 from vqc.io.matrices.files import read_matrix, write_matrix
 from vqc.io.table import read_table
 from vqc.io.writers import write_dataset, write_table

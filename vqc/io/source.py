@@ -30,9 +30,22 @@ _SIGNATURES = {
     "odb": rb"\xff\xffODA",
     "xlsx": rb"PK\x03\x04",
     "npy": rb"\x93NUMPY",
+    "parquet": rb"PAR1[\x15\x19]",
+    "geotiff": rb"II[*+]\0|MM\0[*+]",
     "dart-binary": rb"(?s).{4}obs_sequence.{4}.\0\0\0|\0\0\0\x0cobs_sequence",
     "dart-text": rb"(\xef\xbb\xbf)?\s*obs_sequence\s",
     "rcov": rb"[\x08\x0c]\0\0\0|\0\0\0[\x08\x0c]",
+    # A bulletin's heading may come first.
+    "grib": rb"(?s).{0,256}?GRIB.{3}[\x01\x02]",
+    "bufr": rb"(?s).{0,256}?BUFR.{3}[\x02-\x04]",
+}
+_DESCRIPTIONS = {
+    "grib": "a GRIB file of fields",
+    "geotiff": "a TIFF raster",
+    "bufr": "a BUFR file of reports",
+    "parquet": "a Parquet table",
+    "npy": "a matrix",
+    "rcov": "a matrix or bare Fortran records",
 }
 _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     "gzip": (rb"\x1f\x8b", gzip),
@@ -42,9 +55,7 @@ _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
 _UNSUPPORTED = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull` to fetch it",
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Office file. Save it as .xlsx or CSV",
-    rb"GRIB(?s:.){3}[\x01\x02]": "a GRIB file. Convert it to netCDF",
-    rb"BUFR(?s:.){3}[\x02-\x04]": "a BUFR file. Convert it to IODA, ODB-2 or CSV",
-    rb"PAR1\x15": "a Parquet file. Save it as CSV",
+    rb"(?s)(GRIB|BUFR).{0,3}$": "the first bytes of a GRIB or BUFR file, cut short. Copy it again",
     rb"%PDF|\x89PNG|\xff\xd8\xff|GIF8[79]a": "a document or a picture, not data",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|\x1f\x9d": "compressed, but not by gzip, bzip2 or xz. Unpack it",
     rb"(?s).{257}ustar": "a tar archive. Unpack it",
@@ -59,6 +70,10 @@ class Source:
     path: Path
     kind: str  # a key of _SIGNATURES, or "text"
     content: bytes | None  # None if it can be read from the path as it is
+
+    @property
+    def description(self) -> str:
+        return _DESCRIPTIONS.get(self.kind, "a table, or no format that vqc reads")
 
     def read(self) -> bytes:
         if self.content is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import cells, tidy
+from vqc.io.bufr import read_bufr
 from vqc.io.columns import TIDY, find, has, listed, tidy_name
 from vqc.io.departures.dart import read_dart
 from vqc.io.departures.gsi import is_gsi, read_gsi
@@ -16,6 +17,7 @@ from vqc.io.departures.odb import read_odb
 from vqc.io.departures.pairs import add_analysis, is_named_as_analysis
 from vqc.io.netcdf import open_netcdf
 from vqc.io.netcdf.table import read_netcdf_table
+from vqc.io.parquet import read_parquet
 from vqc.io.positions import add_positions
 from vqc.io.selection import selected
 from vqc.io.source import PathLike, Source, opened
@@ -159,7 +161,8 @@ def _tidied(
     blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}, "derived": {}}
     table.attrs = blank | {"format": "DataFrame", "converted": [], "notes": []} | table.attrs
     tidy.recognise(table, columns or {}, synonyms=is_plain(table))
-    tidy.standardise(table, _words(missing), fill_values)
+    declared = table.attrs["format"] == "BUFR"  # which has its own code for missing
+    tidy.standardise(table, _words(missing), fill_values and not declared)
     units = table.attrs["units"]
     table.attrs["units"] = {name: units[name] for name in table if units.get(name)}
     return table
@@ -188,16 +191,20 @@ def _read(source: Source, text: Any, encoding: str | None, sheet: str | None) ->
         table = read_odb(source.read())
     elif source.kind.startswith("dart"):
         table = read_dart(source.read(), binary=source.kind == "dart-binary")
+    elif source.kind == "bufr":
+        table = read_bufr(source)
+    elif source.kind == "parquet":
+        table = read_parquet(source)
     else:
-        raise InputError(
-            "this holds a matrix or bare Fortran records, not a table of observations."
-        )
+        field = source.kind in ("grib", "geotiff")
+        remedy = " Give it as `background` or `terrain`." * field
+        raise InputError(f"this is {source.description}, not a table of observations.{remedy}")
     return table
 
 
 def is_plain(table: pd.DataFrame) -> bool:
     """Whether its headings are the user's own, rather than a format's."""
-    return not table.attrs["format"].startswith(("GSI", "IODA", "DART", "ODB"))
+    return not table.attrs["format"].startswith(("GSI", "IODA", "DART", "ODB", "BUFR"))
 
 
 def _read_workbook(data: bytes, text: Any, sheet: str | None) -> pd.DataFrame:

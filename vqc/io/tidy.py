@@ -69,8 +69,8 @@ def standardise(table: pd.DataFrame, missing: list[str], fill_values: bool) -> N
     for name in columns.NUMERIC:
         if name in table:
             table[name] = cells.numbers(table, name)
-    codes = cells.parse_numbers(pd.Series(missing, dtype=object)).dropna().tolist()
-    for name in table:
+    codes = cells.parse_numbers(pd.Series(missing)).dropna().tolist() if missing else []
+    for name in table if missing or fill_values else ():
         _mark_missing(table, name, missing, codes, fill_values)
     for name, symbol in _TIDY_UNITS.items():
         if name in table:

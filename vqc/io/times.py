@@ -94,7 +94,7 @@ def assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
     parts = _parts(table)
     used = [parts[name] for name in ("year", "month", "day") if name in parts]
     if len(used) == 3:
-        dates = _from_parts(*(_whole(table[name]) for name in used))
+        dates = from_parts(*(_whole(table[name]) for name in used))
     else:
         names = [n for n in table if _NAMED_AS_TIME.search(key(n)) and n != "time"]
         read = ((n, as_times(table[n])) for n in names if not _OTHER_EVENT.search(key(n)[-12:]))
@@ -139,7 +139,7 @@ def _whole(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column, errors="coerce").astype(float)
 
 
-def _from_parts(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series | None:
+def from_parts(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series | None:
     if not (year.min() >= 1000 and 1 <= month.min() <= month.max() <= 12 and day.max() <= 31):
         return None
     codes, distinct = pd.factorize(year * 10_000 + month * 100 + day)

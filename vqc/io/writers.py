@@ -9,37 +9,25 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from vqc.io import units
+from vqc.io.grids.geotiff import write_geotiff
+from vqc.io.netcdf.writing import as_cf
 from vqc.io.outputs import drafted, extension, together
-from vqc.io.source import PathLike
+from vqc.io.parquet import write_parquet
+from vqc.io.source import PathLike, library
 from vqc.io.versions import as_json, check_version, stamp
 
 NETCDF_EXTENSIONS = (".nc", ".nc4")
-TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", *NETCDF_EXTENSIONS)
+TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", ".parquet", *NETCDF_EXTENSIONS)
+RASTER_EXTENSIONS = (".tif", ".tiff")
+FIELD_EXTENSIONS = (*TABLE_EXTENSIONS, *RASTER_EXTENSIONS)
 
-CF_ATTRIBUTES = {
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-    "time": {"standard_name": "time"},
-    "elevation": {"standard_name": "surface_altitude", "units": "m"},
-    "pressure": {"standard_name": "air_pressure"},
-    "station": {"long_name": "station identifier"},
-    "value": {"long_name": "observed value"},
-    "omb": {"long_name": "observation minus background"},
-    "oma": {"long_name": "observation minus analysis"},
-    "obs_sd": {"long_name": "standard deviation of the observation's error"},
-    "p_gross": {"long_name": "probability of a gross error", "units": "1"},
-    "analysis": {"long_name": "analysis"},
-    "analysis_sd": {"long_name": "standard deviation of the analysis's error"},
-    "background": {"long_name": "background"},
-}
 _FORMULA = r"^(?=['=+\-@\t\r])(?![-+]?\d+\.?\d*$)(?!'[^'=+\-@\t\r])"
 
 
 def write_table(
     table: pd.DataFrame, path: PathLike, settings: Mapping[str, Any] | None = None
 ) -> None:
-    """Write CSV, TSV or netCDF, by the extension.
+    """Write CSV, TSV, Parquet or netCDF, by the extension.
 
     A text table stays plain: its units, settings and format version go beside it, in NAME.json.
     The settings are `table.attrs["settings"]` unless given.
@@ -50,6 +38,10 @@ def write_table(
     inputs = [table.attrs.get("path"), *table.attrs.get("inputs", [])]
     if suffix in NETCDF_EXTENSIONS:
         write_netcdf(_as_dataset(table, known), path, settings, inputs)
+        return
+    if suffix == ".parquet":
+        with drafted(path, inputs) as draft:
+            write_parquet(table, draft, stamp(settings) | {"units": known})
         return
     with together():
         with drafted(path, inputs) as draft:
@@ -69,18 +61,31 @@ def write_table(
 def write_dataset(
     dataset: xr.Dataset, path: PathLike, settings: Mapping[str, Any] | None = None
 ) -> None:
-    """Write CF netCDF, or a table with a row for each point, by the extension."""
+    """Write CF netCDF, GeoTIFF, or a table with a row for each point, by the extension."""
     if settings is None:
         settings = json.loads(dataset.attrs.get("vqc_settings", "{}"))
     inputs = dataset.encoding.get("inputs", [])
-    if extension(path, TABLE_EXTENSIONS) in NETCDF_EXTENSIONS:
+    suffix = extension(path, FIELD_EXTENSIONS)
+    if suffix in NETCDF_EXTENSIONS:
         write_netcdf(dataset, path, settings, inputs)
+        return
+    if suffix in RASTER_EXTENSIONS:
+        with drafted(path, inputs) as draft:
+            write_geotiff(dataset, draft, stamp(settings))
         return
     scalars = [name for name in dataset.variables if not dataset[name].dims]
     table = dataset.drop_vars(scalars).to_dataframe().reset_index()
     stated = {name: dataset[name].attrs.get("units") for name in table}
     table.attrs = {"units": {name: unit for name, unit in stated.items() if unit}, "inputs": inputs}
     write_table(table, path, settings)
+
+
+def check_library(suffix: str) -> None:
+    """That the extra which writes this format is installed."""
+    if suffix == ".parquet":
+        library("pyarrow", "parquet", "Parquet")
+    elif suffix in RASTER_EXTENSIONS:
+        library("rasterio", "geotiff", "GeoTIFF")
 
 
 def sidecar(path: PathLike) -> Path:
@@ -101,13 +106,7 @@ def recorded_units(path: Path) -> dict[str, str]:
 def write_netcdf(
     dataset: xr.Dataset, path: PathLike, settings: Mapping[str, Any], inputs: list[Any]
 ) -> None:
-    dataset = dataset.copy()
-    dataset.attrs |= {"Conventions": "CF-1.10"} | stamp({})
-    dataset.attrs["vqc_settings"] = as_json(dict(settings))
-    for name, variable in dataset.variables.items():
-        variable.attrs = CF_ATTRIBUTES.get(str(name), {}) | variable.attrs
-        if name in dataset.dims:
-            variable.encoding["_FillValue"] = None
+    dataset = as_cf(dataset, settings)
     with drafted(path, inputs) as draft:
         try:
             dataset.to_netcdf(draft, engine="netcdf4")
@@ -128,9 +127,10 @@ def _as_dataset(table: pd.DataFrame, known: dict[str, str]) -> xr.Dataset:
         unit = (
             None if name in ("lat", "lon") or values.dtype.kind == "M" else known.get(str(heading))
         )
-        variables[name] = (dimension, values, {"units": units.symbol(unit)} if unit else {})
+        variables[name] = (dimension, values, {"units": unit} if unit else {})
     dataset = xr.Dataset(variables)
-    position = [name for name in ("time", "lat", "lon") if name in dataset]
+    kinds = {"time": "M", "lat": "fiu", "lon": "fiu"}
+    position = [n for n, kind in kinds.items() if n in dataset and dataset[n].dtype.kind in kind]
     return dataset.set_coords(position).assign_attrs(
         {"featureType": "point"} if position[2:] else {}
     )

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
-from vqc.plots.parts import literal
+from vqc.plots.parts import literal, with_unit
 from vqc.workflows.histograms.fits import GroupFits
 
 _MOST_PANELS = 16
@@ -39,7 +39,7 @@ def histogram_fits(result: GroupFits) -> Figure:
     drawn = max(panels, key=lambda axes: len(axes.lines))
     figure.legend(*drawn.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     value, unit = table.attrs["settings"].get("value", ""), table.attrs["units"].get("mean")
-    figure.supxlabel(literal(f"{value} ({unit})" if unit else value))
+    figure.supxlabel(with_unit(value, unit))
     return figure
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vqc.covariance.recondition import correlation_of
-from vqc.plots.parts import colour_bar, literal
+from vqc.plots.parts import colour_bar, literal, with_unit
 from vqc.workflows.observation_errors.diagnosis import ErrorDiagnosis
 from vqc.workflows.observation_errors.reconditioning import Reconditioning
 
@@ -17,16 +17,17 @@ _MOST_MATRICES = 6
 
 def error_diagnosis(result: ErrorDiagnosis) -> Figure:
     """The sds beside those assigned and, for each matrix, its correlations and its asymmetry."""
+    unit = result.summary.get("units")
     if not result.matrices:
         figure = Figure(figsize=(9, 4.5), layout="constrained")
-        _sds(figure.subplots(), result.table)
+        _sds(figure.subplots(), result.table, unit)
         return figure
     shown = result.matrices[:_MOST_MATRICES]
     figure = Figure(figsize=(15, 4.4 * len(shown)), layout="constrained")
     for each, (left, middle, right) in zip(
         shown, figure.subplots(len(shown), 3, squeeze=False), strict=True
     ):
-        _sds(left, each.channels)
+        _sds(left, each.channels, unit)
         left.set_title(literal(", ".join(f"{name} {value}" for name, value in each.key.items())))
         labels, scale = each.covariance.index, np.outer(each.sums.sd, each.sums.sd)
         matrix_panel(middle, each.sums.correlation, labels, "Correlations", 1)
@@ -63,7 +64,7 @@ def matrix_panel(axes: Axes, values: Any, labels: Any, title: str, limit: float 
     _ticks(axes.yaxis, labels, 10)
 
 
-def _sds(axes: Axes, table: pd.DataFrame) -> None:
+def _sds(axes: Axes, table: pd.DataFrame, unit: str | None) -> None:
     keys = list(table)[: list(table).index("n")]
     place = np.arange(len(table))
     axes.errorbar(place, table["obs_sd"], table["obs_sd_se"], fmt="o", label="Observations")
@@ -72,7 +73,7 @@ def _sds(axes: Axes, table: pd.DataFrame) -> None:
         axes.plot(
             place, table["assigned_sd"], "k_", markersize=10, label="Assigned to observations"
         )
-    axes.set(xlabel=literal(", ".join(keys)), ylabel="sd", ylim=(0, None))
+    axes.set(xlabel=literal(", ".join(keys)), ylabel=with_unit("sd", unit), ylim=(0, None))
     _ticks(
         axes.xaxis, [", ".join(map(str, row)) for row in table[keys].astype(object).to_numpy()], 20
     )

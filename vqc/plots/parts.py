@@ -15,6 +15,10 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def with_unit(label: str, unit: str | None) -> str:
+    return literal(f"{label} ({unit})" if unit else label)
+
+
 def around(lon: Any, centre: float) -> Any:
     """Longitudes within 180° of the centre, so that a map does not break at the date line."""
     return centre + (lon - centre + 180) % 360 - 180

@@ -5,6 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vqc.plots.parts import with_unit
 from vqc.tuning.hollingsworth import HollingsworthLonnberg
 from vqc.workflows.stations.tuning import StationTuning
 
@@ -22,9 +23,10 @@ def station_tuning(result: StationTuning) -> Figure:
     figure = Figure(figsize=(14, 4.5), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     model, tuning, binned = result.covariance, result.tuning, result.binned
+    squared = model.units and f"{model.units}, squared"
     if binned:
         _covariances(left, binned)
-        left.set_xlabel("Distance (km)")
+        left.set(xlabel="Distance (km)", ylabel=with_unit("Covariance", squared))
         left.legend()
         middle.plot(binned.distance, binned.semivariance, "ko", markersize=4, label="Pairs")
     reach = binned.distance[-1] if binned else 3 * model.scale[0].length_scale
@@ -32,7 +34,12 @@ def station_tuning(result: StationTuning) -> Figure:
     with jax.enable_x64(True):
         curve = np.asarray(model.background_kernel().matrix(line[:1], line))[0]
     middle.plot(line[:, 0], model.departure_sd**2 - curve, "C3", label="Tuned, at equal heights")
-    middle.set(xlabel="Distance (km)", ylabel="Semivariance", xlim=(0, None), ylim=(0, None))
+    middle.set(
+        xlabel="Distance (km)",
+        ylabel=with_unit("Semivariance", squared),
+        xlim=(0, None),
+        ylim=(0, None),
+    )
     middle.legend()
     right.semilogy(tuning.path / tuning.path[-1])
     right.set(xlabel="Iteration", ylabel="Share of the final value")

@@ -1,7 +1,9 @@
 """Values between the nodes of a grid on the sphere, or between stations. On the host."""
 
+import contextlib
+
 import numpy as np
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import binary_dilation, map_coordinates
 
 from vqc.spatial.neighbours import (
     nearest,
@@ -14,8 +16,9 @@ _EDGE = 1e-3  # of a cell: what rounding may put outside the grid
 def bilinear(
     field: np.ndarray, grid_lat: np.ndarray, grid_lon: np.ndarray, lat: np.ndarray, lon: np.ndarray
 ) -> np.ndarray:
-    """A field at points; NaN outside it, or beside a missing node.
+    """A field at points; NaN outside it.
 
+    Missing nodes, such as the land of a sea field, pass their weight to the others of the cell.
     The grid's coordinates are two vectors, for a field of shape (lat, lon), or of its own shape.
     """
     if grid_lat.ndim == 1:
@@ -25,9 +28,9 @@ def bilinear(
     last = np.array(field.shape)[:, None] - 1
     inside = np.all((index >= -_EDGE) & (index <= last + _EDGE), axis=0)
     index = np.clip(np.nan_to_num(index), 0, last)
-    lacking = map_coordinates(np.isnan(field).astype(float), index, order=1, mode="nearest")
+    weight = map_coordinates(np.isfinite(field).astype(float), index, order=1, mode="nearest")
     values = map_coordinates(np.nan_to_num(field), index, order=1, mode="nearest")
-    return np.where(inside & (lacking < 1e-9), values, np.nan)
+    return np.where(inside & (weight > 1e-9), values / np.maximum(weight, 1e-9), np.nan)
 
 
 def _on_axes(
@@ -76,6 +79,23 @@ def _on_mesh(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     # The far side of the globe projects into the mesh too.
     reach = np.sqrt(aa) + np.sqrt(bb)
     return np.where(np.linalg.norm(miss, axis=1) <= reach, index.T, np.nan)
+
+
+def with_holes_filled(field: np.ndarray) -> np.ndarray:
+    """Each missing node by linear interpolation across its hole, or else from the nearest edge."""
+    from scipy.interpolate import LinearNDInterpolator
+    from scipy.spatial import QhullError
+
+    missing = np.isnan(field)
+    rim = binary_dilation(missing, np.ones((3, 3))) & ~missing
+    known, wanted = np.argwhere(rim), np.argwhere(missing)
+    values = field[rim][nearest(known.astype(float), wanted.astype(float))[1][:, 0]]
+    with contextlib.suppress(QhullError):  # if the rim is one straight line
+        across = LinearNDInterpolator(known, field[rim])(wanted)
+        values = np.where(np.isnan(across), values, across)
+    filled = field.copy()
+    filled[missing] = values
+    return filled
 
 
 def local_mean(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:

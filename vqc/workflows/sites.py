@@ -17,7 +17,7 @@ _HEIGHT_OF_STATION = re.compile(
     r"|(height|altitude|elevation)(ofstation(ground)?|(?=above|a?msl|asl)))"
     r"(above(mean)?sealevel|a?msl|asl)?"
 )
-_LOWEST, _HIGHEST = -450.0, 8900.0  # land, in metres
+LOWEST, HIGHEST = -450.0, 8900.0  # land, in metres
 
 
 class Sites(NamedTuple):
@@ -70,9 +70,9 @@ def read_sites(
             height[:] = np.nan
         elif elevation != "elevation" or stated:
             notes.append(f"Took column {elevation!r} as the elevation, in metres.")
-        if (impossible := (height < _LOWEST) | (height > _HIGHEST)).any():
+        if (impossible := (height < LOWEST) | (height > HIGHEST)).any():
             notes.append(
-                f"Took {impossible.sum():,} elevation(s) outside {_LOWEST:g} to {_HIGHEST:g} m as "
+                f"Took {impossible.sum():,} elevation(s) outside {LOWEST:g} to {HIGHEST:g} m as "
                 "unknown."
             )
             height[impossible] = np.nan

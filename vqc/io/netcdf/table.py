@@ -103,7 +103,7 @@ def _lineage(axes: Axes, parents: Parents) -> list[Any]:
 
 def _structural(dataset: xr.Dataset) -> list[Any]:
     """Variables that describe others: bounds, polygons, projections and ragged counts."""
-    names = []
+    names: list[Any] = []
     for name, variable in dataset.variables.items():
         names += _referred_to(variable, "bounds", *_GEOMETRY)
         if {"grid_mapping_name", "geometry_type", *_RAGGED} & set(variable.attrs):
@@ -175,7 +175,7 @@ def _named_by_role(
 
 
 def _describe_argo(table: pd.DataFrame) -> None:
-    """By the Argo user's manual, tables 2 and 1."""
+    """Flags 3 and 4 mean probably bad and bad, by reference table 2 of the Argo user's manual."""
     attrs = table.attrs
     attrs["format"] = "Argo"
     attrs["roles"] |= {"station": "PLATFORM_NUMBER", "time": "JULD"}

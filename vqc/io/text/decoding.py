@@ -26,7 +26,7 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
             raise InputError(f"it is damaged, cut short or not {encoding} text.") from None
     if len(_CONTROL.findall(data[:_SAMPLE])) > 0.01 * len(data[:_SAMPLE]):
         raise InputError(
-            "this is no format that vqc reads: netCDF (GSI, IODA or flat), DART, ODB-2, xlsx, "
+            "this is no format that vqc reads: netCDF, BUFR, DART, ODB-2, Parquet, xlsx, "
             "or a text table."
         )
     if not data.isascii():

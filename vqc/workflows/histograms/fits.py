@@ -157,6 +157,7 @@ def fit_groups(
         )
     summary = {
         "values": n.sum().round().astype(int).item(),
+        "units": unit,
         "groups": len(table),
         "statuses": statuses,
     }

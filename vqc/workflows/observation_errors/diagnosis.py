@@ -102,6 +102,7 @@ def diagnose_errors(
     result.attrs = record | {"units": {name: unit for name in result if unit and "_sd" in name}}
     screened = [each.screened.sum() for each in [*scalars.values(), *(m.sums for m in matrices)]]
     summary: dict[str, Any] = {"values": int(result["n"].sum()), "groups": len(keys)}
+    summary["units"] = unit
     summary["left_out"] = dict(+(tally + Counter(screened=int(sum(screened)))))
     summary |= {"matrices": [each.describe() for each in matrices]} if matrices else {}
     notes += _doubts(result, "channel" if matrices else "group")

@@ -1,6 +1,7 @@
 """From station reports to an analysis, its uncertainty and a verdict on each report."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple, Unpack, cast
@@ -14,6 +15,7 @@ from vqc._pytree import record
 from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError, InputError
 from vqc.fields.analysis import FieldAnalysis, analyse_field
+from vqc.io import times
 from vqc.io.source import PathLike
 from vqc.io.table import Reading
 from vqc.io.units import parse as parse_unit
@@ -23,10 +25,13 @@ from vqc.quality.analysis import CHECKS, analyse_accepted, decide
 from vqc.spatial.grid import bounds_around, grid_within
 from vqc.theory.corrected import CorrectedField
 from vqc.workflows.arithmetic import computing
+from vqc.workflows.fields import FieldLike
 from vqc.workflows.sites import Sites, elevation_column, read_sites
-from vqc.workflows.stations.background import FieldLike, StationBackground, check_offset
+from vqc.workflows.stations.agreement import check_offset
+from vqc.workflows.stations.background import StationBackground
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance
 from vqc.workflows.stations.departures import Departures, read_departures
+from vqc.workflows.stations.layers import REPEATS
 from vqc.workflows.stations.network import Network
 from vqc.workflows.stations.outputs import Evaluator
 from vqc.workflows.stations.settings import Given, Method, Scheme, Surroundings, Wanted, grouped
@@ -89,6 +94,7 @@ def analyse_stations(
     grid: float | None = None,
     bounds: Sequence[float] | None = None,
     at: TableLike | None = None,
+    pool: str | Sequence[str] = (),
     **reading: Unpack[Reading],
 ) -> StationAnalysis:
     """Analyse one column of station reports, with quality control.
@@ -105,8 +111,9 @@ def analyse_stations(
         radii: Of its passes, in km. By default they are tuned, by their theoretical error.
         local_obs_sd: Raise the reports' sd where their neighbours fit badly, as in mountains.
         gross_range: The width of the range over which gross errors are spread.
-        background: A number, a field or a netCDF file. By default, the median.
-        select: Which time, member or level of the background's file, as in `io.read_grid`.
+        background: A number, a field, or a netCDF, GRIB or GeoTIFF file. By default, the median.
+        select: Which time, member or level of the background's file, as in `io.read_grid`. The
+            time is by default that of the observations.
         units: Of the values, where the file does not say, or is wrong.
         elevation: Allow for the stations' elevations, if they have any.
         terrain: The ground's height or geopotential, for the grid and the background.
@@ -115,15 +122,19 @@ def analyse_stations(
         grid: The spacing in km of a grid to analyse onto.
         bounds: The grid's south, north, west and east. By default it covers the network.
         at: Points to analyse at.
+        pool: Columns whose layers, such as times or sensors, are to be taken as one field.
         reading: Options of `io.read_table`.
     """
     arguments, notes = dict(locals()), list[str]()
     given, around = grouped(Given, arguments), grouped(Surroundings, arguments)
     scheme, wanted = grouped(Scheme, arguments), grouped(Wanted, arguments)
 
-    data = read_departures(observations, value, around, vertical_gradient, notes, reading)
+    in_a_file = isinstance(covariance, str | os.PathLike)
+    stored: Any = StationCovariance.read(cast(PathLike, covariance)) if in_a_file else covariance
+    apart = [stored.groups.column] if stored and stored.groups and not given.obs_sd else []
+    data = read_departures(observations, value, around, vertical_gradient, notes, reading, apart)
     targets = _targets(wanted, data, notes, reading)
-    model, tuned = _statistics(covariance, given, data, notes)
+    model, tuned = _statistics(stored, given, data, notes)
     data = data.adjusted(model.vertical_gradient)
     network, prior = data.network, data.prior
     settings = {
@@ -153,14 +164,12 @@ def analyse_stations(
             fit = analysed.applied_to(fit)
             record["settings"] |= analysed.settings()
 
-        label = Evaluator(fit, analysed, model, prior, network.unit, record, notes)
+        label = Evaluator(fit, analysed, model, prior, network, record, notes)
         field = targets.mesh and label.on_grid(targets.mesh, targets.nodes)
         points = targets.sites and label.at_points(targets.table, targets.sites)
         history = pd.DataFrame(vars(jax.device_get(fit.history))).dropna().rename_axis("iteration")
         summary = _summary(network, fit, lonely, record["settings"], notes)
-        return StationAnalysis(
-            field, points, label.report(network, lonely), history, model, summary
-        )
+        return StationAnalysis(field, points, label.report(lonely), history, model, summary)
 
 
 class _Targets(NamedTuple):
@@ -194,11 +203,19 @@ def _targets(wanted: Wanted, data: Departures, notes: list[str], reading: Readin
             sites = read_sites(table, np.ones(len(table), bool), heights, notes)
             if not sites.placed.any():
                 raise InputError("no row has a position.")
+        _note_other_times(table, data.network, notes)
     return _Targets(bounds, mesh, nodes, table, sites)
 
 
+def _note_other_times(points: pd.DataFrame, network: Network, notes: list[str]) -> None:
+    wanted = times.as_times(points["time"]) if "time" in points else None
+    time = None if wanted is None else network.time
+    if time is not None and (other := ((wanted - time).abs() > REPEATS).sum()):
+        notes.append(f"{other:,} point(s) are of other times, but get the field of {time}.")
+
+
 def _statistics(
-    source: StationCovariance | PathLike | None, given: Given, data: Departures, notes: list[str]
+    source: StationCovariance | None, given: Given, data: Departures, notes: list[str]
 ) -> tuple[StationCovariance, list[str] | None]:
     """From a file, as given, or tuned; and the names of those that were tuned."""
     model = None if source is None else _from_file(source, given, data, notes)
@@ -249,16 +266,17 @@ def _sample(sites: Sites, model: StationCovariance, prior: StationBackground) ->
 
 
 def _from_file(
-    source: StationCovariance | PathLike, given: Given, data: Departures, notes: list[str]
+    source: StationCovariance, given: Given, data: Departures, notes: list[str]
 ) -> StationCovariance:
-    model = given.over(
-        source if isinstance(source, StationCovariance) else StationCovariance.read(source)
-    )
+    model = given.over(source)
     theirs, ours = parse_unit(model.units), parse_unit(data.network.unit)
     if theirs and ours and (theirs.quantity, theirs.factor) != (ours.quantity, ours.factor):
         raise InputError(
             f"The covariance is in {model.units}, and the values in {data.network.unit}."
         )
+    if bool(theirs) != bool(ours):
+        lacking = "values state" if theirs else "covariance states"
+        notes.append(f"The {lacking} no unit, so {model.units or data.network.unit} was assumed.")
     if data.prior.ground is None and (model.is_vertical or model.vertical_gradient):
         notes.append("There are no elevations, so the covariance's vertical parts are not used.")
         return model.flattened()
@@ -291,6 +309,7 @@ def _summary(
         **({"no_buddies": int((accepted & lonely).sum())} if settings["qc"] == "buddy" else {}),
         "rejected": int((~accepted).sum()),
         "left_out": network.left_out,
+        "units": network.unit,
         "rms_omb": rms(fit.omb),
         "rms_oma": rms(fit.oma),
         "converged": bool(fit.converged),

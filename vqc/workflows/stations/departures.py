@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +11,14 @@ import numpy as np
 import xarray as xr
 
 from vqc.errors import InputError
+from vqc.io.grids.choosing import Request
+from vqc.io.grids.reader import find_field
 from vqc.io.table import Reading
+from vqc.workflows.fields import FieldLike, field_at
 from vqc.workflows.sites import Sites
-from vqc.workflows.stations.background import (
-    FieldLike,
-    Ground,
-    StationBackground,
-    field_at,
-    in_units_of,
-    load_field,
-    load_terrain,
-)
+from vqc.workflows.stations.agreement import in_units_of, note_age
+from vqc.workflows.stations.background import StationBackground
+from vqc.workflows.stations.ground import Ground, load_terrain
 from vqc.workflows.stations.network import Network, read_network
 from vqc.workflows.stations.settings import Surroundings
 from vqc.workflows.tables import TableLike
@@ -52,17 +49,18 @@ def read_departures(
     gradient: float | None,
     notes: list[str],
     reading: Reading,
-    several_times: bool = False,
+    apart: Sequence[str] = (),
 ) -> Departures:
     background = around.background
     if isinstance(background, numbers.Real) and not math.isfinite(background := float(background)):
         raise InputError(f"`background` must be finite, not {background}.")
     network = read_network(observations, value, around.elevation, notes, **reading)
-    if not several_times:
-        network.note_long_window(notes)
-    network.unit = around.units or network.unit
+    network.unit = around.units
+    network.check_one_field([*apart, *around.pooled], notes)
     level = _level(network, background, around.background_variable, around.select, notes)
-    terrain = load_terrain(around.terrain, background) if around.elevation else None
+    terrain = None
+    if around.elevation:
+        terrain = load_terrain(around.terrain, background, level, network.sites, notes)
     prior = _fit_background(network, level, terrain, gradient, notes)
     sites = network.sites if prior.ground is None else prior.ground.filled(network.sites)
     return Departures(network, prior, sites, level is None).adjusted(None)
@@ -79,9 +77,21 @@ def _level(
         if variable or select:
             raise InputError("`select` and `background_variable` need a `background` file.")
         return background
-    field = load_field(background, variable, select)
-    network.leave_out(np.isnan(field_at(field, network.sites)), "outside the background")
-    field, network.unit = in_units_of(network.values, network.unit, field, network.sites, notes)
+    time = network.time
+    field = find_field(background, Request(variable, select or {}, time), notes)
+    assert field is not None
+    note_age(field, time, notes)
+    there = field_at(field, network.sites)
+    network.leave_out(np.isnan(there), "outside the background")
+    if field.isnull().any():
+        masked = field_at(field.isnull().astype(float), network.sites) > 1e-9
+        if masked.any():
+            notes.append(
+                f"{masked.sum():,} station(s) are beside missing nodes of the background, so they "
+                "take it from the other nodes beside them."
+            )
+    there = there[~np.isnan(there)]
+    field, network.unit = in_units_of(network.values, network.unit, field, there, notes)
     return field
 
 

@@ -1,6 +1,7 @@
 """The rows of a table that a station analysis can use, and why it cannot use the others."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -8,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from vqc.errors import InputError
-from vqc.io import cells, columns
+from vqc.io import cells, columns, times
 from vqc.io.selection import selected
 from vqc.io.table import Reading
 from vqc.workflows.sites import Sites, elevation_column, read_sites
+from vqc.workflows.stations.layers import check_one_field
+from vqc.workflows.stations.quantities import refuse_directions
 from vqc.workflows.tables import TableLike, about, as_table, reading_notes
-
-_LONG_WINDOW = pd.Timedelta(hours=3)
 
 
 @dataclass
@@ -46,14 +47,17 @@ class Network:
     def rows(self) -> pd.DataFrame:
         return self.table[self.usable]
 
-    def note_long_window(self, notes: list[str]) -> None:
-        table = self.rows
-        if "time" in table and table["time"].dtype.kind == "M":
-            first, last = table["time"].min(), table["time"].max()
-            if last - first > _LONG_WINDOW:
-                notes.append(
-                    f"Reports from {first} to {last} are analysed as one time. See `where`."
-                )
+    @property
+    def time(self) -> pd.Timestamp | None:
+        """Of the middle report, if they have times."""
+        when = times.as_times(self.rows["time"]) if "time" in self.table else None
+        return None if when is None or when.isna().all() else when.quantile(0.5, "lower")
+
+    def check_one_field(self, apart: Sequence[str], notes: list[str]) -> None:
+        with about(self.table, "observations"):
+            check_one_field(self.rows, self.column, apart, notes)
+            self.unit = self.unit or columns.unit_of(self.rows, self.column)
+            refuse_directions(self.column, self.unit, self.values)
 
     def leave_out(self, marked: np.ndarray, reason: str) -> None:
         """Of the rows usable so far, those marked."""
@@ -77,22 +81,8 @@ def read_network(
         heights = elevation_column(table, column) if elevation else None
         notes += reading_notes(table, column, "lat", "lon", heights)
         sites = read_sites(table, chosen, heights, notes)
-        present = table[np.isfinite(values)]
-        _check_one_field(present, notes)
-        unit = columns.unit_of(present, column)
-    network = Network(table, column, unit, sites, values, np.full(len(table), "", object))
+    network = Network(table, column, None, sites, values, np.full(len(table), "", object))
     network.leave_out(~chosen, "not selected")
     network.leave_out(~np.isfinite(network.values), "missing value")
     network.leave_out(~network.sites.placed, "missing position")
     return network
-
-
-def _check_one_field(table: pd.DataFrame, notes: list[str]) -> None:
-    for name in ("variable", "channel"):
-        if name in table and len(found := table[name].dropna().unique()) > 1:
-            raise InputError(
-                f"its rows are of several {name}s: {columns.listed(found, 12)}. Choose one with "
-                f"`where='{name}={found[0]}'`."
-            )
-    if "pressure" in table and table["pressure"].max() > 2 * table["pressure"].min() > 0:
-        notes.append("Reports from many pressures are analysed as one level. See `where`.")

@@ -17,6 +17,7 @@ from vqc.workflows.sites import Sites
 from vqc.workflows.stations.background import StationBackground
 from vqc.workflows.stations.covariance import StationCovariance
 from vqc.workflows.stations.network import Network
+from vqc.workflows.stations.quantities import possible_range
 from vqc.workflows.tables import extended
 
 _IN_THE_VALUES_UNIT = ("analysis", "analysis_sd", "background", "omb", "oma")
@@ -28,9 +29,13 @@ class Evaluator:
     field: FieldAnalysis | CorrectedField
     model: StationCovariance
     prior: StationBackground
-    unit: str | None
+    network: Network
     record: dict[str, Any]
     notes: list[str]
+
+    @property
+    def unit(self) -> str | None:
+        return self.network.unit
 
     def on_grid(self, grid: Grid, nodes: Sites) -> xr.Dataset:
         field = xr.Dataset(coords={"lat": grid.lat, "lon": grid.lon})
@@ -38,6 +43,8 @@ class Evaluator:
             field[name] = (("lat", "lon"), values.reshape(grid.shape))
             if self.unit and name in _IN_THE_VALUES_UNIT:
                 field[name].attrs["units"] = units.symbol(self.unit)
+        if "elevation" in field:
+            field["elevation"].attrs["units"] = "m"
         field.attrs["vqc_settings"] = as_json(self.record["settings"])
         field.encoding["inputs"] = self.record["inputs"]
         return field
@@ -49,7 +56,8 @@ class Evaluator:
         added = {name: _spread(values[name], sites.placed) for name in ("analysis", "analysis_sd")}
         return self._extended(table, added)
 
-    def report(self, network: Network, lonely: np.ndarray) -> pd.DataFrame:
+    def report(self, lonely: np.ndarray) -> pd.DataFrame:
+        network = self.network
         added = {
             name: _spread(np.asarray(getattr(self.fit, name)), network.usable)
             for name in ("omb", "oma", "p_gross", "weight")
@@ -65,11 +73,7 @@ class Evaluator:
         """Up to `unreached_share` of them may be far from every station, with no note."""
         ground = self.prior.ground
         if ground is not None:
-            if ground.terrain is None and (count := np.isnan(sites.elevation).sum()):
-                self.notes.append(
-                    f"{count:,} {noun}(s) got the elevation of the stations around them. For the "
-                    "real ground, pass `terrain`."
-                )
+            ground.note_guesses(sites, noun, self.notes)
             sites = ground.filled(sites)
         background = self.prior(sites)
         inside = ~np.isnan(background)
@@ -96,7 +100,20 @@ class Evaluator:
             "analysis_sd": _spread(np.nan if sd is None else sd, inside),
             "background": background,
         }
+        self._note_impossible(values["analysis"], noun)
         return values if ground is None else values | {"elevation": sites.elevation}
+
+    def _note_impossible(self, analysis: np.ndarray, noun: str) -> None:
+        name = self.network.column
+        low, high = possible_range(name, self.unit, self.network.values)
+        for beyond, words in ((analysis < low, "negative"), (analysis > high, f"over {high:g}")):
+            if beyond.any():
+                worst = analysis[beyond][np.abs(analysis[beyond]).argmax()]
+                percent = "%" * (high == 100 and words != "negative")
+                self.notes.append(
+                    f"The analysis of {name} is {words}{percent} at {beyond.sum():,} {noun}(s), as "
+                    f"far as {worst:.4g}. That is impossible, but it is not cut off."
+                )
 
     def _extended(self, table: pd.DataFrame, added: dict[str, np.ndarray]) -> pd.DataFrame:
         stated = {name: self.unit for name in added if self.unit and name in _IN_THE_VALUES_UNIT}

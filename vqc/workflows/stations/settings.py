@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar, get_args
 from vqc._arrays import one_of
 from vqc.errors import InputError
 from vqc.kernels.base import BY_NAME
-from vqc.workflows.stations.background import FieldLike
+from vqc.workflows.fields import FieldLike
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance
 from vqc.workflows.tables import TableLike, file_name
 
@@ -70,7 +70,7 @@ def _require_positive(value: float | None, name: str) -> None:
 
 @dataclass(frozen=True)
 class Surroundings:
-    """What the user said of the background and the ground."""
+    """What the user said of the values, the background and the ground."""
 
     background: float | FieldLike | None
     background_variable: str | None
@@ -78,6 +78,11 @@ class Surroundings:
     units: str | None
     elevation: bool
     terrain: FieldLike | None
+    pool: str | Sequence[str]
+
+    @property
+    def pooled(self) -> list[str]:
+        return [self.pool] if isinstance(self.pool, str) else list(self.pool)
 
     def settings(self) -> dict[str, Any]:
         number = isinstance(self.background, numbers.Real)
@@ -86,6 +91,7 @@ class Surroundings:
             "background_variable": self.background_variable,
             "select": self.select,
             "terrain": file_name(self.terrain),
+            "pool": self.pooled,
         }
 
 

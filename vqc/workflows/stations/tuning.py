@@ -1,6 +1,6 @@
 """A network's error statistics, by likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import jax
@@ -14,7 +14,7 @@ from vqc.kernels.base import BY_NAME
 from vqc.tuning.fit import Tuning
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
 from vqc.workflows.arithmetic import computing
-from vqc.workflows.stations.background import FieldLike
+from vqc.workflows.fields import FieldLike
 from vqc.workflows.stations.covariance import StationCovariance, group_labels
 from vqc.workflows.stations.departures import Departures, read_departures
 from vqc.workflows.stations.settings import Given, Surroundings, grouped
@@ -58,6 +58,7 @@ def tune_stations(
     terrain: FieldLike | None = None,
     vertical_gradient: float | None = None,
     vertical_scale: float | None = None,
+    pool: str | Sequence[str] = (),
     **reading: Unpack[Reading],
 ) -> StationTuning:
     """Learn the errors of a background and of station reports, gross errors and all.
@@ -70,9 +71,8 @@ def tune_stations(
     """
     given, around = grouped(Given, locals()), grouped(Surroundings, locals())
     notes: list[str] = []
-    data = read_departures(
-        observations, value, around, vertical_gradient, notes, reading, bool(cases)
-    )
+    apart = list(filter(None, [cases, by]))
+    data = read_departures(observations, value, around, vertical_gradient, notes, reading, apart)
     covariance, tuning = learn(data, given, notes, by, cases)
     if tuning is None:
         raise InputError("Every statistic is given, so there is nothing to tune.")
@@ -96,7 +96,11 @@ def tune_stations(
     binned = _binned(
         data.adjusted(covariance.vertical_gradient), tuning.p_gross < 0.5, covariance, cases
     )
-    summary = provenance(covariance.settings())["settings"] | fit | {"notes": notes}
+    summary = (
+        provenance({"units": covariance.units} | covariance.settings())["settings"]
+        | fit
+        | {"notes": notes}
+    )
     return StationTuning(covariance.model_copy(update={"record": record}), tuning, binned, summary)
 
 

@@ -155,6 +155,7 @@ def analyse_winds(
         "averages": len(tracks.counts),
         "averages_rejected": int(np.sum(~(field.p_gross <= 0.5))),
         "tuned": tuned,
+        "units": "m s-1",
         "settings": provenance(settings)["settings"],
         **statistics,
         "notes": notes,

@@ -218,6 +218,9 @@ class WindReader:
         named = [(table.attrs["named"].get(name), unit) for name, unit in _WITH_UNIT.items()]
         column, unit = next((each for each in named if each[0]), (None, self.altitude_unit))
         if (column := column or self._find(table, "altitude")) is None:
+            if "pressure" in table and table.attrs["units"].get("pressure") == "hPa":
+                self.notes.append("Took the altitudes from `pressure`, by the standard atmosphere.")
+                return _pressure_altitude(table["pressure"].to_numpy(float))
             raise self._lacks(table, "altitude_ft")
         if column.lower() in ("height", "elevation") and not is_plain(table):
             unit = "m"  # as those formats define it
@@ -235,6 +238,13 @@ class WindReader:
         if impossible.any():
             self.notes.append(f"Took {impossible.sum():,} impossible altitude(s) as missing.")
         return np.where(impossible, np.nan, heights)
+
+
+def _pressure_altitude(pressure: np.ndarray) -> np.ndarray:
+    """In m, from hPa, in ICAO's standard atmosphere."""
+    pressure = np.where(pressure > 0, pressure, np.nan)
+    troposphere = 44_330.8 * (1 - (pressure / 1013.25) ** 0.190263)
+    return np.where(pressure > 226.32, troposphere, 11_000 + 6341.6 * np.log(226.32 / pressure))
 
 
 def _stated_unit(table: pd.DataFrame, column: str) -> str | None:

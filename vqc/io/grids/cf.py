@@ -1,0 +1,174 @@
+"""One two-dimensional field from a dataset that follows CF, or nearly does, as WRF's output."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vqc.errors import InputError
+from vqc.io import units
+from vqc.io.columns import key, listed, tidy_name
+from vqc.io.grids.choosing import Request
+from vqc.io.grids.dimensions import selection
+from vqc.io.netcdf import cf
+
+_SURFACE = [
+    "surfacealtitude",
+    "surfacegeopotential",
+    "altitude",
+    "elevation",
+    "orography",
+    "orog",
+    "terrain",
+    "terrainheight",
+    "topography",
+    "topo",
+    "hsurf",
+    "hgtm",
+    "hgtsurface",
+    "hgtsfc",
+    "zsfc",
+    "phis",
+    "dem",
+    "surfaceheight",
+]
+# These are the ground's only where they have no level.
+_ANY_HEIGHT = ["z", "zs", "hgt", "gh", "height", "geopotential", "geopotentialheight"]
+_LEVEL_WORDS = ("lev", "pres", "isobaric", "hybrid", "sigma", "bottomtop")
+_MASKS = ["lsm", "landmask", "landseamask", "landbinarymask", "seabinarymask", "mask"]
+_ALONG_THE_GRID = ["u10", "v10", "xwind", "ywind", "grideastwardwind", "gridnorthwardwind"]
+
+Plane = tuple[str, str, str | None]  # latitude and longitude; or y, x and their grid mapping
+
+
+def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.DataArray | None:
+    """With `lat`, `lon` and, if it has one, `valid_time`. None if there is no certain terrain."""
+    roles = cf.roles(dataset)
+    planes = {str(n): plane for n in dataset.variables if (plane := _plane(dataset, n, roles))}
+    if not planes:
+        raise InputError(
+            "it has no field on a two-dimensional grid of latitudes and longitudes, or with a "
+            f"grid mapping. It holds {listed(dataset.variables)}."
+        )
+    name = _chosen(dataset, list(planes), request)
+    if name is None:
+        return None
+    first, second, mapping = planes[name]
+    horizontal = _horizontal(dataset.variables[first], dataset.variables[second])
+    others = [str(d) for d in dataset[name].dims if d not in horizontal]
+    if request.terrain:
+        index, valid = {d: [0] for d in others}, None
+    else:
+        index, valid = selection(dataset, name, others, request, notes)
+
+    def loaded(name: str) -> xr.Variable:
+        variable = dataset.variables[name]
+        along = {d: index.get(str(d), [0]) for d in variable.dims if d not in horizontal}
+        part = variable.to_base_variable().isel(
+            {d: slice(min(at), max(at) + 1) for d, at in along.items()}
+        )
+        part = xr.Variable(part.dims, np.asarray(part.values, float))
+        part = part.isel({d: np.subtract(at, min(at)) for d, at in along.items()})
+        return part.where(abs(part) < 1e30).mean(list(along), skipna=False) if along else part
+
+    lat, lon = loaded(first), loaded(second)
+    if mapping:
+        system = cf.reference_system(dataset[mapping])
+        y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
+        mesh = cf.unprojected(system, *np.meshgrid(x, y))
+        lat, lon = (xr.Variable(lat.dims + lon.dims, values) for values in mesh)
+    stated = dataset.variables[name].attrs
+    attributes = {a: str(stated[a]) for a in ("units", "standard_name") if stated.get(a)}
+    field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
+    if lat.ndim == 2 and _names(dataset[name]) & set(_ALONG_THE_GRID):
+        notes.append(
+            f"{name} may be along the grid's own axes, not east or north. It is not turned."
+        )
+    return field if valid is None else field.assign_coords(valid_time=valid)
+
+
+def _names(variable: xr.DataArray) -> set[str]:
+    return {key(str(variable.name)), key(str(variable.attrs.get("standard_name", "")))}
+
+
+def _horizontal(first: xr.Variable, second: xr.Variable) -> list[Any]:
+    """WRF's positions also run along time, which comes first."""
+    sizes = {**first.sizes, **second.sizes}
+    return [name for name, size in sizes.items() if size > 1][-2:]
+
+
+def _plane(dataset: xr.Dataset, name: Any, roles: dict[str, list[str]]) -> Plane | None:
+    """What places this variable, if it is a field."""
+    field, variables = dataset.variables[name], dataset.variables
+    position = name in roles["latitude"] + roles["longitude"] or tidy_name(name) in ("lat", "lon")
+    if field.ndim < 2 or field.dtype.kind not in "fiub" or position:
+        return None
+    declared = str(field.attrs.get("coordinates", field.encoding.get("coordinates"))).split()
+
+    def along(names: list[Any]) -> Any:
+        fitting = [n for n in names if set() < set(variables[n].dims) <= set(field.dims)]
+        return min(fitting, key=lambda n: n not in declared, default=None)
+
+    def pair(firsts: list[Any], seconds: list[Any]) -> tuple[str, str] | None:
+        first, second = along(firsts), along(seconds)
+        whole = first and second and len(_horizontal(variables[first], variables[second])) == 2
+        return (first, second) if whole else None
+
+    def named(*words: str) -> list[Any]:
+        return [n for n in variables if (tidy_name(str(n)) or key(str(n))) in words]
+
+    mapping = _mapping(dataset, field)
+    kind = mapping and variables[mapping].attrs.get("grid_mapping_name")
+    true = pair(roles["latitude"], roles["longitude"])
+    if true := true or pair(named("lat", "xlat"), named("lon", "xlong")):
+        # Rotated axes may be labelled as true ones, but a rotated grid's true ones are no vectors.
+        rotated = variables[true[0]].attrs.get("standard_name") == "grid_latitude"
+        rotated |= kind == "rotated_latitude_longitude" and variables[true[0]].ndim == 1
+        if not rotated:
+            return *true, None
+    axes = pair(roles["Y"], roles["X"]) or true or pair(named("y", "rlat"), named("x", "rlon"))
+    if axes and mapping and variables[axes[0]].ndim == variables[axes[1]].ndim == 1:
+        return *axes, mapping
+    return None
+
+
+def _mapping(dataset: xr.Dataset, field: xr.Variable) -> str | None:
+    stated = field.attrs.get("grid_mapping", field.encoding.get("grid_mapping"))
+    if stated and (name := str(stated).split(":")[0].strip()) in dataset.variables:
+        return name
+    marks = {"grid_mapping_name", "crs_wkt"}
+    found = [name for name, variable in dataset.variables.items() if marks & {*variable.attrs}]
+    return str(found[0]) if len(found) == 1 else None
+
+
+def _chosen(dataset: xr.Dataset, fields: list[str], request: Request) -> str | None:
+    surface = [n for n in fields if _names(dataset[n]) & set(_SURFACE)]
+    ground = surface + [n for n in fields if _is_ground(dataset[n]) and n not in surface]
+    if request.terrain:
+        ground = [n for n in ground if key(n) != key(request.variable or "")]
+        if ground or request.certain:
+            return next(iter(ground), None)
+    if (name := request.variable) is not None:
+        found = [name] if name in fields else [n for n in fields if key(name) in _names(dataset[n])]
+    else:
+        rest = [n for n in fields if n not in ground and not _names(dataset[n]) & set(_MASKS)]
+        found = [n for n in fields if n == "analysis"] or rest or ground or fields
+    if len(found) != 1:
+        problem = f"it has no field {name!r}" if name else "it has no single field"
+        remedy = "Name the terrain orog" if request.terrain else "Choose with `background_variable`"
+        raise InputError(f"{problem}. {remedy}. It holds {listed(fields, 200)}.")
+    return found[0]
+
+
+def _is_ground(field: xr.DataArray) -> bool:
+    """A height with no level, which does not change with time."""
+    unit = units.parse(field.attrs.get("units", "m"))
+    if not (
+        _names(field) & set(_ANY_HEIGHT) and unit and unit.quantity in ("length", "geopotential")
+    ):
+        return False
+    declared = str(field.attrs.get("coordinates", "")).split()
+    if any(word in key(str(name)) for name in (*field.dims, *declared) for word in _LEVEL_WORDS):
+        return False
+    first, last = [field.variable[(at,) * (field.ndim - 2)].values for at in (0, -1)]
+    return np.allclose(first, last, rtol=1e-3, atol=1, equal_nan=True)

@@ -1,0 +1,121 @@
+"""GeoTIFF rasters, through rasterio."""
+
+import contextlib
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vqc.errors import InputError
+from vqc.io.columns import key, listed
+from vqc.io.grids.choosing import Request
+from vqc.io.netcdf.cf import unprojected
+from vqc.io.source import Source, damage_reported, library
+from vqc.io.versions import as_json, check_version
+
+_MOST_PIXELS = 25_000_000
+_MOST_PROJECTED_PIXELS = 4_000_000  # each needs a latitude and a longitude of its own
+
+
+@contextlib.contextmanager
+def _rasterio() -> Iterator[Any]:
+    """The library, with GDAL's remarks kept off the terminal."""
+    rasterio, logger = library("rasterio", "geotiff", "GeoTIFF"), logging.getLogger("rasterio")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with warnings.catch_warnings(), rasterio.Env(GDAL_PAM_ENABLED=False):
+            warnings.simplefilter("ignore")
+            yield rasterio
+    finally:
+        logger.setLevel(level)
+
+
+def read_geotiff(source: Source, request: Request, notes: list[str]) -> xr.DataArray | None:
+    import pyproj
+
+    with (
+        _rasterio() as rasterio,
+        source.on_disk() as path,
+        damage_reported("GeoTIFF"),
+        rasterio.open(path, driver="GTiff") as raster,
+    ):
+        version = raster.tags().get("vqc_format_version")
+        check_version(version and int(version))
+        if raster.crs is None or raster.transform.is_identity:
+            raster.read(1, out_shape=(1, 1))  # a file that is cut short has lost its tags too
+            raise InputError("this TIFF has no georeferencing. Export it as GeoTIFF, with its CRS.")
+        names = [name or f"band{i}" for i, name in enumerate(raster.descriptions, 1)]
+        if (band := _band(names, request)) is None:
+            return None
+        system = pyproj.CRS.from_wkt(raster.crs.to_wkt())
+        upright = system.is_geographic and not system.is_derived and raster.transform.is_rectilinear
+        most = _MOST_PIXELS if upright else _MOST_PROJECTED_PIXELS
+        step = math.ceil(math.sqrt(raster.height * raster.width / most))
+        shape = math.ceil(raster.height / step), math.ceil(raster.width / step)
+        if step > 1:
+            notes.append(
+                f"{source.path} has over {most:,} pixels, so one in {step} each way is used."
+            )
+        data = raster.read(band + 1, out_shape=shape, masked=True)
+        values = data.astype(float).filled(np.nan) * raster.scales[band] + raster.offsets[band]
+        attributes = {"units": raster.units[band]} if raster.units[band] else {}
+        rows = (np.arange(shape[0])[:, None] + 0.5) * raster.height / shape[0]
+        columns = (np.arange(shape[1]) + 0.5) * raster.width / shape[1]
+        a, b, c, d, e, f = raster.transform[:6]
+    if upright and not b:
+        positions: Any = {"lat": f + e * rows[:, 0], "lon": c + a * columns}
+        return xr.DataArray(values, positions, ("lat", "lon"), names[band], attributes)
+    lat, lon = unprojected(system, c + a * columns + b * rows, f + d * columns + e * rows)
+    positions = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    return xr.DataArray(values, positions, ("y", "x"), names[band], attributes)
+
+
+def _band(names: list[str], request: Request) -> int | None:
+    if request.select:
+        raise InputError(
+            "a GeoTIFF has nothing to `select`. Name a band with `background_variable`."
+        )
+    wanted = "elevation" if request.terrain else request.variable
+    found = [
+        i for i, name in enumerate(names) if key(wanted or "analysis") in (key(name), str(i + 1))
+    ]
+    if found or request.certain:
+        return next(iter(found), None)
+    if len(names) == 1 and (request.terrain or wanted is None):
+        return 0
+    remedy = "Terrain needs one band" if request.terrain else "Choose with `background_variable`"
+    raise InputError(f"it has the bands {listed(names)}. {remedy}.")
+
+
+def write_geotiff(dataset: xr.Dataset, path: Path, record: dict[str, Any]) -> None:
+    """A band for each field, north first. The nodes are the centres of the pixels."""
+    names = [name for name in dataset.data_vars if set(dataset[name].dims) == {"lat", "lon"}]
+    steps = [np.diff(np.sort(dataset[axis])) for axis in ("lon", "lat")] if names else []
+    if not names or not all(len(step) and np.allclose(step, step[0], rtol=1e-4) for step in steps):
+        raise InputError("GeoTIFF needs fields on an even grid of lat and lon. Write .nc instead.")
+    grid = dataset[names].sortby("lon").sortby("lat", ascending=False).transpose("lat", "lon")
+    across, down = (float(step.mean()) for step in steps)
+    west, north = float(grid["lon"][0]) - across / 2, float(grid["lat"][0]) + down / 2
+    with _rasterio() as rasterio, rasterio.MemoryFile() as memory:
+        with memory.open(
+            driver="GTiff",
+            height=grid.sizes["lat"],
+            width=grid.sizes["lon"],
+            count=len(names),
+            dtype="float64",
+            crs="EPSG:4326",
+            transform=rasterio.Affine(across, 0, west, 0, -down, north),
+            nodata=np.nan,
+            compress="deflate",
+        ) as raster:
+            raster.write(np.array([grid[name] for name in names], float))
+            raster.descriptions = names
+            raster.units = [grid[name].attrs.get("units", "") for name in names]
+            raster.update_tags(**record | {"vqc_settings": as_json(record["vqc_settings"])})
+        path.write_bytes(memory.read())  # not by GDAL, which only logs a full disk

@@ -1,0 +1,74 @@
+"""The one path by which fields are read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from vqc.errors import InputError
+from vqc.io import cells, netcdf
+from vqc.io.grids.cf import field_of
+from vqc.io.grids.choosing import Request
+from vqc.io.grids.geotiff import read_geotiff
+from vqc.io.grids.grib import read_grib
+from vqc.io.source import PathLike, opened
+from vqc.io.versions import check_version
+
+_ROUNDING = 1e-4  # degrees past a pole
+
+
+def read_grid(
+    path: PathLike, variable: str | None = None, select: Mapping[str, Any] | None = None
+) -> xr.DataArray:
+    """A field from netCDF, GRIB or GeoTIFF, with true coordinates `lat` and `lon` in degrees.
+
+    Missing values are NaN. A field of one time has it in the coordinate `valid_time`, and
+    `attrs["notes"]` says what was repaired, if anything was.
+
+    Args:
+        variable: Needed if the file holds several fields.
+        select: For each other dimension longer than one, the value of its coordinate (a time, a
+            member, a level) or "mean". A time may also be given by its position from 0.
+    """
+    notes: list[str] = []
+    field = find_field(path, Request(variable, select or {}), notes)
+    assert field is not None
+    return field.assign_attrs(notes=" ".join(notes)) if notes else field
+
+
+def find_field(
+    origin: PathLike | xr.DataArray, request: Request, notes: list[str]
+) -> xr.DataArray | None:
+    """None only if a certain terrain is wanted, and there is none."""
+    if isinstance(origin, xr.DataArray):
+        dataset = origin.to_dataset(name=origin.name or "field")
+        own = Request(str(origin.name or "field"), request.select, request.time)
+        return _checked(field_of(dataset, own, notes), notes)
+    with opened(origin) as source:
+        if source.kind == "grib":
+            return _checked(read_grib(source, request, notes), notes)
+        if source.kind == "geotiff":
+            return _checked(read_geotiff(source, request, notes), notes)
+        if source.kind != "netcdf":
+            raise InputError(
+                f"this is {source.description}. A field needs netCDF, GRIB or GeoTIFF."
+            )
+        with netcdf.open_netcdf(source) as file:
+            check_version(netcdf.attribute(file, "vqc_format_version"))
+            return _checked(field_of(netcdf.as_dataset(file), request, notes), notes)
+
+
+def _checked(field: xr.DataArray | None, notes: list[str]) -> xr.DataArray | None:
+    if field is None:
+        return None
+    for name, limit in (("lat", 90 + _ROUNDING), ("lon", 720)):
+        if not (np.abs(field[name].values) <= limit).all():
+            raise InputError(f"the {name} of {field.name} has missing or impossible values.")
+    values = np.array(field.values, float)
+    for code in cells.fill_values(values.ravel(), ""):
+        coded = cells.same_number(values, code)
+        values[coded] = np.nan
+        notes.append(f"Took {coded.sum():,} value(s) of {code:.7g} in {field.name} as missing.")
+    lat = field["lat"]
+    return field.copy(data=values).assign_coords(lat=(lat.dims, lat.values.clip(-90, 90)))
