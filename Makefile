@@ -54,6 +54,7 @@ ifdef VQC_REAL_DATA
 	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/norway-train.csv $(VQC_REAL_DATA)/skill/norway-withheld.csv
 	$(BENCH).quality_control --skill $(VQC_REAL_DATA)/skill/us-train.csv $(VQC_REAL_DATA)/skill/us-train-corrupted.csv
 	$(BENCH).winds $(VQC_REAL_DATA)/aircraft/modes_wind.csv
+	$(BENCH).exchange_formats $(VQC_REAL_DATA)/formats
 else
 	@echo "Set VQC_REAL_DATA for the benchmarks on real observations."
 endif

@@ -61,6 +61,14 @@ def test_stored_matrices(name):
     assert list(matrix.index) == ([1, 2] if name.endswith("npy") else [16, 38])
 
 
+def test_stored_parquet_and_geotiff():
+    table = io.read_table(STORED.with_name("1-parquet") / "table.parquet")
+    assert table.equals(io.read_table(STORED / "table.nc")[list(table)].astype(table.dtypes))
+    assert table.attrs["units"]["value"] == "degC"
+    raster = io.read_grid(STORED.with_name("1-geotiff") / "analysis.tif").sortby("lat")
+    xr.testing.assert_allclose(raster, io.read_grid(STORED / "analysis.nc"))
+
+
 def test_stored_covariances():
     stations = workflows.StationCovariance.read(STORED / "stations.toml")
     assert (stations.scale[1].vertical_scale, stations.groups.obs_sd["a b"]) == (500, 0.25)

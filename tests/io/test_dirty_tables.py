@@ -15,7 +15,7 @@ NAN = np.nan
 @pytest.fixture
 def read(tmp_path):
     def read(text, **options):
-        (tmp_path / "table.txt").write_text(text)
+        (tmp_path / "table.txt").write_text(text, encoding="utf-8")
         return io.read_table(tmp_path / "table.txt", **options)
 
     return read
@@ -202,3 +202,25 @@ def test_a_doubtful_join_is_refused(sites, message, read, tmp_path):
     (tmp_path / "sites.csv").write_text(sites)
     with pytest.raises(InputError, match=message):
         read("station,t\na,1\n", positions=tmp_path / "sites.csv")
+
+
+PLAIN = """station,lat,lon,valid,wind_kt,t (°C)
+0072,50.25,3.5,2029-11-05 06:30,12.5,M
+0101,51.5,4.25,2029-11-05 06:30,8,3.5
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
+        PLAIN.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("cp1252"),
+        PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    ],
+    ids=["CSV UTF-8", "European CSV", "Unicode text"],
+)
+def test_a_spreadsheet_s_copy_has_the_same_times_markers_and_units(content, read, tmp_path):
+    (tmp_path / "copy").write_bytes(content)
+    copy, plain = io.read_table(tmp_path / "copy"), read(PLAIN)
+    pd.testing.assert_frame_equal(copy, plain)
+    assert copy.attrs["units"] == plain.attrs["units"] == {"wind_kt": "kt", "t": "°C"}

@@ -73,7 +73,12 @@ def unprojected(system: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     import pyproj
 
     true = system.source_crs if system.is_derived and not system.is_projected else system
+    if true.ellipsoid is None:
+        raise InputError(f"its coordinate system, {system.name}, is not tied to the Earth.")
     spherical = true.ellipsoid.semi_major_metre == true.ellipsoid.semi_minor_metre
     target = true.geodetic_crs if spherical or not system.is_projected else pyproj.CRS(4326)
-    lon, lat = pyproj.Transformer.from_crs(system, target, always_xy=True).transform(x, y)
+    try:
+        lon, lat = pyproj.Transformer.from_crs(system, target, always_xy=True).transform(x, y)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f"its coordinate system, {system.name}, cannot be unprojected.") from None
     return lat, lon

@@ -59,4 +59,5 @@ def _with_projection(dataset: xr.Dataset) -> xr.Dataset:
         dataset.variables[field.name].attrs["grid_mapping"] = "crs"
     for name, axis in (("lat", "Y"), ("lon", "X")):
         dataset[name].attrs["axis"] = axis
-    return dataset.assign_coords(crs=((), np.int32(0), pyproj.CRS(4326).to_cf()))
+    mapping = pyproj.CRS(4326).to_cf() | {"long_name": "coordinate reference system"}
+    return dataset.assign_coords(crs=((), np.int32(0), mapping))
