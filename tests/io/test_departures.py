@@ -100,6 +100,12 @@ def test_dart_assimilated_an_observation_whose_posterior_failed(tmp_path):
     check(table, used=[True, False], omb=[1.5, 1.5], oma=[NAN, NAN])
 
 
+def test_a_dart_file_that_notepad_saved(tmp_path):
+    path = samples.dart_text(tmp_path / "obs")
+    path.write_text(path.read_text(), encoding="utf-16", newline="\r\n")
+    check(io.read_table(path), value=[230, 10])
+
+
 def test_dart_radiances_have_their_channels(tmp_path):
     lines = [
         ["mw", "10.0 20.0", "1 18 3 7", "0.0 0.0", "3.0 5.0 15.0 0.1 0.3", "1"],

@@ -27,9 +27,9 @@ CODED = """"STATION","LATITUDE","NAME","VIS","DEW","SLP"
 """
 
 
-@pytest.mark.parametrize("decimal", [None, ".", ","])
-def test_a_value_and_its_codes_are_no_number(decimal, read):
-    table = read(CODED.replace(".5", ""), decimal=decimal)
+@pytest.mark.parametrize(("separator", "decimal"), [(",", None), (",", "."), (";", ",")])
+def test_a_value_and_its_codes_are_no_number(separator, decimal, read):
+    table = read(CODED.replace(".5", "").replace('","', f'"{separator}"'), decimal=decimal)
     check(table, lat=[51, 52], VIS=["008000,1,9,9", "024000,1,9,9"], SLP=["09987,1", "10021,5"])
     with pytest.raises(InputError, match=r"'-0014,1' in column 'DEW' is not .* its codes"):
         numbers(table, "DEW")

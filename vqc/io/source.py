@@ -145,6 +145,9 @@ def _identify(path: Path) -> Source:
     if packing := next((n for n, (mark, _) in _COMPRESSIONS.items() if re.match(mark, head)), None):
         content = _unpacked(Source(path, packing, content).read(), packing)
         head = content[:_HEAD]
+    if re.match(r"\ufeff\s*obs_sequence", head[:100].decode("utf-16-le", "ignore")):  # by Notepad
+        content = Source(path, "text", content).read().decode("utf-16", "replace").encode()
+        head = content[:_HEAD]
     if not head:
         raise InputError("the file is empty.")
     for pattern, what in _UNSUPPORTED.items():

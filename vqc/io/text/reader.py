@@ -129,10 +129,10 @@ def _coded_columns(layout: Layout) -> set[int]:
     """Where some cells are plainly a value and its codes, no comma marks decimals."""
     if not any(cells.has_several_parts(cell) for row in layout.sample for cell in row):
         return set()
-    coded = {i for row in layout.sample for i, c in enumerate(row) if cells.has_several_parts(c)}
-    if layout.separator == ",":
-        pairs = re.compile(r"[-+]?\d+,\w")
-        coded |= {i for row in layout.sample for i, c in enumerate(row) if pairs.fullmatch(c)}
+    # Unless commas also part the cells, a short number such as 46,1 is still a decimal.
+    pair = re.compile(r"[-+]?\d+,\w" if layout.separator == "," else r"[-+]?\d{5,},\w")
+    sample = ((i, cell) for row in layout.sample for i, cell in enumerate(row))
+    coded = {i for i, cell in sample if cells.has_several_parts(cell) or pair.fullmatch(cell)}
     return coded & set(range(layout.width))
 
 
