@@ -66,9 +66,10 @@ Site 4             54.00     3.25      45     6.0
         COLUMNS.replace("\n", "\r\n"),
         "Daily values for the 4 stations of the northern network in 2031\n\n" + COLUMNS,
         COLUMNS.replace("TEMP\n", "TEMP\n" + "-" * 49 + "\n") + "\nSource: a weather service\n",
+        COLUMNS.replace("TEMP\n", "TEMP\n" + "-------------- --------- -------- ------- -------\n"),
         "\n".join("  " + line.ljust(55) for line in COLUMNS.splitlines()),
     ],
-    ids=["plain", "windows", "title", "rule and footer", "padded"],
+    ids=["plain", "windows", "title", "rule and footer", "rules", "padded"],
 )
 def test_fixed_width(text, read):
     table = read(text)
@@ -99,6 +100,9 @@ def test_a_short_row_is_not_guessed_at_without_columns_to_go_by(text, read):
         ("Date,Time", "2029-11-05,06:30"),
         ("year,month,day,time_utc", "2029,11,5,6:30:00"),
         ("valid", "2029-11-05 06:30"),
+        ("valid", "47427.2708333"),
+        ("time,hour,minute", "2029-11-05,6,30"),
+        ("dd,year,month,day,sunrise_time,hhmm", "270,2029,11,5,07:10,0630"),
         ("DateString", "2029_11_05_06_30"),
         ("MESS_DATUM", "202911050630"),
         ("unix_time", "1888554600"),
@@ -224,3 +228,11 @@ def test_a_spreadsheet_s_copy_has_the_same_times_markers_and_units(content, read
     copy, plain = io.read_table(tmp_path / "copy"), read(PLAIN)
     pd.testing.assert_frame_equal(copy, plain)
     assert copy.attrs["units"] == plain.attrs["units"] == {"wind_kt": "kt", "t": "°C"}
+
+
+def test_a_row_number_is_not_taken_for_the_station(read, tmp_path):
+    (tmp_path / "sites.csv").write_text("id,icao,lat,lon\n1,BBBB,5,6\n2,AAAA,7,8\n")
+    text, sites = "id,icao,t\n1,AAAA,3\n2,BBBB,4\n", tmp_path / "sites.csv"
+    with pytest.raises(InputError, match="in different ways"):
+        read(text, positions=sites)
+    check(read(text, positions=sites, columns={"station": "icao"}), lat=[7, 5])

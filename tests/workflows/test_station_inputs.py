@@ -336,3 +336,42 @@ def test_the_netcdf_outputs_pass_a_cf_checker(tmp_path):
         crashes.pop("check_domain_variables", None)  # it takes any file of points for a ragged one
         assert (failed, crashes) == ([], {}), path.name
     assert io.read_table(tmp_path / "report.nc").attrs["units"]["v"] == "psu"
+
+
+@pytest.mark.parametrize(
+    ("name", "layers", "jitter"),
+    [("pressure", [850, 500], 5), ("q", [40, 2, 200], 0.5), ("wind_component", "uv", None)],
+)
+def test_layers_need_not_be_exact_or_in_order(name, layers, jitter, rng):
+    cells = (each + jitter * rng.normal(size=7) if jitter else each for each in layers)
+    with pytest.raises(InputError, match=f"column '{name}'"):
+        analyse(stacked(*({name: each, "v": 1.0} for each in cells)))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"kind": "METAR", "pressure": 1013}, {"kind": "SPECI", "pressure": 1014}),
+        ({"time": "11:50"}, {"time": "12:20"}),
+        ({"time": 1150}, {"time": 1220}),
+        ({"received": NOON}, {"received": NOON + pd.Timedelta(hours=9)}),
+    ],
+)
+def test_what_differs_between_repeats_makes_no_layers(first, second):
+    later = NOON + pd.Timedelta(minutes=30)
+    table = stacked({"time": NOON, "v": 6.0} | first, {"time": later, "v": 8.0} | second)
+    assert analyse(table).points["analysis"][0] == pytest.approx(7)
+
+
+def test_a_forecast_is_valid_at_its_start_plus_its_step():
+    starts = NOON - pd.to_timedelta([24, 0], "h")
+    runs = field(
+        np.array([3.0, 8]).reshape(2, 1, 1, 1), time=starts, step=pd.to_timedelta([24], "h")
+    )
+    result = analyse(SITES.assign(v=3.0, time=NOON), background=runs.to_dataset(name="t"))
+    assert_allclose(result.report["omb"], 0, atol=1e-9)
+
+
+def test_a_depth_of_snow_is_not_its_mass():
+    with pytest.raises(InputError, match="depth of snow"):
+        analyse(SITES.assign(snow_depth_cm=9), "snow_depth_cm", background=field(20.0, "kg m-2"))

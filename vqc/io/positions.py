@@ -1,13 +1,19 @@
 """Positions from a second table, joined by station."""
 
+import re
+
 import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import columns
 
 
-def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str) -> None:
-    """Give each row the position of its station, and that station's other columns, in place."""
+def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str, told: bool) -> None:
+    """Give each row the position of its station, and that station's other columns, in place.
+
+    Args:
+        told: The user named the column of stations.
+    """
     if not {"lat", "lon"} <= set(stations):
         raise InputError(
             f"`positions` needs a latitude and a longitude, and {path} has "
@@ -27,6 +33,8 @@ def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str) -> Non
         name = stations[theirs][stations.index == places.idxmax()].iloc[0]
         raise InputError(f"{path} gives {ours} {name} several positions. Keep one.")
     joined = stations.groupby(level=0).first().reindex(wanted).set_axis(table.index)
+    if not told:
+        _check_key(table, joined, ours, path)
     attrs, others = table.attrs, stations.attrs
     for name in joined.columns.drop([theirs, "time"], errors="ignore"):
         if name not in table:
@@ -55,6 +63,19 @@ def _keys(table: pd.DataFrame, stations: pd.DataFrame, path: str) -> tuple[str, 
     return shared[0], theirs[columns.key(shared[0])]
 
 
+def _check_key(table: pd.DataFrame, joined: pd.DataFrame, key: str, path: str) -> None:
+    """A column that would join them too, but differently, shows the key to be a row number."""
+    for name in (name for name in joined if name in table and joined[name].dtype.kind == "O"):
+        own, other = (_labels(each[name]).fillna("").str.casefold() for each in (table, joined))
+        if (own.isin(other) & (own != other) & (own != "") & (other != "")).mean() > 0.3:
+            raise InputError(
+                f"{key} and {name} join it to {path} in different ways. Say which is right with "
+                "`columns={'station': NAME}`."
+            )
+
+
 def _labels(column: pd.Series) -> pd.Series:
-    as_text = "{:.15g}".format if column.dtype.kind in "fiu" else str
+    def as_text(cell: object) -> str:
+        return re.sub(r"^(\d+)\.0+$", r"\1", str(cell))  # as a column with gaps is often saved
+
     return column.astype(object).map(as_text, na_action="ignore").astype(object)

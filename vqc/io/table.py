@@ -143,7 +143,7 @@ def _join(
         for new, old in (columns or {}).items():
             if new not in named:
                 find(table, old)
-        add_positions(table, own, str(path))
+        add_positions(table, own, str(path), told="station" in named)
     except InputError as error:
         raise InputError(f"{table.attrs.get('path', 'table')}: {error}") from None
 

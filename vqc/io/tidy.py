@@ -135,13 +135,13 @@ def in_one_unit(table: pd.DataFrame) -> None:
 
 
 def _add_time(table: pd.DataFrame) -> None:
-    """Read the column `time`. If there is none, or it lacks the date, make one from others."""
+    """Read `time`. If there is none, or it lacks the date or hour, make it from other columns."""
     if "time" in table and table["time"].dtype.kind == "O":
         found, doubt = times.from_text(table["time"])
         table["time"] = table["time"] if found is None else found
         table.attrs["notes"] += [doubt] * bool(doubt and doubt not in table.attrs["notes"])
-    dateless = "time" not in table or times.time_of_day(table["time"]) is not None
-    if dateless and (made := times.assembled(table)):
+    partial = "time" not in table or times.time_of_day(table["time"]) is not None
+    if (partial or table["time"].dtype.kind == "M") and (made := times.assembled(table)):
         table["time"], table.attrs["derived"]["time"] = made
     if "time" in table and table["time"].dtype.kind == "M":
         table["time"] = times.as_times(table["time"])

@@ -23,6 +23,7 @@ _PARTS = {
     "second": "second sec ss",
 }
 _NAMED_AS_TIME = re.compile(r"time|date|datum|valid|epoch|^utc$|^day$|^ts$")
+_NAMED_AS_CLOCK = re.compile(r"(obs\w*|report|valid|local)?(time|hour|hhmm|utc)(utc|z|gmt|ofday)?")
 _OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv|issue|ref|init")
 _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
 
@@ -73,6 +74,10 @@ def as_times(column: pd.Series) -> pd.Series | None:
                 column.count()
             ):
                 return times
+    if 20_000 < low <= high < 80_000 and re.search("date|valid", key(str(column.name))):
+        return pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round(
+            "s"
+        )  # a spreadsheet's
     for unit, scale in (("s", 1), ("ms", 1000)):
         if _EPOCH_SECONDS[0] < low / scale <= high / scale < _EPOCH_SECONDS[1]:
             return pd.to_datetime(column, unit=unit)
@@ -90,10 +95,14 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
 
 
 def assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
-    """The time of each row, and the columns it is from, for a table with no `time` of its own."""
+    """The time of each row, and the columns it is from, where `time` is missing or not whole."""
     parts = _parts(table)
     used = [parts[name] for name in ("year", "month", "day") if name in parts]
-    if len(used) == 3:
+    if "time" in table and table["time"].dtype.kind == "M":
+        if "hour" not in parts or table["time"].dt.hour.any():
+            return None
+        used, dates = ["time"], table["time"]
+    elif len(used) == 3:
         dates = from_parts(*(_whole(table[name]) for name in used))
     else:
         names = [n for n in table if _NAMED_AS_TIME.search(key(n)) and n != "time"]
@@ -106,15 +115,17 @@ def assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
         return None
     if (dates.dropna() != dates.dropna().dt.normalize()).any():
         return dates, used
-    for name in (name for name in table if re.search("time|hour|utc|^hh", key(name))):
+    for name in (name for name in table if _NAMED_AS_CLOCK.fullmatch(key(name))):
         if (clock := time_of_day(table[name])) is not None:
             return dates + clock, [*used, name]
     for part, unit in (("hour", "h"), ("minute", "min"), ("second", "s")):
         if part not in parts:
             break
         values = _whole(table[parts[part]])
-        if part == "hour" and values.max() > 24:  # as 0630
+        if part == "hour" and (values.max() > 24 or key(parts[part]) == "hhmm"):  # as 0630
             values = (values // 100 * 60 + values % 100) / 60
+        if part == "minute" and ((values % 1 > 0).any() or "max" in map(key, table)):
+            break
         if not 0 <= values.min() <= values.max() <= (24 if part == "hour" else 60):
             break
         dates, used = dates + pd.to_timedelta(values, unit).dt.round("ms"), [*used, parts[part]]
@@ -130,8 +141,8 @@ def _parts(table: pd.DataFrame) -> dict[str, str]:
         if key(heading) in ("mm", "min"):
             fitting = ["minute"] if previous == "hour" else fitting[:-1]
         previous = next(iter(fitting), None)
-        if previous:
-            found.setdefault(previous, heading)
+        if previous and (previous not in found or key(heading) == previous):  # dd may be a wind
+            found[previous] = heading
     return found
 
 

@@ -163,7 +163,7 @@ def convert(values: Any, old: Unit, new: Unit) -> Any:
     return (values * old.factor + (old.offset - new.offset)) / new.factor
 
 
-_ANGLES = r"dir|angle|lat|lon|bearing|heading|^w?dd?$"
+_ANGLES = r"dir|angle|lat|lon|bearing|heading|^w?dd?$|^wind$"
 _WATER = r"rain|prec|prcp|snow|evap|^rr"
 _TEMPERATURES = r"temp|dew|sst|^t_?(d|a|s|min|max|mean|avg|air|mp|2m?)?$"
 # Endings that are a unit only where the rest of the heading says what is measured.

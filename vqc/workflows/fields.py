@@ -7,7 +7,7 @@ from vqc.io.source import PathLike
 from vqc.spatial.interpolation import bilinear
 from vqc.workflows.sites import Sites
 
-FieldLike = xr.DataArray | PathLike
+FieldLike = xr.DataArray | xr.Dataset | PathLike
 
 
 def field_at(field: xr.DataArray, sites: Sites) -> np.ndarray:

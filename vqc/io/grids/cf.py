@@ -1,5 +1,6 @@
 """One two-dimensional field from a dataset that follows CF, or nearly does, as WRF's output."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,13 @@ from vqc.io.grids.choosing import Request
 from vqc.io.grids.dimensions import selection
 from vqc.io.netcdf import cf
 
-_SURFACE = [
-    "surfacealtitude",
-    "surfacegeopotential",
-    "altitude",
-    "elevation",
-    "orography",
-    "orog",
-    "terrain",
-    "terrainheight",
-    "topography",
-    "topo",
-    "hsurf",
-    "hgtm",
-    "hgtsurface",
-    "hgtsfc",
-    "zsfc",
-    "phis",
-    "dem",
-    "surfaceheight",
-]
+_SURFACE = re.compile(
+    r"(model)?(surface(altitude|geopotential|height)|altitude|elev(ation)?|oro(g|graphy)?|ter"
+    r"|terrain(height)?|topo(graphy)?)|hsurf|hgtm|(hgt|z|geopotential(height)?)(surface|sfc)|(ph|f)is"
+    r"|dem"
+)
 # These are the ground's only where they have no level.
-_ANY_HEIGHT = ["z", "zs", "hgt", "gh", "height", "geopotential", "geopotentialheight"]
+_ANY_HEIGHT = {"z", "zs", "hgt", "gh", "alt", "height", "geopotential", "geopotentialheight"}
 _LEVEL_WORDS = ("lev", "pres", "isobaric", "hybrid", "sigma", "bottomtop")
 _MASKS = ["lsm", "landmask", "landseamask", "landbinarymask", "seabinarymask", "mask"]
 _ALONG_THE_GRID = ["u10", "v10", "xwind", "ywind", "grideastwardwind", "gridnorthwardwind"]
@@ -75,6 +61,8 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
     if mapping:
         system = cf.reference_system(dataset[mapping])
         y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
+        if system.is_projected and not dataset[second].attrs.get("units"):
+            notes.append(f"{second} and {first} state no unit, so the projection's was assumed.")
         mesh = cf.unprojected(system, *np.meshgrid(x, y))
         lat, lon = (xr.Variable(lat.dims + lon.dims, values) for values in mesh)
     stated = dataset.variables[name].attrs
@@ -142,7 +130,7 @@ def _mapping(dataset: xr.Dataset, field: xr.Variable) -> str | None:
 
 
 def _chosen(dataset: xr.Dataset, fields: list[str], request: Request) -> str | None:
-    surface = [n for n in fields if _names(dataset[n]) & set(_SURFACE)]
+    surface = [n for n in fields if any(map(_SURFACE.fullmatch, _names(dataset[n])))]
     ground = surface + [n for n in fields if _is_ground(dataset[n]) and n not in surface]
     if request.terrain:
         ground = [n for n in ground if key(n) != key(request.variable or "")]
@@ -163,9 +151,7 @@ def _chosen(dataset: xr.Dataset, fields: list[str], request: Request) -> str | N
 def _is_ground(field: xr.DataArray) -> bool:
     """A height with no level, which does not change with time."""
     unit = units.parse(field.attrs.get("units", "m"))
-    if not (
-        _names(field) & set(_ANY_HEIGHT) and unit and unit.quantity in ("length", "geopotential")
-    ):
+    if not (_names(field) & _ANY_HEIGHT and unit and unit.quantity in ("length", "geopotential")):
         return False
     declared = str(field.attrs.get("coordinates", "")).split()
     if any(word in key(str(name)) for name in (*field.dims, *declared) for word in _LEVEL_WORDS):

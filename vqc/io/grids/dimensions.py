@@ -12,6 +12,8 @@ from vqc.io import times, units
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import Request, label_meant, matches, narrowed, undecided_error
 
+_LEADS = ("forecast_period", "step", "leadtime", "lead", "forecastperiod")
+
 
 def _labels(dataset: xr.Dataset, name: str, others: list[str]) -> dict[str, xr.Variable]:
     """The variables that label the field's other dimensions, and its single time or level."""
@@ -32,14 +34,32 @@ def _labels(dataset: xr.Dataset, name: str, others: list[str]) -> dict[str, xr.V
             ):
                 own, values = next(iter(variable.dims), own), read.to_numpy().reshape(values.shape)
             labels[str(own)] = xr.Variable(variable.dims, values, variable.attrs)
-    standard = {label.attrs.get("standard_name"): label for label in labels.values()}
-    start, lead = standard.get("forecast_reference_time"), standard.get("forecast_period")
-    if start is not None and lead is not None and not {"time", "valid_time"} & {*standard}:
-        unit, hour = units.parse(lead.attrs.get("units", "hours")), units.parse("hours")
-        if start.dtype.kind == "M" and unit and hour and "valid_time" not in labels:
-            seconds = np.round(3600 * units.convert(lead.values.astype(float), unit, hour))
-            labels["valid_time"] = start + xr.Variable(lead.dims, seconds.astype("m8[s]"))
-    return labels
+    return labels | _start_plus_lead(labels)
+
+
+def _start_plus_lead(labels: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """A forecast's `valid_time`, if the file gives only when it started and how long it ran."""
+    named = {label.attrs.get("standard_name", key(n)): label for n, label in labels.items()}
+    lead = next((named[name] for name in _LEADS if name in named), None)
+    start = named.get("forecast_reference_time")
+    if lead is None or "valid_time" in labels:
+        return {}
+    if (
+        "time" in named
+    ):  # with no standard name, and a dimension apart from the lead, it is the start
+        time = named["time"]
+        if start is not None or "standard_name" in time.attrs or not set(lead.dims) - {*time.dims}:
+            return {}
+        start = time
+    unit, second = units.parse(lead.attrs.get("units", "hours")), units.parse("seconds")
+    if (
+        start is None
+        or start.dtype.kind != "M"
+        or not (unit and second and units.conversion(unit, second))
+    ):
+        return {}
+    seconds = np.round(units.convert(lead.values.astype(float), unit, second))
+    return {"valid_time": start + xr.Variable(lead.dims, np.asarray(seconds).astype("m8[s]"))}
 
 
 def _valid_time(labels: dict[str, xr.Variable]) -> str | None:

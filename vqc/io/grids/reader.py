@@ -1,5 +1,6 @@
 """The one path by which fields are read."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,13 +39,17 @@ def read_grid(
 
 
 def find_field(
-    origin: PathLike | xr.DataArray, request: Request, notes: list[str]
+    origin: PathLike | xr.DataArray | xr.Dataset, request: Request, notes: list[str]
 ) -> xr.DataArray | None:
     """None only if a certain terrain is wanted, and there is none."""
     if isinstance(origin, xr.DataArray):
         dataset = origin.to_dataset(name=origin.name or "field")
         own = Request(str(origin.name or "field"), request.select, request.time)
         return _checked(field_of(dataset, own, notes), notes)
+    if isinstance(origin, xr.Dataset):
+        return _checked(field_of(origin, request, notes), notes)
+    if not isinstance(origin, str | os.PathLike):
+        raise InputError(f"A field is a file or an xarray object, not {type(origin).__name__}.")
     with opened(origin) as source:
         if source.kind == "grib":
             return _checked(read_grib(source, request, notes), notes)

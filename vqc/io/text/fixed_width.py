@@ -16,10 +16,11 @@ Span = tuple[int, int]
 
 def as_tab_separated(data: bytes, missing: frozenset[str]) -> bytes | None:
     """The same lines with tabs between their cells, or None if they are not in columns."""
+    data = data.replace("\u00a0".encode(), b" ")
     if b"\t" in data or b"  " not in data:
         return None
-    lines = data.decode().split("\n")
-    rows = [i for i, line in enumerate(lines) if not (COMMENT.match(line) or _RULE.fullmatch(line))]
+    lines = ["" if _RULE.fullmatch(line) else line for line in data.decode().split("\n")]
+    rows = [i for i, line in enumerate(lines) if line and not COMMENT.match(line)]
     while rows and not any(map(is_number, lines[rows[-1]].split())):  # text below the table
         rows.pop()
     if len(rows) < 2:
@@ -31,6 +32,8 @@ def as_tab_separated(data: bytes, missing: frozenset[str]) -> bytes | None:
 
     # A title runs across the gaps, so the table starts where most columns of numbers appear.
     start = max(range(min(_MOST_TITLE_LINES, (len(rows) + 1) // 2)), key=numeric_columns)
+    if start and any(map(is_number, lines[rows[start]].split())):  # then the header is above
+        start -= "  " in lines[rows[start - 1]].strip()
     block = [lines[i] for i in rows[start:]]
     spans = _joined(_spans(block), block, missing)
     if len(spans) < 2 or not any(_holds_numbers(block[1:], span, missing) for span in spans):
@@ -92,7 +95,7 @@ def _joined(spans: list[Span], block: list[str], missing: frozenset[str]) -> lis
         adjacent = span[0] - left[1] == 1
         if (
             (not named and words and (adjacent or header))
-            or (not named and not _cells(body, left))
+            or ((adjacent or not named) and not _cells(body, left))
             or (named and not filled and adjacent)
         ):
             joined[-1] = left[0], span[1]

@@ -227,4 +227,4 @@ def _is_unit(cell: str) -> bool:
 
 
 def _is_rule(row: Row) -> bool:
-    return re.fullmatch(r"[-=+_:|]{3,}", "".join(row.cells)) is not None
+    return re.fullmatch(r"[-=+_:|]+", "".join(row.cells)) is not None

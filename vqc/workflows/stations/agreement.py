@@ -1,6 +1,7 @@
 """Whether a background and observations can be compared: their units, and their times."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,17 @@ _UNMISTAKABLE = {("K", "degC"): 10.0, ("Pa", "hPa"): 20_000.0}
 
 
 def in_units_of(
-    values: np.ndarray, unit: str | None, field: xr.DataArray, there: np.ndarray, notes: list[str]
+    name: str,
+    values: np.ndarray,
+    unit: str | None,
+    field: xr.DataArray,
+    there: np.ndarray,
+    notes: list[str],
 ) -> tuple[xr.DataArray, str | None]:
     """The field in the observations' unit, and that unit.
 
     Args:
+        name: Of the observed values.
         there: The field at the observations.
     """
     stated = field.attrs.get("units")
@@ -45,6 +52,8 @@ def in_units_of(
             f"The background is in {stated}, and the observations in {unit}: not one quantity. "
             "Check `value`, `units` and `background_variable`."
         )
+    if old.quantity != new.quantity and re.search("(?i)snow.*(depth|height)", name):
+        raise InputError(f"{name!r} is a depth of snow, and the background, in {stated}, its mass.")
     if old != new:
         notes.append(f"Converted the background {conversion}.")
     return field.copy(data=units.convert(field.to_numpy(), old, new)), unit
@@ -65,7 +74,7 @@ def _assumed(
                 notes.append(f"{subject}, but the sizes show it to be {other.symbol}.")
                 return other
     if better := _better_unit(unit, known, bare):
-        remedy = "Say which with `units`" if "obs" in subject else "Give it an attribute `units`"
+        remedy = "Say which with `units`" if "obs" in subject else "Give it a units attribute"
         raise InputError(
             f"{subject}, and the departures are too large for {unit.symbol}: they suggest "
             f"{better.symbol}. {remedy}."

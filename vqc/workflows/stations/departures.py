@@ -91,7 +91,9 @@ def _level(
                 "take it from the other nodes beside them."
             )
     there = there[~np.isnan(there)]
-    field, network.unit = in_units_of(network.values, network.unit, field, there, notes)
+    field, network.unit = in_units_of(
+        network.column, network.values, network.unit, field, there, notes
+    )
     return field
 
 

@@ -54,7 +54,7 @@ def _in_metres(terrain: xr.DataArray, notes: list[str]) -> xr.DataArray:
         if impossible.mean() > 0.02 and not stated:
             raise InputError(
                 f"The terrain, {terrain.name}, states no unit and reaches {np.nanmax(heights):g}, "
-                "so it is not in metres. Give it an attribute `units`."
+                "so it is not in metres. Give it a units attribute."
             )
         notes.append(f"Took {impossible.sum():,} impossible height(s) of the terrain as missing.")
         heights = np.where(impossible, np.nan, heights)

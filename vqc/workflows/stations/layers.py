@@ -1,11 +1,13 @@
 """Whether a table's rows are one field, or several layers of one: times, levels or parameters.
 
-A column makes layers if it splits the rows at each position into the same few, or runs through
-much the same range at each, as a profile's pressure does. What is only measured differs more from
-place to place than at one place, and follows no order.
+A column makes layers if it splits the rows at each position into the same few, or nearly the same,
+as a profile's pressure does. What is only measured differs more from place to place than at one
+place. Rows that a time tells apart by minutes are repeats, unless a level or a label does too.
 """
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,8 @@ from vqc.workflows.stations.quantities import is_measured
 REPEATS = pd.Timedelta(minutes=95)  # reports from one place within this are of one time
 _LONG_WINDOW = pd.Timedelta(hours=3)
 _SPLIT_SHARE = 1 / 3  # of the rows
+_LEVEL = re.compile(r"pres|level|^p?lev|lvl|depth|height|altitude")
+_SERIAL = re.compile(r"id$|index|number|^(n|no|nr|row|record|column\d+)$|^unnamed")
 _RESULTS = ("value", "omb", "oma", "obs_sd", "used", "lat", "lon")
 
 
@@ -62,23 +66,47 @@ def _refuse_layers(table: pd.DataFrame, place: pd.Series, names: list[str], valu
     if repeated.mean() < _SPLIT_SHARE:
         return
     rows, place, least = table[repeated], place[repeated], _SPLIT_SHARE * len(table)
-    stated, found = table.attrs.get("units", {}), []
-    for name in (name for name in names if name in table and name != value):
-        column = rows[name]
-        if (when := times.as_times(column)) is not None:
+    stated, found, repeats = table.attrs.get("units", {}), [], False
+    clocks = {name: _clock(rows[name]) for name in names if name in table and name != value}
+    for name, when in clocks.items():
+        if when is not None and not repeats:
             groups = when.groupby(place)
             if (groups.transform("max") - groups.transform("min") > REPEATS).sum() >= least:
                 raise _refusal(table, name, f"column {name!r} holds several times at each position")
-        elif not is_measured(name, stated.get(name)):
-            split = column.groupby(place).transform("nunique") > 1
-            if split.sum() >= max(least, 0.7 * len(rows)) and (
-                _is_shared(column[split], place[split]) or _is_profile(column[split], place[split])
-            ):
-                found.append(name)
+            repeats = (groups.transform("nunique") == groups.transform("size")).mean() > 0.8
+    for name in (name for name, when in clocks.items() if when is None):
+        column = rows[name]
+        if column.dtype.kind in "fiu" and is_measured(name, stated.get(name)):
+            continue
+        split = column.groupby(place).transform("nunique") > 1
+        if split.sum() < max(least, 0.7 * len(rows)):
+            continue
+        column, there = column[split], place[split]
+        if _is_level(column, there) or (
+            _is_shared(column, there) and _parts_the_values(rows[value][split], there)
+            if repeats
+            else _is_shared(column, there) or _is_nearly_shared(column, there)
+        ):
+            found.append(name)
     if found:
         # A label before the columns that only follow from it, such as its unit.
         name = min(found, key=lambda name: columns.key(name) in ("unit", "units"))
         raise _refusal(table, name, f"column {name!r} splits the rows at each position into layers")
+
+
+def _clock(column: pd.Series) -> pd.Series | None:
+    """Times or, where there is no date, the time since midnight."""
+    for read in (times.as_times, times.time_of_day):
+        if (when := read(column)) is not None:
+            return when
+    name = columns.key(str(column.name))
+    if column.dtype.kind not in "fiu":
+        return None
+    if name in ("hour", "minute"):
+        return pd.to_timedelta(column, unit=name)
+    if name in ("time", "hhmm") and 100 <= column.max() <= 2400 and (column % 100 < 60).all():
+        return pd.to_timedelta(column // 100 * 60 + column % 100, unit="min")
+    return None
 
 
 def _is_shared(column: pd.Series, place: pd.Series) -> bool:
@@ -90,15 +118,37 @@ def _is_shared(column: pd.Series, place: pd.Series) -> bool:
     return bool(reach.mean() > max(0.6 * place.nunique(), 1.5))
 
 
-def _is_profile(column: pd.Series, place: pd.Series) -> bool:
-    """Whether it rises, or falls, at each position, by more than the positions differ."""
-    if column.dtype.kind not in "fiu" or len(column) < 3 * place.nunique():
+def _is_nearly_shared(column: pd.Series, place: pd.Series) -> bool:
+    """Whether its lowest values agree between positions, and its next lowest, and so on."""
+    if column.dtype.kind not in "fiu" or _SERIAL.search(columns.key(str(column.name))):
         return False
     groups = column.astype(float).groupby(place)
-    steps = np.sign(groups.diff().dropna())
-    counter = column.is_unique and np.ptp(column) < 2 * len(column) and (column % 1 == 0).all()
-    ordered = abs(steps.mean()) > 0.9 and not counter
-    return bool(ordered and groups.var().mean() > np.nan_to_num(groups.mean().var()))
+    scatter = column - column.groupby(groups.rank(method="first")).transform("mean")
+    ordered = abs(np.sign(groups.diff()).mean()) > 0.9
+    few = groups.size().median() <= 4
+    alike = place.nunique() > 2 and scatter.var() < 0.02 * column.var()
+    return bool((alike and (few or ordered)) or (ordered and not few and _varies_locally(groups)))
+
+
+def _is_level(column: pd.Series, place: pd.Series) -> bool:
+    """Whether it is named as a level, and changes at one position by more than weather would."""
+    if column.dtype.kind not in "fiu" or not _LEVEL.search(columns.stem(str(column.name))):
+        return False
+    groups = column.astype(float).groupby(place)
+    change = ((groups.max() - groups.min()) / column.abs().groupby(place).max()).median()
+    return bool(change > 0.03 and _varies_locally(groups))
+
+
+def _varies_locally(groups: Any) -> bool:
+    return bool(groups.var().mean() > np.nan_to_num(groups.mean().var()))
+
+
+def _parts_the_values(values: pd.Series, place: pd.Series) -> bool:
+    """Whether those at one position differ by far more than repeats would."""
+    numbers = pd.to_numeric(values, errors="coerce")
+    groups = numbers.groupby(place)
+    change = (groups.max() - groups.min()).median()
+    return bool(change > max(3 * groups.mean().std(), numbers.abs().mean(), 5))
 
 
 def _refusal(table: pd.DataFrame, name: str, cause: str) -> InputError:
@@ -112,9 +162,10 @@ def _refusal(table: pd.DataFrame, name: str, cause: str) -> InputError:
         return f"{layer:.7g}" if isinstance(layer, float) else str(layer)
 
     remedy = f"`where='{name}={written(counts.idxmax())}'`"
-    inexact = counts.max() < 0.25 * len(table.drop_duplicates(["lat", "lon"]))
-    if inexact and column.dtype.kind != "O":
-        last = column.quantile(0.05, "higher") if when is None else column.min() + REPEATS
+    inexact = counts.max() < 0.5 * len(table.drop_duplicates(["lat", "lon"]))
+    if (inexact or (when is None and len(counts) > 50)) and column.dtype.kind != "O":
+        lowest = column.groupby([table["lat"], table["lon"]]).min()
+        last = lowest.quantile(0.9, "higher") if when is None else column.min() + REPEATS
         remedy = f"a range, such as `where='{name}<={written(last)}'`"
     unit = table.attrs.get("units", {}).get(name) if when is None else None
     layers = columns.listed(map(written, counts.index), 8) + (f" ({unit})" if unit else "")

@@ -8,12 +8,14 @@ import numpy as np
 from vqc.errors import InputError
 from vqc.io import columns, units
 
-_DIRECTION = re.compile(r"dir(ection)?(at\d+m|\d+m?)?$|^(w?dd?|drct|mwd)$|bearing|heading|azimuth")
+_DIRECTION = re.compile(
+    r"direction|dir(?!ect)|richtung|^(w?dd?\d*m?|drct|mwd)$|bearing|heading|azimuth"
+)
 _HUMIDITY = re.compile(r"rel(ative)?hum|^(rh|relh|uu|hurs)(\d+m?)?$|^humidity$|cloud(cover|area)")
 _NOT_NEGATIVE = re.compile(
-    r"rain|prec|prcp|^(rr|tp|pcp)\d*h?$|snow|speed|spd|gust|^(ff|ws)$|vis|humid|conc|^pm\d"
+    r"(?<!ter)rain|prec|prcp|^(rr|tp|pcp)\d*h?$|snow|speed|spd|gust|^(ff|ws)$|^vis|humid|conc|^pm\d"
 )
-_MEASURED = re.compile(r"temp|dew|wind|flag|^qc|qc$|quality|^td?$")
+_MEASURED = re.compile(r"temp|dew|wind|slp|flag|^qc|qc$|quality|^td?$")
 _DIFFERENCE = re.compile(r"anom|diff|change|tend|bias|error|departure")
 
 
@@ -22,7 +24,9 @@ def is_measured(name: str, unit: str | None) -> bool:
     known, stem = units.parse(unit), columns.stem(name)
     by_unit = (known and known.quantity in ("temperature", "speed", "angle")) or unit == "%"
     patterns = (_DIRECTION, _HUMIDITY, _NOT_NEGATIVE, _MEASURED)
-    coordinate = re.search("height|depth|level|param|type|name|period", stem)
+    if re.search("cloud|ceil|sealevel|wave|snow|tend|vapo", stem):  # whose heights are measured too
+        return True
+    coordinate = re.search("height|depth|lev|lvl|param|type|name|period|sensor|comp|metric", stem)
     return bool(by_unit or (any(p.search(stem) for p in patterns) and not coordinate))
 
 
