@@ -33,7 +33,9 @@ def from_text(column: pd.Series) -> tuple[pd.Series | None, str | None]:
     example = next((cell for cell in column if isinstance(cell, str)), "")
     if not _DATE.search(example):
         return None, None
-    codes, distinct = pd.factorize(np.asarray(column.array, object))
+    in_arrow = getattr(column.dtype, "storage", None) == "pyarrow"  # each is quickest as it is held
+    codes, distinct = pd.factorize(column.array if in_arrow else np.asarray(column.array, object))
+    distinct = np.asarray(distinct, object)
     if re.match(_UNDERSCORED, example):
         distinct = np.array([re.sub(_UNDERSCORED, _as_iso, str(c)) for c in distinct], object)
     formats: set[str | None] = {"ISO8601"}
