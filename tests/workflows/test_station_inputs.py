@@ -375,3 +375,8 @@ def test_a_forecast_is_valid_at_its_start_plus_its_step():
 def test_a_depth_of_snow_is_not_its_mass():
     with pytest.raises(InputError, match="depth of snow"):
         analyse(SITES.assign(snow_depth_cm=9), "snow_depth_cm", background=field(20.0, "kg m-2"))
+
+
+def test_reports_whose_times_are_all_missing_are_analysed():
+    table = SITES.assign(v=4.0, time=pd.NaT)
+    assert analyse(table, background=field(3.0)).summary["accepted"] == 7

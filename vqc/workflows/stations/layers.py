@@ -182,7 +182,7 @@ def _note_mixtures(table: pd.DataFrame, value: str, apart: list[str], notes: lis
     if (
         when is not None
         and not {"time", *parts} & set(apart)
-        and np.ptp(when.dropna()) > _LONG_WINDOW
+        and when.max() - when.min() > _LONG_WINDOW
     ):
         notes.append(
             f"Reports from {when.min()} to {when.max()} are analysed as one time. See `where`."
