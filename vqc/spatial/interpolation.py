@@ -1,9 +1,9 @@
 """Values between the nodes of a grid on the sphere, or between stations. On the host."""
 
-import contextlib
-
 import numpy as np
-from scipy.ndimage import binary_dilation, map_coordinates
+from scipy import sparse
+from scipy.ndimage import distance_transform_edt, map_coordinates
+from scipy.sparse.linalg import spsolve
 
 from vqc.spatial.neighbours import (
     nearest,
@@ -11,6 +11,7 @@ from vqc.spatial.neighbours import (
 from vqc.spatial.sphere import positions
 
 _EDGE = 1e-3  # of a cell: what rounding may put outside the grid
+_MOST_FILLED = 200_000  # nodes
 
 
 def bilinear(
@@ -82,19 +83,25 @@ def _on_mesh(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def with_holes_filled(field: np.ndarray) -> np.ndarray:
-    """Each missing node by linear interpolation across its hole, or else from the nearest edge."""
-    from scipy.interpolate import LinearNDInterpolator
-    from scipy.spatial import QhullError
+    """Each missing node as the mean of those beside it, which is Laplace's equation.
 
+    Nodes far inside a large hole take the nearest known value, to keep the system small.
+    """
     missing = np.isnan(field)
-    rim = binary_dilation(missing, np.ones((3, 3))) & ~missing
-    known, wanted = np.argwhere(rim), np.argwhere(missing)
-    values = field[rim][nearest(known.astype(float), wanted.astype(float))[1][:, 0]]
-    with contextlib.suppress(QhullError):  # if the rim is one straight line
-        across = LinearNDInterpolator(known, field[rim])(wanted)
-        values = np.where(np.isnan(across), values, across)
-    filled = field.copy()
-    filled[missing] = values
+    distance, closest = distance_transform_edt(missing, return_indices=True)
+    filled = field[tuple(closest)]
+    unknown = np.flatnonzero(missing)
+    unknown = np.sort(unknown[np.argsort(distance.flat[unknown], kind="stable")[:_MOST_FILLED]])
+    place = np.array(np.unravel_index(unknown, field.shape))
+    count, last = len(unknown), np.array(field.shape)[:, None] - 1
+    system, known = 4 * sparse.identity(count, format="csr"), np.zeros(count)
+    for step in ([[1], [0]], [[-1], [0]], [[0], [1]], [[0], [-1]]):
+        beside = np.ravel_multi_index(tuple(np.clip(place + step, 0, last)), field.shape)
+        at = np.minimum(np.searchsorted(unknown, beside), count - 1)
+        free = unknown[at] == beside
+        system = system - sparse.csr_matrix((1.0 * free, (np.arange(count), at)), (count, count))
+        known += np.where(free, 0, filled.flat[beside])
+    filled.flat[unknown] = spsolve(system, known)
     return filled
 
 
