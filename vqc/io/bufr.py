@@ -166,7 +166,7 @@ def _tabulate(rows: list[tuple[np.ndarray, Cells]], elements: dict[str, _Element
         part = slice(start, start := start + len(numbers))
         for name, value in cells.items():
             if name not in found:
-                text = name.partition("_")[0] in elements and _unit(name, elements) == "CCITT IA5"
+                text = _unit(name, elements) == "CCITT IA5"
                 found[name] = np.full(len(report), np.nan, object if text else float)
             found[name][part] = value
     order = np.argsort(report, kind="stable")
@@ -198,7 +198,6 @@ def _tabulate(rows: list[tuple[np.ndarray, Cells]], elements: dict[str, _Element
         "units": units | {"elevation": "m", "altitude": "m", "period": "min"},
         "headings": {new: old for old, new in names.items() if new in table},
         "layers": [name for name in _LAYERS.values() if name in table],
-        "fill_values": {},
     }
     return table
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.source import Source, check_rows, damage_reported, library
+from vqc.io.times import as_times
 from vqc.io.versions import as_json, check_version
 
 _RECORD = b"vqc"
@@ -29,8 +30,7 @@ def read_parquet(source: Source) -> pd.DataFrame:
                 kind = arrow.float64() if arrow.types.is_decimal(kind) else kind
                 kind = arrow.string() if arrow.types.is_time(kind) else kind
                 values = column.cast(kind).to_pandas(date_as_object=False)
-                zoned = getattr(values.dtype, "tz", None)
-                columns[name] = values.dt.tz_convert(None) if zoned else values
+                columns[name] = as_times(values) if values.dtype.kind == "M" else values
         table = pd.DataFrame(columns).copy()
         notes = [f"Skipped {name}: its cells are not single values." for name in skipped]
         table.attrs = {"format": "Parquet", "units": dict(record.get("units", {})), "notes": notes}

@@ -77,13 +77,17 @@ def as_times(column: pd.Series) -> pd.Series | None:
             ):
                 return times
     if 20_000 < low <= high < 80_000 and re.search("date|valid", key(str(column.name))):
-        return pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round(
-            "s"
-        )  # a spreadsheet's
+        # A spreadsheet's count of days.
+        return pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("s")
     for unit, scale in (("s", 1), ("ms", 1000)):
         if _EPOCH_SECONDS[0] < low / scale <= high / scale < _EPOCH_SECONDS[1]:
             return pd.to_datetime(column, unit=unit)
     return None
+
+
+def of_rows(table: pd.DataFrame) -> pd.Series | None:
+    """The table's column `time` as times, if it has one that holds them."""
+    return as_times(table["time"]) if "time" in table else None
 
 
 def time_of_day(column: pd.Series) -> pd.Series | None:

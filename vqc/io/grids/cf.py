@@ -8,6 +8,7 @@ import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import units
+from vqc.io.cells import HUGE
 from vqc.io.columns import key, listed, tidy_name
 from vqc.io.grids.choosing import Request
 from vqc.io.grids.dimensions import selection
@@ -55,7 +56,7 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
         )
         part = xr.Variable(part.dims, np.asarray(part.values, float))
         part = part.isel({d: np.subtract(at, min(at)) for d, at in along.items()})
-        return part.where(abs(part) < 1e30).mean(list(along), skipna=False) if along else part
+        return part.where(abs(part) < HUGE).mean(list(along), skipna=False) if along else part
 
     lat, lon = loaded(first), loaded(second)
     if mapping:

@@ -44,9 +44,8 @@ def _start_plus_lead(labels: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
     start = named.get("forecast_reference_time")
     if lead is None or "valid_time" in labels:
         return {}
-    if (
-        "time" in named
-    ):  # with no standard name, and a dimension apart from the lead, it is the start
+    # With no standard name, and a dimension apart from the lead's, `time` is the start.
+    if "time" in named:
         time = named["time"]
         if start is not None or "standard_name" in time.attrs or not set(lead.dims) - {*time.dims}:
             return {}

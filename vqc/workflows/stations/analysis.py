@@ -208,7 +208,7 @@ def _targets(wanted: Wanted, data: Departures, notes: list[str], reading: Readin
 
 
 def _note_other_times(points: pd.DataFrame, network: Network, notes: list[str]) -> None:
-    wanted = times.as_times(points["time"]) if "time" in points else None
+    wanted = times.of_rows(points)
     time = None if wanted is None else network.time
     if time is not None and (other := ((wanted - time).abs() > REPEATS).sum()):
         notes.append(f"{other:,} point(s) are of other times, but get the field of {time}.")

@@ -177,7 +177,7 @@ def _refusal(table: pd.DataFrame, name: str, cause: str) -> InputError:
 
 def _note_mixtures(table: pd.DataFrame, value: str, apart: list[str], notes: list[str]) -> None:
     """Times and levels that differ from one position to the next."""
-    when = times.as_times(table["time"]) if "time" in table else None
+    when = times.of_rows(table)
     parts = table.attrs.get("derived", {}).get("time", [])
     if (
         when is not None

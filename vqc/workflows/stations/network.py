@@ -50,7 +50,7 @@ class Network:
     @property
     def time(self) -> pd.Timestamp | None:
         """Of the middle report, if they have times."""
-        when = times.as_times(self.rows["time"]) if "time" in self.table else None
+        when = times.of_rows(self.rows)
         return None if when is None or when.isna().all() else when.quantile(0.5, "lower")
 
     def check_one_field(self, apart: Sequence[str], notes: list[str]) -> None:
