@@ -5,6 +5,7 @@ from . import (
     models as models,
     plots as plots,
     quality as quality,
+    shapes as shapes,
     theory as theory,
     tuning as tuning,
     winds as winds,
@@ -32,6 +33,7 @@ from .costs.penalties import (
     GrossError as GrossError,
     Huber as Huber,
     Penalty as Penalty,
+    StudentT as StudentT,
 )
 from .costs.terms import Background as Background, Cost as Cost, Term as Term
 from .costs.window import Window as Window
@@ -54,7 +56,9 @@ from .errors import (
 )
 from .fields.analysis import FieldAnalysis as FieldAnalysis, analyse_field as analyse_field
 from .fields.successive import SuccessiveCorrection as SuccessiveCorrection
-from .histograms.fit import HistogramFit as HistogramFit, fit_histograms as fit_histograms
+from .histograms.barwell.fit import HistogramFit as HistogramFit, fit_histograms as fit_histograms
+from .histograms.fitting import fit as fit
+from .histograms.result import ShapeFit as ShapeFit
 from .minimisers.cg import CG as CG
 from .minimisers.lbfgs import LBFGS as LBFGS
 from .minimisers.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt

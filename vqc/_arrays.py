@@ -23,6 +23,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether this is within `jit`, where even constants are traced."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
 def on_host(tree: Any) -> Any:
     """In NumPy arrays, unless some of it is being traced."""
     return tree if is_traced(tree) else jax.device_get(tree)

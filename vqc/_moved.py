@@ -13,6 +13,7 @@ _HOMES = {
     "cycling": "analysis.cycles analysis.cycling:scheme analysis.hybrid",
     "fields": """analysis.field:analysis analysis.influence analysis.local_sd analysis.successive
         analysis.trend covariance.summation""",
+    "histograms.barwell": "histograms.fit histograms.settings",
     "io.departures": "io.dart io.gsi io.ioda io.odb io.pairs",
     "io.grids": "io.gridded:reader",
     "kernels": "covariance.kernels:base covariance.wind",

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import sysconfig
 import types
 import zlib
 from collections.abc import Hashable, Iterator
@@ -11,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from vqc._blame import LIBRARIES
+
 _PLAIN = (type(None), int, float, complex, str, bytes, np.generic, type, types.ModuleType)
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Snapshot:
@@ -85,7 +85,7 @@ def _opened(item: Any) -> tuple[Any, list[Any]]:
 def _reached_by(function: types.FunctionType) -> Iterator[Any]:
     code = function.__code__
     ours = (function.__module__ or "").startswith("vqc.")
-    if ours or code.co_filename.startswith(_LIBRARIES):
+    if ours or code.co_filename.startswith(LIBRARIES):
         yield getattr(function, "__wrapped__", None)
         return
     yield function.__defaults__, function.__kwdefaults__

@@ -79,7 +79,7 @@ def test_an_accelerators_batch_sizes_give_the_same_answers(name, monkeypatch):
     method = TRACEABLE.get(name) or PLANNED[name][0]
     expected = method(data())[0]
     jax.clear_caches()
-    for module in ("_batches", "minimisers.many", "histograms.fit", "costs.likelihood"):
+    for module in ("_batches", "minimisers.many", "costs.likelihood"):
         monkeypatch.setattr(f"vqc.{module}.on_cpu", lambda: False)
     np.testing.assert_allclose(method(data())[0], expected, rtol=1e-5, atol=1e-7)
     jax.clear_caches()

@@ -1,4 +1,4 @@
-"""Barwell's model of a histogram, and the two measures of its fit. Lengths are in bins."""
+"""The criteria of a fit to counts, and Barwell's model of a histogram, with lengths in bins."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import as_float, finite, is_traced, non_negative
-from vqc.costs.special import log, normal_tail_at
+from vqc.costs.special import log, log_ratio, normal_tail_at
 from vqc.errors import InputError
 
 _FLOOR = 1e-15  # keeps the cost of an outlier finite when rho is 0
@@ -27,22 +27,32 @@ def model_at(parameters: Parameters, edges: Array, bins: Array) -> Model:
     """P, each bin's probability, as a function to evaluate or differentiate at these parameters.
 
     Args:
-        edges: Along the first axis.
+        edges: Along the last axis.
         bins: How many the range has, which is 1/γ.
     """
 
     def standardised(mean: Array, sd: Array) -> Array:
-        return (edges - mean[None]) * (1 / sd)[None]
+        return (edges - mean[..., None]) * (1 / sd)[..., None]
 
     normal_tail = normal_tail_at(standardised(parameters.mean, parameters.sd))
 
     def probabilities(mean: Array, sd: Array, rho: Array) -> Array:
         z = standardised(mean, sd)
         tail = normal_tail(z)
-        normal = tail[1:] - tail[:-1] + ((z[:-1] < 0) & (z[1:] >= 0))  # eq. 2.8
-        return (normal + (rho / bins)[None]) * (1 / (1 + rho))[None] + _FLOOR  # eq. 2.10
+        normal = jnp.diff(tail) + ((z[..., :-1] < 0) & (z[..., 1:] >= 0))  # eq. 2.8
+        return (normal + (rho / bins)[..., None]) * (1 / (1 + rho))[..., None] + _FLOOR  # eq. 2.10
 
     return probabilities
+
+
+def poisson(expected: Array, counts: Array) -> Array:
+    """Each bin's minus log-likelihood, less its least value: half of its deviance."""
+    return expected - counts - counts * log_ratio(expected, counts)
+
+
+def binomial(expected: Array, counts: Array, total: Array) -> Array:
+    """The same for bins that are each binomial, as in Barwell's S."""
+    return poisson(expected, counts) + poisson(total - expected, total - counts)
 
 
 def minus_s(probability: Array, frequency: Array) -> Array:

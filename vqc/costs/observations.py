@@ -164,7 +164,9 @@ def _by_profile(
 
 def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:
     if not isinstance(penalty, Penalty):
-        raise InputError("penalty must be vqc.Gaussian(), vqc.GrossError(...) or vqc.Huber(...).")
+        raise InputError(
+            "penalty must be a vqc.Penalty, such as vqc.GrossError(...) or vqc.Huber()."
+        )
     for setting in jax.tree.leaves(penalty):
         try:
             np.broadcast_to(np.empty(np.shape(setting), bool), values.shape)

@@ -108,3 +108,25 @@ class Huber(Penalty):
         normalised = departure / sd
         core = jnp.clip(normalised, -self.left, self.right)
         return core * (normalised - core / 2)
+
+
+@record
+class StudentT(Penalty):
+    """Student's t, whose scale is the sd. Far outliers lose all their weight.
+
+    cost = (dof + 1)/2 · log(1 + d² / (dof · sd²))
+
+    Args:
+        dof: The degrees of freedom; one number, or one an observation. Fewer mean heavier tails.
+    """
+
+    dof: Array
+
+    def __init__(self, dof: ArrayLike = 4.0) -> None:
+        assign(self, dof=positive(dof, "dof"))
+
+    def __call__(self, departure: Array, sd: Array) -> Array:
+        return (self.dof + 1) / 2 * jnp.log1p((departure / sd) ** 2 / self.dof)
+
+    def weight(self, departure: Array, sd: Array) -> Array:
+        return (self.dof + 1) / (self.dof + (departure / sd) ** 2)

@@ -101,3 +101,24 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda dx, _, x: _reciprocal(x) * dx)
+
+
+@jax.custom_jvp
+def log_ratio(x: Array, reference: Array) -> Array:
+    """log(x / reference), which is finite even if the reference is zero."""
+    return -log(reference * _reciprocal(x) + jnp.finfo(x.dtype).tiny)
+
+
+log_ratio.defjvps(
+    lambda dx, _, x, __: _reciprocal(x) * dx,
+    lambda dy, _, __, y: -jnp.where(y > 0, 1 / jnp.where(y > 0, y, 1), 0) * dy,
+)
+
+
+def log_student_peak(dof: Array) -> Array:
+    """The log density of Student's t at zero, to 1e-9. Unlike `gammaln`, it compiles quickly."""
+    half = dof / 2
+    steps = math.prod((half + k) / (half + k + 0.5) for k in range(5))
+    far = half + 5  # from here, Stirling's series gives log Γ(a + ½) − log Γ(a)
+    series = _polynomial([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], 1 / far**2) / far
+    return jnp.log(steps**2 * far / (math.pi * dof)) / 2 + series

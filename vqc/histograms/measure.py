@@ -1,115 +1,119 @@
-"""The cost of a block of fits, with its derivatives. The histograms run along the last axis.
+"""The cost of a block of fits, with its derivatives, for any model and any criterion.
 
-Each histogram's own range is visited a slab of bins at a time, so that the work stays in the cache
-and a narrow range costs little.
+Arrays over bins have a row for each histogram, and sums have the histograms along their last axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import optimization_barrier
 
-from vqc.costs.counts import CRITERIA, Parameters, model_at
-
-_SLAB = 10
-_PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]
-_LEAST_EXPECTED = 1.0  # bins that expect fewer count for less in χ²
+_MOST_UNROLLED = 8  # parameters; beyond, a term for each pair takes too long to compile
 
 
-class Ranges(NamedTuple):
-    """Bins `low` to `high` of some `rows` of an array of counts."""
+def slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]:
+    """The derivative by one argument, of a function whose rows are independent."""
 
-    counts: Array
-    rows: Array
-    low: Array
-    high: Array
-
-    def fold(self, add: Callable[[Any, Array, Array, Array], Any], start: Any) -> Any:
-        """`add(so_far, edges, counts, inside)` for each slab. `start` has numbers, not arrays."""
-        flat, dtype = self.counts.ravel(), self.counts.dtype
-        offsets = jnp.arange(_SLAB + 1, dtype="int32")[:, None]
-
-        def visit(slab: Array, so_far: Any) -> Any:
-            edges = (self.low + slab * _SLAB)[None] + offsets
-            inside = edges[:-1] < self.high[None]
-            index = self.rows[None] * self.counts.shape[1] + jnp.where(inside, edges[:-1], 0)
-            counts = flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            counts = optimization_barrier(jnp.where(inside, counts, 0))
-            return add(so_far, edges.astype(dtype), counts, inside)
-
-        start = jax.tree.map(lambda x: jnp.full((_SLAB, len(self.rows)), x, dtype), start)
-        slabs = (jnp.max(self.high - self.low) + _SLAB - 1) // _SLAB
-        return jax.lax.fori_loop(jnp.int32(0), slabs, visit, start)
-
-    def total(self) -> Array:
-        return _summed(self.fold(lambda total, _, counts, __: total + counts, 0))
-
-
-class Measure(NamedTuple):
-    cost: Array
-    gradient: Array
-    hessian: Array
-    least_rho: Array  # ρ_min of eq. 3.9
-    reduced_chi_square: Array
-
-
-def _summed(slab: Array) -> Array:
-    return jnp.ones(_SLAB, slab.dtype) @ slab  # a product is far quicker than XLA's own sum
-
-
-def _slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]:
-    """The derivative of an elementwise function by one argument."""
-
-    def slope(*x: Array) -> Array:
+    def derivative(*x: Array) -> Array:
         def varied(value: Array) -> Array:
             return function(*x[:argument], value, *x[argument + 1 :])
 
         return jax.jvp(varied, (x[argument],), (jnp.ones_like(x[argument]),))[1]
 
-    return slope
+    return derivative
 
 
-def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> Measure:
-    bins = jnp.maximum(ranges.high - ranges.low, 1).astype(total.dtype)
-    cost = CRITERIA[criterion]
+def sums(terms: Sequence[Array], used: Array | None = None) -> Array:
+    """Each term's sum over the bins that are used, with a row for each term.
 
-    def add(so_far: Any, edges: Array, counts: Array, inside: Array) -> Any:
-        model = model_at(at, edges, bins)
-        p, frequency = optimization_barrier(model(*at)), counts * (1 / total)[None]
-        # The chain rule is applied here, at P, so that what all nine derivatives share is stored.
-        first, second = optimization_barrier(
-            [
-                jnp.where(inside, f(p, frequency), 0)
-                for f in (_slope(cost, 0), _slope(_slope(cost, 0), 0))
-            ]
+    XLA gives every array a loop of its own, unless one reduction makes them all, and it vectorises
+    such a reduction only over a pair. So pairs of bins are added first, in a single loop.
+    """
+    terms = [x if used is None else jnp.where(used, x, 0) for x in jnp.broadcast_arrays(*terms)]
+    rows, bins = terms[0].shape
+    if bins % 2:
+        first = jax.lax.broadcasted_iota("int32", (rows, 2, bins), 1) == 0
+        pairs = [jnp.where(first, x[:, None], 0) for x in terms]
+    else:
+        pairs = [x.reshape(rows, 2, -1) for x in terms]
+    return jnp.stack(_added(jax.lax.optimization_barrier(_added(pairs))))
+
+
+def _added(terms: Sequence[Array]) -> Sequence[Array]:
+    zeros = tuple(jnp.zeros((), x.dtype) for x in terms)
+    return jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (1,))
+
+
+class Weights(NamedTuple):
+    """Of each bin, in sums over the model's derivatives. μ is the model's value."""
+
+    gradient: Any  # of ∂μ
+    product: Array  # of ∂μ ∂μᵀ
+    curvature: Any  # of ∂²μ, or None
+
+    def times(self, factor: Array) -> "Weights":
+        """For the model itself, if μ is so many times the model."""
+        curvature = None if self.curvature is None else self.curvature * factor
+        return Weights(self.gradient * factor, self.product * factor * factor, curvature)
+
+
+def criterion_weights(
+    criterion: Callable[[Array, Array], Array], expected: Array, counts: Array, exact: Any = True
+) -> Weights:
+    """For the Hessian or, where `exact` is false, for Fisher's information, which is its mean."""
+    first = slope(criterion, 0)(expected, counts)
+    second = slope(slope(criterion, 0), 0)(expected, jnp.where(exact, counts, expected))
+    return Weights(first, second, jnp.where(exact, first, 0))
+
+
+def chain_rule(
+    model: Callable[..., Array],
+    position: Sequence[Array],
+    weights: Weights,
+    others: Sequence[Array],
+    used: Array | None,
+) -> tuple[Array, Array, Array]:
+    """The gradient, the matrix, and the sums of the `others`.
+
+    Args:
+        model: From each parameter's value for each histogram, to a value for each bin.
+    """
+    size = len(position)
+    if size > _MOST_UNROLLED:
+        return *_by_arrays(model, jnp.stack(position), weights, used), sums(others, used)
+    # A parameter at a time, so that autodiff leaves out the terms that are always zero.
+    slopes = [slope(model, i)(*position) for i in range(size)]
+    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
+    entries = [weights.product * slopes[i] * slopes[j] for i, j in pairs]
+    if weights.curvature is not None:
+        entries = [
+            entry + weights.curvature * slope(slope(model, i), j)(*position)
+            for entry, (i, j) in zip(entries, pairs, strict=True)
+        ]
+    found = sums([*entries, *(weights.gradient * each for each in slopes), *others], used)
+    index = [[pairs.index((max(i, j), min(i, j))) for j in range(size)] for i in range(size)]
+    return found[len(pairs) :][:size], found[jnp.array(index)], found[len(pairs) + size :]
+
+
+def _by_arrays(
+    model: Callable[..., Array], position: Array, weights: Weights, used: Array | None
+) -> tuple[Array, Array]:
+    directions = jnp.eye(len(position), dtype=position.dtype)[..., None] + 0 * position[None]
+
+    def jacobian(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.vmap(lambda step: jax.jvp(function, (x,), (step,))[1])(directions)
+
+    def weighted(weight: Any, values: Array) -> Array:
+        values = jnp.broadcast_to(weight, values.shape) * values
+        return (
+            values if used is None else jnp.where(jnp.broadcast_to(used, values.shape), values, 0)
         )
-        slopes = [_slope(model, i)(*at) for i in range(3)]
-        curvatures = [
-            second * slopes[i] * slopes[j] + first * _slope(_slope(model, i), j)(*at)
-            for i, j in _PAIRS
-        ]
-        variance = jnp.maximum(p, (_LEAST_EXPECTED / total)[None])
-        plain = cost(p, frequency), (frequency - p) ** 2 / variance, p / variance
-        terms = [
-            *(jnp.where(inside, x, 0) for x in plain),
-            *(first * s for s in slopes),
-            *curvatures,
-        ]
-        sums, least = so_far
-        least = jnp.where((counts > 0) & (p < least), p, least)
-        return [a + b for a, b in zip(sums, terms, strict=True)], least
 
-    sums, least = ranges.fold(add, ([0] * 12, 1))
-    value, misfit, freedom, *derivatives = map(_summed, sums)
-    entries = dict(zip(_PAIRS, derivatives[3:], strict=True))
-    hessian = [jnp.stack([entries[max(i, j), min(i, j)] for j in range(3)]) for i in range(3)]
-    return Measure(
-        value,
-        jnp.stack(derivatives[:3]),
-        jnp.stack(hessian),
-        jnp.minimum(at.rho - least.min(axis=0) * (1 + at.rho) * bins, 0),
-        total * misfit / jnp.maximum(freedom - 4, 1),
-    )
+    first = jacobian(lambda x: model(*x))
+    slopes = weighted(1, first(position))
+    matrix = jnp.einsum("ihb,jhb->ijh", weighted(weights.product, slopes), slopes)
+    if weights.curvature is not None:
+        matrix += weighted(weights.curvature, jacobian(first)(position)).sum(-1)
+    return weighted(weights.gradient, slopes).sum(-1), matrix

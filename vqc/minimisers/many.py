@@ -1,7 +1,10 @@
 """Many small problems at once: in blocks, on every device, with the stragglers regrouped."""
 
+import math
+import mmap
+import threading
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,159 +20,257 @@ from vqc.minimisers.status import Status
 _CACHED_ENTRIES = 2**15
 _RUNNING = Status.RUNNING.value
 
+OfRows = Callable[[PyTree, PyTree, Array], PyTree]  # of what is shared, the rows, and their count
+
 
 class Batch:
-    """A kind of problem, as a pytree. Its methods work on one block of problems.
+    """A kind of problem, as a pytree.
 
-    Their `data` are a whole chunk's, with a row for each problem. Their state is a pytree with the
-    problems along `axis`. It has each one's `row` in the data, and its `status`.
+    Its `data` are a whole chunk's, with a row for each problem. Its state is a pytree of small
+    arrays with the problems along their last axis, and has each one's `status`.
     """
 
-    axis: ClassVar[int] = 0
     block: int  # problems whose working arrays fit in a CPU's cache together
 
-    def start(self, data: PyTree, rows: Array) -> Any:
+    def start(self, data: PyTree, count: Array) -> Any:
+        """The state of the whole chunk, of which the first `count` matter."""
         raise NotImplementedError
 
-    def step(self, data: PyTree, state: Any) -> Any:
-        """Some work on those that are running."""
+    def stepper(self, data: PyTree, rows: Array) -> Callable[[Any], Any]:
+        """For one block, the function that takes its state a step further."""
         raise NotImplementedError
 
-    def order(self, state: Any, running: np.ndarray) -> np.ndarray:
-        """So that problems which take equally long share a block."""
-        return running
+    def effort(self, state: Any) -> Array | None:
+        """If steps differ in cost, what each one's next will take. Like then share a block."""
+        return None
 
 
-def _blockwise(batch: Batch, data: PyTree, state: Any, count: Array) -> Any:
-    """Step the first `count` problems or, with no state, start them. A GPU takes one block."""
-    total, axis = len(jax.tree.leaves(data)[0]), batch.axis
-    size = batch.block if on_cpu() else total
+def blockwise(
+    function: Callable[[Array], PyTree], total: int, count: Array, block: int, axis: int = 0
+) -> PyTree:
+    """`function(row numbers)` for the blocks that hold the first `count` rows; zeros after."""
+    if total == block:
+        return function(jnp.arange(block, dtype="int32"))
+    function = jax.jit(function)  # so that it is traced once
 
-    def block(first: Array) -> Any:
-        if state is None:
-            return batch.start(data, first + jnp.arange(size, dtype="int32"))
-        own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis), state)
-        return batch.step(data, own)
+    def rows(number: Array) -> Array:
+        return number * block + jnp.arange(block, dtype="int32")
 
-    def update(number: Array, whole: Any) -> Any:
+    def update(number: Array, whole: PyTree) -> PyTree:
         def put(into: Array, part: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(into, part, number * size, axis)
+            return jax.lax.dynamic_update_slice_in_dim(into, part, number * block, axis)
 
-        return jax.tree.map(put, whole, block(number * size))
+        return jax.tree.map(put, whole, function(rows(number)))
 
     def blank(one: Any) -> Array:
-        return jnp.zeros(one.shape, one.dtype).repeat(total // size, axis)
+        shape = list(one.shape)
+        shape[axis] = total
+        return jnp.zeros(shape, one.dtype)
 
-    whole = state or jax.tree.map(blank, jax.eval_shape(block, jnp.int32(0)))
-    return jax.lax.fori_loop(jnp.int32(0), (count + size - 1) // size, update, whole)
-
-
-@compiled
-def _on_each_device(batch: Batch, *rows: Any) -> Any:
-    return one_each(lambda *own: _blockwise(batch, *own), *rows)
+    whole = jax.tree.map(blank, jax.eval_shape(function, rows(jnp.int32(0))))
+    return jax.lax.fori_loop(jnp.int32(0), (count + block - 1) // block, update, whole)
 
 
-@compiled
-def solve_traced(batch: Batch, data: Array) -> Any:
-    """As one program, in which a block waits for its slowest problem."""
-    count, padded = jnp.int32(len(data)), jnp.pad(data, ((0, -len(data) % batch.block), (0, 0)))
-    state = jax.lax.while_loop(
-        lambda state: jnp.any(state.status == _RUNNING),
-        lambda state: _blockwise(batch, padded, state, count),
-        _blockwise(batch, padded, None, count),
+def solve(batch: Batch, data: PyTree, count: Array) -> Any:
+    """The last state of the first `count` problems.
+
+    A block is stepped until half of it has ended. Then those left in all blocks are regrouped.
+    """
+    first, block = batch.start(data, count), batch.block
+    total, (pack, unpack) = len(first.status), _packing(first)
+    uneven = batch.effort(first) is not None
+
+    def running(table: Array) -> Array:
+        return unpack(table).status == _RUNNING
+
+    def waiting(table: Array) -> Array:
+        return running(table.T) & (jnp.arange(total) < count)
+
+    def visit_all(table: Array) -> Array:
+        waits = waiting(table)
+        left = waits.sum(dtype="int32")
+        if uneven:
+            effort: Any = batch.effort(unpack(table.T))
+            queue = jnp.argsort(jnp.where(waits, effort, 2**31 - 1))
+        else:
+            queue = jnp.flatnonzero(waits, size=total)
+
+        def visit(number: Array, table: Array) -> Array:
+            # The last block is filled up with repeats, which all come to the same end.
+            rows = queue[jnp.minimum(number * block + jnp.arange(block, dtype="int32"), left - 1)]
+            step = batch.stepper(data, rows.astype("int32"))
+
+            def stepped(own: Array) -> Array:
+                return jnp.where(running(own)[None], pack(step(unpack(own))), own)
+
+            own = _in_row_order(taken(table, rows).T)
+            if uneven:
+                own = stepped(own)
+            else:
+                own = jax.lax.while_loop(lambda x: running(x).mean() > 0.5, stepped, own)
+            own = _in_row_order(own.T)
+            return table.at[rows].set(own, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return jax.lax.fori_loop(jnp.int32(0), (left + block - 1) // block, visit, table)
+
+    return unpack(jax.lax.while_loop(lambda x: waiting(x).any(), visit_all, pack(first).T).T)
+
+
+def _in_row_order(matrix: Array) -> Array:
+    """Left alone, XLA would transpose only the strides, and then vectorise nothing."""
+    return jax.lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
+
+
+def taken(tree: PyTree, rows: Array) -> PyTree:
+    """`rows_of`, for row numbers that need no checking."""
+    return jax.tree.map(
+        lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
     )
-    return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, len(data), axis=batch.axis), state)
 
 
-def solve_on_host(
-    batch: Batch, data: PyTree, size: int, finish: Callable[[slice, Any], PyTree], dtype: Any = None
+def transposed(tree: PyTree, source: int, destination: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
+
+
+def _packing(like: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array], PyTree]]:
+    """A state as one table with a column for each problem, which XLA moves far sooner than many.
+
+    Its whole numbers must be small enough to be exact as floats.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    dtype, ends = (
+        jnp.result_type(*leaves),
+        np.cumsum([0, *(math.prod(x.shape[:-1]) for x in leaves)]),
+    )
+
+    def pack(state: PyTree) -> Array:
+        parts = [x.reshape(-1, x.shape[-1]).astype(dtype) for x in jax.tree.leaves(state)]
+        return jnp.concatenate(parts)
+
+    def unpack(table: Array) -> PyTree:
+        parts = (
+            table[low:high].reshape(*x.shape[:-1], -1).astype(x.dtype)
+            for x, low, high in zip(leaves, ends, ends[1:], strict=False)
+        )
+        return jax.tree.unflatten(structure, parts)
+
+    return pack, unpack
+
+
+def chunk_and_block(entries: int, work: float = 1) -> tuple[int, int]:
+    """Numbers of rows of so many entries, whose working arrays are `work` times as large."""
+    chunk, block = (2**19, 2**13) if on_cpu() else (DEVICE_ENTRIES // 4, DEVICE_ENTRIES // 32)
+    most = (2**13, 2**7) if on_cpu() else (2**16, 2**13)
+    rows = (max(1, int(x)) for x in (chunk / entries, block / entries / work))
+    size, block = (min(1 << (x.bit_length() - 1), y) for x, y in zip(rows, most, strict=True))
+    return size, block
+
+
+def in_one_chunk(function: OfRows, shared: PyTree, rows: PyTree, block: int) -> PyTree:
+    """`over_chunks` for traced rows."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count % block:
+        rows = rows_of(rows, jnp.minimum(jnp.arange(count + -count % block), count - 1))
+    return rows_of(function(shared, rows, jnp.int32(count)), slice(count))
+
+
+@compiled
+def _on_each_device(function: OfRows, shared: PyTree, *rows: Any) -> Any:
+    return one_each(lambda *own: function(shared, *own), *rows)
+
+
+def over_chunks(
+    function: OfRows,
+    shared: PyTree,
+    rows: PyTree,
+    size: int,
+    block: int,
+    dtype: Any = None,
+    finish: Callable[[slice, PyTree], PyTree] = lambda _, result: result,
 ) -> PyTree:
-    """In chunks of `size`, a multiple of the block. After each step the rest are regrouped.
+    """`function(shared, chunk, count)` of rows on the host, with a result for each row.
+
+    Every chunk is filled up to `size`, a multiple of `block`, so the number of rows never changes
+    the compiled program. Only a few chunks are in memory at a time.
 
     Args:
-        finish: Makes the result, with a row for each problem, from some rows and their last state.
-        dtype: For the data, which are converted a chunk at a time.
+        dtype: For the numbers in the rows, which are converted a chunk at a time.
+        finish: Makes the final result of some rows, on the host.
     """
-    count, spread = len(jax.tree.leaves(data)[0]), len(devices())
-    share = min(size, max(-(-count // workers()), 4 * batch.block))
+    count, spread = len(jax.tree.leaves(rows)[0]), len(devices())
+    share = min(size, max(-(-count // workers()), 4 * block))
+    results: list[PyTree] = []
+    lock = threading.Lock()
 
-    def run(first: int) -> list[PyTree]:
+    def keep(index: slice, part: PyTree) -> None:
+        with lock:
+            if not results:
+                results.append(jax.tree.map(lambda x: _empty((count, *x.shape[1:]), x.dtype), part))
+        for whole, own in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[index] = own
+
+    def run(first: int) -> None:
         firsts = first + share * np.arange(spread)
         counts = np.clip(count - firsts, 0, share).astype(np.int32)
 
-        def chunks(rows: np.ndarray) -> Array:
-            padded = np.empty((spread, size, *rows.shape[1:]), dtype or rows.dtype)
-            for chunk, low, own in zip(padded, firsts, counts, strict=True):
-                chunk[:own], chunk[own:] = rows[low : low + own], rows[min(int(low), count - 1)]
+        def chunks(rows: Any) -> Array:
+            kind = rows.dtype if dtype is None or rows.dtype == bool else dtype
+            padded = _empty((spread, size, *rows.shape[1:]), kind)
+            for chunk, low, own in zip(padded, firsts.tolist(), counts.tolist(), strict=True):
+                low = min(low, count - 1)
+                chunk[:own], chunk[own:] = (part := rows[low : low + own]), rows[low : low + 1]
+                _release(part)
             return placed(padded)
 
-        ended = zip(
-            _solve_chunks(batch, jax.tree.map(chunks, data), counts), firsts, counts, strict=True
+        whole = jax.device_get(
+            _on_each_device(function, shared, jax.tree.map(chunks, rows), counts)
         )
-        return [finish(slice(low, low + own), state) for state, low, own in ended if own]
+        for device, (low, own) in enumerate(zip(firsts, counts, strict=True)):
+            if own:
+                index = slice(low, low + own)
+                keep(index, finish(index, rows_of(whole, (device, slice(own)))))
 
-    parts = in_parallel(run, range(0, count, share * spread))
-    return jax.tree.map(lambda *x: np.concatenate(x), *(each for own in parts for each in own))
-
-
-def _solve_chunks(batch: Batch, data: PyTree, counts: np.ndarray) -> list[Any]:
-    """One chunk on each device."""
-
-    def at(index: Any) -> tuple[Any, ...]:
-        return (index,) if batch.axis == 0 else (..., index)
-
-    def advance(state: Any, counts: np.ndarray) -> list[Any]:
-        whole = jax.tree.map(np.asarray, _on_each_device(batch, data, state, counts))
-        return [rows_of(whole, number) for number in range(len(counts))]
-
-    def at_the_front(*parts: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(parts), *parts[0].shape), parts[0].dtype)
-        for front, part, index in zip(whole, parts, running, strict=True):
-            front[at(slice(len(index)))] = part.take(index, batch.axis)
-        return whole
-
-    states = advance(None, counts)
-    pairs = zip(states, counts, strict=True)
-    results = [jax.tree.map(np.copy, rows_of(state, at(slice(own)))) for state, own in pairs]
-    while True:
-        pairs = zip(states, counts, strict=True)
-        running = [batch.order(s, np.flatnonzero(s.status[:own] == _RUNNING)) for s, own in pairs]
-        if not (counts := np.array([len(index) for index in running], np.int32)).any():
-            return results
-        states = advance(jax.tree.map(at_the_front, *states), counts)
-        for result, state, own in zip(results, states, counts, strict=True):
-            ended = np.flatnonzero(state.status[:own] != _RUNNING)
-            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(state), strict=True):
-                whole[at(state.row[ended])] = part.take(ended, batch.axis)
+    in_parallel(run, range(0, count, share * spread))
+    return results[0]
 
 
-class _Attempt(NamedTuple):
-    row: Array
-    status: Array
-    result: PyTree
+def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Aligned to 64 bytes, so that JAX on a CPU takes it without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    skip = -room.ctypes.data % 64
+    return room[skip : skip + size].view(dtype).reshape(shape)
+
+
+def _release(rows: Any) -> None:
+    """Hand back the pages of a mapped file that have been read, or they would fill the memory."""
+    owner = rows
+    while isinstance(getattr(owner, "base", None), np.ndarray):
+        owner = owner.base
+    # Changes to a copy-on-write map are nowhere else.
+    if getattr(owner, "mode", "c") == "c" or not hasattr(mmap, "MADV_DONTNEED") or not rows.size:
+        return
+    if isinstance(owner.base, mmap.mmap):
+        origin = np.frombuffer(owner.base, np.uint8).ctypes.data
+        low, high = (end - origin for end in np.lib.array_utils.byte_bounds(rows))
+        low -= low % mmap.PAGESIZE
+        owner.base.madvise(mmap.MADV_DONTNEED, low, high - low)
 
 
 @record
-class _Each(Batch):
-    """Any function of one row. If there is a `hurried` way, that is tried first."""
-
+class _Each:
     function: Callable[[PyTree, PyTree], PyTree] = static()
     shared: PyTree
-    hurried: PyTree
     block: int = static()
 
-    def start(self, data: PyTree, rows: Array) -> _Attempt:
-        result = self.of(self.hurried or self.shared, rows_of(data, rows))
-        unfinished = self.hurried is not None and result.status == Status.ITERATION_LIMIT.value
-        return _Attempt(rows, jnp.where(unfinished, _RUNNING, 0 * rows), result)
 
-    def step(self, data: PyTree, state: _Attempt) -> _Attempt:
-        return _Attempt(state.row, 0 * state.row, self.of(self.shared, rows_of(data, state.row)))
+def _each_row(each: _Each, rows: PyTree, count: Array) -> PyTree:
+    def of(index: Array) -> PyTree:
+        if each.block == 1:  # alone, a problem takes only the branches it needs
+            return rows_of(each.function(each.shared, rows_of(rows, index[0])), None)
+        return jax.vmap(lambda row: each.function(each.shared, row))(rows_of(rows, index))
 
-    def of(self, shared: PyTree, rows: PyTree) -> PyTree:
-        if len(jax.tree.leaves(rows)[0]) == 1:  # alone, a problem takes only the branches it needs
-            return rows_of(self.function(shared, rows_of(rows, 0)), None)
-        return jax.vmap(lambda row: self.function(shared, row))(rows)
+    return blockwise(of, len(jax.tree.leaves(rows)[0]), count, each.block)
 
 
 def over_rows(
@@ -198,10 +299,19 @@ def over_rows(
         jax.make_jaxpr(lambda row: function(hurried or shared, row))(like).consts
     ):
         return _mapped(function, shared, rows, most)
-    # An array that is tied to one device could not be sent to the others.
-    batch = jax.tree.map(jax.device_get, _Each(function, shared, hurried, block))
+
+    def solved(shared: PyTree, rows: PyTree) -> PyTree:
+        # An array that is tied to one device could not be sent to the others.
+        each = jax.tree.map(jax.device_get, _Each(function, shared, block))
+        return over_chunks(_each_row, each, rows, size + -size % block, block)
+
     rows = jax.tree.map(np.asarray, rows)
-    return solve_on_host(batch, rows, size + -size % block, lambda _, state: state.result)
+    result = solved(hurried or shared, rows)
+    if hurried and (late := result.status == Status.ITERATION_LIMIT.value).any():
+        again = solved(shared, rows_of(rows, late))
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
+            whole[late] = part
+    return result
 
 
 @compiled

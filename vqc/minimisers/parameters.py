@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import is_traced, namespace
+from vqc._arrays import finite, is_traced, namespace, positive
 from vqc._pytree import PyTree, as_callable, assign, detached, record, static
 from vqc.errors import InputError
 from vqc.minimisers.objective import Box, box_of
@@ -29,7 +29,7 @@ class Bounded:
 
 @dataclass(frozen=True)
 class Positive(Bounded):
-    """A parameter that is searched for in its logarithm."""
+    """A parameter above zero. `vqc.tune` searches for it in its logarithm."""
 
     lower: float = 0.0
 
@@ -53,6 +53,20 @@ class LogNormal:
 
     def __call__(self, value: ArrayLike) -> Array:
         return -((jnp.log(jnp.asarray(value) / self.median) / jnp.log(self.factor)) ** 2) / 2
+
+
+@record
+class Normal:
+    """A Gaussian prior. In `vqc.fit`, `mean` and `sd` may have a value for each histogram."""
+
+    mean: Any
+    sd: Any
+
+    def __post_init__(self) -> None:
+        assign(self, mean=finite(self.mean, "A prior's mean"), sd=positive(self.sd, "A prior's sd"))
+
+    def __call__(self, value: ArrayLike) -> Array:
+        return -(((jnp.asarray(value) - self.mean) / self.sd) ** 2) / 2
 
 
 @record

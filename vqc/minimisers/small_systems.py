@@ -1,4 +1,6 @@
-"""Cholesky solves in plain arithmetic, which vectorises over a batch as LAPACK does not."""
+"""Small linear systems in plain arithmetic, which vectorises over a batch as LAPACK does not."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,3 +28,45 @@ def solve_if_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     for i in range(size):
         definite &= rows[i][i] > 0
     return jnp.stack([x[i] for i in range(size)]), definite
+
+
+class Swept(NamedTuple):
+    """With s the variables swept and o the others, and A the matrix before, `matrix` holds
+
+    −A_ss⁻¹ at (s, s),  A_ss⁻¹ A_so at (s, o),  and A_oo − A_os A_ss⁻¹ A_so at (o, o).
+    """
+
+    matrix: Array
+    swept: Array  # those asked for, but for any that depend on earlier ones or have no effect
+    negative: Array  # the pivots that were negative, and were taken as positive
+
+
+def diagonal(matrix: Array) -> Array:
+    """Of matrices whose batch is on the last axis."""
+    return jnp.stack([matrix[i, i] for i in range(len(matrix))])
+
+
+def sweep(matrix: Array, chosen: Array) -> Swept:
+    """Eliminate the chosen variables of symmetric matrices (the sweep operator; Goodnight 1979).
+
+    The batch is on the last axis. `chosen` may leave out the last rows.
+    """
+    limits, index = jnp.finfo(matrix.dtype), jnp.arange(len(matrix))[:, None]
+    sizes = jnp.abs(diagonal(matrix))[: len(chosen)]
+    usable = chosen & (sizes > float(limits.tiny) ** 0.8)
+    least = jnp.where(usable, float(limits.eps) ** 0.75 * sizes, jnp.inf)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, pivots = carry
+        column = jax.lax.dynamic_index_in_dim(matrix, k, keepdims=False)
+        pivot, floor = (jax.lax.dynamic_index_in_dim(x, k) for x in (column, least))
+        pivot = jnp.where(jnp.abs(pivot) > floor, pivot, 0)
+        own = ((index == k) & (pivot != 0)).astype(matrix.dtype)
+        column = column * (1 - own) - own
+        scaled = column * jnp.where(pivot != 0, 1 / jnp.abs(pivot), 0)
+        keep, column, scaled = jax.lax.optimization_barrier(jnp.stack([1 - own, column, scaled]))
+        matrix = matrix * keep[:, None] * keep[None] - scaled[:, None] * column[None]
+        return matrix, pivots + (1 - keep[: len(chosen)]) * pivot
+
+    matrix, pivots = jax.lax.fori_loop(0, len(chosen), eliminate, (matrix, jnp.zeros_like(sizes)))
+    return Swept(matrix, pivots != 0, pivots < 0)

@@ -22,6 +22,7 @@ class Ending(enum.IntEnum):
     MEAN_UNSETTLED, SD_UNSETTLED, COST_UNSETTLED, NEAR_EDGE, COST_WORSENED = range(5, 10)
     NO_DATA = NO_CHANNELS = EMPTY = 10
     NOT_DEFINITE, SINGULAR, TOO_FEW, TOO_NARROW, NO_PEAK = range(11, 16)
+    UNDETERMINED, NEGATIVE_SHAPE, BAD_COUNTS, BAD_START = range(16, 20)
 
 
 _MORE = "at the iteration limit. Raise max_iterations."
@@ -56,6 +57,16 @@ _ADVICE = {
     "TOO_FEW": "There are too few data in the range. Use larger groups.",
     "TOO_NARROW": "The peak is narrower than a bin. Use finer bins, if the data have them.",
     "NO_PEAK": "No peak stands out from a flat distribution. Widen the range, or add data.",
+    "UNDETERMINED": "The data do not determine some parameters. Fix them, or simplify the shape.",
+    "NEGATIVE_SHAPE": (
+        "The shape is negative, or is zero in a bin that has counts. Bound its parameters, add a "
+        "background, or narrow the range."
+    ),
+    "BAD_COUNTS": (
+        "A count is NaN or infinite, or is negative with no variance; or a variance is missing, "
+        "negative or wrongly zero. Mask such bins, or give variances."
+    ),
+    "BAD_START": "A starting value is NaN, or is outside its bounds.",
 }
 
 

@@ -1,7 +1,7 @@
 """Learning covariances from departures (Purser 1989, §5). `vqc.tune` is the main method."""
 
 from vqc.costs.likelihood import log_likelihood
-from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Positive
+from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Normal, Positive
 from vqc.tuning.cross_validation import cross_validation, leave_one_out
 from vqc.tuning.desroziers import iterate_desroziers
 from vqc.tuning.expected_cost import Consistency, consistency
@@ -15,6 +15,7 @@ __all__ = [
     "Fixed",
     "HollingsworthLonnberg",
     "LogNormal",
+    "Normal",
     "Positive",
     "Robust",
     "consistency",

@@ -11,9 +11,9 @@ import pandas as pd
 from vqc._processes import shared_out, shares
 from vqc._pytree import record
 from vqc.errors import InputError
+from vqc.histograms.barwell.fit import HistogramFit, fit_histograms
+from vqc.histograms.barwell.settings import FitSettings, FitStatus
 from vqc.histograms.binning import check_binning
-from vqc.histograms.fit import HistogramFit, fit_histograms
-from vqc.histograms.settings import FitSettings, FitStatus
 from vqc.io import columns
 from vqc.io.table import Reading
 from vqc.workflows.arithmetic import computing

@@ -13,13 +13,14 @@ import numpy as np
 
 from vqc import models
 from vqc._arrays import finite, whole
+from vqc._blame import blamed
 from vqc.covariance.base import LARGEST_DENSE
 from vqc.covariance.dense import Dense
 from vqc.errors import InputError
 from vqc.io.matrices.files import read_matrix
 from vqc.io.toml import unknown_key
 from vqc.models.augmented import parameters_of
-from vqc.workflows.twin import user_code
+from vqc.workflows import user_code
 from vqc.workflows.twin.build import Plan, initial_state, model_of
 from vqc.workflows.twin.schema import Config, Model, Truth
 
@@ -36,10 +37,10 @@ _GROSS_PROBABILITY = 0.01  # assumed when there are none
 def resolve(config: Config, folder: Path) -> Plan:
     plan = config.model_dump(exclude={"format_version", "seed", "seeds", "batch", "tune", "sweep"})
     _resolve_model(plan, config, folder)
-    with user_code.blamed("model.start"):
+    with blamed("model.start"):
         state = jax.eval_shape(lambda: initial_state(plan, jax.random.key(0)))
     for section in ("model", "truth"):
-        with user_code.blamed(f"The model {config.model.name}"):
+        with blamed(f"The model {config.model.name}"):
             jax.eval_shape(lambda x, s=section: models.free_run(model_of(plan, s), x, 1), state)
     _resolve_observations(plan, state, folder)
     _resolve_background(plan["background"], state.size, folder)
@@ -62,7 +63,7 @@ def _resolve_model(plan: Plan, config: Config, folder: Path) -> None:
     source = MODELS.get(name) or user_code.load(name, "model.name", folder)
     if name not in MODELS and not inspect.isroutine(inspect.unwrap(source)):
         raise InputError(f"model.name must name a function of the state, but {name} is not one.")
-    with user_code.blamed(f"The model {name}"):
+    with blamed(f"The model {name}"):
         defaults = parameters_of(source)
     values = {key: value for key, value in defaults.items() if isinstance(value, float)}
     plan["parameters"] = {}
@@ -122,7 +123,7 @@ def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path)
         seen["operator"] = observe = user_code.load(
             seen["operator"], "observations.operator", folder
         )
-        with user_code.blamed("observations.operator"):
+        with blamed("observations.operator"):
             count = jax.eval_shape(lambda x: jnp.ravel(observe(x)), state).size
     bias = _numbers(seen["bias"], "observations.bias")
     if bias.shape not in ((), (count,)):

@@ -3,20 +3,21 @@
 Every array has the histograms along its last axis. Lengths are in bins.
 """
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vqc._arrays import epsilon
 from vqc._pytree import record, select, static
 from vqc.costs.counts import CRITERIA, Parameters
-from vqc.histograms.first_guess import first_guess, row_sums
-from vqc.histograms.measure import Measure, Ranges, measure
-from vqc.histograms.settings import FitSettings
-from vqc.minimisers.many import Batch
+from vqc.histograms.barwell.first_guess import first_guess
+from vqc.histograms.barwell.measure import Measure, Ranges, measure
+from vqc.histograms.barwell.settings import FitSettings
+from vqc.histograms.measure import sums
+from vqc.minimisers.many import Batch, blockwise, taken
 from vqc.minimisers.newton import limited_newton_step
 from vqc.minimisers.small_systems import solve_if_definite
 from vqc.minimisers.status import Ending, first_status
@@ -31,7 +32,6 @@ _NARROWEST, _COLLAPSED, _ALL_GROSS = 0.3, 0.1, 1e3
 
 
 class State(NamedTuple):
-    row: Array
     status: Array
     iterations: Array
     steps: Array  # in this range
@@ -63,48 +63,61 @@ class Fits(Batch):
     settings: FitSettings = static()
     adapt_range: bool = static()
     trace: bool = static()
+    slab: int = static()
+    block: int = static()
 
-    axis: ClassVar[int] = -1
-    block = 128
+    def start(self, data: Array, count: Array) -> State:
+        def begun(rows: Array) -> State:
+            counts = jax.lax.dynamic_slice_in_dim(data, rows[0], len(rows))
+            return _start(counts, self.settings, self.trace)
 
-    def start(self, data: Array, rows: Array) -> State:
-        counts = jax.lax.dynamic_slice_in_dim(data, rows[0], len(rows))
-        return _start(counts, rows, self.settings, self.trace)
+        return blockwise(begun, len(data), count, self.block, axis=-1)
 
-    def step(self, data: Array, state: State) -> State:
-        return _step(data, state, self.settings, self.adapt_range)
+    def stepper(self, data: Array, rows: Array) -> Callable[[State], State]:
+        if self.slab == data.shape[1]:
+            data = taken(data, rows)
 
-    def order(self, state: State, running: np.ndarray) -> np.ndarray:
-        widths = state.span[1, running] - state.span[0, running]
-        return running[np.argsort(widths)] if self.adapt_range else running
+        def step(state: State) -> State:
+            ranges = Ranges(data, rows, state.span[0], state.span[1], self.slab)
+            return _step(ranges, state, self.settings, self.adapt_range)
+
+        return step
+
+    def effort(self, state: State) -> Array | None:
+        return state.span[1] - state.span[0] if self.adapt_range else None
 
 
-def _start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> State:
+def _start(counts: Array, settings: FitSettings, trace: bool) -> State:
     """`counts` has a row for each histogram. NaN at either end shortens its range."""
-    index = jnp.arange(counts.shape[1], dtype=counts.dtype)[None]
-    present = ~jnp.isnan(counts)
-    bins = row_sums(present.astype(counts.dtype))
-    low = jnp.argmax(present, axis=1).astype("int32")
-    span = jnp.stack([low, low + bins.astype("int32")])
-    sound = (counts >= 0) & (counts < jnp.inf) & (index < span[1][:, None])
-    broken = row_sums((present & ~sound).astype(counts.dtype)) > 0
-    counts = jnp.where(sound, counts, 0)
-    total, position = row_sums(counts), jnp.stack(first_guess(counts, bins, settings.safeguards))
+    present, one = ~jnp.isnan(counts), jnp.ones_like(counts)
+    sound = jnp.where((counts >= 0) & (counts < jnp.inf), counts, 0)
+    bins, total, occupied, unsound = sums(
+        [one, sound, jnp.sign(sound), jnp.where(counts == sound, 0, one)], present
+    )
+
+    def ends() -> Array:
+        low, high = (jnp.argmax(x, axis=1) for x in (present, present[:, ::-1]))
+        return jnp.stack([low, counts.shape[1] - high]).astype("int32")
+
+    whole = jnp.stack([0 * bins, bins]).astype("int32")
+    span = jax.lax.cond((bins == counts.shape[1]).all(), lambda: whole, ends)
+    broken = (unsound > 0) | ((span[1] - span[0] > bins) & (bins > 0))
+    span = span.at[1].set(span[0] + bins.astype("int32"))
+    position = jnp.stack(first_guess(sound, bins, total, settings.safeguards))
     status = first_status(
         (broken, Ending.NOT_FINITE),
         (total == 0, Ending.EMPTY),
         (total < settings.min_count, Ending.TOO_FEW),
-        (row_sums((counts > 0).astype(counts.dtype)) < 2, Ending.TOO_NARROW),
+        (occupied < 2, Ending.TOO_NARROW),
         (~jnp.isfinite(position.sum(axis=0)), Ending.NO_PEAK),
     )
-    zero, unknown = 0 * low, jnp.full_like(total, jnp.nan)
+    zero, unknown = 0 * span[0], jnp.full_like(total, jnp.nan)
     record = None
     if trace:
-        record = jnp.full((MOST_RANGES + 1, 5, len(rows)), jnp.nan, counts.dtype)
+        record = jnp.full((MOST_RANGES + 1, 5, len(counts)), jnp.nan, counts.dtype)
         record = record.at[0, :3].set(position)
     blank = jnp.stack([unknown] * 3)
     return State(
-        rows,
         status,
         zero,
         zero,
@@ -121,20 +134,15 @@ def _start(counts: Array, rows: Array, settings: FitSettings, trace: bool) -> St
     )
 
 
-def _step(counts: Array, state: State, settings: FitSettings, adapt_range: bool) -> State:
-    """Those that have ended stay as they are."""
-    running = state.status == RUNNING
-    low, high = state.span
-    ranges = Ranges(counts, state.row, low, jnp.where(running, high, low))
-    total = ranges.total() if adapt_range else state.total
-    measured = measure(ranges, Parameters(*state.position), total, settings.criterion)
+def _step(ranges: Ranges, state: State, settings: FitSettings, adapt_range: bool) -> State:
+    if adapt_range:
+        state = state._replace(total=ranges.total())
+    measured = measure(ranges, Parameters(*state.position), state.total, settings.criterion)
 
     def advance(state: State, measured: Measure) -> State:
         after = _concluded(_newton(state, measured, settings), measured, settings)
-        after = _next_range(after, settings, adapt_range)
-        return select(state.status == RUNNING, after, state)
+        return _next_range(after, settings, adapt_range)
 
-    state = state._replace(total=jnp.where(running, total, state.total))
     return jax.vmap(advance, in_axes=-1, out_axes=-1)(state, jax.lax.optimization_barrier(measured))
 
 

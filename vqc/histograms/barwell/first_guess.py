@@ -3,42 +3,41 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.lax import optimization_barrier
 from jax.scipy.special import erf
 
 from vqc.costs.counts import Parameters
+from vqc.histograms.measure import sums
 
 _NARROWEST = 0.3  # bins
 _CLUSTER = 2.6  # times the sd of the part above the mean, which it all lies within
 _TAIL = 3.75  # sds
 
 
-def row_sums(values: Array) -> Array:
-    return optimization_barrier(values) @ jnp.ones(values.shape[-1], values.dtype)
-
-
-def first_guess(counts: Array, bins: Array, safeguards: bool) -> Parameters:
+def first_guess(counts: Array, bins: Array, total: Array, safeguards: bool) -> Parameters:
     """`counts` has a row for each histogram, with zeros outside its range of `bins`."""
     centres = jnp.arange(counts.shape[-1], dtype=counts.dtype)[None] + 0.5
-    total = row_sums(counts)
     excess = jnp.maximum(counts - (total / bins)[:, None], 0)
 
-    def moments(weights: Array) -> tuple[Array, Array, Array]:
-        area = row_sums(weights)
-        mean = row_sums(weights * centres) / area
-        return area, mean, row_sums(weights * (centres - mean[:, None]) ** 2) / area
+    def moments(weights: Array, near: Array) -> tuple[Array, Array, Array]:
+        """Taken about a point `near` the mean, they lose nothing to cancellation."""
+        offset = centres - near[:, None]
+        area, first, second = sums([weights, weights * offset, weights * offset**2])
+        return area, near + first / area, jnp.maximum(second / area - (first / area) ** 2, 0)
 
     def within(mean: Array, reach: Array) -> Array:
         return jnp.abs(centres - mean[:, None]) <= reach[:, None] + 0.5
 
-    area, mean, variance = moments(excess)
+    area, mean, variance = moments(excess, bins / 2)
+    if counts.dtype != np.float64:
+        area, mean, variance = moments(excess, mean)
     for _ in range(2 * safeguards):  # in a sparse histogram, every outlier is above the mean
         near = within(mean, _CLUSTER * jnp.sqrt(variance))
-        area, mean, variance = moments(jnp.where(near, excess, 0))
+        area, mean, variance = moments(jnp.where(near, excess, 0), mean)
     sd, rho = _unbiased(jnp.maximum(variance, _NARROWEST**2), area / total, bins)
     if safeguards:  # the tails show rho better, and an outlier then never starts at rho = 0
-        outside = row_sums(jnp.where(within(mean, _TAIL * sd), 0, counts)) / total
+        outside = sums([counts], ~within(mean, _TAIL * sd))[0] / total
         room = 1 - (2 * _TAIL * sd + 1) / bins
         gross = jnp.minimum(outside / room, 0.95)
         rho = jnp.where(room > 0.1, gross / (1 - gross), jnp.maximum(rho, outside))

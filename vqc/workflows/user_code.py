@@ -1,17 +1,13 @@
-"""Functions that a config names as `module:function`."""
+"""Functions that a config or a flag names as `module:function`."""
 
-import contextlib
 import importlib
 import importlib.util
 import sys
-import traceback
-from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import jax
-
+from vqc._blame import blamed
 from vqc.errors import InputError
 from vqc.io.toml import unknown_key
 
@@ -47,22 +43,3 @@ def _from_file(path: Path) -> ModuleType:
             sys.path.remove(str(path.parent))
         _loaded[version] = module
     return _loaded[version]
-
-
-@contextlib.contextmanager
-def blamed(doing: str) -> Iterator[None]:
-    """A fault in the user's code is bad input, and is reported with its line."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        files = {
-            getattr(module, "__file__", "") for n, module in sys.modules.items() if "_vqc_user" in n
-        }
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
-        place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}."
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-            cause = "JAX cannot trace it. Use jax.numpy for numpy, and jnp.where for `if`."
-        raise InputError(f"{doing} failed{place}. {cause}") from error

@@ -10,20 +10,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, concrete, note_precision
-from vqc._batches import DEVICE_ENTRIES
-from vqc._devices import on_cpu
-from vqc._pytree import record
+from vqc._arrays import concrete, is_tracing, note_precision
+from vqc._pytree import compiled, record, replace
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
-from vqc.histograms.iteration import Fits, State
-from vqc.histograms.sensitivity import poisson_variances, response
-from vqc.histograms.settings import FitSettings, FitStatus
+from vqc.histograms.barwell.iteration import Fits, State
+from vqc.histograms.barwell.sensitivity import poisson_variances, response
+from vqc.histograms.barwell.settings import FitSettings, FitStatus
+from vqc.histograms.inputs import numeric
 from vqc.minimisers.implicit import spoiled
-from vqc.minimisers.many import solve_on_host, solve_traced
-from vqc.minimisers.status import Outcome
+from vqc.minimisers.many import chunk_and_block, in_one_chunk, over_chunks, solve, transposed
+from vqc.minimisers.status import Ending, Outcome
 
 _UNEVENNESS = 1e-3  # of a bin
+_NARROW_SLAB, _WIDE_SLAB = 24, 256  # bins
 
 
 class Trace(NamedTuple):
@@ -95,7 +95,7 @@ def fit_histograms(
     """The mean and sd of the Gaussian part of each histogram, unspoilt by gross errors.
 
     It maximises Barwell's (1992) S. It can be traced and differentiated, but is quickest outside
-    `jit`, where it regroups the unfinished fits and uses every core.
+    `jit`, where it uses every core. For other shapes, see `vqc.fit`.
 
     Args:
         counts: Of shape (..., bins). NaN at either end of a histogram shortens it.
@@ -110,7 +110,7 @@ def fit_histograms(
     (6.5, 1.0)
     """
     settings = settings or FitSettings()
-    counts, edges = _numeric(counts, "counts"), _numeric(edges, "edges")
+    counts, edges = numeric(counts, "counts"), numeric(edges, "edges")
     origin, width = _lattice(edges, counts.shape)
     floating = jnp.issubdtype(counts.dtype, jnp.floating)
     note_precision(counts)
@@ -120,27 +120,15 @@ def fit_histograms(
         dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
     )
     batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
-    options = Fits(settings, bool(adapt_range), bool(trace))
-    if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not _is_tracing():
+    slab = min(rows.shape[1], _NARROW_SLAB if adapt_range else _WIDE_SLAB)
+    options = Fits(settings, bool(adapt_range), bool(trace), slab, chunk_and_block(slab)[1])
+    if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not is_tracing():
         fit = _on_host(rows, origin.ravel(), width.ravel(), dtype, options, progress)
     else:
         rows = jnp.asarray(rows, dtype)
         fit = _in_units(_traced(options, rows), origin.ravel(), width.ravel(), jnp)
     # Unlike asarray, device_put compiles nothing for a new shape.
     return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), fit))
-
-
-def _is_tracing() -> bool:
-    return concrete(jnp.zeros(()) + 0) is None
-
-
-def _numeric(values: Any, name: str) -> Any:
-    """On the host if possible, and not copied: the counts may fill most of the memory."""
-    known = None if isinstance(values, np.ma.MaskedArray) else concrete(values)
-    if known is not None and known.dtype.kind in "fiu":
-        return known
-    values = as_float(values, name)
-    return values if (known := concrete(values)) is None else known
 
 
 def _lattice(edges: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -180,15 +168,15 @@ def _on_host(
     progress: Callable[[int], object] | None,
 ) -> HistogramFit:
     def finish(index: slice, state: State) -> HistogramFit:
-        if np.fmin.reduce(rows[index], axis=None) < 0:
+        if (state.status == Ending.NOT_FINITE).any() and (rows[index] < 0).any():
             row, column = np.argwhere(rows[index] < 0)[0] + (index.start, 0)
             raise InputError(
                 f"Counts must not be negative, but bin {column} of histogram {row} has "
                 f"{rows[row, column]:g}."
             )
         if progress:
-            progress(len(state.row))
-        state = _with_variances(rows[index], state, options.settings)
+            progress(len(state.status))
+        state = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), state)
         return _in_units(state, origin[index], width[index], np)
 
     if not len(rows):
@@ -196,23 +184,27 @@ def _on_host(
             np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None
         )
         return jax.tree.map(lambda x: x[:0], blank)
-    # Whatever the number of histograms, the shapes are the same, and so is the compiled program.
-    entries, most = (2**20, 2**13) if on_cpu() else (DEVICE_ENTRIES // 4, 2**16)
-    size = int(np.clip(entries // rows.shape[1] // Fits.block * Fits.block, Fits.block, most))
-    return solve_on_host(options, rows, size, finish, dtype)
+    size = max(chunk_and_block(rows.shape[1])[0], options.block)
+    return over_chunks(_solved, options, rows, size, options.block, dtype, finish)
+
+
+def _solved(fits: Fits, counts: Array, count: Array) -> State:
+    """With a row for each histogram."""
+    return transposed(_with_variances(counts, solve(fits, counts, count), fits.settings), -1, 0)
 
 
 def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
     if settings.criterion == "likelihood":
         return state
-    counts = jnp.asarray(counts, state.total.dtype)
     variances = poisson_variances(counts, state.position.T, state.span.T, settings.criterion)
     return state._replace(variances=variances.T)
 
 
 @jax.custom_jvp
+@compiled
 def _traced(fits: Fits, counts: Array) -> State:
-    return _with_variances(counts, solve_traced(fits, counts), fits.settings)
+    fits = replace(fits, block=min(fits.block, len(counts)))
+    return transposed(in_one_chunk(_solved, fits, counts, fits.block), 0, -1)
 
 
 @_traced.defjvp

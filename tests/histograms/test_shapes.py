@@ -1,0 +1,113 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.integrate import quad
+
+import vqc
+from vqc import shapes
+from vqc.tuning import Fixed, Positive
+
+EDGES = np.linspace(100, 110, 81)
+X = (EDGES[1:] + EDGES[:-1]) / 2
+PEAK = {"area": 2e4, "mean": 105.0}
+
+
+def huber(x):
+    def height(z):
+        return np.exp(np.where(z < -1, z + 0.5, np.where(z > 1.5, 1.125 - 1.5 * z, -(z**2) / 2)))
+
+    return height((x - 105) / 0.6) / (0.6 * quad(height, -60, 60, points=(-1, 1.5))[0])
+
+
+CASES = {
+    "gaussian+exponential": (
+        shapes.Gaussian() + shapes.Exponential(),
+        PEAK | {"sd": 0.4, "height": 9e3, "rate": 0.3, "origin": 100},
+        2e4 * stats.norm.pdf(X, 105, 0.4) + 9e3 * np.exp(-0.3 * (X - 100)),
+    ),
+    "lorentzian+polynomial": (
+        shapes.Lorentzian() + shapes.Polynomial(2),
+        PEAK | {"half_width": 0.4, "c0": 900, "c1": 80, "c2": -9, "origin": 100},
+        2e4 * stats.cauchy.pdf(X, 105, 0.4) + np.polyval([-9, 80, 900], X - 100),
+    ),
+    "two gaussians": (
+        shapes.Gaussian() + shapes.Gaussian(),
+        {"area_1": 2e3, "mean_1": 103.5, "sd_1": 0.5, "area_2": 9e3, "mean_2": 106, "sd_2": 0.6},
+        2e3 * stats.norm.pdf(X, 103.5, 0.5) + 9e3 * stats.norm.pdf(X, 106, 0.6),
+    ),
+    "student": (
+        shapes.StudentT(),
+        PEAK | {"scale": 0.5, "dof": 3},
+        2e4 * stats.t.pdf(X, 3, 105, 0.5),
+    ),
+    "huber": (shapes.Huber(), PEAK | {"sd": 0.6, "left": 1, "right": 1.5}, 2e4 * huber(X)),
+    "crystal ball": (
+        shapes.CrystalBall(),
+        PEAK | {"sd": 0.5, "alpha": 1.1, "n": 2.5},
+        2e4 * stats.crystalball.pdf(X, 1.1, 2.5, 105, 0.5),
+    ),
+    "mirrored": (
+        shapes.CrystalBall("high"),
+        PEAK | {"sd": 0.5, "alpha": 1.1, "n": 2.5},
+        2e4 * stats.crystalball.pdf(210 - X, 1.1, 2.5, 105, 0.5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_equals_scipys_density(name):
+    shape, truth, density = CASES[name]
+    assert set(shape.names) == set(truth)
+    assert_allclose(shape(truth, jnp.asarray(X)), density, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["gaussian+exponential", *(pytest.param(x, marks=pytest.mark.slow) for x in list(CASES)[1:6])],
+)
+def test_fits_from_the_first_guess_converge_and_cover(name, rng):
+    shape, truth, density = CASES[name]
+    fit = vqc.fit(shape, None, rng.poisson(density / 8, (2000, 80)), EDGES)
+    assert fit.converged.all()
+    for name in fit.names:
+        pulls = (fit.parameters[name] - truth[name]) / fit.standard_errors[name]
+        assert np.mean(abs(pulls) < 1.96) == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_spot_with_a_dead_pixel():
+    x, y = np.arange(8.0), np.arange(10.0) / 2
+    places = np.stack(np.meshgrid(x[1:] - 0.5, y[1:] - 0.25, indexing="ij"), axis=-1)
+    spot = stats.multivariate_normal([2.8, 2.5], [[1.44, 0.18], [0.18, 0.25]])
+    image = np.ma.array((3000 * spot.pdf(places) + 8) / 2)
+    image[2, 4] = np.ma.masked
+    fit = vqc.fit(shapes.Gaussian2D() + shapes.Polynomial(0), None, image, (x, y))
+    expected = {"volume": 3000, "mean_x": 2.8, "mean_y": 2.5, "sd_x": 1.2, "sd_y": 0.5}
+    assert fit.parameters == pytest.approx(expected | {"correlation": 0.3, "c0": 8}, rel=1e-3)
+
+
+def test_a_start_overrides_the_guess_and_a_function_can_be_added():
+    def ripple(p, x):
+        return p["depth"] * jnp.sin(x) ** 2
+
+    counts = (2e4 * stats.norm.pdf(X, 105, 0.4) + 300 * np.sin(X) ** 2) / 8
+    start = {"depth": Positive(9.0), "sd": Fixed(0.4), "area": np.array([1e4, -1])}
+    fit = vqc.fit(ripple + shapes.Gaussian(), start, [counts, counts], EDGES)
+    assert fit[0].parameters == pytest.approx(PEAK | {"sd": 0.4, "depth": 300}, rel=1e-3)
+    assert fit.names == ("area", "depth", "mean")
+    assert fit.status[1] == vqc.histograms.ShapeStatus.BAD_START  # the area is still positive
+
+
+@pytest.mark.parametrize(
+    ("shape", "start", "message"),
+    [
+        (shapes.Gaussian(), {"sigma": 1.0}, "no parameter 'sigma'. It has area, mean, sd"),
+        (shapes.Gaussian(), [1.0, 2.0, 3.0], "None, or a dict"),
+        (shapes.Gaussian2D(), None, "must be a pair"),
+        (shapes.Gaussian, None, "a function or a callable object"),
+    ],
+)
+def test_bad_input(shape, start, message):
+    with pytest.raises(vqc.InputError, match=message):
+        vqc.fit(shape, start, np.ones(80), EDGES)

@@ -1,0 +1,30 @@
+"""Reporting a fault in a user's function as bad input, with its line."""
+
+import contextlib
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from vqc.errors import InputError
+
+LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parent), "<frozen")
+
+
+@contextlib.contextmanager
+def blamed(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        frames[:] = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_USERS)]
+        place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}."
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            cause = "JAX cannot trace it. Use jax.numpy for numpy, and jnp.where for `if`."
+        raise InputError(f"{doing} failed{place}. {cause}") from error

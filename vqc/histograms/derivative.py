@@ -1,0 +1,98 @@
+"""How fitted parameters respond to whatever they depend on, by the implicit function theorem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vqc._pytree import rows_of
+from vqc.histograms.problem import Histogram, Problem, Rows, prior_terms
+from vqc.histograms.solving import Estimates
+from vqc.minimisers.implicit import spoiled
+from vqc.minimisers.status import Ending
+
+
+def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
+    """A root of `gradient(own, shared)`, with its derivative.
+
+    `own` has a row for each problem, and the problems meet only through the vector `shared`.
+    """
+
+    def solve_tangent(product: Any, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        def columns(function: Any, size: int) -> Any:
+            return jax.vmap(function, out_axes=-1)(jnp.eye(size, dtype=own.dtype))
+
+        none = jnp.zeros_like(own)
+        blocks = columns(lambda x: product((none + x[None], 0 * shared))[0], own.shape[1])
+        inverse = jnp.linalg.inv(blocks)
+        alone = jnp.einsum("hij,hj->hi", inverse, rhs[0])
+        if not shared.size:
+            return alone, rhs[1]
+        cross, corner = columns(lambda x: product((none, x)), shared.size)
+        response = inverse @ cross
+        left = rhs[1] - jnp.einsum("his,hi->s", cross, alone)
+        common = jnp.linalg.inv(corner - jnp.einsum("his,hit->st", cross, response)) @ left
+        return alone - jnp.einsum("his,s->hi", response, common), common
+
+    return jax.lax.custom_root(lambda x: gradient(*x), (own, shared), lambda _, x: x, solve_tangent)
+
+
+def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any) -> Any:
+    """The position and the deviance get derivatives. A failure's, and an error's, are NaN."""
+    good, is_shared = found.status == Ending.CONVERGED.value, np.array(problem.layout.shared)
+    fixed = problem.each(problem.starts, own).fixed
+    # One that failed is replaced by one that did not, or its NaNs would spread.
+    stand_ins = jnp.where(good, jnp.arange(len(good)), jnp.argmax(good))
+    own, best, at_bound = rows_of((own, found.position, found.at_bound), stand_ins)
+    starts = problem.each(problem.starts, own)
+    rows = Rows(own, starts, problem.each(problem.scaling, own))
+    pinned = at_bound | (starts.lower == starts.upper)
+    bound = jnp.where(best <= starts.lower, starts.lower, starts.upper)
+    alone, columns = ~pinned & ~is_shared[None], np.flatnonzero(is_shared)
+
+    def position(own: Array, shared: Array) -> Array:
+        whole = own.at[:, columns].set(shared[None]) if columns.size else own
+        return jnp.where(pinned, bound, whole)
+
+    def costs(position: Array) -> tuple[Array, Array]:
+        curve = problem.curve(rows, position.T)
+        terms = curve.cost(curve.expected()[0], curve.counts)
+        priors = prior_terms(starts.priors, list(position.T))[0]
+        return terms.sum(1, where=curve.used), priors
+
+    def total(own: Array, shared: Array) -> Array:
+        data, priors = costs(position(own, shared))
+        # One that counts for nothing must still have equations to solve.
+        each = data + priors[~is_shared].sum(0)
+        held = jnp.where(alone, 0, own - best), (shared - best[0, columns]) * pinned[0, columns]
+        spare = jnp.where(good[:, None], held[0], own - best)
+        penalties = ((spare**2).sum() + (held[1] ** 2).sum()) / 2
+        return jnp.where(good, each, 0).sum() + priors[is_shared, 0].sum() + penalties
+
+    moving = position(*stationary(jax.grad(total, (0, 1)), best, best[0, columns]))
+    # Shared values rest on every fit that was begun.
+    trusted = good & (good | jnp.isnan(found.deviance)).all() if columns.size else good
+    lost = _zero_like(moving.sum(1), jnp.zeros_like(good))
+    found = found._replace(
+        position=_valued(found.position, moving, trusted[:, None]),
+        fixed=fixed,
+        deviance=_valued(found.deviance, 2 * costs(moving)[0], trusted),
+        covariance=found.covariance + lost[:, None, None],
+    )
+    return found, None if ends is None else ends + lost[:, None, None]
+
+
+def _valued(value: Array, like: Array, trusted: Array) -> Array:
+    """`value`, with the derivatives of `like`."""
+    return value + _zero_like(like, jnp.broadcast_to(trusted, like.shape))
+
+
+@jax.custom_jvp
+def _zero_like(like: Array, trusted: Array) -> Array:
+    """Zero, with the derivatives of `like` where it is trusted, and NaN elsewhere."""
+    return jnp.zeros_like(like)
+
+
+_zero_like.defjvp(lambda x, dx: (_zero_like(*x), spoiled(dx[0], x[1])))

@@ -1,0 +1,219 @@
+"""Fitting any shape to each of a batch of histograms."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from vqc._arrays import is_traced, is_tracing, namespace, one_of, whole
+from vqc._pytree import PyTree, as_callable, compiled, detached, rows_of
+from vqc.errors import InputError
+from vqc.histograms.derivative import differentiable
+from vqc.histograms.inputs import Inputs, gathered, tried
+from vqc.histograms.joint import Runner, fit_jointly
+from vqc.histograms.problem import CRITERIA, Histogram, Problem
+from vqc.histograms.result import Curves, ShapeFit
+from vqc.histograms.solving import Estimates, fit_rows, profile_rows
+from vqc.histograms.starts import Layout
+from vqc.minimisers.many import chunk_and_block, in_one_chunk, over_chunks
+
+_QUADRATURE_POINTS, _MOST_POINTS = 5, 32
+_MOST_PARAMETERS = 50
+
+
+def fit(
+    model: Callable[..., Any],
+    start: PyTree,
+    counts: Any,
+    edges: Any = None,
+    *,
+    variances: Any = None,
+    mask: Any = None,
+    range: Any = None,
+    criterion: str = "poisson",
+    integrate: bool | int | str = False,
+    shared: str | Sequence[str] = (),
+    intervals: float | None = None,
+    tolerance: float = 0.01,
+    max_iterations: int = 200,
+    dtype: Any = None,
+    progress: Callable[[int], object] | None = None,
+) -> ShapeFit:
+    """Fit a shape to each histogram. One that fails gets a status, and leaves the rest alone.
+
+    It works under `jit` and `vmap`, and the parameters and the deviance can be differentiated.
+    Outside them it uses every core, and holds only a few thousand histograms in memory at a time.
+
+    Args:
+        model: `model(p, x)`, or `model(p, x, y)`: one histogram's expected counts for each unit of
+            x, or of area, in `jax.numpy`. Or a shape from `vqc.shapes`.
+        start: The parameters `p`, each a number or `Positive`, `Bounded` or `Fixed` of one. A
+            number may be an array, with one for each histogram, and a vector is a list. For a
+            ready shape, None or only those that are not to be guessed.
+        counts: Of shape (..., bins) or (..., x bins, y bins). Or histogram objects that follow
+            the UHI protocol, whose axes of categories become the batch's.
+        edges: Of shape (bins + 1,), or with a row for each histogram. For two axes, a pair.
+        variances: Each bin's sum of squared weights; for least squares, its variance.
+        mask: True for the bins to fit.
+        range: (low, high), or a pair of those: fit only the bins whose centres lie within.
+        criterion: "poisson", "barwell" (his S, for binomial bins) or "least-squares".
+        integrate: False takes the model at each bin's centre. True integrates it by Gauss's rule
+            on five points, and a number on so many. "cumulative" says that it is the integral.
+        shared: The names of parameters that have one value for all histograms.
+        intervals: Find profile-likelihood intervals at this confidence, such as 0.95.
+        tolerance: Converge when Newton's step is under so many standard errors.
+        dtype: Of the arithmetic. By default float32 for float32 counts, and else JAX's own.
+        progress: Called with the number of fits finished since its last call, in each pass.
+
+    >>> from vqc.tuning import Positive
+    >>> def decay(p, t):
+    ...     return p["height"] * jnp.exp(-t / p["lifetime"])
+    >>> counts = [[800, 400, 200, 100], [270, 90, 30, 10]]
+    >>> found = fit(decay, {"height": Positive(500), "lifetime": Positive(1)}, counts, np.arange(5))
+    >>> found.parameters["lifetime"].round(2).tolist(), found.converged.tolist()
+    ([1.44, 0.91], [True, True])
+    """
+    one_of(criterion, "criterion", CRITERIA)
+    model, points = as_callable(model, "The model"), _points(integrate)
+    inputs = gathered({} if start is None else start, counts, edges, variances, mask, range, dtype)
+    entries, closes_over_tracers = tried(model, inputs, points == "cumulative")
+    layout = Layout.of(entries, [shared] if isinstance(shared, str) else list(shared))
+    _check_choices(inputs, layout, criterion)
+    sds = None if intervals is None else inputs.dtype.type(_reach(intervals))
+    own, count = inputs.own, math.prod(inputs.batch)
+    if not count:
+        own = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), own)
+    bins = math.prod(own.counts.shape[1:])
+    work = (points ** len(own.edges) if isinstance(points, int) else 1) * len(layout.names) / 4
+    size, block = chunk_and_block(bins, max(work, 1))
+    traced = is_tracing() or closes_over_tracers or is_traced((own, inputs.common))
+    problem = Problem(
+        model,
+        inputs.common,
+        inputs.dtype.type(_positive_number(tolerance)),
+        np.int32(min(whole(max_iterations, "max_iterations"), 2**31 - 1)),
+        *(layout, criterion, points, min(block, max(count, 1)) if traced else block),
+    )
+    if traced:
+        own = jax.tree.map(lambda x: _on_device(x, inputs.dtype), own)
+        found, ends = _traced(problem, own, sds)
+    else:
+        found, ends = _solved(_host(size, block, inputs.dtype, progress), problem, own, sds)
+    return _labelled(*rows_of((found, ends), slice(count)), problem, inputs)
+
+
+def _points(integrate: Any) -> int | str:
+    if isinstance(integrate, bool):
+        return _QUADRATURE_POINTS if integrate else 1
+    if isinstance(integrate, int | np.integer) and 1 <= integrate <= _MOST_POINTS:
+        return int(integrate)
+    if isinstance(integrate, str) and integrate == "cumulative":
+        return integrate
+    raise InputError(
+        f"`integrate` must be True, False, 'cumulative' or 1 to {_MOST_POINTS} points, not "
+        f"{integrate!r:.60}."
+    )
+
+
+def _reach(confidence: float) -> float:
+    if isinstance(confidence, bool) or not 0 < confidence < 1:
+        raise InputError(f"`intervals` is a confidence, such as 0.683 or 0.95, not {confidence}.")
+    return ndtri((1 + confidence) / 2)
+
+
+def _positive_number(tolerance: float) -> float:
+    if not 0 < tolerance < math.inf:
+        raise InputError(f"tolerance must be positive and finite, not {tolerance}.")
+    return tolerance
+
+
+def _check_choices(inputs: Inputs, layout: Layout, criterion: str) -> None:
+    weighted = inputs.own.variances is not None or inputs.common.variances is not None
+    if criterion == "least-squares" and not weighted:
+        raise InputError("Least squares needs each bin's variance. Give `variances`.")
+    if criterion == "barwell" and weighted:
+        raise InputError(
+            "Barwell's S is for plain counts. With weights, use `criterion='poisson'`."
+        )
+    if len(layout.names) > _MOST_PARAMETERS:
+        raise InputError(
+            f"There are {len(layout.names)} free parameters, and the limit is {_MOST_PARAMETERS}. "
+            "For more, use vqc.minimise."
+        )
+
+
+def _on_device(rows: Any, dtype: Any) -> Any:
+    return jnp.asarray(rows[:], bool if rows.dtype == bool else dtype)
+
+
+def _solved(runner: Runner, problem: Problem, own: Histogram, sds: Any) -> tuple[Estimates, Any]:
+    if any(problem.layout.shared):
+        return fit_jointly(runner, problem, own, sds)
+    found = runner.run(fit_rows, (problem, np.False_, sds is not None), (own, None))
+    ends = None if sds is None else runner.run(profile_rows, (problem, sds), (own, found))
+    return found._replace(detail=None), ends
+
+
+def _host(size: int, block: int, dtype: Any, progress: Any) -> Runner:
+    def finish(rows: slice, result: PyTree) -> PyTree:
+        if progress:
+            progress(int(rows.stop - rows.start))
+        return result
+
+    def run(function: Any, shared: PyTree, rows: PyTree) -> PyTree:
+        return over_chunks(function, shared, rows, size, block, dtype, finish)
+
+    def loop(going: Any, step: Any, carry: Any) -> Any:
+        with np.errstate(all="ignore"):
+            while going(carry := jax.device_get(carry)):
+                carry = step(carry)
+        return carry
+
+    return Runner(run, loop, np)
+
+
+@compiled
+def _traced(problem: Problem, own: Histogram, sds: Any) -> tuple[Estimates, Any]:
+    def run(function: Any, shared: PyTree, rows: PyTree) -> PyTree:
+        return in_one_chunk(function, shared, rows, problem.block)
+
+    def solved(_: Any) -> tuple[Estimates, Any]:
+        return _solved(Runner(run, jax.lax.while_loop, jnp), problem, own, sds)
+
+    # No derivative enters the iterations, not even from values that the model closes over.
+    converted, closed_over = jax.closure_convert(solved, 0.0)
+    return differentiable(problem, own, *converted(0.0, *detached(closed_over)))
+
+
+def _labelled(found: Estimates, ends: Any, problem: Problem, inputs: Inputs) -> ShapeFit:
+    xp, layout = namespace(found.position), problem.layout
+
+    def batched(values: Any) -> Any:
+        return values.reshape(inputs.batch + values.shape[1:])
+
+    def named(free: Any, fixed: Any) -> PyTree:
+        return jax.tree.map(batched, layout.tree(free.T, fixed.T))
+
+    with np.errstate(invalid="ignore"):
+        errors = xp.sqrt(xp.diagonal(found.covariance, 0, 1, 2))
+    no = xp.zeros(found.fixed.shape, bool)
+    return ShapeFit(
+        named(found.position, found.fixed),
+        named(errors, xp.zeros_like(found.fixed)),
+        named(found.at_bound, no),
+        named(found.undetermined, no),
+        None if ends is None else named(ends[..., 0], found.fixed),
+        None if ends is None else named(ends[..., 1], found.fixed),
+        batched(found.covariance),
+        batched(found.deviance),
+        batched(found.freedom),
+        batched(found.status),
+        batched(found.iterations),
+        layout.names,
+        inputs.edges,
+        Curves(problem.model, problem.integrate),
+    )

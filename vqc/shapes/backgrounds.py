@@ -1,0 +1,84 @@
+"""Broad shapes. Each is measured from a fixed `origin`: the histogram's nearest point to zero."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from vqc._arrays import whole
+from vqc.errors import InputError
+from vqc.minimisers.parameters import Fixed, Positive
+from vqc.shapes.base import Parameters, Shape, centres
+
+
+def _origin(edges: Any) -> Array:
+    if isinstance(edges, tuple):
+        raise InputError("This background has one axis. Under a spot, use Polynomial(0).")
+    return jnp.clip(0, jnp.nanmin(edges), jnp.nanmax(edges))
+
+
+def _height(curve: Any, density: Array, weight: Array) -> Array:
+    """By least squares, but never under its own error, so that it is positive."""
+    information = jnp.sum(weight * curve**2, where=weight > 0)
+    found = jnp.sum(weight * curve * density, where=weight > 0) / information
+    return jnp.maximum(found, information**-0.5)
+
+
+@dataclass(frozen=True)
+class Polynomial(Shape):
+    """c0 + c1 (x − origin) + c2 (x − origin)² + …
+
+    Of degree 0 it is a positive constant, along one axis or two.
+    """
+
+    degree: int = 1
+
+    is_background = True
+
+    def __post_init__(self) -> None:
+        whole(self.degree, "A polynomial's degree", 0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*(f"c{k}" for k in range(self.degree + 1)), *["origin"] * (self.degree > 0))
+
+    def __call__(self, p: Parameters, *places: Array) -> Array:
+        total = p[f"c{self.degree}"] + jnp.zeros_like(places[0])
+        for k in reversed(range(self.degree)):
+            total = total * (places[0] - p["origin"]) + p[f"c{k}"]
+        return total
+
+    def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        """Level, and so positive. The first step of the fit finds the slopes."""
+        level = _height(1, density, weight)
+        if not self.degree:
+            return {"c0": Positive(level)}
+        return dict.fromkeys(self.names, 0.0) | {"c0": level, "origin": Fixed(_origin(edges))}
+
+
+@dataclass(frozen=True)
+class Exponential(Shape):
+    """height · exp(−rate · (x − origin)). The rate may be negative."""
+
+    names = ("height", "rate", "origin")
+    is_background = True
+
+    def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
+        return p["height"] * jnp.exp(-p["rate"] * (x - p["origin"]))
+
+    def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        """From a line through the logarithms, in which a peak's tall bins count for little."""
+        origin, used = _origin(edges), weight > 0
+        x, noise = (
+            jnp.where(used, centres(edges)[0] - origin, 0),
+            jnp.where(used, weight, 1) ** -0.5,
+        )
+        level = jnp.maximum(density, noise / 2)
+        trust = jnp.where(used, jnp.minimum(level / noise, 5) ** 2, 0)
+        offset = x - jnp.sum(trust * x) / jnp.sum(trust)
+        rate = jnp.nan_to_num(
+            -jnp.sum(trust * offset * jnp.log(level)) / jnp.sum(trust * offset**2)
+        )
+        height = _height(jnp.exp(-rate * x), density, weight)
+        return {"height": Positive(height), "rate": rate, "origin": Fixed(origin)}

@@ -1,0 +1,138 @@
+"""A model that names its parameters and guesses their values; and sums of such models."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from vqc.errors import InputError
+from vqc.minimisers.parameters import Bounded, Fixed
+
+Parameters = Mapping[str, Any]
+
+
+class Shape:
+    """To write one, give `names`, `__call__` and `guess`, all for a single histogram.
+
+    In a sum, a name that several parts have gets a number, as in `mean_1` and `mean_2`. Like peaks
+    start in order from left to right. A plain function may be added too: its parameters are then
+    given in the start.
+
+    Attributes:
+        names: Of the parameters.
+        is_background: In a sum, backgrounds are guessed before the peaks, and again after.
+
+    >>> import vqc
+    >>> class Flat(Shape):
+    ...     names, is_background = ("level",), True
+    ...     def __call__(self, p, x):
+    ...         return p["level"]
+    ...     def guess(self, edges, density, weight):
+    ...         return {"level": vqc.tuning.Positive(jnp.abs(density).mean())}
+    >>> (vqc.shapes.Gaussian() + Flat()).names
+    ('area', 'mean', 'sd', 'level')
+    """
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        raise TypeError(f"{type(self).__name__} must list the names of its parameters.")
+
+    is_background = False
+
+    def __call__(self, p: Parameters, *places: Array) -> Array:
+        """The expected counts for each unit of x or, with two arrays of places, of area."""
+        raise TypeError(f"{type(self).__name__} must define __call__(p, x).")
+
+    def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        """A start for each parameter, which may be `Positive`, `Bounded` or `Fixed`.
+
+        Args:
+            edges: Of the bins; for two axes, a pair.
+            density: The counts for each unit, less those that the rest of a sum explains.
+            weight: One over the density's variance, and zero in bins that are not fitted.
+        """
+        return {}
+
+    def __add__(self, other: "Shape | Callable[..., Array]") -> "Shape":
+        return Sum((*_parts(self), *_parts(other)))
+
+    def __radd__(self, other: Callable[..., Array]) -> "Shape":
+        return Sum((*_parts(other), *_parts(self)))
+
+
+def _parts(model: Any) -> tuple[Any, ...]:
+    if not callable(model) or isinstance(model, type):
+        raise InputError(f"Only a shape or a function can be added to a shape, not {model!r:.60}.")
+    return model.parts if isinstance(model, Sum) else (model,)
+
+
+def centres(edges: Any) -> list[Array]:
+    """The middle of each bin, as a shape is given it: one array for each axis."""
+    axes = edges if isinstance(edges, tuple) else (edges,)
+    return list(jnp.meshgrid(*((x[1:] + x[:-1]) / 2 for x in axes), indexing="ij"))
+
+
+def value_of(start: Any) -> Any:
+    return start.value if isinstance(start, Bounded | Fixed) else start
+
+
+@dataclass(frozen=True)
+class Sum(Shape):
+    parts: tuple[Any, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for own in self._labels() for name in own.values())
+
+    def _labels(self) -> list[dict[str, str]]:
+        """What each part's parameters are called in the sum."""
+        names = [part.names if isinstance(part, Shape) else () for part in self.parts]
+        times = Counter(itertools.chain(*names))
+        numbers = {name: itertools.count(1) for name, count in times.items() if count > 1}
+        return [{n: f"{n}_{next(numbers[n])}" if n in numbers else n for n in own} for own in names]
+
+    def __call__(self, p: Parameters, *places: Array) -> Array:
+        first, *others = (
+            part({n: p[label] for n, label in own.items()} if own else p, *places)
+            for part, own in zip(self.parts, self._labels(), strict=True)
+        )
+        return sum(others, first)
+
+    def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        shapes = {i: part for i, part in enumerate(self.parts) if isinstance(part, Shape)}
+        broad = [i for i, shape in shapes.items() if shape.is_background]
+        peaks = [i for i in shapes if i not in broad]
+        starts: dict[int, dict[str, Any]] = {i: {} for i in range(len(self.parts))}
+        curves: dict[int, Array] = {}
+        for i in broad + peaks + broad * (len(shapes) > 1):
+            others = sum(curve for j, curve in curves.items() if j != i)
+            starts[i] = shapes[i].guess(edges, jnp.where(weight > 0, density - others, 0), weight)
+            if set(starts[i]) >= set(shapes[i].names):
+                curves[i] = shapes[i](
+                    {n: value_of(x) for n, x in starts[i].items()}, *centres(edges)
+                )
+        for i, j in itertools.combinations(peaks, 2):
+            if shapes[i] == shapes[j] and "mean" in starts[i]:
+                starts[i], starts[j] = _left_first(starts[i], starts[j])
+        labels = self._labels()
+        return {labels[i][name]: x for i, own in starts.items() for name, x in own.items()}
+
+
+def _left_first(one: dict[str, Any], other: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+    swap = value_of(one["mean"]) > value_of(other["mean"])
+
+    def picked(mine: Any, theirs: Any) -> Any:
+        value = jnp.where(swap, value_of(theirs), value_of(mine))
+        return dataclasses.replace(mine, value=value) if dataclasses.is_dataclass(mine) else value  # type: ignore[type-var]
+
+    return tuple({n: picked(a[n], b[n]) for n in a} for a, b in ((one, other), (other, one)))
+
+
+def takes_only_its_names(model: Any) -> bool:
+    """False if any of it is a plain function, whose parameters are not known."""
+    return all(isinstance(part, Shape) for part in _parts(model))

@@ -1,0 +1,55 @@
+"""Finding the most significant peak along one axis, for a first guess."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_REFINEMENTS = 3
+_CERTAIN = 6.0  # sds
+
+
+def _boxes(bins: int) -> np.ndarray:
+    """Boxes of 1, 2, 4, … bins that overlap by half, each between two more: four edges for each."""
+    widths = [2**k for k in range(max(1, (bins // 2).bit_length()))]
+    ends = [
+        np.arange(-(w // 4), bins - w // 2, max(1, w // 2))[None] + w * np.arange(-1, 3)[:, None]
+        for w in widths
+    ]
+    return np.clip(np.hstack(ends), 0, bins)
+
+
+def find_peak(edges: Array, density: Array, weight: Array) -> tuple[Array, Array]:
+    """Its mean and sd: from the box that most exceeds both its neighbours, then by moments."""
+    used, ends = weight > 0, _boxes(len(density))
+    x, widths = (jnp.where(used, v, 0) for v in ((edges[1:] + edges[:-1]) / 2, jnp.diff(edges)))
+    variances = jnp.where(used, widths**2 / jnp.where(used, weight, 1), 0)
+    totals = jnp.cumsum(jnp.stack([density * widths, variances, widths], axis=1), axis=0)
+    sums = jnp.diff(jnp.pad(totals, ((1, 0), (0, 0)))[ends], axis=0)
+    inner, beside = sums[1:2], sums[::2]
+    share = inner[..., 2] / jnp.maximum(beside[..., 2], inner[..., 2] / 2)
+    excess = inner[..., 0] - share * beside[..., 0]
+    score = jnp.min(excess / jnp.sqrt(inner[..., 1] + share**2 * beside[..., 1]), axis=0)
+    # At an end, a background's slope looks like a peak.
+    score *= jnp.minimum(0.3 + beside[..., 2].min(0) / inner[0, :, 2], 1)
+    score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
+    # A wide box may hold two peaks, so a narrower one is preferred if it too is beyond doubt.
+    certain = score > jnp.maximum(_CERTAIN, 0.5 * score.max())
+    narrowness = jnp.asarray(1 / (ends[2] - ends[1]), score.dtype)
+    best = jnp.argmax(jnp.where(certain, score.max() + score * narrowness, score))
+    low, high = edges[jnp.asarray(ends[1:3])[:, best]]
+    narrowest = 0.4 * (high - low) * narrowness[best]
+
+    def refine(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Seen through a Gaussian window, a Gaussian's precision is the sum of the two."""
+        mean, sd = now
+        z = (x - mean) / sd
+        seen = density * widths * jnp.exp(-(z**2) / 2)
+        area, first, second = jnp.stack([seen, seen * z, seen * z**2]) @ jnp.ones_like(z)
+        variance = jnp.clip(second / area - (first / area) ** 2, 0.3, 0.7)
+        shift, factor = jnp.clip(first / area / (1 - variance), -1, 1), variance / (1 - variance)
+        better = mean + sd * shift, jnp.maximum(sd * jnp.sqrt(factor), narrowest)
+        return jnp.where(area > 0, better[0], mean), jnp.where(area > 0, better[1], sd)
+
+    first = (low + high) / 2, jnp.maximum(0.4 * (high - low), 1.5 * narrowest)
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, first)

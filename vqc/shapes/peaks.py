@@ -1,0 +1,172 @@
+"""Peaks. Each one's `area` is its number of counts, including any beyond the histogram."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.signal import convolve2d
+from jax.scipy.special import erf
+
+from vqc.costs.special import log_student_peak
+from vqc.errors import InputError
+from vqc.minimisers.parameters import Bounded, Positive
+from vqc.shapes.base import Parameters, Shape, centres, value_of
+from vqc.shapes.finding import find_peak
+
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+def _half_core(reach: Array) -> Array:
+    """The integral of exp(−z²/2) from 0 to `reach`."""
+    return _ROOT_TWO_PI / 2 * erf(reach / math.sqrt(2))
+
+
+def _size(curve: Array, density: Array, weight: Array) -> Positive:
+    """How much of a curve the density holds, but no less than that amount's own error."""
+    curve, used = jnp.where(weight > 0, curve, 0), weight > 0
+    found = jnp.sum(curve * density) / jnp.sum(curve**2)
+    return Positive(jnp.maximum(found, jnp.sum(weight * curve**2, where=used) ** -0.5))
+
+
+class _Peak(Shape):
+    def form(self, sd: Array) -> dict[str, Any]:
+        """The start of all but the area and the mean, if the core looks like this Gaussian."""
+        raise NotImplementedError
+
+    def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        if isinstance(edges, tuple):
+            raise InputError(f"{type(self).__name__} has one axis, and these histograms have two.")
+        mean, sd = find_peak(edges, density, weight)
+        start = {"mean": mean, **self.form(sd)}
+        curve = self({"area": 1.0} | {n: value_of(x) for n, x in start.items()}, *centres(edges))
+        return {"area": _size(curve, density, weight), **start}
+
+
+@dataclass(frozen=True)
+class Gaussian(_Peak):
+    """area · N(x; mean, sd²)"""
+
+    names = ("area", "mean", "sd")
+
+    def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
+        z = (x - p["mean"]) * (1 / p["sd"])
+        return p["area"] / (_ROOT_TWO_PI * p["sd"]) * jnp.exp(-0.5 * z**2)
+
+    def form(self, sd: Array) -> dict[str, Any]:
+        return {"sd": Positive(sd)}
+
+
+@dataclass(frozen=True)
+class Lorentzian(_Peak):
+    """area / (π · half_width · (1 + z²)), with z = (x − mean) / half_width."""
+
+    names = ("area", "mean", "half_width")
+
+    def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
+        width = p["half_width"]
+        return p["area"] * width / math.pi * ((x - p["mean"]) ** 2 + width**2) ** -1
+
+    def form(self, sd: Array) -> dict[str, Any]:
+        return {"half_width": Positive(0.9 * sd)}
+
+
+@dataclass(frozen=True)
+class StudentT(_Peak):
+    """Student's t in (x − mean) / scale. Its `dof` stops at 1,000, where it is a Gaussian."""
+
+    names = ("area", "mean", "scale", "dof")
+
+    def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
+        squares, dof = (x - p["mean"]) ** 2 * (1 / (p["dof"] * p["scale"] ** 2)), p["dof"]
+        height = p["area"] / p["scale"] * jnp.exp(log_student_peak(dof))
+        return height * jnp.exp(-(dof + 1) / 2 * jnp.log(1 + squares))
+
+    def form(self, sd: Array) -> dict[str, Any]:
+        return {"scale": Positive(0.95 * sd), "dof": Bounded(4.0, 0.1, 1000.0)}
+
+
+@dataclass(frozen=True)
+class Huber(_Peak):
+    """Gaussian from `left` sds below the mean to `right` above, with exponential tails.
+
+    Its minus logarithm is the penalty `vqc.Huber(left, right)`.
+    """
+
+    names = ("area", "mean", "sd", "left", "right")
+
+    def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
+        z = (x - p["mean"]) * (1 / p["sd"])
+        core = jnp.where(z < -p["left"], -p["left"], jnp.where(z > p["right"], p["right"], z))
+        whole = sum(_half_core(c) + jnp.exp(-(c**2) / 2) / c for c in (p["left"], p["right"]))
+        return p["area"] / (p["sd"] * whole) * jnp.exp(core * (core / 2 - z))
+
+    def form(self, sd: Array) -> dict[str, Any]:
+        threshold = Bounded(1.2, 0.1, 10.0)
+        return {"sd": Positive(sd), "left": threshold, "right": threshold}
+
+
+@dataclass(frozen=True)
+class CrystalBall(_Peak):
+    """A Gaussian that turns, `alpha` sds below its mean, into a tail that falls as a power `n`.
+
+    With `tail="high"` that is above the mean.
+    """
+
+    tail: str = "low"
+
+    names = ("area", "mean", "sd", "alpha", "n")
+
+    def __post_init__(self) -> None:
+        if self.tail not in ("low", "high"):
+            raise InputError(f"A Crystal Ball's tail is 'low' or 'high', not {self.tail!r}.")
+
+    def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
+        z = (x - p["mean"]) * ((-1 if self.tail == "low" else 1) / p["sd"])
+        alpha, n = p["alpha"], p["n"]
+        core = jnp.where(z > alpha, alpha, z)
+        whole = (
+            _ROOT_TWO_PI / 2 + _half_core(alpha) + n / (n - 1) / alpha * jnp.exp(-(alpha**2) / 2)
+        )
+        power = n * jnp.log(1 + (alpha / n) * (z - core))
+        return p["area"] / (p["sd"] * whole) * jnp.exp(-0.5 * core**2 - power)
+
+    def form(self, sd: Array) -> dict[str, Any]:
+        return {
+            "sd": Positive(sd),
+            "alpha": Bounded(1.2, 0.1, 10.0),
+            "n": Bounded(3.0, 1.01, 200.0),
+        }
+
+
+@dataclass(frozen=True)
+class Gaussian2D(Shape):
+    """A spot of `volume` counts, with a mean and an sd along each axis, and their correlation."""
+
+    names = ("volume", "mean_x", "mean_y", "sd_x", "sd_y", "correlation")
+
+    def __call__(self, p: Parameters, x: Array, y: Array) -> Array:  # type: ignore[override]
+        u, v = (x - p["mean_x"]) * (1 / p["sd_x"]), (y - p["mean_y"]) * (1 / p["sd_y"])
+        rest = 1 - p["correlation"] ** 2
+        height = p["volume"] / (2 * math.pi * p["sd_x"] * p["sd_y"] * jnp.sqrt(rest))
+        return height * jnp.exp((p["correlation"] * u * v - (u**2 + v**2) / 2) * (1 / rest))
+
+    def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        """From a strip along each axis, through the brightest patch."""
+        if not isinstance(edges, tuple):
+            raise InputError("Gaussian2D has two axes, so `edges` must be a pair.")
+        bell = jnp.array([1, 2, 1], density.dtype)
+        smooth = convolve2d(jnp.pad(density, 1), jnp.outer(bell, bell), "valid")
+        brightest = jnp.unravel_index(jnp.argmax(smooth), smooth.shape)
+        variance = jnp.where(weight > 0, 1 / jnp.where(weight > 0, weight, 1), 0)
+        start: dict[str, Any] = {"correlation": Bounded(0.0, -0.999, 0.999)}
+        for axis, name in enumerate("xy"):
+            near = jnp.abs(jnp.arange(smooth.shape[1 - axis]) - brightest[1 - axis]) <= 1
+            strip, noise = (
+                jnp.sum(x, 1 - axis, where=jnp.expand_dims(near, axis)) for x in (density, variance)
+            )
+            mean, sd = find_peak(edges[axis], strip, jnp.where(noise > 0, 1 / noise, 0))
+            start |= {f"mean_{name}": mean, f"sd_{name}": Positive(sd)}
+        curve = self({"volume": 1.0} | {n: value_of(x) for n, x in start.items()}, *centres(edges))
+        return {"volume": _size(curve, density, weight), **start}
