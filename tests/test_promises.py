@@ -91,6 +91,7 @@ def test_a_stored_config_gives_its_stored_result():
 
 def test_every_result_is_a_pytree():
     settings = {"Bounded", "FitSettings", "Fixed", "Positive", "Robust"}
+    settings |= set(vqc.shapes.__all__) - {"Shape"}
     modules = [vqc, *(m for name in vqc.__all__ if inspect.ismodule(m := getattr(vqc, name)))]
     records = [getattr(module, name) for module in modules for name in module.__all__]
     records = [each for each in records if dataclasses.is_dataclass(each) and inspect.isclass(each)]

@@ -87,3 +87,10 @@ def test_no_method_of_the_observations_needs_another_called_first(profiles):
     assert term.p_gross(residual)[0] == pytest.approx(
         gross / (good + gross) if profiles else 0, abs=1e-12
     )
+
+
+def test_students_penalty_is_minus_the_log_of_his_density():
+    departures, penalty = jnp.linspace(-9, 9, 10), vqc.StudentT(3)
+    expected = stats.t.logpdf(0, 3, scale=2) - stats.t.logpdf(departures, 3, scale=2)
+    assert_allclose(penalty(departures, 2.0), expected)
+    assert_allclose(penalty.weight(departures, 2.0), vqc.Penalty.weight(penalty, departures, 2.0))

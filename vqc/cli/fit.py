@@ -7,15 +7,68 @@ from typing import Annotated, Any
 from typer import Argument
 
 from vqc.cli.hardware import computes, distributes, is_leader
-from vqc.cli.options import By, Json, Plot, flag, option, reads_tables
+from vqc.cli.options import By, Json, Plot, flag, option, option_group, pairs, reads_tables
 from vqc.cli.runtime import check_files, show, working
+from vqc.errors import InputError
+
+
+def _shaping(
+    shape: Annotated[
+        str | None,
+        option(
+            "SHAPE",
+            "A sum, with +, of gaussian, lorentzian, student, huber, crystal-ball, gaussian2d, "
+            "exponential, flat, polynomialN and file.py:function.",
+            "--shape",
+        ),
+    ] = None,
+    start: Annotated[
+        list[str] | None, option("NAME=VALUE", "A start; VALUE:LO:HI adds bounds. Repeatable.")
+    ] = None,
+    fix: Annotated[list[str] | None, option("NAME=VALUE", "Hold a parameter. Repeatable.")] = None,
+    shared: Annotated[
+        list[str] | None, option("NAME", "One value for all histograms. Repeatable.")
+    ] = None,
+    integrate: Annotated[
+        bool, flag("--integrate", "Integrate the shape over each bin, not take its centre.")
+    ] = False,
+    intervals: Annotated[
+        float | None, option("LEVEL", "Add profile-likelihood intervals, such as 0.95.")
+    ] = None,
+) -> dict[str, Any]:
+    given = {"start": start, "fix": fix, "shared": shared, "integrate": integrate or None}
+    given |= {"intervals": intervals}  # type: ignore[dict-item]
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if shape is None:
+        for name in options:
+            raise InputError(f"--{name} goes with --shape.")
+        return {}
+    texts, fixed = pairs(start, "--start"), pairs(options.pop("fix", None), "--fix")
+    starts = {name: _start(name, text, False) for name, text in texts.items()}
+    starts |= {name: _start(name, text, True) for name, text in fixed.items()}
+    return options | {"shape": shape, "start": starts}
+
+
+def _start(name: str, text: str, fixed: bool) -> Any:
+    from vqc.minimisers.parameters import Bounded, Fixed
+
+    words = text.split(":")
+    try:
+        if fixed or len(words) == 1:
+            return Fixed(float(text)) if fixed else float(text)
+        value, low, high = words
+        return Bounded(float(value), float(low or "-inf"), float(high or "inf"))
+    except ValueError:
+        form = "--fix takes NAME=VALUE" if fixed else "--start takes NAME=VALUE or NAME=VALUE:LO:HI"
+        raise InputError(f"{form}, with numbers, not {name}={text}.") from None
 
 
 @distributes
 @computes
 @reads_tables
+@option_group("shaping", _shaping)
 def fit(
-    files: Annotated[list[Path], Argument(help="Tables of any supported format.")],
+    files: Annotated[list[Path], Argument(help="Tables of any format, or .npy or netCDF counts.")],
     out: Annotated[Path, option("FILE", "A row for each group: .csv or .nc.", "--out", "-o")],
     value: Annotated[str | None, option("COLUMN", "What to fit. By default, omb.")] = None,
     by: By = None,
@@ -26,6 +79,17 @@ def fit(
     counts: Annotated[
         bool, flag("--counts", "The rows are bins, with a `count` and a `centre` or `left` edge.")
     ] = False,
+    wide: Annotated[
+        bool, flag("--wide", "Each row is a histogram, with a column for each bin.")
+    ] = False,
+    edges: Annotated[
+        list[str] | None,
+        option("LO:HI|A,B,C|FILE", "Of an array's or a wide table's bins. Once for each axis."),
+    ] = None,
+    weight: Annotated[str | None, option("COLUMN", "Each value's weight, with --shape.")] = None,
+    compare: Annotated[
+        bool, flag("--compare", "Find the penalty that suits departures: GrossError, Huber or t.")
+    ] = False,
     fixed_range: Annotated[bool, flag("--fixed-range", "Do not narrow it to the peak.")] = False,
     barwell: Annotated[bool, flag("--barwell", "Use the paper's own settings.")] = False,
     least_squares: Annotated[bool, flag("--least-squares", "Instead of likelihood.")] = False,
@@ -33,32 +97,42 @@ def fit(
     json: Json = False,
     *,
     reading: dict[str, Any],
+    shaping: dict[str, Any],
 ) -> None:
-    """Find the mean and spread of the good data in each group."""
+    """Fit a shape to each group's histogram: by default, a Gaussian among gross errors."""
     check_files(files, [out], plot)
     from vqc import histograms, io, workflows
 
-    settings = histograms.BARWELL if barwell else histograms.FitSettings()
-    if least_squares:
-        settings = dataclasses.replace(settings, criterion="least-squares")
+    if compare and (shaping or least_squares):
+        raise InputError("--compare has its own shapes and criterion. Leave out the others.")
+    if (compare or shaping) and (barwell or fixed_range):
+        raise InputError("--barwell and --fixed-range are for the default fit, with no --shape.")
+    options: dict[str, Any] = {
+        "bin_width": bin_width,
+        "range": range,
+        "counts": counts,
+        "wide": wide,
+    }
+    options |= {"value": value, "by": by or (), **reading}
+    options["edges"] = edges[0] if edges and len(edges) == 1 else edges or None
+    job: Any = workflows.compare_penalties if compare else workflows.fit_shapes if shaping else None
+    if job:
+        options |= shaping | {"weight": weight}
+        options |= {"criterion": "least-squares"} if least_squares else {}
+    elif weight:
+        raise InputError("--weight goes with --shape, such as gaussian+flat, or with --compare.")
+    else:
+        settings = histograms.BARWELL if barwell else histograms.FitSettings()
+        if least_squares:
+            settings = dataclasses.replace(settings, criterion="least-squares")
+        options |= {"adapt_range": not fixed_range, "settings": settings}
     with working("Reading") as progress:
-        result = workflows.fit_groups(
-            files,
-            value,
-            by or (),
-            bin_width=bin_width,
-            range=range,
-            counts=counts,
-            adapt_range=not fixed_range,
-            settings=settings,
-            progress=progress,
-            **reading,
-        )
+        result: Any = (job or workflows.fit_groups)(files, progress=progress, **options)
         if not is_leader():
             return
         io.write_table(result.table, out)
         if plot:
             from vqc import plots
 
-            plots.save(plots.histogram_fits(result), plot)
+            plots.save(plots.shape_fits(result) if job else plots.histogram_fits(result), plot)
     show(result.summary, json, [out, plot])

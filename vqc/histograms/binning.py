@@ -10,6 +10,7 @@ from vqc.errors import InputError
 
 _BINS_AN_SD = 5
 _REACH = 16  # robust sds on each side of the median
+_WIDE_REACH, _LEAST_SPANNING_BINS = 50, 100
 _MOST_BINS = 100_000
 _MOST_AUTOMATIC_BINS = 2000
 _MOST_CELLS = 500_000_000
@@ -80,7 +81,7 @@ class Bins:
         steps = self.width / np.where(self.quantum > 0, self.quantum, self.width)
         return (np.abs(steps - np.round(steps)) > 0.01 * steps) & (steps < 10)
 
-    def count(self, values: Any, groups: Any = None) -> np.ndarray:
+    def count(self, values: Any, groups: Any = None, weights: Any = None) -> np.ndarray:
         """Counts to match `edges`, with NaN past a group's own size. Those of several files add."""
         values, groups = _paired(values, groups)
         if groups.max(initial=0) >= len(self.size):
@@ -89,7 +90,8 @@ class Bins:
             index = np.floor((values - self.origin[groups]) / self.width[groups] + _NUDGE)
         inside, longest = (index >= 0) & (index < self.size[groups]), self.size.max()
         cells = groups[inside] * longest + index[inside].astype(int)
-        counts = np.bincount(cells, minlength=len(self.size) * longest).reshape(-1, longest)
+        weights = None if weights is None else np.ravel(weights)[inside]
+        counts = np.bincount(cells, weights, len(self.size) * longest).reshape(-1, longest)
         return np.where(np.arange(longest) < self.size[:, None], counts, np.nan)
 
     def checked(self) -> "Bins":
@@ -100,6 +102,44 @@ class Bins:
                 "bins, a narrower range or fewer groups."
             )
         return self
+
+
+def spanning_bins(
+    values: Any, groups: Any, width: float | None, limits: tuple[float, float] | None
+) -> Bins:
+    """Bins for any shape: between the limits or else each group's extremes, within 50 robust sds.
+
+    The data may be cut off anywhere, so the bins stop just short of the extremes.
+    """
+    if width and limits:
+        return Bins.choose(values, groups, width=width, limits=limits)
+    values, groups = _paired(values, groups)
+    low, high = limits or (-np.inf, np.inf)
+    count, inside = (
+        groups.max(initial=0) + 1,
+        np.isfinite(values) & (values >= low) & (values <= high),
+    )
+    values, groups = values[inside], groups[inside]
+    median, sd, quantum, phase = _describe(values, groups, count)
+    ends = np.array([[low], [high]]) + 0 * median if limits else np.stack([median, median])
+    if not limits:
+        np.minimum.at(ends[0], groups, values)
+        np.maximum.at(ends[1], groups, values)
+        reach = np.where(sd > 0, _WIDE_REACH * sd, np.inf)
+        ends = np.clip(ends, median - reach, median + reach)
+        ends += np.array([[1e-4], [-1e-4]]) * (ends[1] - ends[0]) * (quantum == 0)
+    span = ends[1] - ends[0]
+    ideal = np.clip(sd / _BINS_AN_SD, span / _MOST_AUTOMATIC_BINS, span / _LEAST_SPANNING_BINS)
+    ideal = np.where(
+        span > 0, span / np.ceil(span / np.where(span > 0, ideal, 1) - _NUDGE).clip(1), 1
+    )
+    rounded, step = quantum > 0, np.where(quantum > 0, quantum, ideal)
+    widths = np.full(count, width) if width else step * np.maximum(np.round(ideal / step), 1)
+    # Rounded values lie in the middle of their steps.
+    on_steps = phase + step * (np.ceil((ends[0] - phase) / step - 0.1) - 0.5)
+    origin, end = np.where(rounded, [on_steps, ends[1] + 0.6 * step], ends)
+    size = np.maximum(np.floor((end - origin) / widths + _NUDGE), 1).astype(int)
+    return Bins(origin, widths, size, quantum).checked()
 
 
 def check_binning(width: float | None, limits: tuple[float, float] | None) -> None:

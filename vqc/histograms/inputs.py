@@ -18,7 +18,7 @@ from vqc.errors import InputError
 from vqc.histograms import uhi
 from vqc.histograms.problem import Histogram, merged
 from vqc.histograms.starts import Entry, entries_of, is_entry, name_of
-from vqc.shapes.base import Shape, takes_only_its_names
+from vqc.shapes.base import shape_of, takes_only_its_names
 
 _CHECKED_AT_ONCE = 2**22
 
@@ -217,8 +217,8 @@ def tried(model: Any, inputs: Inputs, cumulative: bool) -> tuple[PyTree, bool]:
 
     Returns the structure of its parameters, and whether it closes over a value being traced.
     """
-    shape, given = getattr(model, "func", model), inputs.common.given
-    if isinstance(shape, Shape) and not isinstance(given, dict):
+    shape, given = shape_of(model), inputs.common.given
+    if shape and not isinstance(given, dict):
         raise InputError("The start of a ready shape is None, or a dict of some parameters.")
     kept = []
 
@@ -238,7 +238,7 @@ def tried(model: Any, inputs: Inputs, cumulative: bool) -> tuple[PyTree, bool]:
         inputs.own,
     )
     closed_over = jax.make_jaxpr(run)(own, inputs.common).consts
-    if takes_only_its_names(shape) and (unknown := set(given) - set(shape.names)):
+    if shape and takes_only_its_names(shape) and (unknown := set(given) - set(shape.names)):
         raise InputError(
             f"The shape has no parameter {min(unknown)!r}. It has {', '.join(shape.names)}."
         )

@@ -17,7 +17,7 @@ from vqc.histograms.starts import Layout, Starts, entries_of
 from vqc.histograms.weights import around, scale_and_shift
 from vqc.minimisers.scoring import Measure
 from vqc.minimisers.status import Ending, first_status
-from vqc.shapes.base import Shape, centres
+from vqc.shapes.base import centres, shape_of
 
 CRITERIA = ("poisson", "barwell", "least-squares")
 
@@ -48,7 +48,7 @@ class Histogram(NamedTuple):
 
     def entries(self, model: Any) -> PyTree:
         """The start that was given, over the model's own first guess if it has one."""
-        if not isinstance(shape := getattr(model, "func", model), Shape):
+        if (shape := shape_of(model)) is None:
             return self.given
         counts, variances, used = self.observed()
         sizes = bin_sizes(self.edges)

@@ -15,7 +15,7 @@ from vqc.minimisers.profile import Goal, advance_profile, begin_profile
 from vqc.minimisers.scoring import RUNNING, Measure, Search, advance, begin, uncertainty
 from vqc.minimisers.small_systems import diagonal
 from vqc.minimisers.status import Ending
-from vqc.shapes.base import Shape
+from vqc.shapes.base import shape_of
 
 
 class Detail(NamedTuple):
@@ -82,9 +82,8 @@ def prepared(problem: Problem, own: Histogram, starts: Starts | None, count: Arr
         return problem.each(problem.starts, taken(own, rows))
 
     if starts is None:
-        slow = isinstance(getattr(problem.model, "func", None), Shape)
         total = len(own.counts)
-        starts = blockwise(guess, total, count, problem.block if slow else total)
+        starts = blockwise(guess, total, count, problem.block if shape_of(problem.model) else total)
     return Rows(own, starts, problem.each(problem.scaling, own))
 
 

@@ -133,6 +133,12 @@ def _left_first(one: dict[str, Any], other: dict[str, Any]) -> tuple[dict[str, A
     return tuple({n: picked(a[n], b[n]) for n in a} for a, b in ((one, other), (other, one)))
 
 
+def shape_of(model: Any) -> Shape | None:
+    """The shape, even once it has been wrapped as a pytree; None for a plain function."""
+    inner = getattr(model, "func", model)
+    return inner if isinstance(inner, Shape) else None
+
+
 def takes_only_its_names(model: Any) -> bool:
     """False if any of it is a plain function, whose parameters are not known."""
     return all(isinstance(part, Shape) for part in _parts(model))

@@ -1,5 +1,7 @@
 from .arithmetic import precision as precision
 from .histograms.fits import GroupFits as GroupFits, fit_groups as fit_groups
+from .histograms.penalties import compare_penalties as compare_penalties
+from .histograms.shapes import ShapeFits as ShapeFits, fit_shapes as fit_shapes
 from .installation import info as info
 from .observation_errors.diagnosis import (
     ErrorDiagnosis as ErrorDiagnosis,

@@ -14,15 +14,26 @@ from vqc.io.toml import unknown_key
 _loaded: dict[tuple[Path, bytes], ModuleType] = {}  # the same function then keeps its compilation
 
 
+def _module(name: str, key: str, folder: Path) -> ModuleType:
+    file = name if name.endswith(".py") else name.replace(".", "/") + ".py"
+    path = next((base / file for base in (folder, Path()) if (base / file).is_file()), None)
+    if path is None and name.endswith(".py"):
+        raise InputError(f"{key}: there is no file {name}.")
+    with blamed(f"{key}: importing {name}"):
+        return importlib.import_module(name) if path is None else _from_file(path.resolve())
+
+
+def beside(reference: str, attribute: str, folder: Path) -> Any:
+    """Something else in a module that has been loaded, or None."""
+    return getattr(_module(reference.rpartition(":")[0], attribute, folder), attribute, None)
+
+
 def load(reference: str, key: str, folder: Path) -> Any:
     """The module is looked for beside the config, then in this folder, then among packages."""
     name, _, attribute = reference.rpartition(":")
     if not (name and attribute):
         raise InputError(f'{key} must have the form "module:function", not {reference!r}.')
-    file = name if name.endswith(".py") else name.replace(".", "/") + ".py"
-    path = next((base / file for base in (folder, Path()) if (base / file).is_file()), None)
-    with blamed(f"{key}: importing {name}"):
-        module = importlib.import_module(name) if path is None else _from_file(path.resolve())
+    module = _module(name, key, folder)
     if not hasattr(module, attribute):
         known = [each for each, value in vars(module).items() if callable(value)]
         hint = str(unknown_key(attribute, known)).partition(". ")[2].replace("keys", "functions")

@@ -1,6 +1,6 @@
 """The robust mean and spread of each group of values."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, Unpack
 
@@ -13,14 +13,11 @@ from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit, fit_histograms
 from vqc.histograms.barwell.settings import FitSettings, FitStatus
-from vqc.histograms.binning import check_binning
-from vqc.io import columns
 from vqc.io.table import Reading
 from vqc.workflows.arithmetic import computing
-from vqc.workflows.groups import Groups
-from vqc.workflows.histograms.counting import count_values, gather_counts
+from vqc.workflows.histograms.counting import moments_of
+from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
 from vqc.workflows.tables import (
-    EachTable,
     Progress,
     TableLike,
     file_name,
@@ -52,6 +49,8 @@ def fit_groups(
     bin_width: float | None = None,
     range: tuple[float, float] | None = None,
     counts: bool = False,
+    wide: bool = False,
+    edges: Any = None,
     adapt_range: bool = True,
     settings: FitSettings | None = None,
     progress: Progress | None = None,
@@ -60,47 +59,32 @@ def fit_groups(
     """Fit a Gaussian and a floor of gross errors to the histogram of each group's values.
 
     Args:
-        tables: Files or DataFrames, which are held one at a time.
+        tables: Files or DataFrames, held one at a time; or .npy or netCDF arrays of counts.
         value: The column to fit; `omb` by default. With `counts`, that of the bins' centres.
         by: The columns whose values make the groups.
         bin_width: By default, each group has bins that suit its spread and its rounding.
         range: Fit nothing outside it.
         counts: The rows are bins, with a `count` and a `centre` or a `left` edge.
+        wide: Each row is a histogram, with a column for each bin.
+        edges: Of the bins of a wide table or an array: all, or the first and last, or a file.
         progress: Called with the stage, the work done and the work in all.
         reading: Options of `io.read_table`.
     """
     sources, settings = several(tables), settings or FitSettings()
-    check_binning(bin_width, range)
-    if counts and bin_width:
-        raise InputError("`bin_width` cannot apply to `counts`, whose bins are already made.")
     report = progress or (lambda *_: None)
     notes: list[str] = []
-    groups, units = Groups(by), set()
-    value = value or (None if counts else "omb")
-    each = EachTable(sources, notes, report, reading)
-
-    def checked_tables(function: Callable[[pd.DataFrame, int], Any]) -> Iterator[Any]:
-        def inspected(table: pd.DataFrame, number: int) -> Any:
-            return function(table, number), *_inspect(table, groups.by, value)
-
-        for result, stated, mixtures in each.map(inspected, value):
-            units.add(stated)
-            notes.extend(mixtures)
-            yield result
-
-    if value and not counts:
-        counted = count_values(checked_tables, value, groups, bin_width, range, notes)
-    else:
-        counted = gather_counts(checked_tables, value, groups, range)
-    unit = columns.one_unit(units)
-    keys = groups.keys()
-    order = keys.index.to_numpy()
-    histograms, edges, n, plain_mean, plain_sd = (part[order] for part in counted)
+    binning = Binning(value, by, bin_width, range, counts, wide, edges)
+    found = histograms_of(sources, binning, notes, report, reading)
+    keys, value, unit = found.keys, found.value, found.unit
+    histograms, edges, (n, plain_mean, plain_sd) = _even_rows(found)
+    if range and not found.padded:
+        centres = (edges[:, 1:] + edges[:, :-1]) / 2
+        histograms = np.where((centres < range[0]) | (centres > range[1]), np.nan, histograms)
     finished: list[int] = []
 
     def tick(count: int) -> None:
         finished.append(count)
-        report("Fitting", sum(finished), len(order))
+        report("Fitting", sum(finished), len(keys))
 
     # Similar counts of bins share a compilation.
     extra = ((0, 0), (0, -histograms.shape[1] % 32))
@@ -116,7 +100,7 @@ def fit_groups(
         return jax.device_get(found)
 
     with computing():
-        fit = jax.tree.map(lambda *x: np.concatenate(x), *shared_out(fit_some, shares(len(order))))
+        fit = jax.tree.map(lambda *x: np.concatenate(x), *shared_out(fit_some, shares(len(keys))))
     names = {status.value: status.name.lower() for status in FitStatus}
     results = {
         "n": n.astype(np.int64) if (n % 1 == 0).all() else n,
@@ -128,14 +112,14 @@ def fit_groups(
         "reduced_chi_square": fit.reduced_chi_square,
         "status": pd.Series(fit.status).map(names).to_numpy(),
     }
-    keys = keys.reset_index(drop=True).rename(columns={name: f"{name}_key" for name in results})
+    keys = keys.rename(columns={name: f"{name}_key" for name in results})
     table = keys.assign(**results)
     used: dict[str, Any] = {
         "files": list(filter(None, map(file_name, sources))),
         "value": value,
         "by": list(keys),
     }
-    used |= {"bin_width": bin_width, "range": range, "counts": counts or None}
+    used |= binning.recorded()
     record = provenance(
         used | {"adapt_range": adapt_range} | asdict(settings) | dict(reading), *sources
     )
@@ -153,7 +137,7 @@ def fit_groups(
     if poor := int((converged & (table["reduced_chi_square"] > _POOR)).sum()):
         notes.append(
             f"{poor:,} converged fit(s) have a reduced_chi_square above {_POOR}, so a Gaussian "
-            "and a floor describe them only roughly. Look at their plot."
+            "and a floor describe them only roughly. Look at their plot, or try `compare`."
         )
     summary = {
         "values": n.sum().round().astype(int).item(),
@@ -164,17 +148,15 @@ def fit_groups(
     return GroupFits(table, histograms, edges, fit, summary | {"notes": list(dict.fromkeys(notes))})
 
 
-def _inspect(table: pd.DataFrame, by: list[str], value: str | None) -> tuple[str | None, list[str]]:
-    """The values' unit, and notes on groups that mix what should be apart."""
-    keys, notes = list(dict.fromkeys(columns.find(table, name) for name in by)), []
-    for name in ("variable", "channel"):
-        if name in table and name not in keys:
-            groups = table.groupby(keys or np.zeros(len(table)), dropna=False)
-            if groups[name].nunique().max() > 1:
-                notes.append(
-                    f"Several {name}s are fitted together. To part them, add `by={name!r}`."
-                )
-    # Groups of different variables may well have different units.
-    if not value or {"variable", "unit", "units"} & set(map(columns.key, keys)):
-        return None, notes
-    return columns.unit_of(table, columns.find(table, value)), notes
+def _even_rows(found: Histograms) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    """The counts, a row of edges for each, and their plain moments."""
+    if found.moments:
+        return found.counts, found.edges[0], found.moments
+    counts, edges = np.asarray(found.counts, float), np.atleast_2d(found.edges[0])
+    gaps = np.diff(edges)
+    if found.variances is not None or not np.allclose(gaps, gaps[:, :1], rtol=1e-3, atol=0):
+        raise InputError(
+            "Barwell's fit needs even bins and no weights. Use `shape='gaussian+flat'` instead."
+        )
+    edges = np.broadcast_to(edges, (len(counts), edges.shape[1]))
+    return counts, edges, moments_of(counts, edges)

@@ -1,0 +1,170 @@
+"""`vqc fit --shape` on each kind of input. One decay of 40 bins serves most, to compile once."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import vqc
+from vqc.histograms.binning import spanning_bins
+from vqc.workflows import compare_penalties, fit_groups, fit_shapes
+from vqc.workflows.histograms.sources import Binning, histograms_of
+
+EDGES = np.linspace(0, 10, 41)
+X = (EDGES[1:] + EDGES[:-1]) / 2
+RATES = np.array([0.2, 0.3, 0.4])
+COUNTS = np.round(1e5 * np.exp(-np.outer(RATES, X))).astype(int)
+MODEL = """import jax.numpy as jnp
+from vqc.tuning import Positive
+def decay(p, t):
+    return p["height"] * jnp.exp(-p["rate"] * t)
+def start(counts, edges):
+    return {"height": Positive(counts.max(-1)), "rate": 1.0}
+"""
+
+
+def read(source, **options):
+    given = {"value": None, "by": (), "bin_width": None, "range": None, "counts": False}
+    binning = Binning(**given | {"wide": False, "edges": None, "any_shape": True} | options)
+    return histograms_of([source], binning, [], lambda *_: None, {})
+
+
+@pytest.mark.parametrize(
+    ("headings", "options", "edges"),
+    [
+        (X, {}, None),
+        (X, {"sep": ";", "decimal": ","}, None),
+        (X, {"index": False}, None),
+        (X, {"header": False, "index": False}, "0:10"),
+        (range(40), {}, (0, 10)),
+        (pd.IntervalIndex.from_breaks(EDGES), {}, None),
+        ([f"{a:g}-{b:g}" for a, b in zip(EDGES, EDGES[1:], strict=False)], {}, None),
+        ([f"bin_{k}" for k in range(40)], {}, EDGES),
+    ],
+)
+@pytest.mark.parametrize("keys", [["a", "b", "c"], [7, 8, 9]])
+def test_wide_tables_however_they_are_headed(headings, options, edges, keys, tmp_path):
+    table = pd.DataFrame(COUNTS, pd.Index(keys, name="run"), headings)
+    table.to_csv(tmp_path / "wide.csv", **options)
+    found = read(tmp_path / "wide.csv", wide=True, edges=edges)
+    assert_allclose(found.counts, COUNTS)
+    assert_allclose(found.edges[0], EDGES, atol=1e-12)
+    assert found.keys.to_dict("list") == ({"run": keys} if options.get("index", True) else {})
+
+
+@pytest.mark.parametrize("kind", ["centres", "bounds", "edges first"])
+def test_netcdf_counts(kind, tmp_path):
+    data = xr.Dataset({"counts": (("run", "t"), COUNTS), "variance": (("t", "run"), 2 * COUNTS.T)})
+    data = data.assign_coords(run=["a", "b", "c"])
+    if kind == "edges first":
+        data = data.assign(t_edges=("edge", EDGES)).transpose("t", "run", "edge")
+    elif kind == "bounds":
+        data = data.assign_coords(t=("t", EDGES[:-1], {"bounds": "ends"}))
+        data["ends"] = ("t", "end"), np.stack([EDGES[:-1], EDGES[1:]], 1)
+    else:
+        data = data.assign_coords(t=X)
+    data.to_netcdf(tmp_path / "counts.nc")
+    found = read(tmp_path / "counts.nc")
+    assert_allclose([found.counts, found.variances], [COUNTS, 2 * COUNTS])
+    assert_allclose(found.edges[0], EDGES, atol=1e-12)
+    assert found.keys["run"].tolist() == ["a", "b", "c"]
+
+
+def test_rows_of_uneven_weighted_bins():
+    rows = [("b", 1, 4, -2, 5), ("a", 0, 1, 3, 9), ("b", 0, 1, 7, 8), ("a", 2, 5, 1, 1)]
+    table = pd.DataFrame(rows, columns=["k", "left", "right", "count", "sumw2"])
+    found = read(table, by="k", counts=True)
+    assert_allclose(found.edges[0], [[0, 1, 2, 5], [0, 1, 4, np.nan]])
+    assert_allclose(found.counts, [[3, 0, 1], [7, -2, np.nan]])
+    assert_allclose(found.variances, [[9, 0, 1], [8, 5, np.nan]])
+    with pytest.raises(vqc.InputError, match="overlaps"):
+        read(table, counts=True)
+
+
+def test_bins_for_any_shape_stay_within_the_data(rng):
+    values = 0.37 + rng.exponential(2, 5000)
+    bins = spanning_bins(values, None, None, None)
+    assert values.min() < bins.edges[0, 0] < bins.edges[0, -1] < values.max()
+    assert bins.count(values).sum() > 4980
+    whole = rng.poisson(30, 5000)
+    assert_allclose(
+        spanning_bins(whole, None, None, None).edges[0],
+        np.arange(whole.min(), whole.max() + 2) - 0.5,
+    )
+
+
+def test_a_users_shape_on_an_array_and_a_wide_table(vqc_command):
+    Path("model.py").write_text(MODEL)
+    np.save("counts.npy", np.vstack([COUNTS, COUNTS, COUNTS, 0 * COUNTS[:1]]))
+    run = vqc_command(
+        "fit counts.npy --edges 0:10 --shape model.py:decay -o a.csv --plot a.png --json"
+    )
+    assert json.loads(run.out)["statuses"] == {"converged": 9, "empty": 1}
+    assert_allclose(pd.read_csv("a.csv")[["height", "rate"]][:3].T, [[4e5] * 3, RATES], rtol=1e-4)
+    assert Path("a.png").stat().st_size > 10_000
+    pd.DataFrame(COUNTS, pd.Index(["=a", "b", "c"], name="run"), X).to_csv("wide.csv")
+    vqc_command("fit wide.csv --wide --where run!=b --shape model.py:decay -o b.csv")
+    assert_allclose(pd.read_csv("b.csv")["rate"], RATES[::2], rtol=1e-4)
+    assert "\n'=a," in Path("b.csv").read_text()
+
+
+def test_weights_widen_the_errors(rng):
+    table = pd.DataFrame({"t": rng.exponential(2, 4000), "w": 100.0})
+    found = fit_shapes(table, "exponential", "t", weight="w").table.iloc[0]
+    assert found["rate_se"] == pytest.approx(0.5 / np.sqrt(4000), rel=0.08)
+    assert found["rate"] == pytest.approx(0.5, abs=4 * found["rate_se"])
+
+
+def test_barwells_fit_takes_arrays_too(tmp_path):
+    np.save(tmp_path / "c.npy", 1e4 * np.diff(stats.norm.cdf(EDGES, 5, 0.7)) + 10)
+    found = fit_groups(tmp_path / "c.npy", edges=(0, 10)).table
+    assert_allclose(found[["mean", "sd", "n"]], [[5, 0.7, 10_400]], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_each_kind_of_departure_gets_its_own_penalty(rng):
+    size, z = 40_000, np.linspace(-40, 40, 8001)
+    huber = np.exp(-np.asarray(vqc.Huber(1.0, 1.5)(z, 1)))
+    values = {
+        "gross": np.where(
+            rng.random(size) < 0.1, rng.uniform(-20, 20, size), rng.normal(size=size)
+        ),
+        "huber": np.interp(rng.random(size), np.cumsum(huber) / huber.sum(), z),
+        "student": rng.standard_t(3, size),
+    }
+    table = pd.concat(pd.DataFrame({"kind": k, "omb": 2 * x}) for k, x in values.items())
+    result = compare_penalties(table, by="kind")
+    gross, huber, student = (eval(text) for text in result.table["penalty"])
+    assert_allclose(result.table["sd"], 2, rtol=0.05)
+    assert_allclose([gross.probability, gross.density], [0.1, 1 / 80], rtol=0.05)
+    assert_allclose([huber.left, huber.right, student.dof], [1, 1.5, 3], rtol=0.07)
+    assert len(vqc.plots.shape_fits(result).axes) == 6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--shape gausian", "no shape 'gausian'"),
+        ("--shape absent.py:f", "no file absent.py"),
+        ("--shape bare.py:f", "Give --start"),
+        ("--shape bare.py:f --start a=1", "bare.py, line 2"),
+        ("--shape gaussian --start sd=1:2", "VALUE:LO:HI"),
+        ("--shape gaussian --fix width=1", "no parameter 'width'"),
+        ("--shape gaussian --edges 0,1,2", "needs 41 numbers"),
+        ("--shape gaussian --by run", "is an array"),
+        ("--shape gaussian --least-squares", "needs a `variance`"),
+        ("--shape gaussian --compare", "its own shapes"),
+        ("--intervals 0.9", "goes with --shape"),
+    ],
+)
+def test_bad_options(options, message, vqc_command):
+    np.save("counts.npy", COUNTS)
+    Path("bare.py").write_text("import numpy\ndef f(p, x): return numpy.exp(p['a'] * x)\n")
+    run = vqc_command(f"fit counts.npy -o out.csv {options}")
+    assert run.status == 2 and message in run.err
+    assert not Path("out.csv").exists()

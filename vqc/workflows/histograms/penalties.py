@@ -1,0 +1,129 @@
+"""Which penalty suits each group of departures: the one whose density fits them best."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from vqc import shapes
+from vqc.histograms.result import ShapeFit, ShapeStatus
+from vqc.io.table import Reading
+from vqc.workflows.histograms.shapes import ShapeFits, fitted, status_names, tabulated
+from vqc.workflows.histograms.sources import Binning, histograms_of
+from vqc.workflows.tables import Progress, TableLike, several
+
+_CANDIDATES = {
+    "gaussian+flat": shapes.Gaussian() + shapes.Polynomial(0),
+    "huber": shapes.Huber(),
+    "student": shapes.StudentT(),
+}
+_CLEAR = 6.0  # a lead in Akaike's criterion
+_MOST_PRINTED = 30
+
+
+def compare_penalties(
+    tables: TableLike | Sequence[TableLike],
+    value: str | None = None,
+    by: str | Sequence[str] = (),
+    *,
+    weight: str | None = None,
+    bin_width: float | None = None,
+    range: tuple[float, float] | None = None,
+    counts: bool = False,
+    wide: bool = False,
+    edges: Any = None,
+    progress: Progress | None = None,
+    **reading: Unpack[Reading],
+) -> ShapeFits:
+    """Fit a Gaussian on a flat floor, Huber's density and Student's t, and choose by Akaike's rule.
+
+    The table gives the `best`, and the `penalty`, `mean` and `sd` that it implies. Each `aic_`
+    column is that shape's criterion less the best's. The arguments are those of `fit_shapes`.
+    """
+    sources, notes, report = several(tables), [], progress or (lambda *_: None)  # type: ignore[var-annotated]
+    binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True)
+    histograms = histograms_of(sources, binning, notes, report, reading)
+    fits = {
+        name: fitted(shape, None, histograms, notes, report, integrate=3, range=range)
+        for name, shape in _CANDIDATES.items()
+    }
+    scores = np.stack([_akaike(each) for each in fits.values()], axis=1)
+    # A t of endless degrees of freedom is the Gaussian, which is then the better name for it.
+    endless = fits["student"].at_bound["dof"] & (fits["student"].parameters["dof"] > 1)
+    scores[endless, 2] = np.maximum(scores[endless, 2], np.nan_to_num(scores[endless, 0], posinf=0))
+    best, least = scores.argmin(1), scores.min(1)
+    known = least < np.inf
+
+    def of_best(pick: Any) -> np.ndarray:
+        return np.choose(best, [pick(each) for each in fits.values()])
+
+    axis, present = histograms.edges[0], ~np.isnan(histograms.counts)
+    middles = (axis[..., 1:] + axis[..., :-1]) / 2
+    present &= (middles >= range[0]) & (middles <= range[1]) if range else True
+    spans = np.sum(np.broadcast_to(np.diff(axis), present.shape), 1, where=present)
+    names = np.array(list(fits), object)[best]
+    numbers = {
+        "mean": of_best(lambda each: each.parameters["mean"]),
+        "sd": of_best(lambda each: each.parameters.get("sd", each.parameters.get("scale"))),
+        "p_value": of_best(lambda each: each.p_value),
+    }
+    lead = np.where(np.isfinite(scores), scores - np.where(known, least, 0)[:, None], np.nan)
+    results = {
+        "best": np.where(known, names, ""),
+        "penalty": [
+            _penalty(x, fits[x], k, spans[k]) if known[k] else "" for k, x in enumerate(names)
+        ],
+        **{name: np.where(known, x, np.nan) for name, x in numbers.items()},
+        **{f"aic_{name.replace('+', '_')}": lead[:, k] for k, name in enumerate(fits)},
+        "status": status_names(np.where(known, ShapeStatus.CONVERGED, fits["huber"].status)),
+    }
+    table = tabulated(
+        histograms, results, {"compare": True} | binning.recorded() | dict(reading), sources
+    )
+    table.attrs["units"] = dict.fromkeys(["mean", "sd"] if histograms.unit else [], histograms.unit)
+    return ShapeFits(table, *histograms[1:4], fits, _summary(table, lead, notes))
+
+
+def _akaike(fit: ShapeFit) -> np.ndarray:
+    """A parameter on its bound, or beyond the reach of the data, is not counted."""
+    idle = [fit.at_bound[name] | fit.undetermined[name] for name in fit.names]
+    core = ~(fit.undetermined["mean"] | fit.undetermined["area"])
+    ended = fit.converged | ((fit.status == ShapeStatus.UNDETERMINED) & core)
+    return np.where(ended, fit.deviance + 2 * (len(idle) - np.sum(idle, axis=0)), np.inf)
+
+
+def _penalty(name: str, fit: ShapeFit, row: int, span: float) -> str:
+    p = {key: values[row] for key, values in fit.parameters.items()}
+    if name == "huber":
+        return f"vqc.Huber(left={p['left']:.3g}, right={p['right']:.3g})"
+    if name == "student":
+        return f"vqc.StudentT(dof={p['dof']:.3g})"
+    if fit.at_bound["c0"][row]:
+        return "vqc.Gaussian()"
+    probability = min(p["c0"] * span / (p["area"] + p["c0"] * span), 0.999)
+    return f"vqc.GrossError(probability={probability:.3g}, density={1 / span:.3g})"
+
+
+def _summary(table: pd.DataFrame, lead: np.ndarray, notes: list[str]) -> dict[str, Any]:
+    good = table[table["best"] != ""]
+    for name, count in table["status"].value_counts().drop("converged", errors="ignore").items():
+        notes.append(f"{count:,} {name}: {ShapeStatus[name.upper()].advice}")
+    if close := int(((lead < _CLEAR).sum(1) > 1).sum()):
+        notes.append(
+            f"In {close:,} group(s) another shape fits about as well: see the aic columns."
+        )
+    if poor := int((good["p_value"] < 1e-3).sum()):
+        notes.append(
+            f"In {poor:,} group(s) even the best has a p_value under 0.001. Look at the `plot`."
+        )
+    if failed := int((np.isnan(lead).any(1) & (table["best"] != "")).sum()):
+        notes.append(f"In {failed:,} group(s) a shape could not be fitted, so its aic is blank.")
+    notes.append("Each penalty is for departures from that mean, with that sd.")
+    shown = [*table.attrs["settings"].get("by", []), "mean", "sd", "penalty"]
+    return {
+        "groups": len(table),
+        "best": {str(name): int(count) for name, count in good["best"].value_counts().items()},
+        "penalties": good[shown][:_MOST_PRINTED].to_dict("records"),
+        "notes": list(dict.fromkeys(notes)),
+    }

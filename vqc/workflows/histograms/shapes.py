@@ -1,0 +1,229 @@
+"""Any shape, fitted to the histogram of each group."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from vqc._processes import shared_out, shares
+from vqc._pytree import record, replace
+from vqc.errors import InputError
+from vqc.histograms.fitting import fit
+from vqc.histograms.result import ShapeFit, ShapeStatus
+from vqc.histograms.starts import name_of
+from vqc.io.table import Reading
+from vqc.shapes.base import Shape, shape_of, value_of
+from vqc.workflows.arithmetic import BITS, computing
+from vqc.workflows.histograms.naming import named
+from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
+from vqc.workflows.tables import Progress, TableLike, file_name, provenance, several
+
+_DOUBT = 0.01  # the chance that any of a batch of right fits is called poor
+_LENGTHS = ("mean", "sd", "scale", "half_width", "origin")  # of ready shapes, in the values' unit
+
+
+@record
+class ShapeFits:
+    """`table` has a row for each histogram, and the arrays follow its rows.
+
+    Attributes:
+        counts: NaN where a histogram has no bin.
+        edges: For each axis.
+        fits: By the name of each shape.
+    """
+
+    table: pd.DataFrame
+    counts: np.ndarray
+    variances: np.ndarray | None
+    edges: tuple[np.ndarray, ...]
+    fits: dict[str, ShapeFit]
+    summary: dict[str, Any]
+
+
+def fit_shapes(
+    tables: TableLike | Sequence[TableLike],
+    shape: Any,
+    value: str | None = None,
+    by: str | Sequence[str] = (),
+    *,
+    start: Mapping[str, Any] | None = None,
+    shared: str | Sequence[str] = (),
+    criterion: str = "poisson",
+    integrate: bool | int | str = False,
+    intervals: float | None = None,
+    weight: str | None = None,
+    bin_width: float | None = None,
+    range: tuple[float, float] | None = None,
+    counts: bool = False,
+    wide: bool = False,
+    edges: Any = None,
+    progress: Progress | None = None,
+    **reading: Unpack[Reading],
+) -> ShapeFits:
+    """Fit a shape to each histogram of some files. See `vqc.fit`, and `fit_groups` for the rest.
+
+    Args:
+        tables: Tables of values or of counts; or .npy or netCDF arrays, with the bins last.
+        shape: A model, or its name: "gaussian+exponential", or "file.py:function". Such a file may
+            define `start`, as a dict or as a function of the counts and the edges.
+        weight: The column of each value's weight.
+        counts: The rows are bins, with a `count`; a `centre`, a `left` edge, or `left` and
+            `right`; and if weighted a `variance`.
+    """
+    sources, found, notes = several(tables), named(shape), []  # type: ignore[var-annotated]
+    report = progress or (lambda *_: None)
+    binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True, found.axes)
+    histograms = histograms_of(sources, binning, notes, report, reading)
+    own_edges = histograms.edges[0] if found.axes == 1 else histograms.edges
+    first = found.start(histograms.counts, own_edges) | dict(start or {})
+    if not first and not isinstance(found.model, Shape):
+        raise InputError("This shape makes no first guess. Give `start`, or define it in its file.")
+    options: dict[str, Any] = {
+        "criterion": criterion,
+        "integrate": integrate,
+        "intervals": intervals,
+    }
+    options |= {"shared": [shared] if isinstance(shared, str) else list(shared), "range": range}
+    result = fitted(found.model, first, histograms, notes, report, **options)
+    label = shape if isinstance(shape, str) else getattr(shape, "__name__", repr(shape))
+    settings = options | {"shape": label, "start": {k: repr(v)[:200] for k, v in first.items()}}
+    table = tabulated(
+        histograms, _columns(result), settings | binning.recorded() | dict(reading), sources
+    )
+    if isinstance(found.model, Shape) and histograms.unit and found.axes == 1:
+        lengths = [x for x in table if x.startswith(_LENGTHS) and x not in histograms.keys]
+        table.attrs["units"] = dict.fromkeys(lengths, histograms.unit)
+    summary = {"shape": label, "histograms": len(table), **_summary(table, result, notes)}
+    return ShapeFits(table, *histograms[1:4], {label: result}, summary)
+
+
+def fitted(
+    model: Any,
+    start: Any,
+    histograms: Histograms,
+    notes: list[str],
+    report: Progress,
+    **options: Any,
+) -> ShapeFit:
+    counts, variances, edges = histograms[1:4]
+    if options.get("range") and len(edges) > 1:
+        raise InputError("`range` is for histograms of one axis.")
+    if variances is None and counts.dtype.kind == "f" and (np.nan_to_num(counts[:1000]) % 1).any():
+        notes.append(
+            "Some counts are not whole. If they are weighted or scaled, the errors are wrong "
+            "unless the file also has their `variance`."
+        )
+    if variances is None and options.get("criterion") == "least-squares":
+        raise InputError("Least squares needs a `variance` for each count, which the file lacks.")
+    options["dtype"] = f"float{BITS.get()}"
+    done = []
+
+    def tick(count: int) -> None:
+        done.append(count)
+        report("Fitting", (sum(done) - 1) % len(counts) + 1, len(counts))
+
+    def some(rows: slice) -> ShapeFit:
+        axes = tuple(x if x.ndim == 1 else x[rows] for x in edges)
+        own: Any = {"variances": None if variances is None else variances[rows], "progress": tick}
+        mask = ~np.isnan(counts[rows]) if histograms.padded else None
+        return fit(model, start, counts[rows], axes, mask=mask, **own, **options)
+
+    # Shared parameters need every histogram, and a start may have a value for each.
+    apart = not options.get("shared") and not any(
+        np.ndim(value_of(x)) for x in jax.tree.leaves(start)
+    )
+    with computing():
+        if jax.process_count() == 1 or not apart:
+            return some(slice(None))
+        parts = shared_out(lambda rows: replace(some(rows)[:], _curves=None), shares(len(counts)))
+        whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return replace(whole, _curves=some(slice(0))._curves)
+
+
+def tabulated(
+    histograms: Histograms,
+    results: dict[str, Any],
+    settings: dict[str, Any],
+    sources: list[TableLike],
+) -> pd.DataFrame:
+    keys = histograms.keys.rename(columns={name: f"{name}_key" for name in results})
+    table = pd.concat([keys, pd.DataFrame(results)], axis=1)
+    used = {"files": list(filter(None, map(file_name, sources))), "value": histograms.value}
+    table.attrs = {"units": {}, **provenance(used | {"by": list(keys)} | settings, *sources)}
+    return table
+
+
+def status_names(codes: np.ndarray) -> np.ndarray:
+    return pd.Series(codes).map({each.value: each.name.lower() for each in ShapeStatus}).to_numpy()
+
+
+def _by_name(tree: Any) -> dict[str, np.ndarray]:
+    return {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _columns(result: ShapeFit) -> dict[str, Any]:
+    def listed(flags: Any) -> np.ndarray:
+        text = np.full(len(result.status), "", object)
+        for name, flagged in _by_name(flags).items():
+            text[flagged] = [f"{words} {name}".lstrip() for words in text[flagged]]
+        return text
+
+    last = {
+        "deviance": result.deviance,
+        "degrees_of_freedom": result.degrees_of_freedom,
+        "p_value": result.p_value,
+        "status": status_names(result.status),
+        "at_bound": listed(result.at_bound),
+        "undetermined": listed(result.undetermined),
+    }
+    errors = {
+        "se": result.standard_errors,
+        "low": result.interval_low,
+        "high": result.interval_high,
+    }
+    first: dict[str, Any] = {}
+    values, order = (
+        _by_name(result.parameters),
+        getattr(shape_of(result._curves.model), "names", ()),
+    )
+    for name in [*(x for x in order if x in values), *(x for x in values if x not in order)]:
+        own = {name: values[name]}
+        if name in result.names:
+            own |= {
+                f"{name}_{end}": _by_name(x)[name] for end, x in errors.items() if x is not None
+            }
+        if clash := own.keys() & (first.keys() | last.keys()):
+            raise InputError(f"The table has a column {min(clash)} already. Rename that parameter.")
+        first |= own
+    return first | last
+
+
+def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[str, Any]:
+    statuses = {str(name): int(count) for name, count in table["status"].value_counts().items()}
+    notes += [
+        f"{count:,} {name}: {ShapeStatus[name.upper()].advice}"
+        for name, count in statuses.items()
+        if name != "converged"
+    ]
+    good = table[result.converged]
+    for name, flags in _by_name(result.at_bound).items():
+        if count := int(flags[result.converged].sum()):
+            notes.append(f"{name} ended on a bound in {count:,} fit(s), so its error is one-sided.")
+    if poor := int((good["p_value"] * len(good) < _DOUBT).sum()):
+        notes.append(
+            f"{poor:,} converged fit(s) have a p_value too small for chance. The shape may not "
+            "suit them, or the search may have found a false peak. Look at their `plot`."
+        )
+    typical = [
+        {
+            "name": name,
+            "value": float(good[name].median()),
+            "se": float(good[f"{name}_se"].median()),
+        }
+        for name in table
+        if name in result.names and len(good)
+    ]
+    title = "parameters" if len(table) == 1 else "median_parameters"
+    return {"statuses": statuses, title: typical, "notes": list(dict.fromkeys(notes))}

@@ -1,0 +1,218 @@
+"""Histograms from whatever the user has: values, a row for each bin, a wide table or an array."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vqc._pytree import rows_of
+from vqc.errors import InputError
+from vqc.histograms.binning import check_binning
+from vqc.io import columns
+from vqc.io.counts import CountArray, read_counts, read_edges
+from vqc.io.table import Reading
+from vqc.workflows.groups import Groups
+from vqc.workflows.histograms.counting import count_values, gather_counts
+from vqc.workflows.histograms.wide import read_wide
+from vqc.workflows.tables import EachTable, Progress, TableLike, file_name
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The options that say what the histograms are, as `fit_shapes` describes them."""
+
+    value: str | None
+    by: str | Sequence[str]
+    bin_width: float | None
+    range: tuple[float, float] | None
+    counts: bool
+    wide: bool
+    edges: Any
+    weight: str | None = None
+    any_shape: bool = False  # not only a peak, on even bins
+    axes: int = 1
+
+    def recorded(self) -> dict[str, Any]:
+        names = ("bin_width", "range", "counts", "wide", "weight")
+        edges = self.edges if isinstance(self.edges, str | None) else repr(self.edges)[:200]
+        return {name: getattr(self, name) or None for name in names} | {"edges": edges}
+
+
+class Histograms(NamedTuple):
+    """With a row for each, in the order of `keys`."""
+
+    keys: pd.DataFrame
+    counts: np.ndarray
+    variances: np.ndarray | None
+    edges: tuple[np.ndarray, ...]
+    padded: bool  # NaN means that there is no such bin, not that its count is unknown
+    moments: tuple[np.ndarray, ...] | None  # the number, mean and sd of all the values
+    value: str | None
+    unit: str | None
+
+
+def histograms_of(
+    sources: list[TableLike],
+    binning: Binning,
+    notes: list[str],
+    progress: Progress,
+    reading: Reading,
+) -> Histograms:
+    check_binning(binning.bin_width, binning.range)
+    arrays = [_array(source, binning, reading) for source in sources]
+    found = [array for array in arrays if array is not None]
+    if found or binning.counts:
+        for name in ("bin_width", "weight"):
+            if getattr(binning, name):
+                raise InputError(f"`{name}` cannot apply to `counts`, whose bins are already made.")
+    if not found:
+        if binning.edges is not None or binning.axes > 1:
+            raise InputError(
+                "`edges`, and shapes of two axes, are for counts in a .npy or netCDF array; "
+                "`edges` also for a `wide` table. To bin values, use `bin_width` and `range`."
+            )
+        return _from_tables(sources, binning, notes, progress, reading)
+    if len(found) < len(sources):
+        raise InputError("Some of the files are arrays of counts, and others are not.")
+    return _joined(found, sources, binning, notes)
+
+
+def _array(source: TableLike, binning: Binning, reading: Reading) -> CountArray | None:
+    by = [binning.by] if isinstance(binning.by, str) else list(binning.by)
+    if binning.wide:
+        if binning.axes > 1 or binning.value:
+            raise InputError("A `wide` table has one axis, and takes no `value`.")
+        return read_wide(source, by, binning.edges is not None, reading)
+    if isinstance(source, pd.DataFrame) or not Path(source).is_file():  # a pipe is read once
+        return None
+    # Otherwise a netCDF file is read as a table, whose rows `by` and `where` can sort.
+    whole = not (by or reading) and (
+        (binning.counts or not binning.value)
+        if binning.any_shape
+        else not (binning.counts or binning.value)
+    )
+    array = read_counts(source, binning.value, binning.axes, whole)
+    if array is not None and (by or reading):
+        option = "by" if by else next(iter(reading))
+        raise InputError(f"{source} is an array, so `{option}` cannot apply to it.")
+    return array
+
+
+def _joined(
+    arrays: list[CountArray], sources: list[TableLike], binning: Binning, notes: list[str]
+) -> Histograms:
+    first = arrays[0]
+    notes += [note for array in arrays for note in array.notes]
+    for array, source in zip(arrays[1:], sources[1:], strict=True):
+        same = array.counts.shape[1:] == first.counts.shape[1:]
+        same = same and all(np.all(a == b) for a, b in zip(array.edges, first.edges, strict=True))
+        if not same or (array.variances is None) != (first.variances is None):
+            raise InputError(
+                f"{file_name(source)} has other bins than the first file. Fit it apart."
+            )
+    counts, variances, keys = first.counts, first.variances, first.keys
+    if len(arrays) > 1:
+        names = [file_name(source) or str(k) for k, source in enumerate(sources)]
+        keys = pd.concat([x.keys for x in arrays], keys=names, names=["source_file", None])
+        keys = keys.reset_index(level=0).reset_index(drop=True)
+        counts = np.concatenate([x.counts for x in arrays])
+        variances = None if variances is None else np.concatenate([x.variances for x in arrays])
+    bins, given = counts.shape[1:], binning.edges
+    if given is not None:
+        each = list(given) if len(bins) > 1 and isinstance(given, list | tuple) else [given]
+        if len(each) != len(bins):
+            raise InputError(f"The histograms have {len(bins)} axes, so give `edges` for each.")
+        edges = tuple(_told_edges(*pair) for pair in zip(each, bins, strict=True))
+    else:
+        if any(axis is None for axis in first.edges):
+            notes.append("The file has no edges, so bins are 1 wide from 0. Or give `edges`.")
+        pairs = zip(first.edges, bins, strict=True)
+        edges = tuple(np.arange(size + 1.0) if axis is None else axis for axis, size in pairs)
+    unit = columns.one_unit(x.unit for x in arrays)
+    return Histograms(keys, counts, variances, edges, False, None, binning.value, unit)
+
+
+def _told_edges(told: Any, bins: int) -> np.ndarray:
+    """All of them, or the first and the last; as numbers, as text, or in a file."""
+    if isinstance(told, str | os.PathLike):
+        try:
+            told = [float(word) for word in str(told).replace(":", ",").split(",")]
+        except ValueError:
+            told = read_edges(told)
+    edges = np.atleast_1d(np.asarray(told, float))
+    if edges.shape == (2,):
+        return np.linspace(edges[0], edges[1], bins + 1)
+    if edges.shape[-1] != bins + 1:
+        raise InputError(
+            f"There are {bins} bins, so `edges` needs {bins + 1} numbers, or the first and the "
+            f"last. It has {edges.shape[-1]}."
+        )
+    return edges
+
+
+def _from_tables(
+    sources: list[TableLike],
+    binning: Binning,
+    notes: list[str],
+    progress: Progress,
+    reading: Reading,
+) -> Histograms:
+    groups, units = Groups(binning.by), set()
+    value = binning.value or (None if binning.counts else "omb")
+    each = EachTable(sources, notes, progress, reading)
+
+    def checked_tables(function: Callable[[pd.DataFrame, int], Any]) -> Iterator[Any]:
+        def inspected(table: pd.DataFrame, number: int) -> Any:
+            return function(table, number), *_inspect(table, groups.by, value)
+
+        for result, stated, mixtures in each.map(inspected, value):
+            units.add(stated)
+            notes.extend(mixtures)
+            yield result
+
+    if value and not binning.counts:
+        counted = count_values(
+            checked_tables,
+            value,
+            groups,
+            binning.bin_width,
+            binning.range,
+            notes,
+            binning.weight,
+            binning.any_shape,
+        )
+    else:
+        counted = gather_counts(checked_tables, value, groups, binning.range, binning.any_shape)
+    keys = groups.keys()
+    order = keys.index.to_numpy()
+    counts, variances, edges, *moments = rows_of(counted, order)
+    return Histograms(
+        keys.reset_index(drop=True),
+        counts,
+        variances,
+        (edges,),
+        True,
+        tuple(moments),
+        value,
+        columns.one_unit(units),
+    )
+
+
+def _inspect(table: pd.DataFrame, by: list[str], value: str | None) -> tuple[str | None, list[str]]:
+    """The values' unit, and notes on groups that mix what should be apart."""
+    keys, notes = list(dict.fromkeys(columns.find(table, name) for name in by)), []
+    for name in ("variable", "channel"):
+        if name in table and name not in keys:
+            groups = table.groupby(keys or np.zeros(len(table)), dropna=False)
+            if groups[name].nunique().max() > 1:
+                notes.append(
+                    f"Several {name}s are fitted together. To part them, add `by={name!r}`."
+                )
+    # Groups of different variables may well have different units.
+    if not value or {"variable", "unit", "units"} & set(map(columns.key, keys)):
+        return None, notes
+    return columns.unit_of(table, columns.find(table, value)), notes
