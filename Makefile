@@ -40,6 +40,10 @@ benchmarks: $(VENV)/.installed-bench
 	$(BENCH).quality_control
 	$(BENCH).histograms
 	$(BENCH).histograms --memory
+	$(BENCH).shapes
+	$(BENCH).shapes --agreement
+	$(BENCH).shapes --command
+	$(BENCH).shapes --memory
 	$(BENCH).tuning
 	$(BENCH).tuning --memory
 	$(BENCH).retrievals

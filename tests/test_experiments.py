@@ -23,6 +23,12 @@ def covariance_tuning(table):
     assert abs(bias["clean"]) < 0.1 and abs(bias["dirty, robust"]) < 0.2 and bias["dirty"] > 2
 
 
+def histogram_shapes(table):
+    found = table("coverage")
+    assert len(found) and (found["converged"] > 0.999).all() and not found["false"].any()
+    assert found["least_coverage"].min() > 0.93 and found["most_coverage"].max() < 0.97
+
+
 def interpolation_errors(table):
     means = table("means")
     assert (means["optimum"] < means["successive"]).tolist() == [True] * 4

@@ -1,5 +1,6 @@
 """`vqc fit --shape` on each kind of input. One decay of 40 bins serves most, to compile once."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def read(source, **options):
         (X, {"header": False, "index": False}, "0:10"),
         (range(40), {}, (0, 10)),
         (pd.IntervalIndex.from_breaks(EDGES), {}, None),
-        ([f"{a:g}-{b:g}" for a, b in zip(EDGES, EDGES[1:], strict=False)], {}, None),
+        ([f"{a:g}-{b:g}" for a, b in itertools.pairwise(EDGES)], {}, None),
         ([f"bin_{k}" for k in range(40)], {}, EDGES),
     ],
 )
