@@ -348,6 +348,27 @@ def test_float32(rng):
     ).all()
 
 
+def test_float32_keeps_the_deviance_and_intervals_of_huge_counts(rng):
+    counts = rng.poisson(2e4 * MEAN, (50, 40)).astype("f4")
+    fit = vqc.fit(decay, START, counts, EDGES, intervals=0.6827)
+    best = table(fit.parameters).astype(float)
+    exact = [
+        poisson(decay_counts(*p), row) for p, row in zip(best, counts.astype(float), strict=True)
+    ]
+    assert_allclose(fit.deviance / 2, exact, atol=0.02)
+    assert_allclose(table(fit.interval_high) - best, table(fit.standard_errors), rtol=0.03)
+
+
+def test_a_start_that_all_but_rules_out_many_counts(rng):
+    def edge(p, x):
+        return p[0] * jax.scipy.special.erfc((x - p[1]) / p[2]) / 2
+
+    counts = rng.poisson(125 * ndtr((5 - T) / 0.3 * np.sqrt(2)), (100, 40))
+    fit = vqc.fit(edge, [Positive(100.0), 4.0, Positive(0.1)], counts, EDGES)
+    assert fit.converged.mean() > 0.95 and fit.deviance[fit.converged].max() < 60
+    assert_allclose(table(fit.parameters)[fit.converged].mean(0), [500, 5, 0.3], rtol=0.03)
+
+
 def test_another_batch_does_not_compile_again(rng, compilations, tmp_path):
     counts = rng.poisson(MEAN, (2, 9000, 40))
     np.save(tmp_path / "counts.npy", np.asfortranarray(counts.astype(">u2")))

@@ -104,6 +104,7 @@ def test_a_start_overrides_the_guess_and_a_function_can_be_added():
     [
         (shapes.Gaussian(), {"sigma": 1.0}, "no parameter 'sigma'. It has area, mean, sd"),
         (shapes.Gaussian(), [1.0, 2.0, 3.0], "None, or a dict"),
+        (shapes.Gaussian(), {"area": -4.0}, "area is positive"),
         (shapes.Gaussian2D(), None, "must be a pair"),
         (shapes.Gaussian, None, "a function or a callable object"),
     ],

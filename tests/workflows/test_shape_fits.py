@@ -95,7 +95,7 @@ def test_bins_for_any_shape_stay_within_the_data(rng):
     whole = rng.poisson(30, 5000)
     assert_allclose(
         spanning_bins(whole, None, None, None).edges[0],
-        np.arange(whole.min(), whole.max() + 2) - 0.5,
+        np.arange(whole.min(), whole.max()) + 0.5,
     )
 
 
@@ -169,3 +169,27 @@ def test_bad_options(options, message, vqc_command):
     run = vqc_command(f"fit counts.npy -o out.csv {options}")
     assert run.status == 2 and message in run.err
     assert not Path("out.csv").exists()
+
+
+def test_falling_axes_are_turned_round(tmp_path):
+    pd.DataFrame(COUNTS[:, ::-1], columns=X[::-1]).to_csv(tmp_path / "wide.csv")
+    xr.Dataset({"counts": (("run", "t"), COUNTS[:, ::-1])}, {"t": X[::-1]}).to_netcdf(
+        tmp_path / "c.nc"
+    )
+    for found in (read(tmp_path / "wide.csv", wide=True), read(tmp_path / "c.nc")):
+        assert_allclose(found.counts, COUNTS)
+        assert_allclose(found.edges[0], EDGES, atol=1e-12)
+
+
+def test_a_missing_column_is_refused_and_a_blank_cell_can_be_skipped():
+    table = pd.DataFrame(COUNTS, columns=X.astype(str)).astype(float)
+    with pytest.raises(vqc.InputError, match=r"missing between 1.125 and 1.625"):
+        read(table.drop(columns="1.375"), wide=True)
+    table.iloc[0, 5] = np.nan
+    found = fit_shapes(table, "exponential", wide=True, skip_missing=True).table
+    assert_allclose(found[["rate", "degrees_of_freedom"]].T, [RATES, [37, 38, 38]], rtol=1e-4)
+
+
+def test_a_column_of_errors_gives_the_variances():
+    table = pd.DataFrame({"centre": [1, 2], "count": [5, 6], "error": [3, 4]})
+    assert_allclose(read(table, counts=True).variances, [[9, 16]])

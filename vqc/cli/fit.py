@@ -35,13 +35,21 @@ def _shaping(
     intervals: Annotated[
         float | None, option("LEVEL", "Add profile-likelihood intervals, such as 0.95.")
     ] = None,
+    skip_missing: Annotated[
+        bool, flag("--skip-missing", "Leave out bins whose counts are missing.")
+    ] = False,
 ) -> dict[str, Any]:
-    given = {"start": start, "fix": fix, "shared": shared, "integrate": integrate or None}
-    given |= {"intervals": intervals}  # type: ignore[dict-item]
+    given: dict[str, Any] = {
+        "start": start,
+        "fix": fix,
+        "shared": shared,
+        "integrate": integrate or None,
+    }
+    given |= {"intervals": intervals, "skip_missing": skip_missing or None}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if shape is None:
         for name in options:
-            raise InputError(f"--{name} goes with --shape.")
+            raise InputError(f"--{name.replace('_', '-')} goes with --shape.")
         return {}
     texts, fixed = pairs(start, "--start"), pairs(options.pop("fix", None), "--fix")
     starts = {name: _start(name, text, False) for name, text in texts.items()}

@@ -106,6 +106,8 @@ log.defjvps(lambda dx, _, x: _reciprocal(x) * dx)
 @jax.custom_jvp
 def log_ratio(x: Array, reference: Array) -> Array:
     """log(x / reference), which is finite even if the reference is zero."""
+    if x.dtype != np.float64:  # the ratio's own rounding would swamp the cost of large counts
+        return -jnp.log1p(jnp.maximum((reference - x) * _reciprocal(x), jnp.finfo(x.dtype).eps - 1))
     return -log(reference * _reciprocal(x) + jnp.finfo(x.dtype).tiny)
 
 

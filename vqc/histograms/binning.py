@@ -127,7 +127,7 @@ def spanning_bins(
         np.maximum.at(ends[1], groups, values)
         reach = np.where(sd > 0, _WIDE_REACH * sd, np.inf)
         ends = np.clip(ends, median - reach, median + reach)
-        ends += np.array([[1e-4], [-1e-4]]) * (ends[1] - ends[0]) * (quantum == 0)
+        ends += np.array([[1e-4], [-1e-4]]) * (ends[1] - ends[0])
     span = ends[1] - ends[0]
     ideal = np.clip(sd / _BINS_AN_SD, span / _MOST_AUTOMATIC_BINS, span / _LEAST_SPANNING_BINS)
     ideal = np.where(
@@ -136,9 +136,9 @@ def spanning_bins(
     rounded, step = quantum > 0, np.where(quantum > 0, quantum, ideal)
     widths = np.full(count, width) if width else step * np.maximum(np.round(ideal / step), 1)
     # Rounded values lie in the middle of their steps.
-    on_steps = phase + step * (np.ceil((ends[0] - phase) / step - 0.1) - 0.5)
-    origin, end = np.where(rounded, [on_steps, ends[1] + 0.6 * step], ends)
-    size = np.maximum(np.floor((end - origin) / widths + _NUDGE), 1).astype(int)
+    on_steps = phase + step * (np.ceil((ends[0] - phase) / step + 0.5 - _NUDGE) - 0.5)
+    origin = np.where(rounded, on_steps, ends[0])
+    size = np.maximum(np.floor((ends[1] - origin) / widths + _NUDGE), 1).astype(int)
     return Bins(origin, widths, size, quantum).checked()
 
 

@@ -195,6 +195,7 @@ def _limits(limits: Any, axes: int) -> tuple[Any, ...]:
         pairs = ()
     if len(pairs) != axes:
         raise InputError("`range` must be (low, high), or one such pair for each of two axes.")
+    pairs = tuple((-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs)
     for low, high in pairs:
         if not is_traced((low, high)) and np.ndim(low) == np.ndim(high) == 0 and not low < high:
             raise InputError(f"`range` must rise, but is {low:g} to {high:g}.")
@@ -242,7 +243,18 @@ def tried(model: Any, inputs: Inputs, cumulative: bool) -> tuple[PyTree, bool]:
         raise InputError(
             f"The shape has no parameter {min(unknown)!r}. It has {', '.join(shape.names)}."
         )
+    for name, entry in given.items() if shape else ():
+        if is_entry(entry) and entry.kind == "plain" and kept[0][name].kind == "positive":
+            _check_override(name, entry.value)
     return kept[0], is_traced((closed_over, model))
+
+
+def _check_override(name: str, value: Any) -> None:
+    if value is not None and not is_traced(value) and value <= 0:
+        raise InputError(
+            f"This shape's {name} is positive, but starts at {value:g}. To allow that, as for a "
+            "dip, give it bounds of its own."
+        )
 
 
 def _called(model: Any, parameters: PyTree, grid: Any) -> Any:

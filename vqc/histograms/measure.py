@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _MOST_UNROLLED = 8  # parameters; beyond, a term for each pair takes too long to compile
+_MOST_RISE = 8  # of the model in one step, as a multiple of itself
 
 
 def slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]:
@@ -64,7 +65,9 @@ def criterion_weights(
 ) -> Weights:
     """For the Hessian or, where `exact` is false, for Fisher's information, which is its mean."""
     first = slope(criterion, 0)(expected, counts)
-    second = slope(slope(criterion, 0), 0)(expected, jnp.where(exact, counts, expected))
+    # Where the model is far too low, Fisher's step would leap. The counts then hold it back.
+    typical = jnp.maximum(expected, counts * (1 / _MOST_RISE))
+    second = slope(slope(criterion, 0), 0)(expected, jnp.where(exact, counts, typical))
     return Weights(first, second, jnp.where(exact, first, 0))
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.extend
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vqc._pytree import PyTree, record, static
@@ -119,7 +120,14 @@ class Problem:
 
     def rounding(self, scaling: Scaling) -> Array:
         """Of the cost."""
-        return 16 * jnp.finfo(scaling.total.dtype).eps * (scaling.total + scaling.bins)
+        total, bins = scaling.total, scaling.bins
+        if (
+            total.dtype != np.float64
+            and self.criterion == "poisson"
+            and self.integrate != "cumulative"
+        ):
+            total = jnp.sqrt(total * bins)  # the sum of the residuals' sizes: see `log_ratio`
+        return 16 * jnp.finfo(total.dtype).eps * (total + bins)
 
     def curve(self, rows: Rows, position: Array) -> "Curve":
         """`position` has a row for each parameter."""

@@ -15,6 +15,17 @@ from vqc.histograms.integration import Sampling
 from vqc.minimisers.many import over_rows
 from vqc.minimisers.status import Ending, Outcome, PublicStatus
 
+_ADVICE = {
+    "NOT_FINITE": (
+        "At the start, the shape or one of its derivatives is NaN or infinite. In float32, very "
+        "large or small units can do that."
+    ),
+    "ITERATION_LIMIT": (
+        "The search did not settle. Try a better start, check that the shape is smooth in its "
+        "parameters, compute in float64, or raise max_iterations."
+    ),
+}
+
 
 class ShapeStatus(PublicStatus):
     """The outcome of one histogram's fit by `vqc.fit`."""
@@ -34,9 +45,7 @@ class ShapeStatus(PublicStatus):
     @property
     def advice(self) -> str:
         """What happened, and what to try."""
-        if self is ShapeStatus.NOT_FINITE:
-            return "At the start, the shape or one of its derivatives is NaN or infinite."
-        return super().advice
+        return _ADVICE.get(self.name) or super().advice
 
 
 @record
@@ -81,6 +90,14 @@ class ShapeFit(Outcome):
     _curves: Curves
 
     statuses: ClassVar[Any] = ShapeStatus
+
+    @property
+    def message(self) -> str:
+        """The advice for each status present, with counts for a batch."""
+        ends = jax.tree.leaves((self.interval_low, self.interval_high))
+        lost = np.sum(self.converged & np.any(np.isnan(ends), axis=0)) if ends else 0
+        warning = f"\nIn {lost} converged fit(s), an end of an interval was not found, and is NaN."
+        return super().message + warning * bool(lost)
 
     @property
     def p_value(self) -> Any:

@@ -136,7 +136,7 @@ def _concluded(problem: Problem, rows: Rows, search: Search, count: Array) -> Es
         search.status,
         search.iterations,
         jnp.where(started, 2 * jnp.maximum(cost, 0), jnp.nan),
-        freedom,
+        jnp.where(started, freedom, jnp.nan),
         Detail(rows.starts, search.rounding, *transposed(detail, -1, 0)),
     )
 

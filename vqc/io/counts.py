@@ -25,7 +25,7 @@ class CountArray(NamedTuple):
 
 
 def read_counts(
-    path: PathLike, variable: str | None, axes: int, netcdf_too: bool
+    path: PathLike, variable: str | None, axes: int, netcdf_too: bool, told_edges: bool
 ) -> CountArray | None:
     """None if the file is not such an array. A .npy file is mapped, not loaded."""
     with opened(path) as source:
@@ -34,7 +34,7 @@ def read_counts(
         if source.kind != "netcdf" or not netcdf_too:
             return None
         with netcdf.open_netcdf(source) as dataset:
-            return _from_netcdf(dataset, variable, axes)
+            return _from_netcdf(dataset, variable, axes, told_edges)
 
 
 def read_edges(path: PathLike) -> np.ndarray:
@@ -51,10 +51,17 @@ def read_edges(path: PathLike) -> np.ndarray:
 def edges_about(centres: np.ndarray, notes: list[str]) -> np.ndarray:
     gaps = np.diff(centres := np.asarray(centres, float))
     if not gaps.size or not (gaps > 0).all():
-        raise InputError("the bins' centres must be two or more, and rise.")
+        raise InputError("the bins' centres must be two or more, and in order.")
     if np.abs(gaps - gaps.mean()).max() <= 0.02 * gaps.mean():  # as if printed to few places
         edges = centres[0] + gaps.mean() * (np.arange(len(centres) + 1) - 0.5)
         return np.where(np.abs(edges) < 1e-9 * gaps.mean(), 0, edges)
+    steps = gaps / gaps.min()
+    if np.abs(steps - steps.round()).max() <= 0.02 and np.median(steps) < 1.5:
+        low, high = centres[steps.argmax() :][:2]
+        raise InputError(
+            f"bins are missing between {low:g} and {high:g}. Put them back, blank if their counts "
+            "are not known; or if the bins are uneven, give `edges`."
+        )
     notes.append("The bins' centres are uneven, so edges are put halfway between. Or give `edges`.")
     return np.append(centres[0] - gaps[0] / 2, centres + np.append(gaps, gaps[-1]) / 2)
 
@@ -91,7 +98,9 @@ def _keys(labels: dict[str, np.ndarray]) -> pd.DataFrame:
     )
 
 
-def _from_netcdf(dataset: Any, wanted: str | None, axes: int) -> CountArray | None:
+def _from_netcdf(
+    dataset: Any, wanted: str | None, axes: int, told_edges: bool
+) -> CountArray | None:
     by_key = {columns.key(name): each for name, each in dataset.variables.items()}
     names = [columns.key(wanted)] if wanted else _ARRAYS
     if (variable := next((by_key[name] for name in names if name in by_key), None)) is None:
@@ -106,25 +115,32 @@ def _from_netcdf(dataset: Any, wanted: str | None, axes: int) -> CountArray | No
     _batch_of(variable.shape, axes)
     # The bins are last, unless the file marks other dimensions as bins.
     dimensions.sort(key=lambda name: ("bin" in name.lower(), stated[name] is not None))
-    if dimensions != list(variable.dimensions):
-        notes.append(f"The bins are taken to run along {' and '.join(dimensions[-axes:])}.")
+    notes.append(f"The bins are taken to run along {' and '.join(dimensions[-axes:])}.")
 
     def rows(each: Any) -> np.ndarray:
         values = netcdf.values(each).transpose([each.dimensions.index(x) for x in dimensions])
         if values.dtype.kind not in "fiu":
             raise InputError(f"{each.name} holds no numbers.")
-        return values.reshape(-1, *values.shape[-axes:])
+        turned = [k for k in range(-axes, 0) if falls(dimensions[k])]
+        return np.flip(values, turned).reshape(-1, *values.shape[-axes:])
 
     def labels(name: str) -> np.ndarray | None:
         own = dataset.variables.get(name)
         return netcdf.values(own) if own is not None and netcdf.dimensions(own) == (name,) else None
 
+    def falls(name: str) -> bool:
+        places = labels(name) if stated[name] is None else stated[name]
+        return places is not None and places.dtype.kind in "fiu" and places[0] > places[-1]
+
     def edges(name: str) -> np.ndarray | None:
-        if stated[name] is not None or (centres := labels(name)) is None:
-            return stated[name]
+        order = slice(None, None, -1 if falls(name) else 1)
+        if (given := stated[name]) is not None:
+            return given[order]
+        if told_edges or (centres := labels(name)) is None:
+            return None
         if centres.dtype.kind not in "fiu":
             raise InputError(f"the bins run along {name}, whose values are not numbers.")
-        return edges_about(centres, notes)
+        return edges_about(centres[order], notes)
 
     own = [columns.key(variable.name) + word for word in VARIANCES]
     spread = next((by_key[name] for name in (*own, *VARIANCES) if name in by_key), None)

@@ -127,8 +127,9 @@ def _judged(search: Search, found: Measure) -> Search:
     """Take the trial or refuse it, and damp by how well it was forecast (Nielsen 1999)."""
     fall = search.measure.cost - found.cost
     finite = jnp.isfinite(found.cost + (0 * found.gradient + 0 * diagonal(found.matrix)).sum(0))
-    taken = finite & (fall >= -search.rounding)
-    ratio = jnp.where(search.forecast > search.rounding, fall / search.forecast, 1)
+    rounding = search.rounding + 16 * epsilon(fall) * jnp.abs(found.cost)
+    taken = finite & (fall >= -rounding)
+    ratio = jnp.where(search.forecast > rounding, fall / search.forecast, 1)
     refusals = jnp.where(taken, 0, search.refusals + 1)
     factor = jnp.where(ratio > 0.5, 0.15, jnp.where(ratio > 0.2, 1.0, 3.0))
     factor = jnp.where(taken, factor, 2.0 * refusals**2 + 2).astype(fall.dtype)

@@ -15,6 +15,7 @@ from vqc.workflows.groups import Groups
 _SAMPLE = 2000  # values of each group, from which its bins are chosen
 _CENTRES = ("centre", "center", "bincentre", "bincenter", "mid", "bin", "value", "omb", "x")
 _LEFTS = ("left", "binleft", "lower", "binlower", "low", "lo", "binmin", "binstart", "edge")
+_ERRORS = ("error", "errors", "err", "counterror", "uncertainty", "sigma")
 _RIGHTS = ("right", "binright", "upper", "binupper", "high", "hi", "binmax", "binend")
 
 Tables = Callable[[Callable[[pd.DataFrame, int], Any]], Iterator[Any]]  # maps a function over them
@@ -213,7 +214,7 @@ def _bin_rows(
         )
     rows = pd.DataFrame({"group": numbers}, table.index)
     found = {"place": place, "count": count}
-    if any_shape and (variance := first(VARIANCES)):
+    if any_shape and (variance := first((*VARIANCES, *_ERRORS))):
         found["variance"] = variance
     if any_shape and columns.key(place) in _LEFTS and (right := first(_RIGHTS)):
         found["right"] = right
@@ -224,4 +225,6 @@ def _bin_rows(
             raise InputError(
                 f"{columns.place(table, bad.idxmax())}: {column} is missing or negative."
             )
+    if columns.key(found.get("variance", "")) in _ERRORS:
+        rows["variance"] **= 2
     return keys, rows, columns.key(place) in _LEFTS

@@ -76,7 +76,7 @@ def compare_penalties(
         ],
         **{name: np.where(known, x, np.nan) for name, x in numbers.items()},
         **{f"aic_{name.replace('+', '_')}": lead[:, k] for k, name in enumerate(fits)},
-        "status": status_names(np.where(known, ShapeStatus.CONVERGED, fits["huber"].status)),
+        "status": status_names(of_best(lambda each: each.status)),
     }
     table = tabulated(
         histograms, results, {"compare": True} | binning.recorded() | dict(reading), sources
@@ -88,8 +88,9 @@ def compare_penalties(
 def _akaike(fit: ShapeFit) -> np.ndarray:
     """A parameter on its bound, or beyond the reach of the data, is not counted."""
     idle = [fit.at_bound[name] | fit.undetermined[name] for name in fit.names]
-    core = ~(fit.undetermined["mean"] | fit.undetermined["area"])
-    ended = fit.converged | ((fit.status == ShapeStatus.UNDETERMINED) & core)
+    # Huber's nears Laplace's along a level valley, and is no worse for stopping anywhere on it.
+    level = (ShapeStatus.UNDETERMINED, ShapeStatus.NOT_A_MINIMUM, ShapeStatus.STALLED)
+    ended = fit.converged | np.isin(fit.status, level)
     return np.where(ended, fit.deviance + 2 * (len(idle) - np.sum(idle, axis=0)), np.inf)
 
 

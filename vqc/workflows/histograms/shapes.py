@@ -59,6 +59,7 @@ def fit_shapes(
     counts: bool = False,
     wide: bool = False,
     edges: Any = None,
+    skip_missing: bool = False,
     progress: Progress | None = None,
     **reading: Unpack[Reading],
 ) -> ShapeFits:
@@ -69,13 +70,15 @@ def fit_shapes(
         shape: A model, or its name: "gaussian+exponential", or "file.py:function". Such a file may
             define `start`, as a dict or as a function of the counts and the edges.
         weight: The column of each value's weight.
+        skip_missing: Leave out bins whose counts are missing. Otherwise such a fit fails.
         counts: The rows are bins, with a `count`; a `centre`, a `left` edge, or `left` and
-            `right`; and if weighted a `variance`.
+            `right`; and if weighted a `variance` or an `error`.
     """
     sources, found, notes = several(tables), named(shape), []  # type: ignore[var-annotated]
     report = progress or (lambda *_: None)
     binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True, found.axes)
     histograms = histograms_of(sources, binning, notes, report, reading)
+    histograms = histograms._replace(padded=histograms.padded or skip_missing)
     own_edges = histograms.edges[0] if found.axes == 1 else histograms.edges
     first = found.start(histograms.counts, own_edges) | dict(start or {})
     if not first and not isinstance(found.model, Shape):
@@ -88,7 +91,8 @@ def fit_shapes(
     options |= {"shared": [shared] if isinstance(shared, str) else list(shared), "range": range}
     result = fitted(found.model, first, histograms, notes, report, **options)
     label = shape if isinstance(shape, str) else getattr(shape, "__name__", repr(shape))
-    settings = options | {"shape": label, "start": {k: repr(v)[:200] for k, v in first.items()}}
+    settings = options | {"skip_missing": skip_missing or None}
+    settings |= {"shape": label, "start": {k: repr(v)[:200] for k, v in first.items()}}
     table = tabulated(
         histograms, _columns(result), settings | binning.recorded() | dict(reading), sources
     )
@@ -211,6 +215,12 @@ def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[st
     for name, flags in _by_name(result.at_bound).items():
         if count := int(flags[result.converged].sum()):
             notes.append(f"{name} ended on a bound in {count:,} fit(s), so its error is one-sided.")
+    if lost := [name for name, flags in _by_name(result.undetermined).items() if flags.any()]:
+        notes.append(f"Not determined in some fits, or not used by the shape: {', '.join(lost)}.")
+    if "bad_counts" in statuses:
+        notes.append("To leave out the bins whose counts are missing, use `skip_missing`.")
+    if (last := result.message.rpartition("\n")[2]).endswith("is NaN."):
+        notes.append(last)
     if poor := int((good["p_value"] * len(good) < _DOUBT).sum()):
         notes.append(
             f"{poor:,} converged fit(s) have a p_value too small for chance. The shape may not "

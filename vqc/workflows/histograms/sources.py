@@ -68,7 +68,7 @@ def histograms_of(
     if found or binning.counts:
         for name in ("bin_width", "weight"):
             if getattr(binning, name):
-                raise InputError(f"`{name}` cannot apply to `counts`, whose bins are already made.")
+                raise InputError(f"`{name}` cannot apply to counts, whose bins are already made.")
     if not found:
         if binning.edges is not None or binning.axes > 1:
             raise InputError(
@@ -95,7 +95,7 @@ def _array(source: TableLike, binning: Binning, reading: Reading) -> CountArray 
         if binning.any_shape
         else not (binning.counts or binning.value)
     )
-    array = read_counts(source, binning.value, binning.axes, whole)
+    array = read_counts(source, binning.value, binning.axes, whole, binning.edges is not None)
     if array is not None and (by or reading):
         option = "by" if by else next(iter(reading))
         raise InputError(f"{source} is an array, so `{option}` cannot apply to it.")

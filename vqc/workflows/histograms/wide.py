@@ -46,12 +46,16 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
 
 
 def _starts_with_centres(table: pd.DataFrame, told_edges: bool) -> bool:
-    """Headings that are numbers look like data to the reader. Unlike counts, they always rise."""
+    """Headings that are numbers look like data to the reader, but run one way, as counts may."""
     numbers = pd.to_numeric(table.iloc[0], errors="coerce").dropna().to_numpy(float)
     gaps = np.diff(numbers)
-    if len(table) < 2 or len(gaps) < 2 or not (gaps > 0).all():
+    if len(table) < 2 or len(gaps) < 2 or not ((gaps > 0).all() or (gaps < 0).all()):
         return False
-    return not told_edges or np.ptp(gaps) <= 0.02 * gaps.mean() or bool((numbers % 1).any())
+    whole_below = not (
+        table.iloc[1:9, -len(numbers) :].apply(pd.to_numeric, errors="coerce") % 1
+    ).any(axis=None)
+    unlike_counts = np.ptp(gaps) <= 0.02 * abs(gaps.mean()) or ((numbers % 1).any() and whole_below)
+    return bool(unlike_counts or (gaps[0] > 0 and not told_edges))
 
 
 def _with_first_row_as_headings(table: pd.DataFrame) -> pd.DataFrame:
