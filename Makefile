@@ -5,7 +5,9 @@ BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m experiments.benchmarks
 EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
-.PHONY: demo test test-optimised test-slow lint experiments benchmarks
+CORE := $(addprefix tests/,minimisers covariance costs analysis quality tuning histograms)
+
+.PHONY: demo test test-optimised test-outside-core test-slow lint experiments benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/vqc demo --out $(OUT)/demo
@@ -14,11 +16,13 @@ test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-optimised: $(VENV)/.installed-test
-	VQC_OPTIMISE=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" \
-		$(addprefix tests/,minimisers covariance costs analysis quality tuning histograms)
+	VQC_OPTIMISE=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(CORE)
+
+test-outside-core: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(addprefix --ignore=,$(CORE))
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -77,6 +77,7 @@ def test_intervals_cover_and_p_values_are_uniform(rng):
     assert kstest(fit.p_value, "uniform").statistic < 0.02
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_same_from_starts_that_are_far_out(rng):
     counts = rng.poisson(MEAN, (500, 40))
     start = {name: Positive(x * 10 ** rng.uniform(-1, 1, 500)) for name, x in TRUTH.items()}
@@ -121,6 +122,7 @@ def test_one_weight_for_all_only_changes_the_units(rng):
     assert_allclose(heavy.deviance, plain.deviance, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_least_squares_of_a_polynomial_is_the_linear_solution(rng):
     edges = np.sort(rng.uniform(-1, 1, (3, 32)))  # uneven, and its own for each
     x, sd = (edges[:, 1:] + edges[:, :-1]) / 2, rng.uniform(1, 2, 31)
@@ -139,6 +141,7 @@ def test_least_squares_of_a_polynomial_is_the_linear_solution(rng):
     assert_allclose([fit.deviance[2], fit.degrees_of_freedom[2]], [squares[0], 22])
 
 
+@pytest.mark.slow
 def test_barwells_fit_is_one_use(rng):
     counts = rng.poisson(5000 * np.diff(ndtr((EDGES - 5) / 0.6)) + 10, (3, 40))
 
@@ -157,6 +160,7 @@ def test_barwells_fit_is_one_use(rng):
         assert_allclose(fit.standard_errors[name], getattr(own, f"{name}_se"), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_quadrature_removes_the_bias_of_wide_bins():
     edges = np.array([0, 1, 3, 6, 10.0])
     counts = -3000 * np.diff(np.exp(-edges / 1.5)) + 60 * np.diff(edges)
@@ -165,6 +169,7 @@ def test_quadrature_removes_the_bias_of_wide_bins():
     assert_allclose(fit.expected_counts(), counts, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_x_runs_along_the_first_of_two_axes():
     def ramp(p, x, y):
         return p[0] + p[1] * x * y**2
@@ -179,6 +184,7 @@ def test_x_runs_along_the_first_of_two_axes():
     assert (fit.degrees_of_freedom, fit.expected_counts().shape) == (8, (3, 5))
 
 
+@pytest.mark.slow
 def test_masks_and_ranges_leave_bins_out(rng):
     counts = rng.poisson(20, (2, 3, 40)).astype(float)
     mask, low = rng.random(counts.shape) < 0.7, rng.uniform(0, 5, (2, 3))
@@ -217,6 +223,7 @@ def test_priors_fixed_values_and_bounds(rng):
     assert fit.at_bound["height"].tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_a_positive_parameter_that_wants_to_be_zero_is_at_its_bound():
     counts = np.where(T < 8, decay_counts(0, 2000, 1.5), 0)
     fit = vqc.fit(decay, START, counts, EDGES, intervals=0.95)
@@ -254,6 +261,7 @@ def test_each_fault_gets_its_status_and_leaves_the_rest_alone(rng):
     assert "1 of 9: There are no data" in fit.message
 
 
+@pytest.mark.slow
 def test_a_shape_that_the_data_drive_negative_or_that_rules_counts_out():
     def line(p, x):
         return p[0] + p[1] * x
@@ -268,6 +276,7 @@ def joint_counts(rng):
     return rng.poisson([decay_counts(f, h, 1.5) for f, h in ((5, 100), (20, 300), (10, 50))])
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_equals_minuits_joint_fit(rng):
     counts = joint_counts(rng)
 
@@ -289,6 +298,7 @@ def test_a_shared_parameter_equals_minuits_joint_fit(rng):
     assert fit.degrees_of_freedom[:3].sum() == pytest.approx(120 - 7)
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_of_many_and_one_that_the_others_make_up_for(rng):
     fit = vqc.fit(decay, START, rng.poisson(MEAN, (10_000, 40)), EDGES, shared=["lifetime"])
     assert fit.converged.all()
@@ -323,6 +333,7 @@ def test_derivatives_equal_finite_differences(shared, rng):
     assert_allclose(both(np.zeros(5))[1], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_works_under_vmap_and_has_no_false_derivatives(rng):
     counts = rng.poisson(20, (3, 40)).astype(float)
     counts[2] = 0
@@ -348,6 +359,7 @@ def test_float32(rng):
     ).all()
 
 
+@pytest.mark.slow
 def test_float32_keeps_the_deviance_and_intervals_of_huge_counts(rng):
     counts = rng.poisson(2e4 * MEAN, (50, 40)).astype("f4")
     fit = vqc.fit(decay, START, counts, EDGES, intervals=0.6827)
@@ -359,6 +371,7 @@ def test_float32_keeps_the_deviance_and_intervals_of_huge_counts(rng):
     assert_allclose(table(fit.interval_high) - best, table(fit.standard_errors), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_start_that_all_but_rules_out_many_counts(rng):
     def edge(p, x):
         return p[0] * jax.scipy.special.erfc((x - p[1]) / p[2]) / 2

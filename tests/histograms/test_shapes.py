@@ -76,6 +76,7 @@ def test_fits_from_the_first_guess_converge_and_cover(name, rng):
         assert np.mean(abs(pulls) < 1.96) == pytest.approx(0.95, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_spot_with_a_dead_pixel():
     x, y = np.arange(8.0), np.arange(10.0) / 2
     places = np.stack(np.meshgrid(x[1:] - 0.5, y[1:] - 0.25, indexing="ij"), axis=-1)
@@ -87,6 +88,7 @@ def test_a_spot_with_a_dead_pixel():
     assert fit.parameters == pytest.approx(expected | {"correlation": 0.3, "c0": 8}, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_overrides_the_guess_and_a_function_can_be_added():
     def ripple(p, x):
         return p["depth"] * jnp.sin(x) ** 2

@@ -114,6 +114,7 @@ def test_a_users_shape_on_an_array_and_a_wide_table(vqc_command):
     assert "\n'=a," in Path("b.csv").read_text()
 
 
+@pytest.mark.slow
 def test_weights_widen_the_errors(rng):
     table = pd.DataFrame({"t": rng.exponential(2, 4000), "w": 100.0})
     found = fit_shapes(table, "exponential", "t", weight="w").table.iloc[0]
@@ -121,6 +122,7 @@ def test_weights_widen_the_errors(rng):
     assert found["rate"] == pytest.approx(0.5, abs=4 * found["rate_se"])
 
 
+@pytest.mark.slow
 def test_barwells_fit_takes_arrays_too(tmp_path):
     np.save(tmp_path / "c.npy", 1e4 * np.diff(stats.norm.cdf(EDGES, 5, 0.7)) + 10)
     found = fit_groups(tmp_path / "c.npy", edges=(0, 10)).table
@@ -181,6 +183,7 @@ def test_falling_axes_are_turned_round(tmp_path):
         assert_allclose(found.edges[0], EDGES, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_missing_column_is_refused_and_a_blank_cell_can_be_skipped():
     table = pd.DataFrame(COUNTS, columns=X.astype(str)).astype(float)
     with pytest.raises(vqc.InputError, match=r"missing between 1.125 and 1.625"):

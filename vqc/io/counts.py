@@ -122,7 +122,7 @@ def _from_netcdf(
         if values.dtype.kind not in "fiu":
             raise InputError(f"{each.name} holds no numbers.")
         turned = [k for k in range(-axes, 0) if falls(dimensions[k])]
-        return np.flip(values, turned).reshape(-1, *values.shape[-axes:])
+        return np.flip(values, tuple(turned)).reshape(-1, *values.shape[-axes:])
 
     def labels(name: str) -> np.ndarray | None:
         own = dataset.variables.get(name)
