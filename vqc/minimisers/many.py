@@ -86,6 +86,10 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
     def waiting(table: Array) -> Array:
         return running(table.T) & (jnp.arange(total) < count)
 
+    def mostly_running(table: Array) -> Array:
+        # By the median, because a sort stops XLA from making one slow kernel of the whole loop.
+        return jnp.sort(running(table))[(block - 1) // 2]
+
     def visit_all(table: Array) -> Array:
         waits = waiting(table)
         left = waits.sum(dtype="int32")
@@ -107,7 +111,7 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
             if uneven:
                 own = stepped(own)
             else:
-                own = jax.lax.while_loop(lambda x: running(x).mean() > 0.5, stepped, own)
+                own = jax.lax.while_loop(mostly_running, stepped, own)
             own = _in_row_order(own.T)
             return table.at[rows].set(own, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -163,7 +167,9 @@ def chunk_and_block(entries: int, work: float = 1) -> tuple[int, int]:
     most = (2**13, 2**7) if on_cpu() else (2**16, 2**13)
     rows = (max(1, int(x)) for x in (chunk / entries, block / entries / work))
     size, block = (min(1 << (x.bit_length() - 1), y) for x, y in zip(rows, most, strict=True))
-    return size, block
+    if on_cpu() and block >= 32:
+        block += 4  # arrays a multiple of 4 kB apart would compete for the same cache lines
+    return size - size % block, block
 
 
 def in_one_chunk(function: OfRows, shared: PyTree, rows: PyTree, block: int) -> PyTree:

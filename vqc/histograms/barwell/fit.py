@@ -184,7 +184,7 @@ def _on_host(
             np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None
         )
         return jax.tree.map(lambda x: x[:0], blank)
-    size = max(chunk_and_block(rows.shape[1])[0], options.block)
+    size = max(chunk_and_block(rows.shape[1])[0] // options.block, 1) * options.block
     return over_chunks(_solved, options, rows, size, options.block, dtype, finish)
 
 
