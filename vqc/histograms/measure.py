@@ -39,12 +39,14 @@ def sums(terms: Sequence[Array], used: Array | None = None) -> Array:
         pairs = [jnp.where(first, x[:, None], 0) for x in terms]
     else:
         pairs = [x.reshape(rows, 2, -1) for x in terms]
-    return jnp.stack(_added(jax.lax.optimization_barrier(_added(pairs))))
-
-
-def _added(terms: Sequence[Array]) -> Sequence[Array]:
-    zeros = tuple(jnp.zeros((), x.dtype) for x in terms)
-    return jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (1,))
+    zeros, ones = (
+        (jnp.zeros((), terms[0].dtype),) * len(pairs),
+        jnp.ones(pairs[0].shape[2], terms[0].dtype),
+    )
+    halves = jax.lax.reduce(tuple(pairs), zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (1,))
+    # A product is far quicker than XLA's own sum.
+    halves = jax.lax.optimization_barrier(halves)
+    return jnp.stack([jnp.dot(x, ones, precision="highest") for x in halves])
 
 
 class Weights(NamedTuple):

@@ -18,6 +18,7 @@ from vqc._pytree import PyTree, compiled, record, rows_of, static
 from vqc.minimisers.status import Status
 
 _CACHED_ENTRIES = 2**15
+_READ_AROUND = 2**22  # bytes: to map one page, the system may map those before it again
 _RUNNING = Status.RUNNING.value
 
 OfRows = Callable[[PyTree, PyTree, Array], PyTree]  # of what is shared, the rows, and their count
@@ -163,7 +164,7 @@ def _packing(like: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array],
 
 def chunk_and_block(entries: int, work: float = 1) -> tuple[int, int]:
     """Numbers of rows of so many entries, whose working arrays are `work` times as large."""
-    chunk, block = (2**19, 2**13) if on_cpu() else (DEVICE_ENTRIES // 4, DEVICE_ENTRIES // 32)
+    chunk, block = (2**19, 2**14) if on_cpu() else (DEVICE_ENTRIES // 4, DEVICE_ENTRIES // 32)
     most = (2**13, 2**7) if on_cpu() else (2**16, 2**13)
     rows = (max(1, int(x)) for x in (chunk / entries, block / entries / work))
     size, block = (min(1 << (x.bit_length() - 1), y) for x, y in zip(rows, most, strict=True))
@@ -259,7 +260,7 @@ def _release(rows: Any) -> None:
     if isinstance(owner.base, mmap.mmap):
         origin = np.frombuffer(owner.base, np.uint8).ctypes.data
         low, high = (end - origin for end in np.lib.array_utils.byte_bounds(rows))
-        low -= low % mmap.PAGESIZE
+        low = max(0, low - low % mmap.PAGESIZE - _READ_AROUND)
         owner.base.madvise(mmap.MADV_DONTNEED, low, high - low)
 
 

@@ -23,7 +23,7 @@ from vqc.minimisers.many import chunk_and_block, in_one_chunk, over_chunks, solv
 from vqc.minimisers.status import Ending, Outcome
 
 _UNEVENNESS = 1e-3  # of a bin
-_NARROW_SLAB, _WIDE_SLAB = 24, 256  # bins
+_NARROW_SLAB, _WIDE_SLAB = 34, 256  # bins
 
 
 class Trace(NamedTuple):
