@@ -104,13 +104,11 @@ def trial(name: str, kind: str, case: Any, size: int, intervals: float | None = 
 
 def coverage(run: Run) -> None:
     size, first = 5000 if run.quick else 100_000, next(iter(CASES))
-    rows = [trial(first, "a background subtracted", ON_SLOPE, size)]
+    cases = {first: ON_SLOPE} if run.quick else CASES
+    rows = [trial(name, "plain", case, size) for name, case in cases.items()]
     if not run.quick:
-        rows += [
-            trial(first, x, ON_SLOPE, size)
-            for x in ("weights of 0.2, 1 and 4", "weights rising 20-fold")
-        ]
-        rows += [trial(name, "plain", case, size) for name, case in CASES.items()]
+        weighted = "weights of 0.2, 1 and 4", "weights rising 20-fold", "a background subtracted"
+        rows += [trial(first, kind, ON_SLOPE, size) for kind in weighted]
         rows += [trial("gaussian+flat", "one a bin", SPARSE, size)]
         rows += [trial("gaussian+flat", "one a bin; profile intervals", SPARSE, size, 0.95)]
     run.table("coverage", pd.DataFrame(rows))

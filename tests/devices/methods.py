@@ -51,6 +51,13 @@ def checked(check, count=96):
     return run
 
 
+def shapes(d):
+    fit = vqc.fit(
+        vqc.shapes.Gaussian() + vqc.shapes.Polynomial(0), None, d["counts"], np.arange(41)
+    )
+    return fit.parameters["sd"], fit.converged
+
+
 def histograms(d):
     fit = vqc.fit_histograms(d["counts"], np.arange(41))
     return jnp.stack([fit.mean, fit.sd]), fit.converged
@@ -161,6 +168,7 @@ TRACEABLE = {
     ),
     "impact": lambda d: (jax.tree.leaves(vqc.observation_impact(cost(d), jnp.var).impact)[0], True),
     "histograms": histograms,
+    "shapes": shapes,
     "4D-Var": window(weak=False),
     "weak 4D-Var": window(weak=True),
     "cycling": cycling,
