@@ -109,10 +109,7 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
                 return jnp.where(running(own)[None], pack(step(unpack(own))), own)
 
             own = _in_row_order(taken(table, rows).T)
-            if uneven:
-                own = stepped(own)
-            else:
-                own = jax.lax.while_loop(mostly_running, stepped, own)
+            own = stepped(own) if uneven else jax.lax.while_loop(mostly_running, stepped, own)
             own = _in_row_order(own.T)
             return table.at[rows].set(own, mode="promise_in_bounds", wrap_negative_indices=False)
 
