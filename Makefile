@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m experiments.benchmarks
 EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
-CORE := $(addprefix tests/,minimisers covariance costs analysis quality tuning histograms)
+CORE := $(addprefix tests/,minimisers covariance costs histograms)
 
 .PHONY: demo test test-optimised test-outside-core test-slow lint experiments benchmarks
 

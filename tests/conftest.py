@@ -24,16 +24,6 @@ def _one_blas_thread():
 
 
 @pytest.fixture
-def optimised():
-    """For a test that spends longer running its programs than compiling them."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
-@pytest.fixture
 def rng():
     return np.random.default_rng(0)
 

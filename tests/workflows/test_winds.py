@@ -160,7 +160,7 @@ def test_bad_tables_are_explained(table, change, message):
 
 
 @pytest.mark.slow
-def test_tuning_recovers_the_scales_and_the_advecting_wind(optimised):
+def test_tuning_recovers_the_scales_and_the_advecting_wind():
     model = analyse_winds(simulate(100).assign(u_background=10.0, v_background=0.0)).covariance
     main, (ambient,) = max(model.scale, key=lambda scale: scale.sd), model.ambient
     sd = np.linalg.norm([scale.sd for scale in model.scale])  # two scales share the one simulated
@@ -170,7 +170,7 @@ def test_tuning_recovers_the_scales_and_the_advecting_wind(optimised):
 
 
 @pytest.mark.slow
-def test_withheld_aircraft_are_predicted_better_than_by_layers(real_data, optimised):
+def test_withheld_aircraft_are_predicted_better_than_by_layers(real_data):
     from experiments.benchmarks.winds import skill
 
     found = skill(pd.read_csv(real_data / "aircraft/modes_wind.csv", dtype={"icao": str}), 0)
