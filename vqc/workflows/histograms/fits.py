@@ -17,6 +17,7 @@ from vqc.io.table import Reading
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.histograms.counting import moments_of
 from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
+from vqc.workflows.histograms.statuses import status_names, tally
 from vqc.workflows.tables import (
     Progress,
     TableLike,
@@ -101,7 +102,6 @@ def fit_groups(
 
     with computing():
         fit = jax.tree.map(lambda *x: np.concatenate(x), *shared_out(fit_some, shares(len(keys))))
-    names = {status.value: status.name.lower() for status in FitStatus}
     results = {
         "n": n.astype(np.int64) if (n % 1 == 0).all() else n,
         **{name: getattr(fit, name) for name in ("mean", "sd", "rho", "mean_se", "sd_se")},
@@ -110,7 +110,7 @@ def fit_groups(
         "plain_mean": plain_mean,
         "plain_sd": plain_sd,
         "reduced_chi_square": fit.reduced_chi_square,
-        "status": pd.Series(fit.status).map(names).to_numpy(),
+        "status": status_names(fit.status, FitStatus),
     }
     keys = keys.rename(columns={name: f"{name}_key" for name in results})
     table = keys.assign(**results)
@@ -125,9 +125,7 @@ def fit_groups(
     )
     scaled = [name for name in results if set(name.split("_")) & set(_IN_THE_VALUES_UNIT)]
     table.attrs = {"units": dict.fromkeys(scaled if unit else [], unit), **record}
-    statuses = {str(name): int(count) for name, count in table["status"].value_counts().items()}
-    for name in statuses.keys() - {"converged"}:
-        notes.append(f"{statuses[name]:,} {name}: {FitStatus[name.upper()].advice}")
+    statuses = tally(table, FitStatus, notes)
     converged = table["status"] == "converged"
     if coarse := int((converged & (table["sd"] < _COARSE * (even[:, 1] - even[:, 0]))).sum()):
         notes.append(

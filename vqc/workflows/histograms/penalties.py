@@ -9,8 +9,9 @@ import pandas as pd
 from vqc import shapes
 from vqc.histograms.result import ShapeFit, ShapeStatus
 from vqc.io.table import Reading
-from vqc.workflows.histograms.shapes import ShapeFits, fitted, status_names, tabulated
+from vqc.workflows.histograms.shapes import ShapeFits, fitted, tabulated
 from vqc.workflows.histograms.sources import Binning, histograms_of
+from vqc.workflows.histograms.statuses import status_names, tally
 from vqc.workflows.tables import Progress, TableLike, several
 
 _CANDIDATES = {
@@ -76,7 +77,7 @@ def compare_penalties(
         ],
         **{name: np.where(known, x, np.nan) for name, x in numbers.items()},
         **{f"aic_{name.replace('+', '_')}": lead[:, k] for k, name in enumerate(fits)},
-        "status": status_names(of_best(lambda each: each.status)),
+        "status": status_names(of_best(lambda each: each.status), ShapeStatus),
     }
     table = tabulated(
         histograms, results, {"compare": True} | binning.recorded() | dict(reading), sources
@@ -108,8 +109,7 @@ def _penalty(name: str, fit: ShapeFit, row: int, span: float) -> str:
 
 def _summary(table: pd.DataFrame, lead: np.ndarray, notes: list[str]) -> dict[str, Any]:
     good = table[table["best"] != ""]
-    for name, count in table["status"].value_counts().drop("converged", errors="ignore").items():
-        notes.append(f"{count:,} {name}: {ShapeStatus[name.upper()].advice}")
+    tally(table, ShapeStatus, notes)
     if close := int(((lead < _CLEAR).sum(1) > 1).sum()):
         notes.append(
             f"In {close:,} group(s) another shape fits about as well: see the aic columns."

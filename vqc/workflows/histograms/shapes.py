@@ -18,6 +18,7 @@ from vqc.shapes.base import Shape, shape_of, value_of
 from vqc.workflows.arithmetic import BITS, computing
 from vqc.workflows.histograms.naming import named
 from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
+from vqc.workflows.histograms.statuses import status_names, tally
 from vqc.workflows.tables import Progress, TableLike, file_name, provenance, several
 
 _DOUBT = 0.01  # the chance that any of a batch of right fits is called poor
@@ -159,10 +160,6 @@ def tabulated(
     return table
 
 
-def status_names(codes: np.ndarray) -> np.ndarray:
-    return pd.Series(codes).map({each.value: each.name.lower() for each in ShapeStatus}).to_numpy()
-
-
 def _by_name(tree: Any) -> dict[str, np.ndarray]:
     return {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
@@ -178,7 +175,7 @@ def _columns(result: ShapeFit) -> dict[str, Any]:
         "deviance": result.deviance,
         "degrees_of_freedom": result.degrees_of_freedom,
         "p_value": result.p_value,
-        "status": status_names(result.status),
+        "status": status_names(result.status, ShapeStatus),
         "at_bound": listed(result.at_bound),
         "undetermined": listed(result.undetermined),
     }
@@ -205,12 +202,7 @@ def _columns(result: ShapeFit) -> dict[str, Any]:
 
 
 def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[str, Any]:
-    statuses = {str(name): int(count) for name, count in table["status"].value_counts().items()}
-    notes += [
-        f"{count:,} {name}: {ShapeStatus[name.upper()].advice}"
-        for name, count in statuses.items()
-        if name != "converged"
-    ]
+    statuses = tally(table, ShapeStatus, notes)
     good = table[result.converged]
     for name, flags in _by_name(result.at_bound).items():
         if count := int(flags[result.converged].sum()):
