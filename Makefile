@@ -3,26 +3,28 @@ VENV ?= .venv
 OUT ?= output
 BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m experiments.benchmarks
+# Each worker takes a run of neighbouring tests, which share their compilations.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
 CORE := $(addprefix tests/,minimisers covariance costs histograms)
 
-.PHONY: demo test test-optimised test-outside-core test-slow lint experiments benchmarks
+.PHONY: demo test test-optimised test-slow test-all lint experiments benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/vqc demo --out $(OUT)/demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-optimised: $(VENV)/.installed-test
-	VQC_OPTIMISE=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(CORE)
-
-test-outside-core: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(addprefix --ignore=,$(CORE))
+	VQC_OPTIMISE="$(CORE)" $(PYTEST) -m "not slow" $(CORE)
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.installed-test
+	VQC_OPTIMISE="$(CORE)" $(PYTEST) --durations=20
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

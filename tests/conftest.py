@@ -7,19 +7,25 @@ import jax
 import numpy as np
 import pytest
 
+from tests.compiling import choose_optimisation, compile_quickly
 from vqc import cli
 from vqc._batches import one_blas_thread
 
 jax.config.update("jax_enable_x64", True)
-# The tests mostly wait for compilation, so only `make test-optimised` compiles as users do.
-jax.config.update("jax_disable_most_optimizations", not os.environ.get("VQC_OPTIMISE"))
 jax.config.update("jax_numpy_rank_promotion", "raise")
+compile_quickly()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item):
+    choose_optimisation(item)
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _one_blas_thread():
     """The workers already fill the cores, and waiting threads would only spin."""
-    with one_blas_thread():
+    with one_blas_thread(), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
         yield
 
 

@@ -175,6 +175,7 @@ def test_stations_drawn_from_a_real_field_have_no_departure(name, variable, real
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_real_reports_are_mapped_with_no_settings(real_data):
     synop = real_data / "formats/synop_dwd_20210516.bufr"
     with pytest.raises(InputError, match="`where='sensor_height=2'`"):
