@@ -114,3 +114,11 @@ def test_a_start_overrides_the_guess_and_a_function_can_be_added():
 def test_bad_input(shape, start, message):
     with pytest.raises(vqc.InputError, match=message):
         vqc.fit(shape, start, np.ones(80), EDGES)
+
+
+def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
+    shape, truth, _ = CASES["gaussian+exponential"]
+    truth = truth | {"area": 900.0, "sd": 0.7}
+    counts = rng.poisson(np.asarray(shape(truth, X)) / 8, (2000, 80))
+    fit = vqc.fit(shape, None, counts, EDGES)
+    assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.003

@@ -7,6 +7,7 @@ from jax import Array
 
 _REFINEMENTS = 3
 _CERTAIN = 6.0  # sds
+_LUCK = 0.6  # sds, for each factor of e in a box's width
 
 
 def _boxes(bins: int) -> np.ndarray:
@@ -36,7 +37,9 @@ def find_peak(edges: Array, density: Array, weight: Array) -> tuple[Array, Array
     # A wide box may hold two peaks, so a narrower one is preferred if it too is beyond doubt.
     certain = score > jnp.maximum(_CERTAIN, 0.5 * score.max())
     narrowness = jnp.asarray(1 / (ends[2] - ends[1]), score.dtype)
-    best = jnp.argmax(jnp.where(certain, score.max() + score * narrowness, score))
+    # Among doubtful ones the wide are preferred: of the many narrow ones, some stand out by luck.
+    doubtful = jnp.where(certain.any(), -jnp.inf, score - _LUCK * jnp.log(narrowness))
+    best = jnp.argmax(jnp.where(certain, score * narrowness, doubtful))
     low, high = edges[jnp.asarray(ends[1:3])[:, best]]
     narrowest = 0.4 * (high - low) * narrowness[best]
 
