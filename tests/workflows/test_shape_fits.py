@@ -196,3 +196,12 @@ def test_a_missing_column_is_refused_and_a_blank_cell_can_be_skipped():
 def test_a_column_of_errors_gives_the_variances():
     table = pd.DataFrame({"centre": [1, 2], "count": [5, 6], "error": [3, 4]})
     assert_allclose(read(table, counts=True).variances, [[9, 16]])
+
+
+def test_counts_that_are_not_whole_are_noted_wherever_they_are(tmp_path):
+    counts = np.tile(COUNTS, (10_000, 1)).astype(float)
+    for added, noted in [(0, False), (0.5, True)]:
+        counts[-1, 3] += added
+        np.save(path := tmp_path / f"{noted}.npy", counts)
+        notes = fit_shapes(path, "exponential", edges=(0, 10)).summary["notes"]
+        assert any("not whole" in note for note in notes) == noted

@@ -202,3 +202,10 @@ def _rounding(values: np.ndarray, sd: float) -> tuple[float, float]:
             step = np.median(core[exact] / multiples[exact]) if exact.any() else step
             return float(f"{step:.4g}"), float(commonest[0])
     return 0.0, 0.0
+
+
+def centred_within(edges: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
+    """Which bins a range keeps."""
+    centres = (edges[..., 1:] + edges[..., :-1]) / 2
+    low, high = limits or (-np.inf, np.inf)
+    return (centres >= low) & (centres <= high)

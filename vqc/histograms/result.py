@@ -94,10 +94,7 @@ class ShapeFit(Outcome):
     @property
     def message(self) -> str:
         """The advice for each status present, with counts for a batch."""
-        ends = jax.tree.leaves((self.interval_low, self.interval_high))
-        lost = np.sum(self.converged & np.any(np.isnan(ends), axis=0)) if ends else 0
-        warning = f"\nIn {lost} converged fit(s), an end of an interval was not found, and is NaN."
-        return super().message + warning * bool(lost)
+        return "\n".join([super().message, *interval_warnings(self)])
 
     @property
     def p_value(self) -> Any:
@@ -130,3 +127,10 @@ class ShapeFit(Outcome):
         return replace(some, _curves=self._curves)
 
     __iter__ = None
+
+
+def interval_warnings(fit: ShapeFit) -> list[str]:
+    ends = jax.tree.leaves((fit.interval_low, fit.interval_high))
+    lost = np.sum(fit.converged & np.any(np.isnan(ends), axis=0)) if ends else 0
+    warning = f"In {lost} converged fit(s), an end of an interval was not found, and is NaN."
+    return [warning] if lost else []

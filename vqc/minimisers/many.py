@@ -223,7 +223,7 @@ def over_chunks(
             for chunk, low, own in zip(padded, firsts.tolist(), counts.tolist(), strict=True):
                 low = min(low, count - 1)
                 chunk[:own], chunk[own:] = (part := rows[low : low + own]), rows[low : low + 1]
-                _release(part)
+                release_pages(part)
             return placed(padded)
 
         whole = jax.device_get(
@@ -246,7 +246,7 @@ def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return room[skip : skip + size].view(dtype).reshape(shape)
 
 
-def _release(rows: Any) -> None:
+def release_pages(rows: Any) -> None:
     """Hand back the pages of a mapped file that have been read, or they would fill the memory."""
     owner = rows
     while isinstance(getattr(owner, "base", None), np.ndarray):

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import xlogy
 
+from vqc.histograms.binning import centred_within
 from vqc.plots.parts import colour_bar, literal, with_unit
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.histograms.shapes import ShapeFits
@@ -36,9 +37,7 @@ def shape_fits(result: ShapeFits) -> Figure:
     for k, row in enumerate(rows):
         edges = [x if x.ndim == 1 else x[row] for x in result.edges]
         counts = np.array(result.counts[row], float)
-        if limits := settings.get("range"):
-            middles = (edges[0][1:] + edges[0][:-1]) / 2
-            counts[(middles < limits[0]) | (middles > limits[1])] = np.nan
+        counts[~centred_within(edges[0], settings.get("range"))] = np.nan
         variances = None if result.variances is None else result.variances[row]
         own = {name: np.where(np.isnan(counts), np.nan, x[k]) for name, x in curves.items()}
         best = own[(len(own) > 1 and table["best"][row]) or next(iter(own))]

@@ -13,18 +13,13 @@ from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit, fit_histograms
 from vqc.histograms.barwell.settings import FitSettings, FitStatus
+from vqc.histograms.binning import centred_within
 from vqc.io.table import Reading
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.histograms.counting import moments_of
 from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
-from vqc.workflows.histograms.statuses import status_names, tally
-from vqc.workflows.tables import (
-    Progress,
-    TableLike,
-    file_name,
-    provenance,
-    several,
-)
+from vqc.workflows.histograms.table import status_names, tabulated, tally
+from vqc.workflows.tables import Progress, TableLike, several
 
 _IN_THE_VALUES_UNIT = ("mean", "sd", "range")  # words in a column's name
 _POOR = 5
@@ -76,11 +71,10 @@ def fit_groups(
     notes: list[str] = []
     binning = Binning(value, by, bin_width, range, counts, wide, edges)
     found = histograms_of(sources, binning, notes, report, reading)
-    keys, value, unit = found.keys, found.value, found.unit
+    keys, unit = found.keys, found.unit
     histograms, edges, (n, plain_mean, plain_sd) = _even_rows(found)
     if range and not found.padded:
-        centres = (edges[:, 1:] + edges[:, :-1]) / 2
-        histograms = np.where((centres < range[0]) | (centres > range[1]), np.nan, histograms)
+        histograms = np.where(centred_within(edges, range), histograms, np.nan)
     finished: list[int] = []
 
     def tick(count: int) -> None:
@@ -112,19 +106,10 @@ def fit_groups(
         "reduced_chi_square": fit.reduced_chi_square,
         "status": status_names(fit.status, FitStatus),
     }
-    keys = keys.rename(columns={name: f"{name}_key" for name in results})
-    table = keys.assign(**results)
-    used: dict[str, Any] = {
-        "files": list(filter(None, map(file_name, sources))),
-        "value": value,
-        "by": list(keys),
-    }
-    used |= binning.recorded()
-    record = provenance(
-        used | {"adapt_range": adapt_range} | asdict(settings) | dict(reading), *sources
-    )
+    used = binning.recorded() | {"adapt_range": adapt_range} | asdict(settings) | dict(reading)
+    table = tabulated(found, results, used, sources)
     scaled = [name for name in results if set(name.split("_")) & set(_IN_THE_VALUES_UNIT)]
-    table.attrs = {"units": dict.fromkeys(scaled if unit else [], unit), **record}
+    table.attrs["units"] = dict.fromkeys(scaled if unit else [], unit)
     statuses = tally(table, FitStatus, notes)
     converged = table["status"] == "converged"
     if coarse := int((converged & (table["sd"] < _COARSE * (even[:, 1] - even[:, 0]))).sum()):

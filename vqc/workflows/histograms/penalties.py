@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from vqc import shapes
+from vqc.histograms.binning import centred_within
 from vqc.histograms.result import ShapeFit, ShapeStatus
 from vqc.io.table import Reading
-from vqc.workflows.histograms.shapes import ShapeFits, fitted, tabulated
+from vqc.workflows.histograms.shapes import ShapeFits, fitted
 from vqc.workflows.histograms.sources import Binning, histograms_of
-from vqc.workflows.histograms.statuses import status_names, tally
+from vqc.workflows.histograms.table import status_names, tabulated, tally
 from vqc.workflows.tables import Progress, TableLike, several
 
 _CANDIDATES = {
@@ -59,9 +60,8 @@ def compare_penalties(
     def of_best(pick: Any) -> np.ndarray:
         return np.choose(best, [pick(each) for each in fits.values()])
 
-    axis, present = histograms.edges[0], ~np.isnan(histograms.counts)
-    middles = (axis[..., 1:] + axis[..., :-1]) / 2
-    present &= (middles >= range[0]) & (middles <= range[1]) if range else True
+    axis = histograms.edges[0]
+    present = ~np.isnan(histograms.counts) & centred_within(axis, range)
     spans = np.sum(np.broadcast_to(np.diff(axis), present.shape), 1, where=present)
     names = np.array(list(fits), object)[best]
     numbers = {

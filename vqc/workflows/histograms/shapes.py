@@ -1,5 +1,6 @@
 """Any shape, fitted to the histogram of each group."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -11,17 +12,19 @@ from vqc._processes import shared_out, shares
 from vqc._pytree import record, replace
 from vqc.errors import InputError
 from vqc.histograms.fitting import fit
-from vqc.histograms.result import ShapeFit, ShapeStatus
+from vqc.histograms.result import ShapeFit, ShapeStatus, interval_warnings
 from vqc.histograms.starts import name_of
 from vqc.io.table import Reading
+from vqc.minimisers.many import release_pages
 from vqc.shapes.base import Shape, shape_of, value_of
 from vqc.workflows.arithmetic import BITS, computing
 from vqc.workflows.histograms.naming import named
 from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
-from vqc.workflows.histograms.statuses import status_names, tally
-from vqc.workflows.tables import Progress, TableLike, file_name, provenance, several
+from vqc.workflows.histograms.table import status_names, tabulated, tally
+from vqc.workflows.tables import Progress, TableLike, several
 
 _DOUBT = 0.01  # the chance that any of a batch of right fits is called poor
+_ENTRIES_AT_ONCE = 2**20
 _LENGTHS = ("mean", "sd", "scale", "half_width", "origin")  # of ready shapes, in the values' unit
 
 
@@ -115,7 +118,7 @@ def fitted(
     counts, variances, edges = histograms[1:4]
     if options.get("range") and len(edges) > 1:
         raise InputError("`range` is for histograms of one axis.")
-    if variances is None and counts.dtype.kind == "f" and (np.nan_to_num(counts[:1000]) % 1).any():
+    if variances is None and not _are_whole(counts):
         notes.append(
             "Some counts are not whole. If they are weighted or scaled, the errors are wrong "
             "unless the file also has their `variance`."
@@ -147,17 +150,15 @@ def fitted(
         return replace(whole, _curves=some(slice(0))._curves)
 
 
-def tabulated(
-    histograms: Histograms,
-    results: dict[str, Any],
-    settings: dict[str, Any],
-    sources: list[TableLike],
-) -> pd.DataFrame:
-    keys = histograms.keys.rename(columns={name: f"{name}_key" for name in results})
-    table = pd.concat([keys, pd.DataFrame(results)], axis=1)
-    used = {"files": list(filter(None, map(file_name, sources))), "value": histograms.value}
-    table.attrs = {"units": {}, **provenance(used | {"by": list(keys)} | settings, *sources)}
-    return table
+def _are_whole(counts: np.ndarray) -> bool:
+    """A piece at a time, for they may be mapped from a file that is larger than memory."""
+    step = max(1, _ENTRIES_AT_ONCE // math.prod(counts.shape[1:]))
+    for first in range(0, len(counts) if counts.dtype.kind == "f" else 0, step):
+        piece = counts[first : first + step]
+        if (piece > np.floor(piece)).any():
+            return False
+        release_pages(piece)
+    return True
 
 
 def _by_name(tree: Any) -> dict[str, np.ndarray]:
@@ -211,8 +212,7 @@ def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[st
         notes.append(f"Not determined in some fits, or not used by the shape: {', '.join(lost)}.")
     if "bad_counts" in statuses:
         notes.append("To leave out the bins whose counts are missing, use `skip_missing`.")
-    if (last := result.message.rpartition("\n")[2]).endswith("is NaN."):
-        notes.append(last)
+    notes += interval_warnings(result)
     if poor := int((good["p_value"] * len(good) < _DOUBT).sum()):
         notes.append(
             f"{poor:,} converged fit(s) have a p_value too small for chance. The shape may not "
