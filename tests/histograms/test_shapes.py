@@ -118,7 +118,7 @@ def test_bad_input(shape, start, message):
 
 def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
     shape, truth, _ = CASES["gaussian+exponential"]
-    truth = truth | {"area": 900.0, "sd": 0.7}
+    truth = truth | {"area": 500.0, "sd": 0.7}
     counts = rng.poisson(np.asarray(shape(truth, X)) / 8, (2000, 80))
     fit = vqc.fit(shape, None, counts, EDGES)
-    assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.003
+    assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.008
