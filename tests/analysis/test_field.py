@@ -42,6 +42,7 @@ def test_the_dense_path_is_exact(rng):
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_fast_path_is_within_two_per_cent_on_5000_stations(name, rng):
     kernel, formula = KERNELS[name]
     points, omb, planted = network(rng, 5000)

@@ -142,6 +142,7 @@ def test_a_background_that_does_not_fit_is_refused(options, message, background,
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_quality_control_cuts_the_error_at_withheld_stations(real_data):
     def error(qc):
         points = analyse_stations(
@@ -156,6 +157,7 @@ def test_quality_control_cuts_the_error_at_withheld_stations(real_data):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_private_stations_on_a_model_background(real_data):
     folder = real_data / "stations"
     result = analyse_stations(

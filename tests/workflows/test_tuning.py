@@ -75,6 +75,7 @@ def test_a_bad_covariance_file(old, new, message, rng, tmp_path):
     [("us-train", 1.186), ("us-train-corrupted", 1.254), ("norway-train", 0.838)],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_with_no_settings_it_beats_the_best_hand_tuned_peer(name, best_peer, real_data):
     withheld = real_data / f"skill/{name.split('-')[0]}-withheld.csv"
     points = analyse_stations(real_data / f"skill/{name}.csv", "temperature", at=withheld).points

@@ -5,7 +5,7 @@ import pytest
 
 from vqc.workflows import run_twin
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def score(config, **changes):
