@@ -205,3 +205,21 @@ def test_counts_that_are_not_whole_are_noted_wherever_they_are(tmp_path):
         np.save(path := tmp_path / f"{noted}.npy", counts)
         notes = fit_shapes(path, "exponential", edges=(0, 10)).summary["notes"]
         assert any("not whole" in note for note in notes) == noted
+
+
+@pytest.mark.parametrize("old, new", [(",", ", "), ("\n", ",\n"), ("0.25", "０．２５")])
+def test_wide_tables_however_they_are_saved(old, new, tmp_path):
+    text = "run,0.25,0.75,1.25,1.75\na,1200,640,330,9\nb,2300,1100,520,8\nc,950,430,210,7\n"
+    (tmp_path / "wide.csv").write_text(text.replace(old, new), encoding="utf-8")
+    found = read(tmp_path / "wide.csv", wide=True)
+    assert found.keys.to_dict("list") == {"run": ["a", "b", "c"]}
+    assert found.counts[0].tolist() == [1200, 640, 330, 9]
+    assert_allclose(found.edges[0], [0, 0.5, 1, 1.5, 2])
+
+
+@pytest.mark.parametrize("heading", ["", "NaN", "about 0.125"])
+def test_a_bin_that_has_lost_its_heading_is_noted(heading, tmp_path):
+    table = pd.DataFrame(COUNTS, pd.Index(list("abc"), name="run"), [heading, *X[1:]])
+    table.to_csv(tmp_path / "wide.csv")
+    notes = fit_shapes(tmp_path / "wide.csv", "exponential", wide=True).summary["notes"]
+    assert any("taken as a label" in note for note in notes)

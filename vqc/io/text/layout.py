@@ -104,6 +104,7 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
     marked = layouts([separator] if separator else _SEPARATORS)
     settled = separator or any(found.headings for found in marked)
     plain = [] if settled else layouts([SPACES, _ONE_COLUMN])
+    plain = [found for found in plain if not (marked and _keeps_separators(found))]
     named = [[found for found in group if found.headings] for group in (marked, plain)]
     for group in (*named, marked, plain):
         if group:
@@ -112,6 +113,12 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
         "found no rows of numbers. It needs a header line, then rows with their cells separated "
         "by commas, semicolons, tabs or spaces."
     )
+
+
+def _keeps_separators(layout: Layout) -> bool:
+    """As when "0.5, 1.5, 2.5" is split at its spaces, and so looks like words."""
+    inner = (layout.headings or [])[:-1]
+    return bool(inner) and all(heading.endswith(_SEPARATORS) for heading in inner)
 
 
 def _checked(layout: Layout) -> Layout:

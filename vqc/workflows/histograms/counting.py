@@ -222,9 +222,8 @@ def _bin_rows(
     for name, column in found.items():
         rows[name] = cells.numbers(table, column)
         if (bad := ~np.isfinite(rows[name]) | ((rows[name] < 0) & (name == unsigned))).any():
-            raise InputError(
-                f"{columns.place(table, bad.idxmax())}: {column} is missing or negative."
-            )
+            fault = "missing or negative" if name == unsigned else "missing or infinite"
+            raise InputError(f"{columns.place(table, bad.idxmax())}: {column} is {fault}.")
     if columns.key(found.get("variance", "")) in _ERRORS:
         rows["variance"] **= 2
     return keys, rows, columns.key(place) in _LEFTS

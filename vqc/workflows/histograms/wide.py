@@ -1,6 +1,7 @@
 """Wide tables: a row for each histogram, and a column for each bin."""
 
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -26,7 +27,8 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
         key: first.attrs[key] for key in ("lines", "decimal", "path") if key in first.attrs
     }
     with about(table, "table"):
-        if all(re.fullmatch(r"column\d+", str(name)) for name in table):
+        table = table.drop(columns=[x for x in table if _is_unnamed(x) and table[x].isna().all()])
+        if all(map(_is_unnamed, table)):
             if _starts_with_centres(table, told_edges):
                 table, notes = (
                     _with_first_row_as_headings(table),
@@ -34,15 +36,22 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
                 )
             else:
                 by = by + [x for x in table if table[x].dtype.kind == "O"]
-        table.columns = table.columns.map(str)
+        table.columns = [unicodedata.normalize("NFKC", str(name)) for name in table]
         if where:
             table = table.iloc[as_table(table.reset_index(drop=True), where=where).index]
         keys = {columns.find(table, name) for name in by}
         bins, edges = _bins([name for name in table if name not in keys], told_edges, notes)
         counts = np.stack([cells.numbers(table, name) for name in bins], axis=1)
+    for name in table.columns.difference([*bins, *keys]):
+        if re.search(r"\d", name) and table[name].dtype.kind in "fiu":
+            notes.append(f"The column {name!r} is taken as a label. If a bin, mend its heading.")
     return CountArray(
         counts, None, (edges,), table.drop(columns=bins).reset_index(drop=True), None, notes
     )
+
+
+def _is_unnamed(heading: object) -> bool:
+    return re.fullmatch(r"column\d+", str(heading)) is not None
 
 
 def _starts_with_centres(table: pd.DataFrame, told_edges: bool) -> bool:
