@@ -60,6 +60,8 @@ def test_ready_made_histograms(heading, offset):
         fit_groups(
             table.replace({heading: {edges[40] + offset: 0.1 + offset}}), by="group", counts=True
         )
+    weighted = fit_groups(table.assign(sumw2=100 * table["count"]), by="group", counts=True)
+    assert any("'sumw2' is not used" in note for note in weighted.summary["notes"])
     with pytest.raises(InputError, match="count is missing or negative"):
         fit_groups(table.assign(count=-1), counts=True)
 

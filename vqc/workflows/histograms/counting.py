@@ -190,6 +190,16 @@ def _between_edges(rows: pd.DataFrame, size: int) -> Counted:
     return Counted(sums["count"], sums.get("variance"), edges, *moments_of(sums["count"], edges))
 
 
+def unused_variances(table: pd.DataFrame) -> list[str]:
+    """Notes for Barwell's fit, which takes plain counts."""
+    return [
+        f"The column {name!r} is not used. If the counts are weighted, the errors are wrong: use "
+        "`shape='gaussian+flat'` instead."
+        for name in table
+        if columns.key(name) in (*VARIANCES, *_ERRORS)
+    ]
+
+
 def _widths(least_gap: np.ndarray, extent: np.ndarray) -> np.ndarray:
     """From the whole extent, which rounding of the printed places disturbs least."""
     with np.errstate(invalid="ignore"):

@@ -16,7 +16,7 @@ from vqc.io import columns
 from vqc.io.counts import CountArray, read_counts, read_edges
 from vqc.io.table import Reading
 from vqc.workflows.groups import Groups
-from vqc.workflows.histograms.counting import count_values, gather_counts
+from vqc.workflows.histograms.counting import count_values, gather_counts, unused_variances
 from vqc.workflows.histograms.wide import read_wide
 from vqc.workflows.tables import EachTable, Progress, TableLike, file_name
 
@@ -167,11 +167,14 @@ def _from_tables(
 
     def checked_tables(function: Callable[[pd.DataFrame, int], Any]) -> Iterator[Any]:
         def inspected(table: pd.DataFrame, number: int) -> Any:
-            return function(table, number), *_inspect(table, groups.by, value)
+            unit, doubts = _inspect(table, groups.by, value)
+            if binning.counts and not binning.any_shape:
+                doubts += unused_variances(table)
+            return function(table, number), unit, doubts
 
-        for result, stated, mixtures in each.map(inspected, value):
+        for result, stated, doubts in each.map(inspected, value):
             units.add(stated)
-            notes.extend(mixtures)
+            notes.extend(doubts)
             yield result
 
     if value and not binning.counts:
