@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +28,15 @@ def _one_blas_thread():
     with one_blas_thread(), pytest.MonkeyPatch.context() as patch:
         patch.setenv("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
