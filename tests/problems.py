@@ -7,6 +7,13 @@ import numpy as np
 import vqc
 
 
+def gaussian_draws(rng, covariance, *count):
+    """The same on every machine. NumPy's own draws depend on which eigenvectors LAPACK picks."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return rng.normal(size=(*count, len(root))) @ root
+
+
 def random_covariance(rng, size):
     factor = rng.normal(size=(size, size + 3))
     return factor @ factor.T / size + 0.1 * np.eye(size)

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.optimize
 
 import vqc
+from tests.problems import gaussian_draws
 
 
 def check_linear(jacobian, prior, noise, rng):
@@ -55,8 +56,8 @@ def test_nonlinear_retrievals_are_calibrated_and_fail_one_at_a_time(rng):
         sounder.background_covariance(),
         sounder.observation_covariance(),
     )
-    truths, bias = rng.multivariate_normal(first, prior, 400), rng.normal(size=400)
-    values = np.array(sounder(truths)) + rng.multivariate_normal(np.zeros(12), noise, 400)
+    truths, bias = first[None] + gaussian_draws(rng, prior, 400), rng.normal(size=400)
+    values = np.array(sounder(truths)) + gaussian_draws(rng, noise, 400)
     values += bias[:, None]
     values[0], bias[1] = np.nan, np.nan
     found = vqc.retrieve(

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import vqc
 from experiments.interpolation_errors import EXPERIMENTS, made_up_network
+from tests.problems import gaussian_draws
 from vqc import theory
 
 STATIONS, TARGETS = made_up_network()
@@ -28,9 +29,9 @@ def test_both_schemes_have_their_monte_carlo_errors_and_none_beats_the_optimum(g
     truth, count, draws = theory.Statistics.gaussian(**given), len(STATIONS), 20_000
     points = np.r_[STATIONS, TARGETS]
     shape = by_hand(points, given["length_scale"], given.get("ratio", 1), given.get("bearing", 0))
-    fields = rng.multivariate_normal(np.zeros(len(points)), shape, draws, method="eigh")
+    fields = gaussian_draws(rng, shape, draws)
     noise = by_hand(STATIONS, given.get("obs_length_scale", 1e-6)) * given["obs_sd"] ** 2
-    omb = fields[:, :count] + rng.multivariate_normal(np.zeros(count), noise, draws, method="eigh")
+    omb = fields[:, :count] + gaussian_draws(rng, noise, draws)
     scheme = vqc.SuccessiveCorrection([900, 500, 250], smoothing=0.3)
     optimum = theory.optimum_weights(truth, STATIONS, TARGETS)
     corrected = jax.vmap(lambda y: scheme(STATIONS, y, TARGETS))(omb)

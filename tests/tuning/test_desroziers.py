@@ -3,13 +3,14 @@ import numpy as np
 import pytest
 
 import vqc
+from tests.problems import gaussian_draws
 
 DISTANCE = np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
 R, HBHT = 0.7**DISTANCE, 0.5 * 0.3**DISTANCE
 
 
 def departures(rng, count, assumed=R):
-    omb = rng.multivariate_normal(np.zeros(8), R + HBHT, count)
+    omb = gaussian_draws(rng, R + HBHT, count)
     return omb, omb @ np.linalg.solve(assumed + HBHT, assumed)
 
 

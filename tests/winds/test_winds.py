@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import vqc
 from experiments.purser_flight_times import table_1
-from tests.problems import rms
+from tests.problems import gaussian_draws, rms
 from vqc import winds
 from vqc.kernels import Gaussian, SharedError, Wind, on_sphere, wind_points
 
@@ -18,7 +18,7 @@ def reports(rng, count=96, side=300):
         rng.uniform(0, side, (count, 2)), 0, rng.uniform(0, 3600, count), np.arange(count) % 9
     )
     matrix = np.asarray(KERNEL.matrix(points, points)) + np.eye(2 * count)
-    return points, rng.multivariate_normal(np.zeros(2 * count), matrix).reshape(-1, 2)
+    return points, gaussian_draws(rng, matrix).reshape(-1, 2)
 
 
 def test_the_analysis_is_equations_1_and_3(rng):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.problems import rms
+from tests.problems import gaussian_draws, rms
 from vqc import InputError
 from vqc.kernels import on_sphere, wind_points
 from vqc.workflows import WindCovariance, analyse_winds
@@ -38,9 +38,7 @@ def simulate(aircraft):
     where = table["altitude_m"], table["time"] - START, table["aircraft"]
     points = wind_points(on_sphere(table["lat"], table["lon"]), *where)
     truth, shared = (
-        rng.multivariate_normal(
-            np.zeros(len(points)), k.matrix(points, points), method="eigh"
-        ).reshape(-1, 2)
+        gaussian_draws(rng, k.matrix(points, points)).reshape(-1, 2)
         for k in (TRUE.background_kernel(), TRUE.aircraft_kernel())
     )
     table[["u_true", "v_true"]] = truth = truth + np.array([10, 0])
