@@ -1,7 +1,7 @@
 """Most tests wait for the compiler, so they turn its optimisation off.
 
-It stays on for those marked `optimised`, which wait for arithmetic, and for those under the paths
-that VQC_OPTIMISE lists.
+It stays on for those marked `optimised`, which wait for arithmetic, and for the quick ones under
+the paths that VQC_OPTIMISE lists.
 """
 
 import gc
@@ -24,5 +24,7 @@ def compile_quickly():
 
 
 def choose_optimisation(test):
-    optimised = test.get_closest_marker("optimised") or test.nodeid.startswith(_OPTIMISED)
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+    listed = test.nodeid.startswith(_OPTIMISED) and not test.get_closest_marker("slow")
+    plain = not (listed or test.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", plain)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)  # for the processes that it starts

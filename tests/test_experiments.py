@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 NAMES = sorted(path.stem for path in ROOT.glob("experiments/*.py") if path.stem != "common")
+HEAVY = {"weston_correlated_errors"}  # in arithmetic
 
 
 def barwell_histograms(table):
@@ -57,7 +58,9 @@ def weston_correlated_errors(table):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.optimised] * (n in HEAVY)) for n in NAMES]
+)
 def test_its_results_hold(name, tmp_path):
     command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
