@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vqc.errors import InputError
-from vqc.histograms.binning import Bins, spanning_bins
+from vqc.histograms.binning import Bins, centred_within, spanning_bins
 from vqc.io import cells, columns
 from vqc.io.counts import COUNTS, VARIANCES
 from vqc.workflows.groups import Groups
@@ -163,10 +163,9 @@ def gather_counts(
     if "variance" in total:
         variances = bins.count([])
         np.add.at(variances, (group, np.round(index).astype(int)), total["variance"].to_numpy())
-    centres = (bins.edges[:, 1:] + bins.edges[:, :-1]) / 2
     moments = moments_of(counts, bins.edges)
     if limits:
-        counts[(centres < limits[0]) | (centres > limits[1])] = np.nan
+        counts[~centred_within(bins.edges, limits)] = np.nan
     return Counted(counts, variances, bins.edges, *moments)
 
 

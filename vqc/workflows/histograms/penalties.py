@@ -47,7 +47,7 @@ def compare_penalties(
     binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True)
     histograms = histograms_of(sources, binning, notes, report, reading)
     fits = {
-        name: fitted(shape, None, histograms, notes, report, integrate=3, range=range)
+        name: fitted(shape, None, histograms, report, integrate=3, range=range)
         for name, shape in _CANDIDATES.items()
     }
     scores = np.stack([_akaike(each) for each in fits.values()], axis=1)

@@ -1,6 +1,5 @@
 """Any shape, fitted to the histogram of each group."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -15,7 +14,6 @@ from vqc.histograms.fitting import fit
 from vqc.histograms.result import ShapeFit, ShapeStatus, interval_warnings
 from vqc.histograms.starts import name_of
 from vqc.io.table import Reading
-from vqc.minimisers.many import release_pages
 from vqc.shapes.base import Shape, shape_of, value_of
 from vqc.workflows.arithmetic import BITS, computing
 from vqc.workflows.histograms.naming import named
@@ -24,7 +22,6 @@ from vqc.workflows.histograms.table import status_names, tabulated, tally
 from vqc.workflows.tables import Progress, TableLike, several
 
 _DOUBT = 0.01  # the chance that any of a batch of right fits is called poor
-_ENTRIES_AT_ONCE = 2**20
 _LENGTHS = ("mean", "sd", "scale", "half_width", "origin")  # of ready shapes, in the values' unit
 
 
@@ -93,7 +90,7 @@ def fit_shapes(
         "intervals": intervals,
     }
     options |= {"shared": [shared] if isinstance(shared, str) else list(shared), "range": range}
-    result = fitted(found.model, first, histograms, notes, report, **options)
+    result = fitted(found.model, first, histograms, report, **options)
     label = shape if isinstance(shape, str) else getattr(shape, "__name__", repr(shape))
     settings = options | {"skip_missing": skip_missing or None}
     settings |= {"shape": label, "start": {k: repr(v)[:200] for k, v in first.items()}}
@@ -111,18 +108,12 @@ def fitted(
     model: Any,
     start: Any,
     histograms: Histograms,
-    notes: list[str],
     report: Progress,
     **options: Any,
 ) -> ShapeFit:
     counts, variances, edges = histograms[1:4]
     if options.get("range") and len(edges) > 1:
         raise InputError("`range` is for histograms of one axis.")
-    if variances is None and not _are_whole(counts):
-        notes.append(
-            "Some counts are not whole. If they are weighted or scaled, the errors are wrong "
-            "unless the file also has their `variance`."
-        )
     if variances is None and options.get("criterion") == "least-squares":
         raise InputError("Least squares needs a `variance` for each count, which the file lacks.")
     options["dtype"] = f"float{BITS.get()}"
@@ -148,17 +139,6 @@ def fitted(
         parts = shared_out(lambda rows: replace(some(rows)[:], _curves=None), shares(len(counts)))
         whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
         return replace(whole, _curves=some(slice(0))._curves)
-
-
-def _are_whole(counts: np.ndarray) -> bool:
-    """A piece at a time, for they may be mapped from a file that is larger than memory."""
-    step = max(1, _ENTRIES_AT_ONCE // math.prod(counts.shape[1:]))
-    for first in range(0, len(counts) if counts.dtype.kind == "f" else 0, step):
-        piece = counts[first : first + step]
-        if (piece > np.floor(piece)).any():
-            return False
-        release_pages(piece)
-    return True
 
 
 def _by_name(tree: Any) -> dict[str, np.ndarray]:
