@@ -20,6 +20,7 @@ INTERNAL = {
     *("label", "named", "error_count", "observed_states", "perturbations", "recentred", "stage"),
     *("stages", "bound", "curvature", "of_squared_distance", "box_around", "coordinates"),
     *("flattened", "obs_sds", "is_vertical", "is_gaussian", "is_structured", "log_densities"),
+    *("label_at", "is_separable", "opened", "kept_steps", "run_to", "numbered"),
 }
 
 
@@ -82,11 +83,15 @@ def _call(path, function):
 
 
 def keeps(old, new):
-    """A call may gain arguments that have defaults: by position at the end, or by keyword alone."""
+    """A call may gain arguments that have defaults: by position at the end, or by keyword alone.
+
+    An argument may gain a default.
+    """
     (name, _, before), (other, _, after) = old[:-1].partition("("), new[:-1].partition("(")
     if name != other or "(" not in old:
         return old == new
     before, after = (text.split("; ") if text else [] for text in (before, after))
+    after = [bare if (bare := p.partition("=")[0]) in before else p for p in after]
     order = [[p for p in each if ":" not in p and "**" not in p] for each in (before, after)]
     added = set(after) - set(before)
     return (

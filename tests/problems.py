@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import vqc
@@ -77,3 +79,28 @@ def squared_distances(a, b):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+class Filtered(NamedTuple):
+    log_evidence: float
+    means: list
+    covariances: list
+
+
+def kalman_filter(M, mean, P, Q, seen):
+    """From step 0, for `{step: (y, H, R)}` with NaN for gaps. It can be differentiated."""
+    total, means, covariances = 0.0, [], []
+    for t in range(max(seen) + 1):
+        if t:
+            mean, P = M @ mean, M @ P @ M.T + Q
+        if t in seen:
+            y, H, R = seen[t]
+            kept = np.flatnonzero(~np.isnan(y))
+            y, H, R = y[kept], H[kept], R[kept][:, kept]
+            S = H @ P @ H.T + R
+            total += jax.scipy.stats.multivariate_normal.logpdf(y, H @ mean, S)
+            K = jnp.linalg.solve(S, H @ P).T
+            mean, P = mean + K @ (y - H @ mean), P - K @ H @ P
+            means.append(mean)
+            covariances.append(P)
+    return Filtered(total, means, covariances)

@@ -34,6 +34,7 @@ def test_each_released_name_is_still_in_the_module_that_defined_it():
     "new, kept",
     [
         ("f(a; b=1; c=2; d:=3)", True),
+        ("f(a=0; b=1)", True),
         ("f(a; c=2; b=1)", False),
         ("f(a; b=2)", False),
         ("f(a; b=1; c:)", False),

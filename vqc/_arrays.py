@@ -33,6 +33,12 @@ def on_host(tree: Any) -> Any:
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
+def on_device(tree: Any) -> Any:
+    """In JAX's arrays, which may share the memory. Unlike `jnp.asarray`, it compiles nothing."""
+    with jax.ensure_compile_time_eval():  # constants stay checkable inside jit
+        return jax.device_put(tree)
+
+
 def namespace(*values: Any) -> Any:
     """NumPy, which compiles nothing, unless some of the values are JAX's."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
@@ -64,6 +70,10 @@ def as_float(value: Any, name: str) -> Array:
         elif hasattr(value, "__array__") and not isinstance(value, jax.Array):
             value = np.asarray(value)
             value = value.astype(value.dtype.newbyteorder("="), copy=False)
+        elif isinstance(value, list) and all(type(each) in (int, float) for each in value):
+            value = np.asarray(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+            return on_device(value.astype(value.dtype if value.dtype.kind == "f" else float))
         with jax.ensure_compile_time_eval():  # constants stay checkable inside jit
             array = jnp.asarray(value)
             if jnp.iscomplexobj(array):

@@ -37,6 +37,19 @@ def round_size(count: int) -> int:
     return -(-count // step) * step
 
 
+def roomy_size(count: int, weight: int) -> int:
+    """Rounded up the more, the less there is to lose. Each item holds `weight` values.
+
+    It is 32, 128, 512 and so on while that is little; then a power of 2; then at most 1/8 more.
+    """
+    doublings = (max(count, 1) - 1).bit_length()
+    for size, most in ((2 ** (max(doublings, 5) | 1), 2**18), (2**doublings, 2**22)):
+        if size * weight <= most:
+            return size
+    step = 2 ** max(doublings - 4, 0)
+    return -(-count // step) * step
+
+
 def with_repeats(count: int) -> np.ndarray:
     """Indices of all the rows, then of rows from all over, up to a round size."""
     extra = np.linspace(0, count - 1, round_size(count) - count).astype(int)

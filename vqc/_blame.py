@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from vqc.errors import InputError
+from vqc.errors import ComputationError, InputError
 
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parent), "<frozen")
@@ -18,13 +18,16 @@ _NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parent), "<frozen")
 def blamed(doing: str) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, ComputationError):
         raise
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         frames[:] = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_USERS)]
         place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}."
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        untraceable = jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        if isinstance(error, untraceable) or isinstance(error.__cause__, untraceable):
             cause = "JAX cannot trace it. Use jax.numpy for numpy, and jnp.where for `if`."
+        elif "JAX arrays are immutable" in str(error):
+            cause = "JAX's arrays cannot be changed. Write x = x.at[i].set(y) for x[i] = y."
         raise InputError(f"{doing} failed{place}. {cause}") from error

@@ -88,6 +88,18 @@ def rows_of(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def flattened_with_functions(tree: PyTree) -> tuple[list[Any], Any, list[Any]]:
+    """The leaves, the structure, and the functions that the structure holds."""
+    functions: list[Any] = []
+
+    def note(node: Any) -> bool:
+        if isinstance(node, jax.tree_util.Partial):
+            functions.append(node.func)
+        return False
+
+    return *jax.tree.flatten(tree, note), functions
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit`, with arrays and floats as data and every other leaf as structure.
 
@@ -108,14 +120,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        functions: list[Any] = []
-
-        def note(node: Any) -> bool:
-            if isinstance(node, jax.tree_util.Partial):
-                functions.append(node.func)
-            return False
-
-        leaves, structure = jax.tree.flatten((args, kwargs), note)
+        leaves, structure, functions = flattened_with_functions((args, kwargs))
         data = [leaf if is_data(leaf) else None for leaf in leaves]
         others = (None if is_data(leaf) else leaf for leaf in leaves)
         return jitted(data, structure, Snapshot(*others, *functions))

@@ -182,5 +182,4 @@ def test_optax_needs_only_one_derivative():
         adam = vqc.Optax(optax.adam(0.1))
         return vqc.minimise(lambda x: bowl(x) + slope * x, 0.0, minimiser=adam).state
 
-    with pytest.raises(vqc.InputError, match="no second derivative"):
-        jax.grad(shifted)(0.1)
+    assert jax.grad(shifted)(0.1) == pytest.approx(-1 / np.sqrt(1 + 0.1**2))  # of 2 − arcsinh

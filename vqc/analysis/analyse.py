@@ -2,14 +2,18 @@
 
 from typing import Literal
 
-from vqc._pytree import compiled
+from vqc._adjoints import needing_gradient
+from vqc._pytree import compiled, detached
+from vqc.analysis import chain
 from vqc.analysis.control_space import solve_in_control_space
+from vqc.analysis.laplace import Expansion
 from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
+from vqc.analysis.packing import packed
 from vqc.analysis.problem import Problem
 from vqc.analysis.projection import Projection
 from vqc.analysis.ramp import Ramp
 from vqc.analysis.result import Analysis, summarise
-from vqc.costs.terms import Term
+from vqc.costs.terms import Term, size_of
 from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.cg import CG
@@ -17,6 +21,8 @@ from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.minimise import require_minimiser
 
 Space = Literal["auto", "control", "observation"]
+
+_FEW = 64  # variables, up to which factorising costs less than the iterations that it saves
 
 
 def analyse(
@@ -52,8 +58,9 @@ def analyse(
         raise InputError(f"space must be 'auto', 'control' or 'observation', not {space!r}.")
     if minimiser is not None:
         require_minimiser(minimiser)
-    problem = Problem.of(cost)
-    return solve(problem, minimiser, ramp_for(problem, ramp), space, history)
+    problem, packing = packed(cost, roomy=space != "observation")
+    with needing_gradient("A model or an operator"):
+        return packing.unpacked(solve(problem, minimiser, ramp_for(problem, ramp), space, history))
 
 
 def ramp_for(problem: Problem, ramp: Ramp | None) -> Ramp:
@@ -67,7 +74,7 @@ def solve(
     problem = problem.prepared()
     # Finding this out traces the operators once more, so it is skipped where it changes nothing.
     linear = (space == "observation" or not isinstance(minimiser, LBFGS)) and problem.is_linear
-    smaller = problem.count <= problem.covariance.control_size and not problem.windows
+    smaller = problem.count <= problem.covariance.control_size and not problem.runs
     if space == "observation" or (space == "auto" and minimiser is None and linear and smaller):
         if not linear:
             raise InputError("Observation space needs linear operators, and no other kind of term.")
@@ -78,6 +85,14 @@ def solve(
         solved, _ = solve_in_observation_space(Projection.of(problem), method, ramp, history)
     else:
         quadratic = linear and problem.is_gaussian
-        minimiser = minimiser or (CG() if quadratic else LBFGS())
+        minimiser = minimiser or (_for_quadratic(problem) if quadratic else LBFGS())
         solved = solve_in_control_space(problem, minimiser, ramp, history, quadratic)
     return summarise(problem, solved, None if minimiser is None else problem.box(minimiser.bounds))
+
+
+def _for_quadratic(problem: Problem) -> CG:
+    """A long weak-constraint window is ill-conditioned, but its Hessian can be factorised."""
+    if not chain.suits(problem) or size_of(problem.state(problem.no_increment)) > _FEW:
+        return CG()
+    fixed = detached(problem)
+    return CG(detached(chain.Chain.of(Expansion(fixed, fixed.no_increment, False))).inverse())

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import images, safe_sqrt
-from vqc._pytree import PyTree, assign, compiled, record
+from vqc._pytree import PyTree, assign, compiled, record, replace, static
+from vqc.analysis.packing import QUICK, Packing, packed
 from vqc.analysis.problem import Problem
 from vqc.costs.terms import Term, size_of
 from vqc.covariance.base import LARGEST_DENSE
@@ -27,16 +28,20 @@ class Posterior:
 
     problem: Problem
     increment: Array
+    _packing: Packing = static()
 
     def __init__(self, cost: Term, state: PyTree, model_error: PyTree = None) -> None:
-        problem = Problem.of(cost)
+        problem, packing = packed(cost)
+        if problem.runs and problem.covariance.control_size > QUICK:
+            problem, packing = packed(cost, roomy=False)
         if problem.others:
             raise InputError(f"The posterior cannot allow for the term {min(problem.others)!r}.")
         if problem.is_weak and model_error is None:
             raise InputError(
                 "With a weak constraint, the posterior needs analysis.model_error too."
             )
-        assign(self, problem=problem, increment=problem.increment_to(state, model_error))
+        increment = problem.increment_to(state, packing.padded_errors(problem, model_error))
+        assign(self, problem=problem, increment=increment, _packing=packing)
 
     @property
     def is_exact(self) -> bool:
@@ -53,23 +58,30 @@ class Posterior:
         that many samples (100 by default), with a relative spread of 1/√(2 samples).
         """
         if samples is None and self.is_exact:
-            return _exact_sd(self)
-        return _sampled_sd(self, jax.random.key(0) if key is None else key, samples or 100)
+            return _exact_sd(self._bare)
+        return _sampled_sd(self._bare, jax.random.key(0) if key is None else key, samples or 100)
 
     def sample(self, key: Array, count: int | None = None) -> PyTree:
         """One state, or `count` along a new first axis. No matrix is formed."""
-        states = _sample(self, key, 1 if count is None else count)
+        states = _sample(self._bare, key, 1 if count is None else count)
         return jax.tree.map(lambda leaf: leaf[0], states) if count is None else states
 
     def degrees_of_freedom(self, key: Array | None = None, samples: int = 30) -> dict[str, Array]:
         """For signal, from each term: the trace of its part of H K. Sampled unless `is_exact`."""
-        return _signal(self, jax.random.key(0) if key is None else key, samples)
+        each = _signal(self._bare, jax.random.key(0) if key is None else key, samples)
+        by_term = self._packing.by_term(each)
+        return OrderedDict((name, jnp.asarray(own.sum())) for name, own in by_term.items())
 
     def covariance(self) -> Array:
         """A, for the flattened state."""
         if self.problem.covariance.size > LARGEST_DENSE or not self.is_exact:
             raise InputError("The posterior covariance is too large to form. Use sd or sample.")
-        return _covariance(self)
+        return _covariance(self._bare)
+
+    @property
+    def _bare(self) -> "Posterior":
+        """Without the names of the terms, on which no compilation need depend."""
+        return replace(self, _packing=Packing())
 
 
 class _Linearised:
@@ -149,7 +161,8 @@ def _signal(posterior: Posterior, key: Array, samples: int) -> dict[str, Array]:
         each = 1 - squares if by_observation else squares
     else:
         each = jax.lax.map(probe, jax.random.split(key, samples)).mean(axis=0)
-    return OrderedDict(zip(problem.observations, map(jnp.sum, problem.split(each)), strict=True))
+    shares = zip(problem.observations.items(), problem.split(each), strict=True)
+    return OrderedDict((name, own.reshape(term.values.shape)) for (name, term), own in shares)
 
 
 @compiled

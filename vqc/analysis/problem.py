@@ -12,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._pytree import PyTree, record, replace, static
 from vqc.analysis.ramp import Stage
-from vqc.analysis.windows import opened, with_model_errors
+from vqc.analysis.windows import opened, terms_of, with_model_errors
 from vqc.costs.mixture import robust_sd
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Select
+from vqc.costs.run import OpenWindow, Run
 from vqc.costs.terms import Background, Cost, Term
 from vqc.costs.window import Window
 from vqc.covariance.base import Covariance
@@ -36,19 +37,15 @@ class Problem:
     background: Background
     observations: dict[str, Observations]
     others: dict[str, Term]
-    windows: tuple[Window, ...]
+    runs: tuple[Run, ...]  # the model's, through each window
     names: tuple[str, ...] = static()  # of all the terms, in the user's order
 
     @classmethod
     def of(cls, cost: Term) -> "Problem":
-        if not isinstance(cost, Term):
-            raise InputError(
-                "Pass a sum of terms, such as vqc.Background(...) + vqc.Observations(...). "
-                "For any other function, use vqc.minimise."
-            )
-        terms = cost.terms if isinstance(cost, Cost) else (cost,)
-        windows = tuple(term for term in terms if isinstance(term, Window))
-        named = Cost(opened(terms) if windows else terms).named()
+        given = terms_of(cost)
+        terms = tuple(term.opened() if isinstance(term, Window) else term for term in given)
+        runs = tuple(term.run for term in terms if isinstance(term, OpenWindow))
+        named = Cost(opened(terms) if runs else terms).named()
         backgrounds = [term for term in named.values() if isinstance(term, Background)]
         observations = OrderedDict(
             (name, term) for name, term in named.items() if isinstance(term, Observations)
@@ -58,13 +55,13 @@ class Problem:
                 f"An analysis needs one Background and some Observations, but the cost has "
                 f"{len(backgrounds)} and {len(observations)}. vqc.minimise takes any cost."
             )
+        windows = (term for term in given if isinstance(term, Window))
         for term in [*terms, *(each for window in windows for each in window.observations)]:
             if isinstance(term, Observations) and isinstance(term.operator, Select):
                 term.operator.check(backgrounds[0].covariance.size)
         others = {n: t for n, t in named.items() if not isinstance(t, Background | Observations)}
-        background = with_model_errors(backgrounds[0], windows)
-        bare = tuple(replace(window, observations=()) for window in windows)
-        return cls(background, observations, others, bare, tuple(named))
+        background = with_model_errors(backgrounds[0], runs)
+        return cls(background, observations, others, runs, tuple(named))
 
     def prepared(self) -> "Problem":
         """With each R factorised, and the background in the precision of the whole cost."""
@@ -97,7 +94,7 @@ class Problem:
 
     @property
     def is_weak(self) -> bool:
-        return any(window.model_error is not None for window in self.windows)
+        return any(run.model_error is not None for run in self.runs)
 
     @property
     def is_gaussian(self) -> bool:
@@ -110,9 +107,10 @@ class Problem:
     @property
     def is_linear(self) -> bool:
         """Whether the operators are linear (or affine), and there is no other term."""
-        if self.others:
-            return False
+        return not self.others and self.has_linear_operators
 
+    @property
+    def has_linear_operators(self) -> bool:
         def departures(increment: Array) -> list[Array]:
             seen = self.seen(increment)
             return [term.departures(seen) for term in self.observations.values()]
@@ -160,12 +158,14 @@ class Problem:
     def seen(self, increment: Array) -> PyTree:
         """What the operators take: the state and, once for all, each window's run from it."""
         state, errors = self.moved(increment)
-        if not self.windows:
+        if not self.runs:
             return state
-        return [state, *(window.observed_states(state, errors) for window in self.windows)]
+        return [state, *(run.states(state, errors) for run in self.runs)]
 
     def residual(self, increment: Array) -> Array:
-        seen = self.seen(increment)
+        return self.residual_of(self.seen(increment))
+
+    def residual_of(self, seen: PyTree) -> Array:
         return jnp.concatenate([term.residual(seen) for term in self.observations.values()])
 
     def other_cost(self, increment: Array) -> Any:
@@ -193,6 +193,14 @@ class Problem:
 
     def final_weights(self, residual: Array) -> Array:
         return self.weights(residual, Stage(), jnp.ones(residual.shape, bool))
+
+    def slopes(self, residual: Array) -> Array:
+        """Of the observations' cost, by each residual."""
+        return jax.grad(self.penalty)(residual, Stage(), jnp.ones(residual.shape, bool))
+
+    def curvatures(self, residual: Array) -> Array:
+        shares = zip(self.observations.values(), self.split(residual), strict=True)
+        return jnp.concatenate([term.curvature(own) for term, own in shares])
 
     def _staged(
         self, function: Callable[..., Array], residual: Array, stage: Stage, gaussian: Array

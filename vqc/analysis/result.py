@@ -1,9 +1,12 @@
 """What an analysis returns."""
 
 from collections import OrderedDict
+from dataclasses import field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -13,6 +16,8 @@ from vqc.costs.observations import Observations
 from vqc.minimisers.base import Log
 from vqc.minimisers.minimise import Result
 from vqc.minimisers.objective import Box
+
+_NEVER = 2**31 - 1
 
 
 @record
@@ -24,6 +29,7 @@ class Verdicts:
     p_gross: Array
     weight: Array
     failed_profiles: Array
+    cost: Array
 
 
 @record
@@ -38,6 +44,7 @@ class Analysis(Result):
     terms: dict[str, Array]
     observations: dict[str, Verdicts]
     model_error: PyTree = None
+    _blown_at: Array | None = field(default=None, repr=False)
 
     @property
     def omb(self) -> Array:
@@ -64,12 +71,19 @@ class Analysis(Result):
 
     @property
     def message(self) -> str:
+        if self._blown_at is not None and (step := int(np.min(self._blown_at))) < _NEVER:
+            return (
+                f"The model blows up: from the background, its state is not finite by step {step}. "
+                "Shorten its time step, or check its parameters."
+            )
         failed = int(self.failed_profiles.sum())
         note = f" {failed:,} profile(s) were rejected: their R is not positive definite."
-        return super().message + (note if failed else "")
+        lost = [name for name, cost in self.terms.items() if not np.isfinite(cost).all()]
+        first = f" The first term that is not finite is {lost[0]}." if lost else ""
+        return super().message + first + (note if failed else "")
 
-    def _joined(self, field: str) -> Array:
-        arrays = [getattr(verdicts, field) for verdicts in self.observations.values()]
+    def _joined(self, name: str) -> Array:
+        arrays = [getattr(verdicts, name) for verdicts in self.observations.values()]
         if len(arrays) == 1:
             return arrays[0]
         return jnp.concatenate([a.reshape(*self.status.shape, -1) for a in arrays], axis=-1)
@@ -105,7 +119,17 @@ def summarise(problem: Problem, solved: Solved, box: Box | None = None) -> Analy
             (name, _verdicts(term, before, after)) for name, term in problem.observations.items()
         ),
         model_error,
+        _blown_at(problem, before) if problem.runs else None,
     )
+
+
+def _blown_at(problem: Problem, seen: list[PyTree]) -> Array:
+    """The first step at which a window's state is not finite."""
+    steps = []
+    for run, states in zip(problem.runs, seen[1:], strict=True):
+        finite = jax.vmap(lambda state: jnp.isfinite(ravel_pytree(state)[0]).all())(states)
+        steps.append(jnp.where(finite, _NEVER, run.kept))
+    return jnp.min(jnp.concatenate(steps))
 
 
 def _verdicts(term: Observations, background: PyTree, state: PyTree) -> Verdicts:
@@ -119,4 +143,5 @@ def _verdicts(term: Observations, background: PyTree, state: PyTree) -> Verdicts
         shaped(term.p_gross(residual)),
         term.weights(residual).reshape(term.values.shape),
         term.failed_profiles,
+        term.penalties(residual).reshape(term.values.shape),
     )

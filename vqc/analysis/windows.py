@@ -1,4 +1,4 @@
-"""Windows taken apart, so that their observations are solved for like any others."""
+"""Rewrite 4D-Var's windows as `Observations` of the states that the model runs through."""
 
 from collections.abc import Sequence
 
@@ -8,9 +8,9 @@ from jax import Array
 
 from vqc._pytree import PyTree, record, replace, static
 from vqc.costs.observations import Observations
-from vqc.costs.operators import Operator
-from vqc.costs.terms import Background, Term, covariance_of
-from vqc.costs.window import Window
+from vqc.costs.operators import Operator, observed
+from vqc.costs.run import OpenWindow, Run
+from vqc.costs.terms import Background, Cost, Term, covariance_of
 from vqc.covariance.base import Covariance
 from vqc.covariance.blocks import BlockDiagonal
 from vqc.covariance.repeated import Repeated
@@ -23,7 +23,16 @@ class _OfEntry:
     entry: int = static()
 
     def __call__(self, seen: Sequence[PyTree]) -> Array:
-        return self.operator(seen[self.entry])
+        return observed(self.operator, seen[self.entry])
+
+
+def terms_of(cost: Term) -> tuple[Term, ...]:
+    if not isinstance(cost, Term):
+        raise InputError(
+            "Pass a sum of terms, such as vqc.Background(...) + vqc.Observations(...). "
+            "For any other function, use vqc.minimise."
+        )
+    return cost.terms if isinstance(cost, Cost) else (cost,)
 
 
 def opened(terms: Sequence[Term]) -> tuple[Term, ...]:
@@ -35,15 +44,15 @@ def opened(terms: Sequence[Term]) -> tuple[Term, ...]:
     flat: list[Term] = []
     windows = 0
     for term in terms:
-        if isinstance(term, Window):
+        if isinstance(term, OpenWindow):
             windows += 1
-            flat.extend(of_entry(each, windows) for each in term.terms())
+            flat.extend(of_entry(each, windows) for each in term.terms)
         else:
             flat.append(of_entry(term, 0) if isinstance(term, Observations) else term)
     return tuple(flat)
 
 
-def with_model_errors(background: Background, windows: Sequence[Window]) -> Background:
+def with_model_errors(background: Background, windows: Sequence[Run]) -> Background:
     """The model's errors are unknowns like the state, with a background of zero and Q for B."""
     if all(window.model_error is None for window in windows):
         return background

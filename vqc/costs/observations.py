@@ -1,5 +1,6 @@
 """The observation term."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, safe_divide
-from vqc._pytree import PyTree, assign, record, replace, static
+from vqc._arrays import checked, concrete, namespace, on_device, on_host, safe_divide
+from vqc._pytree import PyTree, as_callable, assign, record, replace, static
 from vqc.costs.mixture import Mixture, squared
-from vqc.costs.operators import Operator, as_operator
+from vqc.costs.operators import AtPlaces, Operator, as_operator, observed, shapes_agree
 from vqc.costs.penalties import Gaussian, GrossError, Penalty
 from vqc.costs.terms import Term
-from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.profiles import Profiles, SelectedProfiles
 from vqc.errors import InputError
 
@@ -30,6 +31,9 @@ class Observations(Term):
         covariance: R, for the flattened values.
         penalty: `Gaussian()` by default. The others need uncorrelated errors, except that
             `GrossError` judges the whole profiles of `Profiles`.
+        at: Where each is observed: an entry or a row for each of `values`' own. The operator is
+            then `operator(state, place)`, for one place. Networks that move or change in number
+            can then share one compilation.
     """
 
     values: Array
@@ -47,17 +51,20 @@ class Observations(Term):
         penalty: Penalty | None = None,
         *,
         name: str = "observations",
+        at: ArrayLike | None = None,
     ) -> None:
         values = checked(values, "An observation", "finite, or NaN", lambda y: ~np.isinf(y))
         if isinstance(covariance, Profiles):
             covariance = covariance.planned(values)
+        elif isinstance(covariance, Diagonal):
+            covariance = covariance._spread(values)
         covariance = require_covariance(covariance, values.size, "the observations")
         penalty = Gaussian() if penalty is None else penalty
         _check_errors(values, covariance, penalty)
         assign(
             self,
             values=values,
-            operator=as_operator(operator),
+            operator=as_operator(operator) if at is None else _at_places(operator, at, values),
             covariance=covariance,
             penalty=penalty,
             name=name,
@@ -95,10 +102,8 @@ class Observations(Term):
 
     def departures(self, state: PyTree) -> Array:
         """y − H(x), with zero where y is missing."""
-        predicted = jnp.asarray(self.operator(state))
-        shapes = [[n for n in array.shape if n != 1] for array in (predicted, self.values)]
-        flattened = predicted.ndim == 1 and predicted.size == self.values.size
-        if shapes[0] != shapes[1] and not flattened:
+        predicted = observed(self.operator, state)
+        if not shapes_agree(predicted.shape, self.values.shape):
             raise InputError(
                 f"The operator gives shape {predicted.shape}, but the {self.name} have shape "
                 f"{self.values.shape}."
@@ -122,6 +127,20 @@ class Observations(Term):
     def p_gross(self, residual: Array) -> Array:
         return self._apply(self.penalty.p_gross, "p_gross", residual, 1.0)
 
+    def curvature(self, residual: Array) -> Array:
+        """Of each observation's cost, by its residual. A profile judged whole has its weight."""
+        return self._apply(self.penalty.curvature, "p_good", residual, 1.0)
+
+    def log_normaliser(self) -> Array:
+        """What the cost lacks of minus the log of the observations' density."""
+        term = self.prepared()
+        errors, blank = term.covariance, jnp.zeros(self.values.size, self.values.dtype)
+        if isinstance(errors, SelectedProfiles) and isinstance(self.penalty, GrossError):
+            return jnp.where(errors.failed.any(), jnp.nan, 0).astype(blank.dtype)
+        if self.is_gaussian:
+            return (errors.log_determinant() + jnp.sum(term.present) * math.log(2 * math.pi)) / 2
+        return jnp.sum(self._apply(lambda _, sd: self.penalty.log_normaliser(sd), "", blank, 1.0))
+
     def _apply(self, function: Any, of_profile: str, residual: Array, inflation: Any) -> Array:
         """`function` of each departure or, for whole profiles, that part of their mixture."""
         term = self.prepared()
@@ -135,6 +154,31 @@ class Observations(Term):
             with jax.numpy_rank_promotion("allow"):  # a penalty's settings may be by channel
                 result = function(residual.reshape(shape) * sd, sd * jnp.sqrt(inflation))
         return jnp.where(term.present, result, 0).ravel().astype(residual.dtype)
+
+
+def _at_places(operator: Any, at: Any, values: Array) -> AtPlaces:
+    """The place of a missing value may be NaN. It is moved to where the operator is defined."""
+    function = as_callable(operator, "With `at`, the operator")
+    whole = np.issubdtype(at.dtype if hasattr(at, "dtype") else np.asarray(at).dtype, np.integer)
+    places = on_host(at if whole else checked(at, "A place", "finite", lambda x: ~np.isinf(x)))
+    xp = namespace(places)
+    places = xp.array(places)
+    if not values.ndim or places.shape[:1] != values.shape[:1]:
+        raise InputError(
+            f"`at` has shape {places.shape}, but needs a place for each row of the values, which "
+            f"have shape {values.shape}."
+        )
+    unknown = xp.isnan(places)
+    if xp is np and (known := concrete(values)) is not None:
+        shared = min(places.ndim, known.ndim)
+        shared -= places.shape[:shared] != known.shape[:shared]
+        lost = unknown.any(tuple(range(shared, places.ndim)))
+        for index in np.argwhere(lost & ~np.isnan(known).all(tuple(range(shared, known.ndim)))):
+            raise InputError(f"The observation at index {', '.join(map(str, index))} has no place.")
+    if not whole:
+        middle = xp.sum(xp.where(unknown, 0, places)) / xp.maximum(xp.sum(~unknown), 1)
+        places = xp.where(unknown, middle, places).astype(places.dtype)
+    return AtPlaces(function, on_device(places) if xp is np else places)
 
 
 def _by_profile(

@@ -1,14 +1,18 @@
 """Observation operators given as data rather than as functions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import concrete, finite
+from vqc._adjoints import differentiable
+from vqc._arrays import concrete, finite, is_tracing, on_device
+from vqc._programs import Program
 from vqc._pytree import PyTree, as_callable, record, static
 from vqc.errors import InputError
 
@@ -41,11 +45,41 @@ class Matrix:
 
     def __call__(self, state: PyTree) -> Array:
         x = ravel_pytree(state)[0]
-        if self.matrix.shape[1] != x.size:
-            raise InputError(
-                f"The operator has {self.matrix.shape[1]} columns; the state, {x.size} values."
-            )
+        self.check(x.size)
         return self.matrix @ x
+
+    def check(self, size: int) -> None:
+        if self.matrix.shape[1] != size:
+            raise InputError(
+                f"The operator has {self.matrix.shape[1]} columns; the state, {size} values."
+            )
+
+
+@record
+class AtPlaces:
+    """`function(state, place)`, for each place along the first axis."""
+
+    function: Callable[[PyTree, Array], Array]
+    places: Any
+
+    def __call__(self, state: PyTree) -> Array:
+        return jax.vmap(lambda place: observed(self.function, state, place))(self.places)
+
+
+def observed(operator: Any, state: PyTree, *place: Array) -> Array:
+    """What an operator gives. A user's own is checked, and lent any derivative that it lacks."""
+    ours = type(operator).__module__.startswith("vqc.") and not isinstance(operator, Program)
+    if not ours and is_tracing():
+        operator = differentiable(operator, "The operator", state, *place)
+    return jnp.asarray(operator(state, *place))
+
+
+def shapes_agree(predicted: tuple[int, ...], values: tuple[int, ...]) -> bool:
+    """The output or the values' last axis may be flattened, and axes of length 1 do not matter."""
+    squeezed = [[n for n in shape if n != 1] for shape in (predicted, values)]
+    rest = len(values) - 1
+    flattened = bool(values) and (*predicted[:rest], math.prod(predicted[rest:])) == values
+    return squeezed[0] == squeezed[1] or flattened or predicted == (math.prod(values),)
 
 
 def as_operator(operator: Any) -> Operator:
@@ -63,4 +97,4 @@ def as_operator(operator: Any) -> Operator:
     if known is None or not known.size:
         return Select(jnp.asarray(array), distinct=False)
     distinct = known.min() >= 0 and len(np.unique(known)) == len(known)
-    return Select(jnp.asarray(known), bool(distinct))
+    return Select(on_device(known.copy()), bool(distinct))

@@ -1,15 +1,21 @@
 """What a departure costs: minus the log of its probability density."""
 
+import math
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln, ndtr
 from jax.typing import ArrayLike
 
 from vqc._arrays import checked, positive
 from vqc._pytree import assign, record
 from vqc.costs.mixture import Mixture, squared
+
+_REACH, _SPACING = 20.0, 0.025  # of u, for departures of sd · sinh(u)
+_NOTHING = -1e30  # the log of no mass
+_CORNER = 0.5  # sds
 
 
 class Penalty:
@@ -32,6 +38,33 @@ class Penalty:
         excess = self(departure, sd) - self(0 * departure, sd) - (departure / sd) ** 2 / 2
         return -jnp.expm1(jnp.minimum(excess, 0))
 
+    def curvature(self, departure: Array, sd: Array) -> Array:
+        """The second derivative, as a share of a Gaussian's."""
+        slope = jax.grad(lambda d: jnp.sum(self(d, sd)))
+        return jax.jvp(slope, (departure,), (jnp.ones_like(departure),))[1] * sd**2
+
+    def log_normaliser(self, sd: Array) -> Array:
+        """log ∫ exp(−cost) d(departure), which `vqc.log_evidence` needs.
+
+        By default it comes from quadrature, and is NaN if the cost levels off. Define it for such
+        a penalty: it is 0 if the cost is already minus the log of a density.
+        """
+
+        def log_mass(u: Array) -> Array:
+            departure = sd * jnp.sinh(u)
+            finite = jnp.isfinite(jax.lax.stop_gradient(self(departure, sd)))
+            cost = self(jnp.where(finite, departure, 0), sd)
+            return jnp.where(finite, jnp.log(sd * jnp.cosh(u) * _SPACING) - cost, _NOTHING)
+
+        @jax.checkpoint
+        def add(total: Array, u: Array) -> tuple[Array, None]:
+            return jnp.logaddexp(total, log_mass(u)), None
+
+        nodes = jnp.arange(-_REACH, _REACH, _SPACING, dtype=sd.dtype)
+        total = jax.lax.scan(add, log_mass(nodes[0]), nodes[1:])[0]
+        tails = jnp.maximum(log_mass(nodes[0]), log_mass(nodes[-1]))
+        return jnp.where(tails < total - 10, total, jnp.nan)
+
 
 @record
 class Gaussian(Penalty):
@@ -44,6 +77,12 @@ class Gaussian(Penalty):
 
     def weight(self, departure: Array, sd: Array) -> Array:
         return jnp.ones_like(departure)
+
+    def curvature(self, departure: Array, sd: Array) -> Array:
+        return jnp.ones_like(departure)
+
+    def log_normaliser(self, sd: Array) -> Array:
+        return jnp.log(sd * math.sqrt(2 * math.pi))
 
 
 @record
@@ -78,6 +117,9 @@ class GrossError(Penalty):
     def p_gross(self, departure: Array, sd: Array) -> Array:
         return self.log_densities(departure, sd).p_gross
 
+    def log_normaliser(self, sd: Array) -> Array:
+        return jnp.zeros_like(sd)
+
     def log_densities(self, departure: Array, sd: Array) -> Mixture:
         """The two parts of p(d), in logs: the Gaussian underflows on the plateau."""
         squares = squared(departure / sd, self.probability)
@@ -109,6 +151,21 @@ class Huber(Penalty):
         core = jnp.clip(normalised, -self.left, self.right)
         return core * (normalised - core / 2)
 
+    def curvature(self, departure: Array, sd: Array) -> Array:
+        """It falls from 1 to 0 smoothly about each threshold, or the evidence would jump."""
+        normalised = departure / sd
+        inside = jnp.minimum(self.left + normalised, self.right - normalised)
+        share = jnp.clip(1 / 2 + inside / _CORNER, 0, 1)
+        return share**2 * (3 - 2 * share)
+
+    def log_normaliser(self, sd: Array) -> Array:
+        def side(threshold: Array) -> Array:
+            threshold = jnp.minimum(threshold, 40)  # it may be infinite
+            core = math.sqrt(2 * math.pi) * (ndtr(threshold) - 1 / 2)
+            return core + jnp.exp(-(threshold**2) / 2) / threshold
+
+        return jnp.log(sd * (side(self.left) + side(self.right)))
+
 
 @record
 class StudentT(Penalty):
@@ -130,3 +187,11 @@ class StudentT(Penalty):
 
     def weight(self, departure: Array, sd: Array) -> Array:
         return (self.dof + 1) / (self.dof + (departure / sd) ** 2)
+
+    def log_normaliser(self, sd: Array) -> Array:
+        return (
+            jnp.log(sd * jnp.sqrt(self.dof))
+            + gammaln(self.dof / 2)
+            + math.lgamma(1 / 2)
+            - gammaln((self.dof + 1) / 2)
+        )

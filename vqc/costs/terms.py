@@ -1,6 +1,7 @@
 """A cost is a sum of terms, each of which reports its own value."""
 
 from collections import Counter, OrderedDict
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -48,16 +49,22 @@ class Cost(Term):
         return jnp.asarray(sum(term(state) for term in self.terms))
 
     def named(self) -> dict[str, Term]:
-        """The terms in order. A repeated name gets a number: `observations_2`."""
+        """The terms in order, in a dictionary that JAX will not sort."""
+        names = self.numbered(term.label for term in self.terms)
+        return OrderedDict(zip(names, self.terms, strict=True))
+
+    @staticmethod
+    def numbered(labels: Iterable[str]) -> list[str]:
+        """A repeated name gets a number: `observations_2`."""
         seen: Counter[str] = Counter()
-        named: dict[str, Term] = OrderedDict()  # JAX would sort a plain dict
-        for term in self.terms:
-            name = term.label
-            while name in named:
-                seen[term.label] += 1
-                name = f"{term.label}_{seen[term.label] + 1}"
-            named[name] = term
-        return named
+        names: dict[str, None] = {}
+        for label in labels:
+            name = label
+            while name in names:
+                seen[label] += 1
+                name = f"{label}_{seen[label] + 1}"
+            names[name] = None
+        return list(names)
 
     def by_term(self, state: PyTree) -> dict[str, Array]:
         return OrderedDict((name, term(state)) for name, term in self.named().items())

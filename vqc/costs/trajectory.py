@@ -1,5 +1,6 @@
 """A model's states at chosen steps, as one loop that can be differentiated in bounded memory."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,40 +10,95 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._pytree import PyTree
+from vqc._adjoints import differentiable
+from vqc._arrays import is_traced, whole
+from vqc._pytree import PyTree, record, static
 from vqc.errors import InputError
 
-Step = Callable[[PyTree], PyTree]
+Step = Callable[..., PyTree]  # of the state and, if it asks for it, the step's number
 
 _STORED_VALUES = 2**12  # state × steps, beyond which the adjoint recomputes instead of storing
 _LONGEST_STRETCH = 16  # steps whose states the adjoint may hold at once, with no second level
 
 
+@record
+class Legs:
+    """The steps after which a run's states are kept. They are data, so others compile nothing.
+
+    Attributes:
+        ends: Numbers of steps, which do not fall.
+        longest: No leg has more steps than this, and the whole run no more than `total`.
+        regular: Every leg has `longest` steps.
+    """
+
+    ends: Any
+    longest: int = static()
+    total: int = static()
+    regular: bool = static()
+
+    @classmethod
+    def of(cls, kept: Sequence[int] | np.ndarray) -> "Legs":
+        gaps = np.diff(kept, prepend=0)
+        longest = int(gaps.max())
+        return cls(np.asarray(kept, np.int32), longest, int(kept[-1]), bool(all(gaps == longest)))
+
+
+def takes_time(step: Any) -> bool:
+    """Whether a model's second argument is `t` or `time`, and has no default."""
+    if (known := getattr(step, "_takes_time", None)) is not None:
+        return bool(known)
+    try:
+        _, second, *_ = inspect.signature(step).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return second.name in ("t", "time") and second.default is second.empty
+
+
+def advanced(step: Any, state: PyTree, number: Any) -> PyTree:
+    """The state after one step, from step `number`."""
+    # The widest integer, or t / 10 would be computed in float32.
+    return step(state, jnp.asarray(number, int)) if takes_time(step) else step(state)
+
+
+def step_number(value: Any) -> Any:
+    return value if is_traced(value) else np.int32(whole(np.asarray(value)[()], "first_step", 0))
+
+
+def require_forcing(step: Any, steps: Any) -> None:
+    """Refuse to run a model for more steps than it has a forcing for."""
+    for part in jax.tree.leaves(step, lambda node: hasattr(type(node), "_last_step")):
+        last = getattr(part, "_last_step", None)
+        if last is not None and not is_traced(steps) and steps > last:
+            raise InputError(f"The model must run to step {steps}, but its forcing ends at {last}.")
+
+
 def states_at(
     step: Step,
     start: PyTree,
-    kept: Sequence[int],
+    kept: Sequence[int] | Legs,
     errors: PyTree = None,
     error_interval: int = 1,
     checkpoint: bool | None = None,
+    first_step: Any = 0,
 ) -> PyTree:
     """The states after each of the rising numbers of steps in `kept`, along a new first axis.
 
-    Row k of `errors` is added after each step of the kth run of `error_interval` steps.
+    Row k of `errors` is added after each step of the kth run of `error_interval` steps. A model
+    that takes the time is told that `start` is at `first_step`.
 
     With `checkpoint`, the adjoint stores the states kept and about 2√n more for n steps between
     them, and recomputes the rest.
     """
-    gaps = np.diff(kept, prepend=0)
-    longest = int(gaps.max())
+    legs = kept if isinstance(kept, Legs) else Legs.of(kept)
     if checkpoint is None:
-        checkpoint = sum(leaf.size for leaf in jax.tree.leaves(start)) * kept[-1] > _STORED_VALUES
-    stretches = math.isqrt(longest) if checkpoint and longest > _LONGEST_STRETCH else 1
-    length = -(-longest // stretches)
-    regular = np.all(gaps == stretches * length)
+        checkpoint = sum(leaf.size for leaf in jax.tree.leaves(start)) * legs.total > _STORED_VALUES
+    stretches = math.isqrt(legs.longest) if checkpoint and legs.longest > _LONGEST_STRETCH else 1
+    length = -(-legs.longest // stretches)
+    regular = legs.regular and legs.longest == stretches * length
+    model, clock = model_for(step, start), jnp.asarray(first_step, jnp.int32)
 
     def advance(state: PyTree, number: Array) -> PyTree:
-        after = _like(state, step(state))
+        after = model(state, clock + number)
         if errors is None:
             return after
         return jax.tree.map(
@@ -60,14 +116,20 @@ def states_at(
 
         return _repeat(stretch, state, ends[0], length, stretches, stretches > 1)
 
-    if len(kept) == 1:
-        return jax.tree.map(lambda x: x[None], leg(start, (jnp.int32(0), jnp.int32(kept[0]))))
+    ends = jnp.asarray(legs.ends, jnp.int32)
+    if len(ends) == 1:
+        return jax.tree.map(lambda x: x[None], leg(start, (jnp.int32(0), ends[0])))
     if stretches > 1:
         leg = jax.checkpoint(leg, prevent_cse=False)
-    ends = np.asarray(kept, np.int32)
-    return jax.lax.scan(
-        lambda state, ends: (leg(state, ends),) * 2, start, (ends - gaps.astype(np.int32), ends)
-    )[1]
+    begins = jnp.pad(ends[:-1], (1, 0))
+    return jax.lax.scan(lambda state, ends: (leg(state, ends),) * 2, start, (begins, ends))[1]
+
+
+def model_for(step: Step, state: PyTree) -> Callable[[PyTree, Array], PyTree]:
+    """Any model as a function of such a state and the step's number, with every derivative."""
+    return differentiable(
+        lambda x, number: _like(x, advanced(step, x, number)), "The model", state, np.int32(0)
+    )
 
 
 def _repeat(

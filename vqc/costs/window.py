@@ -3,17 +3,17 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import whole
-from vqc._pytree import PyTree, as_callable, assign, record, replace, static
+from vqc._arrays import is_traced, is_tracing, on_device, on_host, whole
+from vqc._pytree import PyTree, as_callable, assign, compiled, record, replace, rows_of, static
 from vqc.costs.observations import Observations
-from vqc.costs.operators import Operator
+from vqc.costs.rows import by_row, rows_are_independent
+from vqc.costs.run import AtTimes, OpenWindow, Run
 from vqc.costs.terms import Term, as_state
-from vqc.costs.trajectory import Step, states_at
+from vqc.costs.trajectory import Legs, Step, require_forcing, step_number, takes_time
 from vqc.errors import InputError
 
 Times = float | tuple[float, ...]
@@ -24,8 +24,9 @@ class Window(Term):
     """The penalties on y(t) − H(x(t)), where the model carries the state from step 0 to step t.
 
     Args:
-        step: The model: any JAX function from a state to the next. With None the state stands
-            still, which is 3D-Var.
+        step: The model: any JAX function from a state to the next. If it is `step(state, t)`, it is
+            given the number of the step that it starts from. With None the state stands still,
+            which is 3D-Var.
         observations: `{t: Observations}`, or pairs. Between steps, the state is interpolated. If
             t is a sequence, the values have a row for each, and the operator gives one row.
         model_error: Q, for a weak constraint: an error is added after each step, and the analysis
@@ -34,6 +35,7 @@ class Window(Term):
         first_guess: For FGAT. The model runs from this state alone, and the difference from it is
             added unchanged at every time.
         checkpoint: Recompute in the adjoint instead of storing. By default, if the window is large.
+        first_step: The `t` that the model is given at the window's step 0.
 
     >>> import vqc
     >>> window = Window(lambda x: 2 * x, {3: vqc.Observations([8.0], None, vqc.Diagonal(1e-6))})
@@ -46,6 +48,7 @@ class Window(Term):
     observations: tuple[Observations, ...]
     model_error: Any
     first_guess: PyTree
+    first_step: Any
     times: tuple[Times, ...] = static()
     error_interval: int = static()
     checkpoint: bool | None = static()
@@ -61,21 +64,29 @@ class Window(Term):
         first_guess: PyTree = None,
         checkpoint: bool | None = None,
         name: str = "window",
+        first_step: Any = 0,
     ) -> None:
-        pairs = _pairs(observations)
+        pairs = timed_pairs(observations)
+        if not pairs or not all(isinstance(term, Observations) for _, term in pairs):
+            raise InputError(
+                "A Window needs observations by step: {4: vqc.Observations(...), ...}."
+            )
         if model_error is not None and (step is None or first_guess is not None):
             raise InputError("A weak constraint needs a model's step, and no first_guess.")
+        clock = step_number(first_step)
         assign(
             self,
             step=None if step is None else as_callable(step, "The model"),
             observations=tuple(term for _, term in pairs),
             model_error=model_error,
             first_guess=as_state(first_guess, "first_guess"),
-            times=tuple(_times(when, term) for when, term in pairs),
+            times=tuple(checked_times(when, term.values) for when, term in pairs),
             error_interval=whole(error_interval, "error_interval"),
             checkpoint=checkpoint,
             name=name,
+            first_step=clock if takes_time(step) else None,
         )
+        require_forcing(self.step, clock + self.length)
         if model_error is not None and not self.length:
             raise InputError("A weak constraint needs an observation after step 0.")
 
@@ -87,7 +98,7 @@ class Window(Term):
     @property
     def length(self) -> int:
         """In steps."""
-        return self._kept()[-1]
+        return int(self.kept_steps()[-1])
 
     @property
     def error_count(self) -> int:
@@ -95,89 +106,95 @@ class Window(Term):
 
     def trajectory(self, state: PyTree, model_error: PyTree = None) -> PyTree:
         """The states at steps 0 to `length`, from an analysis's `state` and `model_error`."""
-        return self._states(as_state(state, "The state"), model_error, list(range(self.length + 1)))
+        state, steps = as_state(state, "The state"), np.arange(self.length + 1)
+        if is_tracing() or is_traced((self, state, model_error)):
+            return self.run_to(steps).states(state, model_error)
+        run = self.run_to(steps).roomy(state)
+        states = _states(run, state, run.padded_errors(model_error))
+        return on_device(rows_of(on_host(states), slice(len(steps))))
 
     def observed_states(self, state: PyTree, model_error: PyTree = None) -> PyTree:
         """What the operators of `terms` take."""
-        return self._states(as_state(state, "The state"), model_error, self._kept())
+        return self.run_to(self.kept_steps()).states(as_state(state, "The state"), model_error)
 
     def terms(self) -> list[Observations]:
-        kept = np.array(self._kept())
+        kept, pairs = self.kept_steps(), zip(self.times, self.observations, strict=True)
         return [
             replace(
                 term,
-                operator=_AtTimes(term.operator, _tuple(np.interp(when, kept, range(len(kept))))),
-                name=term.name if isinstance(when, tuple) else f"{term.name}@{when:g}",
+                operator=AtTimes.of(by_row(term) if np.ndim(when) else term.operator, when, kept),
+                name=self.label_at(number),
             )
-            for when, term in zip(self.times, self.observations, strict=True)
+            for number, (when, term) in enumerate(pairs)
         ]
 
-    def _kept(self) -> list[int]:
+    def label_at(self, number: int) -> str:
+        """Of that one of the `observations`."""
+        when, name = self.times[number], self.observations[number].name
+        return name if isinstance(when, tuple) else f"{name}@{when:g}"
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each observation is of one step's state, and its error is not shared in time."""
+        pairs = zip(self.times, self.observations, strict=True)
+        apart = all(not np.ndim(when) or rows_are_independent(term) for when, term in pairs)
+        return apart and not any(np.hstack(self.times) % 1)
+
+    def opened(self) -> OpenWindow:
+        run = replace(self.run_to(self.kept_steps()), separable=self.is_separable)
+        return OpenWindow(run, tuple(self.terms()))
+
+    def kept_steps(self) -> np.ndarray:
+        """Those at which, or between which, something is observed."""
         times = np.hstack(self.times)
-        return np.union1d(np.floor(times), np.ceil(times)).astype(int).tolist()
+        return np.union1d(np.floor(times), np.ceil(times)).astype(int)
 
-    def _states(self, state: PyTree, model_error: PyTree, kept: list[int]) -> PyTree:
-        if self.step is None or kept == [0]:
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(kept), *x.shape)), state)
-        start = state if self.first_guess is None else self.first_guess
-        later = [number for number in kept if number]
-        states = states_at(
-            self.step, start, later, model_error, self.error_interval, self.checkpoint
+    def run_to(self, kept: np.ndarray) -> Run:
+        later = kept[kept > 0]
+        return Run(
+            self.step,
+            Legs.of(later) if later.size else None,
+            self.first_step,
+            self.first_guess,
+            self.model_error,
+            not kept[0],
+            self.error_interval,
+            self.checkpoint,
         )
-        if not kept[0]:
-            states = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), start, states)
-        if self.first_guess is None:
-            return states
-        return jax.tree.map(lambda xs, x, x0: xs + (x - x0)[None], states, state, start)
 
 
-@record
-class _AtTimes:
-    """An operator of the stacked states. A fractional row lies between two of them."""
-
-    operator: Operator
-    rows: Times = static()
-
-    def __call__(self, states: PyTree) -> Array:
-        rows = np.atleast_1d(self.rows)
-        before, after = np.floor(rows).astype(int), np.ceil(rows).astype(int)
-
-        def pick(stacked: Array) -> Array:
-            if np.array_equal(rows, before[0] + np.arange(len(rows))):
-                return stacked[before[0] : before[-1] + 1]
-            share = (rows - before).reshape(-1, *[1] * (stacked.ndim - 1)).astype(stacked.dtype)
-            return (1 - share) * stacked[before] + share * stacked[after]
-
-        chosen = jax.tree.map(pick, states)
-        if isinstance(self.rows, tuple):
-            return jax.vmap(self.operator)(chosen)
-        return self.operator(jax.tree.map(lambda x: x[0], chosen))
+@compiled
+def _states(run: Run, state: PyTree, model_error: PyTree) -> PyTree:
+    return run.states(state, model_error)
 
 
-def _pairs(observations: Any) -> list[tuple[Any, Observations]]:
+def timed_pairs(observations: Any) -> list[tuple[Any, Any]]:
+    """From a mapping by time, or pairs. Several Observations at one time give a pair each."""
     given = observations.items() if isinstance(observations, Mapping) else observations
     pairs = list(given) if isinstance(given, Iterable) else []
-    if not pairs or not all(
-        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Observations)
-        for pair in pairs
-    ):
-        raise InputError("A Window needs observations by step: {4: vqc.Observations(...), ...}.")
-    return pairs
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        return []
+
+    def each(terms: Any) -> Iterable[Any]:
+        several = isinstance(terms, tuple | list)
+        return terms if several and all(isinstance(t, Observations) for t in terms) else [terms]
+
+    return [(when, term) for when, terms in pairs for term in each(terms)]
 
 
-def _times(when: Any, term: Observations) -> Times:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(when)):
-        raise InputError("A Window's times must be known before tracing: give plain numbers.")
-    times = np.asarray(when, float)
-    if not np.all((times >= 0) & np.isfinite(times)):
-        raise InputError(f"A Window's times count steps from 0, so cannot be {when!r:.60}.")
-    if times.ndim and (times.shape != term.values.shape[:1] or not times.size):
+def checked_times(when: Any, values: Array) -> Times:
+    if is_traced(when):
+        raise InputError("The times must be known before tracing: give plain numbers.")
+    try:
+        times = np.asarray(when, float)
+    except (TypeError, ValueError):
+        raise InputError(f"Times count the model's steps, so cannot be {when!r:.60}.") from None
+    for bad in times[~((times >= 0) & np.isfinite(times))]:
+        raise InputError(f"Times count the model's steps from 0, so cannot be {bad:g}.")
+    if times.ndim and (times.shape != values.shape[:1] or not times.size):
         raise InputError(
             f"There are {times.size} times, so the values need as many rows, not shape "
-            f"{term.values.shape}."
+            f"{values.shape}."
         )
-    return _tuple(times.round(9))  # so that 0.3 / 0.1 is step 3
-
-
-def _tuple(values: Any) -> Times:
-    return tuple(values.tolist()) if np.ndim(values) else float(values)
+    times = times.round(9)  # so that 0.3 / 0.1 is step 3
+    return tuple(times.tolist()) if times.ndim else float(times)

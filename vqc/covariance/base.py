@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, images, masked, non_negative, safe_sqrt
+from vqc._arrays import as_float, images, is_traced, masked, non_negative, on_device, safe_sqrt
 from vqc._pytree import assign, record, replace
 from vqc.covariance.factors import cholesky
 from vqc.errors import InputError
@@ -184,6 +185,18 @@ class Diagonal(Covariance):
         if self.variances.ndim == 0:
             return replace(self, variances=jnp.broadcast_to(self.variances, size))
         return super().fitted_to(size, what)
+
+    def _spread(self, values: Array) -> Covariance:
+        """One variance over all these values, with no compilation for each new count.
+
+        Until it is flattened, the result remembers that variance as `_common`.
+        """
+        if self.variances.ndim:
+            return self
+        if is_traced(self) or values.dtype != self.variances.dtype:
+            return assign(self.fitted_to(values.size, ""), _common=self.variances)
+        variances = on_device(np.full(values.size, self.variances))
+        return replace(self, variances=variances, _common=self.variances)
 
 
 @record

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, finite
+from vqc._arrays import concrete, epsilon, finite, safe_divide, safe_sqrt
 from vqc._pytree import assign, record, replace, static
-from vqc.covariance.base import Covariance
+from vqc.covariance.base import Covariance, Scaled
 from vqc.covariance.factors import cholesky, not_definite, symmetric_sqrt
 from vqc.errors import InputError
 
@@ -95,6 +95,15 @@ def _check_definite(matrix: np.ndarray, semidefinite: bool) -> None:
 def held_if_small(covariance: Covariance) -> Covariance:
     """Prepared for many products. While it is small, a matrix's own square root is quickest."""
     if covariance.size <= _SMALL and not covariance.is_diagonal:
-        blank = object.__new__(Dense)
-        covariance = assign(blank, matrix=covariance.dense(), root=None, semidefinite=True)
+        covariance = _unchecked(covariance.dense())
     return covariance.prepared()
+
+
+def semidefinite(matrix: Array) -> Covariance:
+    """Prepared. The root is that of the correlations, or mixed units would lose the small ones."""
+    sd = safe_sqrt(jnp.diagonal(matrix))
+    return Scaled(_unchecked(safe_divide(matrix, jnp.outer(sd, sd))), sd).prepared()
+
+
+def _unchecked(matrix: Array) -> Dense:
+    return assign(object.__new__(Dense), matrix=matrix, root=None, semidefinite=True)

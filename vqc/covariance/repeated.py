@@ -1,6 +1,7 @@
 """Rows that are independent of each other, and share one covariance."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,27 +59,46 @@ class Repeated(Covariance):
         if self.is_diagonal:
             return Diagonal(jnp.where(present, self.diagonal(), 1))
         rows = present.reshape(self.count, -1)
-        return _Stacked(jax.vmap(self.covariance.restricted)(rows), self.count, self.size)
+        return Stacked(jax.vmap(self.covariance.restricted)(rows))
 
     def _each(self, operation: Callable[[Array], Array], x: Array) -> Array:
         return jax.vmap(operation)(x.reshape(self.count, -1)).ravel()
 
 
 @record
-class _Stacked(Covariance):
+class Stacked(Covariance):
+    """Independent rows, each with its own covariance. Each leaf has an axis for them."""
+
     rows: Covariance
-    count: int = static()
-    total: int = static()
 
     @property
     def size(self) -> int:
-        return self.total
+        return self._length(lambda row: row.size)
+
+    @property
+    def control_size(self) -> int:
+        return self._length(lambda row: row.control_size)
+
+    def multiply(self, x: Array) -> Array:
+        return self._each(lambda row, y: row.multiply(y), x).ravel()
+
+    def multiply_sqrt(self, control: Array) -> Array:
+        return self._each(lambda row, y: row.multiply_sqrt(y), control).ravel()
 
     def whiten(self, x: Array) -> Array:
-        return jax.vmap(lambda row, y: row.whiten(y))(self.rows, x.reshape(self.count, -1)).ravel()
+        return self._each(lambda row, y: row.whiten(y), x).ravel()
 
     def log_determinant(self) -> Array:
         return jnp.sum(jax.vmap(lambda row: row.log_determinant())(self.rows))
 
     def diagonal(self) -> Array:
         return jax.vmap(lambda row: row.diagonal())(self.rows).ravel()
+
+    def restricted(self, present: Array) -> Covariance:
+        return Stacked(self._each(lambda row, own: row.restricted(own), present))
+
+    def _each(self, operation: Callable[[Covariance, Array], Any], x: Array) -> Any:
+        return jax.vmap(operation)(self.rows, x.reshape(len(jax.tree.leaves(self.rows)[0]), -1))
+
+    def _length(self, of_row: Callable[[Covariance], int]) -> int:
+        return jax.eval_shape(jax.vmap(lambda row: jnp.zeros(of_row(row))), self.rows).size

@@ -1,28 +1,52 @@
 """What cycling returns."""
 
+import enum
+from dataclasses import field
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vqc._arrays import safe_divide
+from vqc._arrays import concrete, safe_divide
 from vqc._pytree import PyTree, record
+from vqc.errors import ComputationError, InputError
 from vqc.minimisers.status import Outcome
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    OPERATOR = 1
+    MODEL = 2
+
+    def explained(self, before: str, now: str) -> str:
+        if self is Fault.OPERATOR:
+            return f"At {now}, an operator gives NaN or infinity for the forecast."
+        return (
+            f"The model blows up between {before} and {now}: its forecast is not finite. Shorten "
+            "its time step, or check its parameters."
+        )
 
 
 @record
 class Cycles(Outcome):
-    """The first five have a row for each observation time, and the rest one for each cycle.
+    """`terms` to `spread`, and `log_evidence`, have a row for each cycle. The rest have one for
+    each observation time.
 
     A time is reported by the first window to reach it. With windows that overlap, the first
     window − shift times have only the first guess's forecast.
 
     Attributes:
         forecast: From the analysis at the end of the window before.
-        omb: Observations minus that forecast, which has not seen them.
+        omb: Observations minus that forecast, which has not seen them. A row has its time's
+            observations flat and in the order given, and then NaN; so do `oma` and `p_gross`.
         terms: The cost of each, above its value for a perfect fit.
         count: The observations in the cost.
         status: With an ensemble, converged only if every member has. `NO_DATA` throughout if
             no cycle had an observation.
         spread: The ensemble's RMS sd at the window's end.
+        times: The step of each observation time.
+        analysis_sd: The posterior sd of each entry of `analysis`, with `posterior=True`.
+        log_evidence: With that too, log p(a cycle's observations | its background).
     """
 
     analysis: PyTree
@@ -35,6 +59,34 @@ class Cycles(Outcome):
     status: Array
     iterations: Array
     spread: Array | None = None
+    times: Array | None = None
+    analysis_sd: PyTree = None
+    log_evidence: Array | None = None
+    _evidence_error: Array | None = field(default=None, repr=False)
+    _faults: Array | None = field(default=None, repr=False)  # a `Fault` for each time
+
+    @property
+    def message(self) -> str:
+        """When and why the run first broke down, if it did; then the advice for each status."""
+        if self._faults is None or self.times is None or not np.any(self._faults):
+            return super().message
+        faults = np.reshape(self._faults, (-1, self._faults.shape[-1]))
+        row = int(np.argmax(faults.any(axis=0)))
+        steps = np.append(0, np.reshape(self.times, faults.shape)[0])[row : row + 2]
+        when = f"step {steps[0]}", f"step {steps[1]}"
+        cause = Fault(int(faults[:, row].max())).explained(*when)
+        return f"{cause} The cycles before it are kept.\n{super().message}"
+
+    def _summed_evidence(self) -> tuple[Array, Array]:
+        if self.log_evidence is None or self._evidence_error is None:
+            raise InputError(
+                "These cycles have no evidence. Run them with posterior=True and, if the windows "
+                'overlap, use="newest", so that no observation counts twice.'
+            )
+        total = self.log_evidence.sum(axis=-1)
+        if (known := concrete(total)) is not None and known.ndim == 0 and not np.isfinite(known):
+            raise ComputationError(f"There is no evidence, because a cycle failed. {self.message}")
+        return total, self._evidence_error.sum(axis=-1)  # the cycles share their samples
 
     @property
     def consistency(self) -> Array:

@@ -59,6 +59,7 @@ class Check(NamedTuple):
     verdict: Array  # the status, should the search end here
     diagonal: Array
     products: Array
+    hessian: Array | None = None
 
 
 def check(
@@ -133,4 +134,5 @@ def check(
         verdict,
         found.diagonal,
         found.products,
+        found.hessian if objective.keeps_hessian else None,
     )

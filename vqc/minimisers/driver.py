@@ -36,6 +36,7 @@ class Descent(NamedTuple):
     largest_gradient: Array
     reach: Array  # the farthest each parameter has been from the start, on the way down
     units: Array
+    hessian: Array | None = None  # NaN until one is formed
 
 
 @record
@@ -100,7 +101,8 @@ def _unstarted(
     rows = blank[:, None] + zeros[None] if path else None
     log = Log(xp.int32(0), History(blank, blank) if history else None, rows)
     point = Point(objective.clipped(start), zero, zeros, extra)
-    return Descent(point, xp.int32(Status.RUNNING), log, zero, zeros, zeros + 1)
+    hessian = xp.outer(zeros, zeros) + xp.nan if objective.keeps_hessian else None
+    return Descent(point, xp.int32(Status.RUNNING), log, zero, zeros, zeros + 1, hessian)
 
 
 class _Stage:
@@ -147,6 +149,7 @@ class _Stage:
         found = check(
             self.objective, point, self.origin, descent.reach, self.accuracy, solve, probed
         )
+        descent, found = descent._replace(hessian=found.hessian), found._replace(hessian=None)
         if not self.objective.whitened:
             descent = descent._replace(units=_units(point, found.diagonal))
         period = _RESCALE_EVERY * (1 if point.position.size <= LARGEST_FORMED else 10)
@@ -208,7 +211,7 @@ class _Stage:
         )
 
     def propose(self, run: _Run) -> tuple[Trial, Any, Log]:
-        point, _, log, largest, _, units = run.descent
+        point, _, log, largest, _, units, _ = run.descent
         target = self.tolerance * largest
         if self.objective.whitened:
             proof = xp.sqrt(2 * self.accuracy.allowed(self.objective, point.cost))

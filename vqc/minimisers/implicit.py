@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._pytree import detached
-from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.driver import Descent
 from vqc.minimisers.linear import Product
@@ -33,17 +32,6 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
         lambda _, found: found,
         solve_tangent,
     )
-
-
-@jax.custom_jvp
-def without_derivative(position: Array, gradient: Array) -> Array:
-    """The position, for a cost with no second derivative. `gradient` brings its dependencies."""
-    return position
-
-
-@without_derivative.defjvp
-def _refuse(*_: Any) -> Any:
-    raise InputError("The solution has no derivative, because the cost has no second derivative.")
 
 
 def spoiled(tangent: Array, converged: Array) -> Array:

@@ -63,14 +63,22 @@ def conjugate_gradient(
     return while_loop(unfinished, iterate, (start, zero, xp.ones((), rhs.dtype)))[0]
 
 
-def solve_definite(product: Product, rhs: Array, precondition: Product | None = None) -> Array:
-    """A⁻¹ rhs to working precision, differentiably; NaN if A is not positive definite."""
+def solve_definite(
+    product: Product, rhs: Array, precondition: Product | None = None, tolerance: float = 0.0
+) -> Array:
+    """A⁻¹ rhs, differentiably; NaN if A is not positive definite.
+
+    The residual is `tolerance` times the right-hand side, or else as small as the precision allows.
+    """
 
     def solve(product: Product, rhs: Array) -> Array:
         size = xp.linalg.norm(rhs)
         eps = epsilon(rhs)
         limit = min(20 * rhs.size + 100, 20_000)
-        found = conjugate_gradient(product, rhs, eps**0.8 * size, limit, precondition)
-        return xp.where(xp.linalg.norm(found.residual) <= eps**0.5 * size, found.x, xp.nan)
+        found = conjugate_gradient(
+            product, rhs, max(eps**0.8, tolerance) * size, limit, precondition
+        )
+        solved = xp.linalg.norm(found.residual) <= max(eps**0.5, tolerance) * size
+        return xp.where(solved, found.x, xp.nan)
 
     return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)

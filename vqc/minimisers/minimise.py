@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from vqc._adjoints import DERIVATIVE, by_adjoint, needing_gradient
 from vqc._arrays import as_float, note_precision
+from vqc._blame import blamed
+from vqc._modules import Held
+from vqc._programs import primitives_in
 from vqc._pytree import PyTree, compiled, record, replace
 from vqc.errors import InputError
 from vqc.minimisers.base import History, Minimiser
 from vqc.minimisers.driver import descend
-from vqc.minimisers.implicit import differentiable_solution, without_derivative
+from vqc.minimisers.implicit import differentiable_solution
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.levenberg_marquardt import LevenbergMarquardt
 from vqc.minimisers.objective import Objective, box_of
@@ -46,6 +50,7 @@ def minimise(
     same shape will not recompile.
 
     Args:
+        x0: An array, or any pytree of them. In an equinox or flax module, only the weights change.
         minimiser: `LBFGS()` (the default), `CG()`, `Newton()` or `Optax(optimiser)`; or
             `LevenbergMarquardt()`, for which the function returns residuals.
         history: Keep the cost and the gradient's norm at each iteration.
@@ -54,12 +59,14 @@ def minimise(
     >>> round(float(result.state), 4), bool(result.converged)
     (3.0, True)
     """
+    x0, held = Held.apart(x0)
     x0 = jax.tree.map(lambda leaf: as_float(leaf, "x0"), x0)
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise InputError("x0 is empty, so there is nothing to minimise.")
     for leaf in jax.tree.leaves(args):
         note_precision(leaf)
-    return _minimise(function, x0, args, require_minimiser(minimiser or LBFGS()), history)
+    found = _minimise(function, x0, held, args, require_minimiser(minimiser or LBFGS()), history)
+    return replace(found, state=held.joined(found.state))
 
 
 def require_minimiser(minimiser: Any) -> Minimiser:
@@ -75,14 +82,15 @@ def require_minimiser(minimiser: Any) -> Minimiser:
 def _minimise(
     function: Callable[..., Array],
     x0: PyTree,
+    held: Held,
     args: tuple[Any, ...],
     minimiser: Minimiser,
     history: bool,
 ) -> Result:
     start, unravel = ravel_pytree(x0)
-    objective = objective_for(minimiser, lambda x: function(unravel(x), *args), start)
+    objective = objective_for(minimiser, lambda x: function(held.joined(unravel(x)), *args), start)
     objective = replace(objective, unravel=unravel, box=box_of(minimiser.bounds, x0))
-    return minimum_of(objective, start, minimiser, history)
+    return minimum_of(objective, start, minimiser, history)[0]
 
 
 def objective_for(
@@ -102,26 +110,37 @@ def objective_for(
             )
         return cost.reshape(())
 
-    if isinstance(minimiser, LevenbergMarquardt):
-        return Objective(lambda x: jnp.sum(residuals(x) ** 2) / 2, residuals=residuals)
-    return Objective(cost, by_differences=isinstance(minimiser, Optax) and _only_once(cost, start))
+    squares = isinstance(minimiser, LevenbergMarquardt)
+    own = residuals if squares else cost
+    with blamed("The function"):
+        used = primitives_in(jax.make_jaxpr(own)(start))
+    reverse_only = any(each.startswith("custom_vjp") for each in used)
+    if squares:
+        own = by_adjoint(own, start) if reverse_only else own
+        return Objective(lambda x: jnp.sum(own(x) ** 2) / 2, residuals=own)
+    doubtful = reverse_only or (isinstance(minimiser, Optax) and "pure_callback" in used)
+    if doubtful and _only_once(cost, start):
+        return Objective(by_adjoint(cost, start), by_differences=True)
+    # Differences of differences are no better, and take minutes to compile.
+    return Objective(cost, by_differences=DERIVATIVE in used)
 
 
 def _only_once(cost: Callable[[Array], Array], start: Array) -> bool:
-    """Whether the gradient has no derivative, as with a callback under `jax.custom_vjp`."""
+    """Whether the gradient has no derivative, as with diffrax, or a callback with an adjoint."""
     try:
         program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(cost), (x,), (x,)))(start)
-    except (TypeError, ValueError, NotImplementedError):
+    except (TypeError, ValueError, RuntimeError):
         return True
-    return "custom_lin" in str(program)  # it traces, but would not compile
+    return "custom_lin" in primitives_in(program)  # it traces, but would not compile
 
 
-def minimum_of(objective: Objective, start: Array, minimiser: Minimiser, history: bool) -> Result:
-    descent = descend(minimiser, lambda _: objective, start, history)
-    if objective.by_differences:
-        position = descent.point.position
-        solution = without_derivative(position, objective.at(position).gradient)
-    else:
-        solution = differentiable_solution(minimiser, objective, descent)
+def minimum_of(
+    objective: Objective, start: Array, minimiser: Minimiser, history: bool
+) -> tuple[Result, Array | None]:
+    """Also gives the Hessian, if the objective keeps it."""
+    with needing_gradient("The function"):
+        descent = descend(minimiser, lambda _: objective, start, history)
+    solution = differentiable_solution(minimiser, objective, descent)
     state, log = objective.unravel(solution), descent.log
-    return Result(state, objective(solution), descent.status, log.iterations, log.history)
+    result = Result(state, objective(solution), descent.status, log.iterations, log.history)
+    return result, descent.hessian

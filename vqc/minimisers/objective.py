@@ -39,6 +39,7 @@ class Objective:
             matters. It takes the place of the minimiser's tolerance.
         by_differences: Curvature comes from differences of gradients, not second derivatives.
             Their steps follow each parameter's size, which is taken to be `least_size` or more.
+        keeps_hessian: The descent keeps the last one that was formed, for few parameters.
     """
 
     function: Callable[[Array], Any]
@@ -52,6 +53,7 @@ class Objective:
     least_size: Any = 0.0
     by_differences: bool = False
     has_extra: bool = False
+    keeps_hessian: bool = False
 
     def __call__(self, position: Array) -> Array:
         return self._with_extra(position)[0]

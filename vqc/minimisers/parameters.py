@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import finite, is_traced, namespace, positive
+from vqc._modules import Held, roles
 from vqc._pytree import PyTree, as_callable, assign, detached, record, static
 from vqc.errors import InputError
 from vqc.minimisers.objective import Box, box_of
@@ -83,23 +84,31 @@ class Space:
     logs: Any
     fixed: tuple[Any, ...]  # an entry for each leaf, None if it is free
     priors: tuple[Any, ...]
+    held: Held  # what modules hold beside their weights
     names: tuple[str, ...] = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     structure: Any = static()
 
     @classmethod
     def of(cls, parameters: PyTree, dtype: Any) -> "Space":
+        parameters, held = Held.apart(parameters)
         found, structure = jax.tree.flatten_with_path(parameters)
         leaves = [p if isinstance(p, Bounded | Fixed) else Bounded(p) for _, p in found]
         xp: Any = jnp if is_traced([list(vars(leaf).values()) for leaf in leaves]) else np
         values = [xp.asarray(leaf.value, dtype) for leaf in leaves]
         names, columns = [], [xp.zeros((5, 0))]
-        for (path, _), leaf, value in zip(found, leaves, values, strict=True):
+        for (path, given), leaf, value, role in zip(
+            found, leaves, values, roles(parameters), strict=True
+        ):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
             if isinstance(leaf, Bounded):
                 own = [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(value.shape)]
                 names += own
-                columns.append(_coordinates(own, detached(value), leaf, xp))
+                # A network's weights share one scale, however small some of them start.
+                shared = value.ndim > 1 and leaf is not given
+                size = xp.max(abs(detached(value)), initial=0) if shared else abs(detached(value))
+                size = 1 if role == "weight" and value.ndim else size
+                columns.append(_coordinates(own, detached(value), size, leaf, xp))
         start, lower, upper, scale, logs = xp.concatenate(columns, axis=1).astype(dtype)
         fixed = (v if isinstance(p, Fixed) else None for p, v in zip(leaves, values, strict=True))
         priors = (getattr(leaf, "prior", None) for leaf in leaves)
@@ -107,6 +116,7 @@ class Space:
             *(start, lower, upper, scale, logs > 0),
             tuple(fixed),
             tuple(prior and as_callable(prior, "A prior") for prior in priors),
+            held,
             tuple(names),
             tuple(value.shape for value in values),
             structure,
@@ -131,16 +141,25 @@ class Space:
                 leaves.append(namespace(own).asarray(fixed * own))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def parameters(self, x: Any) -> PyTree:
+    def coordinates(self, x: Any) -> PyTree:
+        """In the shapes and places of the free parameters, with None for the others."""
+        leaves = zip(jax.tree.leaves(self.tree(x)), self.fixed, strict=True)
+        return jax.tree.unflatten(self.structure, [a if own is None else None for a, own in leaves])
+
+    def numbers(self, x: Any) -> PyTree:
+        """The parameters, with None for what their modules hold."""
         return self.tree(self.natural(x))
 
+    def parameters(self, x: Any) -> PyTree:
+        return self.held.joined(self.numbers(x))
+
     def log_prior(self, x: Any) -> Any:
-        pairs = zip(self.priors, jax.tree.leaves(self.parameters(x)), strict=True)
+        pairs = zip(self.priors, jax.tree.leaves(self.numbers(x)), strict=True)
         return sum(jnp.sum(prior(value)) for prior, value in pairs if prior is not None)
 
     def box(self, bounds: tuple[PyTree, PyTree]) -> Box:
         """The coordinates' own bounds, narrowed to a minimiser's bounds on the values."""
-        if (given := box_of(bounds, self.parameters(self.start))) is None:
+        if (given := box_of(bounds, self.numbers(self.start))) is None:
             return self.lower, self.upper
         sizes = [math.prod(shape) for shape in self.shapes]
         free = np.repeat([own is None for own in self.fixed], sizes)
@@ -155,12 +174,11 @@ def _coordinate(value: Any, logs: Any, scale: Any, xp: Any) -> Any:
     return xp.where(usable, xp.log(xp.where(usable, value, 1)), other)
 
 
-def _coordinates(names: list[str], value: Any, leaf: Bounded, xp: Any) -> Any:
+def _coordinates(names: list[str], value: Any, size: Any, leaf: Bounded, xp: Any) -> Any:
     """Rows of starts, lower and upper bounds, scales, and whether each is a logarithm."""
-    ends = (
-        xp.broadcast_to(xp.asarray(end, float), value.shape) for end in (leaf.lower, leaf.upper)
-    )
-    value, lower, upper = (x.ravel() for x in (value, *ends))
+    ends = (xp.asarray(end, float) for end in (leaf.lower, leaf.upper))
+    lower, upper, size = (xp.broadcast_to(x, value.shape).ravel() for x in (*ends, size))
+    value = value.ravel()
     logs = xp.full(value.shape, isinstance(leaf, Positive))
     if xp is np:
         sound = (lower <= value) & (value <= upper) & np.isfinite(value) & ~(logs & (value <= 0))
@@ -169,7 +187,7 @@ def _coordinates(names: list[str], value: Any, leaf: Bounded, xp: Any) -> Any:
                 f"{names[i]} starts at {value[i]:g}, outside {lower[i]:g} to {upper[i]:g}."
             )
     # Limits give the scale only if they are close: wide ones say nothing about the value.
-    size, width = xp.where(value == 0, 1, abs(value)), detached(upper - lower)
+    size, width = xp.where(size == 0, 1, size), detached(upper - lower)
     scale = xp.where(logs, 1, xp.where((width > 0) & (width <= 100 * size), width / 4, size))
     return xp.stack(
         [*(_coordinate(x, logs, scale, xp) for x in (value, lower, upper)), scale, logs]

@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     indefinite: Array
     singular: Any  # some combination of parameters has a curvature that is lost in rounding
     products: Any  # taken by conjugate gradients
+    hessian: Any = None  # if it was formed
 
 
 def survey(
@@ -73,7 +74,8 @@ def survey(
         gain = -slopes @ moves / 2
         error = eps ** (1 / 3) if objective.by_differences else 4 * eps
         singular = xp.sum(values < error * largest) > xp.sum(diagonal == 0)
-        return Survey(step, gain, 0 * gain, diagonal, downhill, valley, negative.any(), singular, 0)
+        found = step, gain, 0 * gain, diagonal, downhill, valley, negative.any(), singular
+        return Survey(*found, 0, hessian)
 
     diagonal = xp.ones_like(gradient) if objective.whitened else _diagonal(product, gradient)
     units, softest = units_of(diagonal), 1 if objective.whitened else softest

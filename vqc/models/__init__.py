@@ -1,11 +1,12 @@
 """Toy dynamics, and the truth and observations of a twin experiment.
 
-A model is any JAX function from a state to the state one step later.
+A model is any JAX function from a state to the state one step later. If it is
+`step(state, t)`, it is also given the number of the step that it starts from.
 """
 
 from vqc.models.advection import AdvectionDiffusion
-from vqc.models.augmented import Augmented
-from vqc.models.lorenz import Lorenz63, Lorenz96
+from vqc.models.augmented import Augmented, Forced
+from vqc.models.lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from vqc.models.sounder import Sounder
 from vqc.models.stepping import free_run, runge_kutta
 from vqc.models.twin import Twin, simulate
@@ -15,10 +16,12 @@ __all__ = [
     "AdvectionDiffusion",
     "Augmented",
     "BarotropicVorticity",
+    "Forced",
     "Lorenz63",
     "Lorenz96",
     "Sounder",
     "Twin",
+    "TwoScaleLorenz96",
     "free_run",
     "runge_kutta",
     "simulate",

@@ -1,13 +1,16 @@
-"""Parameters and biases carried in the state, so that an analysis estimates them."""
+"""A model's parameters: carried in the state to be estimated, or changing with time."""
 
 import dataclasses
 import inspect
 from typing import Any
 
+from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
+from vqc._arrays import finite
 from vqc._pytree import PyTree, as_callable, assign, record, replace
-from vqc.costs.trajectory import Step
+from vqc.costs.trajectory import Step, advanced, takes_time
 from vqc.errors import InputError
 
 
@@ -26,11 +29,47 @@ class Augmented:
     def __init__(self, model: Any) -> None:
         assign(self, model=as_callable(model, "The model"))
 
-    def __call__(self, augmented: dict[str, PyTree]) -> dict[str, PyTree]:
+    @property
+    def _takes_time(self) -> bool:
+        return takes_time(self.model)
+
+    def __call__(self, augmented: dict[str, PyTree], t: Any = 0) -> dict[str, PyTree]:
         if not isinstance(augmented, dict) or "state" not in augmented:
             raise InputError('An Augmented model takes a dictionary with the key "state".')
         parameters = {k: v for k, v in augmented.items() if k not in ("state", "bias")}
-        return augmented | {"state": with_parameters(self.model, parameters)(augmented["state"])}
+        model = with_parameters(self.model, parameters)
+        return augmented | {"state": advanced(model, augmented["state"], t)}
+
+
+@record
+class Forced:
+    """A model whose named parameters change with time. Each has a row for each step from 0.
+
+    >>> from vqc.models import free_run
+    >>> free_run(Forced(lambda x, inflow: x + inflow, inflow=[1.0, 5.0]), 0.0, 2).tolist()
+    [1.0, 6.0]
+    """
+
+    model: Step
+    series: dict[str, Array]
+
+    def __init__(self, model: Any, /, **series: ArrayLike) -> None:
+        rows = {name: finite(values, f"The forcing {name}") for name, values in series.items()}
+        if not rows or not all(each.ndim and len(each) for each in rows.values()):
+            raise InputError(
+                "Name a parameter, with a row for each step: Forced(model, rate=rates)."
+            )
+        assign(self, model=as_callable(model, "The model"), series=rows)
+        with_parameters(self.model, rows)  # for its check of the names
+
+    @property
+    def _last_step(self) -> int:
+        return min(map(len, self.series.values()))
+
+    def __call__(self, state: PyTree, t: Any) -> PyTree:
+        # A last window may run on past the last observation.
+        now = {name: rows.at[t].get(mode="clip") for name, rows in self.series.items()}
+        return advanced(with_parameters(self.model, now), state, t)
 
 
 def parameters_of(model: Any) -> dict[str, Any]:
@@ -42,6 +81,10 @@ def parameters_of(model: Any) -> dict[str, Any]:
 
 
 def with_parameters(model: Any, parameters: dict[str, Any]) -> Step:
+    if isinstance(model, Forced):
+        for name in parameters.keys() & model.series.keys():
+            raise InputError(f"The model's {name} is forced, so cannot be set too.")
+        return replace(model, model=with_parameters(model.model, parameters))
     known = parameters_of(model)
     for name in parameters.keys() - known.keys():
         raise InputError(f"The model has no parameter {name}. It has: {', '.join(known)}.")

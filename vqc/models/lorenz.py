@@ -1,10 +1,11 @@
-"""Lorenz's two chaotic systems."""
+"""Lorenz's chaotic systems."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from vqc._arrays import whole
 from vqc._pytree import record, static
 from vqc.errors import InputError
 from vqc.models.stepping import runge_kutta
@@ -57,3 +58,44 @@ class Lorenz96:
     def start(self, key: Array) -> Array:
         """A random state, which reaches the attractor in a hundred steps."""
         return 2 + jax.random.normal(key, (self.size,))
+
+
+@record
+class TwoScaleLorenz96:
+    """`Lorenz96`, with a ring of small, fast variables y coupled to it (Lorenz 1996; Wilks 2005).
+
+    dxₖ/dt = (xₖ₊₁ − xₖ₋₂) xₖ₋₁ − xₖ + forcing − (h c / b) Σ yⱼ, over the `fast` y of xₖ
+    dyⱼ/dt = c b (yⱼ₋₁ − yⱼ₊₂) yⱼ₊₁ − c yⱼ + (h c / b) xₖ
+
+    h is the `coupling`, c the `speed_ratio` and b the `amplitude_ratio`. The state is the `slow`
+    x, and then all the y. A model of x alone lacks the last term of the first equation, which makes
+    this a test bed for learning a model's error.
+    """
+
+    slow: int = static(default=8)
+    fast: int = static(default=32)
+    forcing: ArrayLike = 20.0
+    coupling: ArrayLike = 1.0
+    speed_ratio: ArrayLike = 10.0
+    amplitude_ratio: ArrayLike = 10.0
+    dt: ArrayLike = 0.005
+
+    def __call__(self, state: Array) -> Array:
+        size = whole(self.slow, "slow", least=4) * (1 + whole(self.fast, "fast"))
+        if jnp.shape(state) != (size,):
+            raise InputError(f"This model takes {size} values, not shape {jnp.shape(state)}.")
+        return runge_kutta(self.tendency, state, self.dt)
+
+    def tendency(self, state: Array) -> Array:
+        x, y = jnp.split(state, [self.slow])
+        c, b = self.speed_ratio, self.amplitude_ratio
+        link = self.coupling * c / b
+        slow = Lorenz96(forcing=self.forcing).tendency(x) - link * y.reshape(self.slow, -1).sum(1)
+        # The fast ring is the same system, scaled, and running the other way round.
+        fast = c / b * Lorenz96(forcing=0.0).tendency(y[::-1] * b)[::-1]
+        return jnp.concatenate([slow, fast + link * jnp.repeat(x, self.fast)])
+
+    def start(self, key: Array) -> Array:
+        """A random state, which reaches the attractor in a thousand steps."""
+        noise = jax.random.normal(key, (self.slow * (1 + self.fast),))
+        return jnp.concatenate([4 + noise[: self.slow], noise[self.slow :] / self.amplitude_ratio])

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from vqc._arrays import concrete, whole
 from vqc._pytree import PyTree, as_callable, compiled
 from vqc.costs.terms import as_state
-from vqc.costs.trajectory import Step, states_at
+from vqc.costs.trajectory import Step, require_forcing, states_at, step_number
 from vqc.errors import ComputationError
 
 
@@ -23,15 +23,21 @@ def runge_kutta(tendency: Callable[[Array], Array], state: Array, dt: ArrayLike)
     return state + dt / 6 * (first + 2 * (second + third) + fourth)
 
 
-def free_run(step: Step, start: PyTree, times: int, interval: int = 1) -> PyTree:
+def free_run(
+    step: Step, start: PyTree, times: int, interval: int = 1, *, first_step: int = 0
+) -> PyTree:
     """The states after `interval` steps, twice as many, and so on, along a new first axis.
+
+    A model that takes the time is told that `start` is at `first_step`.
 
     >>> free_run(lambda x: 2 * x, 1.0, times=3, interval=2).tolist()
     [4.0, 16.0, 64.0]
     """
     times, interval = whole(times, "times"), whole(interval, "interval")
     step, start = as_callable(step, "The model"), as_state(start, "The start")
-    return require_finite(_free_run(step, start, times, interval), interval)
+    clock = step_number(first_step)
+    require_forcing(step, clock + times * interval)
+    return require_finite(_free_run(step, start, times, interval, clock), interval)
 
 
 def require_finite(states: PyTree, interval: int) -> PyTree:
@@ -47,5 +53,6 @@ def require_finite(states: PyTree, interval: int) -> PyTree:
 
 
 @compiled
-def _free_run(step: Step, start: PyTree, times: int, interval: int) -> PyTree:
-    return states_at(step, start, range(interval, (times + 1) * interval, interval))
+def _free_run(step: Step, start: PyTree, times: int, interval: int, clock: Array) -> PyTree:
+    kept = range(interval, (times + 1) * interval, interval)
+    return states_at(step, start, kept, first_step=clock)

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import checked, concrete, finite, whole
 from vqc._pytree import PyTree, as_callable, compiled, record
-from vqc.costs.operators import Operator, as_operator
+from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
 from vqc.costs.terms import as_state, covariance_of
-from vqc.costs.trajectory import Step, states_at
+from vqc.costs.trajectory import Step, require_forcing, states_at
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import ComputationError
 from vqc.models.stepping import require_finite
@@ -57,12 +57,13 @@ def simulate(
     """
     step, start = as_callable(step, "The model"), as_state(start, "The start")
     observe = as_operator(operator)
-    count = jax.eval_shape(lambda: jnp.ravel(observe(start))).size
+    count = jax.eval_shape(lambda: observed(observe, start)).size
     covariance = require_covariance(covariance, count, "one time's observations")
     if model_error is not None:
         model_error = covariance_of(start, model_error, "the model's state")
     key, truth_key = jax.random.split(key)
     times, interval = whole(times, "times"), whole(interval, "interval")
+    require_forcing(step, times * interval)
     truth = require_finite(_truth(truth_key, step, start, model_error, times, interval), interval)
     missing = checked(missing, "missing", "in [0, 1]", lambda p: (p >= 0) & (p <= 1))
     twin, sound = _observe(key, truth, observe, covariance, gross, finite(bias, "bias"), missing)
@@ -94,7 +95,7 @@ def _observe(
     bias: Array,
     missing: Array,
 ) -> tuple[Twin, Array]:
-    exact = jax.vmap(lambda state: jnp.ravel(operator(state)))(truth)
+    exact = jax.vmap(lambda state: observed(operator, state).ravel())(truth)
     noise_key, lot_key = jax.random.split(key)
     errors = covariance.sample(noise_key, len(exact)).astype(exact.dtype)
     for_gross, flat, for_gaps = jax.random.uniform(lot_key, (3, *exact.shape), exact.dtype)

@@ -4,6 +4,7 @@ from vqc.costs.likelihood import log_likelihood
 from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Normal, Positive
 from vqc.tuning.cross_validation import cross_validation, leave_one_out
 from vqc.tuning.desroziers import iterate_desroziers
+from vqc.tuning.evidence import EvidenceTuning, tune_evidence
 from vqc.tuning.expected_cost import Consistency, consistency
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
 from vqc.tuning.robust import Robust
@@ -12,6 +13,7 @@ from vqc.tuning.score import tune_score
 __all__ = [
     "Bounded",
     "Consistency",
+    "EvidenceTuning",
     "Fixed",
     "HollingsworthLonnberg",
     "LogNormal",
@@ -24,5 +26,6 @@ __all__ = [
     "iterate_desroziers",
     "leave_one_out",
     "log_likelihood",
+    "tune_evidence",
     "tune_score",
 ]

@@ -15,6 +15,7 @@ from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Outcome
+from vqc.tuning.separation import MOST_EXAMINED, combinations
 
 _VAGUE = 1.5  # a standard error as a share of the value's size: if positive, a factor of 4.5
 
@@ -43,8 +44,101 @@ jax.tree_util.register_pytree_node(
 )
 
 
+class Estimates(Outcome):
+    """How sure a tuning is, from the Hessian of minus its log-likelihood."""
+
+    names: list[str]
+    _space: Space
+    _x: Any
+    _information: Deferred
+
+    @property
+    def standard_errors(self) -> PyTree:
+        """Zero for a fixed parameter; NaN for one at a bound; infinite for one not identified."""
+        return self._space.tree(self._spread * self._space.slopes(self._x), fixed=0)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            uncertainty = self._uncertainty
+            spread = uncertainty.diagonal(0, -2, -1) ** 0.5
+            return uncertainty / (spread[..., None] * spread[..., None, :])
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """Lower and upper ends. Those of a positive parameter are symmetric in its logarithm."""
+        space, reach = self._space, norm.ppf((1 + level) / 2) * self._spread
+        ends = ((self._x + sign * reach).clip(space.lower, space.upper) for sign in (-1, 1))
+        with np.errstate(over="ignore"):
+            low, high = (space.parameters(end) for end in ends)
+        return low, high
+
+    @property
+    def at_bounds(self) -> list[str]:
+        return self._named(self._held)
+
+    @property
+    def warnings(self) -> list[str]:
+        vague = self._named(self._spread > _VAGUE * self._sizes)
+        return [
+            *([] if np.all(self.converged) else [self.message]),
+            *(f"{name} is at a bound: the data would take it further." for name in self.at_bounds),
+            *(
+                f"{name} is not identified by the data. Fix it, or give it a prior."
+                for name in vague
+            ),
+            *self._undetermined(least=2),
+        ]
+
+    def _undetermined(self, least: int = 1) -> list[str]:
+        """The vague combinations of `least` or more parameters. A batch is not examined."""
+        if np.ndim(self._x) > 1 or len(self.names) > MOST_EXAMINED:
+            return []
+        values, vectors = self._curvatures
+        loose = np.asarray(self._sizes)[:, None] * np.asarray(vectors)[:, values < _VAGUE**-2]
+        return combinations(self._space, loose, "the data", least)
+
+    def _named(self, flags: Any) -> list[str]:
+        """Those that are flagged, in any tuning of a batch."""
+        return [name for i, name in enumerate(self.names) if np.any(np.asarray(flags)[..., i])]
+
+    @property
+    def _held(self) -> Any:
+        return (self._x <= self._space.lower) | (self._x >= self._space.upper)
+
+    @property
+    def _sizes(self) -> Any:
+        return namespace(self._x).where(self._space.logs, 1, abs(self._x).clip(1))
+
+    @property
+    def _spread(self) -> Any:
+        return self._uncertainty.diagonal(0, -2, -1) ** 0.5
+
+    @property
+    def _curvatures(self) -> Any:
+        """The Hessian's eigenvalues and eigenvectors, with each parameter in units of its size."""
+        information = on_host(self._information.value())
+        xp = namespace(information, self._x)
+        free = ~(self._held[..., None] | self._held[..., None, :])
+        sizes = self._sizes[..., None] * self._sizes[..., None, :]
+        identity = xp.broadcast_to(xp.eye(len(self.names), dtype=bool), free.shape)
+        return xp.linalg.eigh(xp.where(free, xp.nan_to_num(information * sizes), identity))
+
+    @property
+    def _uncertainty(self) -> Any:
+        """The inverse of the Hessian, among the parameters that the data determine."""
+        values, vectors = self._curvatures
+        xp = namespace(values)
+        free = ~(self._held[..., None] | self._held[..., None, :])
+        sizes = self._sizes[..., None] * self._sizes[..., None, :]
+        identity = xp.broadcast_to(xp.eye(len(self.names), dtype=bool), free.shape)
+        flat = (values < 1e-3)[..., None, :]
+        inverse = xp.where(flat, 0, vectors / xp.where(flat, 1, values[..., None, :])) @ vectors.mT
+        lost = xp.sum(flat * vectors**2, axis=-1, keepdims=True) > 1e-3
+        return xp.where(free, xp.where(lost & identity, np.inf, inverse * sizes), np.nan)
+
+
 @record
-class Tuning(Outcome):
+class Tuning(Estimates):
     """What `tune` found. The Hessian is worked out when something first needs it.
 
     Attributes:
@@ -83,71 +177,3 @@ class Tuning(Outcome):
         """Two-sided. It tests little if all the variances were free, for then they match it."""
         below = chi2.cdf(self.chi_square, self.degrees_of_freedom)
         return 2 * np.minimum(below, 1 - below)
-
-    @property
-    def standard_errors(self) -> PyTree:
-        """Zero for a fixed parameter; NaN for one at a bound; infinite for one not identified."""
-        return self._space.tree(self._spread * self._space.slopes(self._x), fixed=0)
-
-    @property
-    def correlation(self) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            uncertainty = self._uncertainty
-            spread = uncertainty.diagonal(0, -2, -1) ** 0.5
-            return uncertainty / (spread[..., None] * spread[..., None, :])
-
-    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """Lower and upper ends. Those of a positive parameter are symmetric in its logarithm."""
-        space, reach = self._space, norm.ppf((1 + level) / 2) * self._spread
-        ends = ((self._x + sign * reach).clip(space.lower, space.upper) for sign in (-1, 1))
-        with np.errstate(over="ignore"):
-            low, high = (space.parameters(end) for end in ends)
-        return low, high
-
-    @property
-    def at_bounds(self) -> list[str]:
-        return self._named(self._held)
-
-    @property
-    def warnings(self) -> list[str]:
-        vague = self._named(self._spread > _VAGUE * self._sizes)
-        return [
-            *([] if np.all(self.converged) else [self.message]),
-            *(f"{name} is at a bound: the data would take it further." for name in self.at_bounds),
-            *(
-                f"{name} is not identified by the data. Fix it, or give it a prior."
-                for name in vague
-            ),
-        ]
-
-    def _named(self, flags: Any) -> list[str]:
-        """Those that are flagged, in any tuning of a batch."""
-        return [name for i, name in enumerate(self.names) if np.any(np.asarray(flags)[..., i])]
-
-    @property
-    def _held(self) -> Any:
-        return (self._x <= self._space.lower) | (self._x >= self._space.upper)
-
-    @property
-    def _sizes(self) -> Any:
-        return namespace(self._x).where(self._space.logs, 1, abs(self._x).clip(1))
-
-    @property
-    def _spread(self) -> Any:
-        return self._uncertainty.diagonal(0, -2, -1) ** 0.5
-
-    @property
-    def _uncertainty(self) -> Any:
-        """The inverse of the Hessian, among the parameters that the data determine."""
-        information = on_host(self._information.value())
-        xp = namespace(information, self._x)
-        free = ~(self._held[..., None] | self._held[..., None, :])
-        sizes = self._sizes[..., None] * self._sizes[..., None, :]
-        identity = xp.broadcast_to(xp.eye(len(self.names), dtype=bool), free.shape)
-        values, vectors = xp.linalg.eigh(
-            xp.where(free, xp.nan_to_num(information * sizes), identity)
-        )
-        flat = (values < 1e-3)[..., None, :]
-        inverse = xp.where(flat, 0, vectors / xp.where(flat, 1, values[..., None, :])) @ vectors.mT
-        lost = xp.sum(flat * vectors**2, axis=-1, keepdims=True) > 1e-3
-        return xp.where(free, xp.where(lost & identity, np.inf, inverse * sizes), np.nan)

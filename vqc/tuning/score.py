@@ -1,18 +1,29 @@
 """Tuning for any score, such as an analysis's error at withheld stations."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from vqc._pytree import PyTree, compiled, replace
-from vqc.errors import InputError
+from vqc._arrays import is_traced, is_tracing, masked, on_device, on_host
+from vqc._pytree import PyTree, compiled, record, replace
+from vqc.errors import ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser
+from vqc.minimisers.driver import descend
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.levenberg_marquardt import LevenbergMarquardt
 from vqc.minimisers.minimise import Result, minimum_of, objective_for, require_minimiser
+from vqc.minimisers.objective import Objective
+from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
+from vqc.tuning.search import Likelihood
+from vqc.tuning.separation import MOST_EXAMINED, combinations
+
+_LEVEL = 2e-4  # a combination's curvature, as a share of its parameters' own
 
 
 def tune_score(
@@ -26,10 +37,11 @@ def tune_score(
 
     The score may call `vqc.analyse`, whose implicit derivative then gives the gradient by
     covariance and penalty parameters alike. Priors are subtracted from the score,
-    so scale it to suit.
+    so scale it to suit. If the score cannot separate some parameters, a `vqc.ConditioningWarning`
+    names the combination.
 
     Args:
-        parameters: As for `vqc.tune`.
+        parameters: As for `vqc.tune`. They may hold the modules of equinox or flax.
         minimiser: `LBFGS` by default, or `Optax(any optimiser)`.
     """
     space = Space.of(parameters, jnp.result_type(float))
@@ -38,17 +50,77 @@ def tune_score(
     minimiser = require_minimiser(minimiser or LBFGS(tolerance=1e-4, max_iterations=200))
     if isinstance(minimiser, LevenbergMarquardt):
         raise InputError("A score is one number. To fit residuals, use vqc.minimise.")
-    return _tune_score(score, space, args, minimiser, history)
+    cost = _Score(score, space, args)
+    may_leave = isinstance(minimiser, LBFGS | Optax) and not (is_tracing() or is_traced(cost))
+    try:
+        result, hessian = _on_device(cost, minimiser, history, may_leave)
+    except _SlowToCompile:
+        result, hessian = _on_host(cost, minimiser, history)
+    if hessian is not None and not is_traced((hessian, space)):
+        for message in combinations(space, _level_directions(np.asarray(hessian)), "this score"):
+            warnings.warn(message, ConditioningWarning, stacklevel=2)
+    return replace(result, state=space.held.joined(result.state))
+
+
+def _level_directions(hessian: np.ndarray) -> np.ndarray:
+    """A score has no natural unit, so each curvature is judged against the parameters' own."""
+    own = np.abs(np.diag(hessian))
+    if not np.isfinite(hessian).all() or not own.any():
+        return np.zeros((len(own), 0))
+    units = np.where(own > 0, own, own.max()) ** -0.5
+    values, vectors = np.linalg.eigh(hessian * np.outer(units, units))
+    return units[:, None] * vectors[:, np.abs(values) < _LEVEL]
+
+
+@record
+class _Score:
+    """Less the log-prior, as a function of a space's coordinates."""
+
+    score: Callable[..., Array]
+    space: Space
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Array) -> tuple[Array, None]:
+        value = self.score(self.space.parameters(x), *self.args)
+        return value - self.space.log_prior(x), None
+
+    def parts(self) -> list[Callable[[Array], Any]]:
+        return [self]
+
+    def arranged(self, objective: Objective, minimiser: Minimiser) -> Objective:
+        space = self.space
+        if isinstance(minimiser, Optax):
+            objective = replace(objective, unravel=space.coordinates)
+        box, few = on_host(space.box(minimiser.bounds)), len(space.names) <= MOST_EXAMINED
+        return replace(objective, box=box, least_size=space.logs, keeps_hessian=few)
+
+    def found(self, result: Result, hessian: Any, box: Any) -> tuple[Result, Any]:
+        x = ravel_pytree(result.state)[0]
+        if hessian is not None:  # one at a bound is determined by that
+            hessian = masked(hessian, (box[0] < x) & (x < box[1]))
+        return replace(result, state=self.space.numbers(x)), hessian
+
+
+class _SlowToCompile(Exception):
+    """The score runs a model that has only an adjoint, and a compiled search has many copies."""
 
 
 @compiled
-def _tune_score(
-    score: Callable[..., Array], space: Space, args: Any, minimiser: Minimiser, history: bool
-) -> Result:
-    def cost(x: Array) -> Array:
-        return score(space.parameters(x), *args) - space.log_prior(x)
+def _on_device(cost: _Score, minimiser: Minimiser, history: bool, may_leave: bool) -> Any:
+    objective = objective_for(minimiser, lambda x: cost(x)[0], cost.space.start)
+    if may_leave and objective.by_differences:
+        raise _SlowToCompile
+    objective = cost.arranged(objective, minimiser)
+    return cost.found(*minimum_of(objective, cost.space.start, minimiser, history), objective.box)
 
-    objective = objective_for(minimiser, cost, space.start)
-    objective = replace(objective, box=space.box(minimiser.bounds), least_size=space.logs)
-    result = minimum_of(objective, space.start, minimiser, history)
-    return replace(result, state=space.parameters(result.state))
+
+def _on_host(cost: _Score, minimiser: Minimiser, history: bool) -> Any:
+    """Only the gradient is compiled."""
+    objective = cost.arranged(Likelihood(cost), minimiser)
+    if is_traced(objective.at(cost.space.start)):  # through what the score closes over
+        return _on_device(cost, minimiser, history, False)
+    point, status, log, *_, hessian = descend(
+        minimiser, lambda _: objective, cost.space.start, history
+    )
+    result = on_device(Result(point.position, point.cost, status, log.iterations, log.history))
+    return cost.found(result, hessian, objective.box)

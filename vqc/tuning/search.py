@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from vqc._arrays import concrete, on_host
+from vqc._arrays import is_traced, on_host
 from vqc._backend import in_numpy, map_rows
 from vqc._batches import one_blas_thread
 from vqc._pytree import compiled, record, replace
@@ -17,11 +17,12 @@ from vqc.costs.likelihood import Evaluation, Sample, evaluate
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
-from vqc.minimisers.base import Log
+from vqc.minimisers.base import Log, Minimiser
 from vqc.minimisers.driver import Descent, descend
 from vqc.minimisers.implicit import differentiable_solution
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.objective import Objective, Point
+from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Status
 
@@ -68,7 +69,7 @@ def _prior(space: Space, x: Array) -> tuple[Array, None]:
 class Likelihood(Objective):
     """A surface as the minimisers take it. Only its gradient is compiled, and only once."""
 
-    def __init__(self, surface: Surface, enough: Any = None) -> None:
+    def __init__(self, surface: Any, enough: Any = None) -> None:
         # Second derivatives would take twice as long to compile as the whole search takes.
         options = {"enough": enough, "by_differences": True, "least_size": surface.space.logs}
         box = surface.space.lower, surface.space.upper
@@ -85,13 +86,18 @@ class Likelihood(Objective):
             self.known[key] = found[0]._replace(position=position, cost=cost, gradient=gradient)
         return self.known[key]
 
+    def is_finite_at(self, position: Any) -> bool:
+        """As far as can be told while tracing."""
+        point = self.at(position)
+        return is_traced(point) or bool(np.isfinite(point.cost + point.gradient.sum()))
+
     def blank_extra(self, position: Any) -> Any:
         return self.at(position).extra
 
     def hessian_times(self, point: Point, vector: Array, sizes: Array) -> Array:
         """The gradients already known nearby save new ones, if they fit one Hessian well."""
         near = [p for p in self.known.values() if 0 < abs(p.cost - point.cost) < _NEARBY]
-        if len(near) > vector.size:
+        if len(near) > vector.size and self.enough is not None:
             moves = np.array([p.position - point.position for p in near])
             changes = np.array([p.gradient - point.gradient for p in near])
             lengths = np.sqrt(np.abs(np.sum(moves * changes, axis=1, keepdims=True))) + 1e-30
@@ -114,28 +120,40 @@ def maximise(surface: Surface, start: Any, enough: float, rough: bool = False) -
     The result is in NumPy arrays, unless something is being traced.
     """
     objective = Likelihood(surface, enough)
-    first = objective.at(start)
-    if (cost := concrete(first.cost + first.gradient.sum())) is not None and not np.isfinite(cost):
+    if not objective.is_finite_at(start):
         raise InputError(
             "The likelihood is not finite at the start. The covariance must be positive "
             "definite (add the observations' variance), and the trend's columns independent."
         )
     if not start.size or enough == np.inf:
-        status, none = np.array([Status.CONVERGED, 0], np.int32)
+        first, (status, none) = objective.at(start), np.array([Status.CONVERGED, 0], np.int32)
         return Descent(first, status, Log(none, None, start[None]), first.cost, start, start)
-    if cost is None:
-        return _on_device(surface, start, enough, np.bool_(rough))
-    return descend(_MINIMISER, lambda _: objective, start, False, rough=rough, path=True)
+    return search(objective, start, rough=rough)
+
+
+def search(
+    objective: Likelihood, start: Any, minimiser: Minimiser | None = None, rough: bool = False
+) -> Descent:
+    """On the host, unless something is being traced. The default minimiser keeps its path."""
+    if is_traced(objective.at(start)):
+        return _on_device(objective.surface, start, objective.enough, minimiser, np.bool_(rough))
+    return _descend(objective, start, minimiser, rough)
 
 
 @compiled
-def _on_device(surface: Surface, start: Array, enough: Any, rough: Any) -> Descent:
-    objective = Likelihood(surface, enough)
-    return descend(_MINIMISER, lambda _: objective, start, False, rough=rough, path=True)
+def _on_device(surface: Any, start: Array, enough: Any, minimiser: Any, rough: Any) -> Descent:
+    return _descend(Likelihood(surface, enough), start, minimiser, rough)
+
+
+def _descend(objective: Likelihood, start: Any, minimiser: Minimiser | None, rough: Any) -> Descent:
+    if isinstance(minimiser, Optax):
+        objective = replace(objective, unravel=objective.surface.space.coordinates)
+    chosen, path = minimiser or _MINIMISER, minimiser is None
+    return descend(chosen, lambda _: objective, start, False, rough=rough, path=path)
 
 
 @compiled
-def with_derivative(surface: Surface, descent: Descent) -> tuple[Array, Evaluation]:
+def with_derivative(surface: Any, descent: Descent) -> tuple[Array, Any]:
     x = differentiable_solution(_MINIMISER, Likelihood(surface), descent)
     return x, surface(x)[1]
 

@@ -11,7 +11,7 @@ from jax import Array
 from vqc import models
 from vqc._pytree import compiled, record
 from vqc.analysis.ramp import Ramp
-from vqc.costs.operators import Operator, as_operator
+from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError, Huber
 from vqc.costs.trajectory import Step
 from vqc.covariance.base import Covariance, Diagonal
@@ -108,7 +108,7 @@ class _WithBias:
     operator: Operator
 
     def __call__(self, augmented: dict[str, Array]) -> Array:
-        return jnp.ravel(self.operator(augmented["state"])) + augmented.get("bias", 0.0)
+        return observed(self.operator, augmented["state"]).ravel() + augmented.get("bias", 0.0)
 
 
 @compiled

@@ -1,0 +1,201 @@
+"""The Hessian of a weak-constraint window, factorised one step at a time.
+
+In the states, that Hessian is block-tridiagonal. Eliminating the model's errors from the last step
+back (a Riccati recursion) takes time in proportion to the steps, and inverts neither B nor Q.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+
+from vqc._arrays import images
+from vqc._pytree import PyTree, record, replace
+from vqc.analysis.laplace import Expansion
+from vqc.analysis.problem import Problem
+from vqc.costs.trajectory import Legs, model_for
+from vqc.covariance.base import Covariance
+from vqc.covariance.blocks import BlockDiagonal
+from vqc.covariance.repeated import Repeated
+from vqc.minimisers.linear import Product
+
+LARGEST_STATE = 1024
+_MOST_ENTRIES = 2**26  # steps × state²
+_STORED_ENTRIES = 2**20  # beyond which the gradient recomputes each block
+
+
+def suits(problem: Problem) -> bool:
+    if not (problem.is_weak and problem.runs[0].separable):
+        return False
+    widest = max(max(each.size, each.control_size) for each in _covariances(problem))
+    steps = problem.runs[0].error_count * problem.runs[0].error_interval
+    return widest <= LARGEST_STATE and steps * widest**2 <= _MOST_ENTRIES
+
+
+class _Form(NamedTuple):
+    """The curvature of the cost from some step on, by the state there and by the block's error."""
+
+    state: Array
+    cross: Array
+    error: Array
+
+
+@record
+class Chain:
+    """A block is the steps that share one error. Given its first state x, that error's control
+    variable is Gaussian, with mean −L⁻ᵀ G x and covariance (L Lᵀ)⁻¹.
+
+    Attributes:
+        tangents: The model's Jacobians, by block and step.
+        factors: L, for each block; and `couplings`, G.
+        first: L for the control variable of the state at step 0.
+        roots: The square roots of B and Q.
+    """
+
+    tangents: Array
+    factors: Array
+    couplings: Array
+    first: Array
+    roots: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, expansion: Expansion) -> "Chain":
+        problem, (run,) = expansion.problem, expansion.problem.runs
+        assert run.legs is not None and run.step is not None
+        start, errors = problem.moved(expansion.increment)
+        flat, unravel = ravel_pytree(start)
+        steps, model = run.error_count * run.error_interval, model_for(run.step, start)
+        ends = jnp.minimum(np.arange(1, steps + 1), run.legs.ends[-1])
+        every = Legs(ends, 1, steps, run.legs.regular and steps == run.legs.total)
+        states = replace(run, legs=every, from_start=True).states(start, errors)
+        states = jax.vmap(lambda state: ravel_pytree(state)[0])(states)
+        slopes, curvatures = _observed(expansion, states, unravel)
+        roots = tuple(_root(each, flat.dtype) for each in _covariances(problem))
+
+        def back_a_step(carry: tuple[_Form, Array], at: tuple[Array, ...]) -> tuple[tuple, Array]:
+            (form, adjoint), (state, number, slope, own) = carry, at
+
+            def step(x: Array) -> Array:
+                return ravel_pytree(model(unravel(x), run.clock + number))[0]
+
+            def with_adjoint(x: Array) -> tuple[Array, Array]:
+                after, pull = jax.vjp(step, x)
+                return after, pull(adjoint)[0]
+
+            if expansion.bends:
+                tangent, bend = jax.jacfwd(with_adjoint)(state)
+                own, adjoint = own + bend, slope + adjoint @ tangent
+            else:
+                tangent = jax.jacfwd(step)(state)
+            both = form.state + form.cross
+            error = form.error + both + form.cross.T
+            form = _Form(own + tangent.T @ form.state @ tangent, tangent.T @ both, error)
+            return (form, adjoint), tangent
+
+        def back_a_block(carry: tuple[Array, Array], at: tuple[Array, ...]) -> tuple[tuple, tuple]:
+            zero = jnp.zeros_like(carry[0])
+            (form, adjoint), tangents = jax.lax.scan(
+                back_a_step, (_Form(carry[0], zero, zero), carry[1]), at, reverse=True
+            )
+            factor = _factor(roots[1], form.error)
+            coupling = solve_triangular(factor, (form.cross @ roots[1]).T, lower=True)
+            left = form.state - coupling.T @ coupling
+            return ((left + left.T) / 2, adjoint), (tangents, factor, coupling)
+
+        if steps * flat.size**2 > _STORED_ENTRIES:
+            back_a_block = jax.checkpoint(back_a_block, prevent_cse=False)
+        numbers = jnp.arange(steps, dtype=jnp.int32)
+        blocks = jax.tree.map(
+            lambda rows: rows[:steps].reshape(run.error_count, run.error_interval, *rows.shape[1:]),
+            (states, numbers, slopes, curvatures),
+        )
+        (first, _), (tangents, factors, couplings) = jax.lax.scan(
+            back_a_block, (curvatures[-1], slopes[-1]), blocks, reverse=True
+        )
+        return cls(tangents, factors, couplings, _factor(roots[0], first), (roots[0], roots[1]))
+
+    def log_determinant(self) -> Array:
+        pivots = (jnp.diagonal(each, 0, -2, -1) for each in (self.first, self.factors))
+        return 2 * jnp.asarray(sum(jnp.sum(jnp.log(each)) for each in pivots))
+
+    def inverse(self) -> Product:
+        """With the inverse of the Hessian, in the control variable."""
+
+        def block(state: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+            tangents, factor, coupling, noise = own
+            control = solve_triangular(factor, noise - coupling @ state, lower=True, trans=1)
+            error = self.roots[1] @ control
+            return jax.lax.scan(lambda x, f: (f @ x + error, None), state, tangents)[0], control
+
+        def root(noise: Array) -> Array:
+            own, later = jnp.split(noise, [len(self.first)])
+            first = solve_triangular(self.first, own, lower=True, trans=1)
+            blocks = (
+                self.tangents,
+                self.factors,
+                self.couplings,
+                later.reshape(len(self.factors), -1),
+            )
+            return jnp.append(first, jax.lax.scan(block, self.roots[0] @ first, blocks)[1])
+
+        return lambda vector: root(jax.vjp(root, vector)[1](vector)[0])
+
+    def covariances(self) -> Array:
+        """The posterior covariance of the state at each step from 0."""
+
+        def block(covariance: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+            tangents, factor, coupling = own
+            noise = solve_triangular(factor, self.roots[1].T, lower=True).T
+            gain = -noise @ coupling
+
+            def step(maps: tuple[Array, Array], tangent: Array) -> tuple[tuple, Array]:
+                carried, added = tangent @ maps[0] + gain, tangent @ maps[1] + noise
+                return (carried, added), carried @ covariance @ carried.T + added @ added.T
+
+            maps = jnp.eye(len(gain), dtype=gain.dtype), jnp.zeros_like(noise)
+            later = jax.lax.scan(step, maps, tangents)[1]
+            return later[-1], later
+
+        spread = solve_triangular(self.first, self.roots[0].T, lower=True)
+        first = spread.T @ spread
+        later = jax.lax.scan(block, first, (self.tangents, self.factors, self.couplings))[1]
+        return jnp.concatenate([first[None], later.reshape(-1, *first.shape)])
+
+
+def _covariances(problem: Problem) -> tuple[Covariance, Covariance]:
+    """B and Q."""
+    whole = problem.covariance
+    assert isinstance(whole, BlockDiagonal) and isinstance(whole.parts[1], Repeated)
+    return whole.parts[0], whole.parts[1].covariance
+
+
+def _root(covariance: Covariance, dtype: jnp.dtype) -> Array:
+    identity = jnp.eye(covariance.control_size, dtype=dtype)
+    return images(covariance.prepared().multiply_sqrt, identity).T.astype(dtype)
+
+
+def _factor(root: Array, curvature: Array) -> Array:
+    identity = jnp.eye(root.shape[1], dtype=root.dtype)
+    return jnp.linalg.cholesky(identity + root.T @ curvature @ root)
+
+
+def _observed(expansion: Expansion, states: Array, unravel: Product) -> tuple[Array, Array]:
+    """The slope and the curvature of the other terms by the state at each step."""
+    problem, kept = expansion.problem, expansion.problem.runs[0].kept
+
+    def cost(rows: Array) -> Array:
+        start: PyTree = unravel(rows[0])
+        others = sum(term(start) for term in problem.others.values())
+        return expansion.observed_cost([start, jax.vmap(unravel)(rows[1:])]) + others
+
+    steps = jnp.pad(kept, (1, 0))
+    slopes, product = jax.linearize(jax.grad(cost), states[steps])
+    # No two steps are coupled, so one product gives a column of every step's block.
+    identity = jnp.eye(states.shape[1], dtype=states.dtype)
+    columns = jax.vmap(lambda unit: product(jnp.broadcast_to(unit, slopes.shape)), out_axes=2)
+    blank = jnp.zeros((*states.shape, states.shape[1]), states.dtype)
+    return jnp.zeros_like(states).at[steps].add(slopes), blank.at[steps].add(columns(identity))

@@ -1,0 +1,148 @@
+"""The probability of the observations, by Laplace's approximation."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vqc._adjoints import needing_gradient
+from vqc._arrays import concrete, one_of, whole
+from vqc._pytree import compiled
+from vqc.analysis import chain, lanczos
+from vqc.analysis.analyse import ramp_for, solve
+from vqc.analysis.laplace import Expansion
+from vqc.analysis.packing import QUICK, packed
+from vqc.analysis.problem import Problem
+from vqc.analysis.ramp import Ramp
+from vqc.analysis.result import Analysis
+from vqc.errors import ComputationError, InputError
+from vqc.minimisers.base import Minimiser
+from vqc.minimisers.minimise import require_minimiser
+
+Method = Literal["auto", "dense", "blocks", "lanczos"]
+
+SAMPLES = 32
+_LARGEST_DENSE = 2048  # by default
+_LARGEST_ALLOWED = 8192
+_MOST_DENSE_WORK = 2e8  # rows × the length of the products that make them
+
+
+def log_evidence(
+    cost: Any,
+    minimiser: Minimiser | None = None,
+    *,
+    ramp: Ramp | None = None,
+    hessian: Literal["full", "gauss-newton"] = "full",
+    method: Method = "auto",
+    key: Array | None = None,
+    samples: int = SAMPLES,
+    with_error: bool = False,
+) -> Any:
+    """log p(observations), with all its constants, for any cost that `vqc.analyse` takes.
+
+    log p(y) ≈ −J(x_a) − log Z − ½ log det(B A⁻¹), where x_a is the analysis, A⁻¹ is the Hessian of
+    J there, and Z normalises the penalties. This is Laplace's approximation. It is exact if the
+    problem is linear and Gaussian, and is then Purser's (1989) eq. 14.
+
+    It can be traced. Its derivatives, by anything in the cost, allow for the analysis's own
+    movement. If the analysis fails it raises `ComputationError` or, while traced, is NaN.
+
+    Args:
+        cost: Or the result of `Cycling.run(..., posterior=True)`, for the sum over its cycles.
+        minimiser: For the analysis, as `ramp` is.
+        hessian: "gauss-newton" leaves out the second derivatives of the model and the operators,
+            and any negative curvature of a penalty. It is quicker, and never near singular.
+        method: For the determinant. By default "blocks" for a weak constraint on up to 1,024
+            variables, which takes time in proportion to the steps; else "dense" for up to 2,048
+            unknowns or observations; else "lanczos", an estimate from random `samples`.
+        key: Seeds those samples. By default they are always the same.
+        with_error: Return the standard error from sampling too. It is 0 but for "lanczos".
+
+    >>> import vqc
+    >>> cost = vqc.Background([0.0], vqc.Diagonal(3.0)) + vqc.Observations(
+    ...     [4.0], None, vqc.Diagonal(1.0)
+    ... )
+    >>> round(float(log_evidence(cost)), 3)  # of 4, in a Gaussian with a variance of 3 + 1
+    -3.612
+    """
+    if hasattr(cost, "_summed_evidence"):
+        value, error = cost._summed_evidence()
+        return (value, error) if with_error else value
+    one_of(hessian, "hessian", ("full", "gauss-newton"))
+    one_of(method, "method", ("auto", "dense", "blocks", "lanczos"))
+    if minimiser is not None:
+        require_unbounded(require_minimiser(minimiser))
+    problem, packing = packed(cost)
+    quick = chain.suits(problem) or problem.covariance.control_size <= QUICK
+    if problem.runs and not (quick and method == "auto"):
+        problem, packing = packed(cost, roomy=False)
+    key, samples = jax.random.key(0) if key is None else key, whole(samples, "samples", least=2)
+    with needing_gradient("A model or an operator"):
+        value, error, analysis = _log_evidence(
+            problem, minimiser, ramp_for(problem, ramp), hessian == "full", method, key, samples
+        )
+    if (known := concrete(value)) is not None and not np.isfinite(known):
+        raise ComputationError(f"There is no evidence. {_cause(packing.unpacked(analysis))}")
+    return (value, error) if with_error else value
+
+
+def require_unbounded(minimiser: Minimiser) -> None:
+    if any(bound is not None for bound in minimiser.bounds):
+        raise InputError("Laplace's approximation does not allow for bounds on the state.")
+
+
+def _cause(analysis: Analysis) -> str:
+    if not analysis.converged or analysis.failed_profiles:
+        return f"The analysis failed: {analysis.message}"
+    return (
+        "Either the Hessian at the analysis is not positive definite, for which try "
+        'hessian="gauss-newton"; or a penalty is no density, and needs its own log_normaliser.'
+    )
+
+
+@compiled
+def _log_evidence(
+    problem: Problem,
+    minimiser: Minimiser | None,
+    ramp: Ramp,
+    full: bool,
+    method: Method,
+    key: Array,
+    samples: int,
+) -> tuple[Array, Array, Analysis]:
+    problem = problem.prepared()
+    analysis = solve(problem, minimiser, ramp, "auto", False)
+    increment = problem.increment_to(analysis.state, analysis.model_error)
+    expansion = Expansion(problem, increment, full)
+    size, error = log_determinant(expansion, method, key, samples)
+    return evidence_of(problem, analysis, size), error / 2, analysis
+
+
+def evidence_of(problem: Problem, analysis: Analysis, log_determinant: Array) -> Array:
+    constant = sum(term.log_normaliser() for term in problem.observations.values())
+    value = -(analysis.cost + constant + log_determinant / 2)
+    return value * jnp.where(analysis.converged, 1, jnp.nan).astype(value.dtype)
+
+
+def log_determinant(
+    expansion: Expansion, method: Method, key: Array, samples: int
+) -> tuple[Array, Array]:
+    """Of the Hessian in the control variable, with its standard error."""
+    problem, none = expansion.problem, jnp.zeros((), expansion.increment.dtype)
+    size = problem.covariance.control_size
+    rows = problem.count if expansion.in_observation_space else size
+    if method == "blocks" and not chain.suits(problem):
+        raise InputError(
+            f'method="blocks" needs a weak constraint on up to {chain.LARGEST_STATE:,} variables, '
+            "observations on the model's steps, and errors that are independent in time."
+        )
+    if method == "dense" and rows > _LARGEST_ALLOWED:
+        raise InputError(f'method="dense" takes up to {_LARGEST_ALLOWED:,} rows, not {rows:,}.')
+    if method in ("auto", "blocks") and chain.suits(problem):
+        return chain.Chain.of(expansion).log_determinant(), none
+    small = rows <= _LARGEST_DENSE and rows * max(size, problem.count) <= _MOST_DENSE_WORK
+    if method == "dense" or (method == "auto" and small):
+        return expansion.log_determinant(), none
+    return lanczos.log_determinant(*expansion.smallest_product(), key, samples)

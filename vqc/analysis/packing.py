@@ -1,0 +1,163 @@
+"""A cost rewritten so that windows with other times and other counts share its compilation."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vqc._arrays import is_traced, is_tracing, on_device, on_host
+from vqc._batches import roomy_size
+from vqc._pytree import PyTree, replace, rows_of
+from vqc.analysis.problem import Problem
+from vqc.analysis.result import Analysis
+from vqc.analysis.windows import terms_of
+from vqc.costs.instruments import Instrument, kind_of
+from vqc.costs.observations import Observations
+from vqc.costs.reports import LARGEST_PADDED, Report, operator_of
+from vqc.costs.rows import by_row, rows_are_independent
+from vqc.costs.run import AtTimes, OpenWindow
+from vqc.costs.terms import Background, Cost, Term, size_of
+from vqc.costs.window import Window
+from vqc.covariance.profiles import Profiles
+from vqc.errors import InputError
+
+QUICK = 512  # unknowns, up to which a matrix for a roomy window's idle ones too costs little
+_PACKED = "observations of window "
+
+
+class _Place(NamedTuple):
+    """Where one of the user's terms has gone: into these rows of another, or into all of it."""
+
+    name: str
+    rows: range | None = None
+    shape: tuple[int, ...] = ()
+
+    def share_of(self, array: Any) -> Any:
+        if self.rows is None or not array.ndim:
+            return array
+        count = math.prod(self.shape) // len(self.rows)
+        return array[self.rows.start : self.rows.stop, :count].reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """The way back from a packed problem to the terms and the model errors of the user's cost."""
+
+    places: tuple[tuple[str, _Place], ...] = ()
+    error_count: int | None = None
+
+    def by_term(self, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
+        """From arrays in the shape of each packed term's observations."""
+        if not self.places:
+            return arrays
+        arrays = on_host(arrays)
+        return OrderedDict(
+            (name, jax.tree.map(place.share_of, arrays[place.name]))
+            for name, place in self.places
+            if place.name in arrays
+        )
+
+    def unpacked(self, analysis: Analysis) -> Analysis:
+        if not self.places:
+            return analysis
+        verdicts = self.by_term(analysis.observations)
+        terms = OrderedDict(
+            (name, verdicts[name].cost.sum() if place.rows else analysis.terms[place.name])
+            for name, place in self.places
+        )
+        errors = analysis.model_error
+        if errors is not None:
+            terms["model_error"] = analysis.terms["model_error"]
+            errors = rows_of(on_host(errors), slice(self.error_count))
+        own = {"terms": terms, "observations": verdicts, "model_error": errors}
+        return replace(analysis, **(own if is_traced(own) else on_device(own)))
+
+    def padded_errors(self, problem: Problem, model_error: PyTree) -> PyTree:
+        if model_error is None or self.error_count is None:
+            return model_error
+        for rows in {len(leaf) for leaf in jax.tree.leaves(model_error)} - {self.error_count}:
+            raise InputError(f"The window has {self.error_count} model errors, not {rows}.")
+        return problem.runs[0].padded_errors(model_error)
+
+
+def packed(cost: Term, roomy: bool = True) -> tuple[Problem, Packing]:
+    """Each window's observations become a few instruments, and its times become data.
+
+    If it is `roomy`, and nothing is being traced, the counts of observations, of times and of
+    steps are also rounded up to a few sizes.
+    """
+    terms, roomy = terms_of(cost), roomy and not (is_tracing() or is_traced(cost))
+    backgrounds = [term for term in terms if isinstance(term, Background)]
+    windows = [term for term in terms if isinstance(term, Window)]
+    if len(backgrounds) != 1 or not windows:
+        return Problem.of(cost), Packing()
+    rewritten, labels, places = list[Term](), list[str](), list[_Place | None]()
+    for number, term in enumerate(terms):
+        if isinstance(term, Window):
+            window, own = _packed_window(term, backgrounds[0].state, f"{_PACKED}{number}", roomy)
+            rewritten.append(window)
+            labels += map(term.label_at, range(len(own)))
+            places += own
+        else:
+            rewritten.append(term)
+            labels.append(term.label)
+            places.append(None)
+    problem = Problem.of(Cost(tuple(rewritten)))
+    others = (_Place(name) for name in problem.names if not name.startswith(_PACKED))
+    named = zip(Cost.numbered(labels), (place or next(others) for place in places), strict=True)
+    return problem, Packing(tuple(named), windows[0].error_count if problem.is_weak else None)
+
+
+def _packed_window(
+    window: Window, state: PyTree, name: str, roomy: bool
+) -> tuple[OpenWindow, list[_Place]]:
+    run, weak = window.run_to(window.kept_steps()), window.model_error is not None
+    run = replace(run.roomy(state) if roomy else run, separable=weak and window.is_separable)
+    terms, places = list[Observations](), dict[int, _Place]()
+
+    def add(term: Observations, operator: Any, when: Any) -> str:
+        operator = AtTimes.of(operator, when, run.kept, roomy, roomy and not run.separable)
+        terms.append(replace(term, operator=operator, name=f"{name}.{len(terms)}"))
+        return terms[-1].name
+
+    kinds: dict[Hashable, dict[int, Report]] = {}
+    for number, (when, term) in enumerate(zip(window.times, window.observations, strict=True)):
+        if _can_pack(when, term, state):
+            report = Report.of(when, term, state, roomy and size_of(state) <= LARGEST_PADDED)
+            kinds.setdefault(kind_of(report), {})[number] = report
+        else:
+            operator_of(when, term, state)  # for its checks
+            operator = by_row(term) if np.ndim(when) else term.operator
+            places[number] = _Place(add(term, operator, when))
+    for kind in sorted(kinds.values(), key=_rank):
+        times = np.concatenate([report.times for report in kind.values()])
+        weight = size_of(state) + max(report.width for report in kind.values())
+        room = roomy_size(len(times), 8 * weight) if roomy else None
+        rows = np.minimum(np.arange(room or len(times)), len(times))
+        term = Instrument.of(list(kind.values()), roomy, room).at(rows)
+        own, first = add(term, term.operator, times[np.minimum(rows, len(times) - 1)]), 0
+        for number, report in kind.items():
+            span = range(first, first := first + len(report.times))
+            places[number] = _Place(own, span, window.observations[number].values.shape)
+    return OpenWindow(run, tuple(terms)), [places[number] for number in sorted(places)]
+
+
+def _rank(kind: dict[int, Report]) -> tuple[str, str]:
+    """An order for instruments that does not depend on which reported first."""
+    report = next(iter(kind.values()))
+    return type(report.covariance).__name__, type(report.penalty).__name__
+
+
+def _can_pack(when: Any, term: Observations, state: PyTree) -> bool:
+    widest = jnp.result_type(float)
+    return (
+        not isinstance(term.covariance, Profiles)  # whose plan is for these very gaps
+        and (not np.ndim(when) or rows_are_independent(term))
+        and (term.covariance.is_diagonal or term.values.size <= LARGEST_PADDED)
+        and all(leaf.dtype == widest for leaf in jax.tree.leaves(state))  # or it may yet be widened
+    )

@@ -1,0 +1,94 @@
+"""A window's posterior at the times that it observes, and its evidence, from one linearisation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+
+from vqc._arrays import safe_sqrt
+from vqc.analysis import chain
+from vqc.analysis.evidence import SAMPLES, evidence_of, log_determinant
+from vqc.analysis.laplace import Expansion
+from vqc.analysis.problem import Problem
+from vqc.analysis.result import Analysis
+from vqc.errors import InputError
+from vqc.minimisers.linear import solve_definite
+
+LARGEST_PROPAGATED = chain.LARGEST_STATE
+_LARGEST_DENSE = 2048  # unknowns
+_DRAWS = 100
+
+
+class Spread(NamedTuple):
+    sd: Array  # a flat row for each state that the window keeps
+    last: Array | None  # the covariance of the last of them
+    log_evidence: Array
+    error: Array  # of that, from sampling
+
+
+def spread_of(problem: Problem, analysis: Analysis, key: Array, with_last: bool) -> Spread:
+    """Of a problem with one window. The Hessian is Gauss-Newton's."""
+    problem = problem.prepared().with_factorised_background()
+    increment = problem.increment_to(analysis.state, analysis.model_error)
+    expansion, last, size = Expansion(problem, increment, False, weighted=True), None, None
+    if chain.suits(problem):
+        factors = chain.Chain.of(expansion)
+        covariances = factors.covariances()[problem.runs[0].kept]
+        variances, last = jnp.diagonal(covariances, 0, 1, 2), covariances[-1]
+        size = factors.log_determinant()
+    elif problem.covariance.control_size <= _LARGEST_DENSE:
+        rows, size = _factorised(expansion)
+        variances, last = jnp.sum(rows**2, axis=0), rows[:, -1].T @ rows[:, -1]
+    elif with_last:
+        raise InputError(
+            "The window is too long for B to be propagated with so many variables. Shorten it, or "
+            "lengthen `error_interval`."
+        )
+    else:
+        variances = _sampled(expansion, key)
+    error = jnp.zeros((), variances.dtype)
+    if size is None or not problem.is_gaussian:
+        size, error = log_determinant(Expansion(problem, increment, False), "auto", key, SAMPLES)
+    evidence = evidence_of(problem, analysis, size)
+    return Spread(safe_sqrt(variances), last if with_last else None, evidence, error / 2)
+
+
+def _tangent(expansion: Expansion) -> Callable[[Array], tuple[Array, Array]]:
+    """From the control variable, to the residuals and the window's states."""
+    problem, root = expansion.problem, expansion.root
+
+    def seen(control: Array) -> tuple[Array, Array]:
+        states = problem.seen(expansion.increment + root(control))
+        return problem.residual_of(states), jax.vmap(lambda x: ravel_pytree(x)[0])(states[1])
+
+    return jax.linearize(seen, expansion.no_control)[1]
+
+
+def _factorised(expansion: Expansion) -> tuple[Array, Array]:
+    """Changes to the states whose squares add up to the covariance; and the log-determinant."""
+    tangent, count = _tangent(expansion), expansion.problem.count
+    both = expansion.matrix(lambda v: ravel_pytree(tangent(v))[0], expansion.no_control)
+    factor = jnp.linalg.cholesky(expansion.gauss_newton(both[:, :count]))
+    rows = solve_triangular(factor, both[:, count:], lower=True)
+    shape = len(rows), len(expansion.problem.runs[0].kept), -1
+    return rows.reshape(shape), 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+
+def _sampled(expansion: Expansion, key: Array) -> Array:
+    """Variances, from analyses with a perturbed background and perturbed observations."""
+    tangent, control = _tangent(expansion), expansion.no_control
+    back, product = jax.linear_transpose(expansion.tangent(), control), expansion.product()
+
+    def add(total: Array, key: Array) -> tuple[Array, None]:
+        first, second = jax.random.split(key)
+        noise = jax.random.normal(second, expansion.residual.shape, control.dtype)
+        rhs = back(safe_sqrt(expansion.curvatures) * noise)[0]
+        rhs += jax.random.normal(first, control.shape, control.dtype)
+        return total + tangent(solve_definite(product, rhs, tolerance=1e-4))[1] ** 2, None
+
+    blank = jnp.zeros_like(jax.eval_shape(tangent, control)[1])
+    return jax.lax.scan(add, blank, jax.random.split(key, _DRAWS))[0] / _DRAWS

@@ -1,0 +1,184 @@
+"""One term of observations, checked and taken apart into what each of its times has."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from vqc._arrays import concrete, namespace, on_host
+from vqc._blame import blamed
+from vqc._programs import Program
+from vqc._pytree import PyTree, is_data, replace
+from vqc.costs.observations import Observations
+from vqc.costs.operators import AtPlaces, Matrix, Select, shapes_agree
+from vqc.costs.rows import require_places_by_row
+from vqc.costs.terms import size_of
+from vqc.covariance.base import Covariance, Diagonal
+from vqc.covariance.dense import Dense
+from vqc.covariance.profiles import Profiles
+from vqc.covariance.repeated import Repeated
+from vqc.errors import InputError
+
+LARGEST_PADDED = 1024  # observations at one time, whose correlated R can be filled out
+
+
+@dataclass(frozen=True)
+class Part:
+    """An array of a report's, in place of a leaf.
+
+    Attributes:
+        by_time: Its first axis is for the report's times. Otherwise they all share it.
+        axes: How many of its next axes count observations, and so are filled out to a width.
+        each: The observations that one entry along those axes stands for.
+    """
+
+    array: Any
+    by_time: bool = False
+    axes: int = 0
+    each: int = 1
+
+
+@dataclass(frozen=True)
+class Report:
+    """`values` has a flat row for each of the `times`. The arrays of the rest are `Part`s."""
+
+    times: np.ndarray
+    values: Any
+    operator: Any
+    covariance: Any
+    penalty: Any
+    name: str
+    whole: Covariance | None  # the R that all its times share
+
+    @classmethod
+    def of(cls, when: Any, term: Observations, state: PyTree, indexed: bool = False) -> "Report":
+        """If `indexed`, an operator that observes everything is given as indices."""
+        times, several = np.atleast_1d(np.asarray(when, float)), np.ndim(when) > 0
+        shape, values = term.values.shape[several:], on_host(term.values)
+        errors = term.covariance
+        whole = errors.covariance if isinstance(errors, Repeated) else None if several else errors
+        return cls(
+            times,
+            values.reshape(len(times), math.prod(shape)),
+            operator_of(when, term, state, indexed),
+            _covariance(errors, whole, len(times)),
+            jax.tree.map(lambda leaf: _setting(leaf, shape, len(times)), term.penalty),
+            term.name,
+            whole,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+
+def form_of(tree: PyTree) -> Hashable:
+    """Equal for pytrees of `Part`s that can be stacked."""
+
+    def form(leaf: Any) -> Hashable:
+        if not isinstance(leaf, Part):
+            return leaf if isinstance(leaf, Hashable) else id(leaf)
+        return leaf.array.shape[leaf.by_time + leaf.axes :], leaf.each, leaf.array.dtype.kind == "f"
+
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(form, leaves)
+
+
+def identity_of(array: Any) -> Hashable:
+    """Equal for arrays that are known to be equal."""
+    known = concrete(array)
+    return id(array) if known is None else (known.shape, known.dtype, known.tobytes())
+
+
+def _parts(tree: PyTree) -> PyTree:
+    def part(leaf: Any) -> Any:
+        return Part(leaf if hasattr(leaf, "shape") else np.asarray(leaf)) if is_data(leaf) else leaf
+
+    return jax.tree.map(part, tree)
+
+
+def operator_of(when: Any, term: Observations, state: PyTree, indexed: bool = False) -> Any:
+    """Of `Part`s. An error names the time."""
+    several = np.ndim(when) > 0
+    try:
+        return _operator(term, term.values.shape[several:], several, state, indexed)
+    except InputError as error:
+        span = f"steps {min(when):g} to {max(when):g}" if several else f"step {when:g}"
+        raise InputError(f"At {span}: {error}") from error.__cause__
+
+
+def _operator(
+    term: Observations, shape: tuple[int, ...], several: bool, state: PyTree, indexed: bool
+) -> Any:
+    given, size = term.operator, size_of(state)
+    operator: Any
+    if isinstance(given, Select):
+        given.check(size)
+        indices = np.arange(size) if given.indices is None and indexed else given.indices
+        predicted: tuple[int, ...] = (size if indices is None else len(indices),)
+        operator = replace(given, indices=None if indices is None else Part(indices, axes=1))
+        operator = replace(operator, distinct=False)
+    elif isinstance(given, Matrix):
+        given.check(size)
+        predicted, operator = (
+            (len(given.matrix),),
+            replace(given, matrix=Part(given.matrix, axes=1)),
+        )
+    elif isinstance(given, AtPlaces):
+        if several:
+            require_places_by_row(term)
+        one = jax.ShapeDtypeStruct(given.places.shape[several + 1 :], given.places.dtype)
+        program, each = _traced(given.function, state, one)
+        predicted = (given.places.shape[several], *each)
+        operator = AtPlaces(program, Part(given.places, several, 1, math.prod(each)))
+    else:
+        operator, predicted = _traced(given, state)
+    if not shapes_agree(predicted, shape):
+        raise InputError(
+            f"The operator gives shape {predicted}, but the {term.name} have shape {shape}."
+        )
+    return operator
+
+
+def _traced(function: Any, *args: PyTree) -> tuple[Any, tuple[int, ...]]:
+    with blamed("The operator"):
+        program = Program.of(function, *args, call=_as_array)
+    return _parts(program), program.shapes[0]
+
+
+def _as_array(function: Any, *args: PyTree) -> Any:
+    return jax.numpy.asarray(function(*args))
+
+
+def _covariance(errors: Covariance, whole: Covariance | None, times: int) -> Any:
+    if isinstance(errors, Profiles):
+        sd = on_host(errors.sd)
+        sd = namespace(sd).broadcast_to(sd, (errors.size // errors.channels, errors.channels))
+        own = Part(sd.reshape(times, -1, errors.channels), True, 1, errors.channels)
+        return replace(errors, sd=own, selections=None, count=None)
+    if errors.is_diagonal:
+        source = whole or errors
+        variances = getattr(source, "_common", None)
+        if variances is None:
+            variances = on_host(source.variances if type(source) is Diagonal else source.diagonal())
+            variances = variances.reshape(-1) if whole else variances.reshape(times, -1)
+        part = Part(variances, variances.ndim == 2, min(variances.ndim, 1))
+        return replace(object.__new__(Diagonal), variances=part)
+    assert whole is not None
+    if whole.size > LARGEST_PADDED:
+        return _parts(whole)
+    matrix = Part(whole.matrix if isinstance(whole, Dense) else whole.dense(), axes=2)
+    return replace(object.__new__(Dense), matrix=matrix, root=None, semidefinite=False)
+
+
+def _setting(leaf: Any, shape: tuple[int, ...], times: int) -> Any:
+    """One of a penalty's, which may have a value for each observation."""
+    if not is_data(leaf) or not np.ndim(leaf):
+        return _parts(leaf)
+    leaf = on_host(leaf)
+    if leaf.ndim > len(shape):
+        return Part(namespace(leaf).broadcast_to(leaf, (times, *shape)).reshape(times, -1), True, 1)
+    return Part(namespace(leaf).broadcast_to(leaf, shape).reshape(-1), axes=1)

@@ -1,0 +1,170 @@
+"""One cycle: a forecast, the analysis of one window, and what the next cycle starts from."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._arrays import safe_sqrt
+from vqc._pytree import PyTree, replace, rows_of
+from vqc.analysis.analyse import ramp_for, solve
+from vqc.analysis.problem import Problem
+from vqc.analysis.spread import spread_of
+from vqc.costs.observations import Observations
+from vqc.costs.run import OpenWindow, Run
+from vqc.costs.terms import Background
+from vqc.costs.trajectory import states_at
+from vqc.covariance.base import Covariance
+from vqc.covariance.dense import semidefinite
+from vqc.cycling.cycles import Cycles, Fault
+from vqc.cycling.hybrid import flattened
+from vqc.cycling.schedule import Schedule
+
+if TYPE_CHECKING:
+    from vqc.cycling.scheme import Cycling
+
+
+class Carry(NamedTuple):
+    """What one cycle hands to the next. With an ensemble, the states have a row for each member."""
+
+    start: PyTree  # the background at the window's start
+    latest: PyTree  # the last analysis, at its window's end
+    key: Array
+    covariance: Array | None  # of `start`, if it is propagated
+
+
+class Cycle:
+    """The window whose times begin with number `first`. It starts from the time before that."""
+
+    def __init__(self, scheme: "Cycling", schedule: Schedule, first: Any) -> None:
+        self.scheme, self.schedule, self.first = scheme, schedule, first
+        self.used = range(scheme._lead if scheme.use == "newest" else 0, scheme.window)
+        self.middle = (scheme.window - 1) // 2
+
+    def advance(self, carry: Carry, posterior: bool) -> tuple[Carry, Cycles]:
+        scheme, hybrid = self.scheme, self.scheme.hybrid
+        inflation = scheme.window / scheme._shift if scheme.use == "once" else 1
+        terms = self.schedule.terms(self.first + np.asarray(self.used), inflation)
+        covariance = scheme.background_covariance
+        if carry.covariance is not None:
+            covariance = semidefinite(carry.covariance)
+        if hybrid is None:
+            return self._analysed(covariance, carry, terms, posterior)
+
+        key, draw = jax.random.split(carry.key)
+        covariance = hybrid.covariance(covariance, jax.vmap(self._at_analysis_time)(carry.start))
+        draws = [draw, *(jax.random.fold_in(draw, i) for i in range(1, len(terms)))]
+        noises = [hybrid.perturbations(k, t.covariance) for k, t in zip(draws, terms, strict=True)]
+
+        def member(start: PyTree, latest: PyTree, noises: list[Array]) -> tuple[Carry, Cycles]:
+            perturbed = [
+                replace(t, values=t.values + noise.reshape(t.values.shape).astype(t.values.dtype))
+                for t, noise in zip(terms, noises, strict=True)
+            ]
+            return self._analysed(covariance, Carry(start, latest, key, None), perturbed, posterior)
+
+        members, reports = jax.vmap(member)(carry.start, carry.latest, noises)
+        spread = safe_sqrt(jnp.mean(jnp.var(flattened(members.latest)[1:], axis=0, ddof=1)))
+        report = replace(rows_of(reports, 0), spread=spread, status=reports.status.max())
+        return Carry(hybrid.recentred(members.start), members.latest, key, None), report
+
+    def forecast(self, state: PyTree, after: int, times: int, errors: PyTree = None) -> PyTree:
+        """At so many times, from the state when `after` of the window's times have passed."""
+        scheme, first = self.scheme, self.first + after
+        legs, clock = self.schedule.legs(first, range(times)), self.schedule.steps[first]
+        settings = scheme.error_interval, scheme.checkpoint, clock
+        return states_at(scheme.step, state, legs, errors, *settings)
+
+    def departures(self, terms: list[Observations], states: PyTree) -> tuple[Array, Array]:
+        """Those of the instruments side by side, and a `Fault` for each time."""
+        values = jnp.hstack([term.values for term in terms])
+        departures = values - jnp.hstack([term.operator(states) for term in terms])
+        blown = ~jnp.isfinite(flattened(states)).all(axis=1)
+        unseen = jnp.any(~jnp.isnan(values) & ~jnp.isfinite(departures), axis=1)
+        faults = jnp.select([blown, unseen], [Fault.MODEL.value, Fault.OPERATOR.value])
+        return departures, faults.astype(jnp.int8)
+
+    def _at_analysis_time(self, start: PyTree) -> PyTree:
+        if self.scheme.method == "4dvar":
+            return start
+        return rows_of(self.forecast(start, 0, self.middle + 1), -1)
+
+    def _analysed(
+        self, covariance: Covariance, carry: Carry, terms: list[Observations], posterior: bool
+    ) -> tuple[Carry, Cycles]:
+        scheme, newest = self.scheme, slice(-self.scheme._shift, None)
+        forecast = self.forecast(carry.latest, scheme._lead, scheme._shift)
+        background = rows_of(forecast, self.middle) if scheme.method == "3dvar" else carry.start
+        run = Run(
+            None if scheme.method == "3dvar" else scheme.step,
+            self.schedule.legs(self.first, self.used),
+            self.schedule.steps[self.first],
+            carry.start if scheme.method == "fgat" else None,
+            scheme.model_error,
+            False,
+            scheme.error_interval,
+            scheme.checkpoint,
+        )
+        named = (replace(term, name=f"#{number}") for number, term in enumerate(terms))
+        problem = Problem.of(Background(background, covariance) + OpenWindow(run, tuple(named)))
+        found = solve(problem, scheme.minimiser, ramp_for(problem, scheme.ramp), "auto", False)
+        if scheme.method == "4dvar":
+            states = self.forecast(found.state, 0, scheme.window, found.model_error)
+        else:
+            states = self._carried(forecast, jax.tree.map(jnp.subtract, found.state, background))
+
+        own = terms
+        if len(self.used) > scheme._shift:
+            own = self.schedule.terms(self.first + np.asarray(self.used[newest]))
+            own = [replace(t, values=u.values[newest]) for t, u in zip(own, terms, strict=True)]
+        omb, faults = self.departures(own, forecast)
+        report = Cycles(
+            analysis=rows_of(states, newest),
+            forecast=forecast,
+            omb=omb,
+            oma=self.departures(own, rows_of(states, newest))[0],
+            p_gross=jnp.hstack([each.p_gross[newest] for each in found.observations.values()]),
+            terms=_above_a_perfect_fit(found.terms, terms),
+            count=jnp.asarray(sum(jnp.sum(term.present) for term in terms)),
+            status=found.status,
+            iterations=found.iterations,
+            _faults=faults,
+        )
+        carry = carry._replace(start=rows_of(states, scheme._shift - 1), latest=rows_of(states, -1))
+        if posterior or scheme.propagate:
+            spread = spread_of(problem, found, carry.key, scheme.propagate)
+            carry = carry._replace(covariance=spread.last)
+        if posterior:
+            sd = jax.vmap(ravel_pytree(background)[1])(spread.sd[newest])
+            report = replace(report, analysis_sd=sd)
+            if len(self.used) == scheme._shift:
+                report = replace(
+                    report, log_evidence=spread.log_evidence, _evidence_error=spread.error
+                )
+        return carry, report
+
+    def _carried(self, forecast: PyTree, increment: PyTree) -> PyTree:
+        """An increment at the middle time is added up to then, and carried on by the model."""
+        done = self.middle + 1
+        states = jax.tree.map(lambda x, dx: x[:done] + dx[None], forecast, increment)
+        if later := self.scheme.window - done:
+            return joined(states, self.forecast(rows_of(states, -1), done, later))
+        return states
+
+
+def _above_a_perfect_fit(costs: dict[str, Array], terms: list[Observations]) -> dict[str, Array]:
+    """By the names of the instruments, in place of their numbers."""
+    named = costs.copy()
+    for number, term in enumerate(terms):
+        perfect = term.prepared().penalties(jnp.zeros(term.values.size, term.values.dtype))
+        named[term.name] = named.pop(f"#{number}") - jnp.sum(perfect) + named.get(term.name, 0)
+    if "model_error" in named:
+        named["model_error"] = named.pop("model_error")
+    return named
+
+
+def joined(*trees: PyTree) -> PyTree:
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *trees)

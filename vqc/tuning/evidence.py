@@ -1,0 +1,156 @@
+"""Learning B, R, Q, a penalty or a model from the observations alone, by their evidence."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vqc._adjoints import needing_gradient
+from vqc._arrays import epsilon, is_traced, namespace, on_host
+from vqc._backend import in_numpy, map_rows
+from vqc._batches import one_blas_thread
+from vqc._blame import blamed
+from vqc._pytree import PyTree, record, replace, static
+from vqc.analysis.evidence import log_evidence
+from vqc.costs.terms import Term
+from vqc.cycling.cycles import Cycles
+from vqc.errors import ComputationError, ConditioningWarning, InputError
+from vqc.minimisers.base import Minimiser
+from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.minimise import require_minimiser
+from vqc.minimisers.optax_adapter import Optax
+from vqc.minimisers.parameters import Space
+from vqc.tuning.result import Deferred, Estimates, Names
+from vqc.tuning.search import Likelihood, search, with_derivative
+
+
+@record
+class EvidenceTuning(Estimates):
+    """What `tune_evidence` found, with `standard_errors`, `correlation`, `interval` and `warnings`.
+
+    Attributes:
+        parameters: The estimates, in the pytree given.
+        names: Of the free values, in the order of `correlation`.
+        log_evidence: At the estimates.
+    """
+
+    parameters: PyTree
+    names: list[str] = static()
+    log_evidence: Any
+    status: Any
+    iterations: Any
+    _space: Space = field(repr=False)
+    _x: Any = field(repr=False)
+    _information: Deferred = field(repr=False)
+
+
+def tune_evidence(
+    problem: Callable[..., Any],
+    parameters: PyTree,
+    *args: Any,
+    minimiser: Minimiser | None = None,
+    hessian: Literal["full", "gauss-newton"] = "full",
+    tolerance: float = 1e-5,
+) -> EvidenceTuning:
+    """The parameters that make the observations most probable: the maximum of `vqc.log_evidence`.
+
+    It needs no truth. Standard errors come from the Hessian there, by differences of gradients.
+    If the data cannot separate some parameters, a `vqc.ConditioningWarning` names the combination.
+
+    Args:
+        problem: `problem(parameters, *args)` gives a cost, or the result of
+            `Cycling.run(..., posterior=True)`, or a log-evidence; or a list of independent ones.
+        parameters: A pytree of starting values: numbers, `Positive`, `Bounded`, `Fixed`, or the
+            modules of equinox or flax.
+        minimiser: For the parameters: `LBFGS` by default, or `Optax(any optimiser)`.
+        hessian: As for `vqc.log_evidence`.
+        tolerance: The gain in log-evidence below which the default search ends.
+
+    >>> import vqc
+    >>> def cost(variance):
+    ...     seen = vqc.Observations([3.0, -3.0], None, vqc.Diagonal(1.0))
+    ...     return vqc.Background([0.0, 0.0], vqc.Diagonal(variance)) + seen
+    >>> round(float(tune_evidence(cost, vqc.tuning.Positive(1.0)).parameters))  # 3² − 1
+    8
+    """
+    space = Space.of(parameters, jnp.result_type(float))
+    if not space.names:
+        raise InputError("Every parameter is fixed, so there is nothing to tune.")
+    if minimiser is not None:
+        if not isinstance(require_minimiser(minimiser), LBFGS | Optax):
+            raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
+        lower, upper = on_host(space.box(minimiser.bounds))
+        space = replace(space, lower=lower, upper=upper)
+    surface = _Surface(problem, space, args, hessian)
+    objective = Likelihood(surface, None if minimiser else float(tolerance))
+    with one_blas_thread(), needing_gradient("The problem"):
+        if not objective.is_finite_at(space.start):
+            surface.log_evidence(space.start)  # untraced, it raises an error that names the cause
+            raise ComputationError("The evidence or its gradient is not finite at the start.")
+        found = search(objective, space.start, minimiser)
+    x, value = found.point.position, found.point.extra
+    if is_traced(x):
+        x, value = with_derivative(surface, found)
+    information = Deferred(lambda: _information(objective, x))
+    results = value[()], found.status[()], found.log.iterations[()]
+    tuning = EvidenceTuning(
+        space.parameters(x), Names(space.names), *results, space, x, information
+    )
+    if not is_traced(x):
+        for message in tuning._undetermined():
+            warnings.warn(message, ConditioningWarning, stacklevel=2)
+    return tuning
+
+
+@record
+class _Surface:
+    """Minus the log-evidence and the log-prior, as a function of a space's coordinates."""
+
+    problem: Callable[..., Any]
+    space: Space
+    args: tuple[Any, ...]
+    hessian: Any = static()
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        value = self.log_evidence(x)
+        return -value - self.space.log_prior(x), value
+
+    def parts(self) -> list[Callable[[Array], Any]]:
+        return [self]
+
+    def log_evidence(self, x: Any) -> Array:
+        with blamed("The problem"):
+            given = self.problem(self.space.parameters(x), *self.args)
+        return jnp.asarray(
+            sum(map(self._of, given if isinstance(given, list | tuple) else [given]))
+        )
+
+    def _of(self, part: Any) -> Array:
+        if isinstance(part, Term | Cycles):
+            return jnp.sum(log_evidence(part, hessian=self.hessian))
+        if not isinstance(part, jax.Array) or part.ndim:
+            raise InputError(
+                "The problem must give a cost, the result of Cycling.run(..., posterior=True), or "
+                f"one log-evidence, not {part!r:.60}."
+            )
+        return part
+
+
+def _information(objective: Likelihood, x: Any) -> Any:
+    """Centred differences of the gradient, which is compiled already, unlike its derivative."""
+    xp = namespace(x)
+    steps = epsilon(x) ** (1 / 5) * xp.eye(x.size, dtype=x.dtype)
+
+    def row(step: Any) -> Any:
+        ends = xp.stack([objective.clipped(x + step), objective.clipped(x - step)])
+        slopes = map_rows(lambda end: objective.at(end).gradient, ends)
+        return (slopes[0] - slopes[1]) / xp.sum(ends[0] - ends[1])
+
+    with jax.enable_x64(x.dtype == np.float64), one_blas_thread(), in_numpy(xp is np):
+        rows = map_rows(row, steps)
+    return (rows + rows.T) / 2

@@ -1,0 +1,44 @@
+"""Naming the combinations of parameters that a tuning cannot separate."""
+
+import numpy as np
+import scipy.linalg
+
+from vqc.minimisers.parameters import Space
+
+MOST_EXAMINED = 20  # parameters; more are a network's weights, which nobody means to separate
+_INVOLVED = 0.1  # of the largest move in a combination
+
+
+def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1) -> list[str]:
+    """A sentence for each of the columns, which are moves of the coordinates that change nothing.
+
+    They are first recombined, so that each involves as few parameters as it can. Those
+    with fewer than `least` are left out.
+    """
+    if not directions.size:
+        return []
+    leading = scipy.linalg.qr(directions.T, pivoting=True)[2][: directions.shape[1]]
+    sentences = []
+    for move in np.linalg.solve(directions[np.sort(leading)].T, directions.T):
+        move = move / move[np.abs(move).argmax()] / 100
+        involved = np.flatnonzero(np.abs(move) > _INVOLVED / 100)
+        names = [space.names[i] for i in involved]
+        if len(names) < least:
+            continue
+        if len(names) == 1:
+            sentences.append(f"{names[0]} is not identified by {what}. Fix it, or give it a prior.")
+            continue
+        changes = [
+            f"{space.names[i]} by "
+            + (f"{100 * move[i]:+.2g}%" if space.logs[i] else f"{move[i] * space.scale[i]:+.2g}")
+            for i in involved
+        ]
+        sentences.append(
+            f"{_listed(names)} cannot be separated by {what}: to change {_listed(changes)} makes "
+            "next to no difference. Fix one of them, or give it a prior."
+        )
+    return sentences
+
+
+def _listed(words: list[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}"
