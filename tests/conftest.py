@@ -54,15 +54,15 @@ def real_data():
 
 @pytest.fixture
 def compilations():
-    """`with compilations() as seen:` collects an entry for each program that XLA compiles."""
+    """`with compilations() as seen:` collects the name of each program that XLA compiles."""
 
     @contextlib.contextmanager
     def watch():
         seen = []
 
-        def listen(event, duration, **_):
+        def listen(event, duration, fun_name="", **_):
             if event.endswith("backend_compile_duration"):
-                seen.append(event)
+                seen.append(fun_name)
 
         jax.monitoring.register_event_duration_secs_listener(listen)
         try:

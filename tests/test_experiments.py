@@ -36,6 +36,11 @@ def interpolation_errors(table):
     assert table("findings")["holds"].tolist() == ["yes"] * 4
 
 
+def learnt_errors(table):
+    found = table("two-scale").query("lead == 0.5").set_index("correction")["over_wilks"]
+    assert found["quartic, by cycles"] < 1.05 and found["none"] > 2
+
+
 def lorenc_quality_control(table):
     found = table("figure-4").set_index("analysis")["value"]
     assert found[["VAN", "mean"]].tolist() == pytest.approx([-6.9247, -3.5542], abs=1e-3)

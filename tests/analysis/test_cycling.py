@@ -111,6 +111,18 @@ def test_matrices_are_formed_through_a_fourier_transform():
     np.testing.assert_allclose(vqc.Posterior(cost, state).covariance(), expected, atol=1e-10)
 
 
+@pytest.mark.optimised
+def test_an_analysis_through_a_fourier_transform_compiles_with_its_statistics():
+    @jax.jit
+    def analysed(scale, length, variance, y):
+        B = scale * vqc.Spectral(vqc.kernels.SOAR(length), 40, periodic=True)
+        cost = vqc.Background(np.zeros(40), B) + vqc.Observations(y, None, vqc.Diagonal(variance))
+        return vqc.analyse(cost).state, B.multiply(y)
+
+    state, gain = analysed(1.0, 1.0, 1.0, np.ones(40))  # a constant is an eigenvector of B
+    np.testing.assert_allclose(state, gain / (gain + 1))
+
+
 @pytest.mark.parametrize(
     "options, message",
     [

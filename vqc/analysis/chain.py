@@ -82,15 +82,15 @@ class Chain:
             def step(x: Array) -> Array:
                 return ravel_pytree(model(unravel(x), run.clock + number))[0]
 
-            def with_adjoint(x: Array) -> tuple[Array, Array]:
+            def with_adjoint(x: Array) -> Array:
                 after, pull = jax.vjp(step, x)
-                return after, pull(adjoint)[0]
+                return jnp.append(after, pull(adjoint)[0])
 
             if expansion.bends:
-                tangent, bend = jax.jacfwd(with_adjoint)(state)
+                tangent, bend = jnp.split(_jacobian(with_adjoint, state), 2)
                 own, adjoint = own + bend, slope + adjoint @ tangent
             else:
-                tangent = jax.jacfwd(step)(state)
+                tangent = _jacobian(step, state)
             both = form.state + form.cross
             error = form.error + both + form.cross.T
             form = _Form(own + tangent.T @ form.state @ tangent, tangent.T @ both, error)
@@ -171,6 +171,11 @@ def _covariances(problem: Problem) -> tuple[Covariance, Covariance]:
     whole = problem.covariance
     assert isinstance(whole, BlockDiagonal) and isinstance(whole.parts[1], Repeated)
     return whole.parts[0], whole.parts[1].covariance
+
+
+def _jacobian(function: Product, x: Array) -> Array:
+    identity = jnp.eye(x.size, dtype=x.dtype)
+    return images(lambda unit: jax.jvp(function, (x,), (unit,))[1], identity).T
 
 
 def _root(covariance: Covariance, dtype: jnp.dtype) -> Array:

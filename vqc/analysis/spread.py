@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import solve, solve_triangular
 
 from vqc._arrays import safe_sqrt
 from vqc.analysis import chain
 from vqc.analysis.evidence import SAMPLES, evidence_of, log_determinant
-from vqc.analysis.laplace import Expansion
+from vqc.analysis.laplace import Expansion, definite_log_determinant
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
+from vqc.costs.terms import size_of
 from vqc.errors import InputError
-from vqc.minimisers.linear import solve_definite
+from vqc.minimisers.linear import Product, solve_definite
 
 LARGEST_PROPAGATED = chain.LARGEST_STATE
 _LARGEST_DENSE = 2048  # unknowns
+_FEW_ROWS = 256  # observations and states, whose adjoints cost less than factorising each step
 _DRAWS = 100
 
 
@@ -35,14 +37,18 @@ def spread_of(problem: Problem, analysis: Analysis, key: Array, with_last: bool)
     problem = problem.prepared().with_factorised_background()
     increment = problem.increment_to(analysis.state, analysis.model_error)
     expansion, last, size = Expansion(problem, increment, False, weighted=True), None, None
-    if chain.suits(problem):
+    control_size, rows = problem.covariance.control_size, problem.count + _kept_size(problem)
+    if rows <= min(control_size, _FEW_ROWS) and control_size <= _LARGEST_DENSE:
+        changes, size = _by_adjoint(expansion)
+        variances, last = jnp.sum(changes**2, axis=0), changes[:, -1].T @ changes[:, -1]
+    elif chain.suits(problem):
         factors = chain.Chain.of(expansion)
         covariances = factors.covariances()[problem.runs[0].kept]
         variances, last = jnp.diagonal(covariances, 0, 1, 2), covariances[-1]
         size = factors.log_determinant()
-    elif problem.covariance.control_size <= _LARGEST_DENSE:
-        rows, size = _factorised(expansion)
-        variances, last = jnp.sum(rows**2, axis=0), rows[:, -1].T @ rows[:, -1]
+    elif control_size <= _LARGEST_DENSE:
+        changes, size = _by_tangent(expansion)
+        variances, last = jnp.sum(changes**2, axis=0), changes[:, -1].T @ changes[:, -1]
     elif with_last:
         raise InputError(
             "The window is too long for B to be propagated with so many variables. Shorten it, or "
@@ -68,7 +74,29 @@ def _tangent(expansion: Expansion) -> Callable[[Array], tuple[Array, Array]]:
     return jax.linearize(seen, expansion.no_control)[1]
 
 
-def _factorised(expansion: Expansion) -> tuple[Array, Array]:
+def _kept_size(problem: Problem) -> int:
+    return len(problem.runs[0].kept) * size_of(problem.state(problem.no_increment))
+
+
+def _by_adjoint(expansion: Expansion) -> tuple[Array, Array]:
+    """As `_by_tangent`, in observation space. Joseph's form keeps a vague background accurate."""
+    tangent, control = _tangent(expansion), expansion.no_control
+    shape = jax.eval_shape(tangent, control)[1].shape
+
+    def jacobian(linear: Product, like: Array) -> Array:
+        back = jax.linear_transpose(linear, control)
+        return expansion.matrix(lambda unit: back(unit)[0], like)
+
+    observed = jacobian(lambda v: tangent(v)[0], expansion.residual)
+    observed *= safe_sqrt(expansion.curvatures)[:, None]
+    states = jacobian(lambda v: tangent(v)[1].ravel(), jnp.zeros(shape, control.dtype).ravel())
+    innovations = jnp.eye(len(observed), dtype=control.dtype) + observed @ observed.T
+    gain = solve(innovations, observed @ states.T, assume_a="pos")
+    changes = jnp.vstack([states.T - observed.T @ gain, gain])
+    return changes.reshape(-1, *shape), definite_log_determinant(innovations)
+
+
+def _by_tangent(expansion: Expansion) -> tuple[Array, Array]:
     """Changes to the states whose squares add up to the covariance; and the log-determinant."""
     tangent, count = _tangent(expansion), expansion.problem.count
     both = expansion.matrix(lambda v: ravel_pytree(tangent(v))[0], expansion.no_control)

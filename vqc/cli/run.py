@@ -11,6 +11,8 @@ from vqc.cli.options import Json, Plot, flag, option, pairs
 from vqc.cli.runtime import check_files, show, working
 from vqc.errors import ComputationError
 
+_NETCDF = (".nc", ".nc4")
+
 
 @distributes
 @computes
@@ -22,35 +24,47 @@ def run(
     unset: Annotated[
         list[str] | None, option("KEY", "Remove a key or a section. Repeatable.")
     ] = None,
-    out: Annotated[Path | None, option("FILE", "Scores and states: .nc.", "--out", "-o")] = None,
+    out: Annotated[
+        Path | None,
+        option(
+            "FILE",
+            "All results: .nc. Or, with observations.file, the analyses as a table.",
+            "--out",
+            "-o",
+        ),
+    ] = None,
     plot: Plot = None,
     json: Json = False,
     print_config: Annotated[
         bool, flag("--print-config", "Print the file, to copy, and run nothing.")
     ] = False,
 ) -> None:
-    """Run a twin experiment."""
-    from vqc.workflows.twin.config import literal, locate
+    """Run a twin experiment, or assimilate your own observations."""
+    from vqc.workflows.twin.config import has_file, literal, locate
 
     if print_config:
         print(locate(config).read_text(encoding="utf-8", errors="replace"), end="")
         return
-    check_files([config], [out], plot, extensions=[".nc", ".nc4"])
-    overrides = {key: literal(text) for key, text in pairs(settings, "--set").items()}
+    overrides = dict.fromkeys(unset or [])
+    overrides |= {key: literal(text) for key, text in pairs(settings, "--set").items()}
+    as_table = out and out.suffix.lower() not in _NETCDF and has_file(config, overrides)
+    check_files([config], [out], plot, extensions=() if as_table else _NETCDF)
     from vqc import io, workflows
 
     with working("Preparing") as progress:
-        result = workflows.run_twin(
-            config, dict.fromkeys(unset or []) | overrides, progress=progress
-        )
+        result = workflows.run_twin(config, overrides, progress=progress)
         if not is_leader():
             return
         if out:
-            io.write_dataset(result.dataset, out)
+            others = ["observation", "lag"] if as_table else []
+            io.write_dataset(result.dataset.drop_dims(others, errors="ignore"), out)
         if plot:
             from vqc import plots
 
             plots.save(plots.twin_run(result), plot)
-    show(result.summary, json, [out, plot])
-    if not math.isfinite(result.summary["rmse_analysis"]):
+    failure = result.summary.get("failure")
+    show(result.summary if json else result.summary | {"failure": None}, json, [out, plot])
+    if failure:
+        raise ComputationError(failure)
+    if not math.isfinite(result.summary.get("rmse_analysis", 0)):
         raise ComputationError("The analysis blew up, or most cycles failed, so it has no score.")

@@ -159,7 +159,7 @@ class Diagonal(Covariance):
         return True
 
     def diagonal(self) -> Array:
-        return self.variances.ravel()
+        return self.variances if self.variances.ndim == 1 else self.variances.ravel()
 
     def multiply(self, x: Array) -> Array:
         return self.diagonal() * x

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
 
-from vqc._arrays import concrete, epsilon, positive, safe_sqrt
+from vqc._arrays import concrete, epsilon, in_row_order, positive, safe_sqrt
 from vqc._pytree import assign, record, static
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
@@ -121,8 +121,8 @@ class Spectral(Covariance):
 
     def _filter(self, field: Array, gain: Array) -> Array:
         axes = range(len(self.shape))
-        waves = jnp.fft.rfftn(field, self.padded_shape, axes)
-        filtered = jnp.fft.irfftn(gain * waves, self.padded_shape, axes)
+        waves = jnp.fft.rfftn(in_row_order(field), self.padded_shape, axes)
+        filtered = in_row_order(jnp.fft.irfftn(gain * waves, self.padded_shape, axes))
         return filtered[tuple(slice(n) for n in self.shape)].ravel()
 
     def _mean_over_waves(self, half: Array) -> Array:

@@ -12,7 +12,8 @@ from vqc._arrays import safe_sqrt
 from vqc._pytree import PyTree, replace, rows_of
 from vqc.analysis.analyse import ramp_for, solve
 from vqc.analysis.problem import Problem
-from vqc.analysis.spread import spread_of
+from vqc.analysis.result import Analysis
+from vqc.analysis.spread import Spread, spread_of
 from vqc.costs.observations import Observations
 from vqc.costs.run import OpenWindow, Run
 from vqc.costs.terms import Background
@@ -42,7 +43,7 @@ class Cycle:
     def __init__(self, scheme: "Cycling", schedule: Schedule, first: Any) -> None:
         self.scheme, self.schedule, self.first = scheme, schedule, first
         self.used = range(scheme._lead if scheme.use == "newest" else 0, scheme.window)
-        self.middle = (scheme.window - 1) // 2
+        self.middle, self.newest = (scheme.window - 1) // 2, slice(-scheme._shift, None)
 
     def advance(self, carry: Carry, posterior: bool) -> tuple[Carry, Cycles]:
         scheme, hybrid = self.scheme, self.scheme.hybrid
@@ -52,23 +53,32 @@ class Cycle:
         if carry.covariance is not None:
             covariance = semidefinite(carry.covariance)
         if hybrid is None:
-            return self._analysed(covariance, carry, terms, posterior)
+            after, report, found = self._analysed(covariance, carry, terms)
+            if posterior or scheme.propagate:
+                own = self._spread(covariance, carry, terms, found)
+                after = after._replace(covariance=own.last)
+                report = self._with_posterior(report, own, carry) if posterior else report
+            return after, report
 
         key, draw = jax.random.split(carry.key)
         covariance = hybrid.covariance(covariance, jax.vmap(self._at_analysis_time)(carry.start))
         draws = [draw, *(jax.random.fold_in(draw, i) for i in range(1, len(terms)))]
         noises = [hybrid.perturbations(k, t.covariance) for k, t in zip(draws, terms, strict=True)]
 
-        def member(start: PyTree, latest: PyTree, noises: list[Array]) -> tuple[Carry, Cycles]:
+        def member(start: PyTree, latest: PyTree, noises: list[Array]) -> tuple[Any, ...]:
             perturbed = [
                 replace(t, values=t.values + noise.reshape(t.values.shape).astype(t.values.dtype))
                 for t, noise in zip(terms, noises, strict=True)
             ]
-            return self._analysed(covariance, Carry(start, latest, key, None), perturbed, posterior)
+            return self._analysed(covariance, Carry(start, latest, key, None), perturbed)
 
-        members, reports = jax.vmap(member)(carry.start, carry.latest, noises)
+        members, reports, found = jax.vmap(member)(carry.start, carry.latest, noises)
         spread = safe_sqrt(jnp.mean(jnp.var(flattened(members.latest)[1:], axis=0, ddof=1)))
         report = replace(rows_of(reports, 0), spread=spread, status=reports.status.max())
+        if posterior:
+            first = Carry(*rows_of(carry[:2], 0), key, None)
+            own = self._spread(covariance, first, terms, rows_of(found, 0))
+            report = self._with_posterior(report, own, first)
         return Carry(hybrid.recentred(members.start), members.latest, key, None), report
 
     def forecast(self, state: PyTree, after: int, times: int, errors: PyTree = None) -> PyTree:
@@ -92,24 +102,28 @@ class Cycle:
             return start
         return rows_of(self.forecast(start, 0, self.middle + 1), -1)
 
-    def _analysed(
-        self, covariance: Covariance, carry: Carry, terms: list[Observations], posterior: bool
-    ) -> tuple[Carry, Cycles]:
-        scheme, newest = self.scheme, slice(-self.scheme._shift, None)
-        forecast = self.forecast(carry.latest, scheme._lead, scheme._shift)
-        background = rows_of(forecast, self.middle) if scheme.method == "3dvar" else carry.start
+    def _problem(self, covariance: Covariance, start: PyTree, terms: list[Observations]) -> Problem:
+        scheme = self.scheme
         run = Run(
             None if scheme.method == "3dvar" else scheme.step,
             self.schedule.legs(self.first, self.used),
             self.schedule.steps[self.first],
-            carry.start if scheme.method == "fgat" else None,
+            start if scheme.method == "fgat" else None,
             scheme.model_error,
             False,
             scheme.error_interval,
             scheme.checkpoint,
         )
         named = (replace(term, name=f"#{number}") for number, term in enumerate(terms))
-        problem = Problem.of(Background(background, covariance) + OpenWindow(run, tuple(named)))
+        return Problem.of(Background(start, covariance) + OpenWindow(run, tuple(named)))
+
+    def _analysed(
+        self, covariance: Covariance, carry: Carry, terms: list[Observations]
+    ) -> tuple[Carry, Cycles, Analysis]:
+        scheme, newest = self.scheme, self.newest
+        forecast = self.forecast(carry.latest, scheme._lead, scheme._shift)
+        background = rows_of(forecast, self.middle) if scheme.method == "3dvar" else carry.start
+        problem = self._problem(covariance, background, terms)
         found = solve(problem, scheme.minimiser, ramp_for(problem, scheme.ramp), "auto", False)
         if scheme.method == "4dvar":
             states = self.forecast(found.state, 0, scheme.window, found.model_error)
@@ -134,17 +148,23 @@ class Cycle:
             _faults=faults,
         )
         carry = carry._replace(start=rows_of(states, scheme._shift - 1), latest=rows_of(states, -1))
-        if posterior or scheme.propagate:
-            spread = spread_of(problem, found, carry.key, scheme.propagate)
-            carry = carry._replace(covariance=spread.last)
-        if posterior:
-            sd = jax.vmap(ravel_pytree(background)[1])(spread.sd[newest])
-            report = replace(report, analysis_sd=sd)
-            if len(self.used) == scheme._shift:
-                report = replace(
-                    report, log_evidence=spread.log_evidence, _evidence_error=spread.error
-                )
-        return carry, report
+        return carry, report, found
+
+    def _spread(
+        self, covariance: Covariance, carry: Carry, terms: list[Observations], found: Analysis
+    ) -> Spread:
+        start = (
+            self._at_analysis_time(carry.start) if self.scheme.method == "3dvar" else carry.start
+        )
+        problem = self._problem(covariance, start, terms)
+        return spread_of(problem, found, carry.key, self.scheme.propagate)
+
+    def _with_posterior(self, report: Cycles, spread: Spread, carry: Carry) -> Cycles:
+        sd = jax.vmap(ravel_pytree(carry.start)[1])(spread.sd[self.newest])
+        if len(self.used) > self.scheme._shift:  # each observation would count more than once
+            return replace(report, analysis_sd=sd)
+        evidence = {"log_evidence": spread.log_evidence, "_evidence_error": spread.error}
+        return replace(report, analysis_sd=sd, **evidence)
 
     def _carried(self, forecast: PyTree, increment: PyTree) -> PyTree:
         """An increment at the middle time is added up to then, and carried on by the model."""

@@ -22,7 +22,7 @@ from vqc.covariance.profiles import Profiles
 from vqc.covariance.repeated import repeated
 from vqc.errors import InputError
 
-_LAST_STEP = 2**30
+LAST_STEP = 2**30
 
 
 class Network(NamedTuple):
@@ -157,7 +157,7 @@ def _checked(when: Any, term: Any, network: Network) -> tuple[Any, Observations]
         term = network.observing(term, np.ndim(when) > 0)
     when = checked_times(when, term.values)
     times = np.atleast_1d(when)
-    for time in times[(times % 1 > 0) | (times > _LAST_STEP)]:
+    for time in times[(times % 1 > 0) | (times > LAST_STEP)]:
         raise InputError(
             f"Time {time:.10g} is not one of the model's steps, which count from 0 to at most 2³⁰. "
             "Divide the times by the model's time step and, if that is too long, shorten it."

@@ -2,12 +2,14 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon
+from vqc._backend import xp
 from vqc._pytree import record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
@@ -31,7 +33,7 @@ class Optax(Minimiser):
         return epsilon(position) ** (1 / 3)
 
     def start(self, objective: Objective, position: Array) -> Any:
-        return self.optimiser.init(objective.unravel(position))
+        return jax.tree.map(xp.asarray, self.optimiser.init(objective.unravel(position)))
 
     def propose(
         self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal

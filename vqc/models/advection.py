@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from vqc._arrays import in_row_order
 from vqc._pytree import record, static
 
 
@@ -23,7 +24,8 @@ class AdvectionDiffusion:
     def __call__(self, state: Array) -> Array:
         wavenumber = 2 * jnp.pi * jnp.fft.rfftfreq(len(state), dtype=state.dtype)
         rate = -1j * self.velocity * wavenumber - self.diffusivity * wavenumber**2
-        return jnp.fft.irfft(jnp.exp(rate * self.dt) * jnp.fft.rfft(state), len(state))
+        waves = jnp.exp(rate * self.dt) * jnp.fft.rfft(in_row_order(state))
+        return in_row_order(jnp.fft.irfft(waves, len(state)))
 
     def start(self, key: Array) -> Array:
         """A random sum of the five longest waves, with an sd of about 1."""

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from vqc._arrays import in_row_order
 from vqc._pytree import record, static
 from vqc.errors import InputError
 from vqc.models.stepping import runge_kutta
@@ -33,8 +34,8 @@ class BarotropicVorticity:
                 f"BarotropicVorticity needs a size of at least 13, and a state of that many rows "
                 f"and columns. The size is {self.size}, and the state has shape {jnp.shape(state)}."
             )
-        waves = runge_kutta(self._tendency, jnp.fft.rfft2(state), self.dt)
-        return jnp.fft.irfft2(waves, state.shape)
+        waves = runge_kutta(self._tendency, jnp.fft.rfft2(in_row_order(state)), self.dt)
+        return in_row_order(jnp.fft.irfft2(waves, state.shape))
 
     def start(self, key: Array) -> Array:
         """Random eddies, which become turbulent in a few hundred steps."""

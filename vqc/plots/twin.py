@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vqc.plots.innovations import observed_run
 from vqc.plots.parts import colour_bar
 from vqc.workflows.twin.report import best_setting, dimension
 
@@ -18,8 +19,13 @@ _TIMES_SHOWN = 100
 
 
 def twin_run(result: "TwinRun") -> Figure:
-    """Errors through time, the fit or the sweep, and the last states of the first seed."""
+    """Errors through time, the fit or the sweep, and the last states of the first seed.
+
+    For a user's own observations: the analyses, and the checks on the innovations.
+    """
     summary = result.summary
+    if "truth" not in result.dataset:
+        return observed_run(result.dataset, summary)
     shown = summary["sweep"][best_setting(result.dataset)] if "sweep" in summary else {}
     keys = [key for key in shown if dimension(key) in result.dataset.dims]
     best = {dimension(key): shown[key] for key in keys}

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.ndimage import map_coordinates
 
 from vqc import models
-from vqc._pytree import compiled, record
+from vqc._pytree import compiled, record, static
 from vqc.analysis.ramp import Ramp
+from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError, Huber
 from vqc.costs.trajectory import Step
@@ -24,19 +26,22 @@ from vqc.kernels.base import BY_NAME
 from vqc.minimisers.cg import CG
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.models.augmented import with_parameters
+from vqc.workflows.twin.observed import Observed
 
 Plan = dict[str, Any]
 
 _CLIMATE_OFFSET = 1e-3  # enough for chaos to part the climate's run from the truth
+STILL = 1e-9  # of the variance observed: less in a climate means that the model stands still
 
 
 class World(NamedTuple):
     """What one seed gives."""
 
-    twin: models.Twin
+    twin: Any  # None for a user's own observations
     first_guess: Array
     climate: Array | None
     key: Array
+    observed: Observed | None = None
 
 
 def model_of(plan: Plan, section: str) -> Step:
@@ -57,9 +62,7 @@ def initial_state(plan: Plan, key: Array) -> Array:
 def create_world(plan: Plan, seed: Any) -> World:
     seen, background, noise_sd = plan["observations"], plan["background"], plan["truth"]["noise_sd"]
     keys = jax.random.split(jax.random.key(seed), 4)
-    true_model, start = model_of(plan, "truth"), initial_state(plan, keys[0])
-    if plan["model"]["spin_up"]:
-        start = models.free_run(true_model, start, 1, plan["model"]["spin_up"])[0]
+    true_model, start = model_of(plan, "truth"), _spun_up(plan, keys[0])
     twin = models.simulate(
         keys[1],
         true_model,
@@ -75,32 +78,60 @@ def create_world(plan: Plan, seed: Any) -> World:
     )
     noise = jax.random.normal(keys[2], start.shape)
     guess = start + background["first_guess_sd"] * noise
-    climate = None
-    if background["kind"] == "climatology":
-        # Not from the guess: with no attractor, its error would set the size of the orbit.
-        nearby = start * (1 + _CLIMATE_OFFSET * noise)
-        states = models.free_run(model_of(plan, "model"), nearby, background["climate_steps"])
-        climate = jnp.atleast_2d(jnp.cov(states.reshape(len(states), -1), rowvar=False))
-    return World(twin, guess, climate, keys[3])
+    # Not from the guess: with no attractor, its error would set the size of the orbit.
+    return World(twin, guess, _climate(plan, start, noise), keys[3])
+
+
+@compiled
+def first_guess_and_climate(plan: Plan, seed: Any) -> tuple[Array, Array | None, Array]:
+    """For a user's own observations. Also gives a key for the ensemble."""
+    keys, own = jax.random.split(jax.random.key(seed), 3), plan["parameters"]["model"]
+    start = _spun_up(plan | {"parameters": {"truth": own}}, keys[0])
+    return start, _climate(plan, start, jax.random.normal(keys[1], start.shape)), keys[2]
+
+
+def _spun_up(plan: Plan, key: Array) -> Array:
+    start, steps = initial_state(plan, key), plan["model"]["spin_up"]
+    return models.free_run(model_of(plan, "truth"), start, 1, steps)[0] if steps else start
+
+
+def _climate(plan: Plan, start: Array, noise: Array) -> Array | None:
+    if plan["background"]["kind"] != "climatology":
+        return None
+    nearby = start * (1 + _CLIMATE_OFFSET * noise)
+    states = models.free_run(model_of(plan, "model"), nearby, plan["background"]["climate_steps"])
+    return jnp.atleast_2d(jnp.cov(states.reshape(len(states), -1), rowvar=False))
 
 
 def assimilate(plan: Plan, world: World, progress: Callable | None = None) -> Cycles:
     seen, assumed = plan["observations"], plan["assimilation"]
     parts, guess, values = _statistics(plan, world)
     step, operator = model_of(plan, "model"), as_operator(seen["operator"])
-    if plan["estimate"]:
-        step, operator = models.Augmented(step), _WithBias(operator)
+    if world.observed is None:
+        parts |= {"operator": _WithBias(operator) if plan["estimate"] else operator}
+        parts |= {"interval": seen["interval"]}
+    else:
+        field = None if seen["operator"] is None else operator
+        at_place = _AtPlace(field, plan["model"]["periodic"])
+        errors, penalty = parts.pop("observation_covariance"), parts.pop("penalty")
+        term = Observations(values, at_place, errors, penalty, at=world.observed.places)
+        values = [(world.observed.steps, term)]
     limits = {name: assumed[name] for name in ("tolerance", "max_iterations")}
     inner = assumed["max_inner_iterations"]
     schedule = ("method", "window", "shift", "use", "error_interval", "checkpoint")
     return Cycling(
-        step,
-        operator=operator,
-        interval=seen["interval"],
+        models.Augmented(step) if plan["estimate"] else step,
         minimiser=CG(None, inner, **limits) if assumed["minimiser"] == "cg" else LBFGS(**limits),
+        propagate=plan["background"]["kind"] == "propagated",
         **{name: assumed[name] for name in schedule},
         **parts,
-    ).run(guess, values, world.key, progress=progress)
+    ).run(guess, values, world.key, posterior=assumed["posterior"], progress=progress)
+
+
+def last_times(plan: Plan, times: int, cycles: int) -> np.ndarray:
+    """The number of each cycle's last observation time."""
+    window, shift = plan["assimilation"]["window"], plan["assimilation"]["shift"]
+    return np.minimum(window - 1 + (shift or window) * np.arange(cycles), times - 1)
 
 
 @record
@@ -111,8 +142,24 @@ class _WithBias:
         return observed(self.operator, augmented["state"]).ravel() + augmented.get("bias", 0.0)
 
 
+@record
+class _AtPlace:
+    """The state, or what an operator makes of it, at a flat index or between its grid points."""
+
+    operator: Operator | None
+    periodic: bool = static()
+
+    def __call__(self, state: Any, place: Array) -> Array:
+        whole = state if isinstance(state, dict) else {"state": state}
+        field = whole["state"] if self.operator is None else observed(self.operator, whole["state"])
+        if not place.ndim:
+            return field.ravel()[place] + whole.get("bias", 0.0)
+        edges = "wrap" if self.periodic else "nearest"
+        return map_coordinates(field, list(place), 1, edges) + whole.get("bias", 0.0)
+
+
 @compiled
-def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Array]:
+def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Any]:
     """The covariances and penalty for `Cycling`, its first guess, and the values it is given."""
     assumed, quality, ensemble = plan["assimilation"], plan["quality"], plan["ensemble"]
     shape, estimated = world.first_guess.shape, plan["estimate"]
@@ -121,14 +168,12 @@ def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Array]:
         return {"state": own} | {name: other(name) for name in estimated} if estimated else own
 
     starts = plan["parameters"]["model"] | {"bias": 0 * plan["observations"]["bias"]}
-    correlation = _observation_correlation(plan, shape)
     parts = {
         "background_covariance": augmented(
-            plan["background"]["scale"] * _background(plan, world),
+            _background(plan, world),
             lambda name: Diagonal(estimated[name] ** 2),
         ),
-        "observation_covariance": assumed["obs_sd"] ** 2
-        * (Diagonal(1.0) if assumed["ignore_correlations"] else correlation),
+        "observation_covariance": _observation_errors(plan, world),
         "penalty": {
             "varqc": GrossError(quality["gross_probability"], 1 / quality["gross_range"]),
             "huber": Huber(quality["threshold"]),
@@ -145,7 +190,7 @@ def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Array]:
         parts["hybrid"] = Hybrid(
             ensemble["members"], ensemble["weight"], localisation, ensemble["inflation"]
         )
-    values = world.twin.observations
+    values = world.twin.observations if world.observed is None else world.observed.values
     if quality["method"] == "oracle":
         values = jnp.where(world.twin.gross, jnp.nan, values)
     return (
@@ -157,12 +202,26 @@ def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Array]:
 
 def _background(plan: Plan, world: World) -> Covariance:
     background = plan["background"]
+    if background["kind"] == "propagated":
+        return Diagonal(background["first_guess_sd"] ** 2)
     if world.climate is not None:
-        return Dense(world.climate, semidefinite=True)
+        return background["scale"] * Dense(world.climate, semidefinite=True)
     if background["kind"] == "kernel":
-        shape = world.first_guess.shape
-        return _on_grid(plan, background["kernel"], background["length_scale"], shape)
-    return background["file"] or Diagonal(1.0)
+        kernel, shape = background["kernel"], world.first_guess.shape
+        return background["scale"] * _on_grid(plan, kernel, background["length_scale"], shape)
+    return background["scale"] * (background["file"] or Diagonal(1.0))
+
+
+def _observation_errors(plan: Plan, world: World) -> Covariance:
+    assumed = plan["assimilation"]
+    sd, factor = assumed["obs_sd"], assumed["obs_sd_factor"]
+    if world.observed is not None:
+        return Diagonal(
+            (factor * jnp.where(jnp.isnan(world.observed.sd), sd, world.observed.sd)) ** 2
+        )
+    if assumed["ignore_correlations"]:
+        return (factor * sd) ** 2 * Diagonal(1.0)
+    return (factor * sd) ** 2 * _observation_correlation(plan, world.first_guess.shape)
 
 
 def _on_grid(plan: Plan, kernel: str, length: Array, shape: tuple[int, ...]) -> Covariance:

@@ -12,7 +12,7 @@ from vqc.io.source import PathLike
 from vqc.io.toml import read_toml_table
 from vqc.workflows.twin.schema import FORMAT_VERSION
 
-_NOT_SWEPT = ("seed", "seeds", "batch", "tune", "format_version")
+_NOT_SWEPT = ("seed", "seeds", "batch", "tune", "tune_by", "format_version")
 
 
 def bundled() -> dict[str, Path]:
@@ -32,6 +32,11 @@ def locate(config: PathLike) -> Path:
 
 def read(path: Path) -> dict[str, Any]:
     return read_toml_table(path, FORMAT_VERSION)
+
+
+def has_file(config: PathLike, overrides: Mapping[str, Any]) -> bool:
+    """Whether it is a run on the user's own observations."""
+    return "observations.file" in dotted(overridden(read(locate(config)), overrides))
 
 
 def literal(text: str) -> Any:

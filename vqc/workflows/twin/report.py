@@ -1,5 +1,6 @@
 """The scores of twin runs, as a Dataset and as a summary."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from vqc.cycling.cycles import Cycles
 from vqc.minimisers.status import Status
 from vqc.models import Twin
-from vqc.workflows.twin.build import Plan
+from vqc.workflows.twin.build import Plan, last_times
 
 _LEAST_SPELL = 10  # observation times, or a twentieth of them, over which a run counts as lost
 _LONG_NAMES = {
@@ -38,19 +39,15 @@ class Report(NamedTuple):
 
 
 def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Report:
-    times, assumed = len(twin.observations), plan["assimilation"]
+    times = len(twin.observations)
     analysis, forecast = (
         x["state"] if plan["estimate"] else x for x in (cycles.analysis, cycles.forecast)
     )
-    ends = (
-        assumed["window"]
-        - 1
-        + (assumed["shift"] or assumed["window"]) * np.arange(len(cycles.status))
-    )
+    ends = last_times(plan, times, len(cycles.status))
 
     def by_time(values: Any) -> np.ndarray:
         spread = np.full(times, np.nan)
-        spread[np.minimum(ends, times - 1)] = values
+        spread[ends] = values
         return spread
 
     def rms(values: np.ndarray) -> np.ndarray:
@@ -79,6 +76,10 @@ def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Repo
         series["spread"] = by_time(cycles.spread)
     for name in plan["estimate"]:
         series[f"estimate_{name}"] = cycles.analysis[name].reshape(times, -1).mean(axis=1)
+        if cycles.analysis_sd is not None:  # for a list, of each entry on average
+            series[f"estimate_{name}_sd"] = rms(cycles.analysis_sd[name])
+    if cycles.log_evidence is not None:
+        series["log_evidence"] = by_time(cycles.log_evidence)
 
     if np.mean(cycles.status == Status.NOT_FINITE) > 0.5:  # what is left is a free forecast
         series["rmse_analysis"] = np.full(times, np.nan)
@@ -121,16 +122,46 @@ def assembled(
 
     shown = reports[best_setting(dataset) * len(seeds)]
     for name, values in shown.states.items():
-        grid = [f"axis_{i}" if i > 2 else "xyz"[i] for i in reversed(range(values.ndim - 1))]
+        grid = axes_of(values.ndim - 1)
         dimensions = ["step", *(["observation"] if name == "observations" else grid)]
         dataset[name] = xr.DataArray(values, {"step": shown.steps}, dimensions)
     for name in _LONG_NAMES.keys() & dataset.variables.keys():
         dataset[name].attrs["long_name"] = _LONG_NAMES[name]
-    dataset["status"].attrs |= {
+    dataset["status"].attrs |= status_flags()
+    return dataset
+
+
+def axes_of(count: int) -> list[str]:
+    return [f"axis_{i}" if i > 2 else "xyz"[i] for i in reversed(range(count))]
+
+
+def status_flags() -> dict[str, Any]:
+    return {
         "flag_values": [float(status) for status in Status],
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
-    return dataset
+
+
+def status_notes(statuses: np.ndarray) -> list[str]:
+    found = zip(*np.unique(statuses[statuses > 0], return_counts=True), strict=True)
+    return [f"In {count} cycle(s): {Status(int(code)).advice}" for code, count in found]
+
+
+def estimates_of(run: xr.Dataset, names: Iterable[str], time: str) -> dict[str, Any]:
+    """Each estimated parameter at the last time, with its posterior sd."""
+
+    def last(name: str) -> Any:
+        return (
+            run[name].dropna(time, how="all")[-1].values.tolist()
+            if run.get(name) is not None and run[name].count()
+            else None
+        )
+
+    rows = [
+        {"name": name, "value": last(f"estimate_{name}"), "sd": last(f"estimate_{name}_sd")}
+        for name in names
+    ]
+    return {"estimates": rows} if rows else {}
 
 
 def run_means(dataset: xr.Dataset, name: str) -> xr.DataArray:
@@ -144,10 +175,12 @@ def best_setting(dataset: xr.Dataset) -> int:
     return int(np.argmin(errors.fillna(np.inf).values))
 
 
-def summarise(dataset: xr.Dataset, settings: list[dict[str, Any]]) -> dict[str, Any]:
+def summarise(
+    dataset: xr.Dataset, settings: list[dict[str, Any]], estimated: Iterable[str]
+) -> dict[str, Any]:
     runs = [dataset.sel({dimension(k): v for k, v in setting.items()}) for setting in settings]
     best = best_setting(dataset)
-    summary = _scores(runs[best])
+    summary = _scores(runs[best]) | estimates_of(runs[best].isel(seed=0), estimated, "step")
     notes = [note for run, s in zip(runs, settings, strict=True) for note in _notes(run, s)]
     if len(settings) > 1:
         wanted = ("rmse_analysis", "rmse_forecast", "diverged")
@@ -198,9 +231,7 @@ def _notes(runs: xr.Dataset, setting: dict[str, Any]) -> list[str]:
             f"{lost.sum()} of {lost.size} run(s) diverged (seed {seeds}). The scores include them"
             + (f"; the others' rmse_analysis is {rest.mean():.4g}." if rest.size else ".")
         )
-    statuses = runs["status"].values
-    for code, count in zip(*np.unique(statuses[statuses > 0], return_counts=True), strict=True):
-        notes.append(f"In {count} cycle(s): {Status(int(code)).advice}")
+    notes += status_notes(runs["status"].values)
     return [prefix_of(setting) + note for note in notes]
 
 

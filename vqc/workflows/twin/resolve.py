@@ -4,6 +4,7 @@ A plan is a nested dictionary. Its floats are data, so that they can be batched 
 """
 
 import inspect
+import math
 from pathlib import Path
 from typing import Any
 
@@ -27,22 +28,36 @@ from vqc.workflows.twin.schema import Config, Model, Truth
 MODELS = {
     "lorenz63": models.Lorenz63,
     "lorenz96": models.Lorenz96,
+    "two-scale-lorenz96": models.TwoScaleLorenz96,
     "advection-diffusion": models.AdvectionDiffusion,
     "barotropic-vorticity": models.BarotropicVorticity,
 }
-_GROSS_RANGE = 40.0  # sds
+GROSS_RANGE = 40.0  # sds
 _GROSS_PROBABILITY = 0.01  # assumed when there are none
+_SMALL_STATE = 256  # variables, up to which a twin finds its estimates' sds unasked
+_NOT_PLANNED: Any = dict.fromkeys(("format_version", "seed", "seeds", "batch", "sweep"), True) | {
+    "tune": True,
+    "tune_by": True,
+    "observations": {"file", "columns", "time_step", "start_time", "forecast_to"},
+}
 
 
 def resolve(config: Config, folder: Path) -> Plan:
-    plan = config.model_dump(exclude={"format_version", "seed", "seeds", "batch", "tune", "sweep"})
+    plan = config.model_dump(exclude=_NOT_PLANNED)
     _resolve_model(plan, config, folder)
     with blamed("model.start"):
         state = jax.eval_shape(lambda: initial_state(plan, jax.random.key(0)))
     for section in ("model", "truth"):
         with blamed(f"The model {config.model.name}"):
             jax.eval_shape(lambda x, s=section: models.free_run(model_of(plan, s), x, 1), state)
-    _resolve_observations(plan, state, folder)
+    if from_file := config.observations.file is not None:
+        plan["observations"] |= {"every": 1, "indices": None, "bias": 0.0, "length_scale": None}
+    shape = _resolve_observations(plan, state, folder)
+    plan["observations"] |= {"shape": shape} if from_file else {}
+    if plan["assimilation"]["posterior"] is None:
+        propagated = config.background.kind == "propagated"
+        cheap = bool(config.estimate) and (state.size <= _SMALL_STATE or propagated)
+        plan["assimilation"]["posterior"] = from_file or cheap
     _resolve_background(plan["background"], state.size, folder)
     if plan["burn_in"] is None:
         plan["burn_in"] = config.observations.times // 10
@@ -75,8 +90,9 @@ def _resolve_model(plan: Plan, config: Config, folder: Path) -> None:
             values = values | {key: _parameter(f"{section}.{key}", value, real)}
             del plan[section][key]
         plan["parameters"][section] = values
-    if "size" in (config.truth.model_extra or {}):
-        raise InputError("truth.size cannot be set: the truth has the model's own size.")
+    for key in {"size", "slow", "fast"} & (config.truth.model_extra or {}).keys():
+        if key == "size" or name in MODELS:
+            raise InputError(f"truth.{key} cannot be set: the truth has the model's own size.")
     if isinstance(start, str):
         start = user_code.load(start, "model.start", folder)
     if start is None and name not in MODELS:
@@ -106,13 +122,14 @@ def _numbers(value: Any, key: str) -> np.ndarray:
     return np.asarray(finite(value, key))
 
 
-def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path) -> None:
+def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path) -> tuple[int, ...]:
+    """Gives the shape of the state or, if there is an operator, of its output."""
     seen, quality = plan["observations"], plan["quality"]
     every, indices = seen.pop("every"), seen.pop("indices")
     if every > 1:
         grid = np.arange(state.size).reshape(state.shape)
         indices = grid[(slice(None, None, every),) * grid.ndim].ravel()
-    count = state.size
+    count, shape = state.size, state.shape
     if indices is not None:
         if max(indices) >= count:
             raise InputError(
@@ -124,12 +141,13 @@ def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path)
             seen["operator"], "observations.operator", folder
         )
         with blamed("observations.operator"):
-            count = jax.eval_shape(lambda x: jnp.ravel(observe(x)), state).size
+            shape = jax.eval_shape(lambda x: jnp.asarray(observe(x)), state).shape
+        count = math.prod(shape)
     bias = _numbers(seen["bias"], "observations.bias")
     if bias.shape not in ((), (count,)):
         raise InputError(f"observations.bias must be one number, or a list of {count}.")
     seen["bias"], seen["count"] = bias if bias.ndim else float(bias), count
-    seen["gross_range"] = seen["gross_range"] or _GROSS_RANGE * seen["sd"]
+    seen["gross_range"] = seen["gross_range"] or GROSS_RANGE * seen["sd"]
     quality["gross_range"] = quality["gross_range"] or seen["gross_range"]
     quality["gross_probability"] = (
         quality["gross_probability"] or seen["gross_probability"] or _GROSS_PROBABILITY
@@ -137,6 +155,12 @@ def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path)
     assumed = plan["assimilation"]
     assumed["obs_sd"] = assumed["obs_sd"] or seen["sd"]
     assumed["model_error_sd"] = assumed["model_error_sd"] or None
+    return shape
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file beside the config, or else in the working folder."""
+    return folder / name if (folder / name).exists() else Path(name)
 
 
 def _resolve_background(background: dict[str, Any], size: int, folder: Path) -> None:
@@ -146,7 +170,7 @@ def _resolve_background(background: dict[str, Any], size: int, folder: Path) -> 
             'background.kind = "kernel".'
         )
     if (name := background["file"]) is not None:
-        path = folder / name if (folder / name).exists() else Path(name)
+        path = beside(folder, name)
         matrix = read_matrix(path).to_numpy()
         try:
             background["file"] = Dense(matrix, semidefinite=True).fitted_to(size, "the state")

@@ -24,19 +24,22 @@ from vqc.io.versions import as_json
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.tables import Progress, provenance
 from vqc.workflows.twin import config as configs
-from vqc.workflows.twin.build import Plan, World, assimilate, create_world
+from vqc.workflows.twin.build import STILL, Plan, World, assimilate, create_world
+from vqc.workflows.twin.own_data import run_on_file
 from vqc.workflows.twin.report import Report, assembled, prefix_of, report_of, summarise
 from vqc.workflows.twin.resolve import resolve
 from vqc.workflows.twin.schema import Config
-from vqc.workflows.twin.tune import tuned_values
+from vqc.workflows.twin.tune import Tuned, tuned_values
 
 _ACCELERATOR_BATCH = 128
-_STILL = 1e-9  # of the truth's variance
 
 
 @record
 class TwinRun:
-    """`dataset` has the scores of each run at each time, and the states of one run."""
+    """`dataset` has the scores of each run at each time, and the states of one run.
+
+    For a user's own observations it has the analyses and their sds, and each one's departures.
+    """
 
     dataset: xr.Dataset
     summary: dict[str, Any]
@@ -49,6 +52,9 @@ def run_twin(
     progress: Progress | None = None,
 ) -> TwinRun:
     """Simulate a truth and its observations, assimilate them, and score the result.
+
+    With `observations.file`, assimilate that table instead, and judge the run by its innovations.
+    If it breaks down, the results so far are kept, and `summary["failure"]` says when and why.
 
     Args:
         config: A TOML file, the name of a bundled one, or the same keys as a dictionary.
@@ -68,14 +74,29 @@ def run_twin(
 
 def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> TwinRun:
     config = validated(Config, content)
-    settings = configs.combinations(config.sweep)
     folder = path.parent if path else Path()
+    if config.observations.file is None:
+        dataset, summary = _run_twins(config, content, folder, progress)
+    else:
+        dataset, summary = run_on_file(config, folder, progress)
+    tuned = {"tuned": summary["tuned"]} if summary["tuned"] else {}
+    recorded = config.model_dump(exclude_none=True) | tuned
+    dataset.attrs["vqc_settings"] = as_json(recorded | provenance({})["settings"])
+    dataset.encoding["inputs"] = [path, *dataset.encoding["inputs"]]
+    return TwinRun(dataset, summary)
+
+
+def _run_twins(
+    config: Config, content: dict[str, Any], folder: Path, progress: Progress
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    settings = configs.combinations(config.sweep)
     plans = [resolve(validated(Config, configs.changed(content, s)), folder) for s in settings]
-    tuned: dict[str, float] = {}
-    notes: list[str] = []
+    tuned = Tuned(plans[0], {}, {}, [])
     if config.tune:
         progress("Tuning", 0, 0)
-        plans[0], tuned, notes = tuned_values(plans[0], _world(plans[0], config.seed), config.tune)
+        world = _world(plans[0], config.seed)
+        tuned = tuned_values(plans[0], world, config.tune, config.tune_by or "forecast")
+        plans[0] = tuned.plan
 
     seeds = list(range(config.seed, config.seed + config.seeds))
     cases = itertools.product(zip(plans, settings, strict=True), seeds)
@@ -98,12 +119,10 @@ def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> Twin
 
     reports = {int(number): report for own in done for batch in own for number, report in batch}
     dataset = assembled([reports[i] for i in range(len(reports))], settings, seeds)
-    summary: dict[str, Any] = summarise(dataset, settings) | {"tuned": tuned} | timing
-    summary["notes"] = notes + summary.pop("notes")
-    recorded = config.model_dump(exclude_none=True) | ({"tuned": tuned} if tuned else {})
-    dataset.attrs["vqc_settings"] = as_json(recorded | provenance({})["settings"])
-    dataset.encoding["inputs"] = [path, *(plan["background"].get("path") for plan in plans)]
-    return TwinRun(dataset, summary)
+    summary = summarise(dataset, settings, config.estimate) | tuned.summary() | timing
+    summary["notes"] = tuned.notes + summary.pop("notes")
+    dataset.encoding["inputs"] = [plan["background"].get("path") for plan in plans]
+    return dataset, summary
 
 
 class _Run(NamedTuple):
@@ -194,7 +213,7 @@ def _world(plan: Plan, seed: int) -> World:
             "check its parameters."
         )
     variance = np.asarray(world.twin.truth).var(axis=0).sum()
-    if world.climate is not None and np.asarray(world.climate).trace() <= _STILL * variance:
+    if world.climate is not None and np.asarray(world.climate).trace() <= STILL * variance:
         raise InputError("The model stands still, so it has no climate. Change background.kind.")
     if np.isnan(world.twin.observations).all():
         raise InputError(

@@ -45,10 +45,16 @@ class Observations(Section):
     gross_range: Size | None = None
     missing: Chance = 0.0
     bias: Any = 0.0
+    file: str | None = None
+    columns: dict[str, str] = Field(default_factory=dict)
+    time_step: Size | str | None = None
+    start_time: Any = None
+    forecast_to: Any = None
+    spacing: Size = 1.0
 
 
 class Background(Section):
-    kind: Literal["climatology", "identity", "kernel", "file"] = "climatology"
+    kind: Literal["climatology", "identity", "kernel", "file", "propagated"] = "climatology"
     scale: Size = 0.1
     kernel: KernelName = "soar"
     length_scale: Size | None = None
@@ -70,6 +76,7 @@ class Assimilation(Section):
     shift: Count | None = None
     use: Literal["once", "newest", "all"] = "once"
     obs_sd: Size | None = None
+    obs_sd_factor: Size = 1.0
     ignore_correlations: bool = False
     model_error_sd: NotNegative | None = None
     error_interval: Count = 1
@@ -78,6 +85,7 @@ class Assimilation(Section):
     max_iterations: Count = 500
     max_inner_iterations: Count | None = None
     checkpoint: bool | None = None
+    posterior: bool | None = None
 
 
 class Quality(Section):
@@ -95,6 +103,7 @@ class Config(Section):
     batch: Count | None = None
     burn_in: Whole | None = None
     tune: list[str] = Field(default_factory=list)
+    tune_by: Literal["forecast", "evidence"] | None = None
     model: Model
     truth: Truth = Truth()
     observations: Observations = Observations()
@@ -110,15 +119,25 @@ class Config(Section):
         seen, background, assumed = self.observations, self.background, self.assimilation
         correlated = seen.length_scale is not None and not assumed.ignore_correlations
         networks = (seen.every > 1) + (seen.indices is not None) + (seen.operator is not None)
+        twin, propagated = seen.file is None, background.kind == "propagated"
+        of_file = seen.model_fields_set & {
+            "columns",
+            "time_step",
+            "start_time",
+            "forecast_to",
+            "spacing",
+        }
+        overlap = (assumed.shift or assumed.window) < assumed.window
         faults = {
             f"This vqc reads format versions up to {FORMAT_VERSION}. Upgrade vqc": (
                 self.format_version > FORMAT_VERSION
             ),
-            "Give only one of observations.every, indices and operator": networks > 1,
+            "Give only one of observations.every, indices and operator": twin and networks > 1,
             f"burn_in must be less than observations.times, {seen.times}": (
-                (self.burn_in or 0) >= seen.times
+                twin and (self.burn_in or 0) >= seen.times
             ),
-            "assimilation.window is longer than observations.times": assumed.window > seen.times,
+            "assimilation.window is longer than observations.times": twin
+            and assumed.window > seen.times,
             'background.length_scale and background.kind = "kernel" go together': (
                 (background.kind == "kernel") != (background.length_scale is not None)
             ),
@@ -133,6 +152,21 @@ class Config(Section):
                 assumed.max_inner_iterations is not None and assumed.minimiser != "cg"
             ),
             "Give tune or a sweep, not both": bool(self.tune and self.sweep),
+            f"observations.{min(of_file, default='')} needs observations.file": twin
+            and bool(of_file),
+            "A sweep is scored against a truth, so it cannot take observations.file. Use tune": (
+                not twin and bool(self.sweep)
+            ),
+            "The errors in observations.file are independent: remove observations.length_scale": (
+                not twin and correlated
+            ),
+            'quality.method = "oracle" needs a twin': not twin and self.quality.method == "oracle",
+            'background.kind = "propagated" needs 4dvar, with no overlap and no ensemble': (
+                propagated and (assumed.method != "4dvar" or overlap or self.ensemble is not None)
+            ),
+            "A propagated B starts from background.first_guess_sd: remove background.scale": (
+                propagated and "scale" in background.model_fields_set
+            ),
         }
         for message in (message for message, found in faults.items() if found):
             raise ValueError(message)

@@ -1,0 +1,146 @@
+"""From a table's times, which are numbers or dates, to the model's steps and back."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vqc.cycling.schedule import LAST_STEP
+from vqc.errors import InputError
+from vqc.io import cells, times
+
+MOST_CYCLES = 1_000_000
+_OFF_STEP = 0.01  # of a step: what rounding in a file may leave
+_LONG_GAP = 4  # times the usual one
+
+
+class Clock(NamedTuple):
+    """Step n is at `start` + n `step`."""
+
+    start: Any
+    step: Any
+
+    @classmethod
+    def of(
+        cls,
+        table: pd.DataFrame,
+        names: dict[str, str],
+        seen: dict[str, Any],
+        dt: Any,
+        refuse: Callable[..., None],
+        notes: list[str],
+    ) -> tuple["Clock", np.ndarray]:
+        """Also gives the step of each row. `seen` is the config's section."""
+        name, counts_steps = names.get("step") or names["time"], "step" in names
+        as_number = counts_steps or isinstance(seen["time_step"], float)
+        dates = None if as_number and table[name].dtype.kind != "M" else times.as_times(table[name])
+        given = cells.numbers(table, name) if dates is None else dates.to_numpy()
+        refuse(pd.isna(given) | (dates is None and np.isinf(given)), lambda _: "it has no time.")
+        if dates is not None:
+            clock = cls(given.min(), _duration(seen["time_step"]))
+        elif isinstance(seen["time_step"], str):
+            raise InputError(f"{name} holds no dates, so observations.time_step must be a number.")
+        elif counts_steps:
+            clock = cls(0, 1)
+        else:
+            step = seen["time_step"] or (dt if isinstance(dt, float) else 1)
+            far = not 0 <= given.min() <= max(np.ptp(given), 100 * step)  # such as years
+            clock = cls(given.min() if far else 0, step)
+        if seen["start_time"] is not None:
+            clock = cls(clock._time(seen["start_time"], "start_time"), clock.step)
+        if not counts_steps and None in (seen["time_step"], seen["start_time"]):
+            whole = dates is None and clock.step != 1 and not (seen["time_step"] or any(given % 1))
+            notes.append(
+                f"The first guess is at time {text(clock.start)}, and a step lasts "
+                f"{text(clock.step)}. To change that, set observations.start_time and time_step."
+                + " If these times count steps, name their column step."
+                * whole
+            )
+        return clock, clock._steps(given, refuse)
+
+    def _steps(self, given: np.ndarray, refuse: Callable[..., None]) -> np.ndarray:
+        steps = (given - self.start) / self.step
+
+        def fault(row: int) -> str:
+            if steps[row] < 0:
+                start = text(self.start)
+                return f"is before the first guess, at {start}. Set observations.start_time."
+            if steps[row] > LAST_STEP:
+                return f"is over {LAST_STEP:,} steps after the first guess."
+            before, after = (text(self.at(np.floor(steps[row]) + later)) for later in (0, 1))
+            return (
+                f"lies between the model's steps, at {before} and {after}. Round the times, "
+                "shorten the model's step, or correct observations.time_step."
+            )
+
+        off = np.abs(steps - np.clip(steps.round(), 0, LAST_STEP)) > _OFF_STEP
+        refuse(off, lambda row: f"time {text(given[row])} {fault(row)}")
+        return steps.round().astype(int)
+
+    def at(self, steps: Any) -> Any:
+        if isinstance(self.step, np.timedelta64):
+            return self.start + np.asarray(steps, int) * self.step
+        return np.round(self.start + steps * self.step, 12)
+
+    def cycled(self, steps: np.ndarray, forecast_to: Any, notes: list[str]) -> np.ndarray:
+        """The steps observed; and others at the usual spacing, through long gaps and to the end."""
+        known = ends = np.unique(steps)
+        gaps = np.diff(known) if len(known) > 1 else np.maximum(known, 1)
+        usual = int(np.median(gaps))
+        if forecast_to is not None:
+            last = round((self._time(forecast_to, "forecast_to") - self.start) / self.step)
+            if last <= known[-1]:
+                end = text(self.at(known[-1]))
+                raise InputError(f"observations.forecast_to must be after the last time, {end}.")
+            ends = np.append(known, last)
+        spans = zip(np.append(0, ends[:-1]).tolist(), ends.tolist(), strict=True)
+        extra = [
+            range(first + usual, end, usual)
+            for first, end in spans
+            if end - first > _LONG_GAP * usual or end > known[-1]
+        ]
+        if (count := len(ends) + sum(map(len, extra))) > MOST_CYCLES:
+            raise InputError(
+                f"to reach time {text(self.at(ends[-1]))} takes {count:,} observation times, and "
+                f"the limit is {MOST_CYCLES:,}. Check the times, and observations.time_step."
+            )
+        if long := sum(gap.stop <= known[-1] for gap in extra):
+            notes.append(f"Cycled through {long} long gap(s) in the times, every {usual} step(s).")
+        return np.union1d(ends, [step for gap in extra for step in gap]).astype(int)
+
+    def _time(self, value: Any, key: str) -> Any:
+        dated = isinstance(self.step, np.timedelta64)
+        try:
+            if dated == isinstance(value, int | float):
+                raise ValueError
+            return (
+                pd.to_datetime(value, utc=True).tz_localize(None).to_numpy()
+                if dated
+                else float(value)
+            )
+        except (TypeError, ValueError):
+            kind = "a date, such as 2020-01-31T06:00" if dated else "a number"
+            raise InputError(
+                f"observations.{key} must be {kind}, as the table's times are."
+            ) from None
+
+
+def _duration(value: Any) -> np.timedelta64:
+    if isinstance(value, str) and not cells.is_number(value):
+        # pandas has changed its mind about the case of h and D.
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            if (duration := pd.Timedelta(value)) > pd.Timedelta(0):
+                return duration.to_numpy()
+    raise InputError(
+        "its times are dates, so say how long a step of the model lasts: observations.time_step = "
+        '"6h", "10min" or "1 day". For months or years, give the times as numbers.'
+    )
+
+
+def text(time: Any) -> str:
+    if isinstance(time, np.timedelta64):
+        return str(pd.Timedelta(time).to_pytimedelta())
+    return pd.Timestamp(time).isoformat() if np.asarray(time).dtype.kind == "M" else f"{time:.10g}"
