@@ -102,12 +102,17 @@ def two_scale(run: Run) -> None:
     twin = simulate(keys[1], full, start, R, times=3 * times, interval=10, operator=slow)
     values, new = twin.observations[:times], np.asarray(twin.truth)[times:, :SLOW]
 
+    states = np.asarray(twin.truth)
+    effect = states[:, SLOW:].reshape(len(states), SLOW, -1).sum(axis=2)
+    refitted = np.polyfit(states[:, :SLOW].ravel(), effect.ravel(), 4)[::-1]
+
     noise = {"model_error_sd": Positive(0.3)}
     quartic = tune_evidence(by_cycles, noise | {"coefficients": np.zeros(5)}, values)
     corrections = {
         "none": jnp.zeros_like,
         "best line": polynomial(LINE, 1),
         "Wilks": polynomial(WILKS, 1),
+        "quartic, from this truth": polynomial(refitted, 1),
         "quartic, by cycles": polynomial(quartic.parameters["coefficients"]),
     }
     if not run.quick:
@@ -135,10 +140,11 @@ def two_scale(run: Run) -> None:
         ]
     run.table("two-scale", pd.DataFrame(rows))
 
-    figure, states = Figure(layout="constrained"), np.asarray(twin.truth)[::5]
+    figure = Figure(layout="constrained")
     axes, x = figure.subplots(), np.linspace(-8, 15, 100)
-    effect = states[:, SLOW:].reshape(len(states), SLOW, -1).sum(axis=2)
-    axes.plot(states[:, :SLOW].ravel(), effect.ravel(), ".", ms=1, color="0.7", label="truth")
+    axes.plot(
+        states[::5, :SLOW].ravel(), effect[::5].ravel(), ".", ms=1, color="0.7", label="truth"
+    )
     for name in list(corrections)[2:]:
         axes.plot(x, corrections[name](x), label=name)
     axes.set(xlabel="A slow variable", ylabel="What its fast variables take from its tendency")

@@ -1,7 +1,7 @@
 """Every derivative of a function that has only an adjoint, such as diffrax's solver by default.
 
 Gradients are the adjoint's own. Tangents and higher derivatives are centred differences, of the
-function or of its adjoint, and are good to about 1e-9 in float64.
+function or of its adjoint, and are good to about 1e-8 in float64.
 
 They are all one JAX primitive, Dᵏf(x)[v₁, …, vₖ] or its adjoint. That is linear in each v, and
 symmetric, so differentiating or transposing it only adds or swaps a direction.
@@ -19,8 +19,8 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from vqc._arrays import epsilon, safe_divide
 from vqc._blame import blamed
+from vqc._differences import centred_difference
 from vqc._programs import hoisted, primitives_in
 from vqc._pytree import PyTree
 from vqc.errors import InputError
@@ -28,7 +28,6 @@ from vqc.errors import InputError
 Slot = tuple[int, ...]  # the inputs that one direction moves
 Function = Callable[..., list[Array]]
 
-_FAINT = 1e-3  # of the change aimed for, below which a difference is taken again, farther
 _NO_GRADIENT = {
     "does not work for lax.while_loop": (
         "It has a loop of unknown length: use jax.lax.scan or, with diffrax, leave `adjoint` at "
@@ -133,33 +132,10 @@ def _evaluate(
 def _difference(
     function: Function, slot: Slot, vectors: list[Array], order: int, *points: Array
 ) -> list[Array]:
-    """Over a small share of each value's size; or of 1, if rounding would otherwise hide it."""
-    own = [points[i] for i in slot]
-    shapes = jax.eval_shape(function, *points)
-    share = max(map(epsilon, [*own, *shapes])) ** (1 / (order + 2))
-
-    def length_for(least: float) -> Array:
-        sizes = [jnp.maximum(jnp.abs(x) + jnp.mean(jnp.abs(x)) / 30, least) for x in own]
-        moves = [v / jnp.where(size > 0, size, 1) for v, size in zip(vectors, sizes, strict=True)]
-        return safe_divide(share, jnp.max(jnp.abs(ravel_pytree(moves)[0])))
-
-    def along(length: Array) -> list[Array]:
-        moved = [x + (length * v).astype(x.dtype) for x, v in zip(own, vectors, strict=True)]
+    def along(*moved: Array) -> list[Array]:
         return function(*_placed(points, slot, moved))
 
-    def attempt(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        length = carry[0]
-        ends = jax.lax.map(along, jnp.stack([length, -length]))
-        changes = [end[0] - end[1] for end in ends]
-        change, size = (jnp.max(jnp.abs(ravel_pytree(each)[0])) for each in (changes, ends))
-        again = (change < _FAINT * share * size) & (length < longest / 10)
-        slopes = [safe_divide(each, 2 * length).astype(each.dtype) for each in changes]
-        longer = jnp.minimum(length / _FAINT, longest)
-        return jnp.where(again, longer, -1), slopes
-
-    longest, blank = length_for(1.0), [jnp.zeros(each.shape, each.dtype) for each in shapes]
-    first = jnp.maximum(length_for(0.0), longest * _FAINT**5)
-    return jax.lax.while_loop(lambda carry: ~(carry[0] < 0), attempt, (first, blank))[1]
+    return centred_difference(along, [points[i] for i in slot], vectors, order)
 
 
 def _shapes(*operands: Any, function: Function, count: int, **settings: Any) -> list[Any]:

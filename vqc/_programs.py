@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from vqc._arrays import is_traced, is_tracing
-from vqc._pytree import PyTree, flattened_with_functions, record, static
+from vqc._pytree import PyTree, detached, flattened_with_functions, record, static
 from vqc._snapshot import Snapshot
 
 _MOST_KEPT = 128
@@ -43,7 +43,8 @@ class Operations:
 class Program:
     """A function of arguments like those that it was traced for. Its numbers are its leaves."""
 
-    numbers: list[Any]
+    numbers: list[Any]  # what it closes over
+    literals: list[Any]  # what its code spells out
     operations: Operations = static()
 
     @classmethod
@@ -68,7 +69,7 @@ class Program:
     @classmethod
     def _traced(cls, function: Any, args: PyTree, call: Callable[..., Any]) -> "Program":
         closed, shapes = jax.make_jaxpr(lambda *x: call(function, *x), return_shape=True)(*args)
-        jaxpr, names, numbers = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
+        jaxpr, names, literals = closed.jaxpr, list(closed.jaxpr.constvars), []
 
         def named(operand: Any) -> Any:
             if not (
@@ -76,14 +77,17 @@ class Program:
             ):
                 return operand
             names.append(Var(operand.aval))
-            numbers.append(np.asarray(operand.val, _type(operand).dtype))
+            literals.append(np.asarray(operand.val, _type(operand).dtype))
             return names[-1]
 
         steps = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
         source = jaxpr.debug_info.with_unknown_names()
         opened = Jaxpr([], [*names, *jaxpr.invars], jaxpr.outvars, steps, jaxpr.effects, source)
-        numbers = [each if isinstance(each, jax.Array) else np.asarray(each) for each in numbers]
-        return cls(numbers, Operations(opened, jax.tree.structure(shapes), _code_of(function)))
+        numbers = [
+            each if isinstance(each, jax.Array) else np.asarray(each) for each in closed.consts
+        ]
+        operations = Operations(opened, jax.tree.structure(shapes), _code_of(function))
+        return cls(numbers, literals, operations)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -91,9 +95,9 @@ class Program:
         return [_type(each).shape for each in self.operations.jaxpr.outvars]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        pairs = zip(
-            jax.tree.leaves((self.numbers, args)), self.operations.jaxpr.invars, strict=True
-        )
+        # The derivative of x ** 2.0 by its 2.0 is NaN below zero, even when multiplied by nothing.
+        given = jax.tree.leaves((self.numbers, detached(self.literals), args))
+        pairs = zip(given, self.operations.jaxpr.invars, strict=True)
         results = self.operations(
             *(
                 x if x.dtype == _type(name).dtype else x.astype(_type(name).dtype)

@@ -47,6 +47,22 @@ def test_an_adjoint_lends_every_other_derivative():
         np.testing.assert_allclose(own, expected, atol=1e-7)
 
 
+def test_differences_suit_variables_of_any_size():
+    def function(x):
+        return jnp.array(
+            [x[0] * x[1] ** 0.5, jnp.log(x[1]) * x[1], jnp.sin(x[2] - x[3]), x[3] ** 2]
+        )
+
+    def slopes(function):
+        return jax.jit(lambda x, v: jax.jvp(function, (x,), (v,))[1])
+
+    ours, exact = slopes(lambda x: by_adjoint(function, x)(x)), slopes(function)
+    for x in ([1e5, 1e-4, 1, 2], [1e5, 1e-9, 3e4, 3e4], [1, 2, 0, 1e-14], [0, 1e-3, 1, 1e-30]):
+        x = np.array(x, float)
+        for v in (np.array([1e2, x[1], 1, 0.3]), np.eye(4)[1]):
+            np.testing.assert_allclose(ours(x, v), exact(x, v), rtol=1e-6, atol=1e-18)
+
+
 @pytest.mark.parametrize("minimiser", [vqc.CG(), vqc.Newton(), vqc.LevenbergMarquardt()], ids=type)
 def test_every_minimiser_takes_a_function_with_only_an_adjoint(minimiser):
     def function(x):

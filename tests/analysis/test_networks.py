@@ -148,6 +148,13 @@ def test_a_model_that_blows_up_is_named_with_its_time_and_spares_the_cycles_befo
     assert "not finite by step 5" in vqc.analyse(cost).message
 
 
+def test_a_derivative_that_is_not_finite_is_not_taken_for_a_model_that_blows_up():
+    scheme = vqc.Cycling(jnp.sqrt, vqc.Diagonal(1.0), propagate=True)
+    found = scheme.run([0.0], {1: ONE, 2: [], 3: None})
+    assert found.times.tolist() == [1, 2, 3]
+    assert "At step 1, the forecast is finite" in found.message
+
+
 def test_an_operator_matters_only_when_it_observes():
     root = vqc.Observations([1.0], jnp.sqrt, vqc.Diagonal(1.0))
     scheme = vqc.Cycling(jnp.negative, vqc.Diagonal(0.01))

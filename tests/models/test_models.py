@@ -84,3 +84,18 @@ def test_a_run_that_blows_up_says_when():
         models.free_run(jnp.square, 10.0, 20)
     with pytest.raises(vqc.ComputationError, match="pass for gaps"):
         models.simulate(key, jnp.negative, np.ones(1), one, times=2, operator=jnp.log)
+
+
+def test_two_scale_lorenz96_has_wilkss_equations(rng):
+    x, y = rng.normal(size=4), rng.normal(size=12)
+    F, h, c, b = 18.0, 0.7, 4.0, 9.0
+    slow = [
+        -x[k - 1] * (x[k - 2] - x[(k + 1) % 4]) - x[k] + F - h * c / b * y[3 * k : 3 * k + 3].sum()
+        for k in range(4)
+    ]
+    fast = [
+        -c * b * y[(j + 1) % 12] * (y[(j + 2) % 12] - y[j - 1]) - c * y[j] + h * c / b * x[j // 3]
+        for j in range(12)
+    ]
+    model = vqc.models.TwoScaleLorenz96(4, 3, F, h, c, b)
+    np.testing.assert_allclose(model.tendency(np.append(x, y)), slow + fast)

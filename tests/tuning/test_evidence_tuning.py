@@ -44,6 +44,16 @@ def test_parameters_that_a_score_cannot_separate_are_named():
     assert alone.startswith("unused is not identified")
 
 
+def test_a_rough_evidence_is_left_by_strides_or_else_reported():
+    def evidence(x, smooth_from):
+        return -100 * (x - 3) ** 2 + jnp.where(x < smooth_from, 20 * jnp.sin(1e7 * x), 0)
+
+    assert tune_evidence(evidence, Positive(0.3), 2.0).parameters == pytest.approx(3, abs=1e-3)
+    with pytest.warns(vqc.ConditioningWarning, match="too rough"):
+        found = tune_evidence(evidence, Positive(0.3), 99.0)
+    assert not found.converged and np.isinf(found.standard_errors)
+
+
 def test_a_problem_that_has_no_evidence_says_why():
     def cycles(variance):
         return vqc.Cycling(jnp.sin, *2 * [vqc.Diagonal(variance)]).run([0.0], [[1.0]])

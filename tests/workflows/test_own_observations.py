@@ -113,6 +113,10 @@ def test_whiteness_finds_a_known_correlation_in_time_and_is_not_fooled_by_one_in
         ("time,x,value\n1,0,5\n2,7,6", {}, "line 3: x is 7, .*observations.spacing"),
         ("time,index,value,sd\n1,0,5,0\n2,1,6,1", {}, "line 2: the sd is 0"),
         ("time,a,b,c\n1,0,5,1\n2,1,6,1", {}, "needs a row for each observation"),
+        ("time,index,value\n1,0,5\n2,1,bad", {}, r"observations.reading.missing = \['bad'\]"),
+        ("time,x,value\n2020-01-01,0,5\nTotal,1,6", {}, "line 3: 'Total' is not a time"),
+        ("time,x,value\n01/02/2020,0,5\n02/02/2020,1,6", {}, "either way round"),
+        ("time,x,variable,value\n1,0,u,5\n2,1,v,6", {}, "several variables.*reading.where"),
         ("time,value\n1,5\n2,6", {}, "index, or position"),
         ("time,index,value\n2020-01-01,0,5\n2020-01-02,1,6", {}, "observations.time_step"),
         (

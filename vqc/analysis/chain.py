@@ -77,7 +77,7 @@ class Chain:
         roots = tuple(_root(each, flat.dtype) for each in _covariances(problem))
 
         def back_a_step(carry: tuple[_Form, Array], at: tuple[Array, ...]) -> tuple[tuple, Array]:
-            (form, adjoint), (state, number, slope, own) = carry, at
+            (form, adjoint), (state, number, idle, slope, own) = carry, at
 
             def step(x: Array) -> Array:
                 return ravel_pytree(model(unravel(x), run.clock + number))[0]
@@ -91,6 +91,7 @@ class Chain:
                 own, adjoint = own + bend, slope + adjoint @ tangent
             else:
                 tangent = _jacobian(step, state)
+            tangent = jnp.where(idle, 0, tangent)
             both = form.state + form.cross
             error = form.error + both + form.cross.T
             form = _Form(own + tangent.T @ form.state @ tangent, tangent.T @ both, error)
@@ -108,10 +109,12 @@ class Chain:
 
         if steps * flat.size**2 > _STORED_ENTRIES:
             back_a_block = jax.checkpoint(back_a_block, prevent_cse=False)
-        numbers = jnp.arange(steps, dtype=jnp.int32)
+        # Steps past the window's end repeat its first, for the model may not be defined there.
+        idle = jnp.arange(steps) >= run.legs.ends[-1]
+        numbers = jnp.where(idle, 0, jnp.arange(steps, dtype=jnp.int32))
         blocks = jax.tree.map(
             lambda rows: rows[:steps].reshape(run.error_count, run.error_interval, *rows.shape[1:]),
-            (states, numbers, slopes, curvatures),
+            (states[numbers], numbers, idle, slopes, curvatures),
         )
         (first, _), (tangents, factors, couplings) = jax.lax.scan(
             back_a_block, (curvatures[-1], slopes[-1]), blocks, reverse=True

@@ -92,6 +92,10 @@ def as_operator(operator: Any) -> Operator:
     array = operator if known is None else known
     if array.ndim == 2:
         return Matrix(finite(operator, "The operator"))
+    if known is not None and known.shape == (0,):
+        array = known = known.astype(int)
+    if array.dtype == bool:
+        raise InputError("The operator is a mask. Give its indices: np.flatnonzero(mask).")
     if array.ndim != 1 or not jnp.issubdtype(array.dtype, jnp.integer):
         raise InputError("The operator must be a function, a matrix, integer indices or None.")
     if known is None or not known.size:

@@ -14,6 +14,7 @@ from vqc.costs.rows import by_row, rows_are_independent
 from vqc.costs.run import AtTimes, OpenWindow, Run
 from vqc.costs.terms import Term, as_state
 from vqc.costs.trajectory import Legs, Step, require_forcing, step_number, takes_time
+from vqc.covariance.base import Diagonal
 from vqc.errors import InputError
 
 Times = float | tuple[float, ...]
@@ -177,6 +178,8 @@ def timed_pairs(observations: Any) -> list[tuple[Any, Any]]:
 
     def each(terms: Any) -> Iterable[Any]:
         several = isinstance(terms, tuple | list)
+        if isinstance(observations, Mapping) and (terms is None or (several and not terms)):
+            return [Observations(np.zeros(0), [], Diagonal(1.0))]  # the time is kept, with nothing observed
         return terms if several and all(isinstance(t, Observations) for t in terms) else [terms]
 
     return [(when, term) for when, terms in pairs for term in each(terms)]

@@ -58,7 +58,7 @@ class Cycle:
                 own = self._spread(covariance, carry, terms, found)
                 after = after._replace(covariance=own.last)
                 report = self._with_posterior(report, own, carry) if posterior else report
-            return after, report
+            return after, _with_any_fault(report, after)
 
         key, draw = jax.random.split(carry.key)
         covariance = hybrid.covariance(covariance, jax.vmap(self._at_analysis_time)(carry.start))
@@ -79,7 +79,8 @@ class Cycle:
             first = Carry(*rows_of(carry[:2], 0), key, None)
             own = self._spread(covariance, first, terms, rows_of(found, 0))
             report = self._with_posterior(report, own, first)
-        return Carry(hybrid.recentred(members.start), members.latest, key, None), report
+        after = Carry(hybrid.recentred(members.start), members.latest, key, None)
+        return after, _with_any_fault(report, after)
 
     def forecast(self, state: PyTree, after: int, times: int, errors: PyTree = None) -> PyTree:
         """At so many times, from the state when `after` of the window's times have passed."""
@@ -173,6 +174,14 @@ class Cycle:
         if later := self.scheme.window - done:
             return joined(states, self.forecast(rows_of(states, -1), done, later))
         return states
+
+
+def _with_any_fault(report: Cycles, after: Carry) -> Cycles:
+    """Or the next cycle's forecast would take the blame for what this one hands on."""
+    assert report._faults is not None
+    handed = report.analysis, after.covariance
+    spoilt = ~jnp.isfinite(ravel_pytree(handed)[0]).all() & ~report._faults.any()
+    return replace(report, _faults=jnp.where(spoilt, Fault.ANALYSIS.value, report._faults))
 
 
 def _above_a_perfect_fit(costs: dict[str, Array], terms: list[Observations]) -> dict[str, Array]:

@@ -17,8 +17,14 @@ class Fault(enum.IntEnum):
     NONE = 0
     OPERATOR = 1
     MODEL = 2
+    ANALYSIS = 3
 
     def explained(self, before: str, now: str) -> str:
+        if self is Fault.ANALYSIS:
+            return (
+                f"At {now}, the forecast is finite but the analysis or its covariance is not. "
+                "Test the derivatives of the model and the operators with vqc.check_gradient."
+            )
         if self is Fault.OPERATOR:
             return f"At {now}, an operator gives NaN or infinity for the forecast."
         return (

@@ -78,14 +78,15 @@ def _series(axes: Axes, dataset: xr.Dataset) -> None:
     axes.set_ylim(limits)
     if points is not None:
         seen = dataset.isel(observation=shown & (points == point))
-        for rejected, style, label in ((False, "k.", "observed"), (True, "rx", "rejected")):
-            these = seen.isel(observation=(seen["p_gross"].values > 0.5) == rejected)
-            if these.sizes["observation"]:
-                axes.plot(these["observation_time"], these["value"], style, ms=4, label=label)
-            if these.sizes["observation"] and not rejected:
-                low, high = float(these["value"].min()), float(these["value"].max())
-                margin = (limits[1] - limits[0]) / 20
-                axes.set_ylim(min(limits[0], low - margin), max(limits[1], high + margin))
+        times, values = seen["observation_time"].values, seen["value"].values
+        rejected, margin = seen["p_gross"].values > 0.5, (limits[1] - limits[0]) / 20
+        kept = values[~rejected]
+        limits = (kept - margin).min(initial=limits[0]), (kept + margin).max(initial=limits[1])
+        axes.plot(times[~rejected], kept, "k.", ms=4, label="observed")
+        if rejected.any():  # a wild one is shown at the edge
+            at = np.clip(values[rejected], *limits)
+            axes.plot(times[rejected], at, "rx", label="rejected", clip_on=False)
+        axes.set_ylim(limits)
     axes.legend(
         ncols=4, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False
     )

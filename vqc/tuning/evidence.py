@@ -21,12 +21,23 @@ from vqc.costs.terms import Term
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser
+from vqc.minimisers.driver import Descent
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.minimise import require_minimiser
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
+from vqc.minimisers.status import Status
 from vqc.tuning.result import Deferred, Estimates, Names
+from vqc.tuning.roughness import is_rough, smoother_start
 from vqc.tuning.search import Likelihood, search, with_derivative
+from vqc.tuning.separation import MOST_EXAMINED
+
+_ATTEMPTS = 2
+_ROUGH = (
+    "The evidence is too rough here for its gradient to be followed, so these are no estimates. "
+    "A chaotic model has probably lost the observations: start from a larger Q or B, or shorten "
+    "the window."
+)
 
 
 @record
@@ -47,6 +58,15 @@ class EvidenceTuning(Estimates):
     _space: Space = field(repr=False)
     _x: Any = field(repr=False)
     _information: Deferred = field(repr=False)
+    _rough: bool = static(default=False, repr=False)
+
+    @property
+    def message(self) -> str:
+        return _ROUGH if self._rough else super().message
+
+    @property
+    def warnings(self) -> list[str]:
+        return [_ROUGH] if self._rough else super().warnings
 
 
 def tune_evidence(
@@ -89,22 +109,39 @@ def tune_evidence(
     surface = _Surface(problem, space, args, hessian)
     objective = Likelihood(surface, None if minimiser else float(tolerance))
     with one_blas_thread(), needing_gradient("The problem"):
-        if not objective.is_finite_at(space.start):
-            surface.log_evidence(space.start)  # untraced, it raises an error that names the cause
-            raise ComputationError("The evidence or its gradient is not finite at the start.")
-        found = search(objective, space.start, minimiser)
+        found, rough = _searched(objective, minimiser)
     x, value = found.point.position, found.point.extra
     if is_traced(x):
         x, value = with_derivative(surface, found)
-    information = Deferred(lambda: _information(objective, x))
+    information = Deferred(lambda: _information(objective, x) * (not rough))
     results = value[()], found.status[()], found.log.iterations[()]
     tuning = EvidenceTuning(
-        space.parameters(x), Names(space.names), *results, space, x, information
+        space.parameters(x), Names(space.names), *results, space, x, information, rough
     )
     if not is_traced(x):
-        for message in tuning._undetermined():
+        for message in [_ROUGH] if rough else tuning._undetermined():
             warnings.warn(message, ConditioningWarning, stacklevel=2)
     return tuning
+
+
+def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Descent, bool]:
+    """Also says whether the search ended where the evidence is rough."""
+    surface, x = objective.surface, objective.surface.space.start
+    watched = x.size <= MOST_EXAMINED and not is_traced(objective.at(x))
+    for _ in range(_ATTEMPTS):
+        x = smoother_start(objective, x, _steps(x)[0, 0]) if watched else x
+        if not objective.is_finite_at(x):
+            surface.log_evidence(x)  # untraced, it raises an error that names the cause
+            raise ComputationError("The evidence or its gradient is not finite at the start.")
+        found = search(objective, x, minimiser)
+        if not (watched and is_rough(objective, x := found.point.position, _steps(x))):
+            return found, False
+    stalled: Any = np.array(Status.STALLED, np.int32)
+    return found._replace(status=stalled), True
+
+
+def _steps(x: Any) -> Any:
+    return epsilon(x) ** (1 / 5) * namespace(x).eye(x.size, dtype=x.dtype)
 
 
 @record
@@ -144,7 +181,6 @@ class _Surface:
 def _information(objective: Likelihood, x: Any) -> Any:
     """Centred differences of the gradient, which is compiled already, unlike its derivative."""
     xp = namespace(x)
-    steps = epsilon(x) ** (1 / 5) * xp.eye(x.size, dtype=x.dtype)
 
     def row(step: Any) -> Any:
         ends = xp.stack([objective.clipped(x + step), objective.clipped(x - step)])
@@ -152,5 +188,5 @@ def _information(objective: Likelihood, x: Any) -> Any:
         return (slopes[0] - slopes[1]) / xp.sum(ends[0] - ends[1])
 
     with jax.enable_x64(x.dtype == np.float64), one_blas_thread(), in_numpy(xp is np):
-        rows = map_rows(row, steps)
+        rows = map_rows(row, _steps(x))
     return (rows + rows.T) / 2

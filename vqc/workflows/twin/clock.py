@@ -37,6 +37,8 @@ class Clock(NamedTuple):
         name, counts_steps = names.get("step") or names["time"], "step" in names
         as_number = counts_steps or isinstance(seen["time_step"], float)
         dates = None if as_number and table[name].dtype.kind != "M" else times.as_times(table[name])
+        if dates is None and not counts_steps and table[name].dtype.kind == "O":
+            _refuse_bad_dates(table[name], refuse)
         given = cells.numbers(table, name) if dates is None else dates.to_numpy()
         refuse(pd.isna(given) | (dates is None and np.isinf(given)), lambda _: "it has no time.")
         if dates is not None:
@@ -126,6 +128,15 @@ class Clock(NamedTuple):
             raise InputError(
                 f"observations.{key} must be {kind}, as the table's times are."
             ) from None
+
+
+def _refuse_bad_dates(column: pd.Series, refuse: Callable[..., None]) -> None:
+    """If the column holds dates that could not be read, say why."""
+    if (doubt := times.from_text(column)[1]) is None:
+        return
+    unread = pd.to_datetime(column, errors="coerce", format="mixed", utc=True).isna()
+    refuse(unread & column.notna(), lambda row: f"{column.iloc[row]!r:.40} is not a time.")
+    raise InputError(f"its times cannot be read: {doubt.partition(' as text: ')[2]}")
 
 
 def _duration(value: Any) -> np.timedelta64:

@@ -155,7 +155,9 @@ def _innovations(rows: pd.DataFrame, shift: int, dataset: xr.Dataset) -> dict[st
 
 def _advice(summary: dict[str, Any], count: int, gaussian: bool) -> list[str]:
     notes, fit = [], summary["chi_square"]
-    if gaussian and abs(fit - 1) > max(_NOTABLE, 3 * np.sqrt(2 / count)):
+    # Gross errors add to the cost of any other penalty, so only a large misfit then tells.
+    far = gaussian or not 1 / 2 < fit < 3
+    if far and abs(fit - 1) > max(_NOTABLE, 3 * np.sqrt(2 / count)):
         notes.append(
             f"χ² is {fit:.3g} for each observation, not 1: the errors assumed are too "
             f"{'small' if fit > 1 else 'large'}, so the analyses' sds are not to be trusted. List "

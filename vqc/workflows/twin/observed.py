@@ -54,7 +54,7 @@ def read_observed(
     path: Path, seen: dict[str, Any], shape: tuple[int, ...], dt: Any, periodic: bool
 ) -> Table:
     """`seen` is the config's section, and `shape` is that of the field which is observed."""
-    table = read_table(path)
+    table = read_table(path, **seen["reading"])
     with about(table, str(path)):
         names, notes = _names(table, seen["columns"], shape)
         notes = reading_notes(table, *names.values()) + notes
@@ -110,6 +110,13 @@ def _names(
         if role == "index":  # a column of words names a quantity, not an entry
             fitting = [n for n in fitting if n == "index" or table[n].dtype.kind in "fiu"]
         names |= {role: fitting[0]} if fitting else {}
+    if "variable" in table and "variable" not in names.values() and "index" not in names:
+        quantities = table["variable"].dropna().unique()
+        if len(quantities) > 1:
+            raise InputError(
+                f"it has several variables: {columns.listed(quantities)}. Number them in a column "
+                "called index, or choose one with `where`."
+            )
     notes = []
     derived = [part for parts in table.attrs["derived"].values() for part in parts]
     rest = [name for name in table if name not in (*names.values(), *derived, "time")]

@@ -1,5 +1,6 @@
 """Assimilating a user's own observations, which come with no truth."""
 
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from vqc.workflows.twin.build import STILL, Plan, World, assimilate, first_guess
 from vqc.workflows.twin.diagnostics import diagnosed
 from vqc.workflows.twin.observed import Table, read_observed
 from vqc.workflows.twin.resolve import GROSS_RANGE, beside, resolve
-from vqc.workflows.twin.schema import Config
+from vqc.workflows.twin.schema import Config, Reading
 from vqc.workflows.twin.tune import Tuned, tuned_values
 
 _OF_A_TWIN = ("times", "interval", "every", "indices", "missing", "bias")
@@ -30,9 +31,12 @@ def run_on_file(
     path, dt = beside(folder, str(seen.file)), plan["parameters"]["model"].get("dt")
     shape = plan["observations"].pop("shape")
     progress("Reading", 0, 0)
-    table = read_observed(path, seen.model_dump(), shape, dt, config.model.periodic)
-    notes = [*table.notes, *_ignored(config)]
+    try:
+        table = read_observed(path, seen.model_dump(), shape, dt, config.model.periodic)
+    except InputError as error:
+        raise InputError(_with_keys(str(error))) from None
     _fit_to(plan, config, table)
+    notes = [*map(_with_keys, table.notes), *_ignored(config)]
     world = _world(plan, config, table, notes)
 
     tuned, failure = Tuned(plan, {}, {}, []), None
@@ -55,6 +59,17 @@ def run_on_file(
     return dataset, summary
 
 
+def _with_keys(message: str) -> str:
+    """The reader names its own arguments, which here are keys of the config."""
+    names = "|".join(Reading.model_fields)
+    message = re.sub(
+        rf"(?:[Pp]ass )?`({names})=([^`]*)`", r"set observations.reading.\1 = \2", message
+    )
+    return re.sub(rf"`({names})`", r"observations.reading.\1", message).replace(
+        "= False", "= false"
+    )
+
+
 def _ignored(config: Config) -> list[str]:
     keys = [
         f"observations.{key}" for key in _OF_A_TWIN if key in config.observations.model_fields_set
@@ -69,6 +84,14 @@ def _fit_to(plan: Plan, config: Config, table: Table) -> None:
     propagated = plan["background"]["kind"] == "propagated"
     if config.burn_in is None:
         plan["burn_in"] = 0 if propagated else count // 10
+    assumed = config.assimilation
+    if lead := assumed.window - (assumed.shift or assumed.window):
+        plan["burn_in"] = max(plan["burn_in"], lead)
+        unused = ", and their observations are not assimilated" * (assumed.use == "newest")
+        table.notes.append(
+            f"The windows overlap, so the first {lead} time(s) have only the first guess's forecast"
+            f"{unused}."
+        )
     if plan["burn_in"] > table.rows["row"].max() or config.assimilation.window > count:
         raise InputError(
             f"burn_in or assimilation.window is too long for the file's {count} times."

@@ -23,7 +23,7 @@ from vqc.io.toml import unknown_key
 from vqc.models.augmented import parameters_of
 from vqc.workflows import user_code
 from vqc.workflows.twin.build import Plan, initial_state, model_of
-from vqc.workflows.twin.schema import Config, Model, Truth
+from vqc.workflows.twin.schema import OF_A_FILE, Config, Model, Truth
 
 MODELS = {
     "lorenz63": models.Lorenz63,
@@ -38,7 +38,7 @@ _SMALL_STATE = 256  # variables, up to which a twin finds its estimates' sds una
 _NOT_PLANNED: Any = dict.fromkeys(("format_version", "seed", "seeds", "batch", "sweep"), True) | {
     "tune": True,
     "tune_by": True,
-    "observations": {"file", "columns", "time_step", "start_time", "forecast_to"},
+    "observations": OF_A_FILE,
 }
 
 

@@ -32,6 +32,20 @@ class Truth(Section):
     noise_sd: NotNegative | None = None
 
 
+class Reading(Section):
+    """Options of `vqc.io.read_table`."""
+
+    where: str | list[str] = Field(default_factory=list)
+    missing: str | float | list[str | float] = Field(default_factory=list)
+    fill_values: bool = True
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+OF_A_FILE = {"file", "columns", "reading", "time_step", "start_time", "forecast_to"}
+
+
 class Observations(Section):
     times: Count = 1000
     interval: Count = 1
@@ -47,6 +61,7 @@ class Observations(Section):
     bias: Any = 0.0
     file: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
+    reading: Reading = Reading()
     time_step: Size | str | None = None
     start_time: Any = None
     forecast_to: Any = None
@@ -120,13 +135,7 @@ class Config(Section):
         correlated = seen.length_scale is not None and not assumed.ignore_correlations
         networks = (seen.every > 1) + (seen.indices is not None) + (seen.operator is not None)
         twin, propagated = seen.file is None, background.kind == "propagated"
-        of_file = seen.model_fields_set & {
-            "columns",
-            "time_step",
-            "start_time",
-            "forecast_to",
-            "spacing",
-        }
+        of_file = (OF_A_FILE | {"spacing"}) & seen.model_dump(exclude_defaults=True).keys()
         overlap = (assumed.shift or assumed.window) < assumed.window
         faults = {
             f"This vqc reads format versions up to {FORMAT_VERSION}. Upgrade vqc": (
