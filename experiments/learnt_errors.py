@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 
 import vqc
 from experiments.common import Run, main
-from vqc.models import Lorenz96, TwoScaleLorenz96, free_run, runge_kutta, simulate
+from vqc.models import Augmented, Lorenz96, TwoScaleLorenz96, free_run, runge_kutta, simulate
 from vqc.tuning import Positive, tune_evidence
 
 TRUE = {"obs_sd": 1.0, "model_error_sd": 0.1, "forcing": 8.0}
+WINDOW = 10
 SLOW, SLOW_R = 8, 0.1  # the two-scale model's slow variables, and their observations' variance
 WILKS = np.array([0.262, 1.45, -0.0121, -0.00713, 0.000296])  # fitted to the truth (Wilks 2005)
 LINE = np.array([0.74, 0.82])
@@ -25,15 +26,35 @@ LEADS = (4, 10, 20)  # observation times, each of 0.05
 Correction = Callable[[Array], Array]
 
 
-def cycled(p: dict[str, Any], guess: Array, values: Array) -> vqc.Cycles:
+def cycled(p: dict[str, Any], guess: Array, values: Array, window: int) -> vqc.Cycles:
     R, Q = vqc.Diagonal(p["obs_sd"] ** 2), vqc.Diagonal(p["model_error_sd"] ** 2)
     model, B = Lorenz96(forcing=p["forcing"]), vqc.Diagonal(1.0)
-    scheme = vqc.Cycling(model, B, R, interval=2, model_error=Q, propagate=True)
+    scheme = vqc.Cycling(model, B, R, interval=2, window=window, model_error=Q, propagate=True)
     return scheme.run(guess, values, posterior=True)
 
 
+def observed_state(augmented: dict[str, Array]) -> Array:
+    return augmented["state"]
+
+
+def forcing_with_the_state(p: dict[str, Any], guess: Array, values: Array) -> tuple[float, float]:
+    """Its last analysis and posterior sd, from a first guess of 6 ± 2."""
+    B = {"state": vqc.Diagonal(1.0), "forcing": vqc.Diagonal(4.0)}
+    Q = {"state": vqc.Diagonal(p["model_error_sd"] ** 2), "forcing": vqc.Diagonal(0.0)}
+    R, options = (
+        vqc.Diagonal(p["obs_sd"] ** 2),
+        {"interval": 2, "window": WINDOW, "propagate": True},
+    )
+    scheme = vqc.Cycling(Augmented(Lorenz96()), B, R, observed_state, model_error=Q, **options)
+    cycles = scheme.run({"state": guess, "forcing": 6.0}, values, posterior=True)
+    return float(cycles.analysis["forcing"][-1]), float(cycles.analysis_sd["forcing"][-1])
+
+
 def lorenz96(run: Run) -> None:
-    """Each sd starts three times too large or too small, in turn, and the forcing at 6."""
+    """Each sd starts three times too large or too small, in turn, and the forcing at 6.
+
+    Windows of one time survive such a start. Longer ones then refine it, as they are less biased.
+    """
     if run.quick:
         return
     rows, model = [], Lorenz96()
@@ -44,17 +65,19 @@ def lorenz96(run: Run) -> None:
         twin = simulate(keys[1], model, start, R, times=1000, interval=2, model_error=Q)
         data = start + jax.random.normal(keys[2], start.shape), twin.observations
         wrong = {"obs_sd": 3.0 ** (-1) ** seed, "model_error_sd": 3.0 ** (-1) ** (seed // 2)}
-        first = {name: Positive(TRUE[name] * factor) for name, factor in wrong.items()}
-        tuning = tune_evidence(cycled, first | {"forcing": 6.0}, *data)
-        found, errors = tuning.parameters, tuning.standard_errors
-        tuned, best = (
-            np.sqrt(np.mean((cycled(p, *data).analysis - twin.truth)[50:] ** 2, axis=1)).mean()
-            for p in (found, TRUE)
-        )
-        row = {name: float(found[name]) for name in TRUE}
-        row |= {f"{name}_se": float(errors[name]) for name in TRUE}
-        rows.append({"seed": seed, "converged": bool(tuning.converged), **row, "rmse": tuned})
-        rows[-1]["over_true_values"] = tuned / best
+        found = {name: TRUE[name] * factor for name, factor in wrong.items()} | {"forcing": 6.0}
+        for window in (1, WINDOW):
+            first = found | {name: Positive(found[name]) for name in wrong}
+            tuning = tune_evidence(cycled, first, *data, window, tolerance=1e-3)
+            found = {name: float(value) for name, value in tuning.parameters.items()}
+            errors = [cycled(p, *data, window).analysis - twin.truth for p in (found, TRUE)]
+            tuned, best = (np.sqrt(np.mean(each[50:] ** 2, axis=1)).mean() for each in errors)
+            rows.append(
+                {"seed": seed, "window": window, "converged": bool(tuning.converged), **found}
+                | {f"{name}_se": float(se) for name, se in tuning.standard_errors.items()}
+                | {"rmse": tuned, "over_true_values": tuned / best}
+            )
+        rows[-1]["with_the_state"], rows[-1]["its_sd"] = forcing_with_the_state(found, *data)
     run.table("lorenz96", pd.DataFrame(rows))
 
 

@@ -90,6 +90,16 @@ def test_a_stored_config_gives_its_stored_result():
     xr.testing.assert_allclose(again["rmse_analysis"], stored["rmse_analysis"], rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_stored_run_on_a_file_gives_its_stored_result():
+    folder = STORED.with_name("1-observations")
+    again, stored = (
+        workflows.run_twin(folder / "own.toml").dataset,
+        xr.load_dataset(folder / "own.nc"),
+    )
+    xr.testing.assert_allclose(again[list(stored)], stored, atol=1e-5)
+
+
 def test_every_result_is_a_pytree():
     settings = {"Bounded", "FitSettings", "Fixed", "Positive", "Robust"}
     settings |= set(vqc.shapes.__all__) - {"Shape"}

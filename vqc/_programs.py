@@ -46,6 +46,7 @@ class Program:
     numbers: list[Any]  # what it closes over
     literals: list[Any]  # what its code spells out
     operations: Operations = static()
+    keys: tuple[Any, ...] = static()  # for each of the numbers that is a random key's, its kind
 
     @classmethod
     def of(
@@ -83,11 +84,11 @@ class Program:
         steps = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
         source = jaxpr.debug_info.with_unknown_names()
         opened = Jaxpr([], [*names, *jaxpr.invars], jaxpr.outvars, steps, jaxpr.effects, source)
-        numbers = [
-            each if isinstance(each, jax.Array) else np.asarray(each) for each in closed.consts
-        ]
+        keys = tuple(jax.random.key_impl(x) if _is_key(x) else None for x in closed.consts)
+        numbers = [jax.random.key_data(x) if _is_key(x) else x for x in closed.consts]
+        numbers = [each if isinstance(each, jax.Array) else np.asarray(each) for each in numbers]
         operations = Operations(opened, jax.tree.structure(shapes), _code_of(function))
-        return cls(numbers, literals, operations)
+        return cls(numbers, literals, operations, keys)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -95,8 +96,12 @@ class Program:
         return [_type(each).shape for each in self.operations.jaxpr.outvars]
 
     def __call__(self, *args: PyTree) -> PyTree:
+        numbers = [
+            x if kind is None else jax.random.wrap_key_data(x, impl=kind)
+            for x, kind in zip(self.numbers, self.keys, strict=True)
+        ]
         # The derivative of x ** 2.0 by its 2.0 is NaN below zero, even when multiplied by nothing.
-        given = jax.tree.leaves((self.numbers, detached(self.literals), args))
+        given = jax.tree.leaves((numbers, detached(self.literals), args))
         pairs = zip(given, self.operations.jaxpr.invars, strict=True)
         results = self.operations(
             *(
@@ -128,6 +133,10 @@ def primitives_in(jaxpr: Any) -> set[str]:
     steps = getattr(jaxpr, "jaxpr", jaxpr).eqns
     inner = (each for step in steps for each in _jaxprs(tuple(step.params.values())))
     return {step.primitive.name for step in steps}.union(*map(primitives_in, inner))
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
 
 
 def _type(operand: Any) -> Any:

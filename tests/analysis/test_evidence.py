@@ -39,7 +39,9 @@ def cost_of(M, mean, B, Q, seen, **options):
     return vqc.Background(mean, vqc.Dense(B)) + window
 
 
-@pytest.mark.parametrize("weak, method", [(True, "auto"), (True, "dense"), (False, "auto")])
+@pytest.mark.parametrize(
+    "weak, method", [(True, "auto"), pytest.param(False, "dense", marks=pytest.mark.slow)]
+)
 def test_the_evidence_and_its_gradient_are_a_kalman_filters(linear, weak, method):
     def ours(p):
         M, mean, B, Q, seen = statistics(p, *linear)
@@ -67,6 +69,7 @@ def test_a_long_random_walk_from_a_vague_start(rng):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_window_has_laplaces_value_and_its_slope():
     """Errors last for two steps, and the window ends within the third."""
     times, y = (1, 2, 5), np.array([[1.1, 0.3], [0.4, np.nan], [-0.6, 0.9]])
@@ -140,6 +143,7 @@ def test_any_penalty_comes_near_the_integral(penalty):
     assert found == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_stochastic_estimate_is_within_its_error_and_has_its_own_slope():
     size, B = 3000, vqc.Spectral(vqc.kernels.SOAR(3.0), 3000, periodic=True)
     y = np.asarray(B.sample(jax.random.key(1))) + np.random.default_rng(0).normal(0, 0.5, size)

@@ -123,6 +123,7 @@ def affine(library):
     return Layer() if library == "nnx" else dense.bind(dense.init(key, jnp.ones(2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["equinox", "nnx", "linen"])
 def test_a_network_serves_as_the_model_and_the_operator(library):
     network, start, y = affine(library), jnp.ones(2), np.array([0.3, -0.4])

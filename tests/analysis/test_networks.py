@@ -75,6 +75,7 @@ def test_cycles_of_any_network_are_a_kalman_filter(rng):
     assert set(found.terms) == {"background", "model_error", *kinds}
 
 
+@pytest.mark.slow
 def test_the_evidence_of_longer_windows_and_its_gradient_are_a_kalman_filters(rng):
     times, y = [2, 3, 7, 8, 12], rng.normal(size=(5, 2))
 
@@ -114,6 +115,20 @@ def test_a_loop_over_windows_compiles_once(rng, compilations):
         np.testing.assert_allclose(found.observations[f"places@{times[-1]}"].oma, y - H @ last)
         assert found.cost == pytest.approx(float(cost(found.state))) and flat(sd).max() < 2**0.5
     assert counts[0] and not any(counts[1:])
+
+
+def test_a_window_takes_any_number_of_operators_and_whatever_they_close_over(monkeypatch):
+    key = jax.random.key(0)
+    gains = np.asarray(jax.random.normal(key, (2,)))
+
+    def scaled(i):
+        return lambda x: (jax.random.normal(key, (2,)) * x)[i]
+
+    given = {i: vqc.Observations([1.0], scaled(i), vqc.Diagonal(1.0)) for i in range(2)}
+    cost = vqc.Background(np.zeros(2), vqc.Diagonal(1.0)) + vqc.Window(None, given)
+    for most in (200, 1):
+        monkeypatch.setattr("vqc.analysis.packing.MOST_OPERATORS", most)
+        np.testing.assert_allclose(vqc.analyse(cost).state, gains / (gains**2 + 1))
 
 
 def test_a_model_may_depend_on_time_or_a_forcing():

@@ -16,9 +16,9 @@ from vqc._pytree import PyTree, replace, rows_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
 from vqc.analysis.windows import terms_of
-from vqc.costs.instruments import Instrument, kind_of
+from vqc.costs.instruments import MOST_OPERATORS, Instrument, kind_of
 from vqc.costs.observations import Observations
-from vqc.costs.reports import LARGEST_PADDED, Report, operator_of
+from vqc.costs.reports import LARGEST_PADDED, Report, form_of, operator_of
 from vqc.costs.rows import by_row, rows_are_independent
 from vqc.costs.run import AtTimes, OpenWindow
 from vqc.costs.terms import Background, Cost, Term, size_of
@@ -125,6 +125,10 @@ def _packed_window(
         terms.append(replace(term, operator=operator, name=f"{name}.{len(terms)}"))
         return terms[-1].name
 
+    def add_as_it_is(number: int) -> None:
+        when, term = window.times[number], window.observations[number]
+        places[number] = _Place(add(term, by_row(term) if np.ndim(when) else term.operator, when))
+
     kinds: dict[Hashable, dict[int, Report]] = {}
     for number, (when, term) in enumerate(zip(window.times, window.observations, strict=True)):
         if _can_pack(when, term, state):
@@ -132,9 +136,12 @@ def _packed_window(
             kinds.setdefault(kind_of(report), {})[number] = report
         else:
             operator_of(when, term, state)  # for its checks
-            operator = by_row(term) if np.ndim(when) else term.operator
-            places[number] = _Place(add(term, operator, when))
+            add_as_it_is(number)
     for kind in sorted(kinds.values(), key=_rank):
+        if len({form_of(report.operator) for report in kind.values()}) > MOST_OPERATORS:
+            for number in kind:
+                add_as_it_is(number)
+            continue
         times = np.concatenate([report.times for report in kind.values()])
         weight = size_of(state) + max(report.width for report in kind.values())
         room = roomy_size(len(times), 8 * weight) if roomy else None

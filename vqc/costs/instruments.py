@@ -188,15 +188,11 @@ class _Table:
                 places[key], rows = rows, rows + len(blocks[-1])
             own = np.arange(self.counts[number])
             index[self.firsts[number] + own] = places[key] + own * part.by_time
-        if rows == 1:
-            first = next(iter(parts.values()))
-            if (
-                self.room is None
-                or not blocks[0].ndim > 1
-                or self.room * blocks[0].size > _SMALL_TABLE
-            ):
-                whole = first.array.shape == blocks[0].shape[1:]
-                return first.array if whole else blocks[0][0]
+        # With room, what happens to be shared in this window may not be in the next.
+        may_vary = self.room and blocks[0].ndim > 1 and self.room * blocks[0].size <= _SMALL_TABLE
+        if rows == 1 and not may_vary:
+            given = next(iter(parts.values())).array
+            return given if given.shape == blocks[0].shape[1:] else blocks[0][0]
         return Varying(namespace(blocks).concatenate(blocks), index.astype(np.int32))
 
     def _filled(self, part: Part, axes: int) -> Any:

@@ -59,7 +59,8 @@ class Report:
         times, several = np.atleast_1d(np.asarray(when, float)), np.ndim(when) > 0
         shape, values = term.values.shape[several:], on_host(term.values)
         errors = term.covariance
-        whole = errors.covariance if isinstance(errors, Repeated) else None if several else errors
+        whole = errors if len(times) == 1 else None
+        whole = errors.covariance if isinstance(errors, Repeated) else whole
         return cls(
             times,
             values.reshape(len(times), math.prod(shape)),

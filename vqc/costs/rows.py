@@ -111,4 +111,5 @@ def rows_are_independent(term: Observations) -> bool:
     errors, count = term.covariance, len(term.values)
     if isinstance(errors, Profiles):
         return term.values.size // count % errors.channels == 0
-    return errors.is_diagonal or (isinstance(errors, Repeated) and errors.count == count)
+    repeated = isinstance(errors, Repeated) and errors.count == count
+    return errors.is_diagonal or repeated or count == 1

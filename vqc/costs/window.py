@@ -28,8 +28,9 @@ class Window(Term):
         step: The model: any JAX function from a state to the next. If it is `step(state, t)`, it is
             given the number of the step that it starts from. With None the state stands still,
             which is 3D-Var.
-        observations: `{t: Observations}`, or pairs. Between steps, the state is interpolated. If
-            t is a sequence, the values have a row for each, and the operator gives one row.
+        observations: `{t: Observations}`, with a list for several instruments; or pairs. Between
+            steps, the state is interpolated. If t is a sequence, the values have a row for each,
+            and the operator gives one row.
         model_error: Q, for a weak constraint: an error is added after each step, and the analysis
             finds these too. Like B, it may be given for each part of the state.
         error_interval: The steps for which each error stays the same.
@@ -179,7 +180,7 @@ def timed_pairs(observations: Any) -> list[tuple[Any, Any]]:
     def each(terms: Any) -> Iterable[Any]:
         several = isinstance(terms, tuple | list)
         if isinstance(observations, Mapping) and (terms is None or (several and not terms)):
-            return [Observations(np.zeros(0), [], Diagonal(1.0))]  # the time is kept, with nothing observed
+            return [Observations(np.zeros(0), [], Diagonal(1.0))]  # so that the time is kept
         return terms if several and all(isinstance(t, Observations) for t in terms) else [terms]
 
     return [(when, term) for when, terms in pairs for term in each(terms)]

@@ -39,34 +39,33 @@ def diagnosed(plan: Plan, table: Table, cycles: Cycles) -> tuple[xr.Dataset, dic
         rows[name] = getattr(cycles, name)[rows["row"], rows["slot"]]
     sound, failure = _failure(table, cycles)
     ends = last_times(plan, len(steps), len(cycles.status))
-    scored = (ends >= plan["burn_in"]) & (ends < sound) & (cycles.status != Status.NOT_FINITE)
-    if not failure and np.mean(cycles.status == Status.NOT_FINITE) > 0.5:
+    kept, lost = (ends >= plan["burn_in"]) & (ends < sound), cycles.status == Status.NOT_FINITE
+    if not failure and lost.mean() > 0.5:
         failure = f"Most cycles failed. {Status.NOT_FINITE.advice}"
 
     dataset = _dataset(plan, table, cycles, rows, ends)
-    used = rows[(rows["row"] >= plan["burn_in"]) & (rows["row"] < sound)]
     summary: dict[str, Any] = {"observations": len(rows), "times": len(steps)}
     summary |= {"log_evidence": None, "chi_square": None}
     notes = status_notes(np.asarray(cycles.status)[ends < sound])
-    if cycles.log_evidence is not None:
-        summary["log_evidence"] = float(
-            cycles.log_evidence[(ends >= plan["burn_in"]) & (ends < sound)].sum()
-        )
-    elif assumed["posterior"]:
+    if cycles.log_evidence is not None and kept.any():
+        summary["log_evidence"] = float(cycles.log_evidence[kept].sum())
+    elif assumed["posterior"] and cycles.log_evidence is None:
         notes.append('Windows that overlap have an evidence only with assimilation.use = "newest".')
-    if count := int(cycles.count[scored].sum()):
-        summary["chi_square"] = float(
-            2 * np.sum([*cycles.terms.values()], axis=0)[scored].sum() / count
-        )
+    if count := int(cycles.count[kept & ~lost].sum()):
+        summary["chi_square"] = float(2 * _costs(cycles)[kept & ~lost].sum() / count)
+        used = rows[rows["row"].between(plan["burn_in"], sound - 1)]
         summary |= _innovations(used, assumed["shift"] or assumed["window"], dataset)
         notes += _advice(summary, count, plan["quality"]["method"] == "none")
     summary["unconverged_cycles"] = int(np.sum(~cycles.converged))
-    summary |= (
-        estimates_of(dataset.isel(time=slice(sound)), plan["estimate"], "time") if sound else {}
-    )
+    if sound:
+        summary |= estimates_of(dataset.isel(time=slice(sound)), plan["estimate"], "time")
     for name in _LONG_NAMES.keys() & dataset.variables.keys():
         dataset[name].attrs["long_name"] = _LONG_NAMES[name]
     return dataset, summary | {"failure": failure, "notes": notes}
+
+
+def _costs(cycles: Cycles) -> np.ndarray:
+    return np.sum([*cycles.terms.values()], axis=0)
 
 
 def _failure(table: Table, cycles: Cycles) -> tuple[int, str | None]:
@@ -98,28 +97,20 @@ def _dataset(
         spacing = plan["observations"]["spacing"] if "x" in rows else 1
         dataset[axis] = spacing * np.arange(dataset.sizes[axis])
 
-    with np.errstate(all="ignore"):
-        fit = (
-            2
-            * np.sum([*cycles.terms.values()], axis=0)
-            / np.where(cycles.count, cycles.count, np.nan)
-        )
+    fit = 2 * _costs(cycles) / np.where(cycles.count, cycles.count, np.nan)
     by_cycle = {"chi_square": fit, "log_evidence": cycles.log_evidence, "status": cycles.status}
     for name, values in by_cycle.items():
         if values is not None:
-            dataset[name] = (
-                "time",
-                pd.Series(values, ends, float).reindex(range(len(steps))).to_numpy(),
-            )
+            dataset[name] = ("time", np.full(len(steps), np.nan))
+            dataset[name][ends] = values
     dataset["status"].attrs |= status_flags()
     dataset["scored"] = ("time", np.arange(len(steps)) >= plan["burn_in"])
     dataset["observation_time"] = ("observation", table.clock.at(rows["step"].to_numpy()))
     for name in rows.columns.difference(["step", "row", "slot", "point"], sort=False):
         placed = name in ("index", "x", "y", "z")
         dataset[f"observation_{name}" if placed else name] = ("observation", rows[name].to_numpy())
-    dataset["value"].attrs |= (
-        {"observed_through": "an operator"} if plan["observations"]["operator"] is not None else {}
-    )
+    if plan["observations"]["operator"] is not None:
+        dataset["value"].attrs["observed_through"] = "an operator"
     for name in ("value", "obs_sd", "omb", "oma") if table.unit else ():
         dataset[name].attrs["units"] = table.unit
     return dataset

@@ -51,7 +51,8 @@ def run_on_file(
     cycles: Cycles = jax.device_get(
         assimilate(tuned.plan, world, lambda *counts: progress("Cycling", *counts))
     )
-    dataset, summary = diagnosed(tuned.plan, table, cycles)
+    with np.errstate(all="ignore"):  # the run may have blown up
+        dataset, summary = diagnosed(tuned.plan, table, cycles)
     summary |= tuned.summary() | {"run_seconds": time.perf_counter() - started}
     summary["failure"] = summary.pop("failure") or failure
     summary["notes"] = notes + tuned.notes + summary.pop("notes")
