@@ -13,7 +13,7 @@ from . import (
 )
 from .analysis.analyse import analyse as analyse
 from .analysis.direct import optimal_interpolation as optimal_interpolation
-from .analysis.evidence import log_evidence as log_evidence
+from .analysis.laplace.evidence import log_evidence as log_evidence
 from .analysis.posterior import Posterior as Posterior
 from .analysis.ramp import Ramp as Ramp
 from .analysis.result import Analysis as Analysis

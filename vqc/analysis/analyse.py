@@ -4,9 +4,9 @@ from typing import Literal
 
 from vqc._adjoints import needing_gradient
 from vqc._pytree import compiled, detached
-from vqc.analysis import chain
 from vqc.analysis.control_space import solve_in_control_space
-from vqc.analysis.laplace import Expansion
+from vqc.analysis.laplace import chain
+from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
 from vqc.analysis.packing import packed
 from vqc.analysis.problem import Problem

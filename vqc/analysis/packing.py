@@ -16,10 +16,10 @@ from vqc._pytree import PyTree, replace, rows_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
 from vqc.analysis.windows import terms_of
-from vqc.costs.instruments import MOST_OPERATORS, Instrument, kind_of
+from vqc.costs.networks.instruments import MOST_OPERATORS, Instrument, kind_of
+from vqc.costs.networks.reports import LARGEST_PADDED, Report, form_of, operator_of
+from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
-from vqc.costs.reports import LARGEST_PADDED, Report, form_of, operator_of
-from vqc.costs.rows import by_row, rows_are_independent
 from vqc.costs.run import AtTimes, OpenWindow
 from vqc.costs.terms import Background, Cost, Term, size_of
 from vqc.costs.window import Window

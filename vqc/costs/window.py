@@ -9,8 +9,8 @@ from jax import Array
 
 from vqc._arrays import is_traced, is_tracing, on_device, on_host, whole
 from vqc._pytree import PyTree, as_callable, assign, compiled, record, replace, rows_of, static
+from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
-from vqc.costs.rows import by_row, rows_are_independent
 from vqc.costs.run import AtTimes, OpenWindow, Run
 from vqc.costs.terms import Term, as_state
 from vqc.costs.trajectory import Legs, Step, require_forcing, step_number, takes_time

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from vqc._arrays import safe_sqrt
 from vqc._pytree import PyTree, replace, rows_of
 from vqc.analysis.analyse import ramp_for, solve
+from vqc.analysis.laplace.spread import Spread, spread_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
-from vqc.analysis.spread import Spread, spread_of
 from vqc.costs.observations import Observations
 from vqc.costs.run import OpenWindow, Run
 from vqc.costs.terms import Background

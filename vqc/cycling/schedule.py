@@ -9,12 +9,12 @@ import numpy as np
 
 from vqc._arrays import as_float
 from vqc._pytree import PyTree, record, replace, static
-from vqc.costs.instruments import Instrument, kind_of
+from vqc.costs.networks.instruments import Instrument, kind_of
+from vqc.costs.networks.reports import Report
+from vqc.costs.networks.rows import rows_are_independent
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, Select
 from vqc.costs.penalties import Penalty
-from vqc.costs.reports import Report
-from vqc.costs.rows import rows_are_independent
 from vqc.costs.trajectory import Legs
 from vqc.costs.window import checked_times, timed_pairs
 from vqc.covariance.base import Covariance, require_covariance

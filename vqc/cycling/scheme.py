@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from vqc._adjoints import needing_gradient
 from vqc._arrays import epsilon, one_of, whole
 from vqc._pytree import PyTree, as_callable, assign, compiled, record, replace, rows_of, static
-from vqc.analysis.evidence import require_unbounded
+from vqc.analysis.laplace.evidence import require_unbounded
+from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
 from vqc.analysis.ramp import Ramp
-from vqc.analysis.spread import LARGEST_PROPAGATED
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
 from vqc.costs.terms import as_state, covariance_of, size_of

@@ -16,7 +16,7 @@ from vqc._backend import in_numpy, map_rows
 from vqc._batches import one_blas_thread
 from vqc._blame import blamed
 from vqc._pytree import PyTree, record, replace, static
-from vqc.analysis.evidence import log_evidence
+from vqc.analysis.laplace.evidence import log_evidence
 from vqc.costs.terms import Term
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, ConditioningWarning, InputError

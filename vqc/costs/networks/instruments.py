@@ -14,11 +14,11 @@ import numpy as np
 from vqc._arrays import is_traced, namespace, on_host
 from vqc._batches import roomy_size
 from vqc._pytree import PyTree, assign, record, replace, static
+from vqc.costs.networks.reports import Part, Report, form_of, identity_of
+from vqc.costs.networks.rows import ByRow, Varying, for_each_row, is_varying, of_rows, varies
 from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Matrix, Select
 from vqc.costs.penalties import Penalty
-from vqc.costs.reports import Part, Report, form_of, identity_of
-from vqc.costs.rows import ByRow, Varying, for_each_row, is_varying, of_rows, varies
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.dense import Dense
 from vqc.covariance.profiles import Profiles

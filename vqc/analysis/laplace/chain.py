@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vqc._arrays import images
 from vqc._pytree import PyTree, record, replace
-from vqc.analysis.laplace import Expansion
+from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.problem import Problem
 from vqc.costs.trajectory import Legs, model_for
 from vqc.covariance.base import Covariance

@@ -10,9 +10,9 @@ from jax import Array
 from vqc._adjoints import needing_gradient
 from vqc._arrays import concrete, one_of, whole
 from vqc._pytree import compiled
-from vqc.analysis import chain, lanczos
 from vqc.analysis.analyse import ramp_for, solve
-from vqc.analysis.laplace import Expansion
+from vqc.analysis.laplace import chain, lanczos
+from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.packing import QUICK, packed
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp

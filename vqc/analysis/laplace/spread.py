@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve, solve_triangular
 
 from vqc._arrays import safe_sqrt
-from vqc.analysis import chain
-from vqc.analysis.evidence import SAMPLES, evidence_of, log_determinant
-from vqc.analysis.laplace import Expansion, definite_log_determinant
+from vqc.analysis.laplace import chain
+from vqc.analysis.laplace.evidence import SAMPLES, evidence_of, log_determinant
+from vqc.analysis.laplace.expansion import Expansion, definite_log_determinant
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
 from vqc.costs.terms import size_of
