@@ -57,6 +57,8 @@ class Cycle:
             if posterior or scheme.propagate:
                 own = self._spread(covariance, carry, terms, found)
                 after = after._replace(covariance=own.last)
+                if own.shift is not None:
+                    after, report = self._at_the_mean(after, report, own.shift, terms)
                 report = self._with_posterior(report, own, carry) if posterior else report
             return after, _with_any_fault(report, after)
 
@@ -159,6 +161,15 @@ class Cycle:
         )
         problem = self._problem(covariance, start, terms)
         return spread_of(problem, found, carry.key, self.scheme.propagate)
+
+    def _at_the_mean(
+        self, after: Carry, report: Cycles, shift: Array, terms: list[Observations]
+    ) -> tuple[Carry, Cycles]:
+        """A window with no observation stays the model's own forecast."""
+        shifts = jax.vmap(ravel_pytree(after.start)[1])(jnp.where(report.count > 0, shift, 0))
+        states = jax.tree.map(jnp.add, report.analysis, shifts)
+        last, oma = rows_of(states, -1), self.departures(terms, states)[0]
+        return after._replace(start=last, latest=last), replace(report, analysis=states, oma=oma)
 
     def _with_posterior(self, report: Cycles, spread: Spread, carry: Carry) -> Cycles:
         sd = jax.vmap(ravel_pytree(carry.start)[1])(spread.sd[self.newest])

@@ -4,6 +4,7 @@ In the states, that Hessian is block-tridiagonal. Eliminating the model's errors
 back (a Riccati recursion) takes time in proportion to the steps, and inverts neither B nor Q.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from vqc.minimisers.linear import Product
 
 LARGEST_STATE = 1024
 _MOST_ENTRIES = 2**26  # steps × state²
-_STORED_ENTRIES = 2**20  # beyond which the gradient recomputes each block
+STORED_ENTRIES = 2**20  # beyond which the gradient recomputes each block
 
 
 def suits(problem: Problem) -> bool:
@@ -34,6 +35,38 @@ def suits(problem: Problem) -> bool:
     widest = max(max(each.size, each.control_size) for each in _covariances(problem))
     steps = problem.runs[0].error_count * problem.runs[0].error_interval
     return widest <= LARGEST_STATE and steps * widest**2 <= _MOST_ENTRIES
+
+
+class Steps(NamedTuple):
+    """The analysed run of a weak-constraint window, with a flat state at every step from 0.
+
+    Steps past the window's end are `idle`. They have the number of its first, for the model may not
+    be defined there.
+    """
+
+    states: Array
+    numbers: Array
+    idle: Array
+    step: Callable[[Array, Array], Array]  # of a flat state and its number, without the error
+    unravel: Callable[[Array], PyTree]
+
+    @classmethod
+    def of(cls, expansion: Expansion) -> "Steps":
+        (run,) = expansion.problem.runs
+        assert run.legs is not None and run.step is not None
+        start, errors = expansion.problem.moved(expansion.increment)
+        count, last = run.error_count * run.error_interval, run.legs.ends[-1]
+        ends = jnp.minimum(np.arange(1, count + 1), last)
+        every = Legs(ends, 1, count, run.legs.regular and count == run.legs.total)
+        states = replace(run, legs=every, from_start=True).states(start, errors)
+        model, unravel = model_for(run.step, start), ravel_pytree(start)[1]
+
+        def step(x: Array, number: Array) -> Array:
+            return ravel_pytree(model(unravel(x), run.clock + number))[0]
+
+        idle = jnp.arange(count) >= last
+        numbers = jnp.where(idle, 0, jnp.arange(count, dtype=jnp.int32))
+        return cls(jax.vmap(lambda x: ravel_pytree(x)[0])(states), numbers, idle, step, unravel)
 
 
 class _Form(NamedTuple):
@@ -65,22 +98,16 @@ class Chain:
     @classmethod
     def of(cls, expansion: Expansion) -> "Chain":
         problem, (run,) = expansion.problem, expansion.problem.runs
-        assert run.legs is not None and run.step is not None
-        start, errors = problem.moved(expansion.increment)
-        flat, unravel = ravel_pytree(start)
-        steps, model = run.error_count * run.error_interval, model_for(run.step, start)
-        ends = jnp.minimum(np.arange(1, steps + 1), run.legs.ends[-1])
-        every = Legs(ends, 1, steps, run.legs.regular and steps == run.legs.total)
-        states = replace(run, legs=every, from_start=True).states(start, errors)
-        states = jax.vmap(lambda state: ravel_pytree(state)[0])(states)
+        states, numbers, idle, model, unravel = Steps.of(expansion)
+        steps = len(numbers)
         slopes, curvatures = _observed(expansion, states, unravel)
-        roots = tuple(_root(each, flat.dtype) for each in _covariances(problem))
+        roots = tuple(_root(each, states.dtype) for each in _covariances(problem))
 
         def back_a_step(carry: tuple[_Form, Array], at: tuple[Array, ...]) -> tuple[tuple, Array]:
             (form, adjoint), (state, number, idle, slope, own) = carry, at
 
             def step(x: Array) -> Array:
-                return ravel_pytree(model(unravel(x), run.clock + number))[0]
+                return model(x, number)
 
             def with_adjoint(x: Array) -> Array:
                 after, pull = jax.vjp(step, x)
@@ -107,11 +134,8 @@ class Chain:
             left = form.state - coupling.T @ coupling
             return ((left + left.T) / 2, adjoint), (tangents, factor, coupling)
 
-        if steps * flat.size**2 > _STORED_ENTRIES:
+        if steps * states.shape[1] ** 2 > STORED_ENTRIES:
             back_a_block = jax.checkpoint(back_a_block, prevent_cse=False)
-        # Steps past the window's end repeat its first, for the model may not be defined there.
-        idle = jnp.arange(steps) >= run.legs.ends[-1]
-        numbers = jnp.where(idle, 0, jnp.arange(steps, dtype=jnp.int32))
         blocks = jax.tree.map(
             lambda rows: rows[:steps].reshape(run.error_count, run.error_interval, *rows.shape[1:]),
             (states[numbers], numbers, idle, slopes, curvatures),

@@ -6,6 +6,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import images, safe_sqrt
 from vqc._batches import map_in_batches
@@ -56,6 +57,17 @@ class Expansion:
     @property
     def no_control(self) -> Array:
         return jnp.zeros(self.problem.covariance.control_size, self.increment.dtype)
+
+    @property
+    def batch_size(self) -> int:
+        """How many directions can be followed at once, in bounded memory."""
+        problem = self.problem
+        return max(_ENTRIES_AT_ONCE // max(problem.covariance.control_size, problem.count), 1)
+
+    def seen(self, control: Array) -> tuple[Array, Array]:
+        """After a change of the control variable: the residuals, and the window's flat states."""
+        seen = self.problem.seen(self.increment + self.root(control))
+        return self.problem.residual_of(seen), jax.vmap(lambda x: ravel_pytree(x)[0])(seen[1])
 
     def observed_cost(self, seen: PyTree) -> Array:
         """It has the slope and the curvature wanted of the observations' cost, at the analysis."""
@@ -122,11 +134,10 @@ class Expansion:
 
     def matrix(self, linear: Callable[[Array], Array], like: Array) -> Array:
         """A row for the image of each unit vector, in bounded memory."""
-        identity, problem = jnp.eye(like.size, dtype=like.dtype), self.problem
-        batch = _ENTRIES_AT_ONCE // max(problem.covariance.control_size, problem.count)
-        if like.size <= batch:
+        identity = jnp.eye(like.size, dtype=like.dtype)
+        if like.size <= self.batch_size:
             return images(linear, identity)
-        return map_in_batches(linear, identity, max(batch, 1))
+        return map_in_batches(linear, identity, self.batch_size)
 
 
 def definite_log_determinant(matrix: Array) -> Array:

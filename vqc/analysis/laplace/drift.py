@@ -1,0 +1,98 @@
+"""How far the posterior's mean lies from the analysis, which is its mode.
+
+Over a covariance P, the mean of f(x) exceeds f at the mean by ½ tr(f″ P). A cycle that handed on
+its mode would lose that drift every time, which looks like an error in the model and biases its
+parameters. So the model and the operators are replaced by their means over the posterior, to second
+order, and the analysis takes one linear step to allow for that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vqc._arrays import safe_divide
+from vqc._batches import map_in_batches
+from vqc._pytree import PyTree
+from vqc.analysis.laplace.chain import STORED_ENTRIES, Chain, Steps
+from vqc.analysis.laplace.expansion import Expansion
+from vqc.minimisers.linear import Product
+
+_CREDIBLE = 0.5  # sds: by a shift of this size, higher orders matter as much, and it is halved
+
+
+class Drift(NamedTuple):
+    """The posterior means of a window's residuals and its kept states, less their values at the
+    analysis, before the observations have answered."""
+
+    residual: Array
+    states: Array
+
+    @classmethod
+    def of_root(cls, expansion: Expansion, root: Array) -> "Drift":
+        """The posterior covariance of the control variable is rootᵀ root."""
+
+        def along(row: Array) -> tuple[Array, Array]:
+            return _second_derivative(expansion.seen, expansion.no_control, row, row)
+
+        bends = map_in_batches(along, root, expansion.batch_size)
+        return cls(*(each.sum(axis=0) / 2 for each in bends))
+
+    @classmethod
+    def of_chain(cls, expansion: Expansion, chain: Chain, covariances: Array) -> "Drift":
+        """From the covariance at each step, in a time that is in proportion to the steps."""
+        problem, steps = expansion.problem, Steps.of(expansion)
+
+        def advance(drift: Array, at: tuple[Array, ...]) -> tuple[Array, Array]:
+            number, tangent, covariance = at
+            state = steps.states[number]
+            drift = tangent @ drift + _half_trace(
+                lambda x: steps.step(x, number), state, covariance
+            )
+            return drift, drift
+
+        def residual(rows: Array) -> Array:
+            return problem.residual_of(
+                [steps.unravel(steps.states[0]), jax.vmap(steps.unravel)(rows)]
+            )
+
+        if covariances.size > STORED_ENTRIES:
+            advance = jax.checkpoint(advance, prevent_cse=False)
+        tangents = chain.tangents.reshape(-1, *covariances.shape[1:])
+        none, kept = jnp.zeros_like(steps.states[0]), problem.runs[0].kept
+        later = jax.lax.scan(advance, none, (steps.numbers, tangents, covariances[:-1]))[1]
+        states, drift = steps.states[kept], jnp.vstack([none, later])[kept]
+        carried = jax.jvp(residual, (states,), (drift,))[1]
+        return cls(carried + _half_trace(residual, states, covariances[kept]), drift)
+
+    def answered(self, expansion: Expansion, inverse: Product, sd: Array) -> tuple[Array, Array]:
+        """The shift from the mode to the mean of each kept state, and the rise in the cost.
+
+        `inverse` multiplies by the control variable's covariance. Both results fade where the shift
+        nears the `sd`, as after a vague first guess, for the expansion then means little.
+        """
+        tangent = jax.linearize(expansion.seen, expansion.no_control)[1]
+        back = jax.linear_transpose(lambda control: tangent(control)[0], expansion.no_control)
+        (pull,) = back(weighted := expansion.curvatures * self.residual)
+        shift = self.states - tangent(step := inverse(pull))[1]
+        share = 1 / (1 + jnp.sum(safe_divide(shift, _CREDIBLE * sd) ** 4))
+        slope = expansion.problem.slopes(expansion.residual) @ self.residual
+        return share * shift, share * slope + share**2 * (
+            weighted @ self.residual - pull @ step
+        ) / 2
+
+
+def _half_trace(function: Product, x: Array, covariance: Array) -> Array:
+    """½ tr(f″ P). If x has rows, P has a block for each, and no output may depend on two."""
+
+    def along(unit: Array, column: Array) -> Array:
+        return _second_derivative(function, x, jnp.broadcast_to(unit, x.shape), column)
+
+    units = jnp.eye(x.shape[-1], dtype=x.dtype)
+    return jax.vmap(along, (0, -2))(units, covariance).sum(axis=0) / 2
+
+
+def _second_derivative(function: Callable[[Array], PyTree], x: Array, u: Array, v: Array) -> PyTree:
+    return jax.jvp(lambda x: jax.jvp(function, (x,), (u,))[1], (x,), (v,))[1]
