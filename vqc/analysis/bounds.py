@@ -15,7 +15,7 @@ from vqc._arrays import epsilon
 from vqc._pytree import detached, replace
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.driver import Descent, descend
-from vqc.minimisers.implicit import spoiled
+from vqc.minimisers.implicit import as_root, spoiled
 from vqc.minimisers.linear import Product, solve_definite
 from vqc.minimisers.objective import Box, Objective
 from vqc.minimisers.status import Status
@@ -129,5 +129,4 @@ def _differentiable(objective: Objective, root: Product, box: Box, last: _Round)
         change, others = jax.lax.custom_linear_solve(product, rhs, eliminate, symmetric=True)
         return spoiled(change, last.descent.status == Status.CONVERGED.value), others
 
-    found = detached((control, last.multipliers))
-    return jax.lax.custom_root(conditions, found, lambda _, found: found, solve_tangent)[0]
+    return as_root(conditions, (control, last.multipliers), solve_tangent)[0]

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from vqc._arrays import concrete, epsilon, safe_divide
+from vqc._rules import custom_jvp
 from vqc.errors import InputError
 
 
@@ -33,7 +34,7 @@ def _roots(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(values < -10 * values.size * rounding, jnp.nan, roots), vectors
 
 
-@jax.custom_jvp
+@custom_jvp
 def symmetric_sqrt(matrix: Array) -> Array:
     """The square root of a matrix that may be singular; NaN if it is indefinite."""
     roots, vectors = _roots(matrix)
@@ -43,7 +44,12 @@ def symmetric_sqrt(matrix: Array) -> Array:
 @symmetric_sqrt.defjvp
 def _symmetric_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Solves S dS + dS S = dC, since the derivative of eigh is NaN at repeated eigenvalues.
-    roots, vectors = _roots(*primals)
-    rotated = vectors.T @ tangents[0] @ vectors
-    rotated *= safe_divide(1, roots[:, None] + roots[None, :])
-    return (vectors * roots[None, :]) @ vectors.T, vectors @ rotated @ vectors.T
+    root, (roots, vectors) = symmetric_sqrt(*primals), _roots(jax.lax.stop_gradient(*primals))
+
+    def solve(_: object, change: Array) -> Array:
+        rotated = vectors.T @ change @ vectors * safe_divide(1, roots[:, None] + roots[None, :])
+        return vectors @ rotated @ vectors.T
+
+    return root, jax.lax.custom_linear_solve(
+        lambda change: root @ change + change @ root, tangents[0], solve, symmetric=True
+    )

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from vqc._pytree import rows_of
+from vqc._rules import custom_jvp
 from vqc.histograms.problem import Histogram, Problem, Rows, prior_terms
 from vqc.histograms.solving import Estimates
-from vqc.minimisers.implicit import spoiled
+from vqc.minimisers.implicit import as_root, spoiled
 from vqc.minimisers.status import Ending
 
 
@@ -36,7 +37,7 @@ def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
         common = jnp.linalg.inv(corner - jnp.einsum("his,hit->st", cross, response)) @ left
         return alone - jnp.einsum("his,s->hi", response, common), common
 
-    return jax.lax.custom_root(lambda x: gradient(*x), (own, shared), lambda _, x: x, solve_tangent)
+    return as_root(lambda x: gradient(*x), (own, shared), solve_tangent)
 
 
 def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any) -> Any:
@@ -89,7 +90,7 @@ def _valued(value: Array, like: Array, trusted: Array) -> Array:
     return value + _zero_like(like, jnp.broadcast_to(trusted, like.shape))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _zero_like(like: Array, trusted: Array) -> Array:
     """Zero, with the derivatives of `like` where it is trusted, and NaN elsewhere."""
     return jnp.zeros_like(like)

@@ -1,12 +1,15 @@
 """The derivative of a solution, by the implicit function theorem."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import detached
+from vqc._programs import hoisted
+from vqc._pytree import PyTree, detached
+from vqc._rules import custom_jvp
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.driver import Descent
 from vqc.minimisers.linear import Product
@@ -26,12 +29,31 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
         own = jnp.where(objective.free(solution), units, 1)
         return spoiled(minimiser.solve_tangent(objective, solution, product, rhs, own), converged)
 
-    return jax.lax.custom_root(
-        lambda position: objective.optimality(position, solution),
-        solution.position,
-        lambda _, found: found,
-        solve_tangent,
+    return as_root(lambda x: objective.optimality(x, solution), solution.position, solve_tangent)
+
+
+def as_root(
+    condition: Callable[[PyTree], PyTree], found: PyTree, solve_tangent: Callable[..., PyTree]
+) -> PyTree:
+    """`found`, with the derivatives that keep `condition` zero there.
+
+    `solve_tangent(product, rhs)` inverts the condition's Jacobian, which `product` multiplies by.
+    """
+    found = detached(found)
+    residual, given = hoisted(condition, found)
+    solve, needed = hoisted(
+        lambda x, rhs: solve_tangent(jax.linearize(condition, x)[1], rhs), found, found
     )
+    root = custom_jvp(lambda x, given, needed: x)
+
+    @root.defjvp
+    def _(primals: tuple[list[Array], ...], changes: tuple[list[Array], ...]) -> tuple[Any, Any]:
+        x, (_, given, needed) = root(*primals), primals
+        rhs = jax.jvp(lambda given: residual(*given, *x), (given,), (changes[1],))[1]
+        return x, [-change for change in solve(*needed, *x, *rhs)]
+
+    leaves, structure = jax.tree.flatten(found)
+    return jax.tree.unflatten(structure, root(leaves, given, needed))
 
 
 def spoiled(tangent: Array, converged: Array) -> Array:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, is_tracing, note_precision
 from vqc._pytree import compiled, record, replace
+from vqc._rules import custom_jvp
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 from vqc.histograms.barwell.iteration import Fits, State
@@ -200,7 +201,7 @@ def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
     return state._replace(variances=variances.T)
 
 
-@jax.custom_jvp
+@custom_jvp
 @compiled
 def _traced(fits: Fits, counts: Array) -> State:
     fits = replace(fits, block=min(fits.block, len(counts)))
