@@ -1,3 +1,5 @@
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,7 +17,9 @@ def cost(p):
     return vqc.Background(p["mean"] * jnp.ones(200), vqc.Diagonal(p["B"])) + seen
 
 
-@pytest.mark.parametrize("minimiser", [None, vqc.Optax(optax.adam(0.2))], ids=type)
+@pytest.mark.parametrize(
+    "minimiser", [None, vqc.Optax(optax.adam(0.2)), vqc.Optax(optax.lbfgs())], ids=type
+)
 def test_estimates_and_their_errors_have_the_closed_form(minimiser):
     found = tune_evidence(cost, {"mean": 1.0, "B": Positive(1.0)}, minimiser=minimiser)
     assert found.converged and not found.warnings
@@ -42,6 +46,39 @@ def test_parameters_that_a_score_cannot_separate_are_named():
     together, alone = (str(each.message) for each in caught)
     assert "change B by +1% and R by +1%" in together and "bias" not in together
     assert alone.startswith("unused is not identified")
+
+
+@pytest.mark.slow
+def test_a_forecasts_misfit_cannot_separate_b_r_and_q():
+    def misfit(p):
+        B, R, Q = (vqc.Diagonal(p[name]) for name in "BRQ")
+        scheme = vqc.Cycling(lambda x: 0.8 * x, B, R, model_error=Q, window=2)
+        return scheme.run([0.0], Y[:, None] + np.roll(Y, 1)[:, None] - 6).forecast_misfit()
+
+    with pytest.warns(vqc.ConditioningWarning, match="Q (and R )?.*cannot be separated"):
+        tune_score(misfit, dict.fromkeys("BRQ", Positive(1.0)))
+
+
+def test_only_a_search_that_nears_the_maximum_judges_what_is_identified():
+    def evidence(p):
+        return -100 * jnp.sqrt(1 + (p - 3) ** 2)
+
+    def descent(rate):
+        return tune_evidence(evidence, 1.0, minimiser=vqc.Optax(optax.sgd(rate), max_iterations=3))
+
+    with pytest.warns(vqc.ConditioningWarning, match="lower evidence than it began"):
+        assert not descent(10.0).converged
+    slow = vqc.Optax(optax.sgd(1e-4), max_iterations=3)
+    cut_off = tune_evidence(lambda p: evidence(p - 1e4), 1.0, minimiser=slow)
+    assert cut_off.warnings == [vqc.Status.ITERATION_LIMIT.advice]
+
+
+def test_a_networks_weights_are_not_named():
+    def evidence(network):
+        return -((network(jnp.ones(1))[0] - 2) ** 2)
+
+    found = tune_evidence(evidence, eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0)))
+    assert found.log_evidence > -1e-4 and not any("weight" in each for each in found.warnings)
 
 
 def test_a_rough_evidence_is_left_by_strides_or_else_reported():

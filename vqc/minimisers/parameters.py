@@ -88,6 +88,7 @@ class Space:
     names: tuple[str, ...] = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     structure: Any = static()
+    has_network: bool = static(default=False)  # modules with several matrices of weights
 
     @classmethod
     def of(cls, parameters: PyTree, dtype: Any) -> "Space":
@@ -96,10 +97,11 @@ class Space:
         leaves = [p if isinstance(p, Bounded | Fixed) else Bounded(p) for _, p in found]
         xp: Any = jnp if is_traced([list(vars(leaf).values()) for leaf in leaves]) else np
         values = [xp.asarray(leaf.value, dtype) for leaf in leaves]
-        names, columns = [], [xp.zeros((5, 0))]
+        names, columns, layers = [], [xp.zeros((5, 0))], 0
         for (path, given), leaf, value, role in zip(
             found, leaves, values, roles(parameters), strict=True
         ):
+            layers += role == "weight" and value.ndim > 1
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
             if isinstance(leaf, Bounded):
                 own = [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(value.shape)]
@@ -120,6 +122,7 @@ class Space:
             tuple(names),
             tuple(value.shape for value in values),
             structure,
+            layers > 1,
         )
 
     def natural(self, x: Any) -> Any:

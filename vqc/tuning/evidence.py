@@ -38,6 +38,11 @@ _ROUGH = (
     "A chaotic model has probably lost the observations: start from a larger Q or B, or shorten "
     "the window."
 )
+_DIVERGED = (
+    "The search ended with a lower evidence than it began with, so these are no estimates. Lower "
+    "the learning rate."
+)
+_NEAR = 2.0  # in log-evidence: a gap within which two points are as good as each other
 
 
 @record
@@ -58,15 +63,27 @@ class EvidenceTuning(Estimates):
     _space: Space = field(repr=False)
     _x: Any = field(repr=False)
     _information: Deferred = field(repr=False)
-    _rough: bool = static(default=False, repr=False)
+    _gradient: Any = field(repr=False)
+    _fault: str | None = static(default=None, repr=False)
 
     @property
     def message(self) -> str:
-        return _ROUGH if self._rough else super().message
+        return self._fault or super().message
 
     @property
     def warnings(self) -> list[str]:
-        return [_ROUGH] if self._rough else super().warnings
+        return [self._fault] if self._fault else super().warnings
+
+    @property
+    def _is_judged(self) -> bool:
+        """Not for a network, nor if the search was cut off far from the maximum."""
+        if self._space.has_network:
+            return False
+        if np.ndim(self._x) > 1 or self.status != Status.ITERATION_LIMIT:
+            return True
+        values, vectors = self._curvatures
+        slopes = np.where(self._held, 0, self._gradient * self._sizes) @ vectors
+        return bool(np.sum(slopes**2 / np.maximum(values, 1)) / 2 < _NEAR)
 
 
 def tune_evidence(
@@ -109,23 +126,22 @@ def tune_evidence(
     surface = _Surface(problem, space, args, hessian)
     objective = Likelihood(surface, None if minimiser else float(tolerance))
     with one_blas_thread(), needing_gradient("The problem"):
-        found, rough = _searched(objective, minimiser)
+        found, fault = _searched(objective, minimiser)
     x, value = found.point.position, found.point.extra
     if is_traced(x):
         x, value = with_derivative(surface, found)
-    information = Deferred(lambda: _information(objective, x) * (not rough))
+    information = Deferred(lambda: _information(objective, x) * (not fault))
     results = value[()], found.status[()], found.log.iterations[()]
-    tuning = EvidenceTuning(
-        space.parameters(x), Names(space.names), *results, space, x, information, rough
-    )
+    estimates, names, gradient = space.parameters(x), Names(space.names), found.point.gradient
+    tuning = EvidenceTuning(estimates, names, *results, space, x, information, gradient, fault)
     if not is_traced(x):
-        for message in [_ROUGH] if rough else tuning._undetermined():
+        for message in [fault] if fault else tuning._undetermined():
             warnings.warn(message, ConditioningWarning, stacklevel=2)
     return tuning
 
 
-def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Descent, bool]:
-    """Also says whether the search ended where the evidence is rough."""
+def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Descent, str | None]:
+    """Also says why the search's end is no estimate, if it is not."""
     surface, x = objective.surface, objective.surface.space.start
     watched = x.size <= MOST_EXAMINED and not is_traced(objective.at(x))
     for _ in range(_ATTEMPTS):
@@ -134,10 +150,16 @@ def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Desce
             surface.log_evidence(x)  # untraced, it raises an error that names the cause
             raise ComputationError("The evidence or its gradient is not finite at the start.")
         found = search(objective, x, minimiser)
+        if not is_traced(found) and found.point.cost > objective.at(x).cost + _NEAR:
+            return _stalled(found), _DIVERGED
         if not (watched and is_rough(objective, x := found.point.position, _steps(x))):
-            return found, False
-    stalled: Any = np.array(Status.STALLED, np.int32)
-    return found._replace(status=stalled), True
+            return found, None
+    return _stalled(found), _ROUGH
+
+
+def _stalled(found: Descent) -> Descent:
+    status: Any = np.array(Status.STALLED, np.int32)
+    return found._replace(status=status)
 
 
 def _steps(x: Any) -> Any:

@@ -15,7 +15,7 @@ from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Outcome
-from vqc.tuning.separation import MOST_EXAMINED, combinations
+from vqc.tuning.separation import combinations, is_examined
 
 _VAGUE = 1.5  # a standard error as a share of the value's size: if positive, a factor of 4.5
 
@@ -78,7 +78,7 @@ class Estimates(Outcome):
 
     @property
     def warnings(self) -> list[str]:
-        vague = self._named(self._spread > _VAGUE * self._sizes)
+        vague = self._named(self._spread > _VAGUE * self._sizes) if self._is_judged else []
         return [
             *([] if np.all(self.converged) else [self.message]),
             *(f"{name} is at a bound: the data would take it further." for name in self.at_bounds),
@@ -89,9 +89,14 @@ class Estimates(Outcome):
             *self._undetermined(least=2),
         ]
 
+    @property
+    def _is_judged(self) -> bool:
+        """Whether the Hessian here says what the data can identify."""
+        return True
+
     def _undetermined(self, least: int = 1) -> list[str]:
         """The vague combinations of `least` or more parameters. A batch is not examined."""
-        if np.ndim(self._x) > 1 or len(self.names) > MOST_EXAMINED:
+        if np.ndim(self._x) > 1 or not (is_examined(self._space) and self._is_judged):
             return []
         values, vectors = self._curvatures
         loose = np.asarray(self._sizes)[:, None] * np.asarray(vectors)[:, values < _VAGUE**-2]

@@ -21,7 +21,7 @@ from vqc.minimisers.objective import Objective
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
 from vqc.tuning.search import Likelihood
-from vqc.tuning.separation import MOST_EXAMINED, combinations
+from vqc.tuning.separation import combinations, is_examined
 
 _LEVEL = 2e-4  # a combination's curvature, as a share of its parameters' own
 
@@ -91,7 +91,7 @@ class _Score:
         space = self.space
         if isinstance(minimiser, Optax):
             objective = replace(objective, unravel=space.coordinates)
-        box, few = on_host(space.box(minimiser.bounds)), len(space.names) <= MOST_EXAMINED
+        box, few = on_host(space.box(minimiser.bounds)), is_examined(space)
         return replace(objective, box=box, least_size=space.logs, keeps_hessian=few)
 
     def found(self, result: Result, hessian: Any, box: Any) -> tuple[Result, Any]:

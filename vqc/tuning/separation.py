@@ -5,8 +5,14 @@ import scipy.linalg
 
 from vqc.minimisers.parameters import Space
 
-MOST_EXAMINED = 20  # parameters; more are a network's weights, which nobody means to separate
+MOST_EXAMINED = 20  # parameters
+_MOST_NAMED = 4  # combinations
 _INVOLVED = 0.1  # of the largest move in a combination
+
+
+def is_examined(space: Space) -> bool:
+    """Nobody means to separate a network's weights."""
+    return len(space.names) <= MOST_EXAMINED and not space.has_network
 
 
 def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1) -> list[str]:
@@ -37,6 +43,8 @@ def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1
             f"{_listed(names)} cannot be separated by {what}: to change {_listed(changes)} makes "
             "next to no difference. Fix one of them, or give it a prior."
         )
+    if (more := len(sentences) - _MOST_NAMED) > 1:
+        return [*sentences[:_MOST_NAMED], f"{more} more combinations are not identified by {what}."]
     return sentences
 
 
