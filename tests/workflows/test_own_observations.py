@@ -9,6 +9,8 @@ import vqc
 from tests.problems import kalman_filter
 from vqc.cycling.innovations import whiteness
 from vqc.workflows import run_twin
+from vqc.workflows.twin.observed import read_observed
+from vqc.workflows.twin.schema import Observations
 
 MODEL = """
 import jax.numpy as jnp
@@ -91,6 +93,23 @@ def test_a_table_of_dates_and_positions_gives_a_kalman_filters_results(folder, t
     )
 
 
+@pytest.mark.parametrize(
+    "step, dates, steps",
+    [
+        ("1MS", ["2020-01-01", "2020-02-01", "2020-04-01"], [0, 1, 3]),
+        ("month", ["2021-02-28", "2021-03-31", "2021-04-30"], [0, 1, 2]),
+        ("3 months", ["2019-11-15T12:00", "2020-02-15T12:00", "2020-08-15T12:00"], [0, 1, 3]),
+        ("1 year", ["1871-07-01", "1872-07-01", "1874-07-01"], [0, 1, 3]),
+    ],
+)
+def test_a_step_may_be_months_or_years(tmp_path, step, dates, steps):
+    pd.DataFrame({"time": dates, "value": 1.0}).to_csv(tmp_path / "seen.csv", index=False)
+    section = Observations(time_step=step).model_dump()
+    table = read_observed(tmp_path / "seen.csv", section, (1,), None, True)
+    assert table.rows["step"].tolist() == steps
+    np.testing.assert_array_equal(table.clock.at(steps), pd.to_datetime(dates))
+
+
 def test_whiteness_finds_a_known_correlation_in_time_and_is_not_fooled_by_one_in_space(rng):
     times, places = np.indices((400, 10)).reshape(2, -1)
     p_values = [
@@ -123,6 +142,11 @@ def test_whiteness_finds_a_known_correlation_in_time_and_is_not_fooled_by_one_in
             "time,index,value\n1,0,5\n2,1,6",
             {"observations.start_time": 2},
             "before the first guess",
+        ),
+        (
+            "time,index,value\n2020-01-01,0,5\n2020-02-16,1,6",
+            {"observations.time_step": "1 month"},
+            "between the model's steps, at 2020-02-01.* and 2020-03-01",
         ),
         ("step,index,value\n1,0,5\n2,0,5\n3,0,5\n9e8,1,6", {}, "the limit is 1,000,000"),
         ("step,index,value\n1,0,5\n2,1,6", {"sweep.model.rate": [0.1, 0.2]}, "Use tune"),

@@ -10,17 +10,19 @@ from matplotlib.figure import Figure
 
 from vqc.plots.parts import colour_bar, literal
 
-_TIMES_SHOWN = 150
+_TIMES_SHOWN = 200
+_RUNAWAY = 20  # times the size of the early states and the observations
 
 
 def observed_run(dataset: xr.Dataset, summary: dict[str, Any]) -> Figure:
     """The analysis where it is most observed; the whole state or the estimates; and two checks."""
     figure = Figure(figsize=(11, 7), layout="constrained")
     (series, whole), (fit, lags) = figure.subplots(2, 2)
-    sound = np.isfinite(dataset["forecast"].values.reshape(dataset.sizes["time"], -1)).all(axis=1)
-    dataset = dataset.isel(time=slice(max(int(np.cumprod(sound).sum()), 1)))
+    dataset = _before_any_failure(dataset) if summary["failure"] else dataset
     recent = dataset.isel(time=slice(-_TIMES_SHOWN, None))
     _series(series, recent)
+    if dataset.sizes["time"] > _TIMES_SHOWN:
+        series.set_title(f"{series.get_title()}, at the last {_TIMES_SHOWN} times")
     if estimated := [row["name"] for row in summary.get("estimates", [])]:
         _estimates(whole, dataset, estimated)
     elif dataset["analysis"][0].size > 5:
@@ -32,6 +34,14 @@ def observed_run(dataset: xr.Dataset, summary: dict[str, Any]) -> Figure:
     if summary["failure"]:
         figure.suptitle(literal(summary["failure"].partition(". ")[0]), color="tab:red")
     return figure
+
+
+def _before_any_failure(dataset: xr.Dataset) -> xr.Dataset:
+    """The last states of a model that blows up would flatten all the rest."""
+    sizes = np.abs(dataset["forecast"].values.reshape(dataset.sizes["time"], -1)).max(axis=1)
+    usual = np.fmax(sizes[0], np.abs(dataset["value"].values).max())
+    sound = np.isfinite(sizes) & (sizes <= _RUNAWAY * usual)
+    return dataset.isel(time=slice(max(int(np.cumprod(sound).sum()), 1)))
 
 
 def _over_time(axes: Axes, dataset: xr.Dataset) -> None:
@@ -82,7 +92,8 @@ def _series(axes: Axes, dataset: xr.Dataset) -> None:
         rejected, margin = seen["p_gross"].values > 0.5, (limits[1] - limits[0]) / 20
         kept = values[~rejected]
         limits = (kept - margin).min(initial=limits[0]), (kept + margin).max(initial=limits[1])
-        axes.plot(times[~rejected], kept, "k.", ms=4, label="observed")
+        label = "observed nearby" if "observation_x" in dataset else "observed"
+        axes.plot(times[~rejected], kept, "k.", ms=4, label=label)
         if rejected.any():  # a wild one is shown at the edge
             at = np.clip(values[rejected], *limits)
             axes.plot(times[rejected], at, "rx", label="rejected", clip_on=False)
@@ -90,9 +101,13 @@ def _series(axes: Axes, dataset: xr.Dataset) -> None:
     axes.legend(
         ncols=4, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False
     )
-    axes.set_title(
-        f"Entry {point} of the state" if dataset["analysis"][0].size > 1 else "The state"
-    )
+    state = dataset["analysis"][0]
+    if "observation_x" in dataset:
+        place = zip(state.dims, np.unravel_index(point, state.shape), strict=True)
+        where = ", ".join(f"{axis} = {float(state[axis][i]):g}" for axis, i in [*place][::-1])
+        axes.set_title(f"The state at {where}")
+    else:
+        axes.set_title(f"Entry {point} of the state" if state.size > 1 else "The state")
     _over_time(axes, dataset)
 
 
@@ -139,13 +154,17 @@ def _fit(axes: Axes, dataset: xr.Dataset, summary: dict[str, Any]) -> None:
     axes.plot(fit["time"], fit, ".", ms=3, color="0.6", label="each cycle")
     if len(fit):
         mean = fit.rolling(time=span, center=True, min_periods=1).mean()
-        axes.plot(fit["time"], mean, label=f"mean of {span}")
+        waits = np.diff(fit["step"].values)
+        gaps = np.flatnonzero(waits > 4 * np.median(waits)) + 1 if waits.size else waits
+        time = np.insert(fit["time"].values, gaps, fit["time"].values[gaps])
+        axes.plot(time, np.insert(mean.values, gaps, np.nan), label=f"mean of {span}")
     axes.axhline(1, color="0.2", ls=":")
     highest = max(float(fit.max()) if len(fit) else 0, 2)
     axes.set_yscale("symlog", linthresh=2, linscale=2)
     powers = np.unique(np.linspace(1, max(np.log10(highest), 1), 3).astype(int))
     ticks = [0, 0.5, 1, 1.5, 2, *10.0**powers]
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_ylabel("2J/N, logarithmic above 2")
     overall = "" if summary["chi_square"] is None else f" is {summary['chi_square']:.3g};"
     axes.set(ylim=(0, 1.2 * highest), title=f"χ² for each observation{overall} it should average 1")
     axes.legend(fontsize="small")

@@ -1,6 +1,7 @@
 """From a table's times, which are numbers or dates, to the model's steps and back."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,32 @@ from vqc.io import cells, times
 MOST_CYCLES = 1_000_000
 _OFF_STEP = 0.01  # of a step: what rounding in a file may leave
 _LONG_GAP = 4  # times the usual one
+_SAME_DAY = 0.12  # of a month: the 15th, or the last day, moves by this much from month to month
+_IN_MONTHS = re.compile(r"(\d*) *(?:(M[SE]?|(?i:mo|mon|months?))|[YA][SE]?|(?i:y|yrs?|years?))")
+
+
+class Months(NamedTuple):
+    """A step of the calendar, whose length in days varies."""
+
+    number: int
+
+    def between(self, start: Any, dates: Any) -> Any:
+        """In steps. Dates on about the same day of their months are whole months apart."""
+        apart = _in_months(dates) - _in_months(start)
+        return np.where(abs(apart - apart.round()) < _SAME_DAY, apart.round(), apart) / self.number
+
+    def after(self, start: Any, steps: Any) -> Any:
+        first, months = pd.Timestamp(start), np.asarray(steps, int) * self.number
+        month = first.to_numpy().astype("M8[M]") + months
+        last_day = (month + 1).astype("M8[D]") - 1
+        day = last_day if first.is_month_end else month.astype("M8[D]") + first.day - 1
+        return np.minimum(day, last_day) + (first - first.normalize()).to_numpy()
+
+
+def _in_months(dates: Any) -> Any:
+    month = np.asarray(dates).astype("M8[M]")
+    days = (month + 1).astype("M8[D]") - month.astype("M8[D]")
+    return month.astype(int) + (dates - month) / days
 
 
 class Clock(NamedTuple):
@@ -64,14 +91,14 @@ class Clock(NamedTuple):
         return clock, clock._steps(given, refuse)
 
     def _steps(self, given: np.ndarray, refuse: Callable[..., None]) -> np.ndarray:
-        steps = (given - self.start) / self.step
+        steps = self._elapsed(given)
 
         def fault(row: int) -> str:
             if steps[row] < 0:
                 start = text(self.start)
                 return f"is before the first guess, at {start}. Set observations.start_time."
             if steps[row] > LAST_STEP:
-                return f"is over {LAST_STEP:,} steps after the first guess."
+                return f"is over {LAST_STEP:,} steps of {text(self.step)} after the first guess."
             before, after = (text(self.at(np.floor(steps[row]) + later)) for later in (0, 1))
             return (
                 f"lies between the model's steps, at {before} and {after}. Round the times, "
@@ -82,7 +109,14 @@ class Clock(NamedTuple):
         refuse(off, lambda row: f"time {text(given[row])} {fault(row)}")
         return steps.round().astype(int)
 
+    def _elapsed(self, time: Any) -> Any:
+        if isinstance(self.step, Months):
+            return self.step.between(self.start, time)
+        return (time - self.start) / self.step
+
     def at(self, steps: Any) -> Any:
+        if isinstance(self.step, Months):
+            return self.step.after(self.start, steps)
         if isinstance(self.step, np.timedelta64):
             return self.start + np.asarray(steps, int) * self.step
         return np.round(self.start + steps * self.step, 12)
@@ -93,7 +127,7 @@ class Clock(NamedTuple):
         gaps = np.diff(known) if len(known) > 1 else np.maximum(known, 1)
         usual = int(np.median(gaps))
         if forecast_to is not None:
-            last = round((self._time(forecast_to, "forecast_to") - self.start) / self.step)
+            last = round(float(self._elapsed(self._time(forecast_to, "forecast_to"))))
             if last <= known[-1]:
                 end = text(self.at(known[-1]))
                 raise InputError(f"observations.forecast_to must be after the last time, {end}.")
@@ -114,7 +148,7 @@ class Clock(NamedTuple):
         return np.union1d(ends, [step for gap in extra for step in gap]).astype(int)
 
     def _time(self, value: Any, key: str) -> Any:
-        dated = isinstance(self.step, np.timedelta64)
+        dated = isinstance(self.step, np.timedelta64 | Months)
         try:
             if dated == isinstance(value, int | float):
                 raise ValueError
@@ -139,19 +173,23 @@ def _refuse_bad_dates(column: pd.Series, refuse: Callable[..., None]) -> None:
     raise InputError(f"its times cannot be read: {doubt.partition(' as text: ')[2]}")
 
 
-def _duration(value: Any) -> np.timedelta64:
+def _duration(value: Any) -> np.timedelta64 | Months:
     if isinstance(value, str) and not cells.is_number(value):
+        if (found := _IN_MONTHS.fullmatch(value.strip())) and (count := int(found[1] or 1)):
+            return Months(count if found[2] else 12 * count)
         # pandas has changed its mind about the case of h and D.
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             if (duration := pd.Timedelta(value)) > pd.Timedelta(0):
                 return duration.to_numpy()
     raise InputError(
         "its times are dates, so say how long a step of the model lasts: observations.time_step = "
-        '"6h", "10min" or "1 day". For months or years, give the times as numbers.'
+        '"10min", "6h", "1 day", "3 months" or "1 year".'
     )
 
 
 def text(time: Any) -> str:
+    if isinstance(time, Months):
+        return f"{time.number} month(s)"
     if isinstance(time, np.timedelta64):
         return str(pd.Timedelta(time).to_pytimedelta())
     return pd.Timestamp(time).isoformat() if np.asarray(time).dtype.kind == "M" else f"{time:.10g}"

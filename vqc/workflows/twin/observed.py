@@ -164,8 +164,9 @@ def _places(
         refuse(np.isnan(given), lambda _, axis=axis: f"the observation has no {axis}.")  # type: ignore[misc]
         if (outside := (given < 0) | (given > end * (1 + 1e-9))).any():
             cause = (
-                f"{axis} is {given[outside][0]:g}, but the grid runs from 0 to {end:g}. If it is "
-                "not in grid points, set observations.spacing."
+                f"{axis} is {given[outside][0]:g}, but the grid runs from 0 to {end:g}"
+                + ", where it wraps round" * periodic
+                + ". If it is not in grid points, set observations.spacing."
             )
             refuse(outside, lambda _, cause=cause: cause)  # type: ignore[misc]
         places.append(given / spacing)
