@@ -55,7 +55,8 @@ def _options(
 
 
 def main() -> None:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA remarks on each program it reloads
+    # XLA remarks on each program that it reloads, and on some processors calls that an error.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     signals.listen()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
