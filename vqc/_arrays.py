@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.layout import Layout, with_layout_constraint
 
 from vqc._backend import xp
 from vqc.errors import InputError, PrecisionWarning
@@ -140,21 +139,6 @@ def masked(matrix: Array, present: Array) -> Array:
     """With an identity in the rows and columns that are not present."""
     identity = xp.eye(len(present), dtype=matrix.dtype)
     return xp.where(present[:, None] & present[None, :], matrix, identity)
-
-
-def images(function: Callable[[Array], Array], rows: Array) -> Array:
-    """`function` of each row, for a matrix that LAPACK will be given.
-
-    LAPACK's column order would spread back to any FFT in the function, which XLA then cannot run.
-    """
-    stacked = jax.vmap(function)(rows)
-    return jax.lax.optimization_barrier(stacked.ravel()).reshape(stacked.shape)
-
-
-def in_row_order(x: Array) -> Array:
-    """For what an FFT takes and gives. On a CPU, XLA can run it in no other order, yet may hand it
-    LAPACK's, which spreads through any constant that the two share."""
-    return with_layout_constraint(x, Layout(tuple(range(x.ndim)))) if is_tracing() else x
 
 
 def epsilon(x: Any) -> float:

@@ -162,6 +162,18 @@ def test_the_stochastic_estimate_is_within_its_error_and_has_its_own_slope():
     assert slope == pytest.approx(float(ahead - behind) / 2e-4, abs=0.05)
 
 
+@pytest.mark.parametrize("copies", [2, 4], ids=["observation space", "control space"])
+def test_a_determinant_that_rounding_has_spoilt_is_refused(copies):
+    def evidence(variance):
+        seen = vqc.Observations(np.zeros(copies), np.ones((copies, 3)), vqc.Diagonal(1.0))
+        return vqc.log_evidence(vqc.Background(np.zeros(3), vqc.Diagonal(variance)) + seen)
+
+    exact = -(np.log(3e10 * copies + 1) + copies * np.log(2 * np.pi)) / 2
+    assert evidence(1e10) == pytest.approx(exact, abs=1e-4)
+    with pytest.raises(vqc.ComputationError, match="vast B"):
+        evidence(1e15)
+
+
 @dataclass(frozen=True)
 class Plateau(vqc.Penalty):
     def __call__(self, departure, sd):

@@ -143,6 +143,14 @@ def test_a_model_may_depend_on_time_or_a_forcing():
         vqc.Cycling(model, vqc.Diagonal(1.0)).run([0.0], {7: ONE})
 
 
+def test_a_time_that_would_not_be_given_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"stays at 0 .* write step\(state, t\)"):
+        assert vqc.models.free_run(lambda x, t=0: x + t, 1.0, 3)[-1] == 1
+    assert vqc.models.free_run(lambda x, t=0.5: x + t, 1.0, 3)[-1] == 2.5  # a step's length
+    with pytest.raises(vqc.InputError, match=r"state first: step\(y, t\)"):
+        vqc.models.free_run(lambda t, y: y + t, 1.0, 3)
+
+
 def test_an_operators_output_may_have_any_shape(rng):
     y, penalty = rng.normal(size=(3, 2, 2)), vqc.Huber(np.array([9.0, 8.0]))
     scheme = vqc.Cycling(
@@ -161,6 +169,11 @@ def test_a_model_that_blows_up_is_named_with_its_time_and_spares_the_cycles_befo
     np.testing.assert_allclose(found.analysis[:2, 0], [1 / 2, 3 / 4], atol=1e-4)
     cost = vqc.Background([0.0], vqc.Diagonal(1.0)) + vqc.Window(unstable, {2: ONE, 9: ONE})
     assert "not finite by step 5" in vqc.analyse(cost).message
+
+
+def test_a_model_whose_covariance_overflows_first_is_still_said_to_blow_up():
+    scheme = vqc.Cycling(lambda x: 1e100 * x, vqc.Diagonal(1.0), propagate=True)
+    assert "blows up between step 1 and step 2" in scheme.run([1.0], {1: [], 2: [], 3: ONE}).message
 
 
 def test_a_derivative_that_is_not_finite_is_not_taken_for_a_model_that_blows_up():

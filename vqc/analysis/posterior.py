@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import images, safe_sqrt
+from vqc._arrays import safe_sqrt
+from vqc._layout import images
 from vqc._pytree import PyTree, assign, compiled, record, replace, static
 from vqc.analysis.packing import QUICK, Packing, packed
 from vqc.analysis.problem import Problem

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon, images
+from vqc._arrays import epsilon
+from vqc._layout import images
 from vqc._pytree import record, replace
 from vqc.analysis.problem import Problem
 from vqc.costs.operators import Select

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from vqc.errors import InputError
 
 Step = Callable[..., PyTree]  # of the state and, if it asks for it, the step's number
 
+_TIME = "t", "time"
 _STORED_VALUES = 2**12  # state × steps, beyond which the adjoint recomputes instead of storing
 _LONGEST_STRETCH = 16  # steps whose states the adjoint may hold at once, with no second level
 
@@ -48,10 +50,26 @@ def takes_time(step: Any) -> bool:
     if (known := getattr(step, "_takes_time", None)) is not None:
         return bool(known)
     try:
-        _, second, *_ = inspect.signature(step).parameters.values()
+        first, second, *others = inspect.signature(step).parameters.values()
     except (TypeError, ValueError):
         return False
-    return second.name in ("t", "time") and second.default is second.empty
+    needed = second.default is second.empty and second.kind is second.POSITIONAL_OR_KEYWORD
+    if first.name in _TIME and needed and second.name not in _TIME:
+        raise InputError(f"A model takes the state first: step({second.name}, {first.name}).")
+    for each in (second, *others):
+        if each.name not in getattr(step, "keywords", ()):
+            warn_if_frozen(each.name, each.default)
+    return second.name in _TIME and second.default is second.empty
+
+
+def warn_if_frozen(name: str, default: Any) -> None:
+    """An argument with a default is a parameter, but `t=0` was probably meant for the time."""
+    if name in _TIME and (default is None or (isinstance(default, int | float) and default == 0)):
+        warnings.warn(
+            f"The model's {name} has a default, so it stays at {default} and is not the time. "
+            f"For the time, write step(state, {name}) with no default. For a parameter, rename it.",
+            stacklevel=1,
+        )
 
 
 def advanced(step: Any, state: PyTree, number: Any) -> PyTree:

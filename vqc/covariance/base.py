@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, images, is_traced, masked, non_negative, on_device, safe_sqrt
+from vqc._arrays import as_float, is_traced, masked, non_negative, on_device, safe_sqrt
+from vqc._layout import images
 from vqc._pytree import assign, record, replace
 from vqc.covariance.factors import cholesky
 from vqc.errors import InputError

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
 
-from vqc._arrays import concrete, epsilon, in_row_order, positive, safe_sqrt
+from vqc._arrays import concrete, epsilon, positive, safe_sqrt
+from vqc._layout import in_row_order
 from vqc._pytree import assign, record, static
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError

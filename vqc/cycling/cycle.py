@@ -192,7 +192,11 @@ def _with_any_fault(report: Cycles, after: Carry) -> Cycles:
     assert report._faults is not None
     handed = report.analysis, after.covariance
     spoilt = ~jnp.isfinite(ravel_pytree(handed)[0]).all() & ~report._faults.any()
-    return replace(report, _faults=jnp.where(spoilt, Fault.ANALYSIS.value, report._faults))
+    # The cost and the covariance hold squares, so they overflow before the state does.
+    forecast = flattened(report.forecast)
+    vast = jnp.any(jnp.abs(forecast) > jnp.finfo(forecast.dtype).max ** 0.25)
+    fault = jnp.where(vast, Fault.MODEL.value, Fault.ANALYSIS.value).astype(jnp.int8)
+    return replace(report, _faults=jnp.where(spoilt, fault, report._faults))
 
 
 def _above_a_perfect_fit(costs: dict[str, Array], terms: list[Observations]) -> dict[str, Array]:

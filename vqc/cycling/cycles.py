@@ -9,6 +9,7 @@ from jax import Array
 
 from vqc._arrays import concrete, safe_divide
 from vqc._pytree import PyTree, record
+from vqc.analysis.laplace.evidence import LOST_IN_ROUNDING
 from vqc.errors import ComputationError, InputError
 from vqc.minimisers.status import Outcome
 
@@ -23,12 +24,13 @@ class Fault(enum.IntEnum):
         if self is Fault.ANALYSIS:
             return (
                 f"At {now}, the forecast is finite but the analysis or its covariance is not. "
-                "Test the derivatives of the model and the operators with vqc.check_gradient."
+                "Test the derivatives of the model and the operators with vqc.check_gradient. "
+                + LOST_IN_ROUNDING
             )
         if self is Fault.OPERATOR:
             return f"At {now}, an operator gives NaN or infinity for the forecast."
         return (
-            f"The model blows up between {before} and {now}: its forecast is not finite. Shorten "
+            f"The model blows up between {before} and {now}: its forecast overflows. Shorten "
             "its time step, or check its parameters."
         )
 
@@ -91,7 +93,8 @@ class Cycles(Outcome):
             )
         total = self.log_evidence.sum(axis=-1)
         if (known := concrete(total)) is not None and known.ndim == 0 and not np.isfinite(known):
-            raise ComputationError(f"There is no evidence, because a cycle failed. {self.message}")
+            cause = LOST_IN_ROUNDING if np.all(self.converged) else self.message
+            raise ComputationError(f"There is no evidence, because a cycle failed. {cause}")
         return total, self._evidence_error.sum(axis=-1)  # the cycles share their samples
 
     @property

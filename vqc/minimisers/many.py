@@ -14,6 +14,7 @@ from jax import Array
 from vqc._arrays import is_traced
 from vqc._batches import DEVICE_ENTRIES, in_parallel, map_in_batches, round_size, workers
 from vqc._devices import devices, on_cpu, one_each, placed
+from vqc._layout import in_row_order
 from vqc._pytree import PyTree, compiled, record, rows_of, static
 from vqc.minimisers.status import Status
 
@@ -108,19 +109,15 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
             def stepped(own: Array) -> Array:
                 return jnp.where(running(own)[None], pack(step(unpack(own))), own)
 
-            own = _in_row_order(taken(table, rows).T)
+            # Left alone, XLA would transpose only the strides, and then vectorise nothing.
+            own = in_row_order(taken(table, rows).T)
             own = stepped(own) if uneven else jax.lax.while_loop(mostly_running, stepped, own)
-            own = _in_row_order(own.T)
+            own = in_row_order(own.T)
             return table.at[rows].set(own, mode="promise_in_bounds", wrap_negative_indices=False)
 
         return jax.lax.fori_loop(jnp.int32(0), (left + block - 1) // block, visit, table)
 
     return unpack(jax.lax.while_loop(lambda x: waiting(x).any(), visit_all, pack(first).T).T)
-
-
-def _in_row_order(matrix: Array) -> Array:
-    """Left alone, XLA would transpose only the strides, and then vectorise nothing."""
-    return jax.lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
 
 
 def taken(tree: PyTree, rows: Array) -> PyTree:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import checked, concrete, images, whole
+from vqc._arrays import checked, concrete, whole
+from vqc._layout import images
 from vqc._pytree import PyTree, compiled, detached, record, replace, rows_of
 from vqc.analysis.control_space import objective_of
 from vqc.analysis.problem import Problem

@@ -14,9 +14,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from vqc._arrays import images
+from vqc._layout import images
 from vqc._pytree import PyTree, record, replace
-from vqc.analysis.laplace.expansion import Expansion
+from vqc.analysis.laplace.expansion import Expansion, doubt_of
 from vqc.analysis.problem import Problem
 from vqc.costs.trajectory import Legs, model_for
 from vqc.covariance.base import Covariance
@@ -147,7 +147,8 @@ class Chain:
 
     def log_determinant(self) -> Array:
         pivots = (jnp.diagonal(each, 0, -2, -1) for each in (self.first, self.factors))
-        return 2 * jnp.asarray(sum(jnp.sum(jnp.log(each)) for each in pivots))
+        doubt = doubt_of(self.first) + doubt_of(self.factors)
+        return 2 * sum(jnp.sum(jnp.log(each)) for each in pivots) + doubt
 
     def inverse(self) -> Product:
         """With the inverse of the Hessian, in the control variable."""

@@ -24,6 +24,7 @@ from vqc.minimisers.minimise import require_minimiser
 Method = Literal["auto", "dense", "blocks", "lanczos"]
 
 SAMPLES = 32
+LOST_IN_ROUNDING = "Rounding may have lost R beside a vast B: reduce B, or compute in float64."
 _LARGEST_DENSE = 2048  # by default
 _LARGEST_ALLOWED = 8192
 _MOST_DENSE_WORK = 2e8  # rows × the length of the products that make them
@@ -97,8 +98,8 @@ def _cause(analysis: Analysis) -> str:
     if not analysis.converged or analysis.failed_profiles:
         return f"The analysis failed: {analysis.message}"
     return (
-        "Either the Hessian at the analysis is not positive definite, for which try "
-        'hessian="gauss-newton"; or a penalty is no density, and needs its own log_normaliser.'
+        f"{LOST_IN_ROUNDING} Or the Hessian at the analysis is not positive definite: try "
+        'hessian="gauss-newton". Or a penalty is no density, and needs its own log_normaliser.'
     )
 
 

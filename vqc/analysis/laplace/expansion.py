@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import images, safe_sqrt
+from vqc._arrays import epsilon, safe_sqrt
 from vqc._batches import map_in_batches
-from vqc._pytree import PyTree
+from vqc._layout import images
+from vqc._pytree import PyTree, detached
 from vqc.analysis.problem import Problem
 from vqc.costs.gaussian import gaussian_terms
 from vqc.minimisers.linear import Product
 
 _ENTRIES_AT_ONCE = 2**22
+_ROUNDING = 0.1  # the most allowed in a log-determinant
 
 
 class Expansion:
@@ -141,5 +143,15 @@ class Expansion:
 
 
 def definite_log_determinant(matrix: Array) -> Array:
-    """NaN unless the matrix is positive definite."""
-    return gaussian_terms(matrix, matrix[:, :0], 0, 0).log_determinant
+    """NaN unless the matrix is positive definite, by a margin that rounding has left intact."""
+    size = gaussian_terms(matrix, matrix[:, :0], 0, 0).log_determinant
+    factor = jax.lax.linalg.cholesky(detached(matrix), symmetrize_input=False)
+    return size + doubt_of(factor)
+
+
+def doubt_of(factor: Array) -> Array:
+    """Zero; or NaN if a Cholesky factor's pivots are too much the result of cancellation."""
+    squares = detached(factor) ** 2
+    losses = squares.sum(axis=-1) / jnp.diagonal(squares, 0, -2, -1)
+    sound = epsilon(factor) * jnp.linalg.norm(losses.ravel()) <= _ROUNDING
+    return jnp.where(sound, 0, jnp.nan).astype(factor.dtype)

@@ -15,6 +15,7 @@ import numpy as np
 from vqc import models
 from vqc._arrays import finite, whole
 from vqc._blame import blamed
+from vqc.costs.trajectory import warn_if_frozen
 from vqc.covariance.base import LARGEST_DENSE
 from vqc.covariance.dense import Dense
 from vqc.errors import InputError
@@ -81,6 +82,8 @@ def _resolve_model(plan: Plan, config: Config, folder: Path) -> None:
     with blamed(f"The model {name}"):
         defaults = parameters_of(source)
     values = {key: value for key, value in defaults.items() if isinstance(value, float)}
+    for key in values.keys() - {*(config.model.model_extra or ()), *config.estimate}:
+        warn_if_frozen(key, values[key])
     plan["parameters"] = {}
     for section, schema in (("model", Model), ("truth", Truth)):
         for key, value in (getattr(config, section).model_extra or {}).items():
