@@ -1,9 +1,11 @@
 """The `vqc` command. JAX and pandas load only once a command runs, so that help is quick."""
 
+import functools
 import io
 import os
 import sys
 import traceback
+import warnings
 from typing import Annotated, NoReturn
 
 import typer
@@ -58,6 +60,7 @@ def main() -> None:
     # XLA remarks on each program that it reloads, and on some processors calls that an error.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     signals.listen()
+    warnings.showwarning = lambda message, *_, **__: _warn(str(message))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -80,6 +83,12 @@ def run(arguments: list[str]) -> None:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
         _fail("The job ran out of memory. Make it smaller, or split it.", 1)
+
+
+@functools.cache
+def _warn(message: str) -> None:
+    """Once, and without the line of our source that Python would quote."""
+    print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
 def _fail(message: str, status: int) -> NoReturn:
