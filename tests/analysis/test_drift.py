@@ -1,5 +1,6 @@
 """Cycles that propagate B hand on the posterior's mean, and not its mode."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,19 +13,27 @@ def step(x):
     return x + 0.1 * x**2
 
 
+with_an_adjoint = jax.custom_vjp(step)
+with_an_adjoint.defvjp(lambda x: (step(x), x), lambda x, weight: (weight * (1 + 0.2 * x),))
+
+
 def operator(x):
     return x + 0.05 * x**2
 
 
-def cycled(y, B, R, Q):
+def cycled(model, y, B, R, Q):
     errors = vqc.Diagonal(Q) if Q else None
     options = {"interval": 2, "model_error": errors, "propagate": True}
-    scheme = vqc.Cycling(step, vqc.Diagonal(B), vqc.Diagonal(R), operator, **options)
+    scheme = vqc.Cycling(model, vqc.Diagonal(B), vqc.Diagonal(R), operator, **options)
     return scheme.run([1.0], np.reshape(y, (-1, 1)), posterior=True)
 
 
-@pytest.mark.parametrize("Q", [0.0, 0.02], ids=["strong", "weak"])
-def test_the_analysis_and_the_evidence_come_near_the_integrals(Q):
+@pytest.mark.parametrize(
+    "model, Q",
+    [(step, 0.0), (step, 0.02), pytest.param(with_an_adjoint, 0.02, marks=pytest.mark.slow)],
+    ids=["strong", "weak", "only an adjoint"],
+)
+def test_the_analysis_and_the_evidence_come_near_the_integrals(model, Q):
     B, R, y = 0.1, 4.0, 3.0
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     first, second, third = np.meshgrid(nodes, nodes, nodes, sparse=True)
@@ -32,7 +41,7 @@ def test_the_analysis_and_the_evidence_come_near_the_integrals(Q):
     joint = np.einsum("i,j,k->ijk", *3 * [weights / weights.sum()])
     joint = joint * stats.norm.pdf(y, operator(x), R**0.5)
 
-    found = cycled([y, np.nan], B, R, Q)
+    found = cycled(model, [y, np.nan], B, R, Q)
     # The mode is 0.03 too low, and its evidence 0.01.
     assert found.analysis[0, 0] == pytest.approx(np.sum(joint * x) / joint.sum(), abs=0.005)
     assert found.log_evidence[0] == pytest.approx(np.log(joint.sum()), abs=0.002)

@@ -13,13 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import safe_divide
+from vqc._adjoints import DERIVATIVE
+from vqc._arrays import safe_divide, safe_sqrt
 from vqc._batches import map_in_batches
-from vqc._pytree import PyTree
+from vqc._programs import primitives_in
+from vqc._pytree import PyTree, detached
 from vqc.analysis.laplace.chain import STORED_ENTRIES, Chain, Steps
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.minimisers.linear import Product
 
+_STEP = 0.05  # sds
 _CREDIBLE = 0.5  # sds: by a shift of this size, higher orders matter as much, and it is halved
 
 
@@ -34,10 +37,8 @@ class Drift(NamedTuple):
     def of_root(cls, expansion: Expansion, root: Array) -> "Drift":
         """The posterior covariance of the control variable is rootᵀ root."""
 
-        def along(row: Array) -> tuple[Array, Array]:
-            return _second_derivative(expansion.seen, expansion.no_control, row, row)
-
-        bends = map_in_batches(along, root, expansion.batch_size)
+        along = _second_derivative(expansion.seen, expansion.no_control)
+        bends = map_in_batches(lambda row: along(row, row), root, expansion.batch_size)
         return cls(*(each.sum(axis=0) / 2 for each in bends))
 
     @classmethod
@@ -87,12 +88,25 @@ class Drift(NamedTuple):
 def _half_trace(function: Product, x: Array, covariance: Array) -> Array:
     """½ tr(f″ P). If x has rows, P has a block for each, and no output may depend on two."""
 
-    def along(unit: Array, column: Array) -> Array:
-        return _second_derivative(function, x, jnp.broadcast_to(unit, x.shape), column)
+    sd = safe_sqrt(jnp.diagonal(detached(covariance), 0, -2, -1))[..., None]
+    units = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), covariance.shape)
+    along = jax.vmap(_second_derivative(function, x), -2)
+    return along(units * sd, safe_divide(covariance, sd)).sum(axis=0) / 2
 
-    units = jnp.eye(x.shape[-1], dtype=x.dtype)
-    return jax.vmap(along, (0, -2))(units, covariance).sum(axis=0) / 2
 
+def _second_derivative(function: Callable[[Array], PyTree], x: Array) -> Callable[..., PyTree]:
+    """f″(x)[u, v], for directions that are about one sd long."""
 
-def _second_derivative(function: Callable[[Array], PyTree], x: Array, u: Array, v: Array) -> PyTree:
-    return jax.jvp(lambda x: jax.jvp(function, (x,), (u,))[1], (x,), (v,))[1]
+    def exact(u: Array, v: Array) -> PyTree:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (u,))[1], (x,), (v,))[1]
+
+    def by_values(u: Array, v: Array) -> PyTree:
+        corners = x[None] + _STEP * jnp.stack([u + v, u - v, v - u, -u - v])
+        bend = jax.tree.map(
+            lambda f: (f[0] - f[1] - f[2] + f[3]) / (2 * _STEP) ** 2, jax.lax.map(function, corners)
+        )
+        return jax.tree.map(lambda each: jnp.where(jnp.isfinite(each), each, 0), bend)
+
+    # A function with only an adjoint would need fine differences of fine differences, in which a
+    # solver's own error drowns the result.
+    return by_values if DERIVATIVE in primitives_in(jax.make_jaxpr(function)(x)) else exact
