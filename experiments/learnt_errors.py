@@ -17,7 +17,6 @@ from vqc.models import Augmented, Lorenz96, TwoScaleLorenz96, free_run, runge_ku
 from vqc.tuning import Positive, tune_evidence
 
 TRUE = {"obs_sd": 1.0, "model_error_sd": 0.1, "forcing": 8.0}
-WINDOW = 10
 SLOW, SLOW_R = 8, 0.1  # the two-scale model's slow variables, and their observations' variance
 WILKS = np.array([0.262, 1.45, -0.0121, -0.00713, 0.000296])  # fitted to the truth (Wilks 2005)
 LINE = np.array([0.74, 0.82])
@@ -26,10 +25,10 @@ LEADS = (4, 10, 20)  # observation times, each of 0.05
 Correction = Callable[[Array], Array]
 
 
-def cycled(p: dict[str, Any], guess: Array, values: Array, window: int) -> vqc.Cycles:
+def cycled(p: dict[str, Any], guess: Array, values: Array) -> vqc.Cycles:
     R, Q = vqc.Diagonal(p["obs_sd"] ** 2), vqc.Diagonal(p["model_error_sd"] ** 2)
     model, B = Lorenz96(forcing=p["forcing"]), vqc.Diagonal(1.0)
-    scheme = vqc.Cycling(model, B, R, interval=2, window=window, model_error=Q, propagate=True)
+    scheme = vqc.Cycling(model, B, R, interval=2, model_error=Q, propagate=True)
     return scheme.run(guess, values, posterior=True)
 
 
@@ -41,20 +40,14 @@ def forcing_with_the_state(p: dict[str, Any], guess: Array, values: Array) -> tu
     """Its last analysis and posterior sd, from a first guess of 6 ± 2."""
     B = {"state": vqc.Diagonal(1.0), "forcing": vqc.Diagonal(4.0)}
     Q = {"state": vqc.Diagonal(p["model_error_sd"] ** 2), "forcing": vqc.Diagonal(0.0)}
-    R, options = (
-        vqc.Diagonal(p["obs_sd"] ** 2),
-        {"interval": 2, "window": WINDOW, "propagate": True},
-    )
+    R, options = vqc.Diagonal(p["obs_sd"] ** 2), {"interval": 2, "propagate": True}
     scheme = vqc.Cycling(Augmented(Lorenz96()), B, R, observed_state, model_error=Q, **options)
     cycles = scheme.run({"state": guess, "forcing": 6.0}, values, posterior=True)
     return float(cycles.analysis["forcing"][-1]), float(cycles.analysis_sd["forcing"][-1])
 
 
 def lorenz96(run: Run) -> None:
-    """Each sd starts three times too large or too small, in turn, and the forcing at 6.
-
-    Windows of one time survive such a start. Longer ones then refine it, as they are less biased.
-    """
+    """Each sd starts three times too large or too small, in turn, and the forcing at 6."""
     if run.quick:
         return
     rows, model = [], Lorenz96()
@@ -65,19 +58,18 @@ def lorenz96(run: Run) -> None:
         twin = simulate(keys[1], model, start, R, times=1000, interval=2, model_error=Q)
         data = start + jax.random.normal(keys[2], start.shape), twin.observations
         wrong = {"obs_sd": 3.0 ** (-1) ** seed, "model_error_sd": 3.0 ** (-1) ** (seed // 2)}
-        found = {name: TRUE[name] * factor for name, factor in wrong.items()} | {"forcing": 6.0}
-        for window in (1, WINDOW):
-            first = found | {name: Positive(found[name]) for name in wrong}
-            tuning = tune_evidence(cycled, first, *data, window, tolerance=1e-3)
-            found = {name: float(value) for name, value in tuning.parameters.items()}
-            errors = [cycled(p, *data, window).analysis - twin.truth for p in (found, TRUE)]
-            tuned, best = (np.sqrt(np.mean(each[50:] ** 2, axis=1)).mean() for each in errors)
-            rows.append(
-                {"seed": seed, "window": window, "converged": bool(tuning.converged), **found}
-                | {f"{name}_se": float(se) for name, se in tuning.standard_errors.items()}
-                | {"rmse": tuned, "over_true_values": tuned / best}
-            )
-        rows[-1]["with_the_state"], rows[-1]["its_sd"] = forcing_with_the_state(found, *data)
+        first = {name: Positive(TRUE[name] * factor) for name, factor in wrong.items()}
+        tuning = tune_evidence(cycled, first | {"forcing": 6.0}, *data, tolerance=1e-3)
+        found = {name: float(value) for name, value in tuning.parameters.items()}
+        errors = [cycled(p, *data).analysis - twin.truth for p in (found, TRUE)]
+        tuned, best = (np.sqrt(np.mean(each[50:] ** 2, axis=1)).mean() for each in errors)
+        forcing, sd = forcing_with_the_state(found, *data)
+        rows.append(
+            {"seed": seed, "converged": bool(tuning.converged), **found}
+            | {f"{name}_se": float(se) for name, se in tuning.standard_errors.items()}
+            | {"rmse": tuned, "over_true_values": tuned / best}
+            | {"with_the_state": forcing, "its_sd": sd}
+        )
     run.table("lorenz96", pd.DataFrame(rows))
 
 

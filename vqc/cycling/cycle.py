@@ -160,7 +160,10 @@ class Cycle:
             self._at_analysis_time(carry.start) if self.scheme.method == "3dvar" else carry.start
         )
         problem = self._problem(covariance, start, terms)
-        return spread_of(problem, found, carry.key, self.scheme.propagate)
+        # Without the checkpoint, a gradient would keep every cycle's Jacobians.
+        return jax.checkpoint(
+            lambda: spread_of(problem, found, carry.key, self.scheme.propagate), prevent_cse=False
+        )()
 
     def _at_the_mean(
         self, after: Carry, report: Cycles, shift: Array, terms: list[Observations]
