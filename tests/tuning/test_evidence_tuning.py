@@ -73,6 +73,11 @@ def test_only_a_search_that_nears_the_maximum_judges_what_is_identified():
     assert cut_off.warnings == [vqc.Status.ITERATION_LIMIT.advice]
 
 
+def test_a_start_beyond_the_minimisers_bounds_is_no_divergence():
+    found = tune_evidence(lambda p: -10 * p**2, 0.5, minimiser=vqc.LBFGS(lower=2.0))
+    assert found.converged and found.parameters == pytest.approx(2.0)
+
+
 def test_a_networks_weights_are_not_named():
     def evidence(network):
         return -((network(jnp.ones(1))[0] - 2) ** 2)

@@ -1,5 +1,6 @@
 """A model's states at chosen steps, as one loop that can be differentiated in bounded memory."""
 
+import functools
 import inspect
 import math
 import warnings
@@ -56,8 +57,9 @@ def takes_time(step: Any) -> bool:
     needed = second.default is second.empty and second.kind is second.POSITIONAL_OR_KEYWORD
     if first.name in _TIME and needed and second.name not in _TIME:
         raise InputError(f"A model takes the state first: step({second.name}, {first.name}).")
+    given = step.keywords if isinstance(step, functools.partial) else {}
     for each in (second, *others):
-        if each.name not in getattr(step, "keywords", ()):
+        if each.name not in given:
             warn_if_frozen(each.name, each.default)
     return second.name in _TIME and second.default is second.empty
 

@@ -57,8 +57,8 @@ class Cycling:
         hybrid: Adds an ensemble's covariance to B.
         minimiser: By default `LBFGS`, with a tolerance of 1e-4, or 1e-9 if the posterior is wanted.
             `CG` is incremental 4D-Var.
-        propagate: B is only the first window's. Each later one takes the posterior covariance at
-            the end of the last. This is the iterated extended Kalman smoother.
+        propagate: B is only the first window's. Each later one takes the posterior's mean and
+            covariance at the end of the last. This is the iterated extended Kalman smoother.
     """
 
     step: Step

@@ -122,7 +122,8 @@ def tune_evidence(
         if not isinstance(require_minimiser(minimiser), LBFGS | Optax):
             raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
         lower, upper = on_host(space.box(minimiser.bounds))
-        space = replace(space, lower=lower, upper=upper)
+        start = namespace(space.start, lower, upper).clip(space.start, lower, upper)
+        space = replace(space, start=start, lower=lower, upper=upper)
     surface = _Surface(problem, space, args, hessian)
     objective = Likelihood(surface, None if minimiser else float(tolerance))
     with one_blas_thread(), needing_gradient("The problem"):

@@ -36,7 +36,6 @@ class Drift(NamedTuple):
     @classmethod
     def of_root(cls, expansion: Expansion, root: Array) -> "Drift":
         """The posterior covariance of the control variable is rootᵀ root."""
-
         along = _second_derivative(expansion.seen, expansion.no_control)
         bends = map_in_batches(lambda row: along(row, row), root, expansion.batch_size)
         return cls(*(each.sum(axis=0) / 2 for each in bends))
@@ -80,14 +79,12 @@ class Drift(NamedTuple):
         shift = self.states - tangent(step := inverse(pull))[1]
         share = 1 / (1 + jnp.sum(safe_divide(shift, _CREDIBLE * sd) ** 4))
         slope = expansion.problem.slopes(expansion.residual) @ self.residual
-        return share * shift, share * slope + share**2 * (
-            weighted @ self.residual - pull @ step
-        ) / 2
+        bend = weighted @ self.residual - pull @ step
+        return share * shift, share * slope + share**2 * bend / 2
 
 
 def _half_trace(function: Product, x: Array, covariance: Array) -> Array:
     """½ tr(f″ P). If x has rows, P has a block for each, and no output may depend on two."""
-
     sd = safe_sqrt(jnp.diagonal(detached(covariance), 0, -2, -1))[..., None]
     units = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), covariance.shape)
     along = jax.vmap(_second_derivative(function, x), -2)
