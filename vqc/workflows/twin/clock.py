@@ -17,6 +17,7 @@ MOST_CYCLES = 1_000_000
 _OFF_STEP = 0.01  # of a step: what rounding in a file may leave
 _LONG_GAP = 4  # times the usual one
 _SAME_DAY = 0.12  # of a month: the 15th, or the last day, moves by this much from month to month
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _IN_MONTHS = re.compile(r"(\d*) *(?:(M[SE]?|(?i:mo|mon|months?))|[YA][SE]?|(?i:y|yrs?|years?))")
 
 
@@ -32,15 +33,15 @@ class Months(NamedTuple):
 
     def after(self, start: Any, steps: Any) -> Any:
         first, months = pd.Timestamp(start), np.asarray(steps, int) * self.number
-        month = first.to_numpy().astype("M8[M]") + months
-        last_day = (month + 1).astype("M8[D]") - 1
-        day = last_day if first.is_month_end else month.astype("M8[D]") + first.day - 1
+        month = first.to_numpy().astype("M8[M]") + months * _MONTH
+        last_day = (month + _MONTH).astype("M8[D]") - _DAY
+        day = last_day if first.is_month_end else month + (first.day - 1) * _DAY
         return np.minimum(day, last_day) + (first - first.normalize()).to_numpy()
 
 
 def _in_months(dates: Any) -> Any:
     month = np.asarray(dates).astype("M8[M]")
-    days = (month + 1).astype("M8[D]") - month.astype("M8[D]")
+    days = (month + _MONTH).astype("M8[D]") - month.astype("M8[D]")
     return month.astype(int) + (dates - month) / days
 
 
