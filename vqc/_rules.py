@@ -62,6 +62,8 @@ def _batched(operands: Sequence[Array], axes: Sequence[Any], program: Any) -> tu
 
 
 _sealed.def_impl(_evaluate)
+# Newer JAX expands its high-level primitives before it compiles, and the program may hold some.
+_sealed.to_lojax = _evaluate  # type: ignore[method-assign, unused-ignore]
 _sealed.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
 ad.primitive_jvps[_sealed] = _tangents
 batching.primitive_batchers[_sealed] = _batched
