@@ -28,6 +28,7 @@ def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1
     for move in np.linalg.solve(directions[np.sort(leading)].T, directions.T):
         move = move / move[np.abs(move).argmax()] / 100
         involved = np.flatnonzero(np.abs(move) > _INVOLVED / 100)
+        move *= np.sign(move[involved[0]])  # or rounding would choose which of a tie goes up
         names = [space.names[i] for i in involved]
         if len(names) < least:
             continue
