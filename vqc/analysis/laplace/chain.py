@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vqc._layout import images
 from vqc._pytree import PyTree, record, replace
-from vqc.analysis.laplace.expansion import Expansion, doubt_of
+from vqc.analysis.laplace.expansion import Expansion, factored_log_determinant
 from vqc.analysis.problem import Problem
 from vqc.costs.trajectory import Legs, model_for
 from vqc.covariance.base import Covariance
@@ -146,9 +146,7 @@ class Chain:
         return cls(tangents, factors, couplings, _factor(roots[0], first), (roots[0], roots[1]))
 
     def log_determinant(self) -> Array:
-        pivots = (jnp.diagonal(each, 0, -2, -1) for each in (self.first, self.factors))
-        doubt = doubt_of(self.first) + doubt_of(self.factors)
-        return 2 * sum(jnp.sum(jnp.log(each)) for each in pivots) + doubt
+        return factored_log_determinant(self.first) + factored_log_determinant(self.factors)
 
     def inverse(self) -> Product:
         """With the inverse of the Hessian, in the control variable."""

@@ -146,10 +146,15 @@ def definite_log_determinant(matrix: Array) -> Array:
     """NaN unless the matrix is positive definite, by a margin that rounding has left intact."""
     size = gaussian_terms(matrix, matrix[:, :0], 0, 0).log_determinant
     factor = jax.lax.linalg.cholesky(detached(matrix), symmetrize_input=False)
-    return size + doubt_of(factor)
+    return size + _doubt_of(factor)
 
 
-def doubt_of(factor: Array) -> Array:
+def factored_log_determinant(factors: Array) -> Array:
+    """The same from a Cholesky factor, or summed over a stack of them."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(factors, 0, -2, -1))) + _doubt_of(factors)
+
+
+def _doubt_of(factor: Array) -> Array:
     """Zero; or NaN if a Cholesky factor's pivots are too much the result of cancellation."""
     squares = detached(factor) ** 2
     losses = squares.sum(axis=-1) / jnp.diagonal(squares, 0, -2, -1)

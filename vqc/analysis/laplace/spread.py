@@ -14,7 +14,11 @@ from vqc._arrays import safe_sqrt
 from vqc.analysis.laplace import chain
 from vqc.analysis.laplace.drift import Drift
 from vqc.analysis.laplace.evidence import SAMPLES, evidence_of, log_determinant
-from vqc.analysis.laplace.expansion import Expansion, definite_log_determinant, doubt_of
+from vqc.analysis.laplace.expansion import (
+    Expansion,
+    definite_log_determinant,
+    factored_log_determinant,
+)
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
 from vqc.costs.terms import size_of
@@ -59,7 +63,7 @@ def spread_of(problem: Problem, analysis: Analysis, key: Array, handed_on: bool)
     elif control_size <= _LARGEST_DENSE:
         changes, factor = _by_tangent(expansion)
         variances, last = jnp.sum(changes**2, axis=0), changes[:, -1].T @ changes[:, -1]
-        size = 2 * jnp.sum(jnp.log(jnp.diagonal(factor))) + doubt_of(factor)
+        size = factored_log_determinant(factor)
         if drifts:
             root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
             drift, inverse = Drift.of_root(expansion, root), partial(cho_solve, (factor, True))
