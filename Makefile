@@ -56,6 +56,8 @@ benchmarks: $(VENV)/.installed-bench
 	$(BENCH).retrievals --memory
 	$(BENCH).cycling
 	$(BENCH).cycling --sizes
+	$(BENCH).ensembles
+	$(BENCH).ensembles --sizes
 	$(BENCH).evidence
 	$(BENCH).evidence --sizes
 	$(BENCH).reading

@@ -24,6 +24,10 @@ def covariance_tuning(table):
     assert abs(bias["clean"]) < 0.1 and abs(bias["dirty, robust"]) < 0.2 and bias["dirty"] > 2
 
 
+def ensemble_scores(table):
+    assert table("scores")["rmse_analysis"].tolist() == pytest.approx([0.31], rel=0.15)  # DAPPER's
+
+
 def histogram_shapes(table):
     found = table("coverage")
     assert len(found) and (found["converged"] > 0.999).all() and not found["false"].any()

@@ -13,6 +13,8 @@ from . import (
 )
 from .analysis.analyse import analyse as analyse
 from .analysis.direct import optimal_interpolation as optimal_interpolation
+from .analysis.ensemble.localisation import Localisation as Localisation
+from .analysis.ensemble.transform import EnsembleTransform as EnsembleTransform
 from .analysis.laplace.evidence import log_evidence as log_evidence
 from .analysis.posterior import Posterior as Posterior
 from .analysis.ramp import Ramp as Ramp
@@ -33,6 +35,7 @@ from .costs.penalties import (
     Gaussian as Gaussian,
     GrossError as GrossError,
     Huber as Huber,
+    Laplace as Laplace,
     Penalty as Penalty,
     StudentT as StudentT,
 )
@@ -47,6 +50,7 @@ from .covariance.scattered import Scattered as Scattered
 from .covariance.sparse import SparseScattered as SparseScattered
 from .covariance.spectral import Spectral as Spectral
 from .cycling.cycles import Cycles as Cycles
+from .cycling.ensemble.scheme import EnsembleCycling as EnsembleCycling
 from .cycling.hybrid import Hybrid as Hybrid
 from .cycling.scheme import Cycling as Cycling
 from .errors import (

@@ -128,6 +128,21 @@ def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., lis
     return pure, [each for each in closed.consts if is_traced(each)]
 
 
+def is_affine(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether its derivative is the same everywhere. False too if it has none."""
+
+    def adjoint(x: Any) -> Any:
+        values, pull = jax.vjp(function, x)
+        return pull(jax.tree.map(lambda value: jax.numpy.ones(value.shape, value.dtype), values))
+
+    # vmap accepts out_axes=None only for an output that does not depend on the input.
+    try:
+        jax.eval_shape(jax.vmap(adjoint, out_axes=None), jax.tree.map(lambda leaf: leaf[None], x))
+    except ValueError:
+        return False
+    return True
+
+
 def primitives_in(jaxpr: Any) -> set[str]:
     """The names of its operations, within loops and calls too."""
     steps = getattr(jaxpr, "jaxpr", jaxpr).eqns

@@ -50,6 +50,11 @@ def record(cls: type[T]) -> type[T]:
     return cls
 
 
+@jax.tree_util.register_static
+class Word(str):
+    """A word in a field that may also hold a number. It is structure, and so can enter jit."""
+
+
 def assign(instance: T, **values: Any) -> T:
     """Set the fields of a record under construction."""
     vars(instance).update(values)

@@ -82,6 +82,19 @@ def cycling(d):
     return cycles.analysis, cycles.converged
 
 
+def ensemble(**options):
+    def run(d):
+        R, ring = vqc.Diagonal(1.0), vqc.Localisation(3.0, 12)
+        members = vqc.Ensemble(0.3 * d["noise"])
+        cycling = vqc.EnsembleCycling(
+            vqc.models.Lorenz96(dt=0.01), members, R, localisation=ring, rotate=False, **options
+        )
+        cycles = cycling.run(8 + d["noise"][0] / 4, 8 + d["noise"])
+        return cycles.analysis - 8, cycles.converged
+
+    return run
+
+
 def retrievals(d):
     sounder = vqc.models.Sounder(**SOUNDER)
     values = (sounder(sounder.climate())[None] + d["noise"]).at[0, 3].set(jnp.nan)
@@ -172,6 +185,8 @@ TRACEABLE = {
     "4D-Var": window(weak=False),
     "weak 4D-Var": window(weak=True),
     "cycling": cycling,
+    "local ETKF": ensemble(method="etkf"),
+    "local IEnKS": lambda d: ensemble(window=3, shift=1, penalty=penalty())(d),
     "retrievals": retrievals,
     "Desroziers": lambda d: (errors_of(d), True),
     "reconditioning": lambda d: (vqc.recondition(errors_of(d), 50, "minimum-eigenvalue"), True),

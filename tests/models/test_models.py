@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy import stats
+from scipy.integrate import quad, solve_ivp
 
 import vqc
 from vqc import models
@@ -99,3 +100,39 @@ def test_two_scale_lorenz96_has_wilkss_equations(rng):
     ]
     model = vqc.models.TwoScaleLorenz96(4, 3, F, h, c, b)
     np.testing.assert_allclose(model.tendency(np.append(x, y)), slow + fast)
+
+
+def test_kuramoto_sivashinsky_against_a_stiff_solver():
+    size, length = 32, 22.0
+    k, x = 2 * np.pi * np.fft.rfftfreq(size, length / size), np.arange(size) / size
+    start = np.cos(2 * np.pi * x) * (1 + np.sin(4 * np.pi * x)) + 0.3
+
+    def tendency(_, u):
+        waves = (k**2 - k**4) * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u**2)
+        return np.fft.irfft(waves, size)
+
+    exact = solve_ivp(tendency, (0, 5), start, "Radau", rtol=1e-10, atol=1e-12).y[:, -1]
+    for dt, error in ((0.5, 2e-2), (0.025, 1e-6)):
+        model = vqc.models.KuramotoSivashinsky(size, length, dt)
+        found = vqc.models.free_run(model, start, 1, round(5 / dt))[0]
+        np.testing.assert_allclose(found, exact, atol=error)
+
+
+@pytest.mark.parametrize(
+    "name, expected",
+    [("laplace", stats.laplace(scale=2 / 2**0.5)), ("student", stats.t(5, scale=2 * 0.6**0.5))],
+)
+def test_heavy_tailed_errors_have_the_sd_given(name, expected):
+    options = {"times": 200, "distribution": name, "dof": 5.0}
+    twin = vqc.models.simulate(
+        jax.random.key(0), lambda x: x, np.zeros(100), vqc.Diagonal(4.0), **options
+    )
+    assert expected.std() == pytest.approx(2)
+    assert stats.kstest(np.ravel(twin.observations), expected.cdf).pvalue > 1e-3
+
+
+def test_the_laplace_penalty_is_a_density_with_laplace_s_tails():
+    penalty, sd = vqc.Laplace(), jax.numpy.asarray(2.0)
+    mass = quad(lambda d: np.exp(-penalty(d, sd) - penalty.log_normaliser(sd)), -60, 60, points=[0])
+    assert mass[0] == pytest.approx(1, abs=1e-7)
+    assert penalty(41.0, sd) - penalty(40.0, sd) == pytest.approx(2**0.5 / 2, rel=1e-3)

@@ -5,6 +5,7 @@ from typing import Literal
 from vqc._adjoints import needing_gradient
 from vqc._pytree import compiled, detached
 from vqc.analysis.control_space import solve_in_control_space
+from vqc.analysis.ensemble.transform import EnsembleTransform, solve_in_ensemble_space
 from vqc.analysis.laplace import chain
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
@@ -41,7 +42,7 @@ def analyse(
         minimiser: Runs in the control variable. By default a linear problem with no window, and
             no more observations than control variables, is solved in observation space; any
             other by `CG()` if it is quadratic, and `LBFGS()` if not. Its `lower` and `upper` bound
-            the state itself: with a window, at its start.
+            the state itself: with a window, at its start. `EnsembleTransform` needs no derivative.
         ramp: How a gross-error penalty is brought in; `Ramp()` by default.
         space: Overrides the choice of space. Observation space has its own method, and takes
             only the tolerance and the iteration limit from `minimiser`.
@@ -60,6 +61,10 @@ def analyse(
         require_minimiser(minimiser)
     problem, packing = packed(cost, roomy=space != "observation")
     with needing_gradient("A model or an operator"):
+        if isinstance(minimiser, EnsembleTransform):
+            if space == "observation" or history or ramp is not None:
+                raise InputError("EnsembleTransform has its own space and ramp, and no history.")
+            return packing.unpacked(solve_in_ensemble_space(problem, minimiser))
         return packing.unpacked(solve(problem, minimiser, ramp_for(problem, ramp), space, history))
 
 

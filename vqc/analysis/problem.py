@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from vqc._programs import is_affine
 from vqc._pytree import PyTree, record, replace, static
 from vqc.analysis.ramp import Stage
 from vqc.analysis.windows import opened, terms_of, with_model_errors
@@ -115,16 +116,7 @@ class Problem:
             seen = self.seen(increment)
             return [term.departures(seen) for term in self.observations.values()]
 
-        def adjoint(increment: Array) -> Array:
-            values, pull = jax.vjp(departures, increment)
-            return pull([jnp.ones(value.shape, value.dtype) for value in values])[0]
-
-        # vmap accepts out_axes=None only for an output that does not depend on the input.
-        try:
-            jax.eval_shape(jax.vmap(adjoint, out_axes=None), self.no_increment[None])
-        except ValueError:
-            return False
-        return True
+        return is_affine(departures, self.no_increment)
 
     def parts(self, flat: Array) -> tuple[PyTree, PyTree]:
         """A vector like an increment, as a state and the model's errors."""
@@ -199,20 +191,19 @@ class Problem:
         return jax.grad(self.penalty)(residual, Stage(), jnp.ones(residual.shape, bool))
 
     def curvatures(self, residual: Array) -> Array:
-        shares = zip(self.observations.values(), self.split(residual), strict=True)
-        return jnp.concatenate([term.curvature(own) for term, own in shares])
+        return self.each(Observations.curvature, residual)
+
+    def each(self, method: Callable[..., Array], *arrays: Array) -> Array:
+        """A method of each observation term, of its own part of these flat arrays."""
+        parts = zip(self.observations.values(), *map(self.split, arrays), strict=True)
+        return jnp.concatenate([method(*own) for own in parts])
 
     def _staged(
         self, function: Callable[..., Array], residual: Array, stage: Stage, gaussian: Array
     ) -> Array:
-        shares = zip(
-            self.observations.values(), self.split(residual), self.split(gaussian), strict=True
-        )
-        return jnp.concatenate(
-            [
-                function(term, own)
-                if term.penalty.convex
-                else jnp.where(stage.gaussian, plain, function(term, own, stage.inflation))
-                for term, own, plain in shares
-            ]
-        )
+        def staged(term: Observations, own: Array, plain: Array) -> Array:
+            if term.penalty.convex:
+                return function(term, own)
+            return jnp.where(stage.gaussian, plain, function(term, own, stage.inflation))
+
+        return self.each(staged, residual, gaussian)

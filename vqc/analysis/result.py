@@ -38,13 +38,15 @@ class Analysis(Result):
 
     `omb`, `oma`, `p_gross` and `weight` have the observations' shape. With several observation
     terms they are flat and end to end, and `observations[name]` has each term's own.
-    With a weak constraint, `model_error` has a row for each of the model's errors.
+    With a weak constraint, `model_error` has a row for each of the model's errors. From
+    `vqc.EnsembleTransform`, `members` is the analysed ensemble, along a first axis.
     """
 
     terms: dict[str, Array]
     observations: dict[str, Verdicts]
     model_error: PyTree = None
     _blown_at: Array | None = field(default=None, repr=False)
+    members: PyTree = None
 
     @property
     def omb(self) -> Array:

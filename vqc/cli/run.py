@@ -28,7 +28,7 @@ def run(
         Path | None,
         option(
             "FILE",
-            "All results: .nc. Or, with observations.file, the analyses as a table.",
+            "All results: .nc. Or a table: of the scores or, with observations.file, the analyses.",
             "--out",
             "-o",
         ),
@@ -40,22 +40,25 @@ def run(
     ] = False,
 ) -> None:
     """Run a twin experiment, or assimilate your own observations."""
-    from vqc.workflows.twin.config import has_file, literal, locate
+    from vqc.workflows.twin.config import literal, locate
 
     if print_config:
         print(locate(config).read_text(encoding="utf-8", errors="replace"), end="")
         return
     overrides = dict.fromkeys(unset or [])
     overrides |= {key: literal(text) for key, text in pairs(settings, "--set").items()}
-    as_table = out and out.suffix.lower() not in _NETCDF and has_file(config, overrides)
+    as_table = out and out.suffix.lower() not in _NETCDF
     check_files([config], [out], plot, extensions=() if as_table else _NETCDF)
     from vqc import io, workflows
+    from vqc.workflows.twin.scores import score_table
 
     with working("Preparing") as progress:
         result = workflows.run_twin(config, overrides, progress=progress)
         if not is_leader():
             return
-        if out:
+        if out and as_table and "truth" in result.dataset:
+            io.write_dataset(score_table(result.dataset, result.summary), out)
+        elif out:
             others = ["observation", "lag"] if as_table else []
             io.write_dataset(result.dataset.drop_dims(others, errors="ignore"), out)
         if plot:
@@ -63,7 +66,8 @@ def run(
 
             plots.save(plots.twin_run(result), plot)
     failure = result.summary.get("failure")
-    show(result.summary if json else result.summary | {"failure": None}, json, [out, plot])
+    unsaid = {} if json else dict.fromkeys({"failure", "rank_histogram"} & result.summary.keys())
+    show(result.summary | unsaid, json, [out, plot])
     if failure:
         raise ComputationError(failure)
     if not math.isfinite(result.summary.get("rmse_analysis", 0)):

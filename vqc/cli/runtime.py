@@ -65,8 +65,16 @@ def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] 
     width = max(map(len, lines)) + 2
     wrapper = textwrap.TextWrapper(100 - width, break_long_words=False, break_on_hyphens=False)
     for name, texts in lines.items():
-        if wrapped := [line for text in texts for line in wrapper.wrap(text)]:
+        if name == "sweep":
+            print("\n".join(["", *_columns(summary[name]), ""]))
+        elif wrapped := [line for text in texts for line in wrapper.wrap(text)]:
             print(name.replace("_", " ").ljust(width) + ("\n" + " " * width).join(wrapped))
+
+
+def _columns(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    cells = [list(rows[0]), *([_text(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def _lines(value: Any) -> list[str]:

@@ -117,7 +117,7 @@ class Observations(Term):
         return term.covariance.whiten(term.departures(state).ravel())
 
     def penalties(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
-        """Each observation's cost, were its variance `inflation` times as large."""
+        """Each observation's cost, were its variance `inflation` (one, or one each) times more."""
         return self._apply(self.penalty, "cost", residual, inflation)
 
     def weights(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
@@ -131,20 +131,23 @@ class Observations(Term):
         """Of each observation's cost, by its residual. A profile judged whole has its weight."""
         return self._apply(self.penalty.curvature, "p_good", residual, 1.0)
 
-    def log_normaliser(self) -> Array:
-        """What the cost lacks of minus the log of the observations' density."""
+    def log_normaliser(self, inflation: ArrayLike = 1.0) -> Array:
+        """What `penalties` lack of minus the log of the observations' density."""
         term = self.prepared()
         errors, blank = term.covariance, jnp.zeros(self.values.size, self.values.dtype)
         if isinstance(errors, SelectedProfiles) and isinstance(self.penalty, GrossError):
             return jnp.where(errors.failed.any(), jnp.nan, 0).astype(blank.dtype)
         if self.is_gaussian:
-            return (errors.log_determinant() + jnp.sum(term.present) * math.log(2 * math.pi)) / 2
-        return jnp.sum(self._apply(lambda _, sd: self.penalty.log_normaliser(sd), "", blank, 1.0))
+            each = jnp.where(term.present.ravel(), jnp.log(blank + 2 * math.pi * inflation), 0)
+            return (errors.log_determinant() + jnp.sum(each)) / 2
+        normaliser = self.penalty.log_normaliser
+        return jnp.sum(self._apply(lambda _, sd: normaliser(sd), "", blank, inflation))
 
     def _apply(self, function: Any, of_profile: str, residual: Array, inflation: Any) -> Array:
         """`function` of each departure or, for whole profiles, that part of their mixture."""
         term = self.prepared()
         errors, shape = term.covariance, self.values.shape
+        inflation = inflation.reshape(shape) if jnp.ndim(inflation) else inflation
         if isinstance(errors, SelectedProfiles) and isinstance(self.penalty, GrossError):
             result = _by_profile(
                 self.penalty, errors, term.present, residual, inflation, of_profile
@@ -195,6 +198,7 @@ def _by_profile(
         return jnp.broadcast_to(values, present.shape).reshape(errors.sd.shape)
 
     count, probability = rows(present).sum(1, residual.dtype), rows(penalty.probability)
+    inflation = rows(inflation).mean(axis=1) if jnp.ndim(inflation) else inflation
     mixture = Mixture.of(
         probability[:, 0],
         jnp.sum(jnp.where(rows(present), jnp.log(rows(penalty.density)), 0), axis=1),

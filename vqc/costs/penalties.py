@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 from jax.typing import ArrayLike
+from scipy.special import k1e
 
 from vqc._arrays import checked, positive
 from vqc._pytree import assign, record
@@ -15,7 +16,7 @@ from vqc.costs.mixture import Mixture, squared
 
 _REACH, _SPACING = 20.0, 0.025  # of u, for departures of sd · sinh(u)
 _NOTHING = -1e30  # the log of no mass
-_CORNER = 0.5  # sds
+_CORNER, _ROUNDED = 0.5, 0.2  # sds
 
 
 class Penalty:
@@ -195,3 +196,22 @@ class StudentT(Penalty):
             + math.lgamma(1 / 2)
             - gammaln((self.dof + 1) / 2)
         )
+
+
+@record
+class Laplace(Penalty):
+    """Errors whose density falls exponentially: √2 |d| / sd. It is convex.
+
+    The corner is rounded over a fifth of an sd, so that the cost has a second derivative.
+    """
+
+    convex = True
+
+    def __call__(self, departure: Array, sd: Array) -> Array:
+        return math.sqrt(2) * (jnp.hypot(departure / sd, _ROUNDED) - _ROUNDED)
+
+    def weight(self, departure: Array, sd: Array) -> Array:
+        return math.sqrt(2) / jnp.hypot(departure / sd, _ROUNDED)
+
+    def log_normaliser(self, sd: Array) -> Array:
+        return jnp.log(sd * float(2 * _ROUNDED * k1e(math.sqrt(2) * _ROUNDED)))

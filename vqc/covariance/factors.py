@@ -8,6 +8,10 @@ from jax import Array
 from vqc._arrays import concrete, epsilon, safe_divide
 from vqc._rules import custom_jvp
 from vqc.errors import InputError
+from vqc.minimisers.small_systems import in_cache, product
+
+_ABOVE_ROUNDING = 8
+_SETTLED = 16
 
 
 def cholesky(matrix: Array) -> Array:
@@ -43,13 +47,63 @@ def symmetric_sqrt(matrix: Array) -> Array:
 
 @symmetric_sqrt.defjvp
 def _symmetric_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Solves S dS + dS S = dC, since the derivative of eigh is NaN at repeated eigenvalues.
-    root, (roots, vectors) = symmetric_sqrt(*primals), _roots(jax.lax.stop_gradient(*primals))
+    root = symmetric_sqrt(*primals)
+    return root, _change_of_root(*primals, root, *tangents)
+
+
+def _change_of_root(matrix: Array, root: Array, change: Array) -> Array:
+    """Solves S dS + dS S = dC, since the derivative of eigh is NaN at repeated eigenvalues."""
+    roots, vectors = _roots(jax.lax.stop_gradient(matrix))
 
     def solve(_: object, change: Array) -> Array:
         rotated = vectors.T @ change @ vectors * safe_divide(1, roots[:, None] + roots[None, :])
         return vectors @ rotated @ vectors.T
 
-    return root, jax.lax.custom_linear_solve(
-        lambda change: root @ change + change @ root, tangents[0], solve, symmetric=True
+    return jax.lax.custom_linear_solve(
+        lambda change: root @ change + change @ root, change, solve, symmetric=True
     )
+
+
+@custom_jvp
+def root_and_inverse(matrices: Array, floors: Array) -> tuple[Array, Array]:
+    """The symmetric roots of (floor · I + matrix), and their inverses; the batch is the last axis.
+
+    The matrices are semidefinite, and the floors positive. Where rounding hides the floor, the
+    result is NaN. Newton and Schulz's iteration needs only products, so on a batch of small
+    matrices it is several times faster than eigh.
+    """
+    return in_cache(_newton_schulz, matrices, floors)
+
+
+def _newton_schulz(matrices: Array, floors: Array) -> tuple[Array, Array]:
+    """The singular values of (inverse · root)^½ lie in [least, 1], and each step narrows that."""
+    identity, eps = jnp.eye(len(matrices), dtype=matrices.dtype)[..., None], epsilon(matrices)
+    scale = floors + jnp.sqrt(jnp.sum(matrices**2, axis=(0, 1)))
+    scale = jnp.where(_ABOVE_ROUNDING * eps * scale < floors, scale, jnp.nan)
+
+    def improved(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, inverse, least = carry
+        # The best stretch for that interval. A bolder one would lose the largest to rounding.
+        low = jnp.maximum(least, 0.1)
+        stretch = jnp.sqrt(3 / (1 + low + low**2))[None, None]
+        factor = stretch * (1.5 * identity - stretch**2 / 2 * product(inverse, root))
+        factor, least = jax.lax.optimization_barrier(factor), stretch[0, 0] * least
+        return product(root, factor), product(factor, inverse), least * (1.5 - least**2 / 2)
+
+    start = (matrices + floors[None, None] * identity) / scale[None, None]
+    least = jnp.sqrt(floors / scale - _ABOVE_ROUNDING / 2 * eps)
+    root, inverse, _ = jax.lax.while_loop(
+        lambda carry: jnp.any(carry[2] < 1 - _SETTLED * eps),
+        improved,
+        (start, identity + 0 * start, least),
+    )
+    return root * jnp.sqrt(scale)[None, None], inverse / jnp.sqrt(scale)[None, None]
+
+
+@root_and_inverse.defjvp
+def _root_and_inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
+    root, inverse = root_and_inverse(*primals)
+    identity = jnp.eye(len(root), dtype=root.dtype)[..., None]
+    whole, change = (own + floor[None, None] * identity for own, floor in (primals, tangents))
+    change = jax.vmap(_change_of_root, -1, -1)(whole, root, change)
+    return (root, inverse), (change, -product(inverse, product(change, inverse)))

@@ -20,6 +20,7 @@ from vqc.costs.terms import Background
 from vqc.costs.trajectory import states_at
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import semidefinite
+from vqc.cycling.base import joined
 from vqc.cycling.cycles import Cycles, Fault
 from vqc.cycling.hybrid import flattened
 from vqc.cycling.schedule import Schedule
@@ -91,15 +92,6 @@ class Cycle:
         settings = scheme.error_interval, scheme.checkpoint, clock
         return states_at(scheme.step, state, legs, errors, *settings)
 
-    def departures(self, terms: list[Observations], states: PyTree) -> tuple[Array, Array]:
-        """Those of the instruments side by side, and a `Fault` for each time."""
-        values = jnp.hstack([term.values for term in terms])
-        departures = values - jnp.hstack([term.operator(states) for term in terms])
-        blown = ~jnp.isfinite(flattened(states)).all(axis=1)
-        unseen = jnp.any(~jnp.isnan(values) & ~jnp.isfinite(departures), axis=1)
-        faults = jnp.select([blown, unseen], [Fault.MODEL.value, Fault.OPERATOR.value])
-        return departures, faults.astype(jnp.int8)
-
     def _at_analysis_time(self, start: PyTree) -> PyTree:
         if self.scheme.method == "4dvar":
             return start
@@ -137,14 +129,14 @@ class Cycle:
         if len(self.used) > scheme._shift:
             own = self.schedule.terms(self.first + np.asarray(self.used[newest]))
             own = [replace(t, values=u.values[newest]) for t, u in zip(own, terms, strict=True)]
-        omb, faults = self.departures(own, forecast)
+        omb, faults = departures(own, forecast)
         report = Cycles(
             analysis=rows_of(states, newest),
             forecast=forecast,
             omb=omb,
-            oma=self.departures(own, rows_of(states, newest))[0],
+            oma=departures(own, rows_of(states, newest))[0],
             p_gross=jnp.hstack([each.p_gross[newest] for each in found.observations.values()]),
-            terms=_above_a_perfect_fit(found.terms, terms),
+            terms=above_a_perfect_fit(found.terms, terms),
             count=jnp.asarray(sum(jnp.sum(term.present) for term in terms)),
             status=found.status,
             iterations=found.iterations,
@@ -171,7 +163,7 @@ class Cycle:
         """A window with no observation stays the model's own forecast."""
         shifts = jax.vmap(ravel_pytree(after.start)[1])(jnp.where(report.count > 0, shift, 0))
         states = jax.tree.map(jnp.add, report.analysis, shifts)
-        last, oma = rows_of(states, -1), self.departures(terms, states)[0]
+        last, oma = rows_of(states, -1), departures(terms, states)[0]
         return after._replace(start=last, latest=last), replace(report, analysis=states, oma=oma)
 
     def _with_posterior(self, report: Cycles, spread: Spread, carry: Carry) -> Cycles:
@@ -190,19 +182,32 @@ class Cycle:
         return states
 
 
+def departures(terms: list[Observations], states: PyTree) -> tuple[Array, Array]:
+    """Those of the instruments side by side, and a `Fault` for each time."""
+    values = jnp.hstack([term.values for term in terms])
+    found = values - jnp.hstack([term.operator(states) for term in terms])
+    blown = ~jnp.isfinite(flattened(states)).all(axis=1)
+    unseen = jnp.any(~jnp.isnan(values) & ~jnp.isfinite(found), axis=1)
+    faults = jnp.select([blown, unseen], [Fault.MODEL.value, Fault.OPERATOR.value])
+    return found, faults.astype(jnp.int8)
+
+
+def is_vast(states: Array) -> Array:
+    """The cost and the covariance hold squares, so they overflow before the state does."""
+    return jnp.abs(states) > jnp.finfo(states.dtype).max ** 0.25
+
+
 def _with_any_fault(report: Cycles, after: Carry) -> Cycles:
     """Or the next cycle's forecast would take the blame for what this one hands on."""
     assert report._faults is not None
     handed = report.analysis, after.covariance
     spoilt = ~jnp.isfinite(ravel_pytree(handed)[0]).all() & ~report._faults.any()
-    # The cost and the covariance hold squares, so they overflow before the state does.
-    forecast = flattened(report.forecast)
-    vast = jnp.any(jnp.abs(forecast) > jnp.finfo(forecast.dtype).max ** 0.25)
+    vast = is_vast(flattened(report.forecast)).any()
     fault = jnp.where(vast, Fault.MODEL.value, Fault.ANALYSIS.value).astype(jnp.int8)
     return replace(report, _faults=jnp.where(spoilt, fault, report._faults))
 
 
-def _above_a_perfect_fit(costs: dict[str, Array], terms: list[Observations]) -> dict[str, Array]:
+def above_a_perfect_fit(costs: dict[str, Array], terms: list[Observations]) -> dict[str, Array]:
     """By the names of the instruments, in place of their numbers."""
     named = costs.copy()
     for number, term in enumerate(terms):
@@ -211,7 +216,3 @@ def _above_a_perfect_fit(costs: dict[str, Array], terms: list[Observations]) -> 
     if "model_error" in named:
         named["model_error"] = named.pop("model_error")
     return named
-
-
-def joined(*trees: PyTree) -> PyTree:
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *trees)

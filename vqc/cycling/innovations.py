@@ -1,12 +1,17 @@
-"""Whether a run's innovations are white, as they are if its statistics and its model are right."""
+"""What a run's innovations say of it: whether they are white, and whether it has lost track."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 _FEWEST_CYCLES = 10  # with pairs, for a lag to be judged
+_LEAST_SPELL = 10  # observation times, or a twentieth of them, over which a run counts as lost
+_FAR, _WIDE = 3.0, 1.4  # times the innovations' expected size
+_MEDIAN = 0.6745  # of |z|, for a Gaussian
+_PERSISTENT = 0.3  # the mean product of successive signs, for a correlation of 0.45
+_SURE = 4.0  # standard errors
 
 
 class Whiteness(NamedTuple):
@@ -44,5 +49,31 @@ def whiteness(
             size = np.sqrt(first.sum() * second.sum())
             correlations[lag], errors[lag] = products.sum() / size, np.linalg.norm(products) / size
     scores = (correlations / errors)[~np.isnan(errors)]
-    p_value = float(chi2.sf(scores @ scores, len(scores))) if scores.size else np.nan
+    p_value = float(chdtrc(len(scores), scores @ scores)) if scores.size else np.nan
     return Whiteness(correlations, errors, p_value)
+
+
+def spell_of(times: int) -> int:
+    return min(times, max(_LEAST_SPELL, times // 20))
+
+
+def lost_times(innovations: np.ndarray) -> np.ndarray:
+    """Which times lie in a spell when the filter has diverged. Each row is over its expected sd.
+
+    In such a spell most innovations are over 3 times their expected size. Or most are over 1.4
+    times it, and keep their signs from one time to the next, which a wrong R would not make them.
+    Counts are used, so that gross errors do not tell.
+    """
+    spell, present = spell_of(len(innovations)), ~np.isnan(innovations)
+
+    def in_spells(values: np.ndarray) -> np.ndarray:
+        return np.convolve(values.sum(axis=1), np.ones(spell), "valid")
+
+    def mostly(size: float) -> np.ndarray:
+        count = in_spells(present)
+        return in_spells(np.abs(innovations) > size * _MEDIAN) > (count + _SURE * count**0.5) / 2
+
+    signs = np.sign(np.where(present, innovations, 0))
+    pairs = np.pad(signs[1:] * signs[:-1], ((1, 0), (0, 0)))
+    persistent = in_spells(pairs) > _PERSISTENT * in_spells(np.abs(pairs))
+    return np.convolve(mostly(_FAR) | (mostly(_WIDE) & persistent), np.ones(spell)) > 0

@@ -73,9 +73,19 @@ class Schedule:
 
     @classmethod
     def of(
-        cls, observations: Any, times: Any, network: Network, state: PyTree, window: int, shift: int
+        cls,
+        observations: Any,
+        times: Any,
+        network: Network,
+        state: PyTree,
+        window: int,
+        shift: int,
+        blanks: int = 0,
     ) -> tuple["Schedule", PyTree]:
-        """Also gives the state, in the precision of the run."""
+        """Also gives the state, in the precision of the run.
+
+        So many `blanks` come first, at step 0, so that windows can grow to their full length.
+        """
         pairs = _pairs(observations, times, network, window)
         dtypes = {leaf.dtype for leaf in (*jax.tree.leaves(state), *(t.values for _, t in pairs))}
         state = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(*dtypes)), state)
@@ -83,9 +93,11 @@ class Schedule:
         steps = np.unique(np.concatenate([report.times for report in reports])).astype(np.int32)
         if len(steps) < window:
             raise InputError(f"There are {len(steps)} times, but the window needs {window}.")
-        gaps, spare = np.diff(steps, prepend=0), window + 2 * shift
+        gaps, spare = np.diff(steps, prepend=0), 2 * (window + shift)
         regular = bool(np.all(gaps == gaps[0])) and gaps[0] > 0
-        padded = np.cumsum([0, *gaps, *[gaps[0] * regular] * spare], dtype=np.int32)
+        padded = np.cumsum(
+            [*[0] * (1 + blanks), *gaps, *[gaps[0] * regular] * spare], dtype=np.int32
+        )
         bounds = max(int(gaps.max()), 1), max(int(np.max(padded[window:] - padded[:-window])), 1)
 
         instruments, rows, offsets, side = [], [], dict[int, int](), 0
@@ -93,12 +105,12 @@ class Schedule:
             own = [reports[number] for number in members]
             when = np.searchsorted(steps, np.concatenate([report.times for report in own]))
             instruments.append(Instrument.of(own, gaps=len(when) < len(steps)))
-            rows.append(np.full(len(steps) + spare, len(when), np.int32))
-            rows[-1][when] = np.arange(len(when))
+            rows.append(np.full(blanks + len(steps) + spare, len(when), np.int32))
+            rows[-1][blanks + when] = np.arange(len(when))
             offsets |= dict.fromkeys(members, side)
             side += instruments[-1].values.shape[1]
         order = _order(reports, offsets, steps, side) if len(instruments) > 1 else None
-        settings = len(steps), bounds, bool(regular)
+        settings = len(steps), bounds, bool(regular and not blanks)
         return cls(padded, tuple(instruments), tuple(rows), order, *settings), state
 
     def prepared(self) -> "Schedule":

@@ -1,12 +1,19 @@
 """Small linear systems in plain arithmetic, which vectorises over a batch as LAPACK does not."""
 
-from typing import NamedTuple
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vqc._devices import on_cpu
+
+_IN_CACHE = 2**13  # entries of a block of matrices
 _LARGEST_UNROLLED = 4
+_LONGEST_UNROLLED_SUM = 16
 
 
 def solve_if_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -44,6 +51,42 @@ class Swept(NamedTuple):
 def diagonal(matrix: Array) -> Array:
     """Of matrices whose batch is on the last axis."""
     return jnp.stack([matrix[i, i] for i in range(len(matrix))])
+
+
+def product(left: Array, right: Array) -> Array:
+    """Of matrices whose batch is on the last axis."""
+    if left.shape[-1] == 1:
+        return jnp.tensordot(left[..., 0], right, 1)
+    if len(right) > _LONGEST_UNROLLED_SUM:
+        return jnp.einsum("ikb,kjb->ijb", left, right)
+    return functools.reduce(jnp.add, (left[:, k, None] * row[None] for k, row in enumerate(right)))
+
+
+def in_cache(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function` of matrices whose batch is on the last axis; on a CPU, a block at a time."""
+    count, block = arrays[0].shape[-1], max(_IN_CACHE // math.prod(arrays[0].shape[:-1]), 8)
+    if count <= block or not on_cpu():
+        return function(*arrays)
+
+    def of_block(first: Any) -> Any:
+        return function(*(jax.lax.dynamic_slice_in_dim(x, first, block, -1) for x in arrays))
+
+    def fill(number: Array, whole: Any) -> Any:
+        first = jnp.minimum(number * block, count - block)
+        return jax.tree.map(
+            lambda x, part: jax.lax.dynamic_update_slice_in_dim(x, part, first, -1),
+            whole,
+            of_block(first),
+        )
+
+    shapes = jax.eval_shape(of_block, 0)
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], count), x.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-count // block), fill, empty)
+
+
+def times(matrix: Array, vectors: Array) -> Array:
+    """The same, for a matrix and a vector."""
+    return product(matrix, vectors[:, None])[:, 0]
 
 
 def sweep(matrix: Array, chosen: Array) -> Swept:

@@ -23,6 +23,7 @@ class Ending(enum.IntEnum):
     NO_DATA = NO_CHANNELS = EMPTY = 10
     NOT_DEFINITE, SINGULAR, TOO_FEW, TOO_NARROW, NO_PEAK = range(11, 16)
     UNDETERMINED, NEGATIVE_SHAPE, BAD_COUNTS, BAD_START = range(16, 20)
+    COLLAPSED = 20
 
 
 _MORE = "at the iteration limit. Raise max_iterations."
@@ -67,6 +68,10 @@ _ADVICE = {
         "negative or wrongly zero. Mask such bins, or give variances."
     ),
     "BAD_START": "A starting value is NaN, or is outside its bounds.",
+    "COLLAPSED": (
+        "The ensemble has collapsed: its members are the same, so observations cannot move it. "
+        "Give it a model error, or more inflation."
+    ),
 }
 
 
@@ -95,6 +100,7 @@ class Status(PublicStatus):
     NOT_FINITE = Ending.NOT_FINITE
     NOT_A_MINIMUM = Ending.NOT_A_MINIMUM
     NO_DATA = Ending.NO_DATA
+    COLLAPSED = Ending.COLLAPSED
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:

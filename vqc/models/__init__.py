@@ -6,6 +6,7 @@ A model is any JAX function from a state to the state one step later. If it is
 
 from vqc.models.advection import AdvectionDiffusion
 from vqc.models.augmented import Augmented, Forced
+from vqc.models.kuramoto import KuramotoSivashinsky
 from vqc.models.lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from vqc.models.sounder import Sounder
 from vqc.models.stepping import free_run, runge_kutta
@@ -17,6 +18,7 @@ __all__ = [
     "Augmented",
     "BarotropicVorticity",
     "Forced",
+    "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz96",
     "Sounder",

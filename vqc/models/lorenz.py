@@ -1,7 +1,10 @@
 """Lorenz's chaotic systems."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -94,6 +97,11 @@ class TwoScaleLorenz96:
         # The fast ring is the same system, scaled, and running the other way round.
         fast = c / b * Lorenz96(forcing=0.0).tendency(y[::-1] * b)[::-1]
         return jnp.concatenate([slow, fast + link * jnp.repeat(x, self.fast)])
+
+    def _layout(self) -> dict[str, Any]:
+        """For a localisation: the fast variables lie about their slow one, which are 1 apart."""
+        fast = (np.arange(self.slow * self.fast) + 0.5) / self.fast - 0.5
+        return {"coordinates": np.append(np.arange(self.slow), fast), "period": self.slow}
 
     def start(self, key: Array) -> Array:
         """A random state, which reaches the attractor in a thousand steps."""

@@ -1,6 +1,6 @@
 """A truth, and observations of it."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, finite, whole
+from vqc._arrays import checked, concrete, finite, one_of, whole
 from vqc._pytree import PyTree, as_callable, compiled, record
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
@@ -17,6 +17,8 @@ from vqc.costs.trajectory import Step, require_forcing, states_at
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import ComputationError
 from vqc.models.stepping import require_finite
+
+Distribution = Literal["gaussian", "laplace", "student"]
 
 
 @record
@@ -41,6 +43,8 @@ def simulate(
     bias: ArrayLike = 0.0,
     missing: ArrayLike = 0.0,
     model_error: Covariance | None = None,
+    distribution: Distribution = "gaussian",
+    dof: ArrayLike = 4.0,
 ) -> Twin:
     """Run the model from `start`, and observe it `times` times, once every `interval` steps.
 
@@ -54,7 +58,11 @@ def simulate(
         bias: Added to each time's observations.
         missing: The chance that an observation is NaN.
         model_error: The covariance of noise added to the truth after each step.
+        distribution: Of the errors that are not gross. Their covariance is R in each case.
+        dof: The degrees of freedom for "student", which must be over 2.
     """
+    one_of(distribution, "distribution", get_args(Distribution))
+    tails = distribution, checked(dof, "dof", "over 2, or there is no sd", lambda x: x > 2)
     step, start = as_callable(step, "The model"), as_state(start, "The start")
     observe = as_operator(operator)
     count = jax.eval_shape(lambda: observed(observe, start)).size
@@ -66,7 +74,9 @@ def simulate(
     require_forcing(step, times * interval)
     truth = require_finite(_truth(truth_key, step, start, model_error, times, interval), interval)
     missing = checked(missing, "missing", "in [0, 1]", lambda p: (p >= 0) & (p <= 1))
-    twin, sound = _observe(key, truth, observe, covariance, gross, finite(bias, "bias"), missing)
+    twin, sound = _observe(
+        key, truth, observe, covariance, gross, finite(bias, "bias"), missing, tails
+    )
     if (known := concrete(sound)) is not None and not known:
         raise ComputationError(
             "Some observations are not finite, and would pass for gaps. Check the operator, and "
@@ -94,10 +104,15 @@ def _observe(
     gross: GrossError | None,
     bias: Array,
     missing: Array,
+    tails: tuple[Distribution, Array],
 ) -> tuple[Twin, Array]:
     exact = jax.vmap(lambda state: observed(operator, state).ravel())(truth)
     noise_key, lot_key = jax.random.split(key)
     errors = covariance.sample(noise_key, len(exact)).astype(exact.dtype)
+    if tails[0] != "gaussian":
+        # Correlated errors share one scale, or their correlation would fall.
+        shape = exact.shape if covariance.is_diagonal else (len(exact), 1)
+        errors *= _scales(jax.random.fold_in(noise_key, 1), shape, *tails).astype(exact.dtype)
     for_gross, flat, for_gaps = jax.random.uniform(lot_key, (3, *exact.shape), exact.dtype)
     with jax.numpy_rank_promotion("allow"):  # each setting may be by observation
         present = for_gaps >= missing
@@ -106,3 +121,10 @@ def _observe(
             errors = jnp.where(spoilt, (flat - 1 / 2) / gross.density, errors)
         values = exact + bias + errors
     return Twin(truth, jnp.where(present, values, jnp.nan), spoilt), jnp.isfinite(values).all()
+
+
+def _scales(key: Array, shape: tuple[int, ...], distribution: Distribution, dof: Array) -> Array:
+    """Both distributions are Gaussians with a random sd, whose square has a mean of 1."""
+    if distribution == "laplace":
+        return jnp.sqrt(jax.random.exponential(key, shape))
+    return jnp.sqrt((dof - 2) / jax.random.chisquare(key, dof, shape))

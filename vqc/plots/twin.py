@@ -7,15 +7,17 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from vqc.plots.innovations import observed_run
 from vqc.plots.parts import colour_bar
-from vqc.workflows.twin.report import best_setting, dimension
+from vqc.workflows.twin.report import best_setting, dimension, runs_of
 
 if TYPE_CHECKING:
     from vqc.workflows import TwinRun
 
 _TIMES_SHOWN = 100
+_COLOURS = {"forecast": "tab:orange", "smoother": "tab:purple", "analysis": "tab:blue"}
 
 
 def twin_run(result: "TwinRun") -> Figure:
@@ -26,19 +28,24 @@ def twin_run(result: "TwinRun") -> Figure:
     summary = result.summary
     if "truth" not in result.dataset:
         return observed_run(result.dataset, summary)
-    shown = summary["sweep"][best_setting(result.dataset)] if "sweep" in summary else {}
-    keys = [key for key in shown if dimension(key) in result.dataset.dims]
-    best = {dimension(key): shown[key] for key in keys}
-    runs = result.dataset.sel(best).dropna("step", how="all", subset=["good"])
+    dataset = result.dataset
+    keys = [key for key in summary.get("sweep", [{}])[0] if dimension(key) in dataset.dims]
+    runs = runs_of(dataset, best_setting(dataset)).dropna("step", how="all", subset=["good"])
     figure = Figure(figsize=(11, 7), layout="constrained")
     (errors, second), (left, right) = figure.subplots(2, 2)
     _errors(errors, runs)
+    best = ", ".join(map(str, (summary.get("best") or {}).values()))
     errors.set_title(
-        f"RMS error {summary['rmse_analysis']:.3g}; {summary['diverged']} of "
-        f"{summary['seeds']} run(s) diverged"
+        f"{best}{': ' * bool(best)}RMS error {summary['rmse_analysis']:.3g}; "
+        f"{summary['diverged']} of {summary['seeds']} run(s) diverged",
+        parse_math=False,
     )
-    if best:
+    if any(dataset[dimension(key)].dtype.kind in "if" for key in keys):
         _sweep(second, pd.DataFrame(summary["sweep"]), keys)
+    elif keys:
+        _comparison(second, pd.DataFrame(summary["sweep"]), keys)
+    elif "rank_histogram" in summary:
+        _ranks(second, summary)
     else:
         _consistency(second, runs)
     _states(left, right, runs.isel(step=slice(-_TIMES_SHOWN, None)))
@@ -46,14 +53,16 @@ def twin_run(result: "TwinRun") -> Figure:
 
 
 def _errors(axes: Axes, runs: xr.Dataset) -> None:
-    for name, colour in (("forecast", "tab:orange"), ("analysis", "tab:blue")):
+    for name, colour in _COLOURS.items():
+        if f"rmse_{name}" not in runs or not runs[f"rmse_{name}"].count():
+            continue
         errors = runs[f"rmse_{name}"].values
         axes.plot(runs["step"], np.median(errors, axis=0), color=colour, lw=0.7, label=name)
         if len(errors) > 1:
             axes.fill_between(
                 runs["step"], errors.min(0), errors.max(0), color=colour, alpha=0.2, lw=0
             )
-    if "spread" in runs:
+    if "spread" in runs and runs["spread"].count():
         spread = runs["spread"].mean("seed").dropna("step")
         axes.plot(spread["step"], spread, color="tab:green", lw=0.7, label="ensemble spread")
     climate = float(runs["climate_sd"].mean())
@@ -62,7 +71,7 @@ def _errors(axes: Axes, runs: xr.Dataset) -> None:
     axes.axvspan(0, first_scored, color="0.9", zorder=0, label="burn-in")
     axes.set(xlabel="Step", ylabel="RMS error", yscale="log", xlim=(0, runs["step"].values[-1]))
     axes.legend(
-        ncols=5, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False
+        ncols=3, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False
     )
 
 
@@ -73,15 +82,48 @@ def _consistency(axes: Axes, runs: xr.Dataset) -> None:
     axes.set(xlabel="2J/N", ylabel="Cycles", title="The fit, which averages 1 if B and R are right")
 
 
+def _ranks(axes: Axes, summary: dict[str, Any]) -> None:
+    shares = summary["rank_histogram"]
+    axes.bar(np.arange(len(shares)), shares, width=1, color="tab:blue", edgecolor="white")
+    axes.axhline(1 / len(shares), color="0.2", ls=":")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set(xlabel="Members below the truth", ylabel="Share")
+    ratio = summary.get("spread_over_error", np.nan)
+    axes.set_title(f"Ranks; spread over error {ratio:.2f}, CRPS {summary['crps']:.3g}")
+
+
+def _comparison(axes: Axes, rows: pd.DataFrame, keys: list[str]) -> None:
+    places, errors = -np.arange(len(rows)), rows["rmse_analysis"]
+    style: dict[str, Any] = {"color": _COLOURS["analysis"], "label": "analysis, with 95% interval"}
+    axes.errorbar(errors, places, xerr=rows["margin"].astype(float), fmt="o", **style)
+    if "rmse_smoother" in rows:
+        axes.plot(rows["rmse_smoother"], places, "d", color=_COLOURS["smoother"], label="smoother")
+    if (lost := (rows["diverged"] > 0).to_numpy()).any():
+        axes.plot(errors[lost], places[lost], "kx", ms=12, label="a run diverged")
+    labels = [", ".join(map(str, row)) for row in rows[keys].to_numpy(object)]
+    axes.set_yticks(places, labels, parse_math=False)
+    if (errors > 0).any():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel="RMS error", title=", ".join(keys).replace("compare", "On the same truth"))
+    axes.grid(color="0.9")
+    axes.legend(fontsize="small")
+
+
 def _sweep(axes: Axes, rows: pd.DataFrame, keys: list[str]) -> None:
-    along, *others = sorted(keys, key=lambda key: -rows[key].nunique())
+    along, *others = sorted(
+        keys, key=lambda k: (rows[k].dtype.kind not in "if", -rows[k].nunique())
+    )
+    rows = rows.astype({"margin": float} | {k: str for k in others if rows[k].dtype == object})
     for values, line in rows.groupby(others) if others else [((), rows)]:
         label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
         line = line.sort_values(along)
-        axes.plot(line[along], line["rmse_analysis"], "o-", label=label)
+        axes.errorbar(line[along], line["rmse_analysis"], line["margin"], fmt="o-", label=label)
     if (lost := rows[rows["diverged"] > 0]).size:
         axes.plot(lost[along], lost["rmse_analysis"], "kx", ms=12, label="a run diverged")
-    if rows[along].dtype.kind in "if" and 0 < 10 * rows[along].min() <= rows[along].max():
+    if 0 < 10 * rows[along].min() <= rows[along].max():
         axes.set_xscale("log")
         ticks = np.unique(rows[along])
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])

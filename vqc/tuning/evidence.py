@@ -28,6 +28,7 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Status
 from vqc.tuning.result import Deferred, Estimates, Names
+from vqc.tuning.rough import rough_descent
 from vqc.tuning.roughness import is_rough, smoother_start
 from vqc.tuning.search import Likelihood, search, with_derivative
 from vqc.tuning.separation import MOST_EXAMINED
@@ -36,7 +37,7 @@ _ATTEMPTS = 2
 _ROUGH = (
     "The evidence is too rough here for its gradient to be followed, so these are no estimates. "
     "A chaotic model has probably lost the observations: start from a larger Q or B, or shorten "
-    "the window."
+    "the window. For an ensemble, pass rough=True."
 )
 _DIVERGED = (
     "The search ended with a lower evidence than it began with, so these are no estimates. Lower "
@@ -65,6 +66,11 @@ class EvidenceTuning(Estimates):
     _information: Deferred = field(repr=False)
     _gradient: Any = field(repr=False)
     _fault: str | None = static(default=None, repr=False)
+    _rough: bool = static(default=False, repr=False)
+
+    @property
+    def _uncertainty(self) -> Any:
+        return super()._uncertainty * (np.nan if self._rough else 1)
 
     @property
     def message(self) -> str:
@@ -77,7 +83,7 @@ class EvidenceTuning(Estimates):
     @property
     def _is_judged(self) -> bool:
         """Not for a network, nor if the search was cut off far from the maximum."""
-        if self._space.has_network:
+        if self._space.has_network or self._rough:
             return False
         if np.ndim(self._x) > 1 or self.status != Status.ITERATION_LIMIT:
             return True
@@ -93,6 +99,7 @@ def tune_evidence(
     minimiser: Minimiser | None = None,
     hessian: Literal["full", "gauss-newton"] = "full",
     tolerance: float = 1e-5,
+    rough: bool = False,
 ) -> EvidenceTuning:
     """The parameters that make the observations most probable: the maximum of `vqc.log_evidence`.
 
@@ -107,6 +114,8 @@ def tune_evidence(
         minimiser: For the parameters: `LBFGS` by default, or `Optax(any optimiser)`.
         hessian: As for `vqc.log_evidence`.
         tolerance: The gain in log-evidence below which the default search ends.
+        rough: Follow the gradient's signs alone, as an ensemble on a chaotic model needs. The
+            standard errors are then NaN.
 
     >>> import vqc
     >>> def cost(variance):
@@ -127,14 +136,22 @@ def tune_evidence(
     surface = _Surface(problem, space, args, hessian)
     objective = Likelihood(surface, None if minimiser else float(tolerance))
     with one_blas_thread(), needing_gradient("The problem"):
-        found, fault = _searched(objective, minimiser)
+        found, fault = (
+            (rough_descent(objective, minimiser), None)
+            if rough
+            else _searched(objective, minimiser)
+        )
     x, value = found.point.position, found.point.extra
     if is_traced(x):
         x, value = with_derivative(surface, found)
-    information = Deferred(lambda: _information(objective, x) * (not fault))
+    information = Deferred(
+        lambda: np.eye(x.size) if rough else _information(objective, x) * (not fault)
+    )
     results = value[()], found.status[()], found.log.iterations[()]
     estimates, names, gradient = space.parameters(x), Names(space.names), found.point.gradient
-    tuning = EvidenceTuning(estimates, names, *results, space, x, information, gradient, fault)
+    tuning = EvidenceTuning(
+        estimates, names, *results, space, x, information, gradient, fault, rough
+    )
     if not is_traced(x):
         for message in [fault] if fault else tuning._undetermined():
             warnings.warn(message, ConditioningWarning, stacklevel=2)

@@ -20,6 +20,7 @@ from vqc.minimisers.minimise import Result, minimum_of, objective_for, require_m
 from vqc.minimisers.objective import Objective
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
+from vqc.tuning.rough import rough_descent
 from vqc.tuning.search import Likelihood
 from vqc.tuning.separation import combinations, is_examined
 
@@ -32,6 +33,7 @@ def tune_score(
     *args: Any,
     minimiser: Minimiser | None = None,
     history: bool = False,
+    rough: bool = False,
 ) -> Result:
     """Minimise `score(parameters, *args)`. The result's `state` holds the parameters.
 
@@ -43,14 +45,21 @@ def tune_score(
     Args:
         parameters: As for `vqc.tune`. They may hold the modules of equinox or flax.
         minimiser: `LBFGS` by default, or `Optax(any optimiser)`.
+        rough: Follow the gradient's signs alone, as an ensemble on a chaotic model needs.
     """
     space = Space.of(parameters, jnp.result_type(float))
     if not space.names:
         raise InputError("Every parameter is fixed, so there is nothing to tune.")
+    cost = _Score(score, space, args)
+    if rough:
+        point, status, log, *_ = rough_descent(Likelihood(cost), minimiser)
+        found = space.parameters(point.position)
+        return replace(
+            on_device(Result(None, point.cost, status, log.iterations, None)), state=found
+        )
     minimiser = require_minimiser(minimiser or LBFGS(tolerance=1e-4, max_iterations=200))
     if isinstance(minimiser, LevenbergMarquardt):
         raise InputError("A score is one number. To fit residuals, use vqc.minimise.")
-    cost = _Score(score, space, args)
     may_leave = isinstance(minimiser, LBFGS | Optax) and not (is_tracing() or is_traced(cost))
     try:
         result, hessian = _on_device(cost, minimiser, history, may_leave)

@@ -14,12 +14,14 @@ from vqc._pytree import compiled, record, static
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, as_operator, observed
-from vqc.costs.penalties import GrossError, Huber
+from vqc.costs.penalties import GrossError, Huber, Laplace, StudentT
 from vqc.costs.trajectory import Step
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.dense import Dense
+from vqc.covariance.ensemble import Ensemble
 from vqc.covariance.spectral import Spectral
 from vqc.cycling.cycles import Cycles
+from vqc.cycling.ensemble.scheme import METHODS, EnsembleCycling
 from vqc.cycling.hybrid import Hybrid
 from vqc.cycling.scheme import Cycling
 from vqc.kernels.base import BY_NAME
@@ -31,6 +33,7 @@ from vqc.workflows.twin.observed import Observed
 Plan = dict[str, Any]
 
 _CLIMATE_OFFSET = 1e-3  # enough for chaos to part the climate's run from the truth
+_CLIMATE_STATES = 1000
 STILL = 1e-9  # of the variance observed: less in a climate means that the model stands still
 
 
@@ -39,7 +42,7 @@ class World(NamedTuple):
 
     twin: Any  # None for a user's own observations
     first_guess: Array
-    climate: Array | None
+    climate: Array | None  # its covariance or, for the method of that name, some of its states
     key: Array
     observed: Observed | None = None
 
@@ -75,6 +78,8 @@ def create_world(plan: Plan, seed: Any) -> World:
         bias=seen["bias"],
         missing=seen["missing"],
         model_error=None if noise_sd is None else Diagonal(noise_sd**2),
+        distribution=seen["distribution"],
+        dof=seen["dof"],
     )
     noise = jax.random.normal(keys[2], start.shape)
     guess = start + background["first_guess_sd"] * noise
@@ -96,10 +101,15 @@ def _spun_up(plan: Plan, key: Array) -> Array:
 
 
 def _climate(plan: Plan, start: Array, noise: Array) -> Array | None:
-    if plan["background"]["kind"] != "climatology":
+    kind, steps = plan["background"]["kind"], plan["background"]["climate_steps"]
+    if kind not in ("climatology", "climate states"):
         return None
-    nearby = start * (1 + _CLIMATE_OFFSET * noise)
-    states = models.free_run(model_of(plan, "model"), nearby, plan["background"]["climate_steps"])
+    model, nearby = model_of(plan, "model"), start * (1 + _CLIMATE_OFFSET * noise)
+    if kind == "climate states":
+        return models.free_run(
+            model, nearby, min(steps, _CLIMATE_STATES), -(-steps // _CLIMATE_STATES)
+        )
+    states = models.free_run(model, nearby, steps)
     return jnp.atleast_2d(jnp.cov(states.reshape(len(states), -1), rowvar=False))
 
 
@@ -117,21 +127,44 @@ def assimilate(plan: Plan, world: World, progress: Callable | None = None) -> Cy
         term = Observations(values, at_place, errors, penalty, at=world.observed.places)
         values = [(world.observed.steps, term)]
     limits = {name: assumed[name] for name in ("tolerance", "max_iterations")}
+    parts |= {name: assumed[name] for name in ("method", "window", "shift", "use")}
+    step = models.Augmented(step) if plan["estimate"] else step
+    asked = {"posterior": assumed["posterior"], "progress": progress}
+    if is_ensemble(plan):
+        own, truth = plan["ensemble"], world.twin and world.twin.truth
+        if truth is not None and plan["estimate"]:
+            truth = dict.fromkeys(plan["estimate"]) | {"state": truth}
+        parts |= {name: own[name] for name in ("members", "inflation", "rotate")}
+        parts |= {
+            "gradient_cycles": "auto" if own["gradient_cycles"] is None else own["gradient_cycles"]
+        }
+        scheme = EnsembleCycling(step, **parts, **limits)
+        return scheme.run(guess, values, world.key, truth=truth, **asked)
     inner = assumed["max_inner_iterations"]
-    schedule = ("method", "window", "shift", "use", "error_interval", "checkpoint")
     return Cycling(
-        models.Augmented(step) if plan["estimate"] else step,
+        step,
         minimiser=CG(None, inner, **limits) if assumed["minimiser"] == "cg" else LBFGS(**limits),
         propagate=plan["background"]["kind"] == "propagated",
-        **{name: assumed[name] for name in schedule},
+        **{name: assumed[name] for name in ("error_interval", "checkpoint")},
         **parts,
-    ).run(guess, values, world.key, posterior=assumed["posterior"], progress=progress)
+    ).run(guess, values, world.key, **asked)
+
+
+def is_ensemble(plan: Plan) -> bool:
+    return plan["assimilation"]["method"] in METHODS
 
 
 def last_times(plan: Plan, times: int, cycles: int) -> np.ndarray:
-    """The number of each cycle's last observation time."""
-    window, shift = plan["assimilation"]["window"], plan["assimilation"]["shift"]
-    return np.minimum(window - 1 + (shift or window) * np.arange(cycles), times - 1)
+    """The number of each cycle's last observation time. An ensemble's first windows are short."""
+    window = plan["assimilation"]["window"]
+    shift = plan["assimilation"]["shift"] or window
+    first = shift if is_ensemble(plan) else window
+    return np.minimum(first - 1 + shift * np.arange(cycles), times - 1)
+
+
+def climate_variance(plan: Plan, climate: Any) -> float:
+    states = plan["background"]["kind"] == "climate states"
+    return float(np.var(climate, axis=0).sum() if states else np.trace(climate))
 
 
 @record
@@ -177,12 +210,20 @@ def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Any]:
         "penalty": {
             "varqc": GrossError(quality["gross_probability"], 1 / quality["gross_range"]),
             "huber": Huber(quality["threshold"]),
+            "student": StudentT(quality["dof"]),
+            "laplace": Laplace(),
         }.get(quality["method"]),
-        "ramp": Ramp() if quality["ramp"] else Ramp(False, ()),
     }
     if (sd := assumed["model_error_sd"]) is not None:
         parts["model_error"] = augmented(Diagonal(sd**2), lambda _: Diagonal(0.0))
-    if ensemble is not None:
+    guess = world.first_guess
+    if not is_ensemble(plan):
+        parts["ramp"] = Ramp() if quality["ramp"] else Ramp(False, ())
+    elif ensemble["localisation"] is not None:
+        parts["localisation"] = ensemble["localisation"].with_length_scale(ensemble["length_scale"])
+    elif world.climate is not None:
+        guess = world.climate.mean(axis=0)
+    if ensemble is not None and not is_ensemble(plan):
         localisation = None
         if (length := ensemble["length_scale"]) is not None:
             own = _on_grid(plan, "gaspari-cohn", length, shape)
@@ -195,15 +236,17 @@ def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Any]:
         values = jnp.where(world.twin.gross, jnp.nan, values)
     return (
         parts,
-        augmented(world.first_guess, lambda name: jnp.asarray(starts[name], float)),
+        augmented(guess, lambda name: jnp.asarray(starts[name], float)),
         values,
     )
 
 
 def _background(plan: Plan, world: World) -> Covariance:
     background = plan["background"]
-    if background["kind"] == "propagated":
+    if background["kind"] in ("propagated", "first guess"):
         return Diagonal(background["first_guess_sd"] ** 2)
+    if world.climate is not None and background["kind"] == "climate states":
+        return Ensemble(world.climate)
     if world.climate is not None:
         return background["scale"] * Dense(world.climate, semidefinite=True)
     if background["kind"] == "kernel":
@@ -215,6 +258,8 @@ def _background(plan: Plan, world: World) -> Covariance:
 def _observation_errors(plan: Plan, world: World) -> Covariance:
     assumed = plan["assimilation"]
     sd, factor = assumed["obs_sd"], assumed["obs_sd_factor"]
+    if plan["quality"]["method"] == "student":  # whose penalty takes its scale, not its sd
+        factor = factor * jnp.sqrt(1 - 2 / plan["quality"]["dof"])
     if world.observed is not None:
         return Diagonal(
             (factor * jnp.where(jnp.isnan(world.observed.sd), sd, world.observed.sd)) ** 2

@@ -13,6 +13,7 @@ from vqc.io.toml import read_toml_table
 from vqc.workflows.twin.schema import FORMAT_VERSION
 
 _NOT_SWEPT = ("seed", "seeds", "batch", "tune", "tune_by", "format_version")
+_COMPARED = "assimilation", "ensemble", "background", "quality", "estimate"
 
 
 def bundled() -> dict[str, Path]:
@@ -32,11 +33,6 @@ def locate(config: PathLike) -> Path:
 
 def read(path: Path) -> dict[str, Any]:
     return read_toml_table(path, FORMAT_VERSION)
-
-
-def has_file(config: PathLike, overrides: Mapping[str, Any]) -> bool:
-    """Whether it is a run on the user's own observations."""
-    return "observations.file" in dotted(overridden(read(locate(config)), overrides))
 
 
 def literal(text: str) -> Any:
@@ -97,6 +93,26 @@ def combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
             if values and isinstance(values, list)
             else {list}
         )
+        if key == "ensemble.inflation" and kinds == {float, str}:
+            kinds = {float}
         if len(kinds) > 1 or not kinds <= {float, str, bool} or len(set(values)) < len(values):
             raise InputError(f"sweep.{key} must be a list of different numbers, or of words.")
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def expanded(content: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each setting of the sweep, for each method that is compared; and its own config."""
+    cases = {name: dotted(changes) for name, changes in content.get("compare", {}).items()}
+    for name, key in ((name, key) for name, changes in cases.items() for key in changes):
+        if key.partition(".")[0] not in _COMPARED:
+            raise InputError(
+                f"compare.{name} sets {key}. Methods are compared on one truth and one set of "
+                f"observations, so it can set only keys under {', '.join(_COMPARED)}."
+            )
+    swept = combinations(content.get("sweep", {}))
+    if not cases:
+        return [(setting, changed(content, setting)) for setting in swept]
+    return [
+        ({"compare": name} | setting, changed(content, changes | setting))
+        for (name, changes), setting in itertools.product(cases.items(), swept)
+    ]

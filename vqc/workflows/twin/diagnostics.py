@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vqc.cycling.cycles import Cycles, Fault
+from vqc.cycling.cycles import Cycles, Fault, divergence
 from vqc.cycling.innovations import whiteness
 from vqc.minimisers.status import Status
 from vqc.workflows.twin.build import Plan, last_times
@@ -20,6 +20,8 @@ _NOTABLE = 0.2  # a misfit of χ², or a correlation, that is worth acting on
 _LONG_NAMES = {
     "step": "model steps since the first guess",
     "forecast": "forecast from the analysis before",
+    "smoothed": "estimate from the last window to hold the time",
+    "lost": "whether the innovations show that the filter had diverged",
     "chi_square": "2J/N of the cycle that ends here",
     "log_evidence": "log probability of the observations of the cycle that ends here",
     "scored": "whether the time is past the burn-in",
@@ -49,13 +51,20 @@ def diagnosed(plan: Plan, table: Table, cycles: Cycles) -> tuple[xr.Dataset, dic
     notes = status_notes(np.asarray(cycles.status)[ends < sound])
     if cycles.log_evidence is not None and kept.any():
         summary["log_evidence"] = float(cycles.log_evidence[kept].sum())
-    elif assumed["posterior"] and cycles.log_evidence is None:
+    elif assumed["posterior"] and cycles.log_evidence is None and assumed["window"] > 1:
         notes.append('Windows that overlap have an evidence only with assimilation.use = "newest".')
     if count := int(cycles.count[kept & ~lost].sum()):
         summary["chi_square"] = float(2 * _costs(cycles)[kept & ~lost].sum() / count)
         used = rows[rows["row"].between(plan["burn_in"], sound - 1)]
         summary |= _innovations(used, assumed["shift"] or assumed["window"], dataset)
         notes += _advice(summary, count, plan["quality"]["method"] == "none")
+    if cycles.omb_sd is not None:
+        spells = cycles.diverged & dataset["scored"].values
+        dataset["lost"], summary["diverged"] = ("time", spells), bool(spells.any())
+        if spells.any():
+            notes.append(
+                divergence(f"time {text(table.clock.at(steps[spells][0]))}", spells.mean())
+            )
     summary["unconverged_cycles"] = int(np.sum(~cycles.converged))
     if sound:
         summary |= estimates_of(dataset.isel(time=slice(sound)), plan["estimate"], "time")
@@ -85,12 +94,12 @@ def _dataset(
 ) -> xr.Dataset:
     steps = np.asarray(table.observed.steps)
     dataset = xr.Dataset(coords={"time": table.clock.at(steps), "step": ("time", steps)})
-    for name in ("analysis", "analysis_sd", "forecast"):
+    for name in ("analysis", "analysis_sd", "forecast", "smoothed"):
         if (states := getattr(cycles, name)) is None:
             continue
         own = states["state"] if plan["estimate"] else states
         dataset[name] = (["time", *axes_of(own.ndim - 1)], own)
-        for key in plan["estimate"] if name != "forecast" else ():
+        for key in plan["estimate"] if name.startswith("analysis") else ():
             axes = [f"{key}_{axis}" for axis in axes_of(states[key].ndim - 1)]
             dataset[name.replace("analysis", f"estimate_{key}")] = (["time", *axes], states[key])
     for axis in dataset["analysis"].dims[1:]:

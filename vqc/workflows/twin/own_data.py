@@ -13,14 +13,23 @@ from vqc._blame import blamed
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, InputError
 from vqc.workflows.tables import Progress
-from vqc.workflows.twin.build import STILL, Plan, World, assimilate, first_guess_and_climate
+from vqc.workflows.twin.build import (
+    STILL,
+    Plan,
+    World,
+    assimilate,
+    climate_variance,
+    first_guess_and_climate,
+    is_ensemble,
+)
 from vqc.workflows.twin.diagnostics import diagnosed
+from vqc.workflows.twin.ensembles import unused_keys
 from vqc.workflows.twin.observed import Table, read_observed
 from vqc.workflows.twin.resolve import GROSS_RANGE, beside, resolve
 from vqc.workflows.twin.schema import Config, Reading
 from vqc.workflows.twin.tune import Tuned, tuned_values
 
-_OF_A_TWIN = ("times", "interval", "every", "indices", "missing", "bias")
+_OF_A_TWIN = ("times", "interval", "every", "indices", "missing", "bias", "distribution")
 _TOLERANCE = 1e-6
 
 
@@ -36,7 +45,7 @@ def run_on_file(
     except InputError as error:
         raise InputError(_with_keys(str(error))) from None
     _fit_to(plan, config, table)
-    notes = [*map(_with_keys, table.notes), *_ignored(config)]
+    notes = [*map(_with_keys, table.notes), *_ignored(config), *unused_keys(config)]
     world = _world(plan, config, table, notes)
 
     tuned, failure = Tuned(plan, {}, {}, []), None
@@ -82,11 +91,11 @@ def _ignored(config: Config) -> list[str]:
 def _fit_to(plan: Plan, config: Config, table: Table) -> None:
     """The defaults that depend on the table."""
     count, seen = len(table.observed.steps), plan["observations"]
-    propagated = plan["background"]["kind"] == "propagated"
+    propagated = config.background.kind == "propagated"
     if config.burn_in is None:
         plan["burn_in"] = 0 if propagated else count // 10
     assumed = config.assimilation
-    if lead := assumed.window - (assumed.shift or assumed.window):
+    if not is_ensemble(plan) and (lead := assumed.window - (assumed.shift or assumed.window)):
         plan["burn_in"] = max(plan["burn_in"], lead)
         unused = ", and their observations are not assimilated" * (assumed.use == "newest")
         table.notes.append(
@@ -116,11 +125,12 @@ def _world(plan: Plan, config: Config, table: Table, notes: list[str]) -> World:
             "The model blows up with no assimilation, in its spin-up or its climate. Shorten its "
             "time step, or check its parameters."
         )
-    if climate is not None and np.trace(climate) <= STILL * table.rows["value"].var(ddof=0):
-        raise InputError(
-            'The model stands still, so it has no climate. Set background.kind = "propagated", and '
-            "assimilation.model_error_sd."
-        )
+    if climate is not None and climate_variance(plan, climate) <= STILL * table.rows["value"].var(
+        ddof=0
+    ):
+        remedy = 'Set background.kind = "propagated", and assimilation.model_error_sd.'
+        remedy = "Choose another method." if is_ensemble(plan) else remedy
+        raise InputError(f"The model stands still, so it has no climate. {remedy}")
     if not started:
         notes.append(
             "The first guess is a random state of the model. To give one, set model.start."

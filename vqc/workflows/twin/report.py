@@ -1,4 +1,4 @@
-"""The scores of twin runs, as a Dataset and as a summary."""
+"""The scores of twin runs at each time, as a Dataset."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from vqc.cycling.cycles import Cycles
+from vqc.cycling.innovations import spell_of
 from vqc.minimisers.status import Status
 from vqc.models import Twin
-from vqc.workflows.twin.build import Plan, last_times
+from vqc.workflows.twin.build import Plan, is_ensemble, last_times
 
-_LEAST_SPELL = 10  # observation times, or a twentieth of them, over which a run counts as lost
 _LONG_NAMES = {
     "step": "model steps since the first guess",
     "rmse_analysis": "RMS error of the analysis",
@@ -21,12 +21,18 @@ _LONG_NAMES = {
     "consistency": "2J/N",
     "status": "how the minimisation ended",
     "spread": "RMS sd of the ensemble",
+    "rmse_smoother": "RMS error of the estimate from the last window to hold the time",
+    "crps": "continuous ranked probability score of the analysed ensemble",
+    "inflation": "factor on the members' perturbations",
+    "lost": "whether the innovations show that the filter had diverged",
+    "rank": "members below the truth",
+    "rank_counts": "how often the truth had this rank, over the times scored",
     "hits": "gross errors rejected",
     "false_alarms": "good observations rejected",
     "gross": "gross errors among the observations",
     "good": "observations with no gross error",
     "scored": "whether the time is past the burn-in",
-    "diverged": "whether the error passed the truth's own sd for a spell",
+    "diverged": "whether the error passed the truth's own sd for a spell, or the filter was lost",
     "climate_sd": "RMS departure of the truth from its mean",
 }
 
@@ -36,13 +42,17 @@ class Report(NamedTuple):
     series: dict[str, np.ndarray]  # a cycle's values stand at its last time
     totals: dict[str, Any]
     states: dict[str, Any]
+    ranks: np.ndarray | None = None
+    breakdown: str | None = None
 
 
 def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Report:
     times = len(twin.observations)
-    analysis, forecast = (
-        x["state"] if plan["estimate"] else x for x in (cycles.analysis, cycles.forecast)
-    )
+
+    def own_part(states: Any) -> np.ndarray:
+        return states["state"] if plan["estimate"] else states
+
+    analysis, forecast = own_part(cycles.analysis), own_part(cycles.forecast)
     ends = last_times(plan, times, len(cycles.status))
 
     def by_time(values: Any) -> np.ndarray:
@@ -72,7 +82,18 @@ def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Repo
             "false_alarms": (rejected & ~twin.gross).sum(axis=1),
             "scored": np.arange(times) >= plan["burn_in"],
         }
-    if cycles.spread is not None:
+    ranks = None
+    if is_ensemble(plan):
+        # Only a window's newest time has not seen later observations.
+        series["scored"] &= np.isin(np.arange(times), ends)
+        series["spread"] = rms(own_part(cycles.analysis_sd))
+        series |= {"inflation": by_time(cycles.inflation), "crps": cycles.crps}
+        series["lost"] = cycles.diverged & (np.arange(times) >= plan["burn_in"])
+        if cycles.smoothed is not None:
+            with np.errstate(all="ignore"):
+                series["rmse_smoother"] = rms(own_part(cycles.smoothed) - twin.truth)
+        ranks = np.asarray(cycles.ranks)[series["scored"] & np.isfinite(series["crps"])].sum(axis=0)
+    elif cycles.spread is not None:
         series["spread"] = by_time(cycles.spread)
     for name in plan["estimate"]:
         series[f"estimate_{name}"] = cycles.analysis[name].reshape(times, -1).mean(axis=1)
@@ -85,16 +106,20 @@ def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Repo
         series["rmse_analysis"] = np.full(times, np.nan)
     errors = series["rmse_analysis"][plan["burn_in"] :]
     climate_sd = np.sqrt(np.mean((twin.truth - twin.truth.mean(axis=0)) ** 2))
-    spell = min(len(errors), max(_LEAST_SPELL, times // 20))
+    spell = min(len(errors), spell_of(times))
     # A short run has not shown its climate, so the error must pass the observations' sd too.
     limit = max(climate_sd, plan["observations"]["sd"])
     lost = not np.convolve(errors, np.ones(spell) / spell, "valid").max() <= limit
+    lost &= plan["assimilation"]["method"] != "climatology"
+    lost |= bool(np.any(series.get("lost", False)))
     states = {"truth": twin.truth, "analysis": analysis, "forecast": forecast}
     return Report(
         plan["observations"]["interval"] * np.arange(1, times + 1),
         series,
         {"diverged": lost, "climate_sd": climate_sd},
         states | {"observations": twin.observations} if with_states else {},
+        ranks,
+        cycles._breakdown(),
     )
 
 
@@ -119,6 +144,13 @@ def assembled(
     dataset["scored"] = dataset["scored"] == 1
     for name in reports[0].totals:
         dataset[name] = (list(axes), np.reshape([report.totals[name] for report in reports], shape))
+    if width := max(0 if report.ranks is None else len(report.ranks) for report in reports):
+        table = np.full((len(reports), width), np.nan)
+        for row, report in zip(table, reports, strict=True):
+            if report.ranks is not None:
+                row[: len(report.ranks)] = report.ranks
+        dataset["rank_counts"] = ([*axes, "rank"], table.reshape(*shape, width))
+        dataset["rank"] = np.arange(width)
 
     shown = reports[best_setting(dataset) * len(seeds)]
     for name, values in shown.states.items():
@@ -175,64 +207,11 @@ def best_setting(dataset: xr.Dataset) -> int:
     return int(np.argmin(errors.fillna(np.inf).values))
 
 
-def summarise(
-    dataset: xr.Dataset, settings: list[dict[str, Any]], estimated: Iterable[str]
-) -> dict[str, Any]:
-    runs = [dataset.sel({dimension(k): v for k, v in setting.items()}) for setting in settings]
-    best = best_setting(dataset)
-    summary = _scores(runs[best]) | estimates_of(runs[best].isel(seed=0), estimated, "step")
-    notes = [note for run, s in zip(runs, settings, strict=True) for note in _notes(run, s)]
-    if len(settings) > 1:
-        wanted = ("rmse_analysis", "rmse_forecast", "diverged")
-        rows = [
-            s | {k: v for k, v in _scores(run).items() if k in wanted}
-            for run, s in zip(runs, settings, strict=True)
-        ]
-        failed = np.isnan(summary["rmse_analysis"]) or summary["diverged"] == summary["seeds"]
-        summary |= {"best": None if failed else settings[best], "sweep": rows}
-        notes += ["No setting is best: in each, runs failed or diverged."] * bool(failed)
-    return summary | {"notes": notes}
-
-
-def _scores(runs: xr.Dataset) -> dict[str, Any]:
-    errors = run_means(runs, "rmse_analysis").values
-
-    def scored(name: str) -> np.ndarray:
-        values = runs[name].values[runs["scored"].values]
-        return values[~np.isnan(values)]
-
-    def mean(name: str) -> float:
-        return float(values.mean()) if (values := scored(name)).size else np.nan
-
-    scores = {
-        "rmse_analysis": float(errors.mean()),
-        "rmse_analysis_sd": float(errors.std(ddof=1)) if len(errors) > 1 else None,
-        "rmse_forecast": float(run_means(runs, "rmse_forecast").values.mean()),
-        "climate_sd": float(runs["climate_sd"].mean()),
-        "seeds": len(errors),
-        "diverged": int(runs["diverged"].sum()),
-        "unconverged_cycles": int((runs["status"] > 0).sum()),
-    }
-    averaged = ("consistency", "iterations", "spread", "estimate_")
-    scores |= {str(name): mean(str(name)) for name in runs if str(name).startswith(averaged)}
-    if mean("gross") or mean("false_alarms"):
-        scores["hit_rate"] = mean("hits") / mean("gross") if mean("gross") else None
-        scores["false_alarm_rate"] = mean("false_alarms") / mean("good") if mean("good") else None
-    return scores
-
-
-def _notes(runs: xr.Dataset, setting: dict[str, Any]) -> list[str]:
-    notes = []
-    lost = runs["diverged"].values
-    if lost.any():
-        seeds = ", ".join(map(str, runs["seed"].values[lost][:10])) + ", ..." * int(lost.sum() > 10)
-        rest = run_means(runs, "rmse_analysis").values[~lost]
-        notes.append(
-            f"{lost.sum()} of {lost.size} run(s) diverged (seed {seeds}). The scores include them"
-            + (f"; the others' rmse_analysis is {rest.mean():.4g}." if rest.size else ".")
-        )
-    notes += status_notes(runs["status"].values)
-    return [prefix_of(setting) + note for note in notes]
+def runs_of(dataset: xr.Dataset, setting: int) -> xr.Dataset:
+    """Those of the setting with this number."""
+    axes = dataset["diverged"].dims[:-1]
+    place = np.unravel_index(setting, dataset["diverged"].shape[:-1]) if axes else ()
+    return dataset.isel(dict(zip(axes, place, strict=True)))
 
 
 def prefix_of(setting: dict[str, Any]) -> str:

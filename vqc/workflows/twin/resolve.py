@@ -24,12 +24,14 @@ from vqc.io.toml import unknown_key
 from vqc.models.augmented import parameters_of
 from vqc.workflows import user_code
 from vqc.workflows.twin.build import Plan, initial_state, model_of
+from vqc.workflows.twin.ensembles import resolve_ensemble
 from vqc.workflows.twin.schema import OF_A_FILE, Config, Model, Truth
 
 MODELS = {
     "lorenz63": models.Lorenz63,
     "lorenz96": models.Lorenz96,
     "two-scale-lorenz96": models.TwoScaleLorenz96,
+    "kuramoto-sivashinsky": models.KuramotoSivashinsky,
     "advection-diffusion": models.AdvectionDiffusion,
     "barotropic-vorticity": models.BarotropicVorticity,
 }
@@ -37,6 +39,7 @@ GROSS_RANGE = 40.0  # sds
 _GROSS_PROBABILITY = 0.01  # assumed when there are none
 _SMALL_STATE = 256  # variables, up to which a twin finds its estimates' sds unasked
 _NOT_PLANNED: Any = dict.fromkeys(("format_version", "seed", "seeds", "batch", "sweep"), True) | {
+    "compare": True,
     "tune": True,
     "tune_by": True,
     "observations": OF_A_FILE,
@@ -59,6 +62,7 @@ def resolve(config: Config, folder: Path) -> Plan:
         propagated = config.background.kind == "propagated"
         cheap = bool(config.estimate) and (state.size <= _SMALL_STATE or propagated)
         plan["assimilation"]["posterior"] = from_file or cheap
+    resolve_ensemble(plan, config, state.shape, folder)
     _resolve_background(plan["background"], state.size, folder)
     if plan["burn_in"] is None:
         plan["burn_in"] = config.observations.times // 10
@@ -155,6 +159,7 @@ def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path)
     quality["gross_probability"] = (
         quality["gross_probability"] or seen["gross_probability"] or _GROSS_PROBABILITY
     )
+    quality["dof"] = quality["dof"] or seen["dof"]
     assumed = plan["assimilation"]
     assumed["obs_sd"] = assumed["obs_sd"] or seen["sd"]
     assumed["model_error_sd"] = assumed["model_error_sd"] or None

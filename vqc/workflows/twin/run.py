@@ -1,5 +1,6 @@
 """Running a twin experiment: every seed of every setting."""
 
+import contextlib
 import functools
 import itertools
 import threading
@@ -24,14 +25,26 @@ from vqc.io.versions import as_json
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.tables import Progress, provenance
 from vqc.workflows.twin import config as configs
-from vqc.workflows.twin.build import STILL, Plan, World, assimilate, create_world
+from vqc.workflows.twin.build import (
+    STILL,
+    Plan,
+    World,
+    assimilate,
+    climate_variance,
+    create_world,
+    is_ensemble,
+)
+from vqc.workflows.twin.ensembles import unused_keys
 from vqc.workflows.twin.own_data import run_on_file
-from vqc.workflows.twin.report import Report, assembled, prefix_of, report_of, summarise
+from vqc.workflows.twin.report import Report, assembled, prefix_of, report_of
 from vqc.workflows.twin.resolve import resolve
 from vqc.workflows.twin.schema import Config
+from vqc.workflows.twin.scores import summarise
 from vqc.workflows.twin.tune import Tuned, tuned_values
 
 _ACCELERATOR_BATCH = 128
+_MOST_BREAKDOWNS = 3  # that get a note
+_LONGEST_REHEARSAL = 1.0  # seconds
 
 
 @record
@@ -89,8 +102,19 @@ def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> Twin
 def _run_twins(
     config: Config, content: dict[str, Any], folder: Path, progress: Progress
 ) -> tuple[xr.Dataset, dict[str, Any]]:
-    settings = configs.combinations(config.sweep)
-    plans = [resolve(validated(Config, configs.changed(content, s)), folder) for s in settings]
+    settings, plans, notes = [], [], []
+    for setting, own in configs.expanded(content):
+        try:
+            checked = validated(Config, own)
+            plans.append(resolve(checked, folder))
+        except InputError as error:
+            raise InputError(f"{prefix_of(setting)}{error}") from error.__cause__
+        settings.append(setting)
+        notes += unused_keys(checked)
+        if "assimilation.method" in setting and checked.ensemble and not is_ensemble(plans[-1]):
+            notes.append(
+                f"With the ensemble section, {checked.assimilation.method} has a hybrid B."
+            )
     tuned = Tuned(plans[0], {}, {}, [])
     if config.tune:
         progress("Tuning", 0, 0)
@@ -107,7 +131,7 @@ def _run_twins(
         progress("Compiling", 0, 0)
         started = time.perf_counter()
         for batch in {(_structure(batch[0].plan), len(batch)): batch for batch in batches}.values():
-            _run_batch(batch, seeds[0], lambda *_: None, dry=True)
+            _rehearse(batch)
         ready, watch = time.perf_counter(), _watcher(progress, len(batches))
         done = in_parallel(
             lambda i: _run_batch(batches[i], seeds[0], watch(i)), range(len(batches))
@@ -120,7 +144,13 @@ def _run_twins(
     reports = {int(number): report for own in done for batch in own for number, report in batch}
     dataset = assembled([reports[i] for i in range(len(reports))], settings, seeds)
     summary = summarise(dataset, settings, config.estimate) | tuned.summary() | timing
-    summary["notes"] = tuned.notes + summary.pop("notes")
+    broken = [
+        f"{prefix_of(run.setting)}Seed {run.seed}: {cause}"
+        for run in runs
+        if (cause := reports[run.number].breakdown)
+    ]
+    summary["notes"] = [*dict.fromkeys(notes), *tuned.notes, *summary.pop("notes")]
+    summary["notes"] += broken[:_MOST_BREAKDOWNS]
     dataset.encoding["inputs"] = [plan["background"].get("path") for plan in plans]
     return dataset, summary
 
@@ -139,6 +169,7 @@ class _Run(NamedTuple):
 
 
 Batch = list[_Run]
+Watch = Callable[[int, int], None]
 
 
 def _structure(plan: Plan) -> Any:
@@ -165,27 +196,32 @@ def _batches(runs: Batch, size: int) -> list[Batch]:
     ]
 
 
-def _run_batch(
-    batch: Batch, shown_seed: int, progress: Callable[[int, int], object], dry: bool = False
-) -> list[tuple[int, Report]]:
-    """A dry run has no observations, so it compiles everything and solves nothing."""
-    worlds = [run.world() for run in batch]
-    if dry:
-        blank = jax.device_put(np.full(worlds[0].twin.observations.shape, np.nan))
-        worlds = [world._replace(twin=replace(world.twin, observations=blank)) for world in worlds]
+def _rehearse(batch: Batch) -> None:
+    """With no observations, so that it compiles everything and solves nothing."""
+    world = batch[0].world()
+    blank = jax.device_put(np.full(world.twin.observations.shape, np.nan))
+    world = world._replace(twin=replace(world.twin, observations=blank))
+    with contextlib.suppress(_Compiled):
+        _assimilated(batch, [world] * len(batch), _impatient())
+
+
+def _assimilated(batch: Batch, worlds: list[World], progress: Watch) -> list[Cycles]:
     if len(batch) == 1:
-        results = [assimilate(batch[0].plan, worlds[0], progress)]
-    else:
-        together = _in_lockstep([run.plan for run in batch], worlds)
-        results = [rows_of(jax.device_get(together), i) for i in range(len(batch))]
-        progress(1, 1)
+        return [assimilate(batch[0].plan, worlds[0], progress)]
+    together = jax.device_get(_in_lockstep([run.plan for run in batch], worlds))
+    progress(1, 1)
+    return [rows_of(together, i) for i in range(len(batch))]
+
+
+def _run_batch(batch: Batch, shown_seed: int, progress: Watch) -> list[tuple[int, Report]]:
+    worlds = [run.world() for run in batch]
+    results = _assimilated(batch, worlds, progress)
     return [
         (
             number,
             report_of(plan, jax.device_get(world.twin), jax.device_get(cycles), seed == shown_seed),
         )
         for (number, plan, seed, _), world, cycles in zip(batch, worlds, results, strict=True)
-        if not dry
     ]
 
 
@@ -213,8 +249,9 @@ def _world(plan: Plan, seed: int) -> World:
             "check its parameters."
         )
     variance = np.asarray(world.twin.truth).var(axis=0).sum()
-    if world.climate is not None and np.asarray(world.climate).trace() <= STILL * variance:
-        raise InputError("The model stands still, so it has no climate. Change background.kind.")
+    if world.climate is not None and climate_variance(plan, world.climate) <= STILL * variance:
+        key = "assimilation.method" if is_ensemble(plan) else "background.kind"
+        raise InputError(f"The model stands still, so it has no climate. Change {key}.")
     if np.isnan(world.twin.observations).all():
         raise InputError(
             "No observation is a number. Check observations.operator; or shorten "
@@ -223,10 +260,25 @@ def _world(plan: Plan, seed: int) -> World:
     return world
 
 
-def _watcher(progress: Progress, count: int) -> Callable[[int], Callable[[int, int], None]]:
+class _Compiled(Exception):
+    """A rehearsal has compiled all that matters, and the rest of it would only take time."""
+
+
+def _impatient() -> Watch:
+    moments: list[float] = []
+
+    def note(done: int, total: int) -> None:
+        moments.append(time.perf_counter())
+        if len(moments) == 2 and (moments[1] - moments[0]) * 2 * total / done > _LONGEST_REHEARSAL:
+            raise _Compiled
+
+    return note
+
+
+def _watcher(progress: Progress, count: int) -> Callable[[int], Watch]:
     shares, lock = [0.0] * count, threading.Lock()
 
-    def watch(number: int) -> Callable[[int, int], None]:
+    def watch(number: int) -> Watch:
         def note(done: int, total: int) -> None:
             with lock:
                 shares[number] = done / total

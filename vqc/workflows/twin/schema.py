@@ -1,16 +1,21 @@
 """The keys of a twin experiment's config. docs/twin-experiments.md says what each means."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
+from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE
+from vqc.cycling.ensemble.scheme import METHODS as ENSEMBLE_METHODS
 from vqc.io.toml import Chance, NotNegative, Section, Size
 from vqc.kernels.base import KernelName
+from vqc.models.twin import Distribution
 
 FORMAT_VERSION = 1
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Whole = Annotated[int, Field(ge=0, strict=True)]
+Degrees = Annotated[Size, Field(gt=2)]
 
 
 class Model(Section):
@@ -53,6 +58,8 @@ class Observations(Section):
     indices: Annotated[list[Whole], Field(min_length=1)] | None = None
     operator: str | None = None
     sd: Size = 1.0
+    distribution: Distribution = "gaussian"
+    dof: Degrees = 4.0
     kernel: KernelName = "soar"
     length_scale: Size | None = None
     gross_probability: Chance = 0.0
@@ -82,11 +89,23 @@ class Ensemble(Section):
     members: Annotated[Count, Field(ge=2)] = 20
     weight: Annotated[NotNegative, Field(le=1)] = 0.8
     length_scale: Size | None = None
-    inflation: Size = 1.05
+    inflation: Size | Literal["adaptive"] = 1.05
+    rotate: bool = True
+    coordinates: Any = None
+    period: Any = None
+    follow_flow: bool = True
+    gradient_cycles: Size | None = None
+
+    @field_validator("inflation", mode="before")
+    @classmethod
+    def _factor_or_word(cls, value: Any) -> Any:
+        if value != "adaptive" and not (type(value) in (int, float) and 0 < value < float("inf")):
+            raise ValueError('Input should be greater than 0, or "adaptive"')
+        return value
 
 
 class Assimilation(Section):
-    method: Literal["4dvar", "fgat", "3dvar"] = "4dvar"
+    method: Literal["4dvar", "fgat", "3dvar", "ienks", "etkf", "ekf", "climatology"] = "4dvar"
     window: Count = 1
     shift: Count | None = None
     use: Literal["once", "newest", "all"] = "once"
@@ -104,10 +123,11 @@ class Assimilation(Section):
 
 
 class Quality(Section):
-    method: Literal["none", "varqc", "huber", "oracle"] = "none"
+    method: Literal["none", "varqc", "huber", "student", "laplace", "oracle"] = "none"
     gross_probability: Annotated[Chance, Field(gt=0)] | None = None
     gross_range: Size | None = None
     threshold: Size = 1.5
+    dof: Degrees | None = None
     ramp: bool = True
 
 
@@ -128,6 +148,19 @@ class Config(Section):
     quality: Quality = Quality()
     estimate: dict[str, Size] = Field(default_factory=dict)
     sweep: dict[str, Any] = Field(default_factory=dict)
+    compare: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_method_s_defaults(cls, content: Any) -> Any:
+        assumed, own = content.get("assimilation"), content.get("ensemble") or {}
+        if not (isinstance(assumed, Mapping) and isinstance(own, Mapping)):
+            return content
+        if assumed.get("method") not in ENSEMBLE_METHODS:
+            return content
+        defaults = {"use": "newest", "tolerance": TOLERANCE, "max_iterations": MOST_RUNS}
+        own = {"inflation": "adaptive", **own}
+        return {**content, "assimilation": {**defaults, **assumed}, "ensemble": own}
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -137,6 +170,9 @@ class Config(Section):
         twin, propagated = seen.file is None, background.kind == "propagated"
         of_file = (OF_A_FILE | {"spacing"}) & seen.model_dump(exclude_defaults=True).keys()
         overlap = (assumed.shift or assumed.window) < assumed.window
+        swept, ensemble = bool(self.sweep or self.compare), assumed.method in ENSEMBLE_METHODS
+        propagated &= not ensemble
+        hybrid = None if ensemble else self.ensemble
         faults = {
             f"This vqc reads format versions up to {FORMAT_VERSION}. Upgrade vqc": (
                 self.format_version > FORMAT_VERSION
@@ -155,16 +191,30 @@ class Config(Section):
             ),
             "Quality control judges each observation alone. With observations.length_scale, set "
             "assimilation.ignore_correlations = true": (
-                correlated and self.quality.method in ("varqc", "huber")
+                correlated and self.quality.method not in ("none", "oracle")
             ),
             'assimilation.max_inner_iterations needs minimiser = "cg"': (
                 assumed.max_inner_iterations is not None and assumed.minimiser != "cg"
             ),
-            "Give tune or a sweep, not both": bool(self.tune and self.sweep),
+            "Give tune or a sweep, not both": bool(self.tune) and swept,
+            'ensemble.inflation = "adaptive" needs assimilation.method = "ienks" or "etkf"': (
+                hybrid is not None and hybrid.inflation == "adaptive"
+            ),
+            "A hybrid B is localised on the model's grid: remove ensemble.coordinates": (
+                hybrid is not None and hybrid.coordinates is not None
+            ),
+            "The members' errors are new at each step: remove assimilation.error_interval": (
+                ensemble and assumed.error_interval > 1
+            ),
+            "The ensemble would start collapsed: background.first_guess_sd must be over 0": (
+                ensemble
+                and assumed.method != "climatology"
+                and not (background.first_guess_sd or assumed.model_error_sd)
+            ),
             f"observations.{min(of_file, default='')} needs observations.file": twin
             and bool(of_file),
             "A sweep is scored against a truth, so it cannot take observations.file. Use tune": (
-                not twin and bool(self.sweep)
+                not twin and swept
             ),
             "The errors in observations.file are independent: remove observations.length_scale": (
                 not twin and correlated

@@ -12,7 +12,7 @@ from vqc.errors import ComputationError, ConditioningWarning, InputError
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.parameters import Bounded, Positive
 from vqc.minimisers.status import Status
-from vqc.workflows.twin.build import Plan, World, assimilate, last_times
+from vqc.workflows.twin.build import Plan, World, assimilate, is_ensemble, last_times
 from vqc.workflows.twin.config import changed, dotted
 
 # The derivative of an analysis holds only at its minimum.
@@ -38,22 +38,25 @@ def tuned_values(plan: Plan, world: World, keys: list[str], by: str) -> Tuned:
         raise InputError(f"tune cannot have {key}. With this config: {', '.join(usable)}.")
     if len({usable[key] for key in keys}) < len(set(keys)):
         raise InputError("tune has observations.sd and assimilation.obs_sd, which are the same.")
-    start = {key: _parameter(key, values[usable[key]]) for key in keys}
-    tight = min(
-        max(_INNER_TOLERANCE[by], 8 * epsilon(world.first_guess)), values["assimilation.tolerance"]
-    )
-    exacting = {"tolerance": tight, "max_iterations": 2000, "posterior": by == "evidence"}
+    start = {key: _parameter(key, values[usable[key]], plan) for key in keys}
+    rough, exacting = is_ensemble(plan), dict[str, Any](posterior=by == "evidence")
+    if not rough:  # an ensemble's derivatives are those of the passes made, converged or not
+        finest = max(_INNER_TOLERANCE[by], 8 * epsilon(world.first_guess))
+        exacting |= {
+            "tolerance": min(finest, values["assimilation.tolerance"]),
+            "max_iterations": 2000,
+        }
     args = usable, changed(plan, {f"assimilation.{k}": v for k, v in exacting.items()}), world
-    errors = {}
+    errors: dict[str, Any] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConditioningWarning)
         if by == "evidence":
-            tuning = tune_evidence(_evidence, start, *args, tolerance=1e-3)
-            found, errors, notes = tuning.parameters, tuning.standard_errors, tuning.warnings
+            tuning = tune_evidence(_evidence, start, *args, tolerance=1e-3, rough=rough)
+            found, notes = tuning.parameters, tuning.warnings
+            errors = {} if rough else tuning.standard_errors
         else:
-            result = tune_score(
-                _misfit, start, *args, minimiser=LBFGS(tolerance=1e-2, max_iterations=15)
-            )
+            minimiser = None if rough else LBFGS(tolerance=1e-2, max_iterations=15)
+            result = tune_score(_misfit, start, *args, minimiser=minimiser, rough=rough)
             if result.status == Status.NOT_FINITE.value:
                 raise ComputationError(
                     "Tuning found no gradient, because a cycle blew up or did not converge. Start "
@@ -75,7 +78,7 @@ def tuned_values(plan: Plan, world: World, keys: list[str], by: str) -> Tuned:
 def _usable(plan: Plan, world: World) -> dict[str, str]:
     """The keys that can be tuned, and where each is in the plan."""
     values, seen, quality = dotted(plan), plan["observations"], plan["quality"]["method"]
-    propagated = plan["background"]["kind"] == "propagated"
+    propagated = plan["background"]["kind"] in ("propagated", "first guess")
     keys = [
         "background.first_guess_sd" if propagated else "background.scale",
         "background.length_scale",
@@ -85,6 +88,7 @@ def _usable(plan: Plan, world: World) -> dict[str, str]:
         *(f"ensemble.{name}" for name in ("weight", "length_scale", "inflation")),
         *["quality.gross_probability", "quality.gross_range"] * (quality == "varqc"),
         *["quality.threshold"] * (quality == "huber"),
+        *["quality.dof"] * (quality == "student"),
     ]
     usable = {key: key for key in keys if values.get(key)}
     if world.observed is not None and "assimilation.obs_sd" in usable:
@@ -95,7 +99,11 @@ def _usable(plan: Plan, world: World) -> dict[str, str]:
     return usable
 
 
-def _parameter(key: str, value: Any) -> Bounded:
+def _parameter(key: str, value: Any, plan: Plan) -> Bounded:
+    if key == "quality.dof":
+        return Positive(value, lower=min(value, 2.05))
+    if key == "ensemble.length_scale" and is_ensemble(plan):
+        return Positive(value, upper=float(plan["ensemble"]["localisation"].sites.reach) / 2)
     if key.startswith("model."):
         return Bounded(value)
     if key == "quality.gross_probability":

@@ -1,0 +1,60 @@
+"""The ensemble methods with nothing tuned, beside the best scores that DAPPER 1.9.0 lists."""
+
+from typing import Any
+
+import pandas as pd
+
+import vqc
+from experiments.common import Run, main
+
+SEEDS = 20
+LISTED = {
+    "lorenz96-etkf": 0.18,
+    "lorenz96-letkf": 0.22,
+    "lorenz96-local-ienks": 0.17,
+    "lorenz96-ienks": 0.31,
+    "lorenz96-ienks-varqc": None,
+    "lorenz96-ienks-sparse": 0.46,
+    "lorenz63-ienks": 0.31,
+    "kuramoto-etkf": 0.115,
+    "kuramoto-letkf": 0.11,
+    "two-scale-ienks": 0.27,
+}
+LONGER = {  # the window and `use`, for an IEnKS with the same members
+    "lorenz96-etkf": (40, "once"),
+    "lorenz96-letkf": (10, "newest"),
+    "lorenz96-local-ienks": (30, "once"),
+    "lorenz96-ienks": (6, "once"),
+    "lorenz96-ienks-sparse": (2, "newest"),
+    "lorenz63-ienks": (4, "newest"),
+    "kuramoto-etkf": (20, "newest"),
+    "kuramoto-letkf": (10, "newest"),
+    "two-scale-ienks": (2, "newest"),
+}
+_SHOWN = "rmse_analysis", "rmse_smoother", "spread_over_error", "inflation", "diverged"
+
+
+def row(config: str, case: str, changes: dict[str, Any]) -> dict[str, Any]:
+    summary = vqc.workflows.run_twin(config, {"seeds": SEEDS} | changes).summary
+    low, high = summary["interval_over_seeds"] or (float("nan"),) * 2
+    scores = {name: summary.get(name) for name in _SHOWN} | {"margin": (high - low) / 2}
+    scores["ratio_of_means"] = summary["spread"] / summary["rmse_analysis"]
+    return {"config": config, "case": case, "dapper": LISTED[config]} | scores
+
+
+def scores(run: Run) -> None:
+    if run.quick:
+        run.table("scores", pd.DataFrame([row("lorenz63-ienks", "", {"seeds": 2})]))
+        return
+    rows = [row(config, "", {}) for config in LISTED]
+    rows.append(row("two-scale-ienks", "etkf", {"assimilation.method": "etkf"}))
+    run.table("scores", pd.DataFrame(rows))
+    longer = []
+    for config, (window, use) in LONGER.items():
+        own = {"method": "ienks", "window": window, "shift": 1, "use": use}
+        longer.append(row(config, f"window {window}, {use}", {"assimilation": own, "seeds": 6}))
+    run.table("longer_windows", pd.DataFrame(longer))
+
+
+if __name__ == "__main__":
+    main(__doc__, "ensembles", scores)

@@ -1,0 +1,280 @@
+"""Ensemble analyses and cycles, against the Kalman filter and other closed forms."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, optimize, stats
+
+import vqc
+from vqc.covariance.factors import root_and_inverse
+from vqc.cycling.ensemble.sampling import rotated
+from vqc.cycling.ensemble.verification import crps, rank_counts
+from vqc.cycling.innovations import lost_times
+
+M = np.array([[0.9, 0.4], [-0.5, 0.95]])
+B, R = np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([[0.5, 0.2], [0.2, 0.4]])
+Q, GUESS = np.array([[0.2, 0.05], [0.05, 0.1]]), np.array([1.0, -1.0])
+Y = np.random.default_rng(0).normal(size=(9, 2))
+Y[3, 0] = Y[5] = np.nan
+UNEVEN = np.array([0, 1, 3, 4, 6, 7, 8, 10, 11])
+
+
+def linear(x):
+    return M @ x
+
+
+def exact(steps, noise):
+    """The means and covariances of the states at all times given the first k, from their joint."""
+    last = steps[-1]
+    power = [np.linalg.matrix_power(M, k) for k in range(last + 1)]
+    G = np.block([[power[t - s] if s <= t else 0 * M for s in range(last + 1)] for t in steps])
+    mean, P = G[:, :2] @ GUESS, G @ linalg.block_diag(B, *[noise] * last) @ G.T
+    S, y = P + np.kron(np.eye(len(steps)), R), Y.ravel()
+
+    def given(k):
+        seen = np.flatnonzero(~np.isnan(y[: 2 * k]))
+        gain = np.linalg.solve(S[seen][:, seen], P[seen]).T
+        sd = np.sqrt(np.diag(P - gain @ P[seen]))
+        evidence = stats.multivariate_normal.logpdf(y[seen], mean[seen], S[seen][:, seen])
+        return (mean + gain @ (y - mean)[seen]).reshape(-1, 2), sd.reshape(-1, 2), evidence
+
+    return given
+
+
+@pytest.mark.parametrize(
+    "method, window, shift, options",
+    [
+        ("etkf", 1, 1, {}),
+        ("etkf", 4, 2, {"steps": UNEVEN, "noise": Q}),
+        ("ienks", 3, 1, {}),
+        ("ienks", 2, 2, {"max_iterations": 1, "rotate": False}),
+        ("ienks", 3, 1, {"steps": UNEVEN, "noise": Q}),
+        ("ienks", 3, 2, {"use": "once", "noise": Q}),
+        ("ekf", 1, 1, {"noise": Q}),
+    ],
+)
+def test_a_linear_model_gives_the_kalman_filter_and_smoother(method, window, shift, options):
+    options = dict(options)
+    steps, noise = options.pop("steps", 2 * np.arange(1, 10)), options.pop("noise", None)
+    cycles = vqc.EnsembleCycling(
+        linear,
+        vqc.Dense(B),
+        vqc.Dense(R),
+        method=method,
+        members=3 if noise is None else 20,
+        inflation=1.0,
+        window=window,
+        shift=shift,
+        model_error=None if noise is None else vqc.Dense(noise),
+        **options,
+    ).run(GUESS, Y, times=steps, posterior=True)
+    given = exact(steps, 0 * Q if noise is None else noise)
+    for time in range(len(Y)):
+        mean, sd, _ = given((time // shift + 1) * shift)
+        np.testing.assert_allclose(cycles.analysis[time], mean[time], atol=1e-10)
+        np.testing.assert_allclose(cycles.analysis_sd[time], sd[time], atol=1e-10)
+        if method != "ekf":
+            smoothed = given(((time + window - shift + 1) // shift + 1) * shift)[0]
+            np.testing.assert_allclose(cycles.smoothed[time], smoothed[time], atol=1e-10)
+    assert cycles.converged.all()
+    if "use" not in options:
+        assert vqc.log_evidence(cycles) == pytest.approx(given(len(Y))[2], abs=1e-9)
+
+
+@pytest.mark.parametrize("method", ["etkf", "ienks"])
+def test_gradients_of_the_evidence_are_the_kalman_filter_s(method):
+    def ours(factor):
+        cycling = vqc.EnsembleCycling(
+            linear,
+            vqc.Dense(B),
+            vqc.Dense(R),
+            method=method,
+            inflation=1.0,
+            model_error=factor * vqc.Dense(Q),
+        )
+        return vqc.log_evidence(cycling.run(GUESS, Y, posterior=True))
+
+    above, below = (exact(np.arange(1, 10), f * Q)(9)[2] for f in (1 + 1e-5, 1 - 1e-5))
+    assert jax.grad(ours)(1.0) == pytest.approx((above - below) / 2e-5, rel=1e-6)
+
+
+@pytest.fixture(scope="module")
+def members():
+    return np.random.default_rng(1).normal(size=(8, 5))
+
+
+def cost_of(members, values, penalty=None):
+    background = vqc.Background(members.mean(axis=0), vqc.Ensemble(members))
+    return background + vqc.Observations(values, None, vqc.Diagonal(0.5), penalty)
+
+
+@pytest.mark.parametrize(
+    "penalty", [vqc.Huber(1.0), vqc.StudentT(4.0), vqc.Laplace(), vqc.GrossError(0.1, 0.02)]
+)
+def test_each_penalty_has_the_minimum_that_descent_finds(members, penalty):
+    cost = cost_of(members, np.array([0.5, -1, 14, np.nan, 1]), penalty)
+    ours = vqc.analyse(cost, vqc.EnsembleTransform(1.0, tolerance=1e-7, max_iterations=1))
+    np.testing.assert_allclose(ours.state, vqc.analyse(cost, vqc.LBFGS()).state, atol=1e-5)
+    assert ours.converged and ours.p_gross[2] > 0.99
+
+
+def test_adaptive_inflation_minimises_the_finite_size_cost(members):
+    values, count = np.array([4.0, -5, 3, 0, 6]), len(members)
+    spread = (members - members.mean(axis=0)) / math.sqrt(count - 1)
+
+    def cost(w):
+        misfit = values - members.mean(axis=0) - w @ spread
+        return count * np.log1p(w @ w / (2 * count)) + misfit @ misfit
+
+    w = optimize.minimize(cost, np.zeros(count), tol=1e-12).x
+    ours = vqc.analyse(cost_of(members, values), vqc.EnsembleTransform(tolerance=1e-8))
+    np.testing.assert_allclose(ours.state, members.mean(axis=0) + w @ spread, atol=1e-5)
+    inflated = (1 + w @ w / (2 * count)) * np.cov(members.T)
+    expected = np.linalg.inv(np.linalg.inv(inflated) + 2 * np.eye(5))
+    np.testing.assert_allclose(np.cov(ours.members.T), expected, atol=1e-5)
+
+
+def test_steps_that_overshoot_are_cut_back():
+    """Newton's rule on arctan runs away from beyond 1.39."""
+    prior = vqc.Ensemble(np.array([[-1e-3], [1e-3]]))
+    seen = vqc.Observations([0.0], jnp.arctan, vqc.Diagonal(1e-12))
+    found = vqc.analyse(vqc.Background([3.0], prior) + seen, vqc.EnsembleTransform(1.0))
+    assert found.converged and abs(found.state[0]) < 1e-5
+
+
+def test_the_model_needs_no_derivative():
+    def outside(x):
+        return jax.pure_callback(lambda x: x @ M.T, x, x, vmap_method="expand_dims")
+
+    y = np.tile(Y[:3], (40, 1))
+    ours, plain = (
+        vqc.EnsembleCycling(step, vqc.Dense(B), vqc.Dense(R), members=3).run(GUESS, y)
+        for step in (outside, linear)
+    )
+    np.testing.assert_allclose(ours.analysis, plain.analysis, atol=1e-8)
+
+
+def test_own_members_are_kept_and_a_gap_inflates_nothing(members):
+    cycling = vqc.EnsembleCycling(
+        lambda x: x, vqc.Ensemble(members), vqc.Diagonal(1.0), inflation=1.5, rotate=False
+    )
+    cycles = cycling.run(members.mean(axis=0), np.full((2, 5), np.nan), keep_members=True)
+    np.testing.assert_allclose(cycles.members[-1], members, atol=1e-12)
+    assert "Every observation is missing" in cycles.message
+
+
+@pytest.fixture(scope="module")
+def chaos():
+    model = vqc.models.Lorenz96()
+    start = vqc.models.free_run(model, model.start(jax.random.key(0)), 1, 300)[0]
+    twin = vqc.models.simulate(jax.random.key(1), model, start, vqc.Diagonal(1.0), times=1500)
+    return model, start, twin
+
+
+def filtered(chaos, sd=0.3, obs_sd=1.0, model=None, **options):
+    errors = vqc.Diagonal(sd**2), vqc.Diagonal(obs_sd**2)
+    options = {"method": "etkf", "members": 24} | options
+    cycling = vqc.EnsembleCycling(model or chaos[0], *errors, **options)
+    return cycling.run(chaos[1], chaos[2].observations, posterior=True)
+
+
+@pytest.mark.optimised
+def test_divergence_is_told_from_the_innovations_and_from_a_wrong_r(chaos):
+    lost = filtered(chaos, inflation=0.97)
+    assert np.abs(lost.analysis - chaos[2].truth)[-100:].mean() > 2
+    assert lost.diverged[-100:].all() and not lost.diverged[0]
+    assert "The filter diverged" in lost.message
+    wrong = filtered(chaos, obs_sd=0.6, inflation=1.06)
+    assert np.abs(wrong.analysis - chaos[2].truth)[-100:].mean() < 0.3
+    assert not wrong.diverged.any()
+
+
+def test_gross_errors_are_not_taken_for_divergence(rng):
+    innovations = rng.normal(size=(400, 40)) + 30 * (rng.random((400, 40)) < 0.3)
+    assert not lost_times(innovations).any()
+
+
+@pytest.mark.optimised
+def test_adaptive_inflation_learns_that_the_model_is_wrong(chaos):
+    cycles = filtered(chaos, model=vqc.models.Lorenz96(forcing=7.0), members=30)
+    assert np.sqrt(np.mean((cycles.analysis - chaos[2].truth)[300:] ** 2)) < 0.55
+    assert cycles.inflation[300:].mean() > 1.07
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_chaotic_gradient_is_useless_unless_it_fades(chaos):
+    def evidence(inflation, cycles):
+        return filtered(chaos, inflation=inflation, gradient_cycles=cycles).log_evidence.mean()
+
+    trend = (evidence(1.05, 1.0) - evidence(1.03, 1.0)) / 0.02
+    assert 0.4 < jax.grad(evidence)(1.04, "auto") / trend < 1
+    assert abs(jax.grad(evidence)(1.04, math.inf) / trend - 1) > 1
+
+
+def test_a_member_that_blows_up_spoils_no_other_run(chaos):
+    model, start, twin = chaos
+
+    def run(sd):
+        cycling = vqc.EnsembleCycling(model, vqc.Diagonal(sd**2), vqc.Diagonal(1.0), interval=8)
+        return cycling.run(start, twin.observations[7:40:8])
+
+    both = jax.vmap(run)(jnp.array([0.1, 60.0]))
+    np.testing.assert_allclose(both.analysis[0], run(0.1).analysis, atol=1e-6)
+    assert np.all(both.status[1] == vqc.Status.NOT_FINITE) and both.converged[0].all()
+    assert "A member of the ensemble blows up between step 0 and step 8" in both.message
+
+
+def test_a_collapse_has_a_status():
+    cycles = vqc.EnsembleCycling(lambda x: 0 * x + 1, vqc.Dense(B), vqc.Dense(R), method="etkf")
+    assert "has collapsed" in cycles.run(GUESS, Y).message
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"members": 1}, "members must be a whole number of at least 2"),
+        ({"inflation": "auto"}, 'a number or "adaptive"'),
+        ({"inflation": 0.0}, "inflation must be positive"),
+        ({"method": "ekf", "window": 2}, "ekf has no window"),
+        ({"localisation": vqc.Diagonal(1.0)}, "take a vqc.Localisation"),
+        ({"localisation": vqc.Localisation(1.0, 3)}, r"sites have shape \(3,\)"),
+        ({"B": 0.0}, "collapsed"),
+        ({"truth": Y[:3]}, "a state for each of the 9 times"),
+    ],
+)
+def test_bad_settings_are_named(options, message):
+    options = dict(options)
+    first, truth = vqc.Diagonal(options.pop("B", 1.0)), options.pop("truth", None)
+    with pytest.raises(vqc.InputError, match=message):
+        vqc.EnsembleCycling(linear, first, vqc.Dense(R), **options).run(GUESS, Y, truth=truth)
+
+
+@pytest.mark.parametrize("size, count", [(4, 1), (6, 500), (18, 3)])
+def test_roots_of_a_batch(rng, size, count):
+    factors = rng.normal(size=(count, size, 3)) * 10 ** rng.uniform(-3, 3, (count, 1, 1))
+    matrices, floors = factors @ factors.mT, rng.uniform(0.5, 2, count)
+    root, inverse = root_and_inverse(np.moveaxis(matrices, 0, -1), floors)
+    for k in {0, count - 1}:
+        expected = linalg.sqrtm(matrices[k] + floors[k] * np.eye(size))
+        np.testing.assert_allclose(root[..., k], expected, atol=1e-8)
+        np.testing.assert_allclose(inverse[..., k] @ expected, np.eye(size), atol=1e-7)
+    assert np.isnan(root_and_inverse(1e20 * np.ones((2, 2, 1)), np.ones(1))[0]).all()
+
+
+def test_a_rotation_keeps_the_moments_and_moves_the_members(members):
+    turned = rotated(jax.random.key(0), 5, jnp.asarray(members))
+    np.testing.assert_allclose(turned.mean(axis=0), members.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(np.cov(turned.T), np.cov(members.T), atol=1e-12)
+    assert np.abs(turned - members).mean() > 0.5
+
+
+@pytest.mark.parametrize("count", [5, 70])
+def test_scores_of_a_reliable_gaussian_ensemble(rng, count):
+    draws = rng.normal(size=(count + 1, 1, 20_000))
+    assert crps(draws[1:], draws[0]).mean() == pytest.approx(math.pi**-0.5, rel=0.02)
+    assert stats.chisquare(rank_counts(draws[1:], draws[0])[0]).pvalue > 1e-3
+    assert rank_counts(draws[1:], draws[0] + 99)[0, -1] == 20_000

@@ -1,0 +1,1 @@
+"""Analysis in the space that an ensemble spans, with no derivative of the model."""

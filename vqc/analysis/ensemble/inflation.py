@@ -1,0 +1,74 @@
+"""The penalty on the control variable, which sets how far the ensemble is inflated."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import safe_sqrt
+from vqc._pytree import record
+
+# docs/ensembles.md says how these were chosen. Each pair is for the two parts of `Memory`.
+CERTAINTY = 2.0  # as a multiple of the number of members
+_GAINS = 0.003, 0.02
+_FORGETTING = 0.002, 0.1
+_MOST = math.log(4), 1.0
+_GREAT = 3.0  # sds
+
+
+@record
+class ControlPrior:
+    """A cost of |w|². With no `certainty` it is Gaussian, and the inflation is √`variance`.
+
+    Otherwise it is the finite-size prior, in which the ensemble's variance is itself uncertain
+    (Bocquet, Raanes and Hannart 2015):
+
+        cost = certainty / 2 · log(1 + |w|² / (certainty · variance))
+
+    Its weight is that of a Gaussian whose variance is `variance` + |w|² / `certainty`. So the
+    further the observations pull, the more the ensemble is inflated.
+    """
+
+    variance: ArrayLike
+    certainty: ArrayLike | None = None
+
+    def cost(self, squared: Array) -> Array:
+        if self.certainty is None:
+            return squared / self.variance / 2
+        return jnp.log1p(squared / self.variance / self.certainty) * self.certainty / 2
+
+    def precision(self, squared: Array) -> Array:
+        """Twice the cost's slope."""
+        if self.certainty is None:
+            return jnp.ones_like(squared) / self.variance
+        return 1 / (self.variance + squared / self.certainty)
+
+
+class Memory(NamedTuple):
+    """What the prior's `variance` learns from earlier analyses, which no single one could tell.
+
+    The `lasting` part takes short steps up the evidence's gradient, and so finds a model's error
+    (Raanes, Bocquet and Carrassi 2019). The `passing` part follows a great surprise, and fades.
+    """
+
+    lasting: Array
+    passing: Array
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "Memory":
+        return cls(jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    @property
+    def variance(self) -> Array:
+        return jnp.exp(self.lasting) + self.passing
+
+    def after(self, surprise: Array, information: Array) -> "Memory":
+        """`surprise` is twice that gradient, and `information` is half its variance."""
+        usual = jnp.minimum(surprise, _GREAT * safe_sqrt(2 * information))
+        lasting = (1 - _FORGETTING[0]) * self.lasting + _GAINS[0] * usual / (information + 1)
+        great = _GAINS[1] * (surprise - usual) / (information + 1)
+        passing = (1 - _FORGETTING[1]) * self.passing + great
+        found = jnp.clip(lasting, 0, _MOST[0]), jnp.minimum(passing, _MOST[1])
+        return Memory(*(each.astype(self.lasting.dtype) for each in found))

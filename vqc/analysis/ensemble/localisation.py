@@ -1,0 +1,149 @@
+"""How far an observation reaches in an ensemble's analysis."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import concrete, positive, whole
+from vqc._pytree import PyTree, assign, record, replace, static
+from vqc.errors import InputError
+from vqc.kernels.base import GaspariCohn
+from vqc.spatial.sites import Sites
+
+_ROUNDING = 1 + 1e-6
+
+
+@record
+class Localisation:
+    """Each site has its own analysis, in which an observation's weight falls with its distance.
+
+    The weight is Gaspari and Cohn's function, and reaches zero at twice `length_scale` (Hunt,
+    Kostelich and Szunyogh 2007). An observation is placed where its operator looks. One of the
+    whole domain, or of a parameter, reaches every site.
+
+    Each array of the state has the sites as its last axes or, failing that, its first. Any other,
+    such as a parameter, takes the average of the sites' analyses.
+
+    Args:
+        shape: Of a ring or a grid, whose points are one unit apart.
+        coordinates: Or a row for each site, such as those of `vqc.kernels.on_sphere`.
+        period: The length at which the axes wrap around: one number, or one for each, which may be
+            infinite. By default a `shape` wraps, and `coordinates` do not.
+        follow_flow: Trace each observation back to where the errors that it sees were at the
+            window's start (Bocquet 2016). A few short runs of the model measure how they travel.
+        longest: The most that `with_length_scale` may be given, if there are over 256 sites.
+
+    >>> ring = Localisation(7.3, 40)
+    >>> channel = Localisation(3.0, (16, 64), period=(np.inf, 64))
+    """
+
+    length_scale: Array
+    sites: Sites
+    weights: Array | None  # of each site's neighbours; set by `_prepared`
+    shape: tuple[int, ...] = static()
+    follow_flow: bool = static()
+
+    def __init__(
+        self,
+        length_scale: ArrayLike,
+        shape: int | Sequence[int] | None = None,
+        *,
+        coordinates: ArrayLike | None = None,
+        period: ArrayLike | Sequence[float] | None = None,
+        follow_flow: bool = True,
+        longest: float | None = None,
+    ) -> None:
+        if (shape is None) == (coordinates is None):
+            raise InputError("A Localisation needs the grid's shape or the sites' coordinates.")
+        if shape is not None:
+            shape = tuple(whole(n, "A grid's size") for n in np.atleast_1d(shape).tolist())
+            points = np.indices(shape, float).reshape(len(shape), -1).T
+            period = shape if period is None else period
+        else:
+            points = _points(coordinates)
+            shape = (len(points),)
+        known = concrete(_one_length(length_scale) if longest is None else _one_length(longest))
+        reach = None if known is None else 2 * float(known)
+        sites = Sites.of(points, _periods(period, points), reach)
+        assign(self, sites=sites, weights=None, shape=shape, follow_flow=bool(follow_flow))
+        assign(self, length_scale=self.with_length_scale(length_scale).length_scale)
+
+    def with_length_scale(self, length_scale: ArrayLike) -> "Localisation":
+        """The same sites with another length scale, which may be traced. Past `longest`, NaN."""
+        length = _one_length(length_scale)
+        known, reach = concrete(length), concrete(self.sites.reach)
+        if known is not None and reach is not None and 2 * known > reach * _ROUNDING:
+            raise InputError(
+                f"A length scale of {known:g} needs `longest`, which is {reach / 2:g}."
+            )
+        return replace(self, length_scale=length, weights=None)
+
+    def _prepared(self) -> "Localisation":
+        if self.weights is not None:
+            return self
+        sites, length = self.sites, self.length_scale
+        squared = sites.squared_distances(jnp.asarray(sites.coordinates), sites.neighbours)
+        weights = GaspariCohn(1.0).of_squared_distance(squared / length**2)
+        planned = 2 * length <= sites.reach * _ROUNDING
+        return replace(self, weights=jnp.where(planned, weights, jnp.nan))
+
+    def _summed(self, fields: Array) -> Array:
+        assert self.weights is not None
+        return self.sites.summed(self.weights, fields)
+
+    def _layout_of(self, state: PyTree) -> tuple[np.ndarray, np.ndarray]:
+        """For each flat entry, its site or else the number of sites; and the field it is in."""
+        count, axes = math.prod(self.shape), len(self.shape)
+        sites, fields, first = [], [], 0
+        for leaf in (leaves := jax.tree.leaves(state)):
+            numbers, layers = np.arange(leaf.size, dtype=np.int32), max(leaf.size // count, 1)
+            if leaf.shape[-axes:] == self.shape or (leaf.size == count and 1 in (axes, leaf.ndim)):
+                field, site = np.divmod(numbers, count)
+            elif leaf.shape[:axes] == self.shape:
+                site, field = np.divmod(numbers, layers)
+            elif leaf.size <= count and leaf.size < max(each.size for each in leaves):
+                site, field = 0 * numbers + count, 0 * numbers
+            else:
+                raise InputError(
+                    f"The localisation's sites have shape {self.shape}, which does not begin or "
+                    f"end the state's, {leaf.shape}."
+                )
+            sites.append(site)
+            fields.append(first + field)
+            first += layers
+        return np.concatenate(sites), np.concatenate(fields)
+
+
+def _one_length(value: ArrayLike) -> Array:
+    length = positive(value, "The localisation's length_scale")
+    if length.ndim:
+        raise InputError("The localisation has one length_scale. Stretch its coordinates instead.")
+    return length
+
+
+def _points(coordinates: ArrayLike | None) -> np.ndarray:
+    try:
+        points = np.asarray(coordinates, float)
+    except (TypeError, ValueError):
+        raise InputError("The coordinates must be numbers, and known before any tracing.") from None
+    if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
+        raise InputError("The coordinates must be finite, with a number or a row for each site.")
+    return points.reshape(len(points), -1)
+
+
+def _periods(period: ArrayLike | Sequence[float] | None, points: np.ndarray) -> np.ndarray:
+    periods = np.ravel(np.inf if period is None else period)
+    if (
+        periods.dtype.kind not in "if"
+        or len(periods) not in (1, points.shape[1])
+        or not np.all(periods > 0)
+    ):
+        raise InputError(f"period must be positive: one number, or {points.shape[1]}.")
+    if np.any(np.ptp(points, axis=0) > periods):
+        raise InputError(f"The sites span {np.ptp(points, axis=0)}, more than the period.")
+    return np.broadcast_to(periods.astype(float), points.shape[1])

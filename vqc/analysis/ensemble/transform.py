@@ -1,0 +1,162 @@
+"""An analysis that turns one ensemble into the next."""
+
+from dataclasses import field
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from vqc._arrays import concrete, epsilon, positive
+from vqc._pytree import Word, assign, compiled, record, replace, static
+from vqc.analysis.ensemble.domains import Domains
+from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior
+from vqc.analysis.ensemble.iteration import Found, iterated
+from vqc.analysis.ensemble.localisation import Localisation
+from vqc.analysis.ensemble.space import EnsembleSpace
+from vqc.analysis.problem import Problem
+from vqc.analysis.result import Analysis, Solved, summarise
+from vqc.covariance.ensemble import Ensemble
+from vqc.errors import InputError
+from vqc.minimisers.base import Log, Minimiser
+from vqc.minimisers.status import Status, first_status
+
+TOLERANCE = 0.05
+MOST_RUNS = 20
+UNPLACED = (
+    "observation cannot be localised: its operator has no slope at any site. Make the operator "
+    "smooth, or use no localisation."
+)
+_NO_SLOPE = 1e-4  # of an observation's sd
+_ROUNDING = 8
+
+
+@record
+class EnsembleTransform(Minimiser):
+    """For `vqc.analyse` with a `vqc.Ensemble` as B. It needs no derivative of the model.
+
+    This is Gauss-Newton in the control variable, with slopes that come from running the members.
+    The result's `members` are the analysed ensemble, from the posterior's symmetric square root. It
+    is the iterative ensemble Kalman smoother (IEnKS) with a window, and 4DEnVar with one iteration.
+
+    Args:
+        inflation: A factor on the members' perturbations. Or "adaptive", the finite-size prior
+            of Bocquet, Raanes and Hannart (2015), which inflates as far as the observations ask.
+        tolerance: The last step must be shorter than this many posterior sds.
+        max_iterations: The most times that the members are run.
+
+    >>> import vqc
+    >>> members = jnp.array([[-1.0], [0.0], [1.0]])
+    >>> cost = vqc.Background([0.0], vqc.Ensemble(members)) + vqc.Observations(
+    ...     [4.0], None, vqc.Diagonal(3.0)
+    ... )
+    >>> found = vqc.analyse(cost, EnsembleTransform(inflation=1.0))
+    >>> [round(float(x), 4) for x in (found.state[0], found.members.var(ddof=1))]
+    [1.0, 0.75]
+    """
+
+    inflation: ArrayLike | Literal["adaptive"] = "adaptive"
+    localisation: Localisation | None = None
+    tolerance: float = field(default=TOLERANCE, kw_only=True)
+    max_iterations: int = static(default=MOST_RUNS, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.inflation, str):
+            if self.inflation != "adaptive":
+                raise InputError(f'inflation is a number or "adaptive", not {self.inflation!r}.')
+            assign(self, inflation=Word(self.inflation))
+        elif positive(self.inflation, "inflation").ndim:
+            raise InputError("inflation must be one number.")
+        if not isinstance(self.localisation, Localisation | None):
+            raise InputError(
+                "Local analyses take a vqc.Localisation, such as vqc.Localisation(7.3, 40), not a "
+                f"{type(self.localisation).__name__}."
+            )
+
+    def start(self, objective: Any, position: Array) -> Any:
+        raise InputError("EnsembleTransform serves only vqc.analyse, with a vqc.Ensemble as B.")
+
+    def prepared(self) -> "EnsembleTransform":
+        return replace(self, localisation=self.localisation and self.localisation._prepared())
+
+
+class Transformed(NamedTuple):
+    space: EnsembleSpace
+    found: Found
+    members: Array  # flat
+    status: Array
+    placed: Array  # every observation that tells anything has a site
+
+
+def transformed(
+    problem: Problem,
+    method: EnsembleTransform,
+    *,
+    domains: Domains | None = None,
+    variance: ArrayLike = 1.0,
+    certainty: float = CERTAINTY,
+    shares: Array | float = 1.0,
+    tangent: bool = False,
+) -> Transformed:
+    """The problem is prepared, and its B is an `Ensemble`. So is the method prepared.
+
+    Args:
+        domains: Those of the localisation, if they are known already.
+        variance: Of the finite-size prior, whose `certainty` is here for each member.
+        shares: This and `tangent` are as for `EnsembleSpace`.
+    """
+    assert isinstance(problem.covariance, Ensemble)
+    background = ravel_pytree(problem.background.state)[0]
+    perturbations = problem.covariance.perturbations.astype(background.dtype)
+    if domains is None:
+        domains = Domains.of(problem, method.localisation, problem.background.state)
+    if isinstance(method.inflation, str):
+        # Local weights both shrink w and bring errors of their own, so they ask for more inflation.
+        prior = ControlPrior(variance, certainty * len(perturbations) * domains.dilution**2)
+    else:
+        prior = ControlPrior(jnp.square(method.inflation))
+    space = EnsembleSpace(problem, perturbations, domains, prior, shares, tangent)
+    found = iterated(space, method.max_iterations, method.tolerance)
+    increments, placed = space.increments(found.estimate), jnp.array(True)
+    if domains.placed is not None:
+        telling = jnp.any(jnp.abs(found.first_slopes) > _NO_SLOPE, axis=0)
+        placed = jnp.all(domains.placed | ~telling)
+        increments = jnp.where(placed, increments, jnp.nan)
+    rounding = _ROUNDING * epsilon(background) * jnp.abs(background)
+    status = first_status(
+        (~jnp.isfinite(increments).all(), Status.NOT_FINITE),
+        (jnp.all(space.root * jnp.abs(perturbations) <= rounding[None]), Status.COLLAPSED),
+        (found.converged, Status.CONVERGED),
+        (True, Status.ITERATION_LIMIT),
+    )
+    return Transformed(space, found, background[None] + increments, status, placed)
+
+
+def solve_in_ensemble_space(problem: Problem, method: EnsembleTransform) -> Analysis:
+    analysis, placed = _solve(problem, method)
+    if (known := concrete(placed)) is not None and not known:
+        raise InputError(f"An {UNPLACED}")
+    return analysis
+
+
+@compiled
+def _solve(problem: Problem, method: EnsembleTransform) -> tuple[Analysis, Array]:
+    covariance = problem.covariance
+    if not isinstance(covariance, Ensemble) or covariance.localisation is not None:
+        raise InputError(
+            "EnsembleTransform needs B to be vqc.Ensemble(members) alone, with no model error. "
+            "It takes the localisation itself."
+        )
+    if problem.others:
+        raise InputError(
+            "EnsembleTransform takes a Background and observations, and no other term."
+        )
+    problem = problem.prepared()
+    space, found, members, status, placed = transformed(problem, method.prepared())
+    increment = members.mean(axis=0) - ravel_pytree(problem.background.state)[0]
+    solved = Solved(increment, space.background_cost(found.estimate), status, Log(found.runs, None))
+    states = jax.vmap(lambda member: problem.parts(member)[0])(members)
+    return replace(summarise(problem, solved), members=states), placed

@@ -1,0 +1,1 @@
+"""Cycling with an ensemble as B: the ETKF, the IEnKS, and their baselines."""

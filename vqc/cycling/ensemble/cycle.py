@@ -1,0 +1,166 @@
+"""One cycle of an ensemble. Members are flat, and lie along the first axis.
+
+The IEnKS analyses the members at the window's start, and runs them again. The ETKF holds them at
+each of the window's times, and analyses all those together.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vqc._pytree import PyTree, record, replace, rows_of
+from vqc.analysis.ensemble.domains import Domains
+from vqc.analysis.ensemble.inflation import CERTAINTY, Memory
+from vqc.analysis.ensemble.transform import transformed
+from vqc.analysis.problem import Problem
+from vqc.costs.observations import Observations
+from vqc.costs.operators import Operator, Select
+from vqc.costs.run import OpenWindow, Run
+from vqc.costs.terms import Background, Cost
+from vqc.covariance.ensemble import Ensemble
+from vqc.cycling.cycles import Cycles
+from vqc.cycling.ensemble.forecasts import Forecasts
+from vqc.cycling.ensemble.report import Asked, report_of, verdicts_of
+from vqc.cycling.ensemble.sampling import rotated
+from vqc.cycling.schedule import Schedule
+
+if TYPE_CHECKING:
+    from vqc.cycling.ensemble.scheme import EnsembleCycling
+
+# Of the finite-size prior, where the IEnKS's windows overlap. A smoothed ensemble is more to be
+# trusted; but a share of an observation moves w less, and so must count for more.
+_CERTAINTY = {"newest": 3.0, "once": 1.25, "all": 1.25}
+
+
+class Carry(NamedTuple):
+    """What one cycle hands to the next."""
+
+    held: Array  # (members, times, size), from the window's start: what the next one updates
+    latest: Array  # the filter's members, at the last time reached
+    errors: Array | None  # (members, steps, size): the model's, from the window's start
+    memory: Memory
+    key: Array
+
+
+class _Analysed(NamedTuple):
+    states: Array  # (members, 1 + times, size)
+    errors: Array | None
+    memory: Memory
+    verdicts: dict[str, Any]
+
+
+class EnsembleCycle:
+    """The window whose times begin with number `first`. It starts from the time before that."""
+
+    def __init__(
+        self, scheme: "EnsembleCycling", schedule: Schedule, first: Any, asked: Asked
+    ) -> None:
+        self.scheme, self.schedule, self.first, self.asked = scheme, schedule, first, asked
+        self.forecasts = Forecasts(scheme, schedule, first, asked.like)
+        self.reruns = scheme.method == "ienks"
+        self.overlaps = self.reruns and scheme._lead > 0
+        again = self.overlaps and scheme.use != "newest"
+        self.used = range(0 if again else scheme._lead, scheme.window)
+
+    def advance(self, carry: Carry) -> tuple[Carry, Cycles]:
+        scheme, forecasts, shift = self.scheme, self.forecasts, self.scheme._shift
+        new_errors = forecasts.new_errors(carry.key, carry.held, carry.errors)
+        forecast = forecasts.to_new_times(carry.latest, new_errors)
+        later = forecasts.whole_errors(carry.errors, new_errors) if self.reruns else forecast
+        members = carry.held if later is None else jnp.hstack([carry.held, later])
+
+        def analysed(shares: Array | None) -> _Analysed:
+            return self._analysed(members, carry.memory, shares, carry.key)
+
+        if self.overlaps and scheme.use == "once":
+            both = jax.lax.map(analysed, jnp.asarray(_shares(scheme.window, shift), members.dtype))
+            handed, shown = rows_of(both, 0), rows_of(both, 1)
+        else:
+            handed = shown = analysed(None)
+        held = handed.states[:, shift : shift + 1 if self.reruns else None]
+        errors = forecasts.errors_left(handed.errors)
+        after = Carry(held, shown.states[:, -1], errors, handed.memory, carry.key)
+
+        new = self.first + np.arange(shift)  # not counting the blank times at the run's start
+        terms, newest = self.schedule.terms(scheme._lead + new), shown.states[:, -shift:]
+        report = report_of(shown.verdicts, terms, forecast, newest, self.asked, new)
+        if scheme.method in ("ienks", "etkf"):
+            smoothed = jax.vmap(forecasts.unravel)(shown.states[:, :shift].mean(axis=0))
+            report = replace(report, smoothed=smoothed)
+        return after, report
+
+    def _analysed(
+        self, members: Array, memory: Memory, shares: Array | None, key: Array
+    ) -> _Analysed:
+        scheme = self.scheme
+        operators = (own for each in self.schedule.instruments for own in each.operator.operators)
+        direct = all(isinstance(operator, Select) for operator in operators)
+        terms = self.schedule.terms(self.first + np.asarray(self.used))
+        problem, assimilates = self._problem(members, terms), scheme.method != "climatology"
+        if shares is not None:
+            shares = jnp.concatenate([jnp.repeat(shares, term.values.shape[1]) for term in terms])
+        result = transformed(
+            problem,
+            scheme._transform,
+            domains=Domains.of(problem, scheme.localisation, self.asked.like, direct),
+            variance=memory.variance,
+            certainty=_CERTAINTY[scheme.use] if self.overlaps else CERTAINTY,
+            shares=float(assimilates) if shares is None else shares,
+            tangent=scheme.method == "ekf",
+        )
+        flat = rotated(key, self.first, result.members) if scheme.rotate else result.members
+        states, errors = flat.reshape(members.shape), None
+        if self.reruns:
+            errors = states[:, 1:] if problem.is_weak else None
+            run = self.forecasts.run(states[:, 0], 0, scheme.window, errors)
+            states = jnp.hstack([states[:, :1], run])
+        if isinstance(scheme.inflation, str):
+            memory = memory.after(*result.space.surprise(result.found.estimate))
+        evidence = self.asked.evidence and assimilates and len(self.used) == scheme._shift
+        return _Analysed(
+            states, errors, memory, verdicts_of(result, terms, scheme._shift, evidence)
+        )
+
+    def _problem(self, members: Array, terms: list[Observations]) -> Problem:
+        scheme, mean, unravel = self.scheme, members.mean(axis=0), self.forecasts.unravel
+        covariance = Ensemble(members)
+        terms = [replace(term, name=f"#{number}") for number, term in enumerate(terms)]
+        if not self.reruns:
+
+            def newest(rows: Array) -> PyTree:
+                return jax.vmap(unravel)(rows[-scheme._shift :])
+
+            own = (replace(term, operator=_OfPart(term.operator, newest)) for term in terms)
+            return Problem.of(Cost((Background(mean, covariance), *own))).prepared()
+        legs, clock = self.schedule.legs(self.first, self.used), self.schedule.steps[self.first]
+        run = Run(scheme.step, legs, clock, None, scheme.model_error, False, 1, None)
+        start = Background(unravel(mean[0]), scheme.background_covariance)
+        problem = Problem.of(start + OpenWindow(run, tuple(terms)))
+        whole = (start.state, mean[1:]) if problem.is_weak else start.state
+        background = replace(start, state=whole, covariance=covariance)
+        return replace(problem, background=background).prepared()
+
+
+@record
+class _OfPart:
+    operator: Operator
+    part: Callable[[Array], PyTree]
+
+    def __call__(self, rows: Array) -> Array:
+        return self.operator(self.part(rows))
+
+
+def _shares(window: int, shift: int) -> np.ndarray:
+    """Of each time's observations in multiple assimilation (Bocquet and Sakov 2014).
+
+    The first row is for the ensemble that is handed on. The second is all that earlier windows
+    left, for the analysis that is reported.
+    """
+    places = np.arange(window)
+    left = places // shift + 1  # the windows that will still hold it, with this one
+    whole = left + (window - 1 - places) // shift
+    return np.stack([1 / whole, left / whole])

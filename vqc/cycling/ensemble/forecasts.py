@@ -1,0 +1,107 @@
+"""Running the members through a window. They are flat, and lie along the first axis."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._pytree import PyTree
+from vqc.costs.trajectory import model_for, states_at
+from vqc.covariance.factors import symmetric_sqrt
+from vqc.cycling.ensemble.sampling import centred_basis, drawn
+from vqc.cycling.hybrid import flattened
+from vqc.cycling.schedule import Schedule
+
+if TYPE_CHECKING:
+    from vqc.cycling.ensemble.scheme import EnsembleCycling
+
+
+class Forecasts:
+    """In the window whose times begin with number `first`, for states `like` this one.
+
+    With a model error, each member has its own, which is added after each step. The IEnKS analyses
+    those with the state, and so carries them from one window to the next.
+    """
+
+    def __init__(
+        self, scheme: "EnsembleCycling", schedule: Schedule, first: Any, like: PyTree
+    ) -> None:
+        self.scheme, self.schedule, self.first, self.like = scheme, schedule, first, like
+        self.unravel = ravel_pytree(like)[1]
+
+    def run(self, members: Array, after: int, times: int, errors: Array | None) -> Array:
+        """At so many times, from the members when `after` of the window's times have passed."""
+        first = self.first + after
+        legs, clock = self.schedule.legs(first, range(times)), self.schedule.steps[first]
+
+        def one(member: Array, errors: Array | None) -> Array:
+            start, own = (
+                self.unravel(member),
+                None if errors is None else jax.vmap(self.unravel)(errors),
+            )
+            return flattened(states_at(self.scheme.step, start, legs, own, first_step=clock))
+
+        return jax.vmap(one)(members, errors)
+
+    def to_new_times(self, latest: Array, errors: Array | None) -> Array:
+        scheme = self.scheme
+        if scheme.method == "climatology":
+            return latest[:, None]
+        if scheme.method != "ekf":
+            return self.run(latest, scheme._lead, scheme._shift, errors)
+        model = model_for(scheme.step, self.like)
+        noise = None if scheme.model_error is None else scheme.model_error.dense()
+
+        def step(members: Array, t: Array) -> Array:
+            return _tangent_step(
+                lambda x: ravel_pytree(model(self.unravel(x), t))[0], members, noise
+            )
+
+        legs, clock = self.schedule.legs(self.first, range(1)), self.schedule.steps[self.first]
+        return states_at(step, latest, legs, first_step=clock).swapaxes(0, 1)
+
+    def new_errors(self, key: Array, held: Array, carried: Array | None) -> Array | None:
+        """For the steps that no window has reached yet."""
+        scheme, count = self.scheme, len(held)
+        if scheme.model_error is None or scheme.method in ("ekf", "climatology"):
+            return None
+        steps = self.schedule.legs(self.first + scheme._lead, range(scheme._shift)).total
+        if carried is not None:
+            held = jnp.hstack([held, carried[:, : scheme._lead * self.schedule.bounds[0]]])
+        beside = (held - held.mean(axis=0, keepdims=True)).reshape(count, -1)
+        return drawn(jax.random.fold_in(key, self.first), scheme.model_error, count, steps, beside)
+
+    def whole_errors(self, carried: Array | None, new: Array | None) -> Array | None:
+        if carried is None or new is None:
+            return None
+        steps = jnp.arange(carried.shape[1]) - self._steps_to(self.scheme._lead)
+        return jnp.where((steps < 0)[None, :, None], carried, _at(new, steps))
+
+    def errors_left(self, errors: Array | None) -> Array | None:
+        """From the next window's start."""
+        if errors is None:
+            return None
+        return _at(errors, self._steps_to(self.scheme._shift) + jnp.arange(errors.shape[1]))
+
+    def _steps_to(self, times: int) -> Array:
+        steps = jnp.asarray(self.schedule.steps)
+        return steps[self.first + times] - steps[self.first]
+
+
+def _at(errors: Array, steps: Array) -> Array:
+    return jnp.take(errors, steps, axis=1, mode="fill", fill_value=0)
+
+
+def _tangent_step(model: Callable[[Array], Array], members: Array, noise: Array | None) -> Array:
+    """The mean by the model, and the covariance by its derivative there."""
+    mean, root = members.mean(axis=0), math.sqrt(len(members) - 1)
+    after, slope = jax.linearize(model, mean)
+    spread = jax.vmap(slope)(members - mean[None])
+    if noise is not None:
+        basis = jnp.asarray(root * centred_basis(len(members)).T, members.dtype)
+        spread = basis @ symmetric_sqrt(spread.T @ spread / root**2 + noise.astype(members.dtype))
+    return after[None] + spread

@@ -1,0 +1,105 @@
+"""What one cycle of an ensemble reports."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vqc._arrays import safe_sqrt
+from vqc._pytree import PyTree, replace
+from vqc.analysis.ensemble.evidence import log_evidence_of
+from vqc.analysis.ensemble.transform import Transformed
+from vqc.costs.observations import Observations
+from vqc.cycling.cycle import above_a_perfect_fit, departures, is_vast
+from vqc.cycling.cycles import Cycles, Fault
+from vqc.cycling.ensemble.verification import crps, rank_counts
+from vqc.cycling.hybrid import flattened
+
+
+class Asked(NamedTuple):
+    like: PyTree  # a state
+    truth: PyTree  # at each observation time
+    members: bool
+    evidence: bool
+
+
+def verdicts_of(
+    result: Transformed, terms: list[Observations], new: int, evidence: bool
+) -> dict[str, Any]:
+    """The fields of `Cycles` that come from the analysis itself. The last `new` times are new."""
+    space, (estimate, linear, runs, *_) = result.space, result.found
+    residual, split = space.residual(linear, estimate.control), space.problem.split
+    penalties = split(space.problem.each(Observations.penalties, residual))
+    costs = {"background": space.background_cost(estimate)}
+    costs |= {f"#{number}": own.sum() for number, own in enumerate(penalties)}
+    chances = [
+        jnp.where(term.present, own.reshape(term.values.shape), jnp.nan)[-new:]
+        for term, own in zip(
+            terms, split(space.problem.each(Observations.p_gross, residual)), strict=True
+        )
+    ]
+    found = {
+        "p_gross": jnp.hstack(chances),
+        "terms": above_a_perfect_fit(costs, terms),
+        "count": jnp.asarray(sum(jnp.sum(term.present) for term in terms)),
+        "status": result.status,
+        "iterations": runs,
+        "inflation": jnp.sqrt(jnp.mean(1 / estimate.precision)),
+        "_faults": ~result.placed,
+    }
+    if not evidence:
+        return found
+    value = log_evidence_of(space, result.found)
+    return found | {"log_evidence": value, "_evidence_error": jnp.zeros_like(value)}
+
+
+def report_of(
+    verdicts: dict[str, Any],
+    terms: list[Observations],
+    forecast: Array,
+    members: Array,
+    asked: Asked,
+    times: Array,
+) -> Cycles:
+    """The forecast and the analysed members have axes (members, new times, size)."""
+    states = jax.vmap(ravel_pytree(asked.like)[1])
+    omb, faults = jax.vmap(lambda member: departures(terms, states(member)))(forecast)
+    variances = jnp.hstack([t.covariance.diagonal().reshape(t.values.shape) for t in terms])
+    mean, variance = members.mean(axis=0), members.var(axis=0, ddof=1)
+    causes = {
+        Fault.MEMBER: jnp.any((faults == Fault.MODEL.value) | is_vast(forecast).any(2), axis=0),
+        Fault.OPERATOR: faults.any(axis=0),
+        Fault.PLACE: jnp.broadcast_to(verdicts["_faults"], len(mean)),
+        Fault.MEMBERS_ANALYSED: ~jnp.isfinite(mean).all(axis=1),
+    }
+    fault = jnp.select([*causes.values()], [cause.value for cause in causes]).astype(jnp.int8)
+    verdicts = verdicts | {"_faults": fault}
+    report = Cycles(
+        analysis=states(mean),
+        forecast=states(forecast.mean(axis=0)),
+        omb=omb.mean(axis=0),
+        oma=departures(terms, states(mean))[0],
+        omb_sd=jnp.sqrt(variances + jnp.nan_to_num(omb).var(axis=0, ddof=1)),
+        analysis_sd=states(safe_sqrt(variance)),
+        spread=safe_sqrt(variance[-1].mean()),
+        members=jax.vmap(states)(members.swapaxes(0, 1)) if asked.members else None,
+        **verdicts,
+    )
+    if asked.truth is None:
+        return report
+    truth = jax.tree.map(lambda x: jnp.take(x, times, axis=0, mode="clip"), asked.truth)
+    own = jax.vmap(lambda member: flattened(_known_in(truth, states(member))))(members)
+    truth = flattened(truth)
+    return replace(report, crps=crps(own, truth).mean(axis=1), ranks=rank_counts(own, truth))
+
+
+def _known_in(truth: PyTree, states: PyTree) -> PyTree:
+    """Without the parts for which the truth has None."""
+    return jax.tree.map(
+        lambda known, own: None if known is None else own,
+        truth,
+        states,
+        is_leaf=lambda x: x is None,
+    )

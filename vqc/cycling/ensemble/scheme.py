@@ -1,0 +1,227 @@
+"""Cycling in which B is an ensemble."""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from vqc._adjoints import needing_gradient
+from vqc._arrays import checked, concrete, one_of, whole
+from vqc._programs import is_affine
+from vqc._pytree import PyTree, Word, assign, compiled, record, replace, static
+from vqc.analysis.ensemble.inflation import Memory
+from vqc.analysis.ensemble.localisation import Localisation
+from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE, EnsembleTransform
+from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
+from vqc.costs.terms import as_state, size_of
+from vqc.costs.trajectory import Step, model_for
+from vqc.covariance.ensemble import Ensemble
+from vqc.cycling.base import Progress, Scheme, finished, key_for
+from vqc.cycling.cycles import Cycles
+from vqc.cycling.ensemble.cycle import Carry, EnsembleCycle
+from vqc.cycling.ensemble.report import Asked
+from vqc.cycling.ensemble.sampling import drawn
+from vqc.cycling.schedule import Schedule
+from vqc.errors import InputError
+
+BASELINES = "ekf", "climatology"
+METHODS = "ienks", "etkf", *BASELINES
+MEMBERS = 20
+_EXACT_UP_TO = 100  # cycles
+_GRADIENT_CYCLES = 30.0
+
+
+@record
+class EnsembleCycling(Scheme):
+    """Assimilate a series of observations, with an ensemble as B. It is differentiable.
+
+    Each cycle is `vqc.analyse` by `vqc.EnsembleTransform`, which describes `inflation`, `tolerance`
+    and `max_iterations`. The arguments not listed are as for `vqc.Cycling`.
+
+    Args:
+        background_covariance: The first guess's errors, from which the first members are drawn. A
+            `vqc.Ensemble` gives its own perturbations.
+        method: "ienks" is the iterative ensemble Kalman smoother, or 4DEnVar with one iteration.
+            "etkf" is the ensemble transform Kalman filter, which runs the model only forwards.
+            The baselines are "ekf", the extended Kalman filter, and "climatology", which stays at
+            the first guess: give it the climate's mean and covariance.
+        members: 20 by default.
+        localisation: A `vqc.Localisation`.
+        rotate: Mix the members at random after each analysis.
+        use: For an IEnKS whose windows overlap. "newest" is single assimilation. "once" is
+            multiple assimilation, which suits very long windows.
+        model_error: Q, the covariance of a random error in each step of each member.
+        gradient_cycles: Derivatives fade by a factor of e over so many cycles, because the members
+            are chaotic even when their mean is not. `math.inf` leaves them exact. "auto" does that
+            for a linear model or up to 100 cycles, and is otherwise 30.
+
+    >>> import vqc
+    >>> model, R = vqc.models.Lorenz63(), vqc.Diagonal(2.0)
+    >>> start = vqc.models.free_run(model, model.start(jax.random.key(0)), 1, 500)[0]
+    >>> twin = vqc.models.simulate(jax.random.key(1), model, start, R, times=100, interval=25)
+    >>> smoother = EnsembleCycling(model, vqc.Diagonal(1.0), R, interval=25, members=10)
+    >>> cycles = smoother.run(start + 1, twin.observations)
+    >>> bool(jnp.abs(cycles.analysis - twin.truth).mean() < 0.4), bool(cycles.diverged.any())
+    (True, False)
+    """
+
+    _: KW_ONLY
+    method: Literal["ienks", "etkf", "ekf", "climatology"] = static(default="ienks")
+    members: int | None = static(default=None)
+    inflation: ArrayLike | Literal["adaptive"] = "adaptive"
+    localisation: Localisation | None = None
+    rotate: bool = static(default=True)
+    use: Literal["newest", "once", "all"] = static(default="newest")
+    tolerance: float = TOLERANCE
+    max_iterations: int = static(default=MOST_RUNS)
+    gradient_cycles: float | Literal["auto"] = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.method, "method", METHODS)
+        one_of(self.use, "use", ("newest", "once", "all"))
+        if self.members is not None:
+            whole(self.members, "members", least=2)
+        if isinstance(self.gradient_cycles, str) and self.gradient_cycles == "auto":
+            assign(self, gradient_cycles=Word("auto"))
+        else:
+            rule = 'positive, or "auto"'
+            assign(
+                self,
+                gradient_cycles=checked(
+                    self.gradient_cycles, "gradient_cycles", rule, lambda x: x > 0
+                ),
+            )
+        whole(self.max_iterations, "max_iterations")
+        assign(self, inflation=self._transform.inflation)
+        if self.method in BASELINES and (self.window > 1 or self.localisation):
+            raise InputError(f"{self.method} has no window and no localisation.")
+        if self.method == "etkf" and self.use == "all" and self._lead:
+            raise InputError('etkf uses each observation once, so it cannot use "all".')
+
+    def run(
+        self,
+        first_guess: PyTree,
+        observations: Any,
+        key: Array | None = None,
+        *,
+        times: ArrayLike | None = None,
+        posterior: bool = False,
+        truth: PyTree = None,
+        keep_members: bool = False,
+        progress: Progress | None = None,
+    ) -> Cycles:
+        """Assimilate the observations, as `vqc.Cycling.run` does.
+
+        Args:
+            posterior: Also find the evidence, for `vqc.log_evidence`.
+            truth: A state for each time, against which to find `crps` and `ranks`. A part of it
+                may be None.
+            keep_members: Keep the analysed members at every time.
+        """
+        state = as_state(first_guess, "The first guess")
+        if self.method == "ekf" and size_of(state) > LARGEST_PROPAGATED:
+            raise InputError(
+                f"ekf takes up to {LARGEST_PROPAGATED:,} variables, not {size_of(state):,}."
+            )
+        lead, shift = self._lead, self._shift
+        scheme, schedule, state = self._scheduled(state, observations, times, lead)
+        truth = None if truth is None else _checked_truth(truth, state, schedule.count)
+        key = key_for(key)
+        with needing_gradient("The model or an operator"):
+            ready, carry, spread = _begin(scheme, schedule, state, key)
+            if (known := concrete(spread)) is not None and not known and self.model_error is None:
+                raise InputError(
+                    "The first ensemble is collapsed: its members are all the same, so no "
+                    "observation could move it. Give the first guess an error."
+                )
+            ready = replace(ready, step=self.step)
+            count, asked = -(-schedule.count // shift), Asked(state, truth, keep_members, posterior)
+            # The window runs on past the last observation, to hand out the last smoothed states.
+            total = -(-(schedule.count + self.window) // shift)
+            parts = ready._cycled(schedule, carry, total, asked, progress)
+        steps = schedule.steps[1 + lead :][: schedule.count]
+        return finished(parts, count, schedule.order, steps, lag=lead + 1)
+
+    @property
+    def _transform(self) -> EnsembleTransform:
+        runs = self.max_iterations if self.method == "ienks" else 1
+        settings: Any = {"tolerance": self.tolerance, "max_iterations": runs}
+        return EnsembleTransform(self.inflation, self.localisation, **settings)
+
+    def _advance(
+        self, schedule: Schedule, carry: Any, first: Any, asked: Any
+    ) -> tuple[Any, Cycles]:
+        def advance(carry: Carry) -> tuple[Carry, Cycles]:
+            return EnsembleCycle(self, schedule, first, asked).advance(carry)
+
+        cycles = self.gradient_cycles
+        if isinstance(cycles, str):
+            exact = schedule.count <= _EXACT_UP_TO * self._shift or _is_linear(
+                self.step, asked.like
+            )
+            cycles = math.inf if exact else _GRADIENT_CYCLES
+        carry = jax.tree.map(lambda x: _faded(x, jnp.exp(-1 / cycles)), carry)
+        return jax.checkpoint(advance, prevent_cse=False)(carry)
+
+
+def _is_linear(step: Step, state: PyTree) -> bool:
+    model = model_for(step, state)
+    return is_affine(lambda x: model(x, jnp.int32(0)), state)
+
+
+@jax.custom_jvp
+def _faded(x: Array, kept: Array) -> Array:
+    """The same values, with that share of their derivative."""
+    return x
+
+
+@_faded.defjvp
+def _faded_jvp(primals: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, kept = primals
+    moves = jnp.issubdtype(x.dtype, jnp.floating)
+    return x, changes[0] * kept.astype(x.dtype) if moves else changes[0]
+
+
+def _checked_truth(truth: PyTree, state: PyTree, count: int) -> PyTree:
+    def shaped(known: Any, own: PyTree) -> Any:
+        if known is not None and jnp.shape(known) != (count, *own.shape):
+            raise ValueError
+        return known
+
+    try:
+        truth = as_state(truth, "The truth")
+        return jax.tree.map(shaped, truth, state, is_leaf=lambda x: x is None)
+    except (ValueError, AttributeError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"The truth needs a state for each of the {count} times.") from None
+
+
+@compiled
+def _begin(
+    scheme: EnsembleCycling, schedule: Schedule, state: PyTree, key: Array
+) -> tuple[EnsembleCycling, Carry, Array]:
+    """Also gives whether the members differ."""
+    given, flat = scheme.background_covariance, ravel_pytree(state)[0]
+    local = scheme.localisation and scheme.localisation._prepared()
+    scheme = replace(scheme, localisation=local, **scheme._held(state))
+    count = flat.size + 1 if scheme.method == "ekf" else scheme.members
+    own = isinstance(given, Ensemble) and given.localisation is None
+    if own and count in (None, len(given.perturbations)):
+        spread = given.perturbations.astype(flat.dtype) * (len(given.perturbations) - 1) ** 0.5
+    else:
+        nothing = jnp.zeros((count or MEMBERS, 0), flat.dtype)
+        spread = drawn(key, scheme.background_covariance, len(nothing), 1, nothing)[:, 0]
+    members, reruns, errors = flat[None] + spread, scheme.method == "ienks", None
+    held = jnp.repeat(members[:, None], 1 if reruns else 1 + scheme._lead, axis=1)
+    if reruns and scheme.model_error is not None:
+        steps = schedule.legs(0, range(scheme.window)).total
+        errors = jnp.zeros((len(members), steps, flat.size), flat.dtype)
+    carry = Carry(held, members, errors, Memory.blank(flat.dtype), key)
+    return replace(scheme, step=None), carry, jnp.any(members != members[:1])
