@@ -9,6 +9,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import vqc
+from vqc.analysis.ensemble.alarm import Alarm
 from vqc.covariance.factors import root_and_inverse
 from vqc.cycling.ensemble.sampling import rotated
 from vqc.cycling.ensemble.verification import crps, rank_counts
@@ -195,6 +196,43 @@ def test_divergence_is_told_from_the_innovations_and_from_a_wrong_r(chaos):
 def test_gross_errors_are_not_taken_for_divergence(rng):
     innovations = rng.normal(size=(400, 40)) + 30 * (rng.random((400, 40)) < 0.3)
     assert not lost_times(innovations).any()
+
+
+def test_a_spell_far_worse_than_the_rest_of_the_run_is_divergence(rng):
+    innovations = rng.normal(size=(400, 40))
+    assert not lost_times(2.5 * innovations).any()  # which a wrong R would explain
+    innovations[200:260] *= 2.5
+    lost = lost_times(innovations)
+    assert lost[205:255].all() and not lost[:180].any() and not lost[280:].any()
+
+
+@pytest.mark.parametrize("count", [3, 40, 4000])
+def test_the_alarm_learns_the_usual_misses_and_rises_with_more(rng, count):
+    def levels(alarm, sd, cycles):
+        gross = rng.uniform(-20, 20, (cycles, count))
+        residuals = np.where(rng.random(gross.shape) < 0.2, gross, rng.normal(0, sd, gross.shape))
+
+        def cycle(alarm, residual):
+            return alarm.after(residual, np.ones(count)), alarm.level
+
+        return jax.lax.scan(cycle, alarm, residuals)
+
+    alarm, usual = levels(Alarm.blank(float), 1, 600)
+    alarm, lost = levels(alarm, 8, 20)
+    assert usual[100:].mean() < 0.05 and lost[-1] > 0.9 and levels(alarm, 1, 30)[1][-1] < 0.1
+
+
+@pytest.mark.optimised
+def test_quality_control_does_not_lock_out_the_observations():
+    """Lorenz-63's ensemble can take the wrong lobe, and then every observation looks gross."""
+    model, R, gross = vqc.models.Lorenz63(), vqc.Diagonal(2.0), vqc.GrossError(0.1, 1 / 40)
+    start = vqc.models.free_run(model, model.start(jax.random.key(0)), 1, 500)[0]
+    twin = vqc.models.simulate(
+        jax.random.key(1), model, start, R, times=10_000, interval=25, gross=gross
+    )
+    scheme = vqc.EnsembleCycling(model, R, R, penalty=gross, interval=25, members=10)
+    errors = scheme.run(start, twin.observations).analysis - twin.truth
+    assert np.sqrt(np.mean(errors**2, axis=1)).mean() < 0.9  # the observations' is 3.9
 
 
 @pytest.mark.optimised

@@ -168,7 +168,7 @@ def test_scores_beside_dapper_s(config, listed):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_with_gross_errors_the_typical_run_keeps_track():
-    """One run in about fifteen is lost for a spell, as docs/results.md says."""
-    runs = run_twin("lorenz96-ienks-varqc", {"seeds": 7}).dataset
-    assert runs["rmse_analysis"].where(runs["scored"]).mean("step").median() < 0.345
+def test_the_score_with_gross_errors():
+    summary = run_twin("lorenz96-ienks-varqc", {"seeds": 6}).summary
+    assert summary["interval_over_time"][0] < 0.333 and summary["rmse_analysis"] < 0.345
+    assert not summary["diverged"] and 0.85 < summary["spread_over_error"] < 1.15

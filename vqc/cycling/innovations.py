@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 _FEWEST_CYCLES = 10  # with pairs, for a lag to be judged
 _LEAST_SPELL = 10  # observation times, or a twentieth of them, over which a run counts as lost
 _FAR, _WIDE = 3.0, 1.4  # times the innovations' expected size
+_UNUSUAL = 1.8  # times their size in the run's better spells
 _MEDIAN = 0.6745  # of |z|, for a Gaussian
 _PERSISTENT = 0.3  # the mean product of successive signs, for a correlation of 0.45
 _SURE = 4.0  # standard errors
@@ -60,9 +61,10 @@ def spell_of(times: int) -> int:
 def lost_times(innovations: np.ndarray) -> np.ndarray:
     """Which times lie in a spell when the filter has diverged. Each row is over its expected sd.
 
-    In such a spell most innovations are over 3 times their expected size. Or most are over 1.4
-    times it, and keep their signs from one time to the next, which a wrong R would not make them.
-    Counts are used, so that gross errors do not tell.
+    In such a spell most innovations are over 3 times their expected size. Or they do what a
+    wrong R would not make them: most are over 1.8 times their size in the run's better spells; or
+    over 1.4 times the expected size, and keep their signs from one time to the next. Counts are
+    used, so that gross errors do not tell.
     """
     spell, present = spell_of(len(innovations)), ~np.isnan(innovations)
 
@@ -73,7 +75,10 @@ def lost_times(innovations: np.ndarray) -> np.ndarray:
         count = in_spells(present)
         return in_spells(np.abs(innovations) > size * _MEDIAN) > (count + _SURE * count**0.5) / 2
 
+    blocks = np.array_split(np.abs(innovations), len(innovations) // spell)
+    sizes = [np.nanmedian(block) / _MEDIAN for block in blocks if not np.isnan(block).all()]
+    far = min(_FAR, _UNUSUAL * max(np.quantile(sizes or [1], 0.25), 1))
     signs = np.sign(np.where(present, innovations, 0))
     pairs = np.pad(signs[1:] * signs[:-1], ((1, 0), (0, 0)))
     persistent = in_spells(pairs) > _PERSISTENT * in_spells(np.abs(pairs))
-    return np.convolve(mostly(_FAR) | (mostly(_WIDE) & persistent), np.ones(spell)) > 0
+    return np.convolve(mostly(far) | (mostly(_WIDE) & persistent), np.ones(spell)) > 0

@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import safe_sqrt
 from vqc._pytree import record
+from vqc.analysis.ensemble.alarm import Alarm
 
-# docs/ensembles.md says how these were chosen. Each pair is for the two parts of `Memory`.
+# docs/ensembles.md says how these were chosen. Each pair is for the first parts of `Memory`.
 CERTAINTY = 2.0  # as a multiple of the number of members
 _GAINS = 0.003, 0.02
 _FORGETTING = 0.002, 0.1
@@ -51,18 +52,20 @@ class Memory(NamedTuple):
 
     The `lasting` part takes short steps up the evidence's gradient, and so finds a model's error
     (Raanes, Bocquet and Carrassi 2019). The `passing` part follows a great surprise, and fades.
+    The `alarm` stands in for it where quality control hides the surprise.
     """
 
     lasting: Array
     passing: Array
+    alarm: Alarm
 
     @classmethod
     def blank(cls, dtype: Any) -> "Memory":
-        return cls(jnp.zeros((), dtype), jnp.zeros((), dtype))
+        return cls(jnp.zeros((), dtype), jnp.zeros((), dtype), Alarm.blank(dtype))
 
     @property
     def variance(self) -> Array:
-        return jnp.exp(self.lasting) + self.passing
+        return jnp.exp(self.lasting) + jnp.maximum(self.passing, self.alarm.level)
 
     def after(self, surprise: Array, information: Array) -> "Memory":
         """`surprise` is twice that gradient, and `information` is half its variance."""
@@ -71,4 +74,5 @@ class Memory(NamedTuple):
         great = _GAINS[1] * (surprise - usual) / (information + 1)
         passing = (1 - _FORGETTING[1]) * self.passing + great
         found = jnp.clip(lasting, 0, _MOST[0]), jnp.minimum(passing, _MOST[1])
-        return Memory(*(each.astype(self.lasting.dtype) for each in found))
+        lasting, passing = (each.astype(self.lasting.dtype) for each in found)
+        return Memory(lasting, passing, self.alarm)

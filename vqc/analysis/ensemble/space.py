@@ -10,6 +10,7 @@ where W holds the weights of the observations' penalties, and ζ is that of the 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import ControlPrior
 from vqc.analysis.problem import Problem
 from vqc.costs.observations import Observations
+from vqc.costs.penalties import Huber
 from vqc.covariance.factors import root_and_inverse
 from vqc.minimisers.small_systems import in_cache, product, times
 
@@ -46,6 +48,7 @@ class EnsembleSpace:
     Args:
         shares: Each observation's variance is divided by its share, for multiple assimilation.
         tangent: Take the slopes from derivatives at the mean, as the extended Kalman filter does.
+        doubt: The share of each penalty that gives way to Huber's, which sets nothing aside.
     """
 
     def __init__(
@@ -56,9 +59,11 @@ class EnsembleSpace:
         prior: ControlPrior,
         shares: Array | float = 1.0,
         tangent: bool = False,
+        doubt: Array | None = None,
     ) -> None:
         self.problem, self.perturbations, self.domains = problem, perturbations, domains
         self.prior, self.tangent, self.root = prior, tangent, math.sqrt(len(perturbations) - 1)
+        self.doubt = doubt
         present = jnp.concatenate([term.present.ravel() for term in problem.observations.values()])
         self.shares = jnp.where(present, shares, 0).astype(perturbations.dtype)
         self.counts = domains.summed(self.shares)
@@ -108,9 +113,9 @@ class EnsembleSpace:
 
     def cost(self, linear: Linearised, control: Array) -> Array:
         """Of each domain."""
-        penalties = self.problem.each(
-            Observations.penalties, self.residual(linear, control), self._lesser
-        )
+        residual = self.residual(linear, control)
+        penalties = self.problem.each(Observations.penalties, residual, self._lesser)
+        penalties = self._doubted(penalties, Huber.__call__, residual)
         total = self.prior.cost(jnp.sum(control**2, axis=0)) + self.domains.summed(penalties)
         return total.astype(control.dtype)
 
@@ -122,7 +127,7 @@ class EnsembleSpace:
         if self.problem.is_gaussian:
             return self.shares
         own = self.problem.each(Observations.weights, residual, self._lesser * inflation)
-        return jnp.where(self.shares > 0, own, 0)
+        return jnp.where(self.shares > 0, self._doubted(own, Huber.weight, residual), 0)
 
     def curvatures(self, residual: Array) -> Array:
         """In W's place for the spread, since W overstates what heavy-tailed observations tell."""
@@ -146,6 +151,12 @@ class EnsembleSpace:
         excess = estimate.precision * jnp.sum(estimate.control**2, axis=0) - expected
         observed = jnp.maximum(jnp.sum(self.observed), 1)
         return excess.sum() / observed, information.sum() / observed
+
+    def _doubted(self, own: Array, of_huber: Callable[..., Array], residual: Array) -> Array:
+        if self.doubt is None:
+            return own
+        other = self.shares * of_huber(Huber(), residual, jnp.ones_like(residual))
+        return own + self.doubt * (other - own)
 
     @property
     def _lesser(self) -> Array:

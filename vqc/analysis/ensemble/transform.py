@@ -100,13 +100,14 @@ def transformed(
     certainty: float = CERTAINTY,
     shares: Array | float = 1.0,
     tangent: bool = False,
+    doubt: Array | None = None,
 ) -> Transformed:
     """The problem is prepared, and its B is an `Ensemble`. So is the method prepared.
 
     Args:
         domains: Those of the localisation, if they are known already.
         variance: Of the finite-size prior, whose `certainty` is here for each member.
-        shares: This and `tangent` are as for `EnsembleSpace`.
+        shares: This, `tangent` and `doubt` are as for `EnsembleSpace`.
     """
     assert isinstance(problem.covariance, Ensemble)
     background = ravel_pytree(problem.background.state)[0]
@@ -118,7 +119,7 @@ def transformed(
         prior = ControlPrior(variance, certainty * len(perturbations) * domains.dilution**2)
     else:
         prior = ControlPrior(jnp.square(method.inflation))
-    space = EnsembleSpace(problem, perturbations, domains, prior, shares, tangent)
+    space = EnsembleSpace(problem, perturbations, domains, prior, shares, tangent, doubt)
     found = iterated(space, method.max_iterations, method.tolerance)
     increments, placed = space.increments(found.estimate), jnp.array(True)
     if domains.placed is not None:

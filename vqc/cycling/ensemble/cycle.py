@@ -103,6 +103,8 @@ class EnsembleCycle:
         problem, assimilates = self._problem(members, terms), scheme.method != "climatology"
         if shares is not None:
             shares = jnp.concatenate([jnp.repeat(shares, term.values.shape[1]) for term in terms])
+        adaptive = isinstance(scheme.inflation, str)
+        watched = adaptive and not problem.is_convex
         result = transformed(
             problem,
             scheme._transform,
@@ -111,6 +113,7 @@ class EnsembleCycle:
             certainty=_CERTAINTY[scheme.use] if self.overlaps else CERTAINTY,
             shares=float(assimilates) if shares is None else shares,
             tangent=scheme.method == "ekf",
+            doubt=memory.alarm.level if watched else None,
         )
         flat = rotated(key, self.first, result.members) if scheme.rotate else result.members
         states, errors = flat.reshape(members.shape), None
@@ -118,8 +121,12 @@ class EnsembleCycle:
             errors = states[:, 1:] if problem.is_weak else None
             run = self.forecasts.run(states[:, 0], 0, scheme.window, errors)
             states = jnp.hstack([states[:, :1], run])
-        if isinstance(scheme.inflation, str):
-            memory = memory.after(*result.space.surprise(result.found.estimate))
+        space, (estimate, linear, *_) = result.space, result.found
+        if adaptive:
+            memory = memory.after(*space.surprise(estimate))
+        if watched:
+            alarm = memory.alarm.after(space.residual(linear, estimate.control), space.shares)
+            memory = memory._replace(alarm=alarm)
         evidence = self.asked.evidence and assimilates and len(self.used) == scheme._shift
         return _Analysed(
             states, errors, memory, verdicts_of(result, terms, scheme._shift, evidence)

@@ -17,6 +17,7 @@ from vqc._batches import DEVICE_ENTRIES, in_parallel
 from vqc._devices import devices, on_cpu, sharded
 from vqc._processes import shared_out, shares
 from vqc._pytree import compiled, is_data, record, replace, rows_of
+from vqc.cycling.base import Progress as Watch
 from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
 from vqc.io.source import PathLike
@@ -169,7 +170,6 @@ class _Run(NamedTuple):
 
 
 Batch = list[_Run]
-Watch = Callable[[int, int], None]
 
 
 def _structure(plan: Plan) -> Any:
