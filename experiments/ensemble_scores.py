@@ -7,7 +7,7 @@ import pandas as pd
 import vqc
 from experiments.common import Run, main
 
-SEEDS = 20
+SEEDS, TIMES = 20, 4000  # a config's own 1,000 times leave a sampling error of 3%
 LISTED = {
     "lorenz96-etkf": 0.18,
     "lorenz96-letkf": 0.22,
@@ -21,14 +21,14 @@ LISTED = {
     "two-scale-ienks": 0.27,
 }
 LONGER = {  # the window and `use`, for an IEnKS with the same members
-    "lorenz96-etkf": (40, "once"),
+    "lorenz96-etkf": (30, "once"),
     "lorenz96-letkf": (10, "newest"),
-    "lorenz96-local-ienks": (30, "once"),
-    "lorenz96-ienks": (6, "once"),
-    "lorenz96-ienks-sparse": (2, "newest"),
-    "lorenz63-ienks": (4, "newest"),
-    "kuramoto-etkf": (20, "newest"),
-    "kuramoto-letkf": (10, "newest"),
+    "lorenz96-local-ienks": (15, "newest"),
+    "lorenz96-ienks": (8, "once"),
+    "lorenz96-ienks-sparse": (2, "once"),
+    "lorenz63-ienks": (4, "once"),
+    "kuramoto-etkf": (15, "newest"),
+    "kuramoto-letkf": (15, "newest"),
     "two-scale-ienks": (2, "newest"),
 }
 _SHOWN = "rmse_analysis", "rmse_smoother", "spread_over_error", "inflation", "diverged"
@@ -46,13 +46,15 @@ def scores(run: Run) -> None:
     if run.quick:
         run.table("scores", pd.DataFrame([row("lorenz63-ienks", "", {"seeds": 2})]))
         return
-    rows = [row(config, "", {}) for config in LISTED]
+    rows = [row(config, "", {"observations.times": TIMES}) for config in LISTED]
     rows.append(row("two-scale-ienks", "etkf", {"assimilation.method": "etkf"}))
-    run.table("scores", pd.DataFrame(rows))
+    run.table("scores", table := pd.DataFrame(rows))
+    ratios = (table["rmse_analysis"] / table["dapper"])[: len(LISTED)]
+    print(f"Ours over DAPPER's, on average: {ratios.mean():.3f}")
     longer = []
     for config, (window, use) in LONGER.items():
         own = {"method": "ienks", "window": window, "shift": 1, "use": use}
-        longer.append(row(config, f"window {window}, {use}", {"assimilation": own, "seeds": 6}))
+        longer.append(row(config, f"window {window}, {use}", {"assimilation": own, "seeds": 5}))
     run.table("longer_windows", pd.DataFrame(longer))
 
 

@@ -36,6 +36,7 @@ class Domains:
         observations: The same for each observation. One with no site reaches them all.
         placed: Whether each observation's operator showed where it looks.
         siteless: Some entries or observations may have no site.
+        in_order: The entries run through all the sites in order, field after field.
     """
 
     localisation: Localisation | None = None
@@ -43,6 +44,7 @@ class Domains:
     observations: Array | None = None
     placed: Array | None = None
     siteless: bool = static(default=False)
+    in_order: bool = static(default=False)
 
     @classmethod
     def of(
@@ -58,16 +60,18 @@ class Domains:
         (sites, fields), count = localisation._layout_of(like), localisation.sites.count
         flat, unravel = ravel_pytree(problem.background.state)
         entries = jnp.tile(sites, flat.size // sites.size)
+        in_order = np.array_equal(sites, np.arange(sites.size) % count)
         if direct and not problem.runs and np.all(sites < count):
             numbers = unravel(entries.astype(flat.dtype))
             seen = [term.operator(numbers).ravel() for term in problem.observations.values()]
-            return cls(localisation, entries, jnp.concatenate(seen).astype(entries.dtype))
+            own = jnp.concatenate(seen).astype(entries.dtype)
+            return cls(localisation, entries, own, in_order=in_order)
         spread = problem.covariance.perturbations.astype(flat.dtype)
         problem, spread, fixed = detached((problem, spread, localisation))
         seen, sd, origins = _traced_back(problem, spread, fixed, (sites, fields), entries)
         places, everywhere, placed = _looked_at(problem, seen, sd, origins, fixed)
         own = jnp.where(everywhere, count, fixed.sites.nearest(places))
-        return cls(localisation, entries, own, placed, siteless=True)
+        return cls(localisation, entries, own, placed, siteless=True, in_order=in_order)
 
     @property
     def count(self) -> int:
@@ -84,6 +88,8 @@ class Domains:
         return jnp.sum(weights**2, axis=1) / jnp.sum(weights, axis=1)
 
     def at_entries(self, values: Array) -> Array:
+        if self.entries is not None and self.in_order:  # far quicker than a gather
+            return jnp.tile(values, len(self.entries) // self.count)
         return self._at(values, self.entries)
 
     def at_observations(self, values: Array) -> Array:

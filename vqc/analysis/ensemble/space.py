@@ -84,7 +84,8 @@ class EnsembleSpace:
     def increments(self, estimate: Estimate, narrowing: Array | float = 1.0) -> Array:
         """Of each member, from the background."""
         weights = estimate.control[None] + self.root * narrowing * estimate.transform
-        return times(self.domains.at_entries(weights), self.perturbations)
+        increments = times(self.domains.at_entries(weights), self.perturbations)
+        return jax.lax.optimization_barrier(increments)  # or XLA recomputes them for each use
 
     def linearised(self, estimate: Estimate, narrowing: Array | float = 1.0) -> Linearised:
         """From one run of the members, with their spread times `narrowing`."""
