@@ -50,7 +50,7 @@ def scores(run: Run) -> None:
     rows.append(row("two-scale-ienks", "etkf", {"assimilation.method": "etkf"}))
     run.table("scores", table := pd.DataFrame(rows))
     ratios = (table["rmse_analysis"] / table["dapper"])[: len(LISTED)]
-    print(f"Ours over DAPPER's, on average: {ratios.mean():.3f}")
+    print(f"Ours over DAPPER's, on average: {ratios.mean(skipna=False):.3f}")
     longer = []
     for config, (window, use) in LONGER.items():
         own = {"method": "ienks", "window": window, "shift": 1, "use": use}
