@@ -15,6 +15,7 @@ def repeat_while(running: Callable[[T], Array], body: Callable[[T], T], start: T
     """`lax.while_loop`, for a loop that ends within `most` passes.
 
     Its derivatives are those of the passes made, whether or not they reached a fixed point.
+    `running` must take any traced value from its argument.
     """
     if most == 1:
         return body(start)

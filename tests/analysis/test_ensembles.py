@@ -266,6 +266,16 @@ def test_a_member_that_blows_up_spoils_no_other_run(chaos):
     assert "A member of the ensemble blows up between step 0 and step 8" in both.message
 
 
+def test_a_search_that_ends_at_a_cliff_keeps_the_forecast():
+    members, R = vqc.Ensemble(np.array([[-1.0], [0.0], [1.0]])), vqc.Diagonal(1.0)
+    scheme = vqc.EnsembleCycling(
+        lambda x: jnp.where(x < 3, x, jnp.nan), members, R, inflation=1.0, rotate=False
+    )
+    cycles = scheme.run(np.zeros(1), np.array([[20.0], [1.0]]))
+    assert cycles.status.tolist() == [vqc.Status.ITERATION_LIMIT, vqc.Status.CONVERGED]
+    np.testing.assert_allclose(cycles.analysis[:, 0], [0, 0.5], atol=1e-9)
+
+
 def test_a_collapse_has_a_status():
     cycles = vqc.EnsembleCycling(lambda x: 0 * x + 1, vqc.Dense(B), vqc.Dense(R), method="etkf")
     assert "has collapsed" in cycles.run(GUESS, Y).message

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vqc._loops import repeat_while
 from vqc._pytree import PyTree, record, replace, rows_of
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import CERTAINTY, Memory
@@ -27,6 +28,7 @@ from vqc.cycling.ensemble.forecasts import Forecasts
 from vqc.cycling.ensemble.report import Asked, report_of, verdicts_of
 from vqc.cycling.ensemble.sampling import rotated
 from vqc.cycling.schedule import Schedule
+from vqc.minimisers.status import Status
 
 if TYPE_CHECKING:
     from vqc.cycling.ensemble.scheme import EnsembleCycling
@@ -51,6 +53,13 @@ class _Analysed(NamedTuple):
     errors: Array | None
     memory: Memory
     verdicts: dict[str, Any]
+
+
+class _Attempt(NamedTuple):
+    start: Array
+    run: Array
+    failed: Array
+    due: Array
 
 
 class EnsembleCycle:
@@ -118,9 +127,7 @@ class EnsembleCycle:
         flat = rotated(key, self.first, result.members) if scheme.rotate else result.members
         states, errors = flat.reshape(members.shape), None
         if self.reruns:
-            errors = states[:, 1:] if problem.is_weak else None
-            run = self.forecasts.run(states[:, 0], 0, scheme.window, errors)
-            states = jnp.hstack([states[:, :1], run])
+            states, errors = self._rerun(states, members, result.status)
         space, (estimate, linear, *_) = result.space, result.found
         if adaptive:
             memory = memory.after(*space.surprise(estimate))
@@ -131,6 +138,26 @@ class EnsembleCycle:
         return _Analysed(
             states, errors, memory, verdicts_of(result, terms, scheme._shift, evidence)
         )
+
+    def _rerun(self, analysed: Array, before: Array, status: Array) -> tuple[Array, Array | None]:
+        """The states through the window, and the model's errors.
+
+        A search that did not settle may end on members that were never run. If one of those blows
+        up, the members go on as they were `before` the analysis.
+        """
+        window, weak = self.scheme.window, self.scheme.model_error is not None
+
+        def attempt(last: _Attempt) -> _Attempt:
+            start = jnp.where(last.failed, before, analysed)
+            run = self.forecasts.run(start[:, 0], 0, window, start[:, 1:] if weak else None)
+            blown = (status == Status.ITERATION_LIMIT.value) & ~jnp.isfinite(run).all()
+            return _Attempt(start, run, blown, blown & ~last.failed)
+
+        blank = jnp.zeros_like(before, shape=(len(before), window, before.shape[2]))
+        first = _Attempt(analysed, blank, jnp.array(False), jnp.array(True))
+        most = min(self.scheme.max_iterations, 2)
+        start, run, *_ = repeat_while(lambda last: last.due, attempt, first, most)
+        return jnp.hstack([start[:, :1], run]), start[:, 1:] if weak else None
 
     def _problem(self, members: Array, terms: list[Observations]) -> Problem:
         scheme, mean, unravel = self.scheme, members.mean(axis=0), self.forecasts.unravel
