@@ -54,7 +54,7 @@ def scores(run: Run) -> None:
     longer = []
     for config, (window, use) in LONGER.items():
         own = {"method": "ienks", "window": window, "shift": 1, "use": use}
-        longer.append(row(config, f"window {window}, {use}", {"assimilation": own, "seeds": 10}))
+        longer.append(row(config, f"window {window}, {use}", {"assimilation": own, "seeds": 5}))
     run.table("longer_windows", pd.DataFrame(longer))
 
 

@@ -34,7 +34,10 @@ def twin_run(result: "TwinRun") -> Figure:
     figure = Figure(figsize=(11, 7), layout="constrained")
     (errors, second), (left, right) = figure.subplots(2, 2)
     _errors(errors, runs)
-    best = ", ".join(map(str, (summary.get("best") or {}).values()))
+    best = ", ".join(
+        value if isinstance(value, str) else f"{key.rpartition('.')[2]} {value}"
+        for key, value in (summary.get("best") or {}).items()
+    )
     errors.set_title(
         f"{best}{': ' * bool(best)}RMS error {summary['rmse_analysis']:.3g}; "
         f"{summary['diverged']} of {summary['seeds']} run(s) diverged",
