@@ -39,7 +39,7 @@ def twin_run(result: "TwinRun") -> Figure:
         for key, value in (summary.get("best") or {}).items()
     )
     errors.set_title(
-        f"{best}{': ' * bool(best)}RMS error {summary['rmse_analysis']:.3g}; "
+        f"{best}\n" * bool(best) + f"RMS error {summary['rmse_analysis']:.3g}; "
         f"{summary['diverged']} of {summary['seeds']} run(s) diverged",
         parse_math=False,
     )
