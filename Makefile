@@ -63,9 +63,9 @@ benchmarks: $(VENV)/.installed-bench
 	$(BENCH).reading
 	$(BENCH).devices
 ifdef VQC_REAL_DATA
-	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/us-train.csv $(VQC_REAL_DATA)/skill/us-withheld.csv
-	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/us-train-corrupted.csv $(VQC_REAL_DATA)/skill/us-withheld.csv
-	$(BENCH).station_skill $(VQC_REAL_DATA)/skill/norway-train.csv $(VQC_REAL_DATA)/skill/norway-withheld.csv
+	$(BENCH).station_skill $(VQC_REAL_DATA)
+	$(BENCH).station_skill $(VQC_REAL_DATA) --satellite
+	$(BENCH).station_skill $(VQC_REAL_DATA) --parts
 	$(BENCH).quality_control --skill $(VQC_REAL_DATA)/skill/us-train.csv $(VQC_REAL_DATA)/skill/us-train-corrupted.csv
 	$(BENCH).winds $(VQC_REAL_DATA)/aircraft/modes_wind.csv
 	$(BENCH).exchange_formats $(VQC_REAL_DATA)/formats

@@ -77,6 +77,15 @@ def test_stored_covariances():
     assert (winds.scale[0].divergent_share, winds.ambient[1].v, winds.aircraft_sd) == (0.25, -5, 2)
 
 
+def test_stored_covariances_of_version_2():
+    model = workflows.StationCovariance.read(STORED.with_name("2") / "stations.toml")
+    (scale,) = model.scale
+    assert (scale.time_scale, scale.ratio, scale.bearing, model.station_sd) == (36, 2, 30, 0.25)
+    assert (model.transform.name, model.transform.offset, model.transform.lower) == ("log", 0.1, 0)
+    assert (model.surface, model.origin.lon, model.shared.time_scale) == ("sphere", 8, 72)
+    assert (model.variation.factors, model.variation.nodes[1][2]) == ([0.5, 2], 4660)
+
+
 def test_a_stored_analysis_serves_as_a_background():
     field = io.read_grid(STORED / "analysis.nc", "analysis")
     assert field.shape == (3, 2) and float(field.mean()) == pytest.approx(3, abs=0.5)

@@ -11,8 +11,8 @@ from typing import Any
 _HOMES = {
     "costs": "histograms.model:counts histograms.special tuning.gaussian tuning.likelihood",
     "cycling": "analysis.cycles analysis.cycling:scheme analysis.hybrid",
-    "fields": """analysis.field:analysis analysis.influence analysis.local_sd analysis.successive
-        analysis.trend covariance.summation""",
+    "fields": """analysis.field:analysis analysis.influence analysis.local_sd:kriging
+        analysis.successive analysis.trend covariance.summation""",
     "histograms.barwell": "histograms.fit histograms.settings",
     "io.departures": "io.dart io.gsi io.ioda io.odb io.pairs",
     "io.grids": "io.gridded:reader",

@@ -107,3 +107,16 @@ def test_each_observation_may_have_its_own_chance_of_a_gross_error():
     found = vqc.analyse_field(kernel, apart, omb, 1.0, vqc.GrossError(chances, 0.01))
     good = (1 - chances) * np.exp(-8) / np.sqrt(2 * np.pi)
     np.testing.assert_allclose(found.p_gross, 0.01 * chances / (0.01 * chances + good), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["dense", "fast", "local"])
+def test_a_lone_feature_in_a_quiet_field_is_kept_and_a_lone_spike_is_not(method, rng):
+    points = rng.uniform(0, 200, (120, 2))
+    truth = 20 * np.exp(-np.sum((points - 100) ** 2, axis=1) / (2 * 20**2))
+    noise, kernel = 0.05 * rng.normal(size=120), kernels.Gaussian(20.0, 8.0)
+    options = {"penalty": vqc.GrossError(0.05, 1 / 50), "method": method}
+    fit = vqc.analyse_field(kernel, points, truth + noise, 0.05, **options)
+    assert np.all(fit.p_gross < 0.5) and fit.increment([[100.0, 100.0]]) == pytest.approx(20, 0.1)
+    points[0], spike = points[1] + 0.1, 20.0 * (np.arange(120) == 0)
+    fit = vqc.analyse_field(kernel, points, spike + noise, 0.05, **options)
+    assert np.flatnonzero(fit.p_gross > 0.5).tolist() == [0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import vqc
 from vqc._adjoints import by_adjoint
@@ -106,13 +106,19 @@ class Doubling(eqx.Module):
         return self.network(x) * len(range(self.times))
 
 
-class Layer(nnx.Module):
-    def __init__(self):
-        self.linear = nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0))
-        self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=nnx.Rngs(1))
+def nnx_layer():
+    # It uses JAX's private names, so it may not load under a JAX newer than itself.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
-    def __call__(self, x):
-        return self.dropout(self.linear(x))
+    class Layer(nnx.Module):
+        def __init__(self):
+            self.linear = nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0))
+            self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=nnx.Rngs(1))
+
+        def __call__(self, x):
+            return self.dropout(self.linear(x))
+
+    return Layer()
 
 
 def affine(library):
@@ -120,11 +126,14 @@ def affine(library):
     if library == "equinox":
         return Doubling(eqx.nn.MLP(2, 2, 2, 0, key=key))
     dense = linen.Dense(2, param_dtype=float)
-    return Layer() if library == "nnx" else dense.bind(dense.init(key, jnp.ones(2)))
+    return nnx_layer() if library == "nnx" else dense.bind(dense.init(key, jnp.ones(2)))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("library", ["equinox", "nnx", "linen"])
+@pytest.mark.parametrize(
+    "library",
+    # The quick tests also run on the oldest JAX, where nnx is sure to load.
+    ["nnx", *(pytest.param(name, marks=pytest.mark.slow) for name in ("equinox", "linen"))],
+)
 def test_a_network_serves_as_the_model_and_the_operator(library):
     network, start, y = affine(library), jnp.ones(2), np.array([0.3, -0.4])
     G = jax.jacfwd(lambda x: network(network(x)))(start)

@@ -35,9 +35,31 @@ def test_the_demo_catches_its_planted_errors_and_its_files_can_be_analysed(vqc_c
     Path("points.csv").write_text("Name;Latitude;Longitude\nb;54;15\nlost;;\na;44;0\n")
     assert vqc_command(f"{line} --at points.csv -o at.csv --plot at.svg").status == 0
     points = pd.read_csv("at.csv")
-    assert list(points) == ["Name", "Latitude", "Longitude", "analysis", "analysis_sd"]
+    added = ["analysis", "analysis_sd", "interval_low", "interval_high"]
+    assert list(points) == ["Name", "Latitude", "Longitude", *added]
     corners = [first["analysis"][-1, -1].item(), float("nan"), first["analysis"][0, 0].item()]
     assert points["analysis"].tolist() == pytest.approx(corners, nan_ok=True)
+
+
+def test_rain_on_a_plane_is_mapped_at_each_time(vqc_command):
+    rows = [
+        (4e5 + 2e4 * i, 52e5 + 2e4 * j, i * day)
+        for day in (1, 2)
+        for i in range(4)
+        for j in range(4)
+    ]
+    table = pd.DataFrame(rows, columns=["x", "y", "rain"])
+    table.assign(date=["2020-01-01"] * 16 + ["2020-01-02"] * 16).to_csv("rain.csv", index=False)
+    run = vqc_command(
+        f"analyse rain.csv --value rain {SETTINGS} --crs EPSG:32632 --time-scale 12 --grid 10 "
+        "--times 2020-01-01,2020-01-02 --threshold 4 --samples 3 --keep-events -o rain.nc"
+    )
+    assert run.status == 0, run.err
+    field = xr.load_dataset("rain.nc")
+    assert field["samples"].shape[:2] == (3, 2) and field["samples"].min() >= 0
+    east = field.sel(x=46e4, y=523e4)
+    assert east["analysis"].to_numpy() == pytest.approx([3, 6], abs=0.5)
+    assert east["p_exceed"][0] < 0.1 < 0.9 < east["p_exceed"][1]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +68,7 @@ def test_the_demo_catches_its_planted_errors_and_its_files_can_be_analysed(vqc_c
         ("lat,lon,t\n50,1,2\n95,1,2\n", "--grid 10", "line 3: latitude 95"),
         ("lat,lon,t\n50,1,NA\n,1,2\n", "--grid 10", "no usable row"),
         ("lat,lon,t\n50,1,2\n51,1,3\n52,1,warm\n", "--grid 10", "line 4: 'warm'"),
-        ("y,x,t\n50,1,2\n", "--grid 10", "--column lat=NAME"),
+        ("b,a,t\n50,1,2\n", "--grid 10", "--column lat=NAME"),
         ("lat,lon,temp\n50,1,2\n", "--grid 10", "The columns are lat, lon, temp"),
         ("lat,lon,t,units\n50,1,2,C\n51,1,275,K\n", "--grid 10", "several units"),
         (None, "--grid 0.0001", "GB of memory"),

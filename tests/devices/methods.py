@@ -206,18 +206,18 @@ TRACEABLE = {
 PLANNED = {
     "dense field": (
         field("dense"),
-        ["fields.analysis._fit", "fields.local_sd.factorise", "fields.local_sd.evaluate"],
+        ["fields.analysis._fit", "fields.kriging.factorise", "fields.kriging.evaluate"],
     ),
     "fast field": (
         field("fast"),
         [
             "fields.analysis._fit",
-            "fields.analysis._with_unit_noise",
+            "fields.analysis.with_unit_noise",
             "fields.summation._sum_tiles",
-            "fields.local_sd._local_sd",
+            "fields.kriging._in_views",
         ],
     ),
-    "tuning": (tuning, ["tuning.search._at", "tuning.robust.left_out"]),
+    "tuning": (tuning, ["tuning.search._at", "tuning.tuner.left_out"]),
     "batches of histograms": (histograms, ["minimisers.many._on_each_device"]),
     "winds": (
         flight,

@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+import vqc
 from tests import messages, samples
 from tests.messages import LAT, LON, slope
 from tests.samples import check
@@ -185,5 +186,8 @@ def test_a_file_of_the_wrong_kind_says_what_it_is(tmp_path):
         io.read_table(messages.grib(tmp_path / "fields"))
     with pytest.raises(InputError, match=r"BUFR file of reports. A field needs"):
         io.read_grid(messages.synop(tmp_path / "reports"))
+    picture = messages.geotiff(tmp_path / "picture", crs=None)
+    assert set(io.read_grid(picture).coords) == {"x", "y"}
+    station = pd.DataFrame({"lat": [50.0], "lon": [10.0], "t": [1.0]})
     with pytest.raises(InputError, match="no georeferencing"):
-        io.read_grid(messages.geotiff(tmp_path / "picture", crs=None))
+        vqc.workflows.analyse_stations(station, "t", background=picture)

@@ -141,31 +141,34 @@ def test_an_assumption_that_the_departures_belie_is_refused(unit, base, scale, s
 
 
 @pytest.mark.parametrize("heading", ["wdir", "v (degrees)", "windDirectionAt10M"])
-def test_a_direction_across_north_is_refused(heading):
-    with pytest.raises(InputError, match="is a direction"):
-        analyse(SITES.assign(**{heading: [340, 20] * 3 + [355]}), heading)
+def test_a_direction_is_analysed_across_north(heading):
+    result = analyse(SITES.assign(**{heading: [340, 20] * 3 + [355]}), heading)
+    assert abs((result.points["analysis"].item() + 180) % 360 - 180) < 25
+    assert result.report["oma"].abs().max() < 20
 
 
 @pytest.mark.parametrize(
     ("heading", "values", "note"),
     [
-        ("precip", [30, 5, 0, 0, 0, 5, 30], "is negative at"),
-        ("RH (%)", [50, 92, 100, 100, 100, 92, 50], "is over 100% at"),
+        ("precip", [30, 5, 0, 0, 0, 5, 30], "would be negative at"),
+        ("RH (%)", [50, 92, 100, 100, 100, 92, 50], "would be over 100% at"),
     ],
 )
-def test_an_impossible_analysis_is_noted(heading, values, note):
+def test_an_impossible_analysis_is_cut_off_and_noted(heading, values, note):
     line = pd.DataFrame({"lat": 52.0, "lon": np.linspace(0, 3, 7), heading: values})
-    assert note in notes(analyse(line, heading, at=line.assign(lon=line["lon"] + 0.25)))
+    result = analyse(line, heading, at=line.assign(lon=line["lon"] + 0.25))
+    ends = result.points[["interval_low", "analysis", "interval_high"]].to_numpy()
+    assert note in notes(result) and ends.min() >= 0 and ends.max() <= 100
 
 
-def test_rain_that_is_mostly_zero_is_not_tuned(rng):
+def test_values_that_are_mostly_the_same_are_not_tuned(rng):
     table = pd.DataFrame({"lat": rng.uniform(50, 52, 30), "lon": rng.uniform(0, 2, 30)})
-    with pytest.raises(InputError, match="70% of the values are 0"):
-        analyse_stations(table.assign(v=np.maximum(np.arange(30) - 20, 0)), "v", grid=10)
+    with pytest.raises(InputError, match="70% of the values are 5"):
+        analyse_stations(table.assign(v=np.maximum(np.arange(30) - 15, 5)), "v", grid=10)
 
 
-def test_projected_stations_are_refused_as_such():
-    with pytest.raises(InputError, match="easting and northing are projected"):
+def test_projected_stations_need_a_crs_for_points_in_degrees():
+    with pytest.raises(InputError, match=r"no x and y.*`crs`"):
         analyse(pd.DataFrame({"easting": [3.1e5, 3.2e5], "northing": [6e6, 6.1e6], "v": 1.0}))
 
 

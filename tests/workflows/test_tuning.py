@@ -60,7 +60,7 @@ def test_a_network_that_cannot_be_tuned_says_why(change, message, rng):
         ("obs_sd = 1", "", "obs_sd is missing"),
         ("2.5", "2,5", "not valid TOML.*line 7"),
         ("2.5", "nan", "scale.1.sd"),
-        ("version = 1", "version = 2", "Upgrade vqc"),
+        ("version = 1", "version = 3", "Upgrade vqc"),
         ("degC", "degF", "covariance is in degF"),
     ],
 )

@@ -149,10 +149,10 @@ def _gmres(product: Product, rhs: Array, precondition: Product) -> Array:
 
 
 def solve_in_observation_space(
-    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool
+    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool, trusted: Any = False
 ) -> tuple[Solved, Array]:
-    """The solution, and its coefficients w."""
-    tame = projection.problem.tame(projection.innovation)
+    """The solution, and its coefficients w. The `trusted` join a Gaussian start, however wild."""
+    tame = projection.problem.tame(projection.innovation) | trusted
     descent = descend(
         minimiser,
         lambda number: _Dual(projection, ramp.stage(number), tame),

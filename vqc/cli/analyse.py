@@ -22,7 +22,9 @@ def analyse(
     grid: Annotated[float | None, option("KM", "Analyse onto a grid of this spacing.")] = None,
     bounds: Annotated[
         tuple[float, float, float, float] | None,
-        option("S N W E", "Of the grid, in degrees. By default it covers the network."),
+        option(
+            "S N W E", "Of the grid, in degrees or as y and x. By default it covers the network."
+        ),
     ] = None,
     at: Annotated[Path | None, option("FILE", "Analyse at this table's points.")] = None,
     report: Annotated[Path | None, option("FILE", "Every input row, with its verdict.")] = None,
@@ -36,6 +38,17 @@ def analyse(
         bool, flag("--local-obs-sd", "Raise it where reports fit badly, as in mountains.")
     ] = False,
     covariance: Annotated[Path | None, option("FILE", "Statistics from `vqc tune`.")] = None,
+    times: Annotated[
+        str | None, option("TIME,...", "Of the grid. By default, those of the reports.")
+    ] = None,
+    threshold: Annotated[
+        float | None, option("VALUE", "Add p_exceed, the probability of being above it.")
+    ] = None,
+    samples: Annotated[int, option("N", "Add fields drawn at random, as the reports allow.")] = 0,
+    seed: Annotated[int, option("N", "Of those draws.")] = 0,
+    keep_events: Annotated[
+        bool, flag("--keep-events", "Accept rejected reports that lie together and agree.")
+    ] = False,
     json: Json = False,
     *,
     stations: dict[str, Any],
@@ -60,6 +73,11 @@ def analyse(
             grid=grid,
             bounds=bounds,
             at=at,
+            times=times,
+            threshold=threshold,
+            samples=samples,
+            seed=seed,
+            keep_events=keep_events,
             **stations,
             **reading,
         )

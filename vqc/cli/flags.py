@@ -18,7 +18,7 @@ def with_flags(message: str) -> str:
             return found[0]
         value = re.sub(r"^\{(['\"])(.*)\1: (.*)\}$", r"\2=\3", found[2] or "")
         value = re.sub(r"^(['\"])([\w.,:=-]+)\1$", r"\2", value).removeprefix("[").removesuffix("]")
-        return f"{name} {value}".rstrip()
+        return name if value in ("", "True") else f"{name} {value}"
 
     return _ARGUMENT.sub(flag, message)
 

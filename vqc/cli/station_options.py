@@ -7,7 +7,7 @@ from typer import Argument
 
 from vqc.cli.options import flag, option, option_group, pairs
 
-Stations = Annotated[Path, Argument(help="Any table with latitudes and longitudes.")]
+Stations = Annotated[Path, Argument(help="Any table with latitudes and longitudes, or x and y.")]
 Value = Annotated[str, option("COLUMN", "What was observed.")]
 
 
@@ -23,8 +23,8 @@ def _stations(
         str | None,
         option(
             "NAME",
-            "gaussian (the default with --length-scale), matern32 (without), matern12, matern52, "
-            "soar or gaspari-cohn.",
+            "gaussian (the default with --length-scale), matern12, matern32, matern52, soar or "
+            "gaspari-cohn. Otherwise a Matérn is chosen.",
         ),
     ] = None,
     gross_probability: Annotated[float | None, option("P", "Of a gross error, a priori.")] = None,
@@ -52,6 +52,19 @@ def _stations(
     pool: Annotated[
         list[str] | None, option("COLUMN", "Take its layers or times as one field. Repeatable.")
     ] = None,
+    crs: Annotated[str | None, option("NAME", "What x and y are in, such as EPSG:32632.")] = None,
+    covariates: Annotated[
+        list[str] | None,
+        option("A,B=FILE", "Columns that the mean depends on. With =FILE, from a raster."),
+    ] = None,
+    classes: Annotated[
+        list[str] | None, option("A,B=FILE", "Covariates whose numbers are codes of classes.")
+    ] = None,
+    transform: Annotated[
+        str | None,
+        option("NAME", "auto (the default unless an sd is given), none, log or sqrt."),
+    ] = None,
+    time_scale: Annotated[float | None, _statistic("HOURS", "Of the background's errors.")] = None,
 ) -> dict[str, Any]:
     return {
         "length_scale": length_scale,
@@ -69,6 +82,11 @@ def _stations(
         "vertical_scale": vertical_scale,
         "elevation": not no_elevation,
         "pool": pool or (),
+        "crs": crs,
+        "covariates": ",".join(covariates or ()),
+        "classes": ",".join(classes or ()),
+        "transform": transform and transform.lower(),
+        "time_scale": time_scale,
     }
 
 
@@ -80,7 +98,9 @@ def _number_or_file(text: str | None) -> float | Path | None:
 
 
 def files_in(options: dict[str, Any]) -> list[Path]:
-    return [value for value in options.values() if isinstance(value, Path)]
+    words = f"{options['covariates']},{options['classes']}".split(",")
+    rasters = [Path(word.partition("=")[2].strip()) for word in words if "=" in word]
+    return [value for value in options.values() if isinstance(value, Path)] + rasters
 
 
 describes_stations = option_group("stations", _stations)

@@ -30,7 +30,8 @@ def _products(left: Array, right: Array, trends: int) -> tuple[Array, Array, Arr
 def _factorised(
     matrix: Array, columns: Array, trends: int, given: int
 ) -> tuple[Terms, Array, Array]:
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK reads by columns. The transpose is the same matrix, and saves XLA copies of it.
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     white = solve_triangular(factor, columns, lower=True)
     log_determinant = 2 * jnp.sum(jnp.log(jnp.diagonal(factor)[given:]))
     return whitened_terms(log_determinant, white[given:], trends), factor, white

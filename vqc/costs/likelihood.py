@@ -70,7 +70,11 @@ class Evaluation(NamedTuple):
     chi_square: Array  # eq. 15
     freedom: Array
     coefficients: Array  # of the trend, (cases, columns)
-    coefficient_variances: Array
+    coefficient_covariances: Array  # (cases, columns × columns)
+
+    @property
+    def coefficient_variances(self) -> Array:
+        return self.coefficient_covariances[..., :: self.coefficients.shape[-1] + 1]
 
 
 def log_likelihood(
@@ -150,7 +154,7 @@ def _without_trend(terms: Terms, count: Array) -> Evaluation:
         coefficients = inverse @ terms.cross
         squares -= jnp.sum(terms.cross * coefficients, axis=0)
         log_determinant += jnp.linalg.slogdet(gram)[1]
-        variances = jnp.broadcast_to(jnp.diagonal(inverse)[:, None], coefficients.shape)
+        variances = jnp.broadcast_to(inverse.reshape(-1, 1), (trends**2, cases))
     chi_square, freedom = jnp.sum(squares), cases * (count - trends)
     value = -(cases * log_determinant + chi_square + freedom * math.log(2 * math.pi)) / 2
     totals = (jnp.where(usable, total, 0) for total in (value, chi_square, freedom))

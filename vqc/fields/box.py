@@ -34,11 +34,14 @@ class Box(NamedTuple):
 
 @jax.jit
 def factorise(kernel: Kernel, points: Any, scale: Any, omb: Any = None, total: Any = None) -> Box:
-    """`total` is the kernel plus that of any errors that the observations share."""
+    """`omb` may have a row for each of several fields. `total` is the kernel plus that of any
+    errors that the observations share."""
     matrix = local_matrix(total or kernel, points, jnp.arange(len(points)), scale, 1.0)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    whitened = None if omb is None else solve_triangular(factor, scale * omb, lower=True)
-    return Box(kernel, points, scale, factor, whitened)
+    if omb is None:
+        return Box(kernel, points, scale, factor, None)
+    scaled = jnp.broadcast_to(scale, omb.shape) * omb
+    return Box(kernel, points, scale, factor, solve_triangular(factor, scaled.T, lower=True).T)
 
 
 @functools.partial(jax.jit, static_argnums=2)

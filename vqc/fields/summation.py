@@ -101,6 +101,8 @@ def _survey(
 ) -> tuple[Array, Array]:
     width = jnp.linalg.norm(jnp.ptp(space, axis=1), axis=1)[:, None]
     adjacent = (squared_gaps(space, source_space) < (width / 4) ** 2) & (width > _RESOLVED)
+    for axis in kernel.labels:  # a label's effect is a spike, which the skeleton could miss
+        adjacent |= squared_gaps(points[..., axis, None], sources[..., axis, None]) == 0
     return kernel.bound(points, sources), adjacent
 
 

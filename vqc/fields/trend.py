@@ -30,3 +30,14 @@ def local_slope(points: np.ndarray, covariate: np.ndarray, values: np.ndarray) -
     )
     independent = weights.sum() ** 2 / (weights @ weights) / _NEIGHBOURS
     return float(slope) if abs(slope) >= 2 * (high - low) / np.sqrt(independent) else None
+
+
+def explained_by_earlier(columns: np.ndarray) -> np.ndarray:
+    """The share of each column's variance that a constant and the columns before it explain."""
+    basis, shares = np.empty((len(columns), 0)), []
+    for column in (columns - columns.mean(axis=0)).T * (np.ptp(columns, axis=0) > 0)[:, None]:
+        rest = column - basis @ (column @ basis)
+        shares.append(1 - rest @ rest / (column @ column) if column.any() else 1.0)
+        if shares[-1] < 1 - 1e-12:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return np.array(shares)

@@ -22,6 +22,8 @@ SYNONYMS = {
     "time": "time datetime timestamp validtime obstime ts",
     "lat": "lat latitude lats latitudes navlat latdeg latitudedeg stationlatitude",
     "lon": "lon longitude long lng lons longitudes navlon londeg longitudedeg stationlongitude",
+    "x": "",  # of a plane. No heading is renamed to these unless the user says so
+    "y": "",
     "elevation": "elevation elev stationelevation stationheight stationaltitude stalt masl",
     "pressure": "pressure",
     "value": "value obs observation obsvalue",

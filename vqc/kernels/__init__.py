@@ -11,6 +11,7 @@ from vqc.kernels.base import (
     Matern32,
     Matern52,
 )
+from vqc.kernels.varying import Modulated, SameLabel
 from vqc.kernels.wind import SharedError, Wind, wind_points
 from vqc.spatial.sphere import on_sphere
 
@@ -24,6 +25,8 @@ __all__ = [
     "Matern12",
     "Matern32",
     "Matern52",
+    "Modulated",
+    "SameLabel",
     "SharedError",
     "Wind",
     "on_sphere",

@@ -49,6 +49,10 @@ class Anisotropic(Kernel):
     def __call__(self, a: Array, b: Array) -> Array:
         return self.kernel(self._stretched(a), self._stretched(b))
 
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return self.kernel.labels
+
     def scaled(self, points: Array) -> Array:
         return self.kernel.scaled(jax.vmap(self._stretched)(points))
 
@@ -57,19 +61,22 @@ class Anisotropic(Kernel):
         return self.kernel.bound(stretch(rows), stretch(columns))
 
     def _stretched(self, point: Array) -> Array:
-        if self.origin is None:
-            east, north = jnp.eye(2, dtype=point.dtype)
-        else:
-            lat, lon = self.origin
-            east, north = unit_vectors(0 * lat, lon + 90), unit_vectors(lat + 90, lon)
-        if point.shape[0] < (used := east.shape[0]):
+        if point.shape[0] < (used := 2 if self.origin is None else 3):
             raise InputError(f"This anisotropic kernel needs points with {used} coordinates.")
-        sin, cos = jnp.sin(jnp.radians(self.bearing)), jnp.cos(jnp.radians(self.bearing))
-        along, across = sin * east + cos * north, cos * east - sin * north
-        flat = point[:used]
-        flat = (
-            flat
-            + (self.ratio**-0.5 - 1) * (flat @ along) * along
-            + (self.ratio**0.5 - 1) * (flat @ across) * across
-        )
-        return jnp.concatenate([flat, point[used:]])
+        change = _stretch(self.ratio, self.bearing, self.origin)
+        moved = point[:used] + jnp.sum(change * point[None, :used], axis=1)
+        return jnp.concatenate([moved, point[used:]])
+
+
+@jax.jit
+def _stretch(ratio: Array, bearing: Array, origin: Array | None) -> Array:
+    """The linear map, less the identity."""
+    if origin is None:
+        east, north = jnp.eye(2, dtype=ratio.dtype)
+    else:
+        lat, lon = origin
+        east, north = unit_vectors(0 * lat, lon + 90), unit_vectors(lat + 90, lon)
+    sin, cos = jnp.sin(jnp.radians(bearing)), jnp.cos(jnp.radians(bearing))
+    along, across = sin * east + cos * north, cos * east - sin * north
+    shorter, longer = ratio**-0.5 - 1, ratio**0.5 - 1
+    return shorter * jnp.outer(along, along) + longer * jnp.outer(across, across)

@@ -33,6 +33,11 @@ class Kernel:
     def variance(self, points: ArrayLike) -> Array:
         return jax.vmap(lambda point: self(point, point))(as_points(points))
 
+    @property
+    def labels(self) -> tuple[int, ...]:
+        """The coordinates that are labels, between whose values nothing can be interpolated."""
+        return ()
+
     def scaled(self, points: Array) -> Array:
         """Coordinates in which nearer means more correlated, for neighbour searches."""
         return points
@@ -71,6 +76,18 @@ def squared_gaps(rows: Array, columns: Array) -> Array:
     return jnp.sum(jnp.maximum(jnp.maximum(ahead, behind), 0) ** 2, axis=-1)
 
 
+@jax.custom_jvp
+def _gap(a: Array, b: Array, inverse: Array) -> Array:
+    return (a - b) * inverse
+
+
+@_gap.defjvp
+def _gap_jvp(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    # With a term for each point, and none for the pair, a matrix's gradient takes half the time.
+    (a, b, inverse), (da, db, change) = primals, changes
+    return _gap(*primals), (da * inverse + a * change) - (db * inverse + b * change)
+
+
 @record
 class Stationary(Kernel):
     """sd² times a correlation that depends on r, the distance in length scales.
@@ -104,7 +121,7 @@ class Stationary(Kernel):
         )
 
     def __call__(self, a: Array, b: Array) -> Array:
-        squared = sum(((a[i] - b[i]) * inverse) ** 2 for i, inverse in self._inverses(a.shape[0]))
+        squared = sum(_gap(a[i], b[i], inverse) ** 2 for i, inverse in self._inverses(a.shape[0]))
         return self.sd**2 * self.of_squared_distance(jnp.asarray(squared))
 
     def of_squared_distance(self, squared: Array) -> Array:
@@ -172,6 +189,22 @@ class Matern52(Stationary):
         return (1 + r + r**2 / 3) * jnp.exp(-r)
 
 
+class AnyMatern(Stationary):
+    """`Matern12`, `Matern32` or `Matern52`, by a `smoothness` that is data: they compile as one."""
+
+    smoothness: Array
+
+    curvature = 0.0
+
+    def __init__(self, smoothness: ArrayLike, *stationary: Any) -> None:
+        super().__init__(*stationary)
+        assign(self, smoothness=finite(smoothness, "smoothness"))
+
+    def correlation(self, r: Array) -> Array:
+        r = jnp.sqrt(2 * self.smoothness) * r
+        return (1 + r * (self.smoothness > 1) + r**2 * (self.smoothness > 2) / 3) * jnp.exp(-r)
+
+
 class SOAR(Stationary):
     """(1 + r) exp(−r), the second-order autoregressive function."""
 
@@ -222,6 +255,10 @@ class Combination(Kernel):
 
     def __call__(self, a: Array, b: Array) -> Array:
         return self.combine(self.left(a, b), self.right(a, b))
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return self.left.labels + self.right.labels
 
     def scaled(self, points: Array) -> Array:
         return jnp.concatenate([self.left.scaled(points), self.right.scaled(points)], axis=1)

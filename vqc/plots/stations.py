@@ -9,40 +9,51 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from vqc.plots.parts import around, colour_bar, literal
-from vqc.spatial.grid import bounds_around, width_of
-from vqc.workflows.sites import Sites
+from vqc.plots.maps import Map
+from vqc.plots.parts import colour_bar, literal
+from vqc.workflows.frames import Frame
 from vqc.workflows.stations.analysis import StationAnalysis
+from vqc.workflows.stations.timeline import as_hours
 
 
 def station_analysis(result: StationAnalysis) -> Figure:
-    """The field, its sd, the stations with the rejected ones marked, and the convergence."""
-    settings = result.summary["settings"]
+    """The field, its sd, the stations with the verdicts on them, and the convergence.
+
+    Of several times it shows that of the largest possible event, or else the last.
+    """
+    settings, field = result.summary["settings"], result.field
     unit = literal(settings.get("units", ""))
     judged = result.report.dropna(subset="p_gross")
-    shown = judged if result.points is None else result.points.dropna(subset="analysis")
-    sites = _sites(judged, shown)
-    bounds = settings.get("bounds") or bounds_around(*sites[:2], sites.positions, 10)[0]
-    figure = Figure(figsize=(12, 10), layout="constrained")
+    points = None if result.points is None else result.points.dropna(subset="analysis")
+    frame, tables = Frame.of_settings(settings), [t for t in (judged, points) if t is not None]
+    region = Map(frame, settings["bounds"]) if field is not None else Map.around(frame, *tables)
     variational = settings["method"] == "variational"
     scheme = "Analysis" if variational else f"{settings['method'].capitalize()} analysis"
-    figure.suptitle(f"{scheme} of {literal(settings['value'])}")
-    (field, spread), (stations, convergence) = figure.subplots(2, 2)
-    for axes, name, title, colours in (
-        (field, "analysis", "Analysis", "viridis"),
-        (spread, "analysis_sd", "Its sd", "magma_r"),
+    title = f"{scheme} of {literal(settings['value'])}"
+    if "times" in result.summary:
+        field, points, judged, when = _at_one_time(field, points, judged, result.summary["times"])
+        title += f" at {literal(when)}"
+    figure = Figure(figsize=(12, 10), layout="constrained")
+    figure.suptitle(title)
+    (middle, spread), (stations, convergence) = figure.subplots(2, 2)
+    circular = result.summary.get("transform") == "direction"
+    for axes, name, title, style in (
+        (middle, "analysis", "Analysis", {"cmap": "twilight" if circular else "viridis"}),
+        (spread, "analysis_sd", "Its sd", {"cmap": "magma_r"}),
     ):
-        if result.field is not None:
-            grid = result.field[name]
-            image = axes.pcolormesh(grid.lon, grid.lat, grid, cmap=colours, rasterized=True)
-        elif result.points is not None:
-            image = _dots(axes, shown, bounds, c=shown[name], cmap=colours)
+        if field is not None:
+            y, x = (field[axis] for axis in field[name].dims)
+            image = axes.pcolormesh(x, y, field[name], rasterized=True, **style)
+        elif points is not None:
+            image = region.dots(axes, points, c=points[name], **style)
         else:
             axes.set_axis_off()
             continue
+        if circular and name == "analysis":
+            image.set_clim(0, 2 * np.pi if unit.startswith("rad") else 360)
         colour_bar(axes, image, unit)
-        _frame(axes, bounds, title)
-    colour_bar(stations, _verdicts(stations, judged, bounds), unit, extend="both")
+        region.finish(axes, title)
+    colour_bar(stations, _verdicts(stations, judged, region), unit, extend="both")
     if settings["qc"] in ("varqc", "huber"):
         _convergence(
             convergence, result.history, "Convergence, through each stage of the quality control"
@@ -54,43 +65,48 @@ def station_analysis(result: StationAnalysis) -> Figure:
     return figure
 
 
-def _sites(*tables: pd.DataFrame) -> Sites:
-    lat, lon = (
-        np.concatenate([table[table.attrs["coordinates"][name]] for table in tables])
-        for name in ("lat", "lon")
-    )
-    return Sites(lat, lon, np.full(len(lat), np.nan))
+def _at_one_time(
+    field: Any, points: Any, judged: pd.DataFrame, times: dict[str, Any]
+) -> tuple[Any, Any, pd.DataFrame, Any]:
+    def hours(table: pd.DataFrame) -> np.ndarray:
+        return as_hours(table[table.attrs["time"]])
+
+    table = judged if points is None or points.empty else points
+    labels = table[table.attrs["time"]] if field is None else field["time"].to_series()
+    offered, events = as_hours(labels), np.empty(0)
+    if "event" in judged:
+        events = hours(judged)[judged["event"].fillna(0).to_numpy() == 1]
+    index = np.abs(offered - (np.median(events) if len(events) else np.nanmax(offered))).argmin()
+
+    def near(table: pd.DataFrame) -> pd.DataFrame:
+        return table[np.abs(hours(table) - offered[index]) <= times["step"] / 2]
+
+    field = None if field is None else field.isel(time=index)
+    return field, None if points is None else near(points), near(judged), labels.iloc[index]
 
 
-def _dots(axes: Axes, table: pd.DataFrame, bounds: list[float], **style: Any) -> Any:
-    sites, middle = _sites(table), bounds[2] + width_of(bounds) / 2
-    style = {"s": np.clip(25_000 / max(len(table), 1), 2, 40), "linewidths": 0} | style
-    return axes.scatter(around(sites.lon, middle), sites.lat, rasterized=True, **style)
-
-
-def _frame(axes: Axes, bounds: list[float], title: str) -> None:
-    south, north, west, _ = bounds
-    axes.set(xlim=(west, west + width_of(bounds)), ylim=(south, north), title=title)
-    axes.set(xlabel="Longitude (°E)", ylabel="Latitude (°N)")
-    shape = (north - south) / (width_of(bounds) * np.cos(np.radians((south + north) / 2)))
-    axes.set_box_aspect(np.clip(shape, 0.4, 2))
-
-
-def _verdicts(axes: Axes, judged: pd.DataFrame, bounds: list[float]) -> Any:
-    accepted, rejected = (
-        judged[judged["status"] != "rejected"],
-        judged[judged["status"] == "rejected"],
-    )
+def _verdicts(axes: Axes, judged: pd.DataFrame, region: Map) -> Any:
+    rejected, biased = (judged["status"] == name for name in ("rejected", "biased station"))
+    accepted = judged[~(rejected | biased)]
     limit = (accepted["omb"].abs().quantile(0.98) if len(accepted) else 0) or 1
-    colours = {"c": accepted["omb"], "cmap": "coolwarm", "vmin": -limit, "vmax": limit}
-    image = _dots(axes, accepted, bounds, **colours)
-    size = np.clip(4000 / max(len(rejected), 1), 5, 30)
-    marks = {"marker": "x", "color": "black", "s": size, "linewidths": size / 40 + 0.3}
-    _dots(axes, rejected, bounds, **marks)
-    _frame(axes, bounds, "Stations: observation minus background")
-    key = [Line2D([], [], linestyle="", color="black", marker=marker) for marker in ".x"]
-    labels = [f"{len(accepted):,} accepted", f"{len(rejected):,} rejected"]
-    axes.legend(key, labels, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
+    image = region.dots(axes, accepted, c=accepted["omb"], cmap="coolwarm", vmin=-limit, vmax=limit)
+    key = [Line2D([], [], linestyle="", color="black", marker=".")]
+    labels = [f"{len(accepted):,} accepted"]
+    in_events = judged["event"].notna() if "event" in judged else rejected & False
+    for rows, words, marker, colour, area in (
+        (rejected, "rejected", "x", "black", 1),
+        (biased, "from a biased station", "s", "darkgreen", 2),
+        (in_events, "in possible events", "o", "darkviolet", 4),
+    ):
+        if rows.any() or rows is rejected:
+            size = np.clip(4000 / max(rows.sum(), 1), 5, 30)
+            ink = {"color": colour} if marker == "x" else {"edgecolors": colour, "c": "none"}
+            width = size / 40 + 0.3
+            region.dots(axes, judged[rows], marker=marker, s=area * size, linewidths=width, **ink)
+            key.append(Line2D([], [], linestyle="", color=colour, marker=marker, fillstyle="none"))
+            labels.append(f"{rows.sum():,} {words}")
+    region.finish(axes, "Stations: observation minus background")
+    axes.legend(key, labels, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4, ncols=2)
     return image
 
 

@@ -1,12 +1,18 @@
 """Covariances against distance, and the course of a tuning."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vqc.kernels.anisotropic import Anisotropic
+from vqc.kernels.base import BY_NAME, Gaussian
 from vqc.plots.parts import with_unit
 from vqc.tuning.hollingsworth import HollingsworthLonnberg
+from vqc.workflows.stations.covariance import StationCovariance
+from vqc.workflows.stations.statistics import readable
 from vqc.workflows.stations.tuning import StationTuning
 
 
@@ -24,27 +30,44 @@ def station_tuning(result: StationTuning) -> Figure:
     left, middle, right = figure.subplots(1, 3)
     model, tuning, binned = result.covariance, result.tuning, result.binned
     squared = model.units and f"{model.units}, squared"
+    distance = with_unit("Distance", None if model.surface == "unscaled plane" else "km")
     if binned:
         _covariances(left, binned)
-        left.set(xlabel="Distance (km)", ylabel=with_unit("Covariance", squared))
+        left.set(xlabel=distance, ylabel=with_unit("Covariance", squared))
         left.legend()
         middle.plot(binned.distance, binned.semivariance, "ko", markersize=4, label="Pairs")
     reach = binned.distance[-1] if binned else 3 * model.scale[0].length_scale
-    line = np.linspace(0, reach, 300)[:, None] * np.eye(4)[0]
-    with jax.enable_x64(True):
-        curve = np.asarray(model.background_kernel().matrix(line[:1], line))[0]
-    middle.plot(line[:, 0], model.departure_sd**2 - curve, "C3", label="Tuned, at equal heights")
+    line = np.linspace(0, reach, 300)
+    middle.plot(line, _semivariance(model, line), "C3", label="Tuned, at equal heights")
     middle.set(
-        xlabel="Distance (km)",
+        xlabel=distance,
         ylabel=with_unit("Semivariance", squared),
         xlim=(0, None),
         ylim=(0, None),
     )
     middle.legend()
-    right.semilogy(tuning.path / tuning.path[-1])
+    for name, path in zip(map(readable, tuning.names), np.transpose(tuning.path), strict=True):
+        if name in result.summary["standard_errors"]:
+            right.semilogy(path / path[-1], label=name)
     right.set(xlabel="Iteration", ylabel="Share of the final value")
-    right.legend(result.summary["standard_errors"], fontsize="small")
+    right.legend(fontsize="small")
     return figure
+
+
+def _semivariance(model: StationCovariance, distance: np.ndarray) -> np.ndarray:
+    """Between two stations at one time, averaged over the directions and the map."""
+    factors = np.array(model.variation.factors if model.variation else 1.0)
+    bearings = np.linspace(0, np.pi, 12, endpoint=False)
+    total = np.mean(factors**2) * model.obs_sd**2 + (model.station_sd or 0) ** 2 + 0 * distance
+    for scale in model.scale:
+        stretch = Anisotropic(Gaussian(1.0, axes=(0, 1, 2)), scale.ratio or 1.0, 0.0)
+        with jax.enable_x64(True):
+            steps: Any = np.column_stack([np.cos(bearings), np.sin(bearings), 0 * bearings])
+            apart = np.outer(distance, np.linalg.norm(stretch.scaled(steps), axis=1))
+            kernel = BY_NAME[model.kernel](scale.length_scale, scale.sd)
+            alike = np.asarray(kernel.matrix(np.zeros(1), apart.ravel())).reshape(apart.shape)
+        total += np.mean(factors**2) * (scale.sd**2 - alike.mean(axis=1))
+    return total
 
 
 def _covariances(axes: Axes, binned: HollingsworthLonnberg) -> None:

@@ -10,7 +10,7 @@ from vqc._batches import filled, with_repeats
 from vqc._pytree import replace, rows_of
 from vqc.costs.penalties import Penalty
 from vqc.covariance.scattered import Scattered
-from vqc.fields.analysis import FieldAnalysis, analyse_field
+from vqc.fields.analysis import FieldAnalysis, Method, analyse_field
 from vqc.kernels.base import Kernel
 from vqc.quality.buddies import buddy_check
 from vqc.quality.evidence import background_check
@@ -31,10 +31,12 @@ def decide(check: str, kernel: Kernel, points: Any, omb: Any, sd: Any, penalty: 
     return rows_of(on_host(decided), slice(len(omb)))
 
 
-def analyse_accepted(kernel: Kernel, points: Any, omb: Any, sd: Any, decided: Any) -> FieldAnalysis:
+def analyse_accepted(
+    kernel: Kernel, points: Any, omb: Any, sd: Any, decided: Any, method: Method = "auto"
+) -> FieldAnalysis:
     """The rejected observations have no weight, but still get their departures."""
     rejected = ~decided.accepted
-    fit = analyse_field(kernel, points, np.where(rejected, np.nan, omb), sd)
+    fit = analyse_field(kernel, points, np.where(rejected, np.nan, omb), sd, method=method)
     oma = np.array(fit.oma)
     oma[rejected] = omb[rejected] - fit.increment(points[rejected])
     return replace(fit, omb=omb, oma=oma, p_gross=decided.p_gross)

@@ -1,4 +1,4 @@
-"""A latitude-longitude grid that covers a network."""
+"""A grid that covers a network: of latitudes and longitudes, or on a plane."""
 
 import math
 import os
@@ -16,16 +16,16 @@ _STRAY = 3.0  # times the distance from the middle within which nine stations in
 
 
 class Grid(NamedTuple):
-    lat: np.ndarray
-    lon: np.ndarray  # rising, so past 180 where it crosses the date line
+    north: np.ndarray  # latitudes, or y
+    east: np.ndarray  # rising, so past 180 where it crosses the date line
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.lat), len(self.lon)
+        return len(self.north), len(self.east)
 
     @property
     def nodes(self) -> list[np.ndarray]:
-        return [axis.ravel() for axis in np.meshgrid(self.lat, self.lon, indexing="ij")]
+        return [axis.ravel() for axis in np.meshgrid(self.north, self.east, indexing="ij")]
 
 
 def width_of(bounds: Sequence[float]) -> float:
@@ -33,11 +33,9 @@ def width_of(bounds: Sequence[float]) -> float:
     return bounds[3] - bounds[2] + 360 * (bounds[3] < bounds[2])
 
 
-def grid_within(bounds: Sequence[float], spacing: float) -> Grid:
+def grid_within(bounds: Sequence[float], spacing: float, layers: float = 1) -> Grid:
     """From edge to edge, in cells that are about square at the middle latitude."""
-    if len(bounds) != 4 or not np.isfinite(bounds).all():
-        raise InputError("`bounds` takes four numbers: south, north, west and east.")
-    south, north, west, east = bounds
+    south, north, west, east = _edges(bounds)
     width = width_of(bounds)
     if not (-90 <= south < north <= 90 and 0 < width <= 360):
         raise InputError(
@@ -47,18 +45,51 @@ def grid_within(bounds: Sequence[float], spacing: float) -> Grid:
     step = spacing / _KM_PER_DEGREE
     rows = (north - south) / step
     columns = width * math.cos(math.radians((south + north) / 2)) / step
-    _check_memory((rows + 2) * (columns + 2), spacing)
+    check_memory((rows + 2) * (columns + 2), layers)
     lat = np.linspace(south, north, max(round(rows), 1) + 1)
     lon = np.linspace(west, west + width, max(round(columns), 1) + 1 + (width == 360))
     return Grid(lat, lon[:-1] if width == 360 else lon)
+
+
+def plane_grid_within(bounds: Sequence[float], spacing: float, layers: float = 1) -> Grid:
+    """From the south-west corner, in squares of exactly this size, until it covers the rest."""
+    south, north, west, east = _edges(bounds)
+    if not (south < north and west < east):
+        raise InputError(
+            f"`bounds` {south:g} {north:g} {west:g} {east:g} is no region. The order is the least "
+            "and the greatest y, then the least and the greatest x."
+        )
+    rows, columns = (np.ceil(side / spacing - 1e-6) + 1 for side in (north - south, east - west))
+    check_memory(rows * columns, layers)
+    return Grid(
+        south + spacing * np.arange(max(rows, 2)), west + spacing * np.arange(max(columns, 2))
+    )
+
+
+def _edges(bounds: Sequence[float]) -> Sequence[float]:
+    if len(bounds) != 4 or not np.isfinite(bounds).all():
+        raise InputError("`bounds` takes four numbers: south, north, west and east.")
+    return bounds
+
+
+def _core(points: np.ndarray, margin: float) -> np.ndarray:
+    distance = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    return distance <= _STRAY * max(np.quantile(distance, 0.9, method="lower"), 10 * margin)
+
+
+def plane_bounds_around(points: np.ndarray, spacing: float) -> tuple[list[float], int]:
+    """As `bounds_around`, for rows of x and y. The edges are whole multiples of the spacing."""
+    core = _core(points, spacing)
+    west, south = (np.ceil(points[core].min(axis=0) / spacing) - 1) * spacing
+    east, north = (np.floor(points[core].max(axis=0) / spacing) + 1) * spacing
+    return [float(edge) for edge in (south, north, west, east)], int(np.sum(~core))
 
 
 def bounds_around(
     lat: np.ndarray, lon: np.ndarray, points: np.ndarray, margin: float
 ) -> tuple[list[float], int]:
     """South, north, west and east of a network, with a margin in km; and the strays left out."""
-    distance = np.linalg.norm(points - np.median(points, axis=0), axis=1)
-    core = distance <= _STRAY * max(np.quantile(distance, 0.9, method="lower"), 10 * margin)
+    core = _core(points, margin)
     lat, lon, strays = lat[core], lon[core], int(np.sum(~core))
     pad = margin / _KM_PER_DEGREE
     south, north = float(max(lat.min() - pad, -90)), float(min(lat.max() + pad, 90))
@@ -73,12 +104,13 @@ def bounds_around(
     return [south, north, float(west - pad), float(west + 360 - gaps.max() + pad)], strays
 
 
-def _check_memory(nodes: float, spacing: float) -> None:
+def check_memory(nodes: float, layers: float) -> None:
+    """`layers` counts the times, and the samples at their share of an analysis's memory."""
     known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 2**34
-    if nodes * _BYTES_PER_NODE > memory:
+    if (needed := nodes * layers * _BYTES_PER_NODE) > memory:
         raise InputError(
-            f"A grid of {spacing:g} km has {nodes:.2g} points, and would need about "
-            f"{nodes * _BYTES_PER_NODE / 2**30:,.0f} GB of this machine's {memory / 2**30:.0f} GB "
-            "of memory. Raise `grid`, or narrow `bounds`."
+            f"An analysis at {nodes:.2g} points would need about {needed / 2**30:,.0f} GB of this "
+            f"machine's {memory / 2**30:.0f} GB of memory. Raise `grid`, or narrow `bounds`"
+            + ("; or ask for fewer `times` or `samples`." if layers > 1 else ".")
         )

@@ -1,4 +1,4 @@
-"""Values between the nodes of a grid on the sphere, or between stations. On the host."""
+"""Values between the nodes of a grid, or between stations. On the host."""
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +26,19 @@ def bilinear(
         field, index = _on_axes(field, grid_lat, grid_lon, lat, lon)
     else:
         index = _on_mesh(positions(grid_lat, grid_lon), positions(lat, lon))
+    return _at_indices(field, index)
+
+
+def bilinear_on_plane(
+    field: np.ndarray, y: np.ndarray, x: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The same for a field of shape (y, x), at rows of x and y."""
+    rows, columns = np.argsort(y), np.argsort(x)
+    index = np.stack([_index(y[rows], points[:, 1]), _index(x[columns], points[:, 0])])
+    return _at_indices(field[np.ix_(rows, columns)], index)
+
+
+def _at_indices(field: np.ndarray, index: np.ndarray) -> np.ndarray:
     last = np.array(field.shape)[:, None] - 1
     inside = np.all((index >= -_EDGE) & (index <= last + _EDGE), axis=0)
     index = np.clip(np.nan_to_num(index), 0, last)
@@ -107,6 +120,9 @@ def with_holes_filled(field: np.ndarray) -> np.ndarray:
 
 def local_mean(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """A smooth mean of the nearest values, which jumps nowhere as the neighbours change."""
+    # A station's many reports would otherwise be all the neighbours.
+    points, place = np.unique(points, axis=0, return_inverse=True)
+    values = np.bincount(place.ravel(), values) / np.bincount(place.ravel())
     count = min(9, len(points))
     distance, index = nearest(points, targets, count)
     reach = distance[:, -1:] * (1 + 1e-6) + 1e-9

@@ -1,6 +1,6 @@
 """Neighbour searches. These run on the host, once for each network."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,15 @@ _GROUPS_AT_ONCE = 256
 
 def principal_axes(*spaces: np.ndarray) -> tuple[np.ndarray, ...]:
     """Rotate onto the first set's own axes, dropping any that the kernel's sums repeated."""
+    return tuple(map(principal_frame(*spaces), spaces))
+
+
+def principal_frame(*spaces: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """That rotation, for any points."""
     centre = spaces[0].mean(axis=0)
-    centred = [space - centre for space in spaces]
-    spread = sum(space.T @ space for space in centred)
-    values, vectors = np.linalg.eigh(spread)
+    values, vectors = np.linalg.eigh(sum((space - centre).T @ (space - centre) for space in spaces))
     kept = vectors[:, values >= 1e-12 * values[-1]]
-    return tuple(space @ kept for space in centred)
+    return lambda space: (space - centre) @ kept
 
 
 def nearest(
@@ -37,6 +40,22 @@ def nearest_to_any(pool: np.ndarray, places: np.ndarray, count: int) -> np.ndarr
     gap = np.linalg.norm(outside, axis=1)
     likely = np.flatnonzero(gap <= np.sort(gap)[min(4 * count, len(gap)) - 1])
     return likely[np.argsort(nearest(places, pool[likely])[0][:, 0], kind="stable")[:count]]
+
+
+def counts_within(pool: np.ndarray, places: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    return KDTree(pool).query_ball_point(places, reach, return_length=True, workers=-1)
+
+
+def spread_sample(space: np.ndarray, count: int, patch: int = 96) -> np.ndarray:
+    """Indices of about `count` points that show every scale: half cover the whole region evenly,
+    and half lie in patches at the network's full density."""
+    if len(space) <= count:
+        return np.arange(len(space))
+    even = coarse_to_fine(space)[: count // 2]
+    middles = np.random.default_rng(0).choice(
+        len(space), max(count // 2 // patch, 1), replace=False
+    )
+    return np.union1d(even, nearest(space, space[middles], patch)[1])
 
 
 def pairs_within(points: np.ndarray, reach: float) -> np.ndarray:

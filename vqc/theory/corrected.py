@@ -18,6 +18,7 @@ from vqc.theory.radii import tune_correction
 
 _MOST_STATIONS, _MOST_WORK = 4000, 1e12  # for the sd, which takes stations² for each point
 _POINTS_AT_ONCE = 4096
+_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,16 @@ class CorrectedField:
             scheme = replace(scheme, smoothing=None)
         return cls(scheme, truth, stations, omb)
 
-    def applied_to(self, fit: FieldAnalysis) -> FieldAnalysis:
-        """The verdicts of `fit`, with this scheme's departures."""
-        oma = np.asarray(fit.omb) - self.increment(np.asarray(fit.points))
-        weight = (np.asarray(fit.p_gross) <= 0.5).astype(float)
-        return replace(fit, oma=oma, weight=weight, method=self.scheme.shape)
+    def left_out(self, points: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The increment at each report, without the fold that it is in. `kept` marks its own."""
+        increments, count = self.increment(points).copy(), len(self.omb)
+        folds = min(_FOLDS, count)
+        order = np.resize(np.random.default_rng(0).permutation(count), (folds, -(-count // folds)))
+        for fold in order if count > 1 else ():
+            others = np.setdiff1d(np.arange(count), fold)
+            own = replace(self, stations=self.stations[others], omb=self.omb[others])
+            increments[np.flatnonzero(kept)[fold]] = own.increment(self.stations[fold])
+        return increments
 
     def settings(self) -> dict[str, Any]:
         smoothing = 0.0 if self.scheme.smoothing is None else float(self.scheme.smoothing)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import masked
+from vqc._arrays import epsilon, masked
 from vqc._pytree import compiled
 from vqc.costs.gaussian import inverse_of
 from vqc.costs.likelihood import Sample, among, over_blocks
@@ -74,7 +74,9 @@ def left_out(
         known = jnp.where(used[:, None], values, 0)
         variance = 1 / jnp.sum(root**2, axis=0)
         misses = variance[:, None] * (root.T @ (root @ known)) + values - known
-        sd = jnp.broadcast_to(jnp.sqrt(variance - extra)[:, None], misses.shape)
+        # In float32 a very sure prediction's variance is lost in the rounding of the extra.
+        sd = jnp.sqrt(jnp.maximum(variance - extra, epsilon(extra) * extra))
+        sd = jnp.broadcast_to(sd[:, None], misses.shape)
         return jax.tree.map(lambda x: jnp.where(present[:, None], x, jnp.nan), (misses, sd))
 
     def one(group: Array) -> tuple[Array, Array]:

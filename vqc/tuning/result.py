@@ -55,7 +55,8 @@ class Estimates(Outcome):
     @property
     def standard_errors(self) -> PyTree:
         """Zero for a fixed parameter; NaN for one at a bound; infinite for one not identified."""
-        return self._space.tree(self._spread * self._space.slopes(self._x), fixed=0)
+        spread = namespace(self._spread, self._free).where(self._free, self._spread, 0)
+        return self._space.tree(spread * self._space.slopes(self._x), fixed=0)
 
     @property
     def correlation(self) -> np.ndarray:
@@ -74,7 +75,7 @@ class Estimates(Outcome):
 
     @property
     def at_bounds(self) -> list[str]:
-        return self._named(self._held)
+        return self._named(self._held & self._free)
 
     @property
     def warnings(self) -> list[str]:
@@ -105,6 +106,11 @@ class Estimates(Outcome):
     def _named(self, flags: Any) -> list[str]:
         """Those that are flagged, in any tuning of a batch."""
         return [name for i, name in enumerate(self.names) if np.any(np.asarray(flags)[..., i])]
+
+    @property
+    def _free(self) -> Any:
+        """A parameter whose bounds meet is as good as fixed."""
+        return self._space.lower < self._space.upper
 
     @property
     def _held(self) -> Any:
@@ -175,7 +181,7 @@ class Tuning(Estimates):
     @property
     def aic(self) -> float:
         """Lower is better, among models of the same accepted data with the same trend."""
-        return 2 * len(self.names) - 2 * self.log_likelihood
+        return 2 * self._free.sum(-1) - 2 * self.log_likelihood
 
     @property
     def chi_square_p_value(self) -> Any:

@@ -5,19 +5,17 @@ ones predict. Rejecting all that are probably gross would trim the Gaussian's ta
 variances, so each is rejected by lot, with its own probability: a stochastic EM algorithm.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from vqc._arrays import namespace, on_host
-from vqc._pytree import detached, replace
+from vqc._pytree import detached
 from vqc.costs.likelihood import Sample
 from vqc.costs.mixture import Mixture, robust_sd
-from vqc.covariance.base import Covariance
 from vqc.errors import InputError
-from vqc.tuning.cross_validation import left_out
 
 _WILD = 20.0  # robust sds
 _NARROWEST = 25.0  # the least width of the gross errors, in sds of a prediction
@@ -53,37 +51,51 @@ class Screening:
     It works in NumPy, which compiles nothing, unless the tuning is being traced.
     """
 
-    def __init__(self, settings: Robust, sample: Sample, local: Array | None) -> None:
-        self.settings, self.sample, self.local = settings, on_host(sample), local
-        self.rng, self.present = np.random.default_rng(0), self.sample.present
-        self.lots, xp = self.rng.random(self.present.shape), namespace(self.sample)
-        values = xp.where(self.present, detached(self.sample.values[..., 0]), np.nan)
+    def __init__(self, settings: Robust, sample: Sample, exempt: np.ndarray) -> None:
+        """The `exempt` points are always accepted."""
+        self.settings, sample = settings, on_host(sample)
+        self.exempt = np.isin(np.arange(sample.size), exempt)[None]
+        self.rng, self.present = np.random.default_rng(0), sample.present & ~self.exempt
+        self.lots, xp = self.rng.random(self.present.shape), namespace(sample)
+        values = xp.where(self.present, detached(sample.values[..., 0]), np.nan)
         distance = abs(values - xp.nanmedian(values))
         typical = xp.nanquantile(distance, 0.75)
-        self.accepted = distance <= _WILD * xp.where(typical > 0, typical, np.inf)
-        self.probability: Any = 0.05 if settings.probability is None else settings.probability
-        self.density: Any = settings.density
+        self.tame = (distance <= _WILD * xp.where(typical > 0, typical, np.inf)) | self.exempt
         self.p_gross = values * np.nan
+        self.restart()
 
-    def kept(self) -> Sample:
-        return replace(self.sample, present=self.accepted)
+    def restart(self) -> None:
+        """Accept all but the wildest."""
+        self.accepted, given = self.tame, self.settings
+        self.probability: Any = 0.05 if given.probability is None else given.probability
+        self.density: Any = given.density
 
-    def sweep(self, covariance: Covariance, coefficients: Any, rough: bool) -> None:
-        """If the covariance is `rough`, only its shape is believed."""
-        trend = namespace(coefficients).nan_to_num(coefficients) @ self.sample.trend.T
-        sample = replace(self.sample, values=self.sample.values - trend[..., None])
+    def sweep(self, left_out: Callable[[Any], tuple[Any, Any]], rough: bool) -> None:
+        """`left_out(trusted)` gives the misses and their sds. If those are `rough`, only their
+        ratios are believed."""
         turn = self.rng.random(self.present.shape) < 0.5
         for _ in range(_SWEEPS):
-            found = left_out(*detached((covariance, sample)), self.accepted, self.local)
-            misses, sds = on_host(found)
+            misses, sds = left_out(self.accepted)
             xp = namespace(misses, sds)
+            misses, sds = (xp.where(self.exempt, np.nan, x) for x in (misses, sds))
             if rough:
                 factor = robust_sd(misses / sds)
                 sds = sds * xp.where(factor > 0, factor, 1)
             self._weigh(misses, sds, xp)
             # Half at a time, or two that contradict each other would flip together for ever.
             turn = ~turn
-            self.accepted = xp.where(turn, self.p_gross < self.lots, self.accepted)
+            self.accepted = xp.where(turn & ~self.exempt, self.p_gross < self.lots, self.accepted)
+
+    def log_ratio(self) -> float:
+        """What the gross errors add to the accepted departures' log-likelihood.
+
+        Each verdict's prior is divided by the chance with which it was drawn, which makes the sum
+        an estimate by importance sampling.
+        """
+        accepted, p_gross = self.accepted[self.present], self.p_gross[self.present]
+        prior = np.where(accepted, 1 - self.probability, self.probability * self.density)
+        drawn = np.where(accepted, 1 - p_gross, p_gross)
+        return float(np.sum(np.log(np.maximum(prior, 1e-300) / np.maximum(drawn, 0.05))))
 
     def _weigh(self, misses: Any, sds: Any, xp: Any) -> None:
         """By expectation and maximisation. Gaps are NaN."""

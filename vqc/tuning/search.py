@@ -14,7 +14,7 @@ from vqc._backend import in_numpy, map_rows
 from vqc._batches import one_blas_thread
 from vqc._pytree import compiled, record, replace
 from vqc.costs.likelihood import Evaluation, Sample, evaluate
-from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
 from vqc.minimisers.base import Log, Minimiser
@@ -43,6 +43,7 @@ class Surface:
     args: tuple[Any, ...]
     sample: Sample
     pattern: Pattern | None
+    extra: Any = None  # variances, of the stand-ins for censored departures
 
     def __call__(self, x: Array) -> tuple[Array, Evaluation]:
         found = evaluate(self.covariance(x), self.sample, self.pattern)
@@ -55,7 +56,8 @@ class Surface:
 
     def covariance(self, x: Any) -> Covariance:
         covariance = self.model(self.space.parameters(x), *self.args)
-        return require_covariance(covariance, self.sample.size, "the departures")
+        covariance = require_covariance(covariance, self.sample.size, "the departures")
+        return covariance if self.extra is None else covariance + Diagonal(self.extra)
 
     def threads(self) -> contextlib.AbstractContextManager[Any]:
         large = self.pattern is None and self.sample.size > _LARGEST_ON_ONE_THREAD

@@ -1,16 +1,36 @@
 """Labelled fields at the places that a job needs."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
+from vqc.io.grids.choosing import Request
+from vqc.io.grids.reader import find_field
 from vqc.io.source import PathLike
-from vqc.spatial.interpolation import bilinear
+from vqc.spatial.interpolation import bilinear, bilinear_on_plane
+from vqc.workflows.frames import Frame
 from vqc.workflows.sites import Sites
 
 FieldLike = xr.DataArray | xr.Dataset | PathLike
 
 
+def field_in(
+    frame: Frame, source: FieldLike, request: Request, notes: list[str]
+) -> xr.DataArray | None:
+    """`find_field`, placed in whichever way the frame's own sites are."""
+    request = replace(
+        request, on_plane=frame.flat, on_earth=not frame.flat or frame.crs is not None
+    )
+    field = find_field(source, request, notes)
+    return None if field is None else frame.adopted(field, notes)
+
+
 def field_at(field: xr.DataArray, sites: Sites) -> np.ndarray:
+    if "lat" not in field.coords:
+        assert sites.plane is not None
+        values, y, x = (np.asarray(part, float) for part in (field, field["y"], field["x"]))
+        return bilinear_on_plane(values, y, x, sites.plane)
     lat, lon = field["lat"], field["lon"]
     if lat.ndim == lon.ndim == 1:
         field = field.transpose(*lat.dims, *lon.dims)

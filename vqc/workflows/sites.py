@@ -24,17 +24,25 @@ class Sites(NamedTuple):
     lat: np.ndarray
     lon: np.ndarray
     elevation: np.ndarray  # NaN where it is not known
+    plane: np.ndarray | None = None  # rows of x and y as lengths, if distances are measured there
+    time: np.ndarray | None = None  # if time is an axis
+    station: np.ndarray | None = None  # a number for each that has an effect of its own; or −1
+    covariates: np.ndarray | None = None
 
     @property
     def placed(self) -> np.ndarray:
+        if self.plane is not None:
+            return np.isfinite(self.plane).all(axis=1)
         return np.isfinite(self.lat) & np.isfinite(self.lon)
 
     @property
     def positions(self) -> np.ndarray:
+        if self.plane is not None:
+            return np.pad(self.plane, ((0, 0), (0, 1)))
         return positions(self.lat, self.lon)
 
     def only(self, rows: np.ndarray) -> "Sites":
-        return Sites(*(column[rows] for column in self))
+        return Sites._make(None if column is None else column[rows] for column in self)
 
 
 def elevation_column(table: pd.DataFrame, value: str | None = None) -> str | None:
@@ -58,6 +66,12 @@ def read_sites(
                 f"is not between -{limit} and {limit} ({wrong.sum()} such row(s)). Correct it, or "
                 "check that they are degrees, not projected, and are not swapped."
             )
+    return Sites(lat, lon, read_elevations(table, rows, elevation, notes))
+
+
+def read_elevations(
+    table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: list[str]
+) -> np.ndarray:
     height = np.full(len(table), np.nan)
     if elevation is not None:
         height[rows] = cells.numbers(table[rows], elevation)
@@ -76,4 +90,4 @@ def read_sites(
                 "unknown."
             )
             height[impossible] = np.nan
-    return Sites(lat, lon, height)
+    return height

@@ -32,10 +32,15 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
     """With `lat`, `lon` and, if it has one, `valid_time`. None if there is no certain terrain."""
     roles = cf.roles(dataset)
     planes = {str(n): plane for n in dataset.variables if (plane := _plane(dataset, n, roles))}
+    flat = {str(n): axes for n in dataset.variables if (axes := _flat_axes(dataset, n, roles))}
+    if unplaced := bool(flat and request.on_plane and not (planes and request.on_earth)):
+        planes = flat
     if not planes:
         raise InputError(
             "it has no field on a two-dimensional grid of latitudes and longitudes, or with a "
             f"grid mapping. It holds {listed(dataset.variables)}."
+            + " To put the stations on its x and y, give their `crs`."
+            * bool(flat)
         )
     name = _chosen(dataset, list(planes), request)
     if name is None:
@@ -59,7 +64,7 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
         return part.where(abs(part) < HUGE).mean(list(along), skipna=False) if along else part
 
     lat, lon = loaded(first), loaded(second)
-    if mapping:
+    if mapping and not unplaced:
         system = cf.reference_system(dataset[mapping])
         y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
         if system.is_projected and not dataset[second].attrs.get("units"):
@@ -68,7 +73,15 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
         lat, lon = (xr.Variable(lat.dims + lon.dims, values) for values in mesh)
     stated = dataset.variables[name].attrs
     attributes = {a: str(stated[a]) for a in ("units", "standard_name") if stated.get(a)}
-    field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
+    if unplaced:
+        own_axes = {
+            axis: (axis, own.values, {"units": dataset[source].attrs.get("units")})
+            for axis, own, source in (("y", lat, first), ("x", lon, second))
+        }
+        values = loaded(name).transpose(*lat.dims, *lon.dims).values
+        field = xr.DataArray(values, own_axes, ("y", "x"), name, attributes)
+    else:
+        field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
     if lat.ndim == 2 and _names(dataset[name]) & set(_ALONG_THE_GRID):
         notes.append(
             f"{name} may be along the grid's own axes, not east or north. It is not turned."
@@ -119,6 +132,25 @@ def _plane(dataset: xr.Dataset, name: Any, roles: dict[str, list[str]]) -> Plane
     if axes and mapping and variables[axes[0]].ndim == variables[axes[1]].ndim == 1:
         return *axes, mapping
     return None
+
+
+def _flat_axes(dataset: xr.Dataset, name: Any, roles: dict[str, list[str]]) -> Plane | None:
+    """Its y and x, if it is a field on axes that are no angles."""
+    field, variables, axes = dataset.variables[name], dataset.variables, []
+    position = name in roles["latitude"] + roles["longitude"] or tidy_name(name) in ("lat", "lon")
+    for role, words in (("Y", ("y", "northing")), ("X", ("x", "easting"))):
+        axes += [
+            str(own)
+            for own, axis in variables.items()
+            if (own in roles[role] or key(str(own)) in words)
+            and (axis.ndim == 1 and axis.size > 1 and axis.dims[0] in field.dims)
+            and not str(axis.attrs.get("units")).lower().startswith(("deg", "rad"))
+            and tidy_name(str(own)) is None
+        ][:1]
+    apart = len(axes) == 2 and variables[axes[0]].dims != variables[axes[1]].dims
+    return (
+        (axes[0], axes[1], None) if apart and field.dtype.kind in "fiub" and not position else None
+    )
 
 
 def _mapping(dataset: xr.Dataset, field: xr.Variable) -> str | None:

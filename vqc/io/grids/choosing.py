@@ -22,6 +22,8 @@ class Request:
         time: Of the observations. It picks the field's time if `select` leaves that open.
         terrain: The ground's height is wanted, which is the same at all times.
         certain: Only a field that is surely the terrain will do.
+        on_plane: A field that has only `x` and `y` will do.
+        on_earth: A field with `lat` and `lon` will do, and is the better.
     """
 
     variable: str | None = None
@@ -29,6 +31,8 @@ class Request:
     time: pd.Timestamp | None = None
     terrain: bool = False
     certain: bool = False
+    on_plane: bool = False
+    on_earth: bool = True
 
 
 def label_meant(word: str, labels: list[str], variable: str) -> str:

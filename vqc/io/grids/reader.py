@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ def read_grid(
 ) -> xr.DataArray:
     """A field from netCDF, GRIB or GeoTIFF, with true coordinates `lat` and `lon` in degrees.
 
+    A field that nothing ties to the Earth has only its own `x` and `y`.
     Missing values are NaN. A field of one time has it in the coordinate `valid_time`, and
     `attrs["notes"]` says what was repaired, if anything was.
 
@@ -33,7 +35,7 @@ def read_grid(
             member, a level) or "mean". A time may also be given by its position from 0.
     """
     notes: list[str] = []
-    field = find_field(path, Request(variable, select or {}), notes)
+    field = find_field(path, Request(variable, select or {}, on_plane=True), notes)
     assert field is not None
     return field.assign_attrs(notes=" ".join(notes)) if notes else field
 
@@ -44,30 +46,38 @@ def find_field(
     """None only if a certain terrain is wanted, and there is none."""
     if isinstance(origin, xr.DataArray):
         dataset = origin.to_dataset(name=origin.name or "field")
-        own = Request(str(origin.name or "field"), request.select, request.time)
-        return _checked(field_of(dataset, own, notes), notes)
+        own = replace(request, variable=str(origin.name or "field"), terrain=False, certain=False)
+        return _checked(field_of(dataset, own, notes), request, notes)
     if isinstance(origin, xr.Dataset):
-        return _checked(field_of(origin, request, notes), notes)
+        return _checked(field_of(origin, request, notes), request, notes)
     if not isinstance(origin, str | os.PathLike):
         raise InputError(f"A field is a file or an xarray object, not {type(origin).__name__}.")
     with opened(origin) as source:
         if source.kind == "grib":
-            return _checked(read_grib(source, request, notes), notes)
+            return _checked(read_grib(source, request, notes), request, notes)
         if source.kind == "geotiff":
-            return _checked(read_geotiff(source, request, notes), notes)
+            return _checked(read_geotiff(source, request, notes), request, notes)
         if source.kind != "netcdf":
             raise InputError(
                 f"this is {source.description}. A field needs netCDF, GRIB or GeoTIFF."
             )
         with netcdf.open_netcdf(source) as file:
             check_version(netcdf.attribute(file, "vqc_format_version"))
-            return _checked(field_of(netcdf.as_dataset(file), request, notes), notes)
+            return _checked(field_of(netcdf.as_dataset(file), request, notes), request, notes)
 
 
-def _checked(field: xr.DataArray | None, notes: list[str]) -> xr.DataArray | None:
+def _checked(field: xr.DataArray | None, request: Request, notes: list[str]) -> xr.DataArray | None:
     if field is None:
         return None
-    for name, limit in (("lat", 90 + _ROUNDING), ("lon", 720)):
+    if "lat" in field.coords and not request.on_earth:
+        raise InputError(
+            f"{field.name} is placed by latitude and longitude, and the stations by x and y. Tie "
+            "them together with `crs`."
+        )
+    limits = (
+        {"lat": 90 + _ROUNDING, "lon": 720} if "lat" in field.coords else dict.fromkeys("xy", 1e30)
+    )
+    for name, limit in limits.items():
         if not (np.abs(field[name].values) <= limit).all():
             raise InputError(f"the {name} of {field.name} has missing or impossible values.")
     values = np.array(field.values, float)
@@ -75,5 +85,7 @@ def _checked(field: xr.DataArray | None, notes: list[str]) -> xr.DataArray | Non
         coded = cells.same_number(values, code)
         values[coded] = np.nan
         notes.append(f"Took {coded.sum():,} value(s) of {code:.7g} in {field.name} as missing.")
+    if "lat" not in field.coords:
+        return field.copy(data=values)
     lat = field["lat"]
     return field.copy(data=values).assign_coords(lat=(lat.dims, lat.values.clip(-90, 90)))

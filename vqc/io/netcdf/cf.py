@@ -69,7 +69,18 @@ def in_system_units(axis: xr.DataArray, system: Any) -> np.ndarray:
 
 
 def unprojected(system: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """True latitudes and longitudes. A model's sphere is not shifted to another datum."""
+    """True latitudes and longitudes."""
+    lon, lat = _to_degrees(system).transform(x, y)
+    return lat, lon
+
+
+def projected(system: Any, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x and y, in the system's own unit."""
+    return _to_degrees(system).transform(lon, lat, direction="INVERSE")
+
+
+def _to_degrees(system: Any) -> Any:
+    """A model's sphere is not shifted to another datum."""
     import pyproj
 
     true = system.source_crs if system.is_derived and not system.is_projected else system
@@ -78,7 +89,6 @@ def unprojected(system: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     spherical = true.ellipsoid.semi_major_metre == true.ellipsoid.semi_minor_metre
     target = true.geodetic_crs if spherical or not system.is_projected else pyproj.CRS(4326)
     try:
-        lon, lat = pyproj.Transformer.from_crs(system, target, always_xy=True).transform(x, y)
+        return pyproj.Transformer.from_crs(system, target, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise InputError(f"its coordinate system, {system.name}, cannot be unprojected.") from None
-    return lat, lon

@@ -23,6 +23,14 @@ _ATTRIBUTES = {
     "analysis": {"long_name": "analysis"},
     "analysis_sd": {"long_name": "standard deviation of the analysis's error"},
     "background": {"long_name": "background"},
+    "interval_low": {"long_name": "low end of the interval that holds 95% of good reports"},
+    "interval_high": {"long_name": "high end of the interval that holds 95% of good reports"},
+    "p_exceed": {
+        "long_name": "probability that a good report is above the threshold",
+        "units": "1",
+    },
+    "samples": {"long_name": "fields drawn at random from those that the reports allow"},
+    "station_bias": {"long_name": "what the station reports above the field, at the median"},
 }
 
 

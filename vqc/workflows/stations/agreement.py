@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -18,21 +19,20 @@ _GROSS_FACTOR = 5.0  # no bias of a model is so large
 _UNMISTAKABLE = {("K", "degC"): 10.0, ("Pa", "hPa"): 20_000.0}
 
 
-def in_units_of(
+def conversion_to(
     name: str,
     values: np.ndarray,
     unit: str | None,
-    field: xr.DataArray,
+    stated: str | None,
     there: np.ndarray,
     notes: list[str],
-) -> tuple[xr.DataArray, str | None]:
-    """The field in the observations' unit, and that unit.
+) -> tuple[Callable[[np.ndarray], np.ndarray], str | None]:
+    """From the background's `stated` unit to the observations', and that unit.
 
     Args:
         name: Of the observed values.
         there: The field at the observations.
     """
-    stated = field.attrs.get("units")
     old, new = units.parse(stated), units.parse(unit)
     if not (old or new):
         if not stated or stated.casefold() != (unit or "").casefold():
@@ -40,7 +40,7 @@ def in_units_of(
                 f"The observations state {_lack(unit)} and the background {_lack(stated)}, so "
                 "they are taken to be in the same one."
             )
-        return field, unit or stated
+        return np.asarray, unit or stated
     if old and not new:
         new = _assumed(old, there, values, f"The observations state {_lack(unit)}", notes)
         unit = new.symbol
@@ -56,7 +56,7 @@ def in_units_of(
         raise InputError(f"{name!r} is a depth of snow, and the background, in {stated}, its mass.")
     if old != new:
         notes.append(f"Converted the background {conversion}.")
-    return field.copy(data=units.convert(field.to_numpy(), old, new)), unit
+    return lambda nodes: units.convert(nodes, old, new), unit
 
 
 def _lack(text: str | None) -> str:

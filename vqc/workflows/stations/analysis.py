@@ -4,47 +4,37 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple, Unpack, cast
+from typing import Any, Unpack, cast
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vqc._pytree import record
-from vqc.costs.penalties import GrossError
-from vqc.errors import ComputationError, InputError
-from vqc.fields.analysis import FieldAnalysis, analyse_field
-from vqc.io import times
+from vqc._pytree import record, replace
+from vqc.errors import InputError
 from vqc.io.source import PathLike
 from vqc.io.table import Reading
-from vqc.io.units import parse as parse_unit
-from vqc.minimisers.status import Status
-from vqc.quality import local_errors
-from vqc.quality.analysis import CHECKS, analyse_accepted, decide
-from vqc.spatial.grid import bounds_around, grid_within
 from vqc.theory.corrected import CorrectedField
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.fields import FieldLike
-from vqc.workflows.sites import Sites, elevation_column, read_sites
+from vqc.workflows.sites import Sites
 from vqc.workflows.stations.agreement import check_offset
-from vqc.workflows.stations.background import StationBackground
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance
+from vqc.workflows.stations.covariates import Named
 from vqc.workflows.stations.departures import Departures, read_departures
-from vqc.workflows.stations.layers import REPEATS
-from vqc.workflows.stations.network import Network
+from vqc.workflows.stations.findings import note_space, summarise, verdicts
+from vqc.workflows.stations.network import Network, read_network
 from vqc.workflows.stations.outputs import Evaluator
+from vqc.workflows.stations.prediction import Predictor
+from vqc.workflows.stations.quantities import as_direction
 from vqc.workflows.stations.settings import Given, Method, Scheme, Surroundings, Wanted, grouped
-from vqc.workflows.stations.statistics import learn, readable
-from vqc.workflows.tables import (
-    TableLike,
-    about,
-    as_table,
-    file_name,
-    provenance,
-    reading_beside,
-    reading_notes,
-)
+from vqc.workflows.stations.solution import Setting, Solution, solve
+from vqc.workflows.stations.statistics import Learnt, learn, readable
+from vqc.workflows.stations.stored import suited
+from vqc.workflows.stations.targets import Mesh, point_sites, points_table
+from vqc.workflows.stations.transforming import as_stored
+from vqc.workflows.tables import TableLike, file_name, provenance
 
 
 @record
@@ -52,12 +42,14 @@ class StationAnalysis:
     """What `analyse_stations` returns.
 
     Attributes:
-        field: `analysis`, `analysis_sd` and `background` on the grid, if one was asked for.
-        points: The rows of `at`, with `analysis` and `analysis_sd`.
+        field: `analysis`, `analysis_sd`, `interval_low`, `interval_high` and `background` on the
+            grid, if one was asked for. The interval is where 95% of new good reports would fall.
+        points: The rows of `at`, with the first four of those.
         report: Every input row, with `omb`, `oma`, `p_gross`, `weight` and `status`.
         history: The cost and the gradient's norm at each iteration.
         covariance: The error statistics, as given or as tuned.
-        summary: Counts, the settings used, and `notes` on whatever was assumed or repaired.
+        summary: Counts, leave-one-out scores, what was found, the settings used, and `notes` on
+            whatever was assumed or repaired.
     """
 
     field: xr.Dataset | None
@@ -95,6 +87,16 @@ def analyse_stations(
     bounds: Sequence[float] | None = None,
     at: TableLike | None = None,
     pool: str | Sequence[str] = (),
+    crs: Any = None,
+    covariates: Named = (),
+    classes: Named = (),
+    transform: str | None = None,
+    time_scale: float | None = None,
+    times: Sequence[Any] | str | None = None,
+    threshold: float | None = None,
+    samples: int = 0,
+    seed: int = 0,
+    keep_events: bool = False,
     **reading: Unpack[Reading],
 ) -> StationAnalysis:
     """Analyse one column of station reports, with quality control.
@@ -102,11 +104,12 @@ def analyse_stations(
     Whichever error statistics are not given are tuned to the reports.
 
     Args:
-        observations: A file or a DataFrame with latitudes and longitudes.
+        observations: A file or a DataFrame with latitudes and longitudes, or with x and y.
         value: The column to analyse.
         covariance: All the statistics at once, from `tune_stations` or its file.
-        length_scale: Of the background's errors, in km.
-        kernel: By default "gaussian" if the length scale is given, and "matern32" if not.
+        length_scale: Of the background's errors, in km. If x and y state no unit and there is no
+            `crs`, this and the other lengths are in their unit.
+        kernel: By default "gaussian" if the length scale is given, and a Matérn if not.
         method: Or successive correction, of the reports that quality control accepts.
         radii: Of its passes, in km. By default they are tuned, by their theoretical error.
         local_obs_sd: Raise the reports' sd where their neighbours fit badly, as in mountains.
@@ -121,8 +124,20 @@ def analyse_stations(
         vertical_scale: Of the background's errors, in m.
         grid: The spacing in km of a grid to analyse onto.
         bounds: The grid's south, north, west and east. By default it covers the network.
-        at: Points to analyse at.
+        at: Points to analyse at; each at its own time, if the reports are of several.
         pool: Columns whose layers, such as times or sensors, are to be taken as one field.
+        crs: What x and y are in, such as "EPSG:32632".
+        covariates: Columns that the mean depends on. "NAME=FILE", or a mapping from names to
+            fields, takes one from a raster. A column of text holds classes.
+        classes: Covariates whose numbers are the codes of classes.
+        transform: "none", "log" or "sqrt": the space in which errors are Gaussian, and in which
+            the sds are. "auto" chooses by likelihood, and is the default unless an sd is given.
+        time_scale: Of the background's errors, in hours.
+        times: At which the grid is wanted. By default, those of the reports.
+        threshold: Adds `p_exceed`, the probability that a good report would be above it.
+        samples: How many fields to draw at random, of those that the reports allow.
+        seed: Of those draws.
+        keep_events: Accept rejected reports that lie together and agree with each other.
         reading: Options of `io.read_table`.
     """
     arguments, notes = dict(locals()), list[str]()
@@ -132,189 +147,127 @@ def analyse_stations(
     in_a_file = isinstance(covariance, str | os.PathLike)
     stored: Any = StationCovariance.read(cast(PathLike, covariance)) if in_a_file else covariance
     apart = [stored.groups.column] if stored and stored.groups and not given.obs_sd else []
-    data = read_departures(observations, value, around, vertical_gradient, notes, reading, apart)
-    targets = _targets(wanted, data, notes, reading)
-    model, tuned = _statistics(stored, given, data, notes)
-    data = data.adjusted(model.vertical_gradient)
-    network, prior = data.network, data.prior
-    settings = {
-        "observations": file_name(observations),
-        "value": value,
-        "units": network.unit,
-        "covariance": file_name(covariance),
-        **model.settings(),
-        "tuned": tuned,
-        "method": method,
-        "qc": qc,
-        "local_obs_sd": local_obs_sd or None,
-        **around.settings(),
-        **({} if isinstance(prior.level, xr.DataArray) else {"background": prior.level}),
-        "grid": grid,
-        "bounds": targets.bounds,
-        "at": file_name(at),
-        **reading,
-    }
-    record = provenance(settings, observations, background, terrain, at, covariance)
+    table = points_table(wanted, reading)
+    network = read_network(observations, value, around, table, notes, **reading)
+    _choose_times(network, table, [*apart, *around.pooled], stored, given, wanted)
+    data = read_departures(network, around, vertical_gradient, notes, apart)
+    mesh = None if grid is None else Mesh.of(wanted, data, notes)
+    sites = None if table is None else point_sites(table, data, wanted, notes)
+    _refuse_what_cannot_be(data, scheme, wanted)
+    model, data, tuning, gains = _statistics(stored, given, data, notes)
     with computing():
-        fit, lonely = _check_and_solve(scheme, model, data)
-        analysed: FieldAnalysis | CorrectedField = fit
-        if method != "variational":
-            sites = targets.nodes or targets.sites or data.sites
-            analysed = CorrectedField.of(fit, method, radii, _sample(sites, model, prior))
-            fit = analysed.applied_to(fit)
-            record["settings"] |= analysed.settings()
-
-        label = Evaluator(fit, analysed, model, prior, network, record, notes)
-        field = targets.mesh and label.on_grid(targets.mesh, targets.nodes)
-        points = targets.sites and label.at_points(targets.table, targets.sites)
-        history = pd.DataFrame(vars(jax.device_get(fit.history))).dropna().rename_axis("iteration")
-        summary = _summary(network, fit, lonely, record["settings"], notes)
-        return StationAnalysis(field, points, label.report(lonely), history, model, summary)
-
-
-class _Targets(NamedTuple):
-    bounds: list[float] | None
-    mesh: Any
-    nodes: Any
-    table: Any
-    sites: Any
-
-
-def _targets(wanted: Wanted, data: Departures, notes: list[str], reading: Reading) -> _Targets:
-    bounds = None if wanted.bounds is None else list(wanted.bounds)
-    mesh = nodes = table = sites = None
-    if wanted.grid is not None:
-        if bounds is None:
-            stations = data.network.sites
-            bounds, strays = bounds_around(*stations[:2], stations.positions, wanted.grid)
-            if strays:
-                notes.append(
-                    f"{strays:,} far-away station(s) did not set the grid's extent. To cover "
-                    "them, pass `bounds`."
-                )
-        mesh = grid_within(bounds, wanted.grid)
-        lat, lon = mesh.nodes
-        nodes = Sites(lat, lon, np.full(lat.shape, np.nan))
-    if wanted.at is not None:
-        table = as_table(wanted.at, **reading_beside(wanted.at, reading))
-        with about(table, "at"):
-            heights = elevation_column(table) if data.prior.ground else None
-            notes += reading_notes(table, "lat", "lon", heights)
-            sites = read_sites(table, np.ones(len(table), bool), heights, notes)
-            if not sites.placed.any():
-                raise InputError("no row has a position.")
-        _note_other_times(table, data.network, notes)
-    return _Targets(bounds, mesh, nodes, table, sites)
+        solution = solve(Setting.of(model, data, scheme), scheme)
+        if keep_events and tuning and (events := solution.events).any():
+            # Statistics tuned without an event would surround it with false troughs.
+            model, data, tuning, gains = learn(data, given, [], trusted=events > 0)
+            solution = solve(Setting.of(model, data, scheme), scheme, events)
+        setting = solution.setting
+        note_space(data, gains or {}, notes)
+        corrected = _corrected(solution, scheme, mesh.nodes if mesh else sites or data.sites)
+        density = 0 if qc == "none" else 1 / model.settings()["gross_range"]
+        predictor = Predictor(solution, corrected, density)
+        unset = (name for name, own in asdict(given).items() if own is None and name != "kernel")
+        settings = {
+            "observations": file_name(observations),
+            "value": value,
+            "units": network.unit,
+            "covariance": file_name(covariance),
+            **model.settings(),
+            "tuned": tuning and [name for name in unset if model.settings().get(name) is not None],
+            "method": method,
+            **(corrected[0].settings() if corrected else {}),
+            "qc": qc,
+            "local_obs_sd": local_obs_sd or None,
+            "keep_events": keep_events or None,
+            **around.settings(),
+            **network.frame.settings(),
+            **setting.data.prior.settings(),
+            **wanted.settings(),
+            "bounds": mesh and mesh.bounds,
+            **reading,
+        }
+        files = observations, background, terrain, at, covariance, *around.rasters
+        record = provenance(settings, *files)
+        label, columns = Evaluator(predictor, wanted, record, notes), verdicts(predictor, scheme)
+        field = None if mesh is None else label.on_grid(mesh)
+        points = None if table is None or sites is None else label.at_points(table, sites)
+        summary = summarise(predictor, scheme, columns, notes)
+        summary |= {"log_likelihood_gains": gains} if gains else {}
+        summary |= {"settings": record["settings"], "notes": notes}
+        history = pd.DataFrame(vars(jax.device_get(solution.checked.history)))
+        history = history.dropna().rename_axis("iteration")
+        return StationAnalysis(field, points, label.report(columns), history, model, summary)
 
 
-def _note_other_times(points: pd.DataFrame, network: Network, notes: list[str]) -> None:
-    wanted = times.of_rows(points)
-    time = None if wanted is None else network.time
-    if time is not None and (other := ((wanted - time).abs() > REPEATS).sum()):
-        notes.append(f"{other:,} point(s) are of other times, but get the field of {time}.")
+def _choose_times(
+    network: Network,
+    points: pd.DataFrame | None,
+    apart: list[str],
+    stored: StationCovariance | None,
+    given: Given,
+    wanted: Wanted,
+) -> None:
+    """Make time an axis if the reports need one. Without it, several times are later refused."""
+    asked = bool(given.time_scale or wanted.times is not None)
+    timeline = network.find_timeline(apart, asked)
+    if timeline is None:
+        return
+    asked = asked or bool(stored and stored.is_temporal)
+    if points is None:
+        needed = timeline.revisited
+    else:
+        timed = "time" in points and points["time"].notna().any()
+        needed = timed and (timeline.revisited or not (stored or given.is_enough))
+    if asked or needed:
+        network.take_time_as_an_axis(timeline)
+
+
+def _refuse_what_cannot_be(data: Departures, scheme: Scheme, wanted: Wanted) -> None:
+    network = data.network
+    if wanted.threshold is not None and as_direction(network.column, network.unit, network.values):
+        raise InputError(f"{network.column} is a direction, so nothing is above a `threshold`.")
+    if scheme.method != "variational" and network.timeline is not None:
+        raise InputError(
+            f"`method={scheme.method!r}` analyses one time, and column 'time' holds several. "
+            "Choose one with `where`, take them together with `pool='time'`, or leave `method` out."
+        )
+    if scheme.method != "variational" and wanted.samples:
+        raise InputError("`samples` needs `method='variational'`.")
 
 
 def _statistics(
     source: StationCovariance | None, given: Given, data: Departures, notes: list[str]
-) -> tuple[StationCovariance, list[str] | None]:
-    """From a file, as given, or tuned; and the names of those that were tuned."""
-    model = None if source is None else _from_file(source, given, data, notes)
+) -> Learnt:
+    """From a file, as given, or tuned."""
+    model = None if source is None else given.over(source)
     # A tuned sd would grow to cover a difference of units, so the check comes first.
     stated = given.background_sd and math.hypot(given.background_sd, given.obs_sd or 0)
-    gridded = isinstance(data.prior.level, xr.DataArray)
-    check_offset(data.omb, model.departure_sd if model else stated, gridded, notes)
-    model, tuning = (model, None) if model else learn(data, given, notes)
-    if tuning is None:
-        return model, None
-    if held := tuning.at_bounds:
+    network, bent = data.network, model.transform if model else given.transform
+    if not as_direction(network.column, network.unit, network.values):
+        plain = data.transformed(data.prior.transform, False, given.vertical_gradient)
+        expected = model.departure_sd if model else stated
+        linear = getattr(bent, "name", bent) in (None, "none")
+        check_offset(plain.omb[0], expected if linear else None, data.prior.is_gridded, notes)
+    if model is not None:
+        data = as_stored(data, model, notes)
+        if not data.covariates and (model.record.keys() & {"covariates", "classes"}):
+            notes.append("The covariance was tuned with `covariates`, and is too small without.")
+        return Learnt(suited(model, network, data.prior, notes), data)
+    learnt = learn(data, given, notes)
+    if learnt.tuning and (held := learnt.tuning.at_bounds):
         notes.append(f"The tuning reached a bound for {readable(', '.join(held))}. See `vqc tune`.")
-    unset = (name for name, value in asdict(given).items() if value is None and name != "kernel")
-    return model, [name for name in unset if model.settings()[name] is not None]
+    return learnt
 
 
-def _check_and_solve(
-    scheme: Scheme, model: StationCovariance, data: Departures
-) -> tuple[FieldAnalysis, np.ndarray]:
-    """The analysis, and which reports a buddy check had nothing to compare with."""
-    with about(data.network.table, "observations"):
-        sd = model.obs_sds(data.network.rows)
-    reports = model.background_kernel(), model.coordinates(data.sites), data.omb
-    gross, lonely = cast(GrossError, model.penalty("varqc")), np.zeros(len(sd), bool)
-    if scheme.local_obs_sd:
-        sd = local_errors.local_obs_sd(*reports, sd, gross)
-    if scheme.qc in CHECKS:
-        decided = decide(scheme.qc, *reports, sd, gross)
-        fit, lonely = (
-            analyse_accepted(*reports, sd, decided),
-            getattr(decided, "no_buddies", lonely),
-        )
-    else:
-        fit = analyse_field(*reports, sd, model.penalty(scheme.qc))
-    if not fit.converged:
-        raise ComputationError(
-            f"The analysis did not converge ({Status(int(fit.status)).name}) in "
-            f"{int(fit.iterations)} iterations. Check that the sds and the length scale suit "
-            "the data: an `obs_sd` far below `background_sd` is the usual cause."
-        )
-    return fit, lonely
-
-
-def _sample(sites: Sites, model: StationCovariance, prior: StationBackground) -> np.ndarray:
-    """The coordinates of enough of them to tune for."""
+def _corrected(solution: Solution, scheme: Scheme, sites: Sites) -> list[CorrectedField] | None:
+    """For each component. Their passes are tuned for a sample of the sites."""
+    if scheme.method == "variational":
+        return None
+    setting, ground = solution.setting, solution.setting.data.prior.ground
     sites = sites.only(np.random.default_rng(0).permutation(np.flatnonzero(sites.placed))[:3000])
-    return model.coordinates(sites if prior.ground is None else prior.ground.filled(sites))
-
-
-def _from_file(
-    source: StationCovariance, given: Given, data: Departures, notes: list[str]
-) -> StationCovariance:
-    model = given.over(source)
-    theirs, ours = parse_unit(model.units), parse_unit(data.network.unit)
-    if theirs and ours and (theirs.quantity, theirs.factor) != (ours.quantity, ours.factor):
-        raise InputError(
-            f"The covariance is in {model.units}, and the values in {data.network.unit}."
-        )
-    if bool(theirs) != bool(ours):
-        lacking = "values state" if theirs else "covariance states"
-        notes.append(f"The {lacking} no unit, so {model.units or data.network.unit} was assumed.")
-    if data.prior.ground is None and (model.is_vertical or model.vertical_gradient):
-        notes.append("There are no elevations, so the covariance's vertical parts are not used.")
-        return model.flattened()
-    if data.prior.ground is not None and model.vertical_gradient is None:
-        return model.model_copy(update={"vertical_gradient": data.prior.gradient})
-    return model
-
-
-def _summary(
-    network: Network,
-    fit: FieldAnalysis,
-    lonely: np.ndarray,
-    settings: dict[str, Any],
-    notes: list[str],
-) -> dict[str, Any]:
-    accepted = np.asarray(fit.p_gross) <= 0.5
-    if accepted.mean() < 0.75:
-        notes.append(
-            f"{1 - accepted.mean():.0%} of the observations were rejected. If they are not that "
-            "bad, raise `obs_sd` or `background_sd`, or shorten `length_scale`."
-        )
-
-    def rms(values: Any) -> float | None:
-        kept = np.asarray(values)[accepted]
-        return float(np.sqrt(np.mean(kept**2))) if kept.size else None
-
-    return {
-        "rows": len(network.table),
-        "accepted": int((accepted & ~lonely).sum()),
-        **({"no_buddies": int((accepted & lonely).sum())} if settings["qc"] == "buddy" else {}),
-        "rejected": int((~accepted).sum()),
-        "left_out": network.left_out,
-        "units": network.unit,
-        "rms_omb": rms(fit.omb),
-        "rms_oma": rms(fit.oma),
-        "converged": bool(fit.converged),
-        "iterations": int(fit.iterations),
-        "solver": fit.method,
-        "settings": settings,
-        "notes": notes,
-    }
+    targets = setting.coordinates(sites if ground is None else ground.filled(sites))
+    # The passes weigh by distance alone, so they take reports on a bound as they stand.
+    omb = setting.data.omb
+    fit = replace(solution.checked, p_gross=solution.p_gross, omb=omb[0], obs_sd=solution.sd)
+    first = CorrectedField.of(fit, scheme.method, scheme.radii, targets)
+    return [replace(first, omb=row[solution.p_gross <= 0.5]) for row in omb]

@@ -1,28 +1,36 @@
 """The statistics that a station analysis assumes, and the file that holds them."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from vqc.costs.penalties import Gaussian, GrossError, Huber, Penalty
+from vqc.fields.transforms import TransformName
 from vqc.io import columns
 from vqc.io.source import PathLike
-from vqc.io.toml import Chance, Number, Section, Size, read_toml, write_toml
+from vqc.io.toml import Chance, NotNegative, Number, Section, Size, read_toml, write_toml
 from vqc.kernels import base as kernels
+from vqc.kernels.anisotropic import Anisotropic
+from vqc.kernels.varying import Fading, Modulated, SameLabel, modulation
 from vqc.workflows.sites import Sites
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROSS_PROBABILITY = 0.05
+TIME, STATION = -2, -1  # the last two coordinates
 _GROSS_RANGE = 12.0  # sds of a departure; about that of Lorenc's example
 
 QualityControl = Literal["varqc", "simultaneous", "buddy", "background", "huber", "none"]
 
 _COMMENTS = {
-    "length_scale": "km",
+    "time_scale": "hours",
+    "bearing": "of the long axis, in degrees clockwise from north",
+    "station_sd": "of each station's own lasting offset",
+    "nodes": "from the Earth's centre, or on the plane",
     "vertical_scale": "m",
     "vertical_gradient": "for each km of height",
     "gross_range": "the width over which gross errors are spread",
@@ -33,6 +41,46 @@ class Scale(Section):
     length_scale: Size
     sd: Size
     vertical_scale: Size | None = None
+    time_scale: Size | None = None
+    ratio: Size | None = None
+    bearing: Number | None = None
+
+
+class Shared(Section):
+    """What changes with time alike at all stations."""
+
+    sd: Size
+    time_scale: Size
+
+
+class Origin(Section):
+    """Where on the sphere the bearings hold."""
+
+    lat: Annotated[float, Field(ge=-90, le=90, strict=True)]
+    lon: Number
+
+
+class Variation(Section):
+    """Factors on the sds of the scales and of the observations. See `kernels.Modulated`."""
+
+    width: Size
+    nodes: Annotated[list[tuple[Number, Number, Number]], Field(min_length=1)]
+    factors: list[Size]
+
+    @model_validator(mode="after")
+    def _one_each(self) -> "Variation":
+        if len(self.nodes) != len(self.factors):
+            raise ValueError("variation needs as many factors as nodes")
+        return self
+
+
+class Transformed(Section):
+    """The space that the sds are in. A value on a bound stands for anything beyond it."""
+
+    name: TransformName
+    offset: NotNegative = 0.0
+    lower: Number | None = None
+    upper: Number | None = None
 
 
 class ByGroup(Section):
@@ -44,18 +92,26 @@ class StationCovariance(Section):
     """The errors of a background, as a sum of scales, and of the observations.
 
     Attributes:
+        format_version: 1 if it needs nothing that version 2 added.
+        surface: What it was tuned on. On an "unscaled plane", lengths are in the unit of x and y.
         groups: An `obs_sd` for each value of a column. Other values get the common one.
         record: How it was tuned. Nothing depends on it.
     """
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
     kernel: kernels.KernelName
     units: str | None = None
+    surface: Literal["sphere", "plane", "unscaled plane"] | None = None
     obs_sd: Size
+    station_sd: Size | None = None
     vertical_gradient: Number | None = None
     gross_probability: Chance = GROSS_PROBABILITY
     gross_range: Size | None = None
     scale: Annotated[list[Scale], Field(min_length=1)]
+    transform: Transformed | None = None
+    shared: Shared | None = None
+    origin: Origin | None = None
+    variation: Variation | None = None
     groups: ByGroup | None = None
     record: dict[str, Any] = Field(default_factory=dict)
 
@@ -65,11 +121,18 @@ class StationCovariance(Section):
 
     def write(self, path: PathLike) -> None:
         title = "Error statistics for `vqc analyse --covariance`. They may be edited."
-        write_toml(path, self, title, _COMMENTS, [self.record.get("observations")])
+        unit = "in the unit of x and y" if self.surface == "unscaled plane" else "km"
+        comments = _COMMENTS | {"length_scale": unit, "width": unit}
+        write_toml(path, self.versioned(), title, comments, [self.record.get("observations")])
 
     @property
     def departure_sd(self) -> float:
-        return math.hypot(*(scale.sd for scale in self.scale), self.obs_sd)
+        others = self.station_sd or 0, self.shared.sd if self.shared else 0
+        return math.hypot(*(scale.sd for scale in self.scale), self.obs_sd, *others)
+
+    @property
+    def is_temporal(self) -> bool:
+        return bool(self.shared or self.station_sd or any(s.time_scale for s in self.scale))
 
     @property
     def is_vertical(self) -> bool:
@@ -81,11 +144,44 @@ class StationCovariance(Section):
         return self.model_copy(update={"scale": scales, "vertical_gradient": None})
 
     def background_kernel(self) -> kernels.Kernel:
-        """Of `coordinates`."""
-        return kernel_of(self.kernel, [scale.model_dump(exclude_none=True) for scale in self.scale])
+        """Of points from `on_sphere`, or of x, y and 0; then of the elevation, if it has a vertical
+        scale; then of the time in hours and the station's number, if it has either."""
+        return kernel_of(self.kernel, self.model_dump(exclude_none=True))
 
     def coordinates(self, sites: Sites) -> np.ndarray:
-        return coordinates(sites, self.is_vertical)
+        return coordinates(sites, self.is_vertical, self.is_temporal or sites.time is not None)
+
+    def report_sds(self, table: pd.DataFrame | None, sites: Sites) -> np.ndarray:
+        """Of good reports at these sites. One at no known station has an offset of its own too."""
+        sds = (self.obs_sd if table is None else self.obs_sds(table)) * self._factors(sites)
+        unknown = True if sites.station is None else sites.station < 0
+        return np.hypot(sds, (self.station_sd or 0) * unknown)
+
+    def field_sds(self, sites: Sites) -> np.ndarray:
+        """Of the background's errors."""
+        scales = math.hypot(*(scale.sd for scale in self.scale)) * self._factors(sites)
+        known = False if sites.station is None else sites.station >= 0
+        rest = np.hypot(self.shared.sd if self.shared else 0, (self.station_sd or 0) * known)
+        return np.hypot(scales, rest)
+
+    def versioned(self) -> "StationCovariance":
+        """With the earliest format that holds it, so that earlier releases can read it too."""
+        stretched = any(scale.ratio or scale.bearing for scale in self.scale)
+        added = (
+            self.surface,
+            self.transform,
+            self.origin,
+            self.variation,
+            self.is_temporal,
+            stretched,
+        )
+        return self.model_copy(update={"format_version": 2 if any(added) else 1})
+
+    def _factors(self, sites: Sites) -> np.ndarray:
+        if (own := self.variation) is None:
+            return np.ones(len(sites.lat))
+        parts: Any = np.array(own.nodes), np.array(own.factors), own.width, sites.positions
+        return np.asarray(modulation(*parts))
 
     def obs_sds(self, table: pd.DataFrame) -> np.ndarray:
         if self.groups is None:
@@ -105,31 +201,58 @@ class StationCovariance(Section):
             values = [getattr(scale, name) for scale in self.scale]
             return values if len(values) > 1 and any(values) else values[0]
 
+        factors = self.variation and self.variation.factors
         return {
             "kernel": self.kernel,
+            "transform": self.transform and self.transform.name,
             "length_scale": each("length_scale"),
             "background_sd": each("sd"),
             "obs_sd": self.obs_sd,
             "obs_sd_by_group": self.groups and self.groups.obs_sd,
             "vertical_scale": each("vertical_scale"),
             "vertical_gradient": self.vertical_gradient,
+            "time_scale": each("time_scale"),
+            "station_sd": self.station_sd,
+            "shared": self.shared and self.shared.model_dump(),
+            "anisotropy_ratio": each("ratio"),
+            "anisotropy_bearing": each("bearing"),
+            "sd_factors": factors and [min(factors), max(factors)],
             "gross_probability": self.gross_probability,
             "gross_range": self.gross_range or _GROSS_RANGE * self.departure_sd,
         }
 
 
-def kernel_of(name: str, scales: Sequence[Mapping[str, Any]]) -> kernels.Kernel:
-    parts = []
-    for scale in scales:
-        part: kernels.Kernel = kernels.BY_NAME[name](scale["length_scale"], scale["sd"], (0, 1, 2))
+def kernel_of(shape: Any, parts: Mapping[str, Any]) -> kernels.Kernel:
+    """From the file's own keys, whose values may be traced. `shape` is a name, or a smoothness."""
+    named = isinstance(shape, str)
+    family = kernels.BY_NAME[shape] if named else functools.partial(kernels.AnyMatern, shape)
+    origin, terms = parts.get("origin"), list[kernels.Kernel]()
+    for scale in parts["scale"]:
+        term: kernels.Kernel = family(scale["length_scale"], scale["sd"], (0, 1, 2))
+        if "ratio" in scale:
+            place = origin and (origin["lat"], origin["lon"])
+            term = Anisotropic(term, scale["ratio"], scale.get("bearing", 0.0), place)
         if "vertical_scale" in scale:
-            part = part * kernels.Gaussian(scale["vertical_scale"], axes=3)
-        parts.append(part)
-    return sum(parts[1:], start=parts[0])
+            term = term * kernels.Gaussian(scale["vertical_scale"], axes=3)
+        if "time_scale" in scale:
+            term = term * Fading(scale["time_scale"], axes=TIME)
+        terms.append(term)
+    if "variation" in parts:
+        terms = [Modulated(sum(terms[1:], start=terms[0]), **parts["variation"])]
+    if shared := parts.get("shared"):
+        terms.append(Fading(shared["time_scale"], shared["sd"], TIME))
+    if "station_sd" in parts:
+        terms.append(SameLabel(parts["station_sd"], STATION))
+    return sum(terms[1:], start=terms[0])
 
 
-def coordinates(sites: Sites, vertical: bool) -> np.ndarray:
-    return np.column_stack([sites.positions, sites.elevation]) if vertical else sites.positions
+def coordinates(sites: Sites, vertical: bool, temporal: bool) -> np.ndarray:
+    """A site with no time is at time 0, and one that is no station has the number −1."""
+    time = np.zeros(len(sites.lat)) if sites.time is None else sites.time
+    station = np.full(len(sites.lat), -1) if sites.station is None else sites.station
+    return np.column_stack(
+        [sites.positions, *[sites.elevation] * vertical, *[time, station] * temporal]
+    )
 
 
 def group_labels(table: pd.DataFrame, column: str) -> pd.Series:

@@ -9,24 +9,31 @@ import xarray as xr
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.grids.choosing import Request
-from vqc.io.grids.reader import find_field
 from vqc.spatial.interpolation import local_mean, with_holes_filled
-from vqc.workflows.fields import FieldLike, field_at
+from vqc.workflows.fields import FieldLike, field_at, field_in
+from vqc.workflows.frames import Frame
 from vqc.workflows.sites import HIGHEST, LOWEST, Sites
 
 _UNLIKE_THE_STATIONS = 2500.0  # m; no model's smoothing does this, but a pressure level would
 
 
 def load_terrain(
-    source: FieldLike | None, background: Any, level: Any, stations: Sites, notes: list[str]
+    source: FieldLike | None,
+    background: Any,
+    level: Any,
+    stations: Sites,
+    frame: Frame,
+    notes: list[str],
 ) -> xr.DataArray | None:
     """In metres: the terrain given, or else that in the background's file."""
     if source is not None:
-        terrain = find_field(source, Request(terrain=True), notes)
+        terrain = field_in(frame, source, Request(terrain=True), notes)
         return None if terrain is None else _in_metres(terrain, notes)
-    if isinstance(background, float | xr.DataArray | None) or np.isnan(stations.elevation).all():
+    if level is None or isinstance(background, xr.DataArray) or np.isnan(stations.elevation).all():
         return None
-    terrain = find_field(background, Request(str(level.name), terrain=True, certain=True), notes)
+    terrain = field_in(
+        frame, background, Request(str(level.name), terrain=True, certain=True), notes
+    )
     if terrain is None:
         return None
     terrain = _in_metres(terrain, notes)

@@ -18,28 +18,29 @@ from vqc.workflows.stations.quantities import is_measured
 
 REPEATS = pd.Timedelta(minutes=95)  # reports from one place within this are of one time
 _LONG_WINDOW = pd.Timedelta(hours=3)
-_SPLIT_SHARE = 1 / 3  # of the rows
+SPLIT_SHARE = 1 / 3  # of the rows
 _LEVEL = re.compile(r"pres|level|^p?lev|lvl|depth|height|altitude")
 _SERIAL = re.compile(r"id$|index|number|^(n|no|nr|row|record|column\d+)$|^unnamed")
 _RESULTS = ("value", "omb", "oma", "obs_sd", "used", "lat", "lon")
 
 
 def check_one_field(
-    table: pd.DataFrame, value: str, apart: Sequence[str], notes: list[str]
+    table: pd.DataFrame, positions: np.ndarray, value: str, apart: Sequence[str], notes: list[str]
 ) -> None:
     """Refuse layers, and note repeats.
 
     Args:
         table: The usable rows.
+        positions: A number for each row's.
         apart: Columns whose layers the job keeps apart, or was told to pool.
     """
     apart = [columns.find(table, name) for name in apart]
     for name in ("variable", "channel"):
         if name in table and name not in apart and table[name].nunique() > 1:
-            raise _refusal(table, name, f"its rows are of several {name}s")
-    place = _places(table, ["lat", "lon"], apart)
+            raise _refusal(table, positions, name, f"its rows are of several {name}s")
+    place = _places(table, pd.Series(positions, table.index), apart)
     if "station" in table and place.nunique() > 0.9 * len(table):  # a balloon drifts
-        _refuse_layers(table, _places(table, ["station"], apart), ["pressure", "depth"], value)
+        _refuse_layers(table, _places(table, table["station"], apart), ["pressure", "depth"], value)
     derived = table.attrs.get("derived", {})
     parts = derived.get("time", [])
     copies = [n for n, sources in derived.items() if len(sources) == 1]
@@ -56,23 +57,24 @@ def check_one_field(
     _note_mixtures(table, value, apart, notes)
 
 
-def _places(table: pd.DataFrame, names: list[str], apart: list[str]) -> pd.Series:
-    keys = [table[n].round(4) if n in ("lat", "lon") else table[n] for n in [*names, *apart]]
-    return table.groupby(keys, dropna=False, sort=False).ngroup()
+def _places(table: pd.DataFrame, site: pd.Series, apart: list[str]) -> pd.Series:
+    return table.groupby([site, *(table[n] for n in apart)], dropna=False, sort=False).ngroup()
 
 
 def _refuse_layers(table: pd.DataFrame, place: pd.Series, names: list[str], value: str) -> None:
     repeated = place.duplicated(keep=False)
-    if repeated.mean() < _SPLIT_SHARE:
+    if repeated.mean() < SPLIT_SHARE:
         return
-    rows, place, least = table[repeated], place[repeated], _SPLIT_SHARE * len(table)
+    sites = place.to_numpy()
+    rows, place, least = table[repeated], place[repeated], SPLIT_SHARE * len(table)
     stated, found, repeats = table.attrs.get("units", {}), [], False
-    clocks = {name: _clock(rows[name]) for name in names if name in table and name != value}
+    clocks = {name: clock(rows[name]) for name in names if name in table and name != value}
     for name, when in clocks.items():
         if when is not None and not repeats:
             groups = when.groupby(place)
             if (groups.transform("max") - groups.transform("min") > REPEATS).sum() >= least:
-                raise _refusal(table, name, f"column {name!r} holds several times at each position")
+                cause = f"column {name!r} holds several times at each position"
+                raise _refusal(table, sites, name, cause)
             repeats = (groups.transform("nunique") == groups.transform("size")).mean() > 0.8
     for name in (name for name, when in clocks.items() if when is None):
         column = rows[name]
@@ -91,10 +93,11 @@ def _refuse_layers(table: pd.DataFrame, place: pd.Series, names: list[str], valu
     if found:
         # A label before the columns that only follow from it, such as its unit.
         name = min(found, key=lambda name: columns.key(name) in ("unit", "units"))
-        raise _refusal(table, name, f"column {name!r} splits the rows at each position into layers")
+        cause = f"column {name!r} splits the rows at each position into layers"
+        raise _refusal(table, sites, name, cause)
 
 
-def _clock(column: pd.Series) -> pd.Series | None:
+def clock(column: pd.Series) -> pd.Series | None:
     """Times or, where there is no date, the time since midnight."""
     for read in (times.as_times, times.time_of_day):
         if (when := read(column)) is not None:
@@ -151,7 +154,7 @@ def _parts_the_values(values: pd.Series, place: pd.Series) -> bool:
     return bool(change > max(3 * groups.mean().std(), numbers.abs().mean(), 5))
 
 
-def _refusal(table: pd.DataFrame, name: str, cause: str) -> InputError:
+def _refusal(table: pd.DataFrame, sites: np.ndarray, name: str, cause: str) -> InputError:
     when = times.as_times(table[name])
     column = table[name].dropna() if when is None else when.dropna()
     counts = column.value_counts(sort=False)
@@ -162,9 +165,9 @@ def _refusal(table: pd.DataFrame, name: str, cause: str) -> InputError:
         return f"{layer:.7g}" if isinstance(layer, float) else str(layer)
 
     remedy = f"`where='{name}={written(counts.idxmax())}'`"
-    inexact = counts.max() < 0.5 * len(table.drop_duplicates(["lat", "lon"]))
+    inexact = counts.max() < 0.5 * len(np.unique(sites))
     if (inexact or (when is None and len(counts) > 50)) and column.dtype.kind != "O":
-        lowest = column.groupby([table["lat"], table["lon"]]).min()
+        lowest = column.groupby(pd.Series(sites, table.index)).min()
         last = lowest.quantile(0.9, "higher") if when is None else column.min() + REPEATS
         remedy = f"a range, such as `where='{name}<={written(last)}'`"
     unit = table.attrs.get("units", {}).get(name) if when is None else None
@@ -172,6 +175,8 @@ def _refusal(table: pd.DataFrame, name: str, cause: str) -> InputError:
     return InputError(
         f"{cause}: {layers}. They are not one field. Choose one with {remedy}, or take them "
         f"together with `pool={name!r}`."
+        + " Or give the points a column of times."
+        * (when is not None and "time" in table)
     )
 
 

@@ -8,10 +8,15 @@ from typing import Any, Literal, TypeVar, get_args
 
 from vqc._arrays import one_of
 from vqc.errors import InputError
+from vqc.fields.transforms import TransformName
 from vqc.kernels.base import BY_NAME
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance
+from vqc.workflows.stations.covariates import Named, listed
 from vqc.workflows.tables import TableLike, file_name
+
+_MOST_SAMPLES = 10_000
+_FROM_THE_FILE = ("kernel", "length_scale", "background_sd", "vertical_scale", "time_scale")
 
 T = TypeVar("T")
 Method = Literal["variational", "cressman", "barnes"]
@@ -34,10 +39,18 @@ class Given:
     vertical_gradient: float | None = None
     gross_probability: float | None = None
     gross_range: float | None = None
+    time_scale: float | None = None
+    transform: str | None = None
 
     def __post_init__(self) -> None:
         one_of(self.kernel_name, "`kernel`", BY_NAME)
-        for name in ("length_scale", "background_sd", "obs_sd", "vertical_scale", "gross_range"):
+        one_of(self.transform or "auto", "`transform`", ("auto", *get_args(TransformName)))
+        if self.transform == "auto" and self.in_own_units:
+            raise InputError(
+                f"`{self.in_own_units}` depends on the transform, so that cannot be 'auto'. Name "
+                "one, or leave both to be tuned."
+            )
+        for name in (*_FROM_THE_FILE[1:], "obs_sd", "gross_range"):
             _require_positive(getattr(self, name), name)
         if not 0 <= (self.gross_probability or 0) < 1:
             raise InputError(
@@ -45,6 +58,12 @@ class Given:
             )
         if not math.isfinite(self.vertical_gradient or 0):
             raise InputError(f"`vertical_gradient` must be finite, not {self.vertical_gradient}.")
+
+    @property
+    def in_own_units(self) -> str | None:
+        """The first that is set, of those whose size depends on the transform."""
+        names = ("background_sd", "obs_sd", "gross_range", "vertical_gradient")
+        return next((name for name in names if getattr(self, name)), None)
 
     @property
     def is_enough(self) -> bool:
@@ -56,7 +75,10 @@ class Given:
 
     def over(self, covariance: StationCovariance) -> StationCovariance:
         chosen = {name: value for name, value in asdict(self).items() if value is not None}
-        if clash := chosen.keys() & {"kernel", "length_scale", "background_sd", "vertical_scale"}:
+        own = covariance.transform.name if covariance.transform else "none"
+        if chosen.pop("transform", own) not in (own, "auto"):
+            raise InputError(f"`covariance` was tuned for `transform={own!r}`, and suits no other.")
+        if clash := chosen.keys() & set(_FROM_THE_FILE):
             raise InputError(
                 f"`{min(clash)}` and `covariance` cannot both be given. Edit the file instead."
             )
@@ -79,6 +101,14 @@ class Surroundings:
     elevation: bool
     terrain: FieldLike | None
     pool: str | Sequence[str]
+    crs: Any
+    covariates: Named
+    classes: Named
+
+    @property
+    def rasters(self) -> list[FieldLike]:
+        files = [*listed(self.covariates).values(), *listed(self.classes).values()]
+        return [file for file in files if file is not None]
 
     @property
     def pooled(self) -> list[str]:
@@ -92,6 +122,13 @@ class Surroundings:
             "select": self.select,
             "terrain": file_name(self.terrain),
             "pool": self.pooled,
+            **{
+                key: [
+                    n + (f"={file_name(f)}" if file_name(f) else "")
+                    for n, f in listed(named).items()
+                ]
+                for key, named in (("covariates", self.covariates), ("classes", self.classes))
+            },
         }
 
 
@@ -103,6 +140,7 @@ class Scheme:
     radii: Sequence[float] | None
     qc: QualityControl
     local_obs_sd: bool
+    keep_events: bool
 
     def __post_init__(self) -> None:
         one_of(self.qc, "`qc`", get_args(QualityControl))
@@ -120,8 +158,39 @@ class Wanted:
     grid: float | None
     bounds: Sequence[float] | None
     at: TableLike | None
+    times: Sequence[Any] | str | None
+    threshold: float | None
+    samples: int
+    seed: int
+
+    @property
+    def listed_times(self) -> list[Any]:
+        return (
+            self.times.split(",")
+            if isinstance(self.times, str)
+            else list(() if self.times is None else self.times)
+        )
+
+    def settings(self) -> dict[str, Any]:
+        drawn = {"samples": self.samples, "seed": self.seed} if self.samples else {}
+        times = list(map(str, self.listed_times))
+        return {
+            "grid": self.grid,
+            "at": file_name(self.at),
+            "times": times,
+            "threshold": self.threshold,
+        } | drawn
 
     def __post_init__(self) -> None:
         _require_positive(self.grid, "grid")
-        if self.bounds is not None and self.grid is None:
-            raise InputError("`bounds` needs `grid`.")
+        for name in ("bounds", "times"):
+            if getattr(self, name) is not None and self.grid is None:
+                raise InputError(f"`{name}` needs `grid`.")
+        if not math.isfinite(self.threshold or 0):
+            raise InputError(f"`threshold` must be finite, not {self.threshold}.")
+        for name, most in (("samples", _MOST_SAMPLES), ("seed", 2**63)):
+            number = getattr(self, name)
+            if not (isinstance(number, numbers.Integral) and 0 <= int(number) <= most):
+                raise InputError(
+                    f"`{name}` must be a whole number from 0 to {most:,}, not {number}."
+                )

@@ -1,6 +1,7 @@
 """A network's error statistics, by likelihood."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, Unpack
 
 import jax
@@ -16,9 +17,14 @@ from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnbe
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.stations.covariance import StationCovariance, group_labels
+from vqc.workflows.stations.covariates import Named
 from vqc.workflows.stations.departures import Departures, read_departures
+from vqc.workflows.stations.findings import note_space
+from vqc.workflows.stations.network import read_network
 from vqc.workflows.stations.settings import Given, Surroundings, grouped
 from vqc.workflows.stations.statistics import learn, readable
+from vqc.workflows.stations.structure import EXTRAS
+from vqc.workflows.stations.trend import trend_columns
 from vqc.workflows.tables import TableLike, file_name, provenance
 
 
@@ -59,6 +65,11 @@ def tune_stations(
     vertical_gradient: float | None = None,
     vertical_scale: float | None = None,
     pool: str | Sequence[str] = (),
+    crs: Any = None,
+    covariates: Named = (),
+    classes: Named = (),
+    transform: str | None = None,
+    time_scale: float | None = None,
     **reading: Unpack[Reading],
 ) -> StationTuning:
     """Learn the errors of a background and of station reports, gross errors and all.
@@ -72,25 +83,32 @@ def tune_stations(
     given, around = grouped(Given, locals()), grouped(Surroundings, locals())
     notes: list[str] = []
     apart = list(filter(None, [cases, by]))
-    data = read_departures(observations, value, around, vertical_gradient, notes, reading, apart)
-    covariance, tuning = learn(data, given, notes, by, cases)
+    network = read_network(observations, value, around, None, notes, **reading)
+    timeline = None if cases else network.find_timeline([*apart, *around.pooled], bool(time_scale))
+    if timeline is not None and (timeline.revisited or time_scale):
+        network.take_time_as_an_axis(timeline)
+    data = read_departures(network, around, vertical_gradient, notes, apart)
+    covariance, data, tuning, gains = learn(data, given, notes, by, cases)
     if tuning is None:
         raise InputError("Every statistic is given, so there is nothing to tune.")
     assert tuning.p_gross is not None
     errors = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tuning.standard_errors)])
+    free = compress(map(readable, tuning.names), tuning._free.tolist())
+    by_name = zip(free, errors[errors != 0].tolist(), strict=True)
+    note_space(data, gains or {}, notes)
     fit = {
-        "reports": len(data.omb),
+        "reports": len(network.values),
         "method": tuning.method,
         "converged": bool(tuning.converged),
         "log_likelihood": tuning.log_likelihood,
         "aic": tuning.aic,
         "chi_square": tuning.chi_square,
         "degrees_of_freedom": tuning.degrees_of_freedom,
-        "standard_errors": dict(
-            zip(map(readable, tuning.names), errors[errors != 0].tolist(), strict=True)
-        ),
+        "standard_errors": {name: se for name, se in by_name if not name.startswith(EXTRAS)},
+        **({"log_likelihood_gains": gains} if gains else {}),
     }
     settings = {"observations": file_name(observations), "value": value, "cases": cases}
+    settings |= network.frame.settings()
     record = provenance(settings | around.settings() | dict(reading))["settings"] | fit
     notes += map(readable, tuning.warnings[not tuning.converged :])
     binned = _binned(
@@ -107,7 +125,13 @@ def tune_stations(
 def _binned(
     data: Departures, accepted: np.ndarray, covariance: StationCovariance, cases: str | None
 ) -> HollingsworthLonnberg | None:
-    rows = pd.DataFrame(data.sites.positions).assign(omb=data.omb, case="")
+    omb = data.omb[0]
+    if data.covariates is not None:
+        trend = trend_columns(data.sites).T
+        omb = omb - trend @ np.linalg.lstsq(trend[accepted], omb[accepted], rcond=None)[0]
+    rows = pd.DataFrame(data.sites.positions).assign(omb=omb, case="")
+    if data.network.timeline is not None:
+        rows["case"] = data.network.timeline.slot(np.asarray(data.sites.time))
     if cases:
         rows["case"] = group_labels(data.network.rows, cases).to_numpy()
     rows = rows[accepted].groupby([0, 1, 2, "case"])["omb"].first().unstack()

@@ -1,0 +1,31 @@
+"""GPBoost's fit and prediction, as its user would write them: GIVEN.csv WITHHELD.csv OUT.csv."""
+
+import sys
+import time
+
+import gpboost
+import numpy as np
+import pandas as pd
+
+
+def predicted(
+    given: pd.DataFrame, wanted: pd.DataFrame, value: str, covariates: list[str], **model: object
+) -> np.ndarray:
+    """With a constant mean, and any covariates beside it."""
+    known, new = (np.column_stack([np.ones(len(t)), t[covariates]]) for t in (given, wanted))
+    process = gpboost.GPModel(gp_coords=given[["x", "y"]].to_numpy(float), **model)
+    process.fit(y=given[value].to_numpy(float), X=known)
+    places = wanted[["x", "y"]].to_numpy(float)
+    return process.predict(gp_coords_pred=places, X_pred=new, predict_var=True)["mu"]
+
+
+if __name__ == "__main__":
+    given, wanted = map(pd.read_csv, sys.argv[1:3])
+    for table in (given, wanted):
+        table["x"] = 111.2 * table["lon"] * np.cos(np.radians(given["lat"].mean()))
+        table["y"] = 111.2 * table["lat"]
+    start = time.perf_counter()
+    model = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
+    wanted["analysis"] = predicted(given, wanted, "t", [], **model)
+    print(time.perf_counter() - start)
+    wanted.to_csv(sys.argv[3], index=False)

@@ -1,0 +1,114 @@
+"""Kernels for networks: an sd that changes, an effect of each station, and a memory that fades."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vqc._arrays import namespace, non_negative, positive
+from vqc._pytree import assign, record, static
+from vqc.errors import InputError
+from vqc.kernels.base import Kernel, Matern12, as_points, squared_gaps
+
+_SCREENING = 2.0  # with much more, a tuning loses sight of each station's own history
+
+
+@record
+class Modulated(Kernel):
+    """f(a) f(b) kernel(a, b): a kernel whose sd changes smoothly across the map.
+
+    log f is a weighted mean of the logs of the factors at some nodes.
+
+    Args:
+        nodes: Shape (count, coordinates), for the first coordinates of the points.
+        factors: On the kernel's sd, at each node.
+        width: Of the Gaussian weights; about half the nodes' spacing.
+
+    >>> from vqc.kernels import Gaussian
+    >>> kernel = Modulated(Gaussian(1.0), nodes=[0.0, 10.0], factors=[1.0, 3.0], width=2.0)
+    >>> [round(float(v), 2) for v in kernel.variance([0.0, 5.0, 10.0])]
+    [1.0, 3.0, 9.0]
+    """
+
+    kernel: Kernel
+    nodes: Array
+    factors: Array
+    width: Array
+
+    def __init__(
+        self, kernel: Kernel, nodes: ArrayLike, factors: ArrayLike, width: ArrayLike
+    ) -> None:
+        nodes, factors = as_points(nodes), positive(factors, "factors")
+        if factors.shape != (len(nodes),):
+            raise InputError(
+                f"There are {len(nodes)} nodes, but factors has shape {factors.shape}."
+            )
+        assign(self, kernel=kernel, nodes=nodes, factors=factors, width=positive(width, "width"))
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        one, other = (modulation(self.nodes, self.factors, self.width, x[None])[0] for x in (a, b))
+        return one * other * self.kernel(a, b)
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return self.kernel.labels
+
+    def scaled(self, points: Array) -> Array:
+        return self.kernel.scaled(points)
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        return jnp.max(self.factors) ** 2 * self.kernel.bound(rows, columns)
+
+
+def modulation(nodes: Array, factors: Array, width: Array, points: Array) -> Array:
+    """`Modulated`'s f at each of the points, on the host or on a device."""
+    xp = namespace(nodes, factors, width, points)
+    squared = sum((points[:, i, None] - nodes[None, :, i]) ** 2 for i in range(nodes.shape[1]))
+    weights = xp.exp((xp.min(squared, axis=1, keepdims=True) - squared) / (2 * width**2))
+    return xp.exp(weights @ xp.log(factors) / weights.sum(axis=1))
+
+
+@record
+class SameLabel(Kernel):
+    """An effect that all points with the same label share, such as a station's own offset.
+
+    Args:
+        axis: The coordinate that holds the labels, which are whole numbers. A point whose label
+            is negative has no such effect.
+
+    >>> SameLabel(2.0, axis=0).matrix([7.0], [7.0, 8.0]).tolist()
+    [[4.0, 0.0]]
+    """
+
+    sd: Array
+    axis: int = static()
+
+    def __init__(self, sd: ArrayLike, axis: int) -> None:
+        assign(self, sd=non_negative(sd, "sd"), axis=axis)
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        if not -len(a) <= self.axis < len(a):
+            raise InputError(f"The kernel uses axis {self.axis}; points have {len(a)} coordinates.")
+        return jnp.where((a[self.axis] == b[self.axis]) & (a[self.axis] >= 0), self.sd**2, 0)
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return (self.axis,)
+
+    def scaled(self, points: Array) -> Array:
+        return points[:, :0]
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        labels = jax.tree.map(lambda tiles: tiles[..., self.axis, None], (rows, columns))
+        return jnp.where(squared_gaps(*labels) > 0, 0, self.sd**2)
+
+
+class Fading(Matern12):
+    """The exponential in time. The nearest times screen off all the others, so a neighbour search
+    spends less on time, and more on other places."""
+
+    def scaled(self, points: Array) -> Array:
+        return _SCREENING * super().scaled(points)
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        return super().bound(rows / _SCREENING, columns / _SCREENING)
