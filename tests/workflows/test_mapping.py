@@ -204,6 +204,18 @@ def test_probabilities_and_samples_are_those_of_the_model_that_made_the_data(rng
     assert z.shape == (200, COUNT) and rms(z.to_numpy()) == pytest.approx(1, abs=0.05)
 
 
+def test_a_wide_file_keeps_its_columns_and_draws_no_warning(rng, tmp_path):
+    table, points = network(rng)
+    earlier = pd.DataFrame(rng.normal(size=(COUNT, 200))).rename(columns="sample_{}".format)
+    date = {"year": 2020, "month": 1, "day": 2, "hour": 3}
+    pd.concat([points.assign(**date), earlier], axis=1).to_csv(tmp_path / "at.csv", index=False)
+    at = io.read_table(tmp_path / "at.csv")
+    assert (at["time"] == pd.Timestamp("2020-01-02 03:00", tz=at["time"].dt.tz)).all()
+    found = analyse(table, at=at, samples=200, background=0).points
+    assert found.columns.is_unique and "sample_200" in found
+    assert_allclose(found[["sample_0", "sample_199_input"]], earlier[["sample_0", "sample_199"]])
+
+
 def test_intervals_hold_when_the_statistics_given_are_too_small(rng):
     table, points = network(rng, withheld=1000)
     result = analyse(table, at=points, background_sd=1.0, obs_sd=0.15, qc="none")

@@ -1,5 +1,6 @@
 """The one path by which observations are read."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -24,6 +25,8 @@ from vqc.io.source import PathLike, Source, opened
 from vqc.io.text.excel import sheets_as_text
 from vqc.io.text.reader import read_text
 from vqc.io.writers import recorded_units
+
+_WIDE = 50  # columns; pandas warns from 100, and the workflows add their own
 
 
 class Reading(TypedDict, total=False):
@@ -160,9 +163,12 @@ def _tidied(
         raise InputError("the table has no rows.")
     blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}, "derived": {}}
     table.attrs = blank | {"format": "DataFrame", "converted": [], "notes": []} | table.attrs
-    tidy.recognise(table, columns or {}, synonyms=is_plain(table))
     declared = table.attrs["format"] == "BUFR"  # which has its own code for missing
-    tidy.standardise(table, _words(missing), fill_values and not declared)
+    # pandas warns of each column added to a wide table, until a copy has gathered its columns.
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        tidy.recognise(table, columns or {}, synonyms=is_plain(table))
+        tidy.standardise(table, _words(missing), fill_values and not declared)
+    table = table.copy() if table.shape[1] > _WIDE else table
     units = table.attrs["units"]
     table.attrs["units"] = {name: units[name] for name in table if units.get(name)}
     return table

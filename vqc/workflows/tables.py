@@ -162,15 +162,17 @@ def extended(
 ) -> pd.DataFrame:
     """The user's table with new columns and units. One of the same name moves to NAME_input."""
     table = with_own_headings(table)
-    units = table.attrs["units"]
-    for name, values in added.items():
-        moved = name
-        while moved in table:
-            moved += "_input"
-        table = table.rename(columns={name: moved}).assign(**{name: values})
-        if name in units:
-            units[moved] = units.pop(name)
-    table.attrs |= {"units": units | stated, **record}
+    attrs = table.attrs
+    moved: dict[str, str] = {}
+    for name in filter(table.__contains__, added):
+        free = name
+        while free in table or free in added or free in moved.values():
+            free += "_input"
+        moved[name] = free
+    # All at once: there may be thousands of samples.
+    table = pd.concat([table.rename(columns=moved), pd.DataFrame(added, table.index)], axis=1)
+    units = {moved.get(name, name): unit for name, unit in attrs["units"].items()}
+    table.attrs = attrs | {"units": units | stated, **record}
     return table
 
 
