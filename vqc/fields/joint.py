@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from vqc._arrays import epsilon
 from vqc._batches import filled, in_parallel, one_blas_thread, with_repeats
+from vqc.covariance.base import Covariance
 from vqc.covariance.sparse import SparseScattered
 from vqc.covariance.vecchia import InverseFactor
 from vqc.errors import ComputationError
@@ -25,7 +26,12 @@ _TARGETS_AT_ONCE = 2**19
 
 with_unit_noise = jax.jit(SparseScattered.with_unit_noise)
 multiply_gram = jax.jit(InverseFactor.multiply_gram)
-_prepared, _multiply = jax.jit(SparseScattered.prepared), jax.jit(SparseScattered.multiply)
+_multiply = jax.jit(SparseScattered.multiply)
+
+
+@jax.jit
+def prepared(covariance: Covariance) -> Covariance:
+    return covariance.prepared()
 
 
 def joint_means(
@@ -40,7 +46,7 @@ def joint_means(
 
     def prior_with(some: np.ndarray) -> Any:
         together = np.vstack([points, some[with_repeats(len(some))]])
-        return _prepared(SparseScattered(kernel, together, neighbours=neighbours))
+        return prepared(SparseScattered(kernel, together, neighbours=neighbours))
 
     def preconditioner() -> InverseFactor:
         return with_unit_noise(SparseScattered(kernel, points, neighbours=_NEIGHBOURS), scale)

@@ -18,8 +18,8 @@ from vqc.fields.box import evaluate, factorise
 from vqc.fields.joint import joint_means
 from vqc.kernels.base import Kernel, as_points
 from vqc.kernels.search import search_space
-from vqc.spatial.neighbours import nearest, principal_frame
-from vqc.spatial.tiles import repeating
+from vqc.spatial.neighbours import principal_frame
+from vqc.spatial.tiles import nearest_tile, repeating
 from vqc.spatial.tree import Tree
 
 LARGEST_EXACT = 2000
@@ -67,8 +67,7 @@ class Kriging:
         if self.exact:
             return self._exactly(targets, scale, values)
         places = self._rotate(search_space(self.kernel, targets))
-        # Far from a curved coast of points an exact search is slow, and a near miss does as well.
-        groups, index = _chunks(self.tree.group_of[nearest(self.space, places, 1, 0.2)[1][:, 0]])
+        groups, index = _chunks(nearest_tile(self.space, self.tree.members, places))
         return self._locally(self._views(groups, places, index), targets, index, scale, values)
 
     def means(self, targets: Any, scale: Any, values: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ from vqc._pytree import compiled
 from vqc.covariance.base import Covariance
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
+from vqc.fields.joint import prepared
 from vqc.fields.kriging import LARGEST_EXACT, Kriging
 
 _AT_ONCE = 32
@@ -26,7 +27,7 @@ def error_samples(
     points = points[with_repeats(len(points))]
     kind: Any = Scattered if len(points) <= LARGEST_EXACT else SparseScattered
     with one_blas_thread():
-        prior = _prepared(kind(kriging.kernel, points))
+        prior = prepared(kind(kriging.kernel, points))
     errors = []
     for _ in range(0, count, _AT_ONCE):
         white = rng.normal(size=(_AT_ONCE, len(points))).astype(points.dtype)
@@ -35,11 +36,6 @@ def error_samples(
         analysed = kriging.at(targets, scale, fields[:, :stations] + noise).mean
         errors.append(fields[:, stations:] - analysed)
     return np.vstack(errors)[:count]
-
-
-@compiled
-def _prepared(covariance: Covariance) -> Covariance:
-    return covariance.prepared()
 
 
 @compiled

@@ -51,6 +51,10 @@ class Transform:
         """One latent value from its components, and the factor on their sd."""
         return components[0], 1.0
 
+    def value_of(self, components: np.ndarray) -> np.ndarray:
+        """In the values' own units."""
+        return self.back(self.joined(components)[0])
+
     def difference(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first - second
 

@@ -109,9 +109,10 @@ class Frame:
             return sites._replace(plane=self.from_degrees(*sites[:2])) if self.flat else sites
         x, y = (np.where(rows, cells.numbers(table, name), np.nan) for name in axes)
         stated, names = [_unit_of(table, name) for name in axes], " and ".join(axes)
-        like_degrees = np.isfinite(x + y).any() and not np.any((abs(x) > 360) | (abs(y) > 90))
+        too_large = np.any((abs(x) > 360) | (abs(y) > 90))
+        like_degrees = np.isfinite(x + y).any() and not too_large
         if not self.flat:
-            if np.any((abs(x) > 360) | (abs(y) > 90)) or {*stated} - {None, "degree"}:
+            if too_large or {*stated} - {None, "degree"}:
                 raise InputError(
                     f"{names} are not degrees, but {self.crs.name} is a CRS of longitude and "
                     "latitude. Give their own `crs`, or none."

@@ -188,7 +188,7 @@ def analyse_stations(
         }
         files = observations, background, terrain, at, covariance, *around.rasters
         record = provenance(settings, *files)
-        label, columns = Evaluator(predictor, wanted, record, notes), verdicts(predictor, scheme)
+        label, columns = Evaluator(predictor, wanted, record, notes), verdicts(predictor)
         field = None if mesh is None else label.on_grid(mesh)
         points = None if table is None or sites is None else label.at_points(table, sites)
         summary = summarise(predictor, scheme, columns, notes)
@@ -270,4 +270,4 @@ def _corrected(solution: Solution, scheme: Scheme, sites: Sites) -> list[Correct
     omb = setting.data.omb
     fit = replace(solution.checked, p_gross=solution.p_gross, omb=omb[0], obs_sd=solution.sd)
     first = CorrectedField.of(fit, scheme.method, scheme.radii, targets)
-    return [replace(first, omb=row[solution.p_gross <= 0.5]) for row in omb]
+    return [replace(first, omb=row[solution.accepted]) for row in omb]

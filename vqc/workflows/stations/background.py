@@ -94,11 +94,7 @@ class StationBackground:
         """The level that was fitted, if it is one number."""
         if self.level is not None or len(self.times) > 1:
             return {}
-        return {
-            "background": float(
-                self.transform.back(self.transform.joined(np.array(self.offsets))[0])[0]
-            )
-        }
+        return {"background": float(self.transform.value_of(np.array(self.offsets))[0])}
 
     def height(self, sites: Sites) -> np.ndarray:
         """In km: above the ground for a field, and above the median station for a constant."""

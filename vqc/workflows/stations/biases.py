@@ -37,8 +37,8 @@ def _offsets(kriging: Kriging, scale: np.ndarray, values: np.ndarray, data: Depa
     # Each time is left out, or a station with no effect of its own would draw the field to itself.
     own = kriging.at(kriging.points, scale, values).mean - kriging.at(anonymous, scale, values).mean
     field = kriging.left_out(scale, values).mean
-    field = transform.joined(data.prior(data.sites) + field - own)[0]
-    misses = transform.difference(transform.joined(data.latent)[0], field)
+    field = transform.joined(data.background + field - own)[0]
+    misses = data.misses(field)
     telling = data.sides == 0
     wrong = wrong_stations(stations[telling], misses[telling], np.ones(telling.sum()))
     misses = pd.Series(transform.difference(data.network.values, transform.back(field)))

@@ -55,8 +55,17 @@ class Departures:
         return np.array([transform.forward(values, k) for k in range(transform.components)])
 
     @functools.cached_property
+    def background(self) -> np.ndarray:
+        return self.prior(self.sites)
+
+    @functools.cached_property
     def omb(self) -> np.ndarray:
-        return self.latent - self.prior(self.sites)
+        return self.latent - self.background
+
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        """Each report less a prediction whose components are joined, in the transformed space."""
+        transform = self.prior.transform
+        return transform.difference(transform.joined(self.latent)[0], predicted)
 
     @functools.cached_property
     def sides(self) -> np.ndarray:

@@ -13,11 +13,11 @@ from vqc.workflows.stations.settings import Scheme
 _MOST_LISTED = 10
 
 
-def verdicts(predictor: Predictor, scheme: Scheme) -> dict[str, np.ndarray]:
+def verdicts(predictor: Predictor) -> dict[str, np.ndarray]:
     """The report's columns, for the usable rows."""
     solution, data, transform = predictor.solution, predictor.setting.data, predictor.transform
-    values, accepted = data.network.values, solution.p_gross <= 0.5
-    background = transform.back(transform.joined(data.prior(data.sites))[0])
+    values, accepted = data.network.values, solution.accepted
+    background = transform.value_of(data.background)
     status = np.where(accepted, np.where(solution.lonely, "no buddies", "accepted"), "rejected")
     columns = {
         "omb": transform.difference(values, background),
@@ -38,7 +38,7 @@ def summarise(
     predictor: Predictor, scheme: Scheme, columns: dict[str, np.ndarray], notes: list[str]
 ) -> dict[str, Any]:
     solution, data = predictor.solution, predictor.setting.data
-    network, fit, accepted = data.network, solution.checked, solution.p_gross <= 0.5
+    network, fit, accepted = data.network, solution.checked, solution.accepted
     if accepted.mean() < 0.75:
         notes.append(
             f"{1 - accepted.mean():.0%} of the observations were rejected. If they are not that "

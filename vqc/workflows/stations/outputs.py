@@ -83,7 +83,7 @@ class Evaluator:
         background = prior(sites)
         background[:, ~self._reported(sites, noun)] = np.nan
         inside = ~np.isnan(background).any(axis=0)
-        if count := np.isnan(prior.level_at(sites)).any(axis=0).sum():
+        if not inside.all() and (count := np.isnan(prior.level_at(sites)).any(axis=0).sum()):
             self.notes.append(f"{count:,} {noun}(s) are outside the background: no analysis there.")
         found = self.predictor.at(sites.only(inside), background[:, inside], self.wanted)
         if not found.has_sd:
@@ -96,7 +96,7 @@ class Evaluator:
             )
         self._note_cuts(found.uncut, noun)
         values = {name: _spread(column, inside) for name, column in found.columns.items()}
-        values["background"] = transform.back(transform.joined(background)[0])
+        values["background"] = transform.value_of(background)
         return values if prior.ground is None else values | {"elevation": sites.elevation}
 
     def _reported(self, sites: Sites, noun: str) -> np.ndarray:

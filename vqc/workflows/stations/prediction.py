@@ -72,7 +72,7 @@ class Predictor:
             columns["p_exceed"] = 0 * chance + (threshold < transform.lower) if certain else chance
         if wanted.samples:
             draws = (background + increments)[:, None] + self._errors(points, leverage, wanted)
-            columns["samples"] = transform.back(transform.joined(draws)[0])
+            columns["samples"] = transform.value_of(draws)
         return Prediction(columns, centre, unreached, has_sd)
 
     @functools.cached_property
@@ -86,20 +86,20 @@ class Predictor:
         else:
             (mean, sd), scale = solution.left_out, solution.scale
             increments = solution.values - (solution.values - mean) / (1 + (sd * scale) ** 2)
-        return self.transform.back(self.transform.joined(data.prior(data.sites) + increments)[0])
+        return self.transform.value_of(data.background + increments)
 
     def scores(self) -> dict[str, Any] | None:
         """Of each report against the analysis of all the others, in the values' own units."""
-        transform, values = self.transform, self.setting.data.network.values
-        if len(values) < 2 or not (accepted := self.solution.p_gross <= 0.5).any():
+        transform, data = self.transform, self.setting.data
+        values = data.network.values
+        if len(values) < 2 or not (accepted := self.solution.accepted).any():
             return None
         centre, _, sd = self._left_out
         errors = np.abs(transform.difference(values, transform.back(centre)))
         rows = np.random.default_rng(0).permutation(len(values))[:_MOST_SCORED]
         spread = self._calibration.at(self.setting.space[rows], sd[rows], own=rows)
         low, high = (centre[rows] + spread.quantile(end) for end in (-_END, _END))
-        latent, sides = transform.joined(self.setting.data.latent)[0], self.setting.data.sides[rows]
-        latent = centre[rows] + transform.difference(latent, centre)[rows]
+        latent, sides = (centre + data.misses(centre))[rows], data.sides[rows]
         covered = ((latent >= low) | (sides > 0)) & ((latent <= high) | (sides < 0))
         return {
             "mean_absolute_error": float(errors[accepted].mean()),
@@ -153,8 +153,8 @@ class Predictor:
         """What the others predict for each report, its departure from that, and the sd expected."""
         solution, data = self.solution, self.setting.data
         mean, sd = solution.left_out if self.corrected is None else self._by_folds(self.corrected)
-        centre, factor = self.transform.joined(data.prior(data.sites) + mean)
-        misses = self.transform.difference(self.transform.joined(data.latent)[0], centre)
+        centre, factor = self.transform.joined(data.background + mean)
+        misses = data.misses(centre)
         sd = factor * np.hypot(sd, self.setting.sd)
         if (sides := data.sides).any():  # somewhere beyond its bound, as the prediction has it
             lots = np.log(np.random.default_rng(0).random(len(sides)))
@@ -163,7 +163,7 @@ class Predictor:
         return centre, misses, sd
 
     def _by_folds(self, corrected: list[CorrectedField]) -> Estimate:
-        points, kept = self.setting.points, self.solution.p_gross <= 0.5
+        points, kept = self.setting.points, self.solution.accepted
         mean = np.array([each.left_out(points, kept) for each in corrected])
         return Estimate(mean, self.solution.left_out.sd)
 

@@ -121,6 +121,10 @@ class Solution:
     offsets: Offsets | None = None
 
     @property
+    def accepted(self) -> np.ndarray:
+        return self.p_gross <= 0.5
+
+    @property
     def scale(self) -> np.ndarray:
         return np.sqrt(self.weight / (self.sd**2 + self.extra))
 
@@ -165,10 +169,8 @@ def solve(setting: Setting, scheme: Scheme, known_events: np.ndarray | None = No
     rejected = (found.p_gross > 0.5) & ~(offsets.wrong if offsets else np.False_)
     numbers = np.zeros(len(sd), int) if known_events is None else known_events
     if known_events is None and rejected.sum() > 1:
-        transform, prior = data.prior.transform, data.prior(data.sites)
-        predicted = transform.joined(prior + found.left_out.mean)[0]
-        misses = transform.difference(transform.joined(data.latent)[0], predicted)
-        numbers = events(setting.space, misses, rejected, data.network.places)
+        predicted = data.prior.transform.joined(data.background + found.left_out.mean)[0]
+        numbers = events(setting.space, data.misses(predicted), rejected, data.network.places)
     if scheme.keep_events and numbers.any():
         found = found.overruled(numbers > 0, True)
     found.events, found.offsets = numbers, offsets

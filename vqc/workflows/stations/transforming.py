@@ -27,11 +27,8 @@ def candidates(data: Departures, given: Given, notes: list[str]) -> list[Departu
         if asked not in ("auto", "none"):
             raise InputError(f"{column} is a direction, so `transform={asked!r}` does not suit it.")
         # Some vanes count to 540°. Beyond that are codes, such as 990 for a variable wind.
-        if (coded := np.abs(values) > 1.5 * direction.turn).any():
-            notes.append(
-                f"Left out {coded.sum():,} impossible value(s), such as {values[coded][0]:g}."
-            )
-        return [data.without(coded, "impossible value").transformed(direction, False, None)]
+        coded = np.abs(values) > 1.5 * direction.turn
+        return [_without_impossible(data, coded, notes).transformed(direction, False, None)]
     lower, upper = possible_range(column, unit, values)
     plain = Transform("none", 0.0, lower, upper)
     if asked == "none" and (given.is_enough or not plain.sides(values).any()):
@@ -120,8 +117,15 @@ def _possible(data: Departures, space: Transform, notes: list[str]) -> Departure
     values = data.network.values
     bounded = np.clip(values, space.lower, space.upper)
     slight = _SLIGHT * np.ptp(np.quantile(bounded, [0.02, 0.98]))
-    if (far := np.abs(values - bounded) > slight).any():
-        notes.append(f"Left out {far.sum():,} impossible value(s), such as {values[far][0]:g}.")
+    far = np.abs(values - bounded) > slight
+    data = _without_impossible(data, far, notes)
     if count := np.sum((values != bounded) & ~far):
         notes.append(f"Took {count:,} value(s) just beyond what is possible as at the bound.")
-    return data.without(far, "impossible value")
+    return data
+
+
+def _without_impossible(data: Departures, marked: np.ndarray, notes: list[str]) -> Departures:
+    if marked.any():
+        first = data.network.values[marked][0]
+        notes.append(f"Left out {marked.sum():,} impossible value(s), such as {first:g}.")
+    return data.without(marked, "impossible value")
