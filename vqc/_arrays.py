@@ -72,6 +72,8 @@ def as_float(value: Any, name: str) -> Array:
             value = value.astype(value.dtype.newbyteorder("="), copy=False)
         elif isinstance(value, list) and all(type(each) in (int, float) for each in value):
             value = np.asarray(value)
+        if type(value) is float:
+            return on_device(value)
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
             return on_device(value.astype(value.dtype if value.dtype.kind == "f" else float))
         with jax.ensure_compile_time_eval():  # constants stay checkable inside jit

@@ -5,18 +5,18 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from vqc._arrays import is_traced
+from vqc import _kept
+from vqc._arrays import is_traced, is_tracing
 from vqc._backend import xp
 from vqc._snapshot import Snapshot
 from vqc.errors import InputError
 
 T = TypeVar("T")
-P = ParamSpec("P")
 PyTree = Any
 
 
@@ -105,7 +105,7 @@ def flattened_with_functions(tree: PyTree) -> tuple[list[Any], Any, list[Any]]:
     return *jax.tree.flatten(tree, note), functions
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with arrays and floats as data and every other leaf as structure.
 
     A function or an object that has changed since the last call is compiled again.
@@ -123,11 +123,19 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     del rebuilt.__wrapped__  # jit must see this signature, and only the name of the original
     jitted = jax.jit(rebuilt, static_argnums=(1, 2))
 
+    name = f"{function.__module__}.{function.__qualname__}"
+    is_ours = name.startswith("vqc.") and "<" not in name
+
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+    def call(*args: Any, **kwargs: Any) -> T:
         leaves, structure, functions = flattened_with_functions((args, kwargs))
         data = [leaf if is_data(leaf) else None for leaf in leaves]
         others = (None if is_data(leaf) else leaf for leaf in leaves)
-        return jitted(data, structure, Snapshot(*others, *functions))
+        statics = structure, Snapshot(*others, *functions)
+        if _kept.store is not None and is_ours and not (is_traced(data) or is_tracing()):
+            kept = _kept.program(name, statics, data, lambda: jitted.lower(data, *statics))
+            if kept is not None:
+                return kept(data)
+        return jitted(data, *statics)
 
     return call

@@ -44,6 +44,9 @@ class Snapshot:
                 self._state.append((own, len(parts)))
                 waiting += parts
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, self.objects
+
     def __hash__(self) -> int:
         return hash(self._identities)
 

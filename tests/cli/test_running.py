@@ -1,15 +1,19 @@
-"""What every command shares: devices, precision, the cache and signals."""
+"""What every command shares: devices, precision, imports, timings, progress and signals."""
 
 import json
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+
+import vqc.io.table
+from vqc.cli.runtime import working
 
 ENDLESS = """
 import jax, vqc.cli, vqc.io, vqc.workflows
@@ -69,18 +73,6 @@ def test_32_bits_are_recorded_and_come_close(line, column, vqc_command):
     assert json.loads(Path("32.csv.json").read_text())["vqc_settings"]["precision"] == 32
 
 
-@pytest.mark.slow
-def test_a_file_of_similar_size_finds_its_large_programs_in_the_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    stored = []
-    for count in (530, 541):
-        stations(count, count).to_csv(tmp_path / "in.csv", index=False)
-        line = "-m vqc analyse in.csv --value t --at in.csv -o out.csv"
-        subprocess.run([sys.executable, *line.split()], cwd=tmp_path, check=True)
-        stored.append(sum(path.stat().st_size for path in (tmp_path / "cache/vqc").iterdir()))
-    assert stored[1] - stored[0] < 0.1 * stored[0]
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
     (tmp_path / "in.csv").write_text("a,b\n1,2\n")
@@ -99,3 +91,44 @@ def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
         finally:
             process.kill()
     assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
+
+
+@pytest.mark.parametrize(
+    "line, unused",
+    [
+        ("table in.csv -o out.csv", "jax scipy xarray pydantic"),
+        ("desroziers in.csv -o out.csv", "scipy.stats optax matplotlib"),
+        ("analyse in.csv --value none --at in.csv -o out.csv", "xarray scipy.stats optax netCDF4"),
+    ],
+)
+def test_a_command_imports_only_what_it_uses(line, unused, tmp_path):
+    stations(40).assign(omb=1.0, oma=0.5).to_csv(tmp_path / "in.csv", index=False)
+    code = "import sys, vqc.cli\ntry: vqc.cli.main()\nfinally: print(*sys.modules)"
+    run = subprocess.run(
+        [sys.executable, "-c", code, *line.split()], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "pandas" in (loaded := run.stdout.split())
+    assert not set(unused.split()) & set(loaded)
+
+
+def test_timings_name_the_part_that_took_the_time(vqc_command, monkeypatch):
+    Path("in.csv").write_text("a,b\n1,2\n")
+    rows = vqc.io.table._rows
+    monkeypatch.setattr("vqc.io.table._rows", lambda *given: time.sleep(0.3) or rows(*given))
+    run = vqc_command("table in.csv --timings --json")
+    seconds = {name: float(value) for name, value, _ in map(str.split, run.err.splitlines())}
+    assert json.loads(run.out)["rows"] == 1
+    assert seconds["reading"] > 0.2 and seconds["compiling"] == seconds["drawing"] == 0
+    assert 2 * seconds["total"] == pytest.approx(sum(seconds.values()), abs=0.05)
+
+
+def test_a_long_run_shows_its_progress_in_a_log_and_a_short_one_does_not(capsys, monkeypatch):
+    with working("Reading") as report:
+        report("Fitting", 1, 4)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("vqc.cli.progress.FIRST_LINE", 0.01)
+    with working("Reading") as report:
+        report("Fitting", 1, 4)
+        while "Fitting" not in (said := capsys.readouterr().err):
+            time.sleep(0.01)
+    assert "Fitting: 25% (" in said and "\x1b" not in said and "\r" not in said

@@ -1,6 +1,7 @@
 """The `vqc` command. JAX and pandas load only once a command runs, so that help is quick."""
 
 import functools
+import gc
 import io
 import os
 import sys
@@ -22,6 +23,7 @@ from vqc.cli.info import info
 from vqc.cli.recondition import recondition
 from vqc.cli.run import run as run_twin
 from vqc.cli.table import table
+from vqc.cli.timings import timed
 from vqc.cli.tune import tune
 from vqc.cli.winds import winds
 from vqc.errors import ComputationError, InputError
@@ -38,7 +40,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (demo, analyse, table, fit, tune, desroziers, recondition, winds, run_twin, info):
-    app.command()(command)
+    app.command()(timed(command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -59,6 +61,9 @@ def _options(
 def main() -> None:
     # XLA remarks on each program that it reloads, and on some processors calls that an error.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Importing and tracing make many objects and little garbage. At Python's own rate, looking
+    # for it takes a quarter of their time.
+    gc.set_threshold(1_000_000, 50, 100)
     signals.listen()
     warnings.showwarning = lambda message, *_, **__: _warn(str(message))
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -70,6 +75,8 @@ def main() -> None:
             raise
         traceback.print_exc()
         signals.leave(1)
+    finally:
+        gc.freeze()  # or Python would search it all again as it ends
 
 
 def run(arguments: list[str]) -> None:

@@ -5,10 +5,10 @@ import functools
 import os
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 from vqc.cli import signals
+from vqc.cli.cache import user_cache
 from vqc.cli.options import Command, flag, option, option_group
 from vqc.errors import ComputationError, InputError
 
@@ -84,9 +84,7 @@ def _start_jax(device: str | None, cluster: dict[str, Any] | None) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _start_cache()
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     if cluster is not None:
@@ -99,6 +97,17 @@ def _start_jax(device: str | None, cluster: dict[str, Any] | None) -> None:
             "--device gpu was asked for, but JAX sees no GPU. Install the `cuda` extra and check "
             "the driver and JAX_PLATFORMS, or use --device cpu."
         )
+
+
+def _start_cache() -> None:
+    import jax
+
+    from vqc._kept import keep_in
+
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if jax.config.values["jax_enable_compilation_cache"] and "://" not in (chosen or ""):
+        cache = user_cache(chosen)
+        keep_in(cache, None if cache is None else str(cache.folder))
 
 
 def _join(cluster: dict[str, Any]) -> None:
@@ -135,12 +144,3 @@ def _stdout_as_stderr() -> Any:
     finally:
         os.dup2(saved, 1)
         os.close(saved)
-
-
-def cache_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vqc"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # with no home, only speed is lost
-        return None
-    return folder if os.access(folder, os.W_OK) else None

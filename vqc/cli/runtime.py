@@ -3,11 +3,13 @@
 import contextlib
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from vqc.cli import progress
 from vqc.cli.flags import with_flags
+from vqc.cli.hardware import is_joined, is_leader
 
 _MOST_ITEMS = 30
 
@@ -35,19 +37,14 @@ def check_files(
 
 
 @contextlib.contextmanager
-def working(message: str) -> Iterator[Callable[[str, int, int], None]]:
-    """A progress bar if someone is watching. Files written meanwhile appear together at the end."""
-    from rich.console import Console
-    from rich.progress import Progress
-
+def working(message: str) -> Iterator[progress.Report]:
+    """Shows progress. Files written meanwhile appear together at the end."""
     from vqc.io.outputs import together
 
-    bar = Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
-    with contextlib.nullcontext() if bar.disable else bar, together():
-        task = bar.add_task(message, total=None)
-        yield lambda stage, done, total: bar.update(
-            task, description=stage, completed=done, total=total or None
-        )
+    silent = is_joined() and not is_leader()
+    shown = contextlib.nullcontext(lambda *_: None) if silent else progress.shown(message)
+    with shown as report, together():
+        yield report
 
 
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:

@@ -9,7 +9,7 @@ import math
 
 import jax
 import numpy as np
-from scipy.special import expit, log_ndtr
+import scipy
 
 _DAMPING = 0.6
 # Times the variance of the prediction, which must survive being added to it.
@@ -42,11 +42,11 @@ class Censoring:
         """
         mean, sd = mean[self.rows], np.sqrt(variance[self.rows])
         z = self.sides * (mean - self.bounds) / sd
-        log_chance = log_ndtr(z)
+        log_chance = scipy.special.log_ndtr(z)
         if self.false:
-            self.p_gross = expit(math.log(self.false) - log_chance)
+            self.p_gross = scipy.special.expit(math.log(self.false) - log_chance)
         z = np.clip(z, -30, 30)
-        hazard = np.exp(-(z**2) / 2 - log_ndtr(z)) / math.sqrt(2 * math.pi)
+        hazard = np.exp(-(z**2) / 2 - scipy.special.log_ndtr(z)) / math.sqrt(2 * math.pi)
         narrowing = np.minimum(hazard * (hazard + z), 1 - 1e-6)
         precision = np.maximum((1 - self.p_gross) * narrowing / (1 - narrowing), 1 / self.vaguest)
         # In sds from the prediction.

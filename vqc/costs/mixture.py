@@ -5,7 +5,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
-from scipy.special import expit
+import scipy
 
 from vqc._arrays import namespace
 
@@ -41,7 +41,7 @@ class Mixture(NamedTuple):
     @property
     def p_gross(self) -> Any:
         odds = self.gross - self.good
-        return jax.nn.sigmoid(odds) if isinstance(odds, jax.Array) else expit(odds)
+        return jax.nn.sigmoid(odds) if isinstance(odds, jax.Array) else scipy.special.expit(odds)
 
     @property
     def p_good(self) -> Any:

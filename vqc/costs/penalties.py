@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import scipy
 from jax import Array
 from jax.scipy.special import gammaln, ndtr
 from jax.typing import ArrayLike
-from scipy.special import k1e
 
 from vqc._arrays import checked, positive
 from vqc._pytree import assign, record
@@ -214,4 +214,4 @@ class Laplace(Penalty):
         return math.sqrt(2) / jnp.hypot(departure / sd, _ROUNDED)
 
     def log_normaliser(self, sd: Array) -> Array:
-        return jnp.log(sd * float(2 * _ROUNDED * k1e(math.sqrt(2) * _ROUNDED)))
+        return jnp.log(sd * float(2 * _ROUNDED * scipy.special.k1e(math.sqrt(2) * _ROUNDED)))

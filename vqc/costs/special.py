@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.lax import bitcast_convert_type, optimization_barrier
-from scipy.special import erfcx
 
 _FAR = 10.0  # sds; beyond it the tail is under 1e-23
 _MANTISSA, _BIAS = 52, 1023
@@ -26,7 +26,7 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
 def _mills_ratio(degree: int) -> tuple[list[float], list[float]]:
     """The normal tail over the density, as a quotient of polynomials fitted to SciPy's."""
     x = (1 - np.cos(np.linspace(0, np.pi, 400))) / 2
-    ratio = math.sqrt(math.pi / 2) * erfcx(_FAR * x / math.sqrt(2))
+    ratio = math.sqrt(math.pi / 2) * scipy.special.erfcx(_FAR * x / math.sqrt(2))
     powers = np.vander(x, degree + 1, increasing=True)
     design, weight = np.hstack([powers[:, :-1], -ratio[:, None] * powers[:, 1:]]), 1 / ratio
     for _ in range(5):  # reweighted, so that the error is relative

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.fft import next_fast_len
 
 from vqc._arrays import concrete, epsilon, positive, safe_sqrt
 from vqc._layout import in_row_order
@@ -62,7 +62,7 @@ class Spectral(Covariance):
         positive(padding, "padding")
         wraps = np.broadcast_to(periodic, len(shape))
         padded = tuple(
-            n if wrap else next_fast_len(math.ceil(n * (1 + padding)), real=True)
+            n if wrap else scipy.fft.next_fast_len(math.ceil(n * (1 + padding)), real=True)
             for n, wrap in zip(shape, wraps, strict=True)
         )
         column = _first_column(kernel, padded, jnp.broadcast_to(spacing, len(shape)), wraps)

@@ -1,10 +1,11 @@
 """What a run's innovations say of it: whether they are white, and whether it has lost track."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import chdtrc
+import scipy
 
 _FEWEST_CYCLES = 10  # with pairs, for a lag to be judged
 _LEAST_SPELL = 10  # observation times, or a twentieth of them, over which a run counts as lost
@@ -33,7 +34,7 @@ def whiteness(
     """
     shape = times.max() + 1 + lags * shift, places.max() + 1
     sums, counts = (
-        sparse.csr_array((each, (times, places)), shape)
+        scipy.sparse.csr_array((each, (times, places)), shape)
         for each in (innovations, np.ones(len(times)))
     )
     means, last = sums.multiply(counts.power(-1)).tocsr(), times.max() + 1
@@ -50,7 +51,7 @@ def whiteness(
             size = np.sqrt(first.sum() * second.sum())
             correlations[lag], errors[lag] = products.sum() / size, np.linalg.norm(products) / size
     scores = (correlations / errors)[~np.isnan(errors)]
-    p_value = float(chdtrc(len(scores), scores @ scores)) if scores.size else np.nan
+    p_value = float(scipy.special.chdtrc(len(scores), scores @ scores)) if scores.size else np.nan
     return Whiteness(correlations, errors, p_value)
 
 

@@ -1,6 +1,5 @@
 """The exact analysis of a few observations, and its error at any points (Purser 1989, eq. 3)."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from vqc._pytree import compiled
 from vqc.covariance.vecchia import local_matrix
 from vqc.kernels.base import Kernel
 
@@ -32,7 +32,7 @@ class Box(NamedTuple):
         return increment, error[:, :count] if joint else error
 
 
-@jax.jit
+@compiled
 def factorise(kernel: Kernel, points: Any, scale: Any, omb: Any = None, total: Any = None) -> Box:
     """`omb` may have a row for each of several fields. `total` is the kernel plus that of any
     errors that the observations share."""
@@ -44,8 +44,8 @@ def factorise(kernel: Kernel, points: Any, scale: Any, omb: Any = None, total: A
     return Box(kernel, points, scale, factor, solve_triangular(factor, scaled.T, lower=True).T)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def evaluate(box: Box, points: Any, joint: bool = False) -> tuple[Array | None, Array]:
+@compiled
+def evaluate(box: Box, points: Any, joint: bool = False) -> tuple[Any, Array]:
     """The increments, and their errors' variances or, if `joint`, their covariances."""
     seen = box.kernel.matrix(points, box.points) * box.scale[None]
     explained = solve_triangular(box.factor, seen.T, lower=True)

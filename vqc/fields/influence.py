@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from vqc._batches import map_in_batches
-from vqc._pytree import record, static
+from vqc._pytree import compiled, record, static
 from vqc.spatial.neighbours import (
     within_reach,
 )
@@ -71,7 +71,7 @@ def _blocks(found: list[list[int]], blank: int) -> tuple[np.ndarray, np.ndarray]
     return owners.reshape(-1, _BLOCKS_AT_ONCE), blocks.reshape(-1, _BLOCKS_AT_ONCE, _TILE)
 
 
-@jax.jit
+@compiled
 def _add(
     influence: Influence, sums: Array, members: Array, table: Array, owners: Array, blocks: Array
 ) -> Array:

@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from vqc._arrays import epsilon
 from vqc._batches import filled, in_parallel, one_blas_thread, with_repeats
+from vqc._pytree import compiled
 from vqc.covariance.base import Covariance
 from vqc.covariance.sparse import SparseScattered
 from vqc.covariance.vecchia import InverseFactor
@@ -24,12 +25,12 @@ _NEIGHBOURS, _MORE_NEIGHBOURS, _MANY = 48, 128, 20_000
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 2000  # the approximation's own error is larger
 _TARGETS_AT_ONCE = 2**19
 
-with_unit_noise = jax.jit(SparseScattered.with_unit_noise)
-multiply_gram = jax.jit(InverseFactor.multiply_gram)
-_multiply = jax.jit(SparseScattered.multiply)
+with_unit_noise = compiled(SparseScattered.with_unit_noise)
+multiply_gram = compiled(InverseFactor.multiply_gram)
+_multiply = compiled(SparseScattered.multiply)
 
 
-@jax.jit
+@compiled
 def prepared(covariance: Covariance) -> Covariance:
     return covariance.prepared()
 
@@ -69,10 +70,10 @@ def _field(prior: SparseScattered, factor: InverseFactor, scale: np.ndarray, rhs
     def spread(u: np.ndarray) -> np.ndarray:
         return np.asarray(_multiply(prior, np.pad(scale * u, (0, prior.size - count))))
 
-    def operator(multiply: Callable[[np.ndarray], Any]) -> LinearOperator:
-        return LinearOperator((count, count), multiply, dtype=rhs.dtype)
+    def operator(multiply: Callable[[np.ndarray], Any]) -> scipy.sparse.linalg.LinearOperator:
+        return scipy.sparse.linalg.LinearOperator((count, count), multiply, dtype=rhs.dtype)
 
-    u, unfinished = cg(
+    u, unfinished = scipy.sparse.linalg.cg(
         operator(lambda u: u + scale * spread(u)[:count]),
         rhs,
         rtol=max(_TOLERANCE, 100 * epsilon(rhs)),

@@ -14,6 +14,7 @@ from jax import Array
 
 from vqc._arrays import epsilon
 from vqc._batches import filled, in_chunks, in_parallel, with_repeats
+from vqc._pytree import compiled
 from vqc.fields.box import evaluate, factorise
 from vqc.fields.joint import joint_means
 from vqc.kernels.base import Kernel, as_points
@@ -153,7 +154,7 @@ def _known(scale: Any, values: Any) -> np.ndarray:
     return np.where(np.asarray(scale) > 0, np.atleast_2d(values), 0)
 
 
-@jax.jit
+@compiled
 def _blur(kernel: Kernel, centres: Array, spread: Array) -> Array:
     """The variance of the field at a centre, less its mean at two points on either side."""
 
@@ -180,7 +181,7 @@ def _chunks(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return owners, order[np.minimum(starts[:, None] + np.arange(size), ends[:, None] - 1)]
 
 
-@jax.jit
+@compiled
 def _in_views(kernel: Kernel, seen: _Merged, targets: Array) -> tuple[Array, Array]:
     def one(row: tuple[_Merged, Array]) -> tuple[Array, Array]:
         (points, scale, values), places = row

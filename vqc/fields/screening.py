@@ -6,11 +6,11 @@ penalty gives its weight. The weights are revised in sweeps, each only where som
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from vqc._batches import filled
+from vqc._pytree import compiled
 from vqc.costs.mixture import robust_sd
 from vqc.costs.penalties import Penalty
 from vqc.fields.kriging import Estimate, Kriging
@@ -82,6 +82,6 @@ def _district_levels(kriging: Kriging, omb: np.ndarray) -> np.ndarray:
     return levels.filled(0)[kriging.tree.group_of]
 
 
-@jax.jit
+@compiled
 def _verdicts(penalty: Penalty, miss: Array, sd: Array) -> tuple[Any, ...]:
     return penalty(miss, sd), penalty.weight(miss, sd), penalty.p_gross(miss, sd)

@@ -14,6 +14,7 @@ from jax import Array
 
 from vqc._arrays import epsilon, safe_divide
 from vqc._batches import in_chunks
+from vqc._pytree import compiled
 from vqc.kernels.base import Gaussian, Kernel, squared_gaps
 from vqc.kernels.search import search_spaces
 from vqc.spatial.tiles import repeating, tiles, untiled
@@ -90,12 +91,12 @@ def _tile_size(kernel: Kernel, targets: np.ndarray, sources: Array, cutoff: floa
     return 64 if ideal < _SMALLEST_INTERPOLATED else min(2 ** int(np.ceil(np.log2(ideal))), 2048)
 
 
-@jax.jit
+@compiled
 def _mean_in_reach(kernel: Kernel, probes: Array, sources: Array, cutoff: float) -> Array:
     return jnp.sum(jnp.abs(kernel.matrix(probes, sources)) > cutoff) / len(probes)
 
 
-@jax.jit
+@compiled
 def _survey(
     kernel: Kernel, points: Array, space: Array, sources: Array, source_space: Array
 ) -> tuple[Array, Array]:
@@ -119,7 +120,7 @@ def _nearest_first(
     return order.reshape(len(order), -1, _TILES_A_STEP), *steps
 
 
-@jax.jit
+@compiled
 def _sum_tiles(
     kernel: Kernel, plan: _Tile, sources: Array, weights: Array, allowed: float
 ) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from vqc._arrays import is_traced, is_tracing, namespace, one_of, whole
 from vqc._pytree import PyTree, as_callable, compiled, detached, rows_of
@@ -122,7 +122,7 @@ def _points(integrate: Any) -> int | str:
 def _reach(confidence: float) -> float:
     if isinstance(confidence, bool) or not 0 < confidence < 1:
         raise InputError(f"`intervals` is a confidence, such as 0.683 or 0.95, not {confidence}.")
-    return ndtri((1 + confidence) / 2)
+    return scipy.special.ndtri((1 + confidence) / 2)
 
 
 def _positive_number(tolerance: float) -> float:

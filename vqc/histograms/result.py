@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 
 from vqc._arrays import namespace
 from vqc._pytree import PyTree, record, replace, static

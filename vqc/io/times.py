@@ -1,15 +1,17 @@
 """Times, however a file writes them: as text, as counts from a date, or in several columns."""
 
+from __future__ import annotations
+
 import re
 import warnings
 
 import cftime
 import numpy as np
 import pandas as pd
-import xarray as xr
 from pandas.tseries.api import guess_datetime_format
 
 from vqc.io.columns import key
+from vqc.io.libraries import xr
 
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"

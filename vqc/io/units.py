@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-import cf_units
+from vqc.io.libraries import cf_units
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Tables and fields, written with their units, their settings and a format version."""
 
+from __future__ import annotations
+
 import json
 import re
 from collections.abc import Mapping
@@ -7,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 
 from vqc.io.grids.geotiff import write_geotiff
+from vqc.io.libraries import xr
 from vqc.io.netcdf.writing import as_cf
 from vqc.io.outputs import drafted, extension, together
 from vqc.io.parquet import write_parquet

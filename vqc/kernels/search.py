@@ -1,16 +1,20 @@
 """The coordinates in which to search for a kernel's neighbours."""
 
-import jax
+from typing import Any
+
 import numpy as np
 
 from vqc._arrays import concrete
 from vqc._batches import filled
-from vqc._pytree import detached
+from vqc._pytree import compiled, detached
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, as_points
 from vqc.spatial.neighbours import principal_axes
 
-_scaled = jax.jit(lambda kernel, points: kernel.scaled(points))
+
+@compiled
+def _scaled(kernel: Kernel, points: Any) -> Any:
+    return kernel.scaled(points)
 
 
 def search_space(kernel: Kernel, points: object) -> np.ndarray:

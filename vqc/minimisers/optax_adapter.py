@@ -1,20 +1,25 @@
 """Any optax optimiser, under the driver."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon, on_host
 from vqc._backend import in_numpy, xp
+from vqc._lazy import Library
 from vqc._pytree import compiled, record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
+
+if TYPE_CHECKING:
+    import optax
+else:
+    optax = Library("optax")
 
 
 @record
@@ -26,7 +31,7 @@ class Optax(Minimiser):
     curvature from differences of gradients if the cost has no second derivative.
     """
 
-    optimiser: optax.GradientTransformation = static()
+    optimiser: "optax.GradientTransformation" = static()
     max_iterations: int = static(default=10_000, kw_only=True)
 
     patience: ClassVar[int] = 1000  # momentum and warm-up make no steady progress

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import gammaln, ndtr, stdtrit
+import scipy
 
 from vqc.spatial.neighbours import nearest
 
@@ -36,7 +35,11 @@ class _Tails(NamedTuple):
 
     def densities(self, z: np.ndarray, gross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n = self.freedom
-        peak = np.exp(gammaln((n + 1) / 2) - gammaln(n / 2)) / np.sqrt(n * np.pi) / self.scale
+        peak = (
+            np.exp(scipy.special.gammaln((n + 1) / 2) - scipy.special.gammaln(n / 2))
+            / np.sqrt(n * np.pi)
+            / self.scale
+        )
         good = peak * (1 + (z / self.scale) ** 2 / n) ** (-(n + 1) / 2)
         return (1 - self.share) * good + 1e-300, self.share * gross
 
@@ -57,7 +60,7 @@ class _Tails(NamedTuple):
         start = np.log(max(1.4 * np.median(np.abs(z)), 0.02))
         bounds = (np.log(0.02), None), (1 / most_freedom, 0.5), (0, 0.4 * gross.any())
         first = [start, max(0.15, 1 / most_freedom), 0.03 * gross.any()]
-        return of(minimize(cost, first, bounds=bounds).x)
+        return of(scipy.optimize.minimize(cost, first, bounds=bounds).x)
 
 
 class _Surroundings(NamedTuple):
@@ -87,7 +90,7 @@ class Spread(NamedTuple):
         for _ in range(24):
             step /= 2
             score += step * np.sign(departure - self.quantile(score))
-        return ndtr(-score)
+        return scipy.special.ndtr(-score)
 
 
 @dataclass(frozen=True)
@@ -180,10 +183,13 @@ def _around(sums: np.ndarray, distance: np.ndarray, index: np.ndarray) -> _Surro
 def _shape(z: np.ndarray, gross: np.ndarray, most_freedom: float) -> np.ndarray:
     """The good departures' quantiles, drawn towards Student's where they are few."""
     tails, z, gross = _Tails.fitted(z, gross), np.sort(z), gross[np.argsort(z)]
-    good, chances = _Tails.fitted(z, gross, most_freedom).p_good(z, gross), ndtr(_SCORES)
+    good, chances = (
+        _Tails.fitted(z, gross, most_freedom).p_good(z, gross),
+        scipy.special.ndtr(_SCORES),
+    )
     # As in conformal prediction, n departures part the line into n + 1 equally likely pieces.
     own = np.interp(chances, (np.cumsum(good) + (1 - good) / 2) / (good.sum() + 1), z)
-    student = tails.scale * stdtrit(tails.freedom, chances)
+    student = tails.scale * scipy.special.stdtrit(tails.freedom, chances)
     beyond = good.sum() * 40 * np.minimum(chances, 1 - chances)  # as if each were the 2.5% point
     trust = beyond / (beyond + _HALF_TRUSTED)
     shape = trust * own + (1 - trust) * student

@@ -1,8 +1,8 @@
 """Observation errors that vary from place to place, as they do between plains and mountains."""
 
 import numpy as np
+import scipy
 from jax.typing import ArrayLike
-from scipy.stats import norm
 
 from vqc._arrays import whole
 from vqc.costs.penalties import GrossError
@@ -43,7 +43,9 @@ def local_obs_sd(
     others = np.argsort(near == np.arange(len(near))[:, None], axis=1, kind="stable")[:, :count]
     near = present[np.take_along_axis(near, others, axis=1)]
     # The median size of a good error, once the gross ones have taken their share of the upper half.
-    typical = norm.ppf(0.5 + 0.25 / (1 - min(float(np.mean(penalty.probability)), _MOST_GROSS)))
+    typical = scipy.special.ndtri(
+        0.5 + 0.25 / (1 - min(float(np.mean(penalty.probability)), _MOST_GROSS))
+    )
     sd = given.copy()
     for number in range(whole(rounds, "rounds")):
         fit = analyse_field(kernel, points, omb, sd, penalty) if number else fit

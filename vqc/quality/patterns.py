@@ -4,10 +4,7 @@ On the host.
 """
 
 import numpy as np
-from scipy.ndimage import median
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
-from scipy.stats import binom
+import scipy
 
 from vqc.costs.mixture import robust_sd
 from vqc.spatial.neighbours import counts_within, nearest
@@ -42,7 +39,9 @@ def events(
     core[rows] = (beside & (ratio > 1 / _ALIKE) & (ratio < _ALIKE)).any(axis=1)
     first, column = np.nonzero(rejected[near] & (ratio > 0))
     links = np.ones(len(first)), (first, np.searchsorted(rows, near[first, column]))
-    label = connected_components(coo_matrix(links, (len(rows),) * 2), directed=False)[1]
+    label = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_matrix(links, (len(rows),) * 2), directed=False
+    )[1]
     groups = np.split(rows[np.argsort(label, kind="stable")], np.cumsum(np.bincount(label))[:-1])
     groups = sorted((g for g in groups if core[g].any()), key=len, reverse=True)
     if not groups:
@@ -55,7 +54,7 @@ def events(
     within = counts_within(space, centres, np.multiply(reach, 1 + 1e-9))
     rate = (len(rows) - sizes + 1) / len(misses) / 2  # of either sign
     # A circle drawn round the group itself is tighter than one chosen beforehand.
-    expected = len(rows) * binom.sf(sizes - 2, 3 * within - 1, rate)
+    expected = len(rows) * scipy.special.bdtrc(sizes - 2, 3 * within - 1, rate)
     for number, index in enumerate(np.flatnonzero(expected < _BY_CHANCE), 1):
         numbers[groups[index]] = number
     return numbers
@@ -73,7 +72,7 @@ def wrong_stations(stations: np.ndarray, misses: np.ndarray, sd: np.ndarray) -> 
     judged = np.flatnonzero(counts >= _FEWEST_REPORTS)
     if len(judged) < _FEWEST_STATIONS:
         return judged[:0]
-    offsets = np.asarray(median(misses / sd, stations, judged))
+    offsets = np.asarray(scipy.ndimage.median(misses / sd, stations, judged))
     offsets -= np.median(offsets)
     above = np.bincount(stations, misses > 0)[judged] / counts[judged]
     steady = np.where(offsets > 0, above, 1 - above) >= _STEADY

@@ -1,9 +1,9 @@
 """Values between the nodes of a grid, or between stations. On the host."""
 
+from __future__ import annotations
+
 import numpy as np
-from scipy import sparse
-from scipy.ndimage import distance_transform_edt, map_coordinates
-from scipy.sparse.linalg import spsolve
+import scipy
 
 from vqc.spatial.neighbours import (
     nearest,
@@ -42,8 +42,10 @@ def _at_indices(field: np.ndarray, index: np.ndarray) -> np.ndarray:
     last = np.array(field.shape)[:, None] - 1
     inside = np.all((index >= -_EDGE) & (index <= last + _EDGE), axis=0)
     index = np.clip(np.nan_to_num(index), 0, last)
-    weight = map_coordinates(np.isfinite(field).astype(float), index, order=1, mode="nearest")
-    values = map_coordinates(np.nan_to_num(field), index, order=1, mode="nearest")
+    weight = scipy.ndimage.map_coordinates(
+        np.isfinite(field).astype(float), index, order=1, mode="nearest"
+    )
+    values = scipy.ndimage.map_coordinates(np.nan_to_num(field), index, order=1, mode="nearest")
     return np.where(inside & (weight > 1e-9), values / np.maximum(weight, 1e-9), np.nan)
 
 
@@ -101,20 +103,22 @@ def with_holes_filled(field: np.ndarray) -> np.ndarray:
     Nodes far inside a large hole take the nearest known value, to keep the system small.
     """
     missing = np.isnan(field)
-    distance, closest = distance_transform_edt(missing, return_indices=True)
+    distance, closest = scipy.ndimage.distance_transform_edt(missing, return_indices=True)
     filled = field[tuple(closest)]
     unknown = np.flatnonzero(missing)
     unknown = np.sort(unknown[np.argsort(distance.flat[unknown], kind="stable")[:_MOST_FILLED]])
     place = np.array(np.unravel_index(unknown, field.shape))
     count, last = len(unknown), np.array(field.shape)[:, None] - 1
-    system, known = 4 * sparse.identity(count, format="csr"), np.zeros(count)
+    system, known = 4 * scipy.sparse.identity(count, format="csr"), np.zeros(count)
     for step in ([[1], [0]], [[-1], [0]], [[0], [1]], [[0], [-1]]):
         beside = np.ravel_multi_index(tuple(np.clip(place + step, 0, last)), field.shape)
         at = np.minimum(np.searchsorted(unknown, beside), count - 1)
         free = unknown[at] == beside
-        system = system - sparse.csr_matrix((1.0 * free, (np.arange(count), at)), (count, count))
+        system = system - scipy.sparse.csr_matrix(
+            (1.0 * free, (np.arange(count), at)), (count, count)
+        )
         known += np.where(free, 0, filled.flat[beside])
-    filled.flat[unknown] = spsolve(system, known)
+    filled.flat[unknown] = scipy.sparse.linalg.spsolve(system, known)
     return filled
 
 

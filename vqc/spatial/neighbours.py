@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from jax.typing import ArrayLike
-from scipy.spatial import KDTree
 
 _OWN_NEIGHBOURS = 8
 _GROUPS_AT_ONCE = 256
@@ -29,7 +29,7 @@ def nearest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances and indices, with a column for each neighbour. If the pool runs out, the index is
     its length. A neighbour may be further than the true one by the share `slack`."""
-    return KDTree(pool).query(places, range(1, count + 1), eps=slack, workers=-1)
+    return scipy.spatial.KDTree(pool).query(places, range(1, count + 1), eps=slack, workers=-1)
 
 
 def nearest_to_any(pool: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
@@ -43,7 +43,9 @@ def nearest_to_any(pool: np.ndarray, places: np.ndarray, count: int) -> np.ndarr
 
 
 def counts_within(pool: np.ndarray, places: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    return KDTree(pool).query_ball_point(places, reach, return_length=True, workers=-1)
+    return scipy.spatial.KDTree(pool).query_ball_point(
+        places, reach, return_length=True, workers=-1
+    )
 
 
 def spread_sample(space: np.ndarray, count: int, patch: int = 96) -> np.ndarray:
@@ -60,12 +62,12 @@ def spread_sample(space: np.ndarray, count: int, patch: int = 96) -> np.ndarray:
 
 def pairs_within(points: np.ndarray, reach: float) -> np.ndarray:
     """Two rows of indices, with each pair once."""
-    return KDTree(points).query_pairs(reach, output_type="ndarray").T
+    return scipy.spatial.KDTree(points).query_pairs(reach, output_type="ndarray").T
 
 
 def within_reach(pool: ArrayLike, batches: Iterable[np.ndarray], radius: float) -> Iterator[Any]:
     """For each batch of groups of points, a list for each group of the pool's that may reach it."""
-    tree = KDTree(pool)
+    tree = scipy.spatial.KDTree(pool)
     for groups in batches:
         centres = groups.mean(axis=1)
         reach = np.linalg.norm(groups - centres[:, None], axis=-1).max(axis=1) + radius * (1 + 1e-6)
@@ -97,7 +99,7 @@ def nearest_to_groups(
     its neighbours beside one in a city. With `before`, only indices below it may be chosen. −1
     fills the places left over.
     """
-    tree = KDTree(pool, balanced_tree=False)
+    tree = scipy.spatial.KDTree(pool, balanced_tree=False)
     limits = np.full(len(groups), len(pool)) if before is None else before
     shared = min(len(pool), 2 * count + (0 if before is None else groups.shape[1]))
     own = min(len(pool), _OWN_NEIGHBOURS)

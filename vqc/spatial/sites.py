@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.spatial import KDTree
 
 from vqc._batches import map_in_batches
 from vqc._devices import on_cpu
@@ -55,7 +55,7 @@ class Sites:
                 f"Neighbours among {count:,} sites are found before tracing. Make the "
                 "Localisation outside jit or grad, and change it with `with_length_scale`."
             )
-        tree = KDTree(points, boxsize=sides)
+        tree = scipy.spatial.KDTree(points, boxsize=sides)
         most = int(tree.query_ball_point(points, reach, return_length=True, workers=-1).max())
         if count <= min(MOST_UNPLANNED, 16 * most):  # one matrix product beats gathering
             return whole

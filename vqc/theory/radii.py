@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,6 +10,7 @@ from vqc._arrays import whole
 from vqc._pytree import compiled, record, replace, rows_of
 from vqc.fields.successive import SuccessiveCorrection
 from vqc.kernels.base import as_points
+from vqc.minimisers.optax_adapter import optax
 from vqc.spatial.neighbours import (
     nearest,
 )

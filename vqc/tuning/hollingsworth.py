@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from vqc._pytree import record
 from vqc.errors import ComputationError, InputError
@@ -89,7 +89,7 @@ def hollingsworth_lonnberg(
         curve = np.asarray(fitted(x).matrix(np.zeros(1), distance), np.float64)[0]
         return weights / weights.max() * (curve - covariance) / variance
 
-    found = least_squares(misfit, [-1.0, -0.2], bounds=(-8, 4), diff_step=1e-3)
+    found = scipy.optimize.least_squares(misfit, [-1.0, -0.2], bounds=(-8, 4), diff_step=1e-3)
     if not found.success:
         raise ComputationError("No kernel fits the binned covariances.")
     return HollingsworthLonnberg(

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.stats import chi2, norm
+import scipy
 
 from vqc._arrays import namespace, on_host
 from vqc._pytree import PyTree, record, static
@@ -67,7 +67,7 @@ class Estimates(Outcome):
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Lower and upper ends. Those of a positive parameter are symmetric in its logarithm."""
-        space, reach = self._space, norm.ppf((1 + level) / 2) * self._spread
+        space, reach = self._space, scipy.special.ndtri((1 + level) / 2) * self._spread
         ends = ((self._x + sign * reach).clip(space.lower, space.upper) for sign in (-1, 1))
         with np.errstate(over="ignore"):
             low, high = (space.parameters(end) for end in ends)
@@ -186,5 +186,5 @@ class Tuning(Estimates):
     @property
     def chi_square_p_value(self) -> Any:
         """Two-sided. It tests little if all the variances were free, for then they match it."""
-        below = chi2.cdf(self.chi_square, self.degrees_of_freedom)
+        below = scipy.special.chdtr(self.degrees_of_freedom, self.chi_square)
         return 2 * np.minimum(below, 1 - below)

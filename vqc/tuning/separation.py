@@ -1,7 +1,7 @@
 """Naming the combinations of parameters that a tuning cannot separate."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from vqc.minimisers.parameters import Space
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, finite, positive
+from vqc._pytree import compiled
 from vqc.errors import InputError
 from vqc.kernels.wind import wind_points
 from vqc.winds.analysis import WindField
@@ -123,10 +124,12 @@ def fly(route: Route, field: WindField, background: Any = (0.0, 0.0)) -> Flight:
     return Flight(*map(float, found))
 
 
-_prior = jax.jit(lambda kernel, points: kernel.matrix(points, points))
+@compiled
+def _prior(kernel: Any, points: Array) -> Array:
+    return kernel.matrix(points, points)
 
 
-@jax.jit
+@compiled
 def _durations(wind: Array, tracks: Array, lengths: Array, airspeed: Array) -> Array:
     """By the wind triangle: the aircraft heads into the cross wind enough to hold its track."""
     (u, v), (east, north) = jnp.broadcast_to(wind, tracks.shape).T, tracks.T
@@ -134,7 +137,7 @@ def _durations(wind: Array, tracks: Array, lengths: Array, airspeed: Array) -> A
     return jnp.where(ground > 0, 1000 * lengths / ground, jnp.nan)
 
 
-@jax.jit
+@compiled
 def _time_sd(
     wind: Array, covariance: Array, cross_wind: bool, tracks: Array, *pieces: Array
 ) -> Array:

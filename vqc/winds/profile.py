@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from vqc.winds.tracks import medians
 
@@ -25,7 +25,7 @@ def fit_profile(
     votes = medians(np.column_stack([heights, winds]), group)
     low, high = votes[:, 0].min(), votes[:, 0].max()
     knots = low + _KNOT_SPACING * np.arange(-3, (high - low) // _KNOT_SPACING + 5)
-    basis = BSpline.design_matrix(votes[:, 0], knots, 3)
+    basis = scipy.interpolate.BSpline.design_matrix(votes[:, 0], knots, 3)
     slopes, bends = (np.diff(np.eye(basis.shape[1]), order, axis=0) for order in (1, 2))
     roughness = _STIFFNESS * (bends.T @ bends + 0.05 * slopes.T @ slopes)
     coefficients = np.tile(np.median(votes[:, 1:], axis=0), (basis.shape[1], 1))
@@ -35,5 +35,5 @@ def fit_profile(
         coefficients = np.linalg.solve(
             (weighted @ basis).toarray() + roughness, weighted @ votes[:, 1:]
         )
-    spline = BSpline(knots, coefficients, 3)
+    spline = scipy.interpolate.BSpline(knots, coefficients, 3)
     return lambda heights: spline(np.clip(heights, low, high))

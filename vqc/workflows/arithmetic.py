@@ -5,8 +5,6 @@ import contextvars
 import warnings
 from collections.abc import Iterator
 
-import jax
-
 from vqc.errors import InputError, PrecisionWarning
 
 BITS = contextvars.ContextVar("bits", default=64)
@@ -26,6 +24,8 @@ def precision(bits: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
+    import jax  # here, so that reading a table needs none
+
     # Left alone, a GPU would multiply float32 with three digits.
     with (
         jax.enable_x64(BITS.get() == 64),

@@ -1,18 +1,21 @@
 """Labelled fields at the places that a job needs."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TypeAlias, Union
 
 import numpy as np
-import xarray as xr
 
 from vqc.io.grids.choosing import Request
 from vqc.io.grids.reader import find_field
+from vqc.io.libraries import xr
 from vqc.io.source import PathLike
 from vqc.spatial.interpolation import bilinear, bilinear_on_plane
 from vqc.workflows.frames import Frame
 from vqc.workflows.sites import Sites
 
-FieldLike = xr.DataArray | xr.Dataset | PathLike
+FieldLike: TypeAlias = Union["xr.DataArray", "xr.Dataset", PathLike]
 
 
 def field_in(

@@ -1,15 +1,17 @@
 """Where a job's positions lie: on the sphere, or on a plane that a CRS may tie to the Earth."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
+from vqc.io.libraries import xr
 from vqc.io.netcdf.cf import projected, unprojected
 from vqc.workflows.sites import Sites, read_elevations, read_sites
 
@@ -34,7 +36,7 @@ class Frame:
     unit: str | None = None
 
     @classmethod
-    def of(cls, table: pd.DataFrame, crs: Any, points: pd.DataFrame | None = None) -> "Frame":
+    def of(cls, table: pd.DataFrame, crs: Any, points: pd.DataFrame | None = None) -> Frame:
         """Latitude and longitude come first, unless there is a CRS or the points lack them."""
         system, axes = None if crs is None else _system(crs), plane_columns(table)
         unit = axes and _unit_of(table, axes[0])
@@ -49,7 +51,7 @@ class Frame:
         return cls(False, _system(4326)) if unit == "degree" else cls(True, None, unit)
 
     @classmethod
-    def of_settings(cls, settings: dict[str, Any]) -> "Frame":
+    def of_settings(cls, settings: dict[str, Any]) -> Frame:
         """The one that a result's settings record."""
         crs, unit = settings.get("crs"), settings.get("plane")
         return cls(bool(unit), crs and _system(crs), None if unit == _NO_UNIT else unit)

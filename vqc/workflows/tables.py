@@ -1,6 +1,7 @@
 """Tables for a job, from a file or a DataFrame, and what they hold."""
 
 import contextlib
+import gc
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,6 @@ from typing import Any, TypeAlias, TypeVar, Unpack
 
 import pandas as pd
 
-from vqc._processes import shared_out
 from vqc.errors import InputError
 from vqc.io.columns import find
 from vqc.io.departures.pairs import paired_by_name
@@ -70,10 +70,14 @@ class EachTable:
 
     def map(self, function: Callable[[pd.DataFrame, int], T], wanted: str | None) -> Iterator[T]:
         """`function(table, number)` of each. It must change nothing, for it runs in one process."""
+        from vqc._processes import shared_out  # which loads JAX
+
         sources, refusals = self._sources, []
 
         def apply(number: int) -> tuple[Any, list[str] | None]:
             self._progress("Reading", number, len(sources))
+            if number:
+                gc.collect(1)  # the last table, which a command would otherwise keep for long
             source, analysis = sources[number]
             name = file_name(source)
             try:

@@ -6,8 +6,8 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.linalg import helmert
 
 from vqc._layout import in_row_order
 from vqc.covariance.base import Covariance
@@ -57,7 +57,7 @@ def _signs(key: Array, number: Array, count: int) -> Array:
 
 def centred_basis(members: int) -> np.ndarray:
     """Orthonormal rows, each of which sums to zero."""
-    return helmert(members)
+    return scipy.linalg.helmert(members)
 
 
 @functools.cache

@@ -1,10 +1,11 @@
 """One two-dimensional field from a dataset that follows CF, or nearly does, as WRF's output."""
 
+from __future__ import annotations
+
 import re
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import units
@@ -12,6 +13,7 @@ from vqc.io.cells import HUGE
 from vqc.io.columns import key, listed, tidy_name
 from vqc.io.grids.choosing import Request
 from vqc.io.grids.dimensions import selection
+from vqc.io.libraries import xr
 from vqc.io.netcdf import cf
 
 _SURFACE = re.compile(

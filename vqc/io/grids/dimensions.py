@@ -1,16 +1,18 @@
 """The times, levels and members of a dataset's field, and the part of them that is wanted."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import times, units
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import Request, label_meant, matches, narrowed, undecided_error
+from vqc.io.libraries import xr
 
 _LEADS = ("forecast_period", "step", "leadtime", "lead", "forecastperiod")
 

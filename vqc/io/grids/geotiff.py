@@ -1,5 +1,7 @@
 """GeoTIFF rasters, through rasterio."""
 
+from __future__ import annotations
+
 import contextlib
 import logging
 import math
@@ -9,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import Request
+from vqc.io.libraries import xr
 from vqc.io.netcdf.cf import in_system_units, reference_system, unprojected
 from vqc.io.source import Source, damage_reported, library
 from vqc.io.versions import as_json, check_version

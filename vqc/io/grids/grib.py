@@ -1,16 +1,18 @@
 """One field from a GRIB file of edition 1 or 2. Only the messages that are chosen are decoded."""
 
+from __future__ import annotations
+
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import Request, label_meant, narrowed, undecided_error
+from vqc.io.libraries import xr
 from vqc.io.messages import handles, open_messages
 from vqc.io.source import MOST_BYTES, Source
 

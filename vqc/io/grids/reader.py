@@ -1,12 +1,13 @@
 """The one path by which fields are read."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import cells, netcdf
@@ -14,6 +15,7 @@ from vqc.io.grids.cf import field_of
 from vqc.io.grids.choosing import Request
 from vqc.io.grids.geotiff import read_geotiff
 from vqc.io.grids.grib import read_grib
+from vqc.io.libraries import xr
 from vqc.io.source import PathLike, opened
 from vqc.io.versions import check_version
 
@@ -63,7 +65,9 @@ def find_field(
             )
         with netcdf.open_netcdf(source) as file:
             check_version(netcdf.attribute(file, "vqc_format_version"))
-            return _checked(field_of(netcdf.as_dataset(file), request, notes), request, notes)
+            from vqc.io.netcdf.dataset import as_dataset  # which loads xarray
+
+            return _checked(field_of(as_dataset(file), request, notes), request, notes)
 
 
 def _checked(field: xr.DataArray | None, request: Request, notes: list[str]) -> xr.DataArray | None:

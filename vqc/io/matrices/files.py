@@ -1,5 +1,7 @@
 """Covariance matrices with their channel labels."""
 
+from __future__ import annotations
+
 import io
 import logging
 import re
@@ -9,11 +11,11 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import cells, netcdf
 from vqc.io.columns import listed
+from vqc.io.libraries import xr
 from vqc.io.matrices.rcov import rcov_bytes, read_rcov
 from vqc.io.outputs import drafted
 from vqc.io.source import PathLike, damage_reported, opened

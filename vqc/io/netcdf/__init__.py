@@ -1,7 +1,6 @@
 """netCDF: safe opening, the CF conventions, and any file of observations as a table."""
 
 from vqc.io.netcdf.variables import (
-    as_dataset as as_dataset,
     attribute as attribute,
     dimensions as dimensions,
     open_netcdf as open_netcdf,

@@ -1,14 +1,16 @@
 """What variables are by the CF conventions. cf-xarray finds them, and pyproj unprojects them."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.columns import key
+from vqc.io.libraries import xr
 
 
 def roles(dataset: xr.Dataset) -> dict[str, list[str]]:

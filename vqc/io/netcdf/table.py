@@ -5,17 +5,19 @@ dimension or, in a ragged file, through a count or an index. Argo's and MADIS's 
 arrays too.
 """
 
+from __future__ import annotations
+
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io.columns import listed, tidy_name
+from vqc.io.libraries import xr
 from vqc.io.netcdf import cf
-from vqc.io.netcdf.variables import as_dataset, attribute
+from vqc.io.netcdf.variables import attribute
 from vqc.io.source import check_rows
 from vqc.io.versions import UNIT_OUTSIDE_CF, check_version
 
@@ -30,6 +32,8 @@ _OBSERVATION_TIME = re.compile(r"(?i)time_?obs|obs(ervation)?_?time")
 
 def read_netcdf_table(file: Any) -> pd.DataFrame:
     check_version(attribute(file, "vqc_format_version"))
+    from vqc.io.netcdf.dataset import as_dataset  # which loads xarray
+
     dataset = as_dataset(file)
     parents = _parents(dataset)
     dataset = dataset.drop_vars(_structural(dataset), errors="ignore")

@@ -1,12 +1,14 @@
 """A dataset made ready to be written by the CF conventions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.io import units
+from vqc.io.libraries import xr
 from vqc.io.versions import UNIT_OUTSIDE_CF, as_json, stamp
 
 _ATTRIBUTES = {

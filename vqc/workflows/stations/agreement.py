@@ -1,15 +1,17 @@
 """Whether a background and observations can be compared: their units, and their times."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import units
+from vqc.io.libraries import xr
 from vqc.workflows.stations.layers import REPEATS
 
 _FAR = 10.0  # sds of a departure

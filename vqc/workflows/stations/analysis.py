@@ -1,5 +1,7 @@
 """From station reports to an analysis, its uncertainty and a verdict on each report."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -9,10 +11,10 @@ from typing import Any, Unpack, cast
 import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc._pytree import record, replace
 from vqc.errors import InputError
+from vqc.io.libraries import xr
 from vqc.io.source import PathLike
 from vqc.io.table import Reading
 from vqc.theory.corrected import CorrectedField

@@ -1,14 +1,16 @@
 """The background of a station analysis: a constant or a field, with height and covariates."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.fields.transforms import Transform
 from vqc.fields.trend import local_slope
+from vqc.io.libraries import xr
 from vqc.workflows.fields import field_at
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.ground import Ground
@@ -105,7 +107,7 @@ class StationBackground:
         # To the millimetre, or rounding on level ground could pass for a slope.
         return np.round(sites.elevation - base, 3) / 1000
 
-    def with_fitted_gradient(self, sites: Sites, values: np.ndarray) -> "StationBackground":
+    def with_fitted_gradient(self, sites: Sites, values: np.ndarray) -> StationBackground:
         places = sites.positions
         if sites.time is not None:  # neighbours of the same time, not the station itself
             places = np.column_stack([places, sites.time * np.ptp(places, axis=0).max()])

@@ -1,5 +1,7 @@
 """What the mean depends on: numbers or classes, from the tables' columns or from rasters."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -9,12 +11,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.fields.trend import explained_by_earlier
 from vqc.io import cells, columns
 from vqc.io.grids.choosing import Request
+from vqc.io.libraries import xr
 from vqc.workflows.fields import FieldLike, field_at, field_in
 from vqc.workflows.frames import Frame
 from vqc.workflows.sites import Sites
@@ -85,7 +87,7 @@ class Covariates:
     spread: np.ndarray
 
     @classmethod
-    def of(cls, sources: list[Covariate], read: list[pd.Series], notes: list[str]) -> "Covariates":
+    def of(cls, sources: list[Covariate], read: list[pd.Series], notes: list[str]) -> Covariates:
         classes, terms = {}, list[tuple[int, str | None]]()
         for number, (source, values) in enumerate(zip(sources, read, strict=True)):
             if source.is_class:

@@ -1,5 +1,7 @@
 """Station reports set against their background."""
 
+from __future__ import annotations
+
 import functools
 import math
 import numbers
@@ -8,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.fields.transforms import Transform
 from vqc.fields.trend import explained_by_earlier
 from vqc.io.grids.choosing import Request
+from vqc.io.libraries import xr
 from vqc.workflows.fields import field_in
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.agreement import conversion_to, note_age
@@ -74,7 +76,7 @@ class Departures:
 
     def transformed(
         self, transform: Transform, censored: bool, gradient: float | None
-    ) -> "Departures":
+    ) -> Departures:
         """With a first guess of the gradient, unless it is given."""
         prior = StationBackground(self.prior.level, self.prior.ground, 0.0, transform)
         data = replace(self, prior=prior, censored=censored)
@@ -91,7 +93,7 @@ class Departures:
             ).gradient
         return data.adjusted(gradient)
 
-    def adjusted(self, gradient: float | None, by_time: bool = False) -> "Departures":
+    def adjusted(self, gradient: float | None, by_time: bool = False) -> Departures:
         """With this gradient and, if no level was given, the median as the level."""
         prior = self.prior
         if gradient is not None and prior.transform.components == 1:
@@ -106,11 +108,11 @@ class Departures:
                 prior = replace(prior, offsets=omb.median().to_numpy()[:, None])
         return replace(self, prior=prior)
 
-    def without(self, marked: np.ndarray, reason: str) -> "Departures":
+    def without(self, marked: np.ndarray, reason: str) -> Departures:
         self.network.leave_out(marked, reason)
         return replace(self, sites=self.sites.only(~marked))
 
-    def with_trend(self, coefficients: np.ndarray) -> "Departures":
+    def with_trend(self, coefficients: np.ndarray) -> Departures:
         """For each component, a change of the level, and then the covariates' slopes."""
         offsets = self.prior.offsets + coefficients[:, :1]
         return replace(self, prior=replace(self.prior, offsets=offsets, slopes=coefficients[:, 1:]))

@@ -1,14 +1,16 @@
 """The height of the ground: from a terrain file, from the background's, or from the stations."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.grids.choosing import Request
+from vqc.io.libraries import xr
 from vqc.spatial.interpolation import local_mean, with_holes_filled
 from vqc.workflows.fields import FieldLike, field_at, field_in
 from vqc.workflows.frames import Frame

@@ -1,13 +1,15 @@
 """A solved station analysis as labelled fields and tables."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.io import units
+from vqc.io.libraries import xr
 from vqc.io.versions import as_json
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.network import Network

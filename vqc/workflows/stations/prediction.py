@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+import scipy
 
 from vqc.errors import ComputationError
 from vqc.fields.kriging import Estimate
@@ -19,7 +19,7 @@ from vqc.workflows.stations.settings import Wanted
 from vqc.workflows.stations.solution import Setting, Solution
 from vqc.workflows.stations.trend import trend_columns
 
-_END = float(ndtri(0.975))
+_END = float(scipy.special.ndtri(0.975))
 _MOST_SCORED = 20_000
 
 
@@ -158,7 +158,11 @@ class Predictor:
         sd = factor * np.hypot(sd, self.setting.sd)
         if (sides := data.sides).any():  # somewhere beyond its bound, as the prediction has it
             lots = np.log(np.random.default_rng(0).random(len(sides)))
-            drawn = -sides * sd * ndtri_exp(lots + log_ndtr(-sides * misses / sd))
+            drawn = (
+                -sides
+                * sd
+                * scipy.special.ndtri_exp(lots + scipy.special.log_ndtr(-sides * misses / sd))
+            )
             misses = np.where(sides == 0, misses, drawn)
         return centre, misses, sd
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.cluster.vq import kmeans
+import scipy
 
 from vqc._arrays import namespace
 from vqc.covariance.base import Covariance, Diagonal
@@ -102,7 +102,7 @@ class Structure:
             setting["origin"] = {"lat": lat, "lon": lon}
         few = self.places[:: max(len(self.places) // 2000, 1)]
         starts = few[np.random.default_rng(0).choice(len(few), _NODES, replace=False)]
-        nodes = kmeans(few, starts, thresh=1e-5 * np.ptp(few))[0]
+        nodes = scipy.cluster.vq.kmeans(few, starts, thresh=1e-5 * np.ptp(few))[0]
         width = np.median(nearest(nodes, nodes, 2)[0][:, 1]) / 2
         return setting | {"variation": {"nodes": nodes, "width": width}}
 

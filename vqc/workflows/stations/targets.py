@@ -1,14 +1,16 @@
 """Where and when a station analysis is wanted: at a table's points, or on a grid."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.errors import InputError
 from vqc.io import columns, times
+from vqc.io.libraries import xr
 from vqc.io.table import Reading
 from vqc.spatial import grid as grids
 from vqc.workflows.frames import Frame
@@ -63,7 +65,7 @@ class Mesh:
     dims: tuple[str, ...]
 
     @classmethod
-    def of(cls, wanted: Wanted, data: Departures, notes: list[str]) -> "Mesh":
+    def of(cls, wanted: Wanted, data: Departures, notes: list[str]) -> Mesh:
         assert wanted.grid is not None
         frame, timeline, hours = data.network.frame, data.network.timeline, None
         if timeline is not None:

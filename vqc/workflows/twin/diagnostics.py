@@ -1,13 +1,15 @@
 """What a run on a user's observations found, and what its innovations say of its statistics."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.cycling.cycles import Cycles, Fault, divergence
 from vqc.cycling.innovations import whiteness
+from vqc.io.libraries import xr
 from vqc.minimisers.status import Status
 from vqc.workflows.twin.build import Plan, last_times
 from vqc.workflows.twin.clock import text

@@ -1,5 +1,7 @@
 """Assimilating a user's own observations, which come with no truth."""
 
+from __future__ import annotations
+
 import re
 import time
 from pathlib import Path
@@ -7,11 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 
 from vqc._blame import blamed
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, InputError
+from vqc.io.libraries import xr
 from vqc.workflows.tables import Progress
 from vqc.workflows.twin.build import (
     STILL,

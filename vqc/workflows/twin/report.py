@@ -1,14 +1,16 @@
 """The scores of twin runs at each time, as a Dataset."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.innovations import spell_of
+from vqc.io.libraries import xr
 from vqc.minimisers.status import Status
 from vqc.models import Twin
 from vqc.workflows.twin.build import Plan, is_ensemble, last_times

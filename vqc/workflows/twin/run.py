@@ -1,5 +1,7 @@
 """Running a twin experiment: every seed of every setting."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import itertools
@@ -11,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
 
 from vqc._batches import DEVICE_ENTRIES, in_parallel
 from vqc._devices import devices, on_cpu, sharded
@@ -20,6 +21,7 @@ from vqc._pytree import compiled, is_data, record, replace, rows_of
 from vqc.cycling.base import Progress as Watch
 from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
+from vqc.io.libraries import xr
 from vqc.io.source import PathLike
 from vqc.io.toml import validated
 from vqc.io.versions import as_json

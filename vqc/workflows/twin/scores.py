@@ -1,14 +1,16 @@
 """The summary of twin runs, from the Dataset that holds their scores at each time."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.special import stdtrit
+import scipy
 
 from vqc.cycling.cycles import divergence
+from vqc.io.libraries import xr
 from vqc.workflows.twin.report import (
     best_setting,
     estimates_of,
@@ -108,7 +110,7 @@ def _interval(mean: float, samples: np.ndarray) -> list[float] | None:
     if samples.shape[1] < 2 or not np.isfinite(samples).all():
         return None
     error = np.sqrt(samples.var(axis=1, ddof=1).mean() / samples.size)
-    reach = stdtrit(samples.size - len(samples), 0.975) * error
+    reach = scipy.special.stdtrit(samples.size - len(samples), 0.975) * error
     return [float(mean - reach), float(mean + reach)]
 
 
