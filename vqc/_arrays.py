@@ -70,7 +70,10 @@ def as_float(value: Any, name: str) -> Array:
         elif hasattr(value, "__array__") and not isinstance(value, jax.Array):
             value = np.asarray(value)
             value = value.astype(value.dtype.newbyteorder("="), copy=False)
-        elif isinstance(value, list) and all(type(each) in (int, float) for each in value):
+        elif isinstance(value, list | tuple) and (
+            all(type(each) in (int, float) for each in value)
+            or all(isinstance(each, np.ndarray | np.generic) for each in value)
+        ):
             value = np.asarray(value)
         if type(value) is float:
             return on_device(value)

@@ -4,7 +4,7 @@ import functools
 import importlib
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -17,24 +17,50 @@ from vqc._devices import devices, on_cpu
 from vqc._pytree import PyTree
 
 DEVICE_ENTRIES = 2**25  # of a working array, of which a batch needs several
+_QUICK_ROWS = 2**15
 _ACCELERATOR_CALLS = 2  # at once: enough to hide the host's part, without filling the memory
 
 
-def map_in_batches(function: Callable[[Any], Any], rows: Any, batch: int) -> Any:
-    """`lax.map` in vectorised batches; the last is filled up, so the body compiles once."""
+def map_in_batches(
+    function: Callable[[Any], Any], rows: Any, batch: int, wanted: Any = None
+) -> Any:
+    """`lax.map` in vectorised batches; the last is filled up, so the body compiles once.
+
+    A batch with no row that is `wanted` costs nothing, and gives zeros.
+    """
     count = len(jax.tree.leaves(rows)[0])
     batch = min(batch, count)
     index = jnp.minimum(jnp.arange(-(-count // batch) * batch), count - 1).reshape(-1, batch)
-    body = jax.checkpoint(lambda i: jax.vmap(function)(jax.tree.map(lambda x: x[i], rows)))
-    return jax.tree.map(
-        lambda x: x.reshape(index.size, *x.shape[2:])[:count], jax.lax.map(body, index)
-    )
+
+    def whole(i: Any) -> Any:
+        return jax.vmap(function)(jax.tree.map(lambda x: x[i], rows))
+
+    def if_wanted(i: Any) -> Any:
+        once = jax.jit(whole)  # so that it is traced once
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), once.eval_shape(i))
+        return jax.lax.cond(wanted[i].any(), once, lambda _: blank, i)
+
+    found = jax.lax.map(jax.checkpoint(whole if wanted is None else if_wanted), index)
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], found)
+
+
+def each_of(function: Callable[[Any], Any], rows: Any) -> Any:
+    """One row at a time on a CPU, whose cache each then fits; and elsewhere all at once."""
+    return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
+
+
+def chunk_size(count: int, on_a_cpu: int, most: int) -> int:
+    """For so many rows. An accelerator takes them all at once, or the `most` that fit it."""
+    return on_a_cpu if on_cpu() else min(round_size(count), most)
 
 
 def round_size(count: int) -> int:
-    """At most an eighth larger, and shared by similar counts, so that they share a compilation."""
-    step = max(16, 2 ** (count.bit_length() - 4))
-    return -(-count // step) * step
+    """A size that similar counts share, and so a compilation.
+
+    It is 16, 24, 32, 48 and so on. Where the work outweighs compiling, it is at most 1/8 more.
+    """
+    step = 2 ** max((count - 1).bit_length() - (2 if count <= _QUICK_ROWS else 4), 3)
+    return max(-(-count // step) * step, 16)
 
 
 def roomy_size(count: int, weight: int) -> int:
@@ -50,17 +76,17 @@ def roomy_size(count: int, weight: int) -> int:
     return -(-count // step) * step
 
 
-def with_repeats(count: int) -> np.ndarray:
-    """Indices of all the rows, then of rows from all over, up to a round size."""
-    extra = np.linspace(0, count - 1, round_size(count) - count).astype(int)
+def with_repeats(count: int, size: int | None = None) -> np.ndarray:
+    """Indices of all the rows, then of rows from all over, up to this size or a round one."""
+    extra = np.linspace(0, count - 1, (size or round_size(count)) - count).astype(int)
     return np.append(np.arange(count), extra)
 
 
-def filled(values: Any, fill: float) -> np.ndarray:
-    """With more rows, up to a round size."""
+def filled(values: Any, fill: float, size: int | None = None) -> np.ndarray:
+    """With more rows, up to this size or a round one."""
     values = np.asarray(values)
-    extra = np.full((round_size(len(values)) - len(values), *values.shape[1:]), fill, values.dtype)
-    return np.concatenate([values, extra])
+    more = (size or round_size(len(values))) - len(values)
+    return np.concatenate([values, np.full((more, *values.shape[1:]), fill, values.dtype)])
 
 
 def cores() -> int:
@@ -88,25 +114,39 @@ def in_parallel(function: Callable[[Any], PyTree], jobs: Iterable[Any]) -> list[
 
     XLA keeps a loop of small operations on one core, so only separate calls use the others.
     """
-    settings: Any = jax.config
-    x64, device = jnp.result_type(float) == np.float64, settings.jax_default_device
-    products = settings.jax_default_matmul_precision
-
-    def run(job: Any) -> PyTree:
-        # These settings are local to a thread.
-        with (
-            jax.enable_x64(x64),
-            jax.default_device(device),
-            jax.default_matmul_precision(products),
-        ):
-            return jax.tree.map(np.asarray, function(job))
-
+    run = _with_these_settings(lambda job: jax.tree.map(np.asarray, function(job)))
     pool = ThreadPoolExecutor(cores() if on_cpu() else _ACCELERATOR_CALLS)
     try:
         with one_blas_thread():
             return list(pool.map(run, jobs))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def meanwhile(job: Callable[[], Any]) -> Future[Any]:
+    """Start it in another thread. Compiling leaves Python free for other work."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(_with_these_settings(job))
+    finally:
+        pool.shutdown(wait=False)
+
+
+def _with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX's are local to a thread."""
+    settings: Any = jax.config
+    x64, device = jnp.result_type(float) == np.float64, settings.jax_default_device
+    products = settings.jax_default_matmul_precision
+
+    def run(*args: Any) -> Any:
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.default_matmul_precision(products),
+        ):
+            return function(*args)
+
+    return run
 
 
 def in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:

@@ -96,7 +96,7 @@ def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
 @pytest.mark.parametrize(
     "line, unused",
     [
-        ("table in.csv -o out.csv", "jax scipy xarray pydantic"),
+        ("table in.csv -o out.csv", "jax scipy xarray"),
         ("desroziers in.csv -o out.csv", "scipy.stats optax matplotlib"),
         ("analyse in.csv --value none --at in.csv -o out.csv", "xarray scipy.stats optax netCDF4"),
     ],

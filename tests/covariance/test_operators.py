@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import vqc
 from tests.problems import random_covariance, rms, squared_distances
 from vqc import kernels
+from vqc.covariance.sparse import padded_sparse
 from vqc.fields.summation import KernelSum
 
 GENERATOR = np.random.default_rng(1)
@@ -101,3 +102,25 @@ def test_fast_sums_keep_to_their_tolerance(kernel, formula, rng):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(vqc.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_sparse_covariance_is_solved_in_a_few_levels(accelerator, rng, monkeypatch):
+    monkeypatch.setattr("vqc.covariance.vecchia.on_cpu", lambda: not accelerator)
+    kernel, points = kernels.Matern32(3.0, 2.0), rng.uniform(0, 30, (2600, 2))
+    sparse, x = padded_sparse(kernel, points, 80), rng.normal(size=2600)
+    assert sparse.size > 2600 and sparse.pattern.levels.max() < 8
+
+    @jax.jit
+    def products(sparse, x):
+        return sparse.multiply(x), sparse.whiten(sparse.multiply_sqrt(x)), sparse.log_determinant()
+
+    product, same, log_determinant = products(sparse, np.pad(x, (0, sparse.size - 2600)))
+    r = 3**0.5 * np.linalg.norm(points[:, None] - points[None], axis=-1) / 3
+    exact = 4 * (1 + r) * np.exp(-r)
+    assert np.std(product[:2600] - exact @ x) < 0.03 * np.std(exact @ x)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(exact)[1], rel=0.003)
+    np.testing.assert_allclose(same[:2600], x, atol=1e-6)
+    assert not product[2600:].any()
+    unpadded = products(vqc.SparseScattered(kernel, points), x)[0]
+    np.testing.assert_allclose(product[:2600], unpadded, atol=1e-7)

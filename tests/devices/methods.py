@@ -147,7 +147,9 @@ def tuning(d):
 def flight(d):
     wind = kernels.Wind(kernels.Gaussian(2.0, 3.0, (0, 1)), ambient=(1, 0))
     omb = jnp.stack([d["good"][:48], d["good"][48:]], axis=1) / 4
-    found = winds.analyse(wind, kernels.wind_points(d["points"][:48]), omb, 0.5, penalty())
+    found = winds.analyse(
+        wind, kernels.wind_points(d["points"][:48]), omb, 0.5, penalty(), box_size=40
+    )
     flown = winds.fly(winds.Route([[0, 0], [9, 9]], 0, 20, step=1), found)
     return np.array([flown.time - flown.background_time, flown.time_sd]), found.converged
 
@@ -204,15 +206,12 @@ TRACEABLE = {
 }
 # These plan on the host. With each are the compiled programs that do its work.
 PLANNED = {
-    "dense field": (
-        field("dense"),
-        ["fields.analysis._fit", "fields.kriging.factorise", "fields.kriging.evaluate"],
-    ),
+    "dense field": (field("dense"), ["kernels.matrices._tile", "fields.weighing._judged"]),
     "fast field": (
         field("fast"),
         [
-            "fields.analysis._fit",
-            "fields.analysis.with_unit_noise",
+            "fields.weighing._on_device",
+            "fields.joint._with_unit_noise",
             "fields.summation._sum_tiles",
             "fields.kriging._in_views",
         ],
@@ -221,7 +220,7 @@ PLANNED = {
     "batches of histograms": (histograms, ["minimisers.many._on_each_device"]),
     "winds": (
         flight,
-        ["winds.analysis.factorise", "fields.box.evaluate", "winds.flights._time_sd"],
+        ["winds.analysis.factorise", "fields.box.evaluate", "winds.flights._slopes"],
     ),
     "network design": (design, ["theory.design._design"]),
     "tuned radii": (radii, ["theory.radii._tune"]),

@@ -87,7 +87,7 @@ def solve(
         if problem.box(limits.bounds) is not None:
             raise InputError("Observation space takes no bounds. Use space='control'.")
         method = Reweighting(tolerance=limits.tolerance, max_iterations=limits.max_iterations)
-        solved, _ = solve_in_observation_space(Projection.of(problem), method, ramp, history)
+        solved = solve_in_observation_space(Projection.of(problem), method, ramp, history)
     else:
         quadratic = linear and problem.is_gaussian
         minimiser = minimiser or (_for_quadratic(problem) if quadratic else LBFGS())

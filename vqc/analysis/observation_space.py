@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon, safe_divide
+from vqc._arrays import epsilon, namespace, safe_divide
+from vqc._backend import cond, xp
 from vqc._pytree import detached, record
 from vqc.analysis.projection import Preconditioner, Projection
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
-from vqc.minimisers.driver import descend
+from vqc.minimisers.driver import Descent, descend
 from vqc.minimisers.implicit import differentiable_solution
 from vqc.minimisers.line_search import cost_rounding
 from vqc.minimisers.linear import Product, conjugate_gradient
@@ -36,17 +37,20 @@ class _Dual(Objective):
 
     def at(self, position: Array) -> Point:
         z = self.projection.multiply(position)
-        observed, slope = jax.value_and_grad(self.projection.problem.penalty)(
+        observed, slope = self.projection.penalty(
             self.projection.innovation - z, self.stage, self.tame
         )
         return Point(position, position @ z / 2 + observed, position - slope, z)
+
+    def blank_extra(self, position: Array) -> Array:
+        return xp.zeros_like(position)
 
     def optimality(self, position: Array, solution: Point) -> Array:
         return self.at(position).gradient
 
     def scale(self, z: Array) -> Array:
         residual = self.projection.innovation - z
-        return jnp.sqrt(self.projection.problem.weights(residual, self.stage, self.tame))
+        return xp.sqrt(self.projection.weights(residual, self.stage, self.tame))
 
 
 class _Memory(NamedTuple):
@@ -72,47 +76,42 @@ class Reweighting(Minimiser):
         return False
 
     def start(self, objective: _Dual, position: Array) -> Any:
-        shapes = jax.eval_shape(objective.projection.preconditioner, position)
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        loose = jnp.array(_INNER_TOLERANCE, position.dtype)
-        return _Memory(0 * position, jnp.int32(-1), blank, jnp.array(True), jnp.int32(0), loose)
+        blank = objective.projection.blank_preconditioner(position)
+        loose = xp.array(_INNER_TOLERANCE, position.dtype)
+        return _Memory(0 * position, xp.int32(-1), blank, xp.array(True), xp.int32(0), loose)
 
     def propose(
         self, objective: _Dual, point: Point, memory: Any, log: Log, goal: Goal
     ) -> tuple[Trial, Any, Log]:
         projection, z, begun = objective.projection, point.extra, memory.run >= 0
         move = z - memory.z
-        run = jnp.where(begun & (point.gradient @ move < 0), memory.run + 1, 0)
-        refused = begun & jnp.all(move == 0)
-        tolerance = jnp.minimum(
-            memory.inner_tolerance * jnp.where(refused, 0.1, 2), _INNER_TOLERANCE
-        )
+        run = xp.where(begun & (point.gradient @ move < 0), memory.run + 1, 0)
+        refused = begun & xp.all(move == 0)
+        tolerance = xp.minimum(memory.inner_tolerance * xp.where(refused, 0.1, 2), _INNER_TOLERANCE)
         scale = objective.scale(z + (run / (run + 3)).astype(z.dtype) * move)
-        factors = jax.lax.cond(
-            memory.stale, lambda: projection.preconditioner(scale), lambda: memory.factors
-        )
+        factors = cond(memory.stale, projection.preconditioner, lambda _: memory.factors, scale)
 
         def system(u: Array) -> Array:
             return u + scale * projection.multiply(scale * u)
 
         # With w = S u, the analysis is (I + S K S) u = S d. The bound is for weights that vanish.
-        bound = 2 * scale * jnp.abs(projection.innovation - z) + 1
-        guess = jnp.clip(safe_divide(point.position, scale), -bound, bound)
+        bound = 2 * scale * xp.abs(projection.innovation - z) + 1
+        guess = xp.clip(safe_divide(point.position, scale), -bound, bound)
         rhs = scale * projection.innovation - system(guess)
-        size = jnp.linalg.norm(rhs)
+        size = xp.linalg.norm(rhs)
         target = tolerance * size
-        if projection.problem.is_gaussian:
-            target = jnp.minimum(goal.gradient_norm / 2, target)
+        if projection.is_gaussian:
+            target = xp.minimum(goal.gradient_norm / 2, target)
         inner = conjugate_gradient(
             system, rhs, target, goal.iterations, lambda r: projection.precondition(factors, r)
         )
-        w = jnp.where(inner.curvature > 0, scale * (guess + inner.x), jnp.nan)
-        slack = jnp.inf if projection.problem.is_gaussian else _HARMLESS_RISE
-        fresh = jnp.where(memory.stale, inner.iterations, memory.fresh_iterations)
+        w = xp.where(inner.curvature > 0, scale * (guess + inner.x), xp.nan)
+        slack = xp.inf if projection.is_gaussian else _HARMLESS_RISE
+        fresh = xp.where(memory.stale, inner.iterations, memory.fresh_iterations)
         return (
             Trial(w, 0, slack + cost_rounding(point.cost)),
             _Memory(z, run, factors, inner.iterations > fresh + _SLOWING, fresh, tolerance),
-            log.waited(jnp.maximum(inner.iterations - 1, 0)),
+            log.waited(xp.maximum(inner.iterations - 1, 0)),
         )
 
     def solve_tangent(
@@ -148,18 +147,21 @@ def _gmres(product: Product, rhs: Array, precondition: Product) -> Array:
     return jnp.where(solved, x, jnp.nan)
 
 
-def solve_in_observation_space(
-    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool, trusted: Any = False
-) -> tuple[Solved, Array]:
-    """The solution, and its coefficients w. The `trusted` join a Gaussian start, however wild."""
-    tame = projection.problem.tame(projection.innovation) | trusted
-    descent = descend(
-        minimiser,
-        lambda number: _Dual(projection, ramp.stage(number), tame),
-        jnp.zeros_like(projection.innovation),
-        history,
-        ramp.stages,
+def descend_in_observation_space(
+    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool, tame: Any
+) -> Descent:
+    """Only the `tame` join a Gaussian start. It runs in NumPy if the innovation is NumPy's."""
+    zero = namespace(projection.innovation).zeros_like(projection.innovation)
+    return descend(
+        minimiser, lambda n: _Dual(projection, ramp.stage(n), tame), zero, history, ramp.stages
     )
+
+
+def solve_in_observation_space(
+    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool
+) -> Solved:
+    tame = projection.problem.tame(projection.innovation)
+    descent = descend_in_observation_space(projection, minimiser, ramp, history, tame)
     w = differentiable_solution(minimiser, _Dual(projection, Stage(), tame), descent)
     increment = projection.increment(w)
-    return Solved(increment, w @ projection.observe(increment) / 2, descent.status, descent.log), w
+    return Solved(increment, w @ projection.observe(increment) / 2, descent.status, descent.log)

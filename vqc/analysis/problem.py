@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from vqc._arrays import namespace
 from vqc._programs import is_affine
 from vqc._pytree import PyTree, record, replace, static
 from vqc.analysis.ramp import Stage
@@ -169,12 +170,7 @@ class Problem:
 
     def tame(self, residual: Array) -> Array:
         """False for the wild values among the residuals at the background."""
-        flags = []
-        for term, own in zip(self.observations.values(), self.split(residual), strict=True):
-            present = term.present.ravel()
-            typical = robust_sd(jnp.where(present, own, jnp.nan))
-            flags.append(present & (jnp.abs(own) <= _WILD * jnp.maximum(typical, 1)))
-        return jnp.concatenate(flags)
+        return self.each(lambda term, own: is_tame(own, term.present.ravel()), residual)
 
     def penalty(self, residual: Array, stage: Stage, tame: Array) -> Array:
         gaussian = jnp.where(tame, residual, 0) ** 2 / 2
@@ -207,3 +203,9 @@ class Problem:
             return jnp.where(stage.gaussian, plain, function(term, own, stage.inflation))
 
         return self.each(staged, residual, gaussian)
+
+
+def is_tame(residual: Any, present: Any) -> Any:
+    xp = namespace(residual, present)
+    typical = robust_sd(xp.where(present, residual, xp.nan))
+    return present & (xp.abs(residual) <= _WILD * xp.maximum(typical, 1))

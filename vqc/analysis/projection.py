@@ -8,6 +8,7 @@ from vqc._arrays import epsilon
 from vqc._layout import images
 from vqc._pytree import record, replace
 from vqc.analysis.problem import Problem
+from vqc.analysis.ramp import Stage
 from vqc.costs.operators import Select
 from vqc.covariance.dense import Dense
 from vqc.covariance.scattered import Scattered
@@ -57,6 +58,21 @@ class Projection:
         if self.matrix is not None:
             return self.matrix @ coefficients
         return self.observe(self.increment(coefficients))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.problem.is_gaussian
+
+    def penalty(self, residual: Array, stage: Stage, tame: Array) -> tuple[Array, Array]:
+        """The observations' cost, and its slope by each residual."""
+        return jax.value_and_grad(self.problem.penalty)(residual, stage, tame)
+
+    def weights(self, residual: Array, stage: Stage, tame: Array) -> Array:
+        return self.problem.weights(residual, stage, tame)
+
+    def blank_preconditioner(self, scale: Array) -> Preconditioner:
+        shapes = jax.eval_shape(self.preconditioner, scale)
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
     def preconditioner(self, scale: Array) -> Preconditioner:
         """Factors of I + S K S, exact or sparse, if there are any to be had."""

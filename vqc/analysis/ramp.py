@@ -1,19 +1,19 @@
 """How quality control is brought in, so that descent finds the right minimum."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import checked
+from vqc._backend import xp
 from vqc._pytree import assign, record, static
 
 
 class Stage(NamedTuple):
-    gaussian: Array | bool = False
-    inflation: Array | float = 1.0
+    gaussian: Any = False
+    inflation: Any = 1.0
 
 
 @record
@@ -37,7 +37,11 @@ class Ramp:
         self, gaussian_start: bool = True, inflation: ArrayLike | Sequence[float] = (8.0, 4.0, 2.0)
     ) -> None:
         factors = checked(inflation, "inflation", "at least 1", lambda x: x >= 1)
-        assign(self, gaussian_start=gaussian_start, inflation=factors.ravel())
+        assign(
+            self,
+            gaussian_start=gaussian_start,
+            inflation=factors if factors.ndim == 1 else factors.ravel(),
+        )
 
     @property
     def stages(self) -> int:
@@ -46,5 +50,5 @@ class Ramp:
     def stage(self, number: Array) -> Stage:
         if self.stages == 1:
             return Stage()
-        factors = jnp.pad(self.inflation, (int(self.gaussian_start), 1), constant_values=1)
+        factors = xp.pad(self.inflation, (int(self.gaussian_start), 1), constant_values=1)
         return Stage((number == 0) & self.gaussian_start, factors[number])

@@ -17,9 +17,10 @@ from vqc._pytree import compiled, record, static
 from vqc.costs.gaussian import Terms, gaussian_terms, whitened_terms
 from vqc.covariance.base import LARGEST_DENSE, Covariance, require_covariance
 from vqc.covariance.scattered import Scattered
-from vqc.covariance.vecchia import Pattern, find_pattern
+from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
 from vqc.kernels.search import search_space
+from vqc.spatial.conditioning import in_sequence
 
 BLOCK, NEIGHBOURS = 24, 40
 _COARSEST_BLOCKS = 8
@@ -141,7 +142,12 @@ def evaluate(covariance: Covariance, sample: Sample, pattern: Pattern | None) ->
 
 
 def over_blocks(function: Callable[[Array], Any], blocks: Array) -> Any:
-    return sharded(lambda own: map_in_batches(function, own, 8 if on_cpu() else 256), blocks)
+    """Blocks that are only padding cost next to nothing, so sizes can be rounded up far."""
+
+    def share(own: Array) -> Any:
+        return map_in_batches(function, own, 8 if on_cpu() else 256, (own >= 0).any(axis=1))
+
+    return sharded(share, blocks)
 
 
 def _without_trend(terms: Terms, count: Array) -> Evaluation:
@@ -184,13 +190,10 @@ def conditioning(
     space: np.ndarray, used: np.ndarray, neighbours: int, most_points: int | None
 ) -> Pattern:
     """Past `most_points`, the coarsest blocks and an even sample of the rest."""
-    found = find_pattern(space[used], BLOCK, neighbours)
-    pattern = jax.tree.map(lambda x: among(used, x, -(-len(space) // BLOCK)), found)
-    count, wanted = len(pattern.members), max((most_points or len(space) * 2) // BLOCK, 1)
-    if wanted >= count:
-        return pattern
-    first = min(_COARSEST_BLOCKS, wanted - 1)
-    kept = np.append(
-        np.arange(first), np.linspace(first, max(len(found.members), wanted) - 1, wanted - first)
-    ).astype(int)
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[kept]), pattern)
+    plan, room = in_sequence(space[used], BLOCK, neighbours), -(-len(space) // BLOCK)
+    count, wanted = len(plan[0]), max((most_points or len(space) * 2) // BLOCK, 1)
+    kept = np.arange(count)
+    if wanted < count:
+        first = min(_COARSEST_BLOCKS, wanted - 1)
+        kept = np.append(kept[:first], np.linspace(first, count - 1, wanted - first).astype(int))
+    return Pattern(*(among(used, part[kept], min(room, wanted)) for part in plan))

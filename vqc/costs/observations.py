@@ -210,19 +210,25 @@ def _by_profile(
     return jnp.repeat(each, errors.sd.shape[1]).reshape(present.shape)
 
 
-def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:
+def require_penalty(penalty: Any, shape: tuple[int, ...]) -> Penalty:
+    """For observations of this shape."""
     if not isinstance(penalty, Penalty):
         raise InputError(
             "penalty must be a vqc.Penalty, such as vqc.GrossError(...) or vqc.Huber()."
         )
     for setting in jax.tree.leaves(penalty):
         try:
-            np.broadcast_to(np.empty(np.shape(setting), bool), values.shape)
+            np.broadcast_to(np.empty(np.shape(setting), bool), shape)
         except ValueError:
             raise InputError(
                 f"A setting of the penalty has shape {np.shape(setting)}, but the observations "
-                f"have shape {values.shape}."
+                f"have shape {shape}."
             ) from None
+    return penalty
+
+
+def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:
+    require_penalty(penalty, values.shape)
     if isinstance(covariance, Profiles) and isinstance(penalty, GrossError):
         if penalty.probability.shape[-1:] not in ((), (1,)):
             raise InputError(
@@ -238,7 +244,7 @@ def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:
     elif (known := concrete(values)) is not None:
         missing = np.isnan(known).ravel()
         checked(
-            covariance.diagonal(),
+            on_host(covariance).diagonal(),
             "An observation's variance",
             "positive",
             lambda v: missing | (v > 0),

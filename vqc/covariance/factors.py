@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from vqc._arrays import concrete, epsilon, safe_divide
@@ -107,3 +108,20 @@ def _root_and_inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...
     whole, change = (own + floor[None, None] * identity for own, floor in (primals, tangents))
     change = jax.vmap(_change_of_root, -1, -1)(whole, root, change)
     return (root, inverse), (change, -product(inverse, product(change, inverse)))
+
+
+def unit_noise_factor(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """On the host, the lower Cholesky factor of I + S K S; NaN if there is none."""
+    total = scale[:, None] * matrix * scale
+    total.flat[:: len(total) + 1] += 1
+    # LAPACK reads by columns, and the transpose is the same matrix.
+    (factorise,) = scipy.linalg.get_lapack_funcs(["potrf"], [total])
+    factor, failed = factorise(total.T, lower=True, overwrite_a=True)
+    return np.full_like(factor, np.nan) if failed else factor
+
+
+def inverse_root(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The inverse of that factor."""
+    factor = unit_noise_factor(matrix, scale)
+    (invert,) = scipy.linalg.get_lapack_funcs(["trtri"], [factor])
+    return invert(factor, lower=True, overwrite_c=True)[0]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vqc._arrays import namespace
 from vqc._pytree import record, replace, static
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.profiles import Profiles
@@ -50,7 +51,7 @@ class Repeated(Covariance):
         return self.count * self.covariance.log_determinant()
 
     def diagonal(self) -> Array:
-        return jnp.tile(self.covariance.diagonal(), self.count)
+        return namespace(own := self.covariance.diagonal()).tile(own, self.count)
 
     def prepared(self) -> Covariance:
         return replace(self, covariance=self.covariance.prepared())

@@ -2,16 +2,19 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import epsilon, positive
+from vqc._batches import round_size, with_repeats
 from vqc._pytree import assign, record, replace
 from vqc.covariance.base import Covariance
-from vqc.covariance.vecchia import InverseFactor, Pattern, find_pattern, local_matrix
+from vqc.covariance.vecchia import InverseFactor, Pattern, local_matrix
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, as_points
 from vqc.kernels.search import search_space
+from vqc.spatial.conditioning import in_levels
 
 BLOCK_SIZE = 16
 
@@ -54,7 +57,7 @@ class SparseScattered(Covariance):
             kernel=kernel,
             points=points,
             nugget=positive(nugget, "nugget"),
-            pattern=find_pattern(search_space(kernel, points), BLOCK_SIZE, neighbours),
+            pattern=Pattern.of(*in_levels(search_space(kernel, points), BLOCK_SIZE, neighbours)),
             factor=None,
         )
 
@@ -67,7 +70,7 @@ class SparseScattered(Covariance):
         return self.points.shape[-2]
 
     def multiply(self, x: Array) -> Array:
-        solve = self._factor().solve
+        solve = self._factor().for_solving(self.size).solve
         x = x.astype(jnp.result_type(x, self.dtype))
         return solve(jax.linear_transpose(solve, x)(x)[0])
 
@@ -87,7 +90,7 @@ class SparseScattered(Covariance):
         return Covariance.dense(self.prepared())
 
     def prepared(self) -> Covariance:
-        return replace(self, factor=self._factor())
+        return replace(self, factor=self._factor().for_solving(self.size))
 
     def with_unit_noise(self, scale: Array) -> InverseFactor:
         """The sparse factor of I + S K S, with `scale` on the diagonal of S."""
@@ -104,3 +107,12 @@ class SparseScattered(Covariance):
         return InverseFactor.of(
             self.pattern, lambda i: local_matrix(self.kernel, self.points, i, scale, noise)
         )
+
+
+def padded_sparse(kernel: Kernel, points: np.ndarray, neighbours: int) -> SparseScattered:
+    """Of a round size, so that similar networks share a compilation. The field is zero at the
+    points that make it up, and they change nothing at the others."""
+    own = SparseScattered(kernel, points, neighbours=neighbours)
+    plan = map(np.asarray, jax.tree.leaves(own.pattern))
+    pattern = Pattern.of(*plan, blocks=-(-round_size(len(points)) // BLOCK_SIZE))
+    return replace(own, points=as_points(points[with_repeats(len(points))]), pattern=pattern)

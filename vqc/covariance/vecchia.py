@@ -13,17 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._batches import map_in_batches
-from vqc._pytree import record
+from vqc._batches import chunk_size, filled, map_in_batches
+from vqc._devices import on_cpu
+from vqc._pytree import detached, record, replace
 from vqc.kernels.base import Kernel
-from vqc.spatial.neighbours import (
-    coarse_to_fine,
-    nearest_to_groups,
-    principal_axes,
-)
-from vqc.spatial.tiles import repeating, tiles
+from vqc.spatial.conditioning import COARSEST_BLOCKS
 
-_BLOCKS_AT_ONCE = 32
+_BLOCKS_AT_ONCE = 32, 2048  # on a CPU, and at most on an accelerator
 
 
 @record
@@ -32,29 +28,17 @@ class Pattern:
 
     members: Array  # (blocks, block size)
     neighbours: Array  # (blocks, neighbours)
+    levels: Array | None = None  # as `in_levels` gives. Without them, each block is a level
+
+    @classmethod
+    def of(cls, *plan: np.ndarray, blocks: int = 0) -> "Pattern":
+        """With empty blocks up to this number."""
+        rows: Any = (filled(x.astype(np.int32), -1, max(blocks, len(x))) for x in plan)
+        return jax.device_put(cls(*rows))
 
     @property
     def points(self) -> Array:
         return jnp.concatenate([self.neighbours, self.members], axis=1)
-
-
-def find_pattern(space: np.ndarray, block_size: int, neighbours: int) -> Pattern:
-    (space,) = principal_axes(space)
-    order = coarse_to_fine(space)
-    blocks, chosen = [], []
-    start = 0
-    while start < len(order):
-        stop = min(len(order), max(2 * start, block_size))
-        local = tiles(space[order[start:stop]], block_size)
-        members = np.where(local < 0, -1, order[start:stop][local])
-        order[start:stop] = members.ravel()[: stop - start]
-        positions = space[repeating(members)]
-        firsts = np.arange(start, stop, block_size)
-        near = nearest_to_groups(space[order[:stop]], positions, neighbours, firsts)
-        blocks.append(members)
-        chosen.append(np.where(near < 0, -1, order[near]))
-        start = stop
-    return Pattern(*(jax.device_put(np.vstack(x).astype(np.int32)) for x in (blocks, chosen)))
 
 
 def gather(values: Array, indices: Array) -> Array:
@@ -77,6 +61,7 @@ class InverseFactor:
     pattern: Pattern
     rows: Array  # (blocks, block size, neighbours + block size)
     inverses: Array  # of the blocks on the diagonal
+    coarsest: Any = None  # the inverse of the part in level 0; set by `for_solving`
 
     @classmethod
     def of(cls, pattern: Pattern, matrix_at: Callable[[Array], Array]) -> "InverseFactor":
@@ -87,7 +72,27 @@ class InverseFactor:
             last = jnp.eye(size, len(indices), len(indices) - size, dtype=factor.dtype)
             return jax.lax.linalg.triangular_solve(factor, last, lower=True), factor[-size:, -size:]
 
-        return cls(pattern, *map_in_batches(factorise, pattern.points, _BLOCKS_AT_ONCE))
+        batch, wanted = (
+            chunk_size(len(pattern.members), *_BLOCKS_AT_ONCE),
+            pattern.members[:, 0] >= 0,
+        )
+        return cls(pattern, *map_in_batches(factorise, pattern.points, batch, wanted))
+
+    def for_solving(self, size: int) -> "InverseFactor":
+        """For so many points. The coarsest blocks form a chain, so they are inverted as one."""
+        if self.coarsest is not None:
+            return self
+        own = slice(COARSEST_BLOCKS)
+        members, neighbours = self.pattern.members[own], self.pattern.neighbours[own]
+        slots = jnp.arange(members.size).reshape(members.shape)
+        slot_of = jnp.zeros(size + 1, slots.dtype).at[members].set(slots)
+        columns = jnp.hstack([slot_of[neighbours], slots])
+        rows = jnp.where(members[..., None] < 0, 0, detached(self.rows[own]))
+        matrix = jnp.diag(members.ravel() < 0).astype(rows.dtype)
+        matrix = matrix.at[slots[..., None], columns[:, None]].add(rows)
+        identity = jnp.eye(members.size, dtype=rows.dtype)
+        inverse = jax.lax.linalg.triangular_solve(matrix, identity, left_side=True, lower=True)
+        return replace(self, coarsest=inverse)
 
     def multiply(self, x: Array) -> Array:
         """U x."""
@@ -101,35 +106,65 @@ class InverseFactor:
 
     def solve(self, v: Array) -> Array:
         """U⁻¹ v."""
-        v = v.astype(jnp.result_type(v, self.rows))
+        v, own = v.astype(jnp.result_type(v, self.rows)), self.for_solving(len(v))
         return jax.lax.custom_linear_solve(
-            self.multiply, v, lambda _, v: self._forward(v), lambda _, v: self._backward(v)
+            self.multiply, v, lambda _, v: own._forward(v), lambda _, v: own._backward(v)
         )
 
     def log_determinant(self) -> Array:
         """log det C."""
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.inverses, axis1=1, axis2=2)))
+        diagonals = jnp.diagonal(self.inverses, axis1=1, axis2=2)
+        return 2 * jnp.sum(jnp.log(jnp.where(self.pattern.members < 0, 1, diagonals)))
 
     def _forward(self, v: Array) -> Array:
-        def substitute(x: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            members, neighbours, rows, inverse = block
-            rest = gather(v, members) - rows[:, : len(neighbours)] @ x[neighbours]
-            return x.at[members].set(inverse @ rest), None
+        def substitute(x: Array, members: Array, near: Array, rows: Array, inverse: Array) -> Array:
+            rest = gather(v, members) - jnp.sum(rows * x[near][:, None], axis=2)
+            found = jnp.sum(inverse * rest[:, None], axis=2)
+            return x.at[members].set(jnp.where(members < 0, 0, found))
 
         # One more entry, always zero, is what the padding's index of −1 reaches.
-        return jax.lax.scan(substitute, jnp.zeros(len(v) + 1, v.dtype), self._blocks())[0][:-1]
+        first = self.pattern.members[:COARSEST_BLOCKS].ravel()
+        x = jnp.zeros(len(v) + 1, v.dtype).at[first].set(self.coarsest @ gather(v, first))
+        return self._by_levels(substitute, x, False)[:-1]
 
     def _backward(self, v: Array) -> Array:
-        def substitute(rest: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
-            members, neighbours, rows, inverse = block
-            x = rest[members] @ inverse
-            return rest.at[neighbours].add(-x @ rows[:, : len(neighbours)]), x
+        def substitute(x: Array, members: Array, near: Array, rows: Array, inverse: Array) -> Array:
+            found = jnp.einsum("bi,bij->bj", gather(x, members), inverse)
+            return x.at[members].set(found).at[near].add(-jnp.einsum("bi,bij->bj", found, rows))
 
-        _, blocks = jax.lax.scan(substitute, jnp.pad(v, (0, 1)), self._blocks(), reverse=True)
-        return _scatter(blocks, self.pattern.members, len(v))
+        # Entries of v turn into those of the answer, from the finest level up.
+        x = self._by_levels(substitute, jnp.pad(v, (0, 1)), True)
+        first = self.pattern.members[:COARSEST_BLOCKS].ravel()
+        x = x.at[first].set(gather(x, first) @ self.coarsest)
+        return _scatter(x[self.pattern.members], self.pattern.members, len(v))
 
-    def _blocks(self) -> tuple[Array, ...]:
-        return self.pattern.members, self.pattern.neighbours, self.rows, self.inverses
+    def _by_levels(self, substitute: Callable[..., Array], x: Array, backward: bool) -> Array:
+        """Each step takes some blocks of one level: all of them, on an accelerator."""
+        members, neighbours, count = self.pattern.members, self.pattern.neighbours, len(self.rows)
+        if count <= COARSEST_BLOCKS:
+            return x
+        levels = jnp.arange(count) if self.pattern.levels is None else self.pattern.levels
+        width = _BLOCKS_AT_ONCE[0] if on_cpu() else count // 4
+        end = jnp.sum(levels >= 0, dtype="int32")
+
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, number = carry
+            low = jnp.clip(number - (width - 1) * backward, 0, count - width)
+            level, own, near, rows, inverse = (
+                jax.lax.dynamic_slice_in_dim(part, low, width)
+                for part in (levels, members, neighbours, self.rows, self.inverses)
+            )
+            numbers = low + jnp.arange(width, dtype="int32")
+            due = (level == levels[number]) & (numbers <= number if backward else numbers >= number)
+            own, taken = jnp.where(due[:, None], own, -1), due.sum(dtype="int32")
+            x = substitute(x, own, near, rows[..., : near.shape[1]], inverse)
+            return x, number - taken if backward else number + taken
+
+        def going(carry: tuple[Array, Array]) -> Array:
+            return (carry[1] >= COARSEST_BLOCKS) & (carry[1] < end)
+
+        first = end - 1 if backward else jnp.int32(COARSEST_BLOCKS)
+        return jax.lax.while_loop(going, step, (x, first))[0]
 
 
 def _scatter(blocks: Array, members: Array, size: int) -> Array:

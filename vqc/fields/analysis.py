@@ -1,6 +1,6 @@
 """Analysis of a continuous field from observations at points, however many."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -8,27 +8,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, epsilon, one_of, positive, whole
-from vqc._batches import filled, one_blas_thread, with_repeats
-from vqc._pytree import compiled, record, static
-from vqc.analysis.analyse import ramp_for
-from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
-from vqc.analysis.problem import Problem
-from vqc.analysis.projection import Projection
+from vqc._arrays import checked, one_of, positive, whole
+from vqc._batches import in_parallel, one_blas_thread, with_repeats
+from vqc._pytree import record, static
 from vqc.analysis.ramp import Ramp
-from vqc.costs.observations import Observations
+from vqc.costs.observations import require_penalty
 from vqc.costs.penalties import Gaussian, Penalty
-from vqc.costs.terms import Background
-from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
-from vqc.covariance.sparse import SparseScattered
+from vqc.covariance.sparse import SparseScattered, padded_sparse
 from vqc.errors import InputError
-from vqc.fields.joint import multiply_gram, with_unit_noise
+from vqc.fields.joint import preconditioner
 from vqc.fields.kriging import LARGEST_EXACT, Estimate, Kriging
 from vqc.fields.screening import screen
 from vqc.fields.simulation import error_samples
 from vqc.fields.summation import KernelSum
+from vqc.fields.weighing import Fit, Reports, weigh
 from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.matrices import TILE, covariances, strip
 from vqc.minimisers.base import History
 from vqc.minimisers.status import Outcome, Status
 
@@ -36,8 +32,7 @@ Method = Literal["auto", "dense", "fast", "local"]
 
 _TOLERANCE = {"dense": 1e-8, "fast": 1e-5}  # of the search for the weights
 _ACCURACY = 2e-3  # of the fast path's residuals and sums, relative to the increment
-_ALLOWED = 4.0  # sds of a departure from the background
-_MOST_ITERATIONS = 5000
+_MOST_PAIRS = 5e7  # of targets and points, that are summed one by one
 _MOST_REFINEMENTS = 300
 
 
@@ -67,10 +62,15 @@ class FieldAnalysis(Outcome):
         size = _rms(self.coefficients)
         if not (len(targets) and size > 0):
             return np.full(len(targets), size)
+        points, weights = np.asarray(self.points), np.asarray(self.coefficients)
+        if self.method == "dense" and len(targets) * len(points) <= _MOST_PAIRS:
+            lots = np.split(targets, range(TILE, len(targets), TILE))
+            return np.hstack(
+                in_parallel(lambda x: strip(self.kernel, x, points)[0] @ weights, lots)
+            )
         accuracy = _ACCURACY if self.method == "fast" else 1e-10
         tolerance = accuracy * _rms(np.subtract(self.omb, self.oma)) / size
-        plan = KernelSum(self.kernel, _rounded(targets), _rounded(self.points), tolerance)
-        return plan(filled(self.coefficients, 0))[: len(targets)]
+        return KernelSum(self.kernel, targets, points, tolerance)(weights)
 
     def sd(self, targets: ArrayLike) -> np.ndarray:
         """The sd of the analysis's error. Unless the method is "dense", far stations are merged."""
@@ -87,7 +87,7 @@ class FieldAnalysis(Outcome):
         Their mean is `increment`, and their sd is `sd`. Unlike the analysis, each is as rough as
         the field itself.
         """
-        places, rng = np.asarray(self._checked(targets)), np.random.default_rng(seed)
+        places, rng = self._checked(targets), np.random.default_rng(seed)
         errors = error_samples(self._kriging(), places, self._scale, whole(count, "count"), rng)
         return self.increment(places) + errors
 
@@ -98,25 +98,14 @@ class FieldAnalysis(Outcome):
     def _kriging(self) -> Kriging:
         return Kriging(self.kernel, self.points, self.method == "dense")
 
-    def _checked(self, targets: ArrayLike) -> Array:
+    def _checked(self, targets: ArrayLike) -> np.ndarray:
         targets = as_points(targets)
         if targets.shape[1] != self.points.shape[1]:
             raise InputError(
                 f"The targets have {targets.shape[1]} coordinates, but the observations have "
                 f"{self.points.shape[1]}."
             )
-        return targets.astype(self.points.dtype)
-
-
-class _Fit(NamedTuple):
-    coefficients: Any  # for the whitened residuals
-    residual: Any
-    p_gross: Any
-    weight: Any
-    status: Any
-    iterations: Any
-    history: Any
-    left_out: Estimate | None = None
+        return np.asarray(targets, self.points.dtype)
 
 
 def analyse_field(
@@ -143,8 +132,9 @@ def analyse_field(
             against what the others predict, and the field is Vecchia's approximation throughout.
             That suits a Matérn kernel. With the Gaussian it is out by up to half an sd, in RMS.
     """
-    points, omb = as_points(points), as_float(omb, "omb")
-    sd = positive(obs_sd, "obs_sd")
+    points = np.asarray(as_points(points))
+    omb = np.asarray(checked(omb, "omb", "finite, or NaN", lambda x: ~np.isinf(x)))
+    sd = np.asarray(positive(obs_sd, "obs_sd"))
     if omb.shape != (len(points),) or sd.shape not in ((), omb.shape) or not len(points):
         raise InputError(
             f"There are {len(points)} points, but omb has shape {omb.shape} and obs_sd {sd.shape}."
@@ -153,92 +143,54 @@ def analyse_field(
     if method == "auto":
         method = "dense" if len(points) <= LARGEST_EXACT else "fast"
     dtype = jnp.result_type(points, omb)
-    points, omb = points.astype(dtype), omb.astype(dtype)
-    given = points, omb, np.broadcast_to(sd, omb.shape).astype(dtype)
-    # Missing observations make up a round number, so that similar networks share a compilation.
-    count, missing = len(points), np.isnan(omb)
-    points, omb, sd = _rounded(points), jnp.asarray(filled(omb, np.nan)), _rounded(given[2])
-
-    penalty = jax.tree.map(lambda x: _rounded(x) if np.shape(x) == (count,) else x, penalty)
-    term = Observations(omb, None, Diagonal(sd**2), penalty)
+    points, omb, sd = (np.asarray(x, dtype) for x in (points, omb, np.broadcast_to(sd, omb.shape)))
+    count, reports = len(points), Reports(omb, sd, _checked(penalty, omb.shape))
     if method == "dense":
-        fit = weigh(Scattered(kernel, points), term, ramp, _TOLERANCE[method])
+        fit = _exactly(kernel, points, reports, ramp)
     elif method == "local":
-        fit = _screened(Kriging(kernel, given[0], False), *given[1:], penalty or Gaussian())
+        fit = _screened(Kriging(kernel, points, False), omb, sd, reports.padded().penalty)
     else:
         with one_blas_thread():
-            covariance = SparseScattered(kernel, points, neighbours=48 if term.is_gaussian else 80)
-            rough = None if term.is_gaussian else weigh(covariance, term, ramp, _TOLERANCE[method])
-            if rough is None or rough.status == Status.CONVERGED:
-                fit = _refine(covariance, np.asarray(omb / sd), np.asarray(sd), rough)
-            else:
-                fit = rough
+            fit = _sparsely(kernel, points, reports.padded(), ramp)
     coefficients, residual, p_gross, weight = (np.asarray(x)[:count] for x in fit[:4])
-    found = jax.device_put(
-        {
-            "coefficients": coefficients / given[2],
-            "oma": np.where(missing, np.nan, residual * given[2]),
-            "obs_sd": given[2],
-            "p_gross": np.where(missing, np.nan, p_gross),
-            "weight": weight,
-        }
-    )
-    return FieldAnalysis(
-        kernel=kernel,
-        points=given[0],
-        omb=given[1],
-        status=jnp.int32(fit.status),
-        iterations=jnp.int32(fit.iterations),
-        history=fit.history,
-        method=method,
-        _left_out=fit.left_out,
-        **found,
-    )
+    found = {
+        "points": points,
+        "coefficients": coefficients / sd,
+        "omb": omb,
+        "oma": np.where(np.isnan(omb), np.nan, residual * sd),
+        "obs_sd": sd,
+        "p_gross": np.where(np.isnan(omb), np.nan, p_gross),
+        "weight": weight,
+        "status": np.int32(fit.status),
+        "iterations": np.int32(fit.iterations),
+        "history": fit.history,
+    }
+    return FieldAnalysis(kernel, method=method, _left_out=fit.left_out, **jax.device_put(found))
 
 
-def _rounded(rows: Any) -> Array:
-    return jax.device_put(np.asarray(rows)[with_repeats(len(rows))])
+def _checked(penalty: Penalty | None, shape: tuple[int, ...]) -> Penalty:
+    return Gaussian() if penalty is None else require_penalty(penalty, shape)
 
 
-def weigh(covariance: Covariance, term: Observations, ramp: Ramp | None, tolerance: float) -> _Fit:
-    """The analysis at the observations' own points, in observation space.
-
-    A shower in a dry field is wild beside the other departures, and so sits out the Gaussian start.
-    If the background's own errors allow such departures, a second descent starts with them in.
-    """
-    zero = np.zeros(term.values.size, term.values.dtype)
-    problem = Problem.of(Background(zero, covariance) + term)
-    tolerance = max(tolerance, 100 * epsilon(term.values))
-    minimiser = Reweighting(tolerance=tolerance, max_iterations=_MOST_ITERATIONS)
-    ramp = ramp_for(problem, ramp)
-    fit, cost, doubted = _fit(problem, minimiser, ramp, zero > 0)
-    if ramp.gaussian_start and np.any(doubted):
-        other, lower, _ = _fit(problem, minimiser, ramp, np.asarray(doubted))
-        if int(other.status) == Status.CONVERGED and float(lower) < float(cost):
-            return other
-    return fit
+def _exactly(kernel: Kernel, points: np.ndarray, reports: Reports, ramp: Ramp | None) -> Fit:
+    if len(points) <= LARGEST_EXACT:
+        return weigh(covariances(kernel, points), reports, ramp, _TOLERANCE["dense"])
+    covariance = Scattered(kernel, points[with_repeats(len(points))])
+    return weigh(covariance, reports.padded(), ramp, _TOLERANCE["dense"])
 
 
-@compiled
-def _fit(
-    problem: Problem, minimiser: Reweighting, ramp: Ramp, trusted: Any
-) -> tuple[_Fit, Array, Array]:
-    """With its cost, and the rejected that are wild but within the background's errors."""
-    problem = problem.prepared()
-    projection = Projection.of(problem)
-    solved, coefficients = solve_in_observation_space(projection, minimiser, ramp, True, trusted)
-    (term,) = problem.observations.values()
-    residual = problem.residual(solved.increment)
-    verdicts = term.p_gross(residual), term.weights(residual)
-    log, innovation = solved.log, projection.innovation
-    fit = _Fit(coefficients, residual, *verdicts, solved.status, log.iterations, log.history)
-    variances = problem.covariance.diagonal() * projection.observe(jnp.ones_like(innovation)) ** 2
-    allowed = innovation**2 < _ALLOWED**2 * (1 + variances)
-    doubted = allowed & (fit.p_gross > 0.5) & term.present.ravel() & ~problem.tame(innovation)
-    return fit, solved.background_cost + term.penalties(residual).sum(), doubted
+def _sparsely(kernel: Kernel, points: np.ndarray, reports: Reports, ramp: Ramp | None) -> Fit:
+    """The `reports` have been padded to a round size."""
+    covariance = padded_sparse(kernel, points, 48 if reports.is_gaussian else 80)
+    rough = None if reports.is_gaussian else weigh(covariance, reports, ramp, _TOLERANCE["fast"])
+    if rough is not None and rough.status != Status.CONVERGED:
+        return rough
+    own = slice(len(points))
+    rough = rough and rough._replace(coefficients=rough.coefficients[own], weight=rough.weight[own])
+    return _refine(covariance, (reports.omb / reports.sd)[own], reports.sd[own], rough)
 
 
-def _screened(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> _Fit:
+def _screened(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> Fit:
     found = screen(kriging, omb := np.asarray(omb), sd, penalty)
     mean, spread = found.left_out
     residual = np.nan_to_num(omb - mean[0]) * sd / (sd**2 + found.weight * spread**2)
@@ -247,12 +199,12 @@ def _screened(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> _
     arrays = found.weight * residual, residual, found.p_gross, found.weight
     history = History(*found.costs.T)
     outcome = status, len(found.costs), history, found.left_out
-    return _Fit._make([*(x.astype(sd.dtype) for x in arrays), *outcome])
+    return Fit._make([*(x.astype(sd.dtype) for x in arrays), *outcome])
 
 
 def _refine(
-    covariance: SparseScattered, innovation: np.ndarray, sd: np.ndarray, fit: _Fit | None
-) -> _Fit:
+    covariance: SparseScattered, innovation: np.ndarray, sd: np.ndarray, fit: Fit | None
+) -> Fit:
     """The Gaussian analysis with the weights found, for the kernel itself.
 
     The sparse covariance is close enough to judge the observations, but between them a smooth
@@ -262,11 +214,11 @@ def _refine(
     innovation = np.nan_to_num(innovation)
     root = np.sqrt(weight)
     scale, rhs = root / sd, root * innovation
-    factor = with_unit_noise(covariance, scale)
-    points = covariance.points
+    precondition, variance = preconditioner(covariance, scale)
+    points = np.asarray(covariance.points)[: len(sd)]
     kernel_sum = KernelSum(covariance.kernel, points, points, _ACCURACY * np.median(sd) ** 2)
     # The residual is an error in the observations, and the analysis passes on only part of it.
-    target = _ACCURACY * np.linalg.norm(rhs) * min(1, 3 * _gain(covariance, scale))
+    target = _ACCURACY * np.linalg.norm(rhs) * min(1, 3 * _gain(variance, scale))
     u = np.zeros_like(rhs) if fit is None else fit.coefficients / np.where(root > 0, root, 1)
     u = np.asarray(u)
     increment = kernel_sum(scale * u) if u.any() else 0 * u
@@ -276,7 +228,7 @@ def _refine(
         trace.append((_cost(u, rhs, scale * increment), np.linalg.norm(error)))
         if not trace[-1][1] > target or len(trace) > _MOST_REFINEMENTS:
             break
-        descent = np.asarray(multiply_gram(factor, error))
+        descent = precondition(error)
         direction = descent + (error @ descent) / alignment * direction
         alignment, image = error @ descent, kernel_sum(scale * direction)
         length = alignment / (direction @ (direction + scale * image))
@@ -288,7 +240,7 @@ def _refine(
     residual, steps = innovation - increment / sd, len(trace) - 1
     if fit is None:
         history = History(*np.array(trace).T)
-        return _Fit(root * u, residual, 0 * weight, weight, status, steps, history)
+        return Fit(root * u, residual, 0 * weight, weight, status, steps, history)
     return fit._replace(
         coefficients=root * u, residual=residual, status=status, iterations=fit.iterations + steps
     )
@@ -298,9 +250,9 @@ def _cost(u: np.ndarray, omb: np.ndarray, amb: np.ndarray) -> float:
     return float(u @ amb + (omb - amb) @ (omb - amb)) / 2
 
 
-def _gain(covariance: SparseScattered, scale: np.ndarray) -> float:
+def _gain(variance: np.ndarray, scale: np.ndarray) -> float:
     """The share of its departure that a lone, typical observation passes to the analysis."""
-    ratio = np.mean(np.asarray(covariance.diagonal()) * scale**2)
+    ratio = np.mean(variance * scale**2)
     return float(ratio / (1 + ratio))
 
 

@@ -13,11 +13,10 @@ import numpy as np
 import scipy
 
 from vqc._arrays import epsilon
-from vqc._batches import filled, in_parallel, one_blas_thread, with_repeats
+from vqc._batches import filled, meanwhile, one_blas_thread
 from vqc._pytree import compiled
 from vqc.covariance.base import Covariance
-from vqc.covariance.sparse import SparseScattered
-from vqc.covariance.vecchia import InverseFactor
+from vqc.covariance.sparse import SparseScattered, padded_sparse
 from vqc.errors import ComputationError
 from vqc.kernels.base import Kernel
 
@@ -25,8 +24,6 @@ _NEIGHBOURS, _MORE_NEIGHBOURS, _MANY = 48, 128, 20_000
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 2000  # the approximation's own error is larger
 _TARGETS_AT_ONCE = 2**19
 
-with_unit_noise = compiled(SparseScattered.with_unit_noise)
-multiply_gram = compiled(InverseFactor.multiply_gram)
 _multiply = compiled(SparseScattered.multiply)
 
 
@@ -35,50 +32,67 @@ def prepared(covariance: Covariance) -> Covariance:
     return covariance.prepared()
 
 
+def preconditioner(
+    covariance: SparseScattered, scale: np.ndarray
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """Nearly (I + S K S)⁻¹, for CG on the host; and the diagonal of K. Neither has the padding."""
+    count, (members, near, _) = len(scale), jax.device_get(jax.tree.leaves(covariance.pattern))
+    rows, variance = jax.device_get(_with_unit_noise(covariance, filled(scale, 0)))
+    used = np.count_nonzero(members[:, 0] >= 0)
+    rows, points = rows[:used], np.hstack([near, members])[:used] % (count + 1)
+
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        whitened = rows @ np.append(residual, 0 * residual[:1])[points, None]
+        parts = whitened.swapaxes(1, 2) @ rows
+        return np.bincount(points.ravel(), parts.ravel())[:count].astype(residual.dtype)
+
+    return precondition, variance[:count]
+
+
+@compiled
+def _with_unit_noise(covariance: SparseScattered, scale: Any) -> tuple[Any, Any]:
+    return covariance.with_unit_noise(scale).rows, covariance.diagonal()
+
+
 def joint_means(
     kernel: Kernel, points: np.ndarray, targets: np.ndarray, scale: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Of shape (fields, targets). The arguments are those of `Kriging.at`."""
-    scale = filled(np.asarray(scale, points.dtype), 0)
-    rhs = scale * filled(np.asarray(values, points.dtype).T, 0).T
-    points = points[with_repeats(len(points))]
+    scale = np.asarray(scale, points.dtype)
+    rhs = scale * np.asarray(values, points.dtype)
     # A station's lasting effect needs its history among the neighbours, as well as other stations.
     neighbours = _MORE_NEIGHBOURS if kernel.labels or len(points) <= _MANY else _NEIGHBOURS
 
     def prior_with(some: np.ndarray) -> Any:
-        together = np.vstack([points, some[with_repeats(len(some))]])
-        return prepared(SparseScattered(kernel, together, neighbours=neighbours))
-
-    def preconditioner() -> InverseFactor:
-        return with_unit_noise(SparseScattered(kernel, points, neighbours=_NEIGHBOURS), scale)
+        return prepared(padded_sparse(kernel, np.vstack([points, some]), neighbours))
 
     lots, means = np.array_split(targets, -(-len(targets) // _TARGETS_AT_ONCE)), list[Any]()
-    # Each spends most of its time on one core, planning and compiling.
-    jobs = preconditioner, lambda: prior_with(lots[0])
-    factor, prior = jax.device_put(in_parallel(lambda job: job(), jobs))
     with one_blas_thread():
+        # Each spends most of its time on one core, planning and compiling.
+        first = meanwhile(lambda: prior_with(lots[0]))
+        precondition, _ = preconditioner(padded_sparse(kernel, points, _NEIGHBOURS), scale)
         for some in lots:
-            prior = prior_with(some) if means else prior
-            means.append([_field(prior, factor, scale, row)[: len(some)] for row in rhs])
+            prior = prior_with(some) if means else first.result()
+            means.append([_field(prior, precondition, scale, row)[: len(some)] for row in rhs])
     return np.hstack(means)
 
 
-def _field(prior: SparseScattered, factor: InverseFactor, scale: np.ndarray, rhs: Any) -> Any:
+def _field(prior: SparseScattered, precondition: Any, scale: np.ndarray, rhs: Any) -> Any:
     """At the targets, by CG on (I + S K S) u = S y."""
-    count = len(scale)
+    count, linalg = len(scale), scipy.sparse.linalg
 
     def spread(u: np.ndarray) -> np.ndarray:
         return np.asarray(_multiply(prior, np.pad(scale * u, (0, prior.size - count))))
 
-    def operator(multiply: Callable[[np.ndarray], Any]) -> scipy.sparse.linalg.LinearOperator:
-        return scipy.sparse.linalg.LinearOperator((count, count), multiply, dtype=rhs.dtype)
+    def operator(multiply: Callable[[np.ndarray], Any]) -> Any:
+        return linalg.LinearOperator((count, count), multiply, dtype=rhs.dtype)
 
-    u, unfinished = scipy.sparse.linalg.cg(
+    u, unfinished = linalg.cg(
         operator(lambda u: u + scale * spread(u)[:count]),
         rhs,
         rtol=max(_TOLERANCE, 100 * epsilon(rhs)),
         maxiter=_MOST_ITERATIONS,
-        M=operator(lambda residual: np.array(multiply_gram(factor, residual))),
+        M=operator(precondition),
     )
     if unfinished:
         raise ComputationError(

@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array
 
 from vqc._arrays import epsilon
-from vqc._batches import filled, in_chunks, in_parallel, with_repeats
+from vqc._batches import chunk_size, each_of, in_chunks, in_parallel
+from vqc._devices import on_cpu
 from vqc._pytree import compiled
-from vqc.fields.box import evaluate, factorise
+from vqc.fields.box import Box, HostBox, evaluate, factorise
 from vqc.fields.joint import joint_means
 from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.matrices import covariances
 from vqc.kernels.search import search_space
 from vqc.spatial.neighbours import principal_frame
 from vqc.spatial.tiles import nearest_tile, repeating
@@ -27,8 +29,7 @@ LARGEST_EXACT = 2000
 _GROUP, _VIEW = 16, 128
 _CHUNK_SIZES = (16, 64, 128, 256)
 _FACTOR_COST = 100  # of one Cholesky factor, in targets
-_VIEWS_A_CALL, _VIEWS_A_PLAN = 32, 1024
-_BOXES_A_CALL = 8192
+_VIEWS_A_CALL, _VIEWS_A_PLAN = (32, 1024), 1024  # the first on a CPU, and on an accelerator
 _BLUR = 0.3  # of what two points would lose: the mean of many varies less
 
 
@@ -41,7 +42,8 @@ class _Merged(NamedTuple):
     """A super-observation for each box of a tree."""
 
     points: np.ndarray
-    scale: np.ndarray
+    spread: np.ndarray  # the sd of its members' coordinates
+    precision: np.ndarray
     values: np.ndarray
 
 
@@ -104,16 +106,20 @@ class Kriging:
         return np.vstack(in_parallel(plan, range(0, len(groups), _VIEWS_A_PLAN)))
 
     def _exactly(self, targets: np.ndarray, scale: Any, values: np.ndarray) -> Estimate:
-        dtype = self.points.dtype
-        points, scale = self.points[with_repeats(len(self.points))], filled(scale, 0).astype(dtype)
-        box = factorise(self.kernel, points, scale, filled(values.T, 0).T.astype(dtype))
+        given: Any = (
+            self.kernel,
+            self.points,
+            *(np.asarray(x, self.points.dtype) for x in (scale, values)),
+        )
+        # A large grid is worth an accelerator's compilation.
+        small = on_cpu() or len(targets) <= LARGEST_EXACT
+        box = HostBox.of(self._matrix, *given) if small else Box.of(*given)
+        mean, variance = box.at(targets)
+        return Estimate(mean, np.sqrt(variance))
 
-        def chunk(targets: np.ndarray) -> tuple[Any, Any]:
-            mean, variance = jax.device_get(evaluate(box, targets))
-            return mean.T, variance
-
-        mean, variance = in_chunks(chunk, targets, 256)
-        return Estimate(mean.T, np.sqrt(variance))
+    @functools.cached_property
+    def _matrix(self) -> np.ndarray:
+        return covariances(self.kernel, self.points)
 
     def _locally(
         self, views: np.ndarray, targets: np.ndarray, index: np.ndarray, scale: Any, values: Any
@@ -122,15 +128,17 @@ class Kriging:
 
         def chunk(rows: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
             seen = _Merged(*(part[rows[0]] for part in merged))
-            seen = seen._replace(scale=np.where(rows[0] < 0, 0, seen.scale))
+            seen = seen._replace(precision=np.where(rows[0] < 0, 0, seen.precision))
             return _in_views(self.kernel, seen, targets[rows[1]])
 
         mean, sd = np.full((len(targets), len(values)), np.nan), np.full(len(targets), np.nan)
-        mean[index], sd[index] = in_chunks(chunk, (views, index), _VIEWS_A_CALL)
+        mean[index], sd[index] = in_chunks(
+            chunk, (views, index), chunk_size(len(views), *_VIEWS_A_CALL)
+        )
         return Estimate(mean.T, sd)
 
     def _merged(self, scale: np.ndarray, values: np.ndarray) -> _Merged:
-        """Weighted means, whose error includes the field's own variation across the box."""
+        """Weighted means."""
         tree, dtype, origin = self.tree, self.points.dtype, self.points.mean(axis=0, dtype=float)
         weight = np.maximum(scale**2, 1e-12 * np.max(scale**2) + 1e-100)[:, None]
         total = tree.summed(weight)
@@ -142,20 +150,15 @@ class Kriging:
         for axis in self.kernel.labels:
             mixed = spread[:, axis] > 1e-2
             centres[:, axis], spread[:, axis] = np.where(mixed, -1, centres[:, axis].round()), 0
-        centres[tree.leaves], blur, several = self.points, np.zeros(len(total)), tree.left >= 0
-        if several.any():
-            boxes = centres[several].astype(dtype), spread[several].astype(dtype)
-            blur[several] = in_chunks(lambda rows: _blur(self.kernel, *rows), boxes, _BOXES_A_CALL)
-        scale = np.sqrt(total[:, 0] / (1 + total[:, 0] * _BLUR * np.maximum(blur, 0)))
-        return _Merged(*(part.astype(dtype) for part in (centres, scale, means)))
+        centres[tree.leaves], spread[tree.left < 0] = self.points, 0
+        return _Merged(*(part.astype(dtype) for part in (centres, spread, total[:, 0], means)))
 
 
 def _known(scale: Any, values: Any) -> np.ndarray:
     return np.where(np.asarray(scale) > 0, np.atleast_2d(values), 0)
 
 
-@compiled
-def _blur(kernel: Kernel, centres: Array, spread: Array) -> Array:
+def _blur(kernel: Kernel, centres: Any, spread: Any) -> Array:
     """The variance of the field at a centre, less its mean at two points on either side."""
 
     def one(centre: Array, step: Array) -> Array:
@@ -184,8 +187,11 @@ def _chunks(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @compiled
 def _in_views(kernel: Kernel, seen: _Merged, targets: Array) -> tuple[Array, Array]:
     def one(row: tuple[_Merged, Array]) -> tuple[Array, Array]:
-        (points, scale, values), places = row
+        (points, spread, precision, values), places = row
+        # A super-observation's error includes the field's own variation across its box.
+        blur = jnp.where(spread.any(axis=1), jnp.maximum(_blur(kernel, points, spread), 0), 0)
+        scale = jnp.sqrt(precision / (1 + precision * _BLUR * blur)).astype(points.dtype)
         mean, variance = evaluate(factorise(kernel, points, scale, values.T), places)
         return mean.T, jnp.sqrt(variance)
 
-    return jax.lax.map(one, (seen, targets))
+    return each_of(one, (seen, targets))

@@ -1,17 +1,19 @@
 """Draws of an analysis's error, by analysing simulated observations of a simulated field."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from vqc._batches import one_blas_thread, with_repeats
+from vqc._batches import filled, one_blas_thread
 from vqc._pytree import compiled
 from vqc.covariance.base import Covariance
-from vqc.covariance.scattered import Scattered
-from vqc.covariance.sparse import SparseScattered
+from vqc.covariance.sparse import padded_sparse
 from vqc.fields.joint import prepared
 from vqc.fields.kriging import LARGEST_EXACT, Kriging
+from vqc.kernels.base import Kernel
+from vqc.kernels.matrices import covariances
 
 _AT_ONCE = 32
 
@@ -24,18 +26,26 @@ def error_samples(
     stations = len(kriging.points)
     points = np.vstack([kriging.points, targets]).astype(kriging.points.dtype)
     points, place = np.unique(points, axis=0, return_inverse=True)
-    points = points[with_repeats(len(points))]
-    kind: Any = Scattered if len(points) <= LARGEST_EXACT else SparseScattered
-    with one_blas_thread():
-        prior = prepared(kind(kriging.kernel, points))
+    colour = _colouring(kriging.kernel, points)
     errors = []
     for _ in range(0, count, _AT_ONCE):
         white = rng.normal(size=(_AT_ONCE, len(points))).astype(points.dtype)
-        fields = np.asarray(_coloured(prior, white))[:, place.ravel()]
+        fields = colour(white)[:, place.ravel()]
         noise = rng.normal(size=(_AT_ONCE, stations)) / np.where(scale > 0, scale, np.inf)
         analysed = kriging.at(targets, scale, fields[:, :stations] + noise).mean
         errors.append(fields[:, stations:] - analysed)
     return np.vstack(errors)[:count]
+
+
+def _colouring(kernel: Kernel, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From rows of white noise to rows with the kernel's covariance."""
+    if len(points) <= LARGEST_EXACT:
+        # Smooth kernels make the matrix singular, so Cholesky will not do.
+        variances, axes = np.linalg.eigh(covariances(kernel, points))
+        return lambda white: white @ axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    with one_blas_thread():
+        prior = prepared(padded_sparse(kernel, points, 80))
+    return lambda white: np.asarray(_coloured(prior, filled(white.T, 0).T))
 
 
 @compiled

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, safe_divide
-from vqc._batches import in_chunks
+from vqc._arrays import epsilon, on_device, safe_divide
+from vqc._batches import chunk_size, each_of, filled, in_chunks, round_size, with_repeats
 from vqc._pytree import compiled
 from vqc.kernels.base import Gaussian, Kernel, squared_gaps
 from vqc.kernels.search import search_spaces
@@ -24,7 +24,8 @@ _TILES_A_STEP = 16
 _SKELETON = 48
 _CHECKS = 8
 _SMALLEST_INTERPOLATED = 256
-_TARGETS_A_CALL = 2048
+_LEAST_TILE, _SURVEYED = 64, 4096
+_TARGETS_A_CALL, _MOST_TARGETS = 2048, 2**17  # on a CPU, and on an accelerator
 _NEGLIGIBLE = 0.05  # of the tolerance: there are many such tiles
 _RESOLVED = 4.0  # length scales across a tile, within which the skeleton can miss no peak
 
@@ -44,32 +45,33 @@ class KernelSum:
         tolerance: The error allowed in a sum whose weights have an RMS of 1.
     """
 
-    def __init__(self, kernel: Kernel, targets: Array, sources: Array, tolerance: float) -> None:
+    def __init__(self, kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> None:
         self.kernel, self.tolerance = kernel, tolerance
-        cutoff = _NEGLIGIBLE * tolerance
+        cutoff, targets, sources = _NEGLIGIBLE * tolerance, np.asarray(targets), np.asarray(sources)
         spaces = search_spaces(kernel, targets, sources)
-        size = _tile_size(kernel, np.asarray(targets), sources, cutoff)
-        self.target_tiles, self.source_tiles = (
-            tiles(spaces[0], size),
-            tiles(spaces[1], _SOURCE_TILE),
-        )
+        self.source_tiles = tiles(spaces[1], _SOURCE_TILE)
+        tiled, room = _filled(sources, self.source_tiles), round_size(len(sources))
+        self.sources = on_device(tiled[with_repeats(len(tiled), -(-room // _SOURCE_TILE))])
+        size = self._tile_size(targets, len(sources), cutoff)
+        self.target_tiles = tiles(spaces[0], size)
         points, space = (_filled(x, self.target_tiles) for x in (targets, spaces[0]))
-        source_space = jnp.asarray(_filled(spaces[1], self.source_tiles), sources.dtype)
-        self.sources = jnp.asarray(_filled(sources, self.source_tiles))
-        self.tiles_a_call = max(1, _TARGETS_A_CALL // size) * (4 if size > 256 else 1)
-        space = space.astype(sources.dtype)
+        on_a_cpu = max(1, _TARGETS_A_CALL // size) * (4 if size > 256 else 1)
+        self.tiles_a_call = chunk_size(len(points), on_a_cpu, _MOST_TARGETS // size)
+        space, source_space = space.astype(sources.dtype), _filled(spaces[1], self.source_tiles)
+        corners = [np.stack([x.min(axis=1), x.max(axis=1)], 1) for x in (tiled, source_space)]
 
         def plan(rows: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
-            ceiling, adjacent = _survey(kernel, *rows, self.sources, source_space)
-            return _nearest_first(np.asarray(ceiling), np.asarray(adjacent), cutoff)
+            ceiling = self._ceilings(rows[0])
+            adjacent = size >= _SMALLEST_INTERPOLATED and _adjacent(kernel, *rows, *corners)
+            return _nearest_first(ceiling, (ceiling != 0) & adjacent, cutoff, len(self.sources))
 
-        self.plan = _Tile(points, space, *in_chunks(plan, (points, space), 64))
+        self.plan = _Tile(points, space, *in_chunks(plan, (points, space), _SURVEYED // size))
 
     def __call__(self, weights: np.ndarray) -> np.ndarray:
         weights = np.asarray(weights, self.sources.dtype)
         # One more tile of zero weight is what the plan's padding of −1 reaches.
         tiled = np.where(self.source_tiles < 0, 0, weights[self.source_tiles])
-        padded = jnp.asarray(np.pad(tiled, ((0, 1), (0, 0))))
+        padded = on_device(filled(tiled, 0, len(self.sources) + 1))
         allowed = self.tolerance * float(np.sqrt(np.mean(weights**2)))
         sums = in_chunks(
             lambda plan: _sum_tiles(self.kernel, plan, self.sources, padded, allowed),
@@ -78,40 +80,45 @@ class KernelSum:
         )
         return sums.ravel()[untiled(self.target_tiles)]
 
+    def _ceilings(self, points: np.ndarray) -> np.ndarray:
+        """On the kernel between tiles. They are cut to the least size, so one program serves."""
+        parts = points.reshape(-1, _LEAST_TILE, points.shape[-1])
+        found = np.asarray(_bound(self.kernel, parts, self.sources))[:, : len(self.source_tiles)]
+        return found.reshape(len(points), -1, found.shape[1]).max(axis=1)
+
+    def _tile_size(self, targets: np.ndarray, sources: int, cutoff: float) -> int:
+        """Balances the interpolated work, which falls with the size, against the direct work."""
+        probes = np.linspace(0, len(targets) - 1, _SURVEYED // _LEAST_TILE).astype(int)
+        ceilings = self._ceilings(np.repeat(targets[probes, None], _LEAST_TILE, axis=1))
+        in_reach = sources * np.mean(ceilings > cutoff)
+        ideal = np.sqrt(24 * max(in_reach, 1) * len(targets) / sources)
+        if ideal < _SMALLEST_INTERPOLATED:
+            return _LEAST_TILE
+        return min(2 ** int(np.ceil(np.log2(ideal))), 2048)
+
 
 def _filled(values: Array | np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.asarray(values).take(repeating(index), axis=0)
 
 
-def _tile_size(kernel: Kernel, targets: np.ndarray, sources: Array, cutoff: float) -> int:
-    """Balances the interpolated work, which falls with the size, against the direct work."""
-    probes = targets[np.linspace(0, len(targets) - 1, 32).astype(int)]
-    in_reach = float(_mean_in_reach(kernel, probes, sources, cutoff))
-    ideal = np.sqrt(32 * max(in_reach, 1) * len(targets) / len(sources))
-    return 64 if ideal < _SMALLEST_INTERPOLATED else min(2 ** int(np.ceil(np.log2(ideal))), 2048)
-
-
 @compiled
-def _mean_in_reach(kernel: Kernel, probes: Array, sources: Array, cutoff: float) -> Array:
-    return jnp.sum(jnp.abs(kernel.matrix(probes, sources)) > cutoff) / len(probes)
+def _bound(kernel: Kernel, points: Array, sources: Array) -> Array:
+    return kernel.bound(points, sources)
 
 
-@compiled
-def _survey(
-    kernel: Kernel, points: Array, space: Array, sources: Array, source_space: Array
-) -> tuple[Array, Array]:
-    width = jnp.linalg.norm(jnp.ptp(space, axis=1), axis=1)[:, None]
+def _adjacent(kernel: Kernel, points: Any, space: Any, sources: Any, source_space: Any) -> Any:
+    width = np.linalg.norm(np.ptp(space, axis=1), axis=1)[:, None]
     adjacent = (squared_gaps(space, source_space) < (width / 4) ** 2) & (width > _RESOLVED)
     for axis in kernel.labels:  # a label's effect is a spike, which the skeleton could miss
         adjacent |= squared_gaps(points[..., axis, None], sources[..., axis, None]) == 0
-    return kernel.bound(points, sources), adjacent
+    return adjacent
 
 
 def _nearest_first(
-    ceiling: np.ndarray, adjacent: np.ndarray, cutoff: float
+    ceiling: np.ndarray, adjacent: np.ndarray, cutoff: float, room: int
 ) -> tuple[np.ndarray, ...]:
     reached = ~(ceiling <= cutoff)
-    width = -(-ceiling.shape[1] // _TILES_A_STEP) * _TILES_A_STEP
+    width = -(-room // _TILES_A_STEP) * _TILES_A_STEP
     order = np.full((len(ceiling), width), -1, np.int32)
     for row, (within, height, close) in enumerate(zip(reached, ceiling, adjacent, strict=True)):
         found = np.flatnonzero(within)
@@ -152,7 +159,7 @@ def _sum_tiles(
             total = _wide_gaussian(space, space[pivots]) @ ((precision * errors) @ to_errors)
         return jax.lax.fori_loop(0, steps, lambda k, total: total + part(tile.points, k), total)
 
-    return jax.lax.map(sum_tile, plan)
+    return each_of(sum_tile, plan)
 
 
 def _skeleton(space: Array) -> tuple[Array, Array, Array]:

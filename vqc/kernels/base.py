@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, finite, non_negative, positive
+from vqc._arrays import epsilon, finite, namespace, non_negative, positive
 from vqc._pytree import assign, record, static
 from vqc.errors import InputError
 
@@ -73,7 +73,8 @@ def squared_gaps(rows: Array, columns: Array) -> Array:
     """The squared distances between the bounding boxes of two sets of tiles."""
     ahead = rows.min(axis=1)[:, None] - columns.max(axis=1)[None]
     behind = columns.min(axis=1)[None] - rows.max(axis=1)[:, None]
-    return jnp.sum(jnp.maximum(jnp.maximum(ahead, behind), 0) ** 2, axis=-1)
+    xp = namespace(rows, columns)
+    return xp.sum(xp.maximum(xp.maximum(ahead, behind), 0) ** 2, axis=-1)
 
 
 @jax.custom_jvp

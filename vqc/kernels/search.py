@@ -1,6 +1,6 @@
 """The coordinates in which to search for a kernel's neighbours."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from vqc._pytree import compiled, detached
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, as_points
 from vqc.spatial.neighbours import principal_axes
+
+_AT_ONCE = 8192  # points, so that one program serves any number
 
 
 @compiled
@@ -22,7 +24,9 @@ def search_space(kernel: Kernel, points: object) -> np.ndarray:
     points = as_points(points)
     known, scaled = concrete(detached(points)), None
     if known is not None:
-        scaled = concrete(_scaled(detached(kernel), filled(known, 1)))
+        lots = np.split(known, range(_AT_ONCE, len(known), _AT_ONCE))
+        parts = [concrete(_scaled(detached(kernel), filled(lot, 1, _AT_ONCE))) for lot in lots]
+        scaled = None if parts[0] is None else np.vstack(cast(Any, parts))
     if scaled is None:
         raise InputError(
             "A neighbour search cannot run under jit or vmap. Build the covariance outside, and "

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, finite, non_negative, positive
+from vqc._arrays import concrete, finite, non_negative, on_device, positive
 from vqc._pytree import assign, record
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, Matern12
@@ -38,7 +38,8 @@ def wind_points(
     xp: Any = jnp if any(concrete(part) is None for part in (place, *rest)) else np
     rows = xp.column_stack([place, *(xp.broadcast_to(column, len(place)) for column in rest)])
     directions = xp.tile(xp.eye(2), (len(place), 1))
-    return jnp.asarray(xp.hstack([xp.repeat(rows, 2, axis=0), directions]).astype(place.dtype))
+    points = xp.hstack([xp.repeat(rows, 2, axis=0), directions]).astype(place.dtype)
+    return on_device(points) if xp is np else points
 
 
 @record

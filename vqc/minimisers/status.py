@@ -3,10 +3,12 @@
 import enum
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vqc._arrays import is_traced, on_device
 from vqc._backend import xp
 
 
@@ -119,6 +121,8 @@ class Outcome:
 
     @property
     def converged(self) -> Any:
+        if isinstance(self.status, jax.Array) and not is_traced(self.status):  # compiles nothing
+            return on_device(np.asarray(self.status) == Status.CONVERGED.value)
         return self.status == Status.CONVERGED.value
 
     @property

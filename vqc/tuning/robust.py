@@ -55,8 +55,8 @@ class Screening:
         """The `exempt` points are always accepted."""
         self.settings, sample = settings, on_host(sample)
         self.exempt = np.isin(np.arange(sample.size), exempt)[None]
-        self.rng, self.present = np.random.default_rng(0), sample.present & ~self.exempt
-        self.lots, xp = self.rng.random(self.present.shape), namespace(sample)
+        self.draws, self.present = 0, sample.present & ~self.exempt
+        self.lots, xp = self._drawn(), namespace(sample)
         values = xp.where(self.present, detached(sample.values[..., 0]), np.nan)
         distance = abs(values - xp.nanmedian(values))
         typical = xp.nanquantile(distance, 0.75)
@@ -73,7 +73,7 @@ class Screening:
     def sweep(self, left_out: Callable[[Any], tuple[Any, Any]], rough: bool) -> None:
         """`left_out(trusted)` gives the misses and their sds. If those are `rough`, only their
         ratios are believed."""
-        turn = self.rng.random(self.present.shape) < 0.5
+        turn = self._drawn() < 0.5
         for _ in range(_SWEEPS):
             misses, sds = left_out(self.accepted)
             xp = namespace(misses, sds)
@@ -96,6 +96,11 @@ class Screening:
         prior = np.where(accepted, 1 - self.probability, self.probability * self.density)
         drawn = np.where(accepted, 1 - p_gross, p_gross)
         return float(np.sum(np.log(np.maximum(prior, 1e-300) / np.maximum(drawn, 0.05))))
+
+    def _drawn(self) -> np.ndarray:
+        """A uniform number for each departure, the same however many points pad the sample."""
+        rng, self.draws = np.random.default_rng(self.draws), self.draws + 1
+        return rng.random(self.present.shape[::-1]).T
 
     def _weigh(self, misses: Any, sds: Any, xp: Any) -> None:
         """By expectation and maximisation. Gaps are NaN."""

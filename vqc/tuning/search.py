@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from vqc._arrays import is_traced, on_host
 from vqc._backend import in_numpy, map_rows
 from vqc._batches import one_blas_thread
-from vqc._pytree import compiled, record, replace
+from vqc._pytree import compiled, record, replace, static
 from vqc.costs.likelihood import Evaluation, Sample, evaluate
 from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.vecchia import Pattern
@@ -44,6 +44,7 @@ class Surface:
     sample: Sample
     pattern: Pattern | None
     extra: Any = None  # variances, of the stand-ins for censored departures
+    in_one: bool = static(default=False)  # one program, for priors that never change their kind
 
     def __call__(self, x: Array) -> tuple[Array, Evaluation]:
         found = evaluate(self.covariance(x), self.sample, self.pattern)
@@ -51,6 +52,8 @@ class Surface:
 
     def parts(self) -> list[Callable[[Array], Any]]:
         """The likelihood and any prior apart, so that a new prior compiles nothing large."""
+        if self.in_one:
+            return [self]
         bare = replace(self, space=replace(self.space, priors=(None,) * len(self.space.priors)))
         return [bare, Partial(_prior, self.space)] if any(self.space.priors) else [bare]
 

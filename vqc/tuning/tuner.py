@@ -1,5 +1,6 @@
 """A tuning under way: its likelihood, what quality control has set aside, and its best point."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
@@ -8,7 +9,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, namespace, on_host, one_of
+from vqc._arrays import concrete, epsilon, is_tracing, namespace, on_host, one_of
+from vqc._batches import roomy_size
 from vqc._pytree import PyTree, detached, replace
 from vqc.costs.censoring import FALSE_SHARE, Censoring
 from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, space_of
@@ -21,9 +23,16 @@ from vqc.tuning.result import Deferred, Names, Tuning
 from vqc.tuning.robust import Robust, Screening
 from vqc.tuning.search import Model, Surface, information, maximise, with_derivative
 
-LARGEST_EXACT = 1000
+LARGEST_EXACT, _QUICKER_EXACT = 1000, 400
 _ROUGH_TOLERANCE = 0.5
 _CENSORED_ROUNDS, _CENSORED_SWEEPS = 8, 5
+
+
+def likelihood_plan(count: int) -> tuple[int, Literal["exact", "vecchia"]]:
+    """For tuning to file after file: the size to pad so many points to, and the method."""
+    if count <= _QUICKER_EXACT:
+        return min(max(2 ** (count - 1).bit_length(), 32), _QUICKER_EXACT), "exact"
+    return roomy_size(count, 1), "vecchia"
 
 
 class Trial(NamedTuple):
@@ -41,6 +50,8 @@ class Tuner:
         held: The beginnings of the names of parameters that stay at their starts until a `trial`
             frees them. Unlike with `Fixed`, freeing them compiles nothing.
         trusted: The indices of points that are never taken for gross errors.
+        same_priors: Every tuning of this model has priors of the same kinds, so they are compiled
+            with the likelihood.
     """
 
     def __init__(
@@ -57,6 +68,7 @@ class Tuner:
         most_points: int | None = None,
         held: Sequence[str] = (),
         trusted: Any = (),
+        same_priors: bool = False,
     ) -> None:
         sample, self.shape = Sample.of(departures, trend, robust is not None), np.shape(departures)
         self.whole = Space.of(parameters, sample.values.dtype)
@@ -68,7 +80,7 @@ class Tuner:
             raise InputError(f"{count} departure(s) are too few to tune {free} parameters.")
         one_of(method, "method", ("auto", "exact", "vecchia"))
 
-        self.surface = Surface(model, space, args, sample, None)
+        self.surface = Surface(model, space, args, sample, None, in_one=same_priors)
         self.local: Any = None
         self.censoring = _censoring(sample, censored, robust)
         self.used = np.asarray(present.any(axis=0))
@@ -84,7 +96,7 @@ class Tuner:
     def find_neighbours(self) -> None:
         """For the present parameters. Likelihoods from before and after cannot be compared."""
         neighbours, most_points, cross_validated = self.plan
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
             if (places := space_of(self.surface.covariance(self.x))) is not None:
                 pattern = conditioning(places, self.used, neighbours, most_points)
                 self.surface = replace(self.surface, pattern=pattern)

@@ -3,23 +3,19 @@
 import functools
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._arrays import checked, positive, whole
-from vqc._batches import in_parallel, round_size
+from vqc._batches import in_parallel
 from vqc._pytree import record, static
-from vqc.costs.observations import Observations
 from vqc.costs.penalties import GrossError
-from vqc.covariance.base import Diagonal
-from vqc.covariance.profiles import Profiles
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError
-from vqc.fields.analysis import weigh
-from vqc.fields.box import Box, factorise
+from vqc.fields.box import Box, HostBox, factorise
+from vqc.fields.weighing import Reports, weigh
 from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.matrices import covariances
 from vqc.kernels.search import search_space, search_spaces
 from vqc.minimisers.status import Outcome, Status
 from vqc.spatial.neighbours import (
@@ -63,19 +59,21 @@ class WindField(Outcome):
     def covariance(self, points: ArrayLike) -> np.ndarray:
         """Of the analysis's errors (eq. 3), from the one box nearest to all of the points."""
         points = self._checked(points)
-        return self.box_around(points).at(points, joint=True)[1]
+        return self.box_around(points).jointly(points)[1]
 
-    def box_around(self, points: ArrayLike) -> Box:
+    def box_around(self, points: ArrayLike) -> Box | HostBox:
         reports, places = self._spaces(self._checked(points))
         return self._box(nearest_to_any(reports, places, self.box_size))
 
-    def _box(self, near: np.ndarray) -> Box:
+    def _box(self, near: np.ndarray) -> Box | HostBox:
         rows = _rows(near)
         weight = np.nan_to_num(1 - self.p_gross) * ~np.isnan(self.omb).any(axis=1)
-        scale = np.where(rows < 0, 0, (np.sqrt(weight)[:, None] / self.obs_sd).ravel()[rows])
-        scale, points = scale.astype(self.points.dtype), self.points[rows]
-        omb = np.nan_to_num(self.omb).ravel()[rows]
-        return factorise(self.kernel, points, scale, omb, _total(self.kernel, self.shared))
+        scale = (np.sqrt(weight)[:, None] / self.obs_sd).ravel()[rows].astype(self.points.dtype)
+        given = self.kernel, self.points[rows], scale, np.nan_to_num(self.omb).ravel()[rows]
+        total = _total(self.kernel, self.shared)
+        if len(self.omb) <= self.box_size:
+            return HostBox.of(covariances(total, given[1]), *given)
+        return factorise(*given, total)
 
     def _spaces(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         return principal_axes(self._space, search_space(self.kernel, points[::2]))
@@ -139,27 +137,24 @@ def analyse(
 def _judge(
     kernel: Kernel, points: np.ndarray, omb: Any, sd: Any, penalty: GrossError, size: int
 ) -> tuple[np.ndarray, Status]:
+    if len(omb) <= size:  # one box alone would not repay its compilation
+        fit = weigh(covariances(kernel, points), Reports(omb, sd, penalty), None, _TOLERANCE)
+        return fit.p_gross[::2].copy(), Status(int(fit.status))
     (space,) = search_spaces(kernel, points[::2])
     cores = [core[core >= 0] for core in _cores(space, size)]
 
     def judge(core: np.ndarray) -> tuple[Any, Any]:
         around = nearest_to_any(space, space[core], size)
-        rows = _rows(np.append(core, np.setdiff1d(around, core))[: len(around)])
-        values = np.where(rows < 0, np.nan, omb.ravel()[rows]).reshape(-1, 2)
-        errors = Profiles(Diagonal(np.ones(2, sd.dtype)), sd.ravel()[rows].reshape(-1, 2))
-        term = Observations(values, _in_pairs, errors, penalty)
-        fit = weigh(Scattered(kernel, points[rows]), term, None, _TOLERANCE)
-        return np.ravel(jax.device_get(fit.p_gross))[: 2 * len(core) : 2], fit.status
+        near = np.append(core, np.setdiff1d(around, core))[: len(around)]
+        reports = Reports(omb[near], sd[near], penalty)
+        fit = weigh(Scattered(kernel, points[_rows(near)]), reports, None, _TOLERANCE)
+        return fit.p_gross[: 2 * len(core) : 2], fit.status
 
     verdicts, statuses = zip(*in_parallel(judge, cores), strict=True)
     p_gross = np.empty(len(space), points.dtype)
     p_gross[np.concatenate(cores)] = np.concatenate(verdicts)
     failures = (Status(int(each)) for each in statuses if each != Status.CONVERGED)
     return p_gross, next(failures, Status.CONVERGED)
-
-
-def _in_pairs(state: Array) -> Array:
-    return state.reshape(-1, 2)
 
 
 def _pairs(points: ArrayLike) -> np.ndarray:
@@ -178,6 +173,5 @@ def _cores(space: np.ndarray, box_size: int) -> np.ndarray:
 
 
 def _rows(reports: np.ndarray) -> np.ndarray:
-    """Their u and v, and −1 up to a round size."""
-    rows = (2 * reports[:, None] + np.arange(2)).ravel()
-    return np.append(rows, np.full(2 * round_size(len(reports)) - len(rows), -1))
+    """Their u and v."""
+    return (2 * reports[:, None] + np.arange(2)).ravel()

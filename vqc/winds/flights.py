@@ -3,14 +3,15 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, finite, positive
-from vqc._pytree import compiled
+from vqc._arrays import concrete, finite, namespace, on_device, on_host, positive
+from vqc._batches import roomy_size, with_repeats
+from vqc._pytree import compiled, rows_of
 from vqc.errors import InputError
+from vqc.kernels.matrices import covariances
 from vqc.kernels.wind import wind_points
 from vqc.winds.analysis import WindField
 
@@ -64,7 +65,7 @@ class Route:
 
     def time(self, wind: Any = (0.0, 0.0)) -> Array:
         """Seconds (eq. 6). It is differentiable; under a trace, too strong a wind gives NaN."""
-        return jnp.sum(self._durations(wind))
+        return _as_jax(self._durations(wind).sum())
 
     def points(self, wind: Any = (0.0, 0.0)) -> Array:
         """The `wind_points` at the middle of each piece, when a flight in this wind passes it."""
@@ -81,8 +82,15 @@ class Route:
         covariance, size = finite(covariance, "covariance"), self.tracks.size
         if covariance.shape != (size, size):
             raise InputError(f"covariance must have shape {size, size}, not {covariance.shape}.")
-        pieces = self.tracks, self.lengths, self.airspeed
-        return _time_sd(self._wind(wind), covariance, cross_wind, *pieces)
+        wind, covariance = on_host((self._wind(wind), covariance))
+        xp, count = namespace(wind, covariance), len(self.tracks)
+        pieces = xp.broadcast_to(wind, self.tracks.shape), self.tracks, self.lengths, self.airspeed
+        rows = with_repeats(count, roomy_size(count, 1))  # so that routes share a compilation
+        slope = on_host(_slopes(*rows_of(pieces, rows)))[:count]
+        xp = namespace(slope, covariance)
+        along = self.tracks * xp.sum(slope * self.tracks, axis=1, keepdims=True)
+        slope = xp.where(cross_wind, slope, along).ravel()
+        return _as_jax(xp.sqrt(xp.maximum(slope @ covariance @ slope, 0)))
 
     def _wind(self, wind: ArrayLike) -> Array:
         wind = finite(wind, "wind")
@@ -91,7 +99,7 @@ class Route:
         return wind
 
     def _durations(self, wind: ArrayLike) -> Array:
-        wind = self._wind(wind)
+        wind = on_host(self._wind(wind))
         durations = _durations(wind, self.tracks, self.lengths, self.airspeed)
         if (values := concrete(durations)) is not None and np.isnan(values).any():
             piece = np.isnan(values).argmax()
@@ -115,37 +123,32 @@ class Flight(NamedTuple):
 def fly(route: Route, field: WindField, background: Any = (0.0, 0.0)) -> Flight:
     """The flight through the analysed wind. `background` is the wind along the route before."""
     points = route.points(background)
-    before = route.time_sd(background, _prior(field.kernel, points))
+    before = route.time_sd(background, covariances(field.kernel, np.asarray(points)))
     box, wind = field.box_around(points), np.asarray(background)
     for _ in range(_RETIMINGS + 1):
-        increment, covariance = box.at(np.asarray(route.points(wind)), joint=True)
+        increment, covariance = box.jointly(np.asarray(route.points(wind)))
         wind = increment.reshape(-1, 2) + np.asarray(background, increment.dtype)
     found = route.time(wind), route.time_sd(wind, covariance), route.time(background), before
     return Flight(*map(float, found))
 
 
-@compiled
-def _prior(kernel: Any, points: Array) -> Array:
-    return kernel.matrix(points, points)
-
-
-@compiled
-def _durations(wind: Array, tracks: Array, lengths: Array, airspeed: Array) -> Array:
+def _durations(wind: Any, tracks: Any, lengths: Any, airspeed: Any) -> Any:
     """By the wind triangle: the aircraft heads into the cross wind enough to hold its track."""
-    (u, v), (east, north) = jnp.broadcast_to(wind, tracks.shape).T, tracks.T
-    ground = u * east + v * north + jnp.sqrt(airspeed**2 - (u * north - v * east) ** 2)
-    return jnp.where(ground > 0, 1000 * lengths / ground, jnp.nan)
+    xp = namespace(wind)
+    (u, v), (east, north) = xp.broadcast_to(wind, tracks.shape).T, tracks.T
+    with np.errstate(all="ignore"):
+        ground = u * east + v * north + xp.sqrt(airspeed**2 - (u * north - v * east) ** 2)
+        return xp.where(ground > 0, 1000 * lengths / ground, np.nan)
 
 
 @compiled
-def _time_sd(
-    wind: Array, covariance: Array, cross_wind: bool, tracks: Array, *pieces: Array
-) -> Array:
-    everywhere = jnp.broadcast_to(wind, tracks.shape)
-    slope = jax.grad(lambda wind: _durations(wind, tracks, *pieces).sum())(everywhere)
-    along = tracks * jnp.sum(slope * tracks, axis=1, keepdims=True)
-    slope = jnp.where(cross_wind, slope, along).ravel()
-    return jnp.sqrt(jnp.maximum(slope @ covariance @ slope, 0))
+def _slopes(wind: Array, *pieces: Array) -> Array:
+    """Of the time, by the wind in each piece."""
+    return jax.grad(lambda wind: _durations(wind, *pieces).sum())(wind)
+
+
+def _as_jax(value: Any) -> Array:
+    return value if isinstance(value, jax.Array) else on_device(value)
 
 
 def _cut(waypoints: np.ndarray, step: float) -> tuple[np.ndarray, ...]:

@@ -13,9 +13,9 @@ from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
 from vqc.kernels import Gaussian, Kernel, SharedError, Wind, wind_points
 from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Positive
-from vqc.tuning.fit import tune
 from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust
+from vqc.tuning.tuner import Tuner, likelihood_plan
 from vqc.winds.tracks import TrackAverages
 
 _MOST_POINTS = 6000
@@ -32,7 +32,7 @@ def wind_kernel(values: Mapping[str, Any], heights: Any) -> Wind:
                 scale[n] for n in ("vertical_scale", "time_scale") if n in scale
             ]
             sd = scale["sd"] * length * (share if divergent else 1 - share) ** 0.5
-            parts.append(Gaussian(jnp.array(scales), sd, range(len(scales))))
+            parts.append(Gaussian(scales, sd, range(len(scales))))
         return sum(parts[1:], start=parts[0])
 
     return Wind(part(False), part(True), ambient=values["ambient"], heights=heights)
@@ -59,21 +59,22 @@ def tune_averages(
     heights = np.linspace(low, high, levels) if levels > 1 else np.array([(low + high) / 2])
     spread = max(robust_sd(averages.winds[usable]), 0.1)
     start = _first_guess(averages, spread, mean_wind(heights))
-    rows = with_repeats(len(usable))
+    size, method = likelihood_plan(2 * len(usable))
+    rows = with_repeats(len(usable), size // 2)
     places = averages.positions, averages.heights, averages.times, averages.sources
     points = wind_points(*(part[rows] for part in places))
-    tuning = tune(
+    tuner = Tuner(
         _model,
         start,
-        filled(averages.winds, np.nan).ravel(),
-        heights,
-        points,
-        np.repeat(averages.counts[rows], 2).astype(float),
+        filled(averages.winds, np.nan, size // 2).ravel(),
+        (heights, points, np.repeat(averages.counts[rows], 2).astype(float)),
         robust=robust,
+        method=method,
         most_points=_MOST_POINTS,
-        tolerance=1e-2,
+        same_priors=True,
     )
-    return tuning, heights
+    tuner.settle(1e-2)
+    return tuner.result(), heights
 
 
 def _first_guess(averages: TrackAverages, spread: float, ambient: np.ndarray) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from vqc.workflows.stations.settings import Wanted
 from vqc.workflows.stations.solution import Setting, Solution
 from vqc.workflows.stations.trend import trend_columns
 
-_END = float(scipy.special.ndtri(0.975))
+_END = NormalDist().inv_cdf(0.975)
 _MOST_SCORED = 20_000
 
 
@@ -121,7 +122,9 @@ class Predictor:
             values = np.vstack([values, trend_columns(self.setting.data.sites)])
         mean, sd = self.setting.kriging.at(points, solution.scale, values)
         leverage = None
-        if self.setting.method == "local":
+        if self.setting.method == "dense":
+            increments = mean[:count]
+        elif self.setting.method == "local":
             increments = self.setting.kriging.means(points, solution.scale, solution.values)
         else:
             increments = np.array([fit.increment(points) for fit in solution.fits])

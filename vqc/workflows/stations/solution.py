@@ -22,6 +22,7 @@ from vqc.workflows.stations.biases import Offsets, lasting_offsets
 from vqc.workflows.stations.covariance import TIME, StationCovariance
 from vqc.workflows.stations.departures import Departures
 from vqc.workflows.stations.settings import Scheme
+from vqc.workflows.stations.structure import general_kernel
 from vqc.workflows.stations.trend import Trend, fit_trend
 from vqc.workflows.tables import about
 
@@ -65,6 +66,8 @@ class Setting:
     @functools.cached_property
     def kernel(self) -> Kernel:
         kernel = self.model.background_kernel()
+        if len(self.sd) <= _LARGEST_FAST:  # beyond that, its arithmetic outweighs compiling
+            kernel = general_kernel(self.model, self.data.network.frame.flat) or kernel
         return kernel * Matern12(_UNRELATED, axes=TIME) if self.times_are_apart else kernel
 
     def coordinates(self, sites: Sites) -> np.ndarray:

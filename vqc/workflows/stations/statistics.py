@@ -17,7 +17,7 @@ from vqc.minimisers.status import Status
 from vqc.tuning.network import Extent
 from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust
-from vqc.tuning.tuner import Tuner
+from vqc.tuning.tuner import Tuner, likelihood_plan
 from vqc.workflows.arithmetic import BITS, computing
 from vqc.workflows.stations.biases import lasting_offsets
 from vqc.workflows.stations.covariance import (
@@ -176,15 +176,17 @@ class _Job:
         telling, widest = data.sides == 0, np.ptp(omb, axis=1).argmax()
         centred = data.level_is_fitted and telling.all()
         extent = Extent.of(apart[telling], self.structure.places, omb[widest, telling], centred)
-        padded = self.rows[with_repeats(len(self.rows))]
+        size, _ = likelihood_plan(len(self.rows))
+        padded = self.rows[with_repeats(len(self.rows), size)]
         return Tuner(
             self.structure.model,
             self.structure.parameters(extent, self.groups.max() + 1, self.setting),
-            filled(np.where(self.ignored, np.nan, omb).T[self.rows], np.nan).T.squeeze(),
+            filled(np.where(self.ignored, np.nan, omb).T[self.rows], np.nan, size).T.squeeze(),
             (self.points[padded], self.groups[padded], self.setting),
             np.array(trend, float).T[padded] if trend else None,
             Robust(given.gross_probability, given.gross_range and 1 / given.gross_range),
             held=EXTRAS,
+            same_priors=True,
             **likelihood_for(data, self.rows, self.trusted),
         )
 

@@ -8,23 +8,26 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import scipy
 
 from vqc._arrays import namespace
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
+from vqc.kernels.base import Kernel
 from vqc.kernels.varying import modulation
 from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Normal, Positive
 from vqc.spatial.neighbours import nearest
 from vqc.tuning.network import Extent
 from vqc.tuning.tuner import Tuner
-from vqc.workflows.stations.covariance import kernel_of
+from vqc.workflows.stations.covariance import StationCovariance, kernel_of
 from vqc.workflows.stations.departures import Departures
 from vqc.workflows.stations.settings import Given
 
 VERTICAL_SCALE = 1000.0  # m
 EXTRAS = ("stretch", "factors")
+_OF_THE_KERNEL = {"scale", "origin", "variation", "shared", "station_sd"}
 _MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
 _FEWEST_FOR_EXTRAS, _FEWEST_FOR_TWO_SCALES, _FEWEST_FOR_THREE_SCALES = 50, 100, 500
 _FEWEST_FOR_A_STRETCH_EACH = 5000
@@ -63,6 +66,23 @@ def as_in_the_file(parameters: dict[str, Any], setting: dict[str, Any]) -> dict[
     if "factors" in parameters:
         parts["variation"] = setting["variation"] | {"factors": parameters["factors"]}
     return parts
+
+
+def general_kernel(model: StationCovariance, flat: bool) -> Kernel | None:
+    """A Matérn model's kernel with every extra in it, and those that it lacks doing nothing.
+
+    Files whose tunings adopt different extras then share their compiled programs.
+    """
+    smoothness = {name: value for value, name in _MATERN.items()}.get(model.kernel)
+    parts = model.model_dump(include=_OF_THE_KERNEL, exclude_none=True)
+    if smoothness is None:
+        return None
+    idle = {"nodes": np.zeros((_NODES, 3)), "factors": np.ones(_NODES), "width": 1.0}
+    if not (flat or any("ratio" in scale for scale in parts["scale"])):
+        parts["origin"] = {"lat": 0.0, "lon": 0.0}
+    parts = {"variation": idle} | parts
+    parts["scale"] = [{"ratio": 1.0, "bearing": 0.0} | scale for scale in parts["scale"]]
+    return kernel_of(np.float64(smoothness), jax.tree.map(np.float64, parts))
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from vqc.covariance.scattered import Scattered
 from vqc.kernels.base import Kernel
 from vqc.spatial.neighbours import spread_sample
 from vqc.tuning.robust import Robust
-from vqc.tuning.tuner import Tuner
+from vqc.tuning.tuner import Tuner, likelihood_plan
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.departures import Departures
 
-_LARGEST_EXACT, _MOST_POINTS = 400, 5000
+_MOST_POINTS = 5000
 _FEWEST_OF_A_KIND = 30
 _TOO_FEW_TO_JUDGE = 3  # reports of a class
 
@@ -40,13 +40,14 @@ def fit_trend(
     if data.covariates is None and not (data.sides.any() and data.level_is_fitted):
         return None
     rows = rows_to_fit(data, points[:, :3])
-    padded, robust = rows[with_repeats(len(rows))], None
+    size, _ = likelihood_plan(len(rows))
+    padded, robust = rows[with_repeats(len(rows), size)], None
     if isinstance(penalty, GrossError):
         robust = Robust(float(penalty.probability), float(penalty.density))
     tuner = Tuner(
         _as_it_is,
         {},
-        filled(data.omb.T[rows], np.nan).T.squeeze(),
+        filled(data.omb.T[rows], np.nan, size).T.squeeze(),
         (Scattered(kernel, points[padded]) + Diagonal(sd[padded] ** 2),),
         trend_columns(data.sites).T[padded],
         robust,
@@ -83,9 +84,10 @@ def likelihood_for(data: Departures, rows: np.ndarray, good: Any = None) -> dict
     trusted = np.zeros(len(rows), bool) if good is None else good[rows]
     for members in _classes(data):
         trusted |= np.bincount(members[rows])[1 * members[rows]] <= _TOO_FEW_TO_JUDGE
+    size, method = likelihood_plan(len(rows))
     return {
-        "censored": filled(data.sides[rows], 0) if data.sides.any() else None,
-        "method": "exact" if len(rows) <= _LARGEST_EXACT else "vecchia",
+        "censored": filled(data.sides[rows], 0, size) if data.sides.any() else None,
+        "method": method,
         "trusted": np.flatnonzero(trusted),
     }
 

@@ -264,9 +264,10 @@ def _observation_errors(plan: Plan, world: World) -> Covariance:
         return Diagonal(
             (factor * jnp.where(jnp.isnan(world.observed.sd), sd, world.observed.sd)) ** 2
         )
-    if assumed["ignore_correlations"]:
-        return (factor * sd) ** 2 * Diagonal(1.0)
-    return (factor * sd) ** 2 * _observation_correlation(plan, world.first_guess.shape)
+    correlation: Covariance = Diagonal(1.0)
+    if not assumed["ignore_correlations"]:
+        correlation = _observation_correlation(plan, world.first_guess.shape)
+    return (factor * sd) ** 2 * correlation.fitted_to(world.twin.observations[0].size, "a time")
 
 
 def _on_grid(plan: Plan, kernel: str, length: Array, shape: tuple[int, ...]) -> Covariance:

@@ -83,11 +83,14 @@ class WindCovariance(Section):
         """Of `wind_points` on the sphere, with heights in metres."""
         levels = sorted((each.altitude_m, each.u, each.v) for each in self.ambient) or [(0, 0, 0)]
         heights, winds = np.hsplit(np.array(levels, float), [1])
-        scales = [scale.model_dump(exclude_none=True) for scale in self.scale]
+        # With the types that a tuning gives them, so that the two share compiled programs.
+        scales = jax.tree.map(
+            np.float64, [each.model_dump(exclude_none=True) for each in self.scale]
+        )
         return wind_kernel({"scale": scales, "ambient": winds}, heights[:, 0])
 
     def aircraft_kernel(self) -> SharedError:
-        return SharedError(self.aircraft_sd, self.aircraft_time_scale)
+        return SharedError(*jax.tree.map(np.float64, (self.aircraft_sd, self.aircraft_time_scale)))
 
     def average_sds(self, counts: np.ndarray) -> np.ndarray:
         return np.sqrt(error_variances(vars(self), counts))
