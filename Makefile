@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 OUT ?= output
+CUDA ?= cuda12
 BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m experiments.benchmarks
 # Each worker takes a run of neighbouring tests, which share their compilations.
@@ -9,7 +10,7 @@ EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.
 
 CORE := $(addprefix tests/,minimisers covariance costs histograms)
 
-.PHONY: demo test test-optimised test-slow test-all lint experiments benchmarks
+.PHONY: demo test test-optimised test-slow test-all lint experiments benchmarks check-gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/vqc demo --out $(OUT)/demo
@@ -37,6 +38,10 @@ experiments: $(VENV)/.installed
 	    $(BIN)/python -m experiments.$$name --out $(OUT)/$$name || exit; \
 	done
 
+check-gpu: $(VENV)/.installed-$(CUDA) $(VENV)/.installed-test
+	$(BENCH).gpu
+	$(BIN)/python -m pytest tests/devices/test_methods.py -k a_gpu_agrees
+
 benchmarks: $(VENV)/.installed-bench
 	$(BENCH).minimisers
 	$(BENCH).minimisers --float32
@@ -62,6 +67,8 @@ benchmarks: $(VENV)/.installed-bench
 	$(BENCH).evidence --sizes
 	$(BENCH).reading
 	$(BENCH).devices
+	$(BENCH).lowered
+	$(BENCH).commands $(VQC_REAL_DATA)
 ifdef VQC_REAL_DATA
 	$(BENCH).station_skill $(VQC_REAL_DATA)
 	$(BENCH).station_skill $(VQC_REAL_DATA) --satellite

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jax import Array
 
 from vqc._backend import xp
 from vqc.errors import InputError, PrecisionWarning
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -144,6 +147,21 @@ def masked(matrix: Array, present: Array) -> Array:
     """With an identity in the rows and columns that are not present."""
     identity = xp.eye(len(present), dtype=matrix.dtype)
     return xp.where(present[:, None] & present[None, :], matrix, identity)
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """With its products in full float32, unless the user has chosen otherwise.
+
+    Left alone, a GPU would multiply in TF32, which has three digits.
+    """
+
+    @functools.wraps(function)
+    def pinned(*args: P.args, **kwargs: P.kwargs) -> T:
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return function(*args, **kwargs)
+
+    return pinned
 
 
 def epsilon(x: Any) -> float:

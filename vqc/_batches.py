@@ -14,9 +14,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from vqc._devices import devices, on_cpu
+from vqc._memory import free_bytes
 from vqc._pytree import PyTree
 
 DEVICE_ENTRIES = 2**25  # of a working array, of which a batch needs several
+_SPARING = 0.8
 _QUICK_ROWS = 2**15
 _ACCELERATOR_CALLS = 2  # at once: enough to hide the host's part, without filling the memory
 
@@ -96,6 +98,13 @@ def cores() -> int:
 def workers() -> int:
     """How many shares of a batch can run at once."""
     return max(cores(), len(devices())) if on_cpu() else len(devices())
+
+
+def memory_for_a_call() -> float:
+    """The bytes that each of the calls that run at once may take, on each device."""
+    if (state := devices()[0].memory_stats()) and "bytes_limit" in state:
+        return _SPARING * (state["bytes_limit"] - state.get("bytes_in_use", 0)) / _ACCELERATOR_CALLS
+    return _SPARING * free_bytes() / (cores() * len(devices()))
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from vqc._memory import is_out_of_memory
 from vqc.errors import ComputationError, InputError
 
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -21,6 +22,8 @@ def blamed(doing: str) -> Iterator[None]:
     except (InputError, ComputationError):
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         frames = traceback.extract_tb(error.__traceback__)
         frames[:] = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_USERS)]
         place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""

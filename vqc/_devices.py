@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from vqc._pytree import PyTree
 
 _ROWS = PartitionSpec("rows")
+as_on_an_accelerator = False  # gives a CPU the shapes of a GPU's programs, to study them
 
 
 def devices() -> list[jax.Device]:
@@ -20,7 +21,7 @@ def devices() -> list[jax.Device]:
 
 
 def on_cpu() -> bool:
-    return devices()[0].platform == "cpu"
+    return devices()[0].platform == "cpu" and not as_on_an_accelerator
 
 
 def sharded(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

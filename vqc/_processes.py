@@ -1,12 +1,13 @@
 """Sharing jobs among the processes that `jax.distributed` has joined."""
 
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from vqc._messages import decoded, encoded
 from vqc.errors import ComputationError, InputError
 
 T = TypeVar("T")
@@ -41,15 +42,26 @@ def shares(count: int) -> list[slice]:
 
 def from_all(value: Any) -> list[Any]:
     """Each process's value."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    data = np.frombuffer(pickle.dumps(value), np.uint8)
+    data = np.frombuffer(encoded(value), np.uint8)
     try:
-        sizes = np.ravel(process_allgather(np.int32(len(data))))
+        sizes = _gathered(np.array([len(data)], np.uint64).view(np.uint8)).view(np.uint64).ravel()
         room = 1 << int(sizes.max()).bit_length()  # few sizes, so few compilations
-        rows = process_allgather(np.pad(data, (0, room - len(data))))
+        rows = _gathered(np.pad(data, (0, room - len(data))))
     except (RuntimeError, ValueError) as error:
         raise ComputationError(
             "Another process was lost, so nothing is written. See its log for the cause."
         ) from error
-    return [pickle.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+    return [decoded(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+
+
+def _gathered(row: np.ndarray) -> np.ndarray:
+    """Each process's row. They go by CPU, for processes may share a GPU or differ in how many."""
+    cpus = {each.process_index: each for each in reversed(jax.devices("cpu"))}
+    mesh = Mesh(np.array([cpus[rank] for rank in sorted(cpus)]), ("processes",))
+    apart, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))
+    rows = jax.make_array_from_process_local_data(apart, row[None], (len(cpus), len(row)))
+    return np.array(jax.jit(_unchanged, out_shardings=whole)(rows).addressable_data(0))
+
+
+def _unchanged(rows: jax.Array) -> jax.Array:
+    return rows

@@ -5,13 +5,13 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 from vqc import _kept
-from vqc._arrays import is_traced, is_tracing
+from vqc._arrays import is_traced, is_tracing, precise
 from vqc._backend import xp
 from vqc._snapshot import Snapshot
 from vqc.errors import InputError
@@ -105,6 +105,29 @@ def flattened_with_functions(tree: PyTree) -> tuple[list[Any], Any, list[Any]]:
     return *jax.tree.flatten(tree, note), functions
 
 
+class _Call(NamedTuple):
+    """A compiled function, with its arguments taken apart."""
+
+    name: str
+    jitted: Any
+    data: list[Any]
+    statics: tuple[Any, Snapshot]
+
+    def traced(self) -> Any:
+        return self.jitted.trace(self.data, *self.statics)
+
+    def kept(self) -> Any:
+        """Its executable, if commands keep it from run to run."""
+        is_ours = self.name.startswith("vqc.") and "<" not in self.name
+        if _kept.store is None or not is_ours or is_traced(self.data) or is_tracing():
+            return None
+        return _kept.program(self.name, self.statics, self.data, lambda: self.traced().lower())
+
+    def run(self) -> Any:
+        kept = self.kept()
+        return self.jitted(self.data, *self.statics) if kept is None else kept(self.data)
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with arrays and floats as data and every other leaf as structure.
 
@@ -116,26 +139,36 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         others = snapshot.objects[: len(data)]
         leaves = [other if leaf is None else leaf for leaf, other in zip(data, others, strict=True)]
         args, kwargs = jax.tree.unflatten(structure, leaves)
-        result = function(*args, **kwargs)
+        result = precise(function)(*args, **kwargs)
         snapshot.renew()  # what tracing itself changed, such as a count of calls, is no change
         return result
 
     del rebuilt.__wrapped__  # jit must see this signature, and only the name of the original
     jitted = jax.jit(rebuilt, static_argnums=(1, 2))
-
     name = f"{function.__module__}.{function.__qualname__}"
-    is_ours = name.startswith("vqc.") and "<" not in name
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
+    def bound(*args: Any, **kwargs: Any) -> _Call:
         leaves, structure, functions = flattened_with_functions((args, kwargs))
         data = [leaf if is_data(leaf) else None for leaf in leaves]
         others = (None if is_data(leaf) else leaf for leaf in leaves)
-        statics = structure, Snapshot(*others, *functions)
-        if _kept.store is not None and is_ours and not (is_traced(data) or is_tracing()):
-            kept = _kept.program(name, statics, data, lambda: jitted.lower(data, *statics))
-            if kept is not None:
-                return kept(data)
-        return jitted(data, *statics)
+        return _Call(name, jitted, data, (structure, Snapshot(*others, *functions)))
 
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        return bound(*args, **kwargs).run()
+
+    call.bound = bound  # type: ignore[attr-defined]
     return call
+
+
+def executable_of(function: Any, *args: Any) -> Any:
+    """A `compiled` function's, for arguments like these. A call with them then compiles nothing."""
+    call = function.bound(*args)
+    return call.kept() or call.traced().lower().compile()
+
+
+def memory_of(function: Any, *args: Any) -> int:
+    """The bytes that it needs on each device, as the compiler has planned them."""
+    plan = executable_of(function, *args).memory_analysis()
+    kinds = ("argument", "output", "temp") if plan else ()
+    return sum(getattr(plan, f"{kind}_size_in_bytes") for kind in kinds)

@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from vqc._arrays import is_traced
+from vqc._arrays import is_traced, precise
 
 _sealed = Primitive("with_own_derivative")
 _sealed.multiple_results = True
@@ -25,9 +25,11 @@ class custom_jvp:
     """As `jax.custom_jvp`. The rule must get the result by calling the function itself."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = jax.custom_jvp(function)
-        self.defjvp = self.function.defjvp
+        self.function = jax.custom_jvp(precise(function))
         functools.update_wrapper(self, function, updated=())
+
+    def defjvp(self, rule: Callable[..., Any]) -> Any:
+        return self.function.defjvp(precise(rule))
 
     def __call__(self, *args: Any) -> Any:
         return _call(self.function, *args) if is_traced(args) else self.function(*args)

@@ -11,8 +11,7 @@ import sys
 import jax
 import numpy as np
 
-import vqc
-from experiments.benchmarks.histograms import EDGES, simulate
+from experiments.benchmarks import hot_paths
 from experiments.benchmarks.timing import describe_machine, parser, timed
 
 CPU = {"JAX_PLATFORMS": "cpu"}
@@ -23,20 +22,9 @@ CASES = {
 }
 
 
-def model(p: dict, points: np.ndarray) -> vqc.Covariance:
-    return vqc.Scattered(vqc.kernels.Matern32(p["scale"]), points) + vqc.Diagonal(p["sd"] ** 2)
-
-
 def measure() -> dict[str, tuple[float, float, list[float]]]:
     jax.config.update("jax_enable_x64", True)
-    counts, rng = simulate(200_000), np.random.default_rng(0)
-    points = rng.uniform(0, 30, (20_000, 2))
-    values = np.sin(points).sum(axis=1) + 0.3 * rng.normal(size=len(points))
-    start = {"scale": vqc.tuning.Positive(1.0), "sd": vqc.tuning.Positive(1.0)}
-    jobs = {
-        "histograms": lambda: np.asarray(vqc.fit_histograms(counts, EDGES).sd),
-        "tuning": lambda: np.array([*vqc.tune(model, start, values, points).parameters.values()]),
-    }
+    jobs = {"histograms": hot_paths.histograms(200_000), "tuning": hot_paths.tuning()}
     timings = {name: timed(job, 3) for name, job in jobs.items()}
     return {name: (t.warm, t.first, t.result.tolist()) for name, t in timings.items()}
 

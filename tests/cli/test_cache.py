@@ -24,7 +24,7 @@ jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, fun_name="", **__: "jaxpr_trace" in event and traced.append(fun_name)
 )
 jax.monitoring.register_event_listener(lambda event, **_: "cache_hits" in event and hits.append(1))
-box = factorise(vqc.kernels.Gaussian(1.0, 3.0), np.zeros((1, 1)), np.ones(1))
+box = factorise(vqc.kernels.Gaussian(1.0, 3.0), np.zeros((1, 1)), np.ones(1), np.ones(1))
 again = jax.jit(lambda x: jax.lax.scan(lambda c, _: (c * 1, c), x, length=2)[0])(box.factor)
 step = lambda x: float(sys.argv[1]) * x
 own = _free_run(jax.tree_util.Partial(step), np.ones(1), 2, 1, np.int32(0))

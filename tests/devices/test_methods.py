@@ -22,7 +22,10 @@ def lower_for_cuda(function, *args):
         return jax.tree.leaves(function(*jax.tree.unflatten(tree, merged)))
 
     arrays = [leaf if is_data(leaf) else None for leaf in leaves]
-    assert jax.export.export(jax.jit(of_arrays), platforms=["cuda"])(arrays).platforms == ("cuda",)
+    lowered = jax.export.export(jax.jit(of_arrays), platforms=["cuda"])(arrays)
+    assert lowered.platforms == ("cuda",)
+    products = [line for line in lowered.mlir_module().splitlines() if "dot_general " in line]
+    assert not [line for line in products if "f32>" in line and "HIGHEST" not in line], "TF32"
 
 
 def test_the_control_with_a_host_callback_does_not_lower():
@@ -60,7 +63,7 @@ def assert_agree(found, expected):
 @pytest.mark.parametrize("name", NAMES)
 def test_it_lowers_for_cuda_and_float32_agrees_with_float64(name, monkeypatch):
     double = jax.device_get(run_and_lower(name, monkeypatch))
-    with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+    with jax.enable_x64(False):
         single = jax.device_get(run_and_lower(name, monkeypatch))
     assert_agree(single, double)
 
@@ -74,12 +77,11 @@ def test_a_gpu_agrees_with_the_cpu(name):
     assert_agree(jax.device_get(method(data())), expected)
 
 
-@pytest.mark.parametrize("name", ["batches of histograms", "tuning", "retrievals"])
+@pytest.mark.parametrize("name", ["batches of histograms", "tuning", "retrievals", "fast field"])
 def test_an_accelerators_batch_sizes_give_the_same_answers(name, monkeypatch):
     method = TRACEABLE.get(name) or PLANNED[name][0]
     expected = method(data())[0]
     jax.clear_caches()
-    for module in ("_batches", "minimisers.many", "costs.likelihood"):
-        monkeypatch.setattr(f"vqc.{module}.on_cpu", lambda: False)
+    monkeypatch.setattr("vqc._devices.as_on_an_accelerator", True)
     np.testing.assert_allclose(method(data())[0], expected, rtol=1e-5, atol=1e-7)
     jax.clear_caches()

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 # The coordinator's port is not authenticated, so it gets a network with nothing but loopback.
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
+LOOPBACK = {"0100007F", "0000000000000000FFFF00000100007F", "0" * 24 + "01000000"}
 HOLD_NETWORK = """
 import fcntl, socket, struct, sys
 socket.sethostname("localhost")
@@ -82,6 +83,13 @@ def start_pair(tmp_path):
                 process.kill()
 
 
+def listening(pid):
+    """The addresses with a listening socket in this process's network."""
+    tables = [Path(f"/proc/{pid}/net/{name}") for name in ("tcp", "tcp6")]
+    rows = [x.split() for path in tables if path.exists() for x in path.read_text().splitlines()]
+    return {row[1].split(":")[0] for row in rows if row[3] == "0A"}
+
+
 def finished(pair):
     outputs = [process.communicate(timeout=200) for process in pair]
     return [process.returncode for process in pair], *zip(*outputs, strict=True)
@@ -101,6 +109,10 @@ def test_two_processes_each_read_their_own_files_and_fit_as_one(start_pair, vqc_
     assert json.loads(out[0]) == json.loads(alone.out) and not out[1]
     pd.testing.assert_frame_equal(pd.read_csv("0/fits.csv"), pd.read_csv("fits.csv"), rtol=1e-12)
     assert not Path("1/fits.csv").exists()
+
+    shaped = line.replace("fits.csv", "shapes.csv --shape gaussian+flat")
+    assert vqc_command(shaped).status == 0 and finished(start_pair(shaped))[0] == [0, 0]
+    pd.testing.assert_frame_equal(*map(pd.read_csv, ("0/shapes.csv", "shapes.csv")), rtol=1e-9)
 
     statuses, _, err = finished(start_pair("fit a.csv gone.csv -o none.csv"))
     assert statuses == [2, 2] and all("gone.csv: no such file" in text for text in err)
@@ -126,6 +138,7 @@ def test_a_lost_process_ends_the_run_with_no_output(start_pair, tmp_path):
     leader, other = start_pair("fit a.csv b.csv -o fits.csv")
     with (tmp_path / "1/b.csv").open("w"):  # returns once the other has joined, and is reading
         time.sleep(0.5)
+        assert listening(leader.pid) and listening(leader.pid) <= LOOPBACK
         other.kill()
     assert "Another process was lost" in leader.communicate(timeout=100)[1]
     assert leader.returncode == 1

@@ -117,7 +117,9 @@ def retrieve(
     rows = values, jnp.broadcast_to(states, (count, size)), sd, jax.tree.map(jnp.asarray, inputs)
     patience = _HURRIED_ITERATIONS * (1 if penalty is None or penalty.convex else Ramp().stages)
     hurried = replace(shared, minimiser=replace(shared.minimiser, pause=np.int32(patience)))
-    return over_rows(_retrieve_one, shared, rows, size * (size + channels), hurried)
+    # Each profile's own channels of a correlated R are factorised apart.
+    entries = size * (size + channels) + channels**2 * (not errors.is_diagonal)
+    return over_rows(_retrieve_one, shared, rows, entries, hurried)
 
 
 @record

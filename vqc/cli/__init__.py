@@ -12,6 +12,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import vqc
+from vqc._memory import is_out_of_memory
 from vqc.cli import signals
 from vqc.cli.analyse import analyse
 from vqc.cli.demo import demo
@@ -29,6 +30,17 @@ from vqc.cli.winds import winds
 from vqc.errors import ComputationError, InputError
 
 __all__: list[str] = []
+
+_TO_REDUCE = {
+    "analyse": "Use a coarser --grid, narrower --bounds, fewer --samples or fewer reports",
+    "tune": "Use fewer reports, with --where",
+    "demo": "Use fewer --stations",
+    "fit": "Use wider bins, a narrower --range, or fewer groups in --by",
+    "desroziers": "Use fewer channels, with --where, or fewer groups in --by",
+    "recondition": "Use a matrix of fewer channels",
+    "winds": "Use fewer points, a longer --duration or fewer reports",
+    "run": "Reduce observations.times, ensemble.members, the model's size or batch",
+}
 
 app = typer.Typer(
     help="Differentiable variational analysis and quality control.",
@@ -86,10 +98,11 @@ def run(arguments: list[str]) -> None:
         _fail(str(error), 2)
     except ComputationError as error:
         _fail(str(error), 1)
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+    except Exception as error:
+        if not is_out_of_memory(error):
             raise
-        _fail("The job ran out of memory. Make it smaller, or split it.", 1)
+        remedy = _TO_REDUCE.get(next(iter(arguments), ""), "Split the file, or use fewer files")
+        _fail(f"The job ran out of memory. {remedy}.", 1)
 
 
 @functools.cache

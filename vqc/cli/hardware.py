@@ -7,12 +7,10 @@ import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from vqc.cli import signals
 from vqc.cli.cache import user_cache
+from vqc.cli.cluster import join
 from vqc.cli.options import Command, flag, option, option_group
-from vqc.errors import ComputationError, InputError
-
-_JOINING_SECONDS, _SILENT_SECONDS = 300, 30
+from vqc.errors import InputError
 
 
 def _hardware(
@@ -33,9 +31,10 @@ def _cluster(
     ] = None,
     processes: Annotated[int | None, option("N", "How many meet there.")] = None,
     process_id: Annotated[int | None, option("I", "Which this is, from 0.")] = None,
-) -> dict[str, Any] | None:
+) -> Callable[[], None] | None:
+    """What joins the other processes, if there are any."""
     if (coordinator, processes, process_id) == (None, None, None):
-        return {} if distributed else None
+        return functools.partial(join, None) if distributed else None
     if coordinator is None or processes is None or process_id is None:
         raise InputError("--coordinator, --processes and --process-id go together.")
     host, _, port = coordinator.rpartition(":")
@@ -43,13 +42,7 @@ def _cluster(
         raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}.")
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
-    return {
-        "coordinator_address": coordinator,
-        "coordinator_bind_address": coordinator,  # or it would listen on every interface
-        "num_processes": processes,
-        "process_id": process_id,
-        "cluster_detection_method": "deactivate",
-    }
+    return functools.partial(join, (coordinator, processes, process_id))
 
 
 def computes(command: Command) -> Command:
@@ -80,7 +73,7 @@ def is_joined() -> bool:
     return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
 
 
-def _start_jax(device: str | None, cluster: dict[str, Any] | None) -> None:
+def _start_jax(device: str | None, cluster: Callable[[], None] | None) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -88,14 +81,14 @@ def _start_jax(device: str | None, cluster: dict[str, Any] | None) -> None:
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     if cluster is not None:
-        _join(cluster)
+        cluster()
     if device == "gpu":
         with contextlib.suppress(RuntimeError):
             if jax.default_backend() == "gpu":
                 return
         raise InputError(
-            "--device gpu was asked for, but JAX sees no GPU. Install the `cuda` extra and check "
-            "the driver and JAX_PLATFORMS, or use --device cpu."
+            "--device gpu was asked for, but JAX sees no GPU. Install the `cuda12` or `cuda13` "
+            "extra and check the driver and JAX_PLATFORMS, or use --device cpu."
         )
 
 
@@ -108,39 +101,3 @@ def _start_cache() -> None:
     if jax.config.values["jax_enable_compilation_cache"] and "://" not in (chosen or ""):
         cache = user_cache(chosen)
         keep_in(cache, None if cache is None else str(cache.folder))
-
-
-def _join(cluster: dict[str, Any]) -> None:
-    import jax
-
-    from vqc._processes import from_all
-
-    try:
-        jax.distributed.initialize(
-            **cluster,
-            initialization_timeout=_JOINING_SECONDS,
-            heartbeat_timeout_seconds=_SILENT_SECONDS,
-        )
-    except ValueError:
-        raise InputError(
-            "--distributed found no SLURM or MPI job. Start vqc with srun or mpirun, or give "
-            "--coordinator, --processes and --process-id."
-        ) from None
-    except RuntimeError as error:
-        raise ComputationError(f"The processes could not meet: {error}") from None
-    signals.reclaim()
-    # The connections are made now, while no process has had time to fall behind.
-    with _stdout_as_stderr():
-        from_all(None)
-
-
-@contextlib.contextmanager
-def _stdout_as_stderr() -> Any:
-    """The library that connects them may announce it on standard output."""
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)

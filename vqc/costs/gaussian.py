@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from vqc._arrays import precise
+
 _LARGEST_DIRECT = 400
 
 
@@ -48,6 +50,7 @@ def gaussian_terms(matrix: Array, columns: Array, trends: int, given: int) -> Te
 
 
 @gaussian_terms.defjvp
+@precise
 def _gaussian_terms_jvp(
     trends: int, given: int, primals: tuple[Array, Array], changes: tuple[Array, Array]
 ) -> tuple[Terms, Terms]:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._adjoints import differentiable
-from vqc._arrays import concrete, finite, is_tracing, on_device
+from vqc._arrays import concrete, finite, is_tracing, on_device, precise
 from vqc._programs import Program
 from vqc._pytree import PyTree, as_callable, record, static
 from vqc.errors import InputError
@@ -43,6 +43,7 @@ class Select:
 class Matrix:
     matrix: Array
 
+    @precise
     def __call__(self, state: PyTree) -> Array:
         x = ravel_pytree(state)[0]
         self.check(x.size)

@@ -1,5 +1,6 @@
 """What every covariance can be asked to do, and the covariances built from others."""
 
+import inspect
 import itertools
 from typing import Any, ClassVar
 
@@ -9,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, is_traced, masked, non_negative, on_device, safe_sqrt
+from vqc._arrays import as_float, is_traced, masked, non_negative, on_device, precise, safe_sqrt
 from vqc._layout import images
 from vqc._pytree import assign, record, replace
 from vqc.covariance.factors import cholesky
 from vqc.errors import InputError
 
 LARGEST_DENSE = 8192
+_WITH_PRODUCTS = "multiply", "multiply_sqrt", "whiten", "dense", "submatrix", "prepared"
 
 
 class Covariance:
@@ -26,6 +28,12 @@ class Covariance:
     """
 
     __array_ufunc__: ClassVar[None] = None  # so that `numpy_scalar * C` reaches __rmul__
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _WITH_PRODUCTS:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, precise(method))
 
     @property
     def size(self) -> int:

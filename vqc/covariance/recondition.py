@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, epsilon, finite, one_of, positive
+from vqc._arrays import checked, concrete, epsilon, finite, one_of, positive, precise
 from vqc._pytree import compiled
 from vqc.errors import InputError
 
@@ -100,6 +100,7 @@ def _floored(matrix: Array, level: Array) -> Array:
 
 
 @_floored.defjvp
+@precise
 def _floored_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

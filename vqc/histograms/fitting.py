@@ -89,7 +89,7 @@ def fit(
         own = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), own)
     bins = math.prod(own.counts.shape[1:])
     work = (points ** len(own.edges) if isinstance(points, int) else 1) * len(layout.names) / 4
-    size, block = chunk_and_block(bins, max(work, 1))
+    size, block = chunk_and_block(count, bins, max(work, 1))
     traced = is_tracing() or closes_over_tracers or is_traced((own, inputs.common))
     problem = Problem(
         model,

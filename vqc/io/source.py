@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from vqc._memory import free_bytes
 from vqc.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -75,11 +76,9 @@ class Source:
     def description(self) -> str:
         return _DESCRIPTIONS.get(self.kind, "a table, or no format that vqc reads")
 
-    def read(self) -> bytes:
-        if self.content is not None:
-            return self.content
-        _check_size(self.path.stat().st_size)
-        return self.path.read_bytes()
+    def read(self, most: int | None = None) -> bytes:
+        _check_size(self.path.stat().st_size if self.content is None else len(self.content), most)
+        return self.path.read_bytes() if self.content is None else self.content
 
     @contextlib.contextmanager
     def on_disk(self) -> Iterator[Path]:
@@ -139,11 +138,10 @@ def _identify(path: Path) -> Source:
     if not path.exists():
         raise InputError("no such file.")
     with path.open("rb") as file:
-        content = None if path.is_file() else file.read(MOST_BYTES + 1)  # a pipe is read once
+        content = None if path.is_file() else _from_a_pipe(file)
         head = file.read(_HEAD) if content is None else content[:_HEAD]
-    _check_size(len(content or b""))
     if packing := next((n for n, (mark, _) in _COMPRESSIONS.items() if re.match(mark, head)), None):
-        content = _unpacked(Source(path, packing, content).read(), packing)
+        content = _unpacked(path, content, packing)
         head = content[:_HEAD]
     if re.match(r"\ufeff\s*obs_sequence", head[:100].decode("utf-16-le", "ignore")):  # by Notepad
         content = Source(path, "text", content).read().decode("utf-16", "replace").encode()
@@ -166,18 +164,39 @@ def check_unpacked_size(unpacked: int, packed: int) -> None:
         )
 
 
-def _unpacked(packed: bytes, packing: str) -> bytes:
-    chunks: list[bytes] = []
+def _from_a_pipe(file: Any) -> bytes:
+    """Which can be read only once."""
+    content = io.BytesIO()
+    while chunk := file.read(_CHUNK):
+        _check_size(content.tell() + len(chunk))
+        content.write(chunk)
+    return content.getvalue()
+
+
+def _unpacked(path: Path, content: bytes | None, packing: str) -> bytes:
+    """A large file is measured first, so that one past the limit never fills the memory."""
+    packed = path.stat().st_size if content is None else len(content)
+
+    def unpacking() -> Any:
+        return _COMPRESSIONS[packing][1].open(path if content is None else io.BytesIO(content))
+
     try:
-        with _COMPRESSIONS[packing][1].open(io.BytesIO(packed)) as file:
+        with unpacking() as file:
+            size = len(whole := file.read(8 * _CHUNK))
             while chunk := file.read(_CHUNK):
-                chunks.append(chunk)
-                check_unpacked_size(sum(map(len, chunks)), len(packed))
+                check_unpacked_size(size := size + len(chunk), packed)
+        check_unpacked_size(size, packed)
+        if size == len(whole):
+            return whole
+        if size > free_bytes():
+            raise MemoryError
+        with unpacking() as file:
+            return file.read(size)
     except (EOFError, zlib.error, lzma.LZMAError, OSError):
         raise InputError(f"this {packing} file is damaged or cut short. Copy it again.") from None
-    return b"".join(chunks)
 
 
-def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
-        raise InputError(f"it holds more than the limit of {MOST_BYTES / 2**30:g} GiB. Split it.")
+def _check_size(size: int, most: int | None = None) -> None:
+    if size > (most := most or MOST_BYTES):
+        limit = f"{most / 2**30:g} GiB" if most >= 2**30 else f"{most / 2**20:g} MiB"
+        raise InputError(f"it holds more than the limit of {limit}. Split it.")

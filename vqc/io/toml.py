@@ -1,7 +1,9 @@
 """TOML files that people edit: checked on reading, and written with their comments."""
 
 import difflib
+import itertools
 import json
+import re
 import tomllib
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -15,6 +17,10 @@ from vqc.io.outputs import drafted, extension
 from vqc.io.source import PathLike, opened
 from vqc.io.text.decoding import as_utf8
 from vqc.io.versions import check_version
+
+_MOST_BYTES, _MOST_DEPTH = 2**26, 32
+_TOO_DEEP = f"tables or lists are nested too deep. The limit is {_MOST_DEPTH} levels."
+_LONG_KEY = re.compile(rf"(?m)^[ \t\[]*+(?:[\w\"' -]++\.){{{_MOST_DEPTH + 1}}}")
 
 
 class Section(pydantic.BaseModel):
@@ -44,12 +50,37 @@ def _read(path: PathLike, newest: int, check: Callable[[dict[str, Any]], T]) -> 
         try:
             if source.kind != "text":
                 raise InputError("this is not a TOML file.")
-            content = tomllib.loads(as_utf8(source.read(), None, []).decode())
+            content = parsed(as_utf8(source.read(_MOST_BYTES), None, []).decode())
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}.") from None
         if isinstance(version := content.get("format_version"), int):
             check_version(version, newest)
         return check(content)
+
+
+def parsed(text: str) -> dict[str, Any]:
+    """`tomllib.loads`, within limits."""
+    if _LONG_KEY.search(text):  # the parser's time grows with the square of its length
+        raise InputError(_TOO_DEEP)
+    try:
+        level: list[Any] = [content := tomllib.loads(text)]
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except ValueError as error:
+        if isinstance(error, tomllib.TOMLDecodeError):
+            raise
+        raise InputError("a number has too many digits.") from None
+    for depth in itertools.count():
+        check_depth(depth)
+        inner = (x.values() if isinstance(x, dict) else x for x in level)
+        if not (level := [x for own in inner for x in own if isinstance(x, dict | list)]):
+            break
+    return content
+
+
+def check_depth(depth: int) -> None:
+    if depth > _MOST_DEPTH:
+        raise InputError(_TOO_DEEP)
 
 
 def validated(schema: type[S], content: Mapping[str, Any]) -> S:

@@ -99,7 +99,7 @@ def recorded_units(path: Path) -> dict[str, str]:
     try:
         record = json.loads(sidecar(path).read_text(encoding="utf-8"))
         version, size, known = record["vqc_format_version"], record["bytes"], dict(record["units"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return {}
     check_version(version)
     return known if size == path.stat().st_size else {}

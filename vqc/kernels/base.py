@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, finite, namespace, non_negative, positive
+from vqc._arrays import epsilon, finite, namespace, non_negative, positive, precise
 from vqc._pytree import assign, record, static
 from vqc.errors import InputError
 
@@ -24,12 +24,14 @@ class Kernel:
         """The covariance of two points, each a vector of coordinates."""
         raise TypeError(f"{type(self).__name__} must define __call__(a, b).")
 
+    @precise
     def matrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """The covariances between two sets of points, each of shape (count, coordinates)."""
         # With the points on the last axis, the loop over them vectorises.
         row = jax.vmap(self, (None, 1))
         return jax.vmap(row, (1, None))(as_points(rows).T, as_points(columns).T)
 
+    @precise
     def variance(self, points: ArrayLike) -> Array:
         return jax.vmap(lambda point: self(point, point))(as_points(points))
 

@@ -12,10 +12,18 @@ import numpy as np
 from jax import Array
 
 from vqc._arrays import is_traced
-from vqc._batches import DEVICE_ENTRIES, in_parallel, map_in_batches, round_size, workers
+from vqc._batches import (
+    DEVICE_ENTRIES,
+    in_parallel,
+    map_in_batches,
+    memory_for_a_call,
+    round_size,
+    workers,
+)
 from vqc._devices import devices, on_cpu, one_each, placed
 from vqc._layout import in_row_order
-from vqc._pytree import PyTree, compiled, record, rows_of, static
+from vqc._pytree import PyTree, compiled, memory_of, record, replace, rows_of, static
+from vqc.errors import InputError
 from vqc.minimisers.status import Status
 
 _CACHED_ENTRIES = 2**15
@@ -25,14 +33,18 @@ _RUNNING = Status.RUNNING.value
 OfRows = Callable[[PyTree, PyTree, Array], PyTree]  # of what is shared, the rows, and their count
 
 
-class Batch:
+class InBlocks:
+    """A record whose `block` is how many problems are worked on together."""
+
+    block: int
+
+
+class Batch(InBlocks):
     """A kind of problem, as a pytree.
 
     Its `data` are a whole chunk's, with a row for each problem. Its state is a pytree of small
     arrays with the problems along their last axis, and has each one's `status`.
     """
-
-    block: int  # problems whose working arrays fit in a CPU's cache together
 
     def start(self, data: PyTree, count: Array) -> Any:
         """The state of the whole chunk, of which the first `count` matter."""
@@ -156,10 +168,15 @@ def _packing(like: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array],
     return pack, unpack
 
 
-def chunk_and_block(entries: int, work: float = 1) -> tuple[int, int]:
-    """Numbers of rows of so many entries, whose working arrays are `work` times as large."""
+def chunk_and_block(count: int, entries: int, work: float = 1) -> tuple[int, int]:
+    """Numbers of rows of so many entries, whose working arrays are `work` times as large.
+
+    On a CPU, a block fits the cache, and rows that pad a chunk cost nothing. On an accelerator a
+    block is the whole of a small job, rounded up by powers of 4.
+    """
     chunk, block = (2**19, 2**14) if on_cpu() else (DEVICE_ENTRIES // 4, DEVICE_ENTRIES // 32)
-    most = (2**13, 2**7) if on_cpu() else (2**16, 2**13)
+    needed = 4 ** math.ceil(math.log2(max(count / len(devices()), 16)) / 2)
+    most = (2**13, 2**7) if on_cpu() else (min(needed, 2**16), min(needed, 2**13))
     rows = (max(1, int(x)) for x in (chunk / entries, block / entries / work))
     size, block = (min(1 << (x.bit_length() - 1), y) for x, y in zip(rows, most, strict=True))
     if on_cpu() and block >= 32:
@@ -192,13 +209,15 @@ def over_chunks(
     """`function(shared, chunk, count)` of rows on the host, with a result for each row.
 
     Every chunk is filled up to `size`, a multiple of `block`, so the number of rows never changes
-    the compiled program. Only a few chunks are in memory at a time.
+    the compiled program. Only a few chunks are in memory at a time, and they are made smaller if
+    the compiler finds that they would not fit. While one is solved, the next is sent.
 
     Args:
         dtype: For the numbers in the rows, which are converted a chunk at a time.
         finish: Makes the final result of some rows, on the host.
     """
     count, spread = len(jax.tree.leaves(rows)[0]), len(devices())
+    shared, size, block = _within_memory(function, shared, rows, size, block, dtype)
     share = min(size, max(-(-count // workers()), 4 * block))
     results: list[PyTree] = []
     lock = threading.Lock()
@@ -215,8 +234,7 @@ def over_chunks(
         counts = np.clip(count - firsts, 0, share).astype(np.int32)
 
         def chunks(rows: Any) -> Array:
-            kind = rows.dtype if dtype is None or rows.dtype == bool else dtype
-            padded = _empty((spread, size, *rows.shape[1:]), kind)
+            padded = _empty_chunks(rows, size, dtype)
             for chunk, low, own in zip(padded, firsts.tolist(), counts.tolist(), strict=True):
                 low = min(low, count - 1)
                 chunk[:own], chunk[own:] = (part := rows[low : low + own]), rows[low : low + 1]
@@ -233,6 +251,39 @@ def over_chunks(
 
     in_parallel(run, range(0, count, share * spread))
     return results[0]
+
+
+def _within_memory(
+    function: OfRows, shared: PyTree, rows: PyTree, size: int, block: int, dtype: Any
+) -> tuple[PyTree, int, int]:
+    """`shared`, `size` and `block`, cut down until the compiled program's own memory will do."""
+
+    def is_blocked(part: Any) -> bool:
+        return isinstance(part, InBlocks)
+
+    def cut(part: Any) -> Any:
+        return replace(part, block=block) if is_blocked(part) else part
+
+    room, counts = memory_for_a_call(), np.zeros(len(devices()), np.int32)
+    while True:
+        chunks = jax.tree.map(lambda x, size=size: placed(_empty_chunks(x, size, dtype)), rows)
+        if (needed := memory_of(_on_each_device, function, shared, chunks, counts)) <= room:
+            return shared, size, block
+        if size == 1:
+            raise InputError(
+                f"One problem alone needs {needed / 1e9:,.1f} GB of memory, and there is "
+                f"{room / 1e9:,.1f} GB for each. Give it fewer channels, bins or variables."
+            )
+        factor = 2 ** math.ceil(math.log2(needed / max(room, 1)))
+        block = max(block // factor, 1)
+        size = max(size // factor // block, 1) * block
+        shared = jax.tree.map(cut, shared, is_leaf=is_blocked)
+
+
+def _empty_chunks(rows: Any, size: int, dtype: Any) -> np.ndarray:
+    """One for each device."""
+    kind = rows.dtype if dtype is None or rows.dtype == bool else dtype
+    return _empty((len(devices()), size, *rows.shape[1:]), kind)
 
 
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -259,7 +310,7 @@ def release_pages(rows: Any) -> None:
 
 
 @record
-class _Each:
+class _Each(InBlocks):
     function: Callable[[PyTree, PyTree], PyTree] = static()
     shared: PyTree
     block: int = static()

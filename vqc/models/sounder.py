@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import whole
+from vqc._arrays import precise, whole
 from vqc._pytree import record, static
 from vqc.errors import InputError
 
@@ -31,6 +31,7 @@ class Sounder:
         for name in ("temperature", "window", "water_vapour"):
             whole(getattr(self, name), name, least=0)
 
+    @precise
     def __call__(self, state: Array) -> Array:
         """Of one column, or of any number along the first axes."""
         if jnp.shape(state)[-1:] != (2 * self.levels,):

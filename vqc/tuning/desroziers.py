@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import as_float, positive, whole
+from vqc._arrays import as_float, positive, precise, whole
 from vqc._pytree import record
 from vqc.costs.mixture import robust_sd
 from vqc.covariance.recondition import Method, recondition
@@ -183,6 +183,7 @@ def _limits(xp: Any, omb: Any, screen: float | None) -> tuple[Any, Any] | None:
     return centre, xp.where(sd > 0, screen * sd, np.inf)
 
 
+@precise
 def _moments(xp: Any, omb: Any, oma: Any, limits: tuple[Any, Any] | None) -> Desroziers:
     given = xp.isfinite(omb) & xp.isfinite(oma)
     present = given if limits is None else given & (abs(omb - limits[0]) <= limits[1])

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from vqc._arrays import safe_divide
+from vqc._arrays import precise, safe_divide
 from vqc._programs import hoisted
 from vqc._pytree import detached
 from vqc.minimisers.linear import Product, solve_definite
@@ -97,6 +97,7 @@ def _logarithm(product: Callable[..., Array], z: Array, *parameters: Array) -> A
 
 
 @functools.partial(_logarithm.defjvp, symbolic_zeros=True)
+@precise
 def _logarithm_jvp(
     product: Callable[..., Array], primals: tuple[Array, ...], changes: tuple[Array, ...]
 ) -> tuple[Array, Array]:

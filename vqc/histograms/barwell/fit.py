@@ -122,7 +122,9 @@ def fit_histograms(
     )
     batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
     slab = min(rows.shape[1], _NARROW_SLAB if adapt_range else _WIDE_SLAB)
-    options = Fits(settings, bool(adapt_range), bool(trace), slab, chunk_and_block(slab)[1])
+    options = Fits(
+        settings, bool(adapt_range), bool(trace), slab, chunk_and_block(len(rows), slab)[1]
+    )
     if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not is_tracing():
         fit = _on_host(rows, origin.ravel(), width.ravel(), dtype, options, progress)
     else:
@@ -185,7 +187,7 @@ def _on_host(
             np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None
         )
         return jax.tree.map(lambda x: x[:0], blank)
-    size = max(chunk_and_block(rows.shape[1])[0] // options.block, 1) * options.block
+    size = max(chunk_and_block(*rows.shape)[0] // options.block, 1) * options.block
     return over_chunks(_solved, options, rows, size, options.block, dtype, finish)
 
 

@@ -136,9 +136,15 @@ def fitted(
     with computing():
         if jax.process_count() == 1 or not apart:
             return some(slice(None))
-        parts = shared_out(lambda rows: replace(some(rows)[:], _curves=None), shares(len(counts)))
-        whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-        return replace(whole, _curves=some(slice(0))._curves)
+
+        # Only the arrays are sent, for the parameters may be in a user's own kind of pytree.
+        def arrays(fit: ShapeFit) -> Any:
+            return jax.tree.flatten(replace(fit[:], _curves=None))
+
+        blank = some(slice(0))
+        parts = shared_out(lambda rows: arrays(some(rows))[0], shares(len(counts)))
+        whole = arrays(blank)[1].unflatten(map(np.concatenate, zip(*parts, strict=True)))
+        return replace(whole, _curves=blank._curves)
 
 
 def _by_name(tree: Any) -> dict[str, np.ndarray]:

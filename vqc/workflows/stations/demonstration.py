@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._memory import require_memory
 from vqc._pytree import record
 from vqc.errors import InputError
 from vqc.spatial.sphere import positions
@@ -35,6 +36,7 @@ def demo(stations: int = 1200, seed: int = 0) -> Demo:
     """Tune to simulated temperatures, then score analyses with and without quality control."""
     if stations < FEWEST or seed < 0:
         raise InputError(f"The demo needs {FEWEST} stations or more, and a seed of 0 or more.")
+    require_memory({"`stations`": 16.0 * _WAVES * stations}, "The demo")
     rng = np.random.default_rng(seed)
     truth = _random_field(rng)
     table = _simulated_network(rng, truth, stations)

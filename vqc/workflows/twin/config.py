@@ -1,6 +1,7 @@
 """Finding a config, changing its keys, and expanding its sweep."""
 
 import itertools
+import math
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
@@ -9,7 +10,7 @@ from typing import Any
 
 from vqc.errors import InputError
 from vqc.io.source import PathLike
-from vqc.io.toml import read_toml_table
+from vqc.io.toml import check_depth, parsed, read_toml_table
 from vqc.workflows.twin.schema import FORMAT_VERSION
 
 _NOT_SWEPT = ("seed", "seeds", "batch", "tune", "tune_by", "format_version")
@@ -38,10 +39,11 @@ def read(path: Path) -> dict[str, Any]:
 def literal(text: str) -> Any:
     """A value as typed in a shell: TOML, or a bare word."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return parsed(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         words = {"true": True, "false": False}
         if text.startswith("[") and text.endswith("]"):
+            check_depth(text.count("[") - text.count(","))
             return [literal(part.strip()) for part in text[1:-1].split(",")]
         try:
             return float(text)  # such as .5
@@ -53,6 +55,7 @@ def changed(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     """A copy with other values for some dotted keys. None removes a key."""
     content = dict(content)
     for key, value in changes.items():
+        check_depth(key.count("."))
         head, _, rest = key.partition(".")
         if rest:
             section = content.get(head) or {}
@@ -98,6 +101,12 @@ def combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
         if len(kinds) > 1 or not kinds <= {float, str, bool} or len(set(values)) < len(values):
             raise InputError(f"sweep.{key} must be a list of different numbers, or of words.")
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def settings_in(content: Mapping[str, Any]) -> int:
+    """How many `expanded` would give."""
+    axes = [x for x in dotted(content.get("sweep", {})).values() if isinstance(x, list)]
+    return math.prod(map(len, axes)) * max(len(content.get("compare", {})), 1)
 
 
 def expanded(content: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:

@@ -25,6 +25,7 @@ from vqc.models.augmented import parameters_of
 from vqc.workflows import user_code
 from vqc.workflows.twin.build import Plan, initial_state, model_of
 from vqc.workflows.twin.ensembles import resolve_ensemble
+from vqc.workflows.twin.limits import check_size
 from vqc.workflows.twin.schema import OF_A_FILE, Config, Model, Truth
 
 MODELS = {
@@ -46,11 +47,13 @@ _NOT_PLANNED: Any = dict.fromkeys(("format_version", "seed", "seeds", "batch", "
 }
 
 
-def resolve(config: Config, folder: Path) -> Plan:
+def resolve(config: Config, folder: Path, runs: int = 1) -> Plan:
+    """`runs` is how many such runs must be held at once."""
     plan = config.model_dump(exclude=_NOT_PLANNED)
     _resolve_model(plan, config, folder)
     with blamed("model.start"):
         state = jax.eval_shape(lambda: initial_state(plan, jax.random.key(0)))
+    check_size(plan, state.size, 0, 0)
     for section in ("model", "truth"):
         with blamed(f"The model {config.model.name}"):
             jax.eval_shape(lambda x, s=section: models.free_run(model_of(plan, s), x, 1), state)
@@ -58,6 +61,8 @@ def resolve(config: Config, folder: Path) -> Plan:
         plan["observations"] |= {"every": 1, "indices": None, "bias": 0.0, "length_scale": None}
     shape = _resolve_observations(plan, state, folder)
     plan["observations"] |= {"shape": shape} if from_file else {}
+    times = 0 if from_file else config.observations.times
+    check_size(plan, state.size, plan["observations"]["count"], times, runs)
     if plan["assimilation"]["posterior"] is None:
         propagated = config.background.kind == "propagated"
         cheap = bool(config.estimate) and (state.size <= _SMALL_STATE or propagated)

@@ -38,6 +38,7 @@ from vqc.workflows.twin.build import (
     is_ensemble,
 )
 from vqc.workflows.twin.ensembles import unused_keys
+from vqc.workflows.twin.limits import check_runs
 from vqc.workflows.twin.own_data import run_on_file
 from vqc.workflows.twin.report import Report, assembled, prefix_of, report_of
 from vqc.workflows.twin.resolve import resolve
@@ -106,10 +107,11 @@ def _run_twins(
     config: Config, content: dict[str, Any], folder: Path, progress: Progress
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     settings, plans, notes = [], [], []
+    check_runs(runs_in_all := config.seeds * configs.settings_in(content))
     for setting, own in configs.expanded(content):
         try:
             checked = validated(Config, own)
-            plans.append(resolve(checked, folder))
+            plans.append(resolve(checked, folder, runs_in_all))
         except InputError as error:
             raise InputError(f"{prefix_of(setting)}{error}") from error.__cause__
         settings.append(setting)

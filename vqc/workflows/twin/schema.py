@@ -15,6 +15,7 @@ FORMAT_VERSION = 1
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Whole = Annotated[int, Field(ge=0, strict=True)]
+Iterations = Annotated[Count, Field(le=2**30)]
 Degrees = Annotated[Size, Field(gt=2)]
 
 
@@ -116,8 +117,8 @@ class Assimilation(Section):
     error_interval: Count = 1
     minimiser: Literal["lbfgs", "cg"] = "lbfgs"
     tolerance: Annotated[Size, Field(lt=1)] = 1e-4
-    max_iterations: Count = 500
-    max_inner_iterations: Count | None = None
+    max_iterations: Iterations = 500
+    max_inner_iterations: Iterations | None = None
     checkpoint: bool | None = None
     posterior: bool | None = None
 

@@ -1,0 +1,163 @@
+"""What each hot path would ask of a GPU, from its programs. No GPU is used, and nothing is timed.
+
+The programs take the shapes that they have on an accelerator, and are lowered for CUDA. A loop's
+length depends on the data, so each is then run on the CPU with a counter in every loop.
+
+- Serial steps: the passes through all loops. XLA may read a loop's condition back at each.
+- Host waits: the programs launched, for the host can wait at most once for each.
+- Bytes moved: the arrays sent to the programs, and those that they give back.
+- Operations: in products and factorisations, and one for each other value computed.
+- Peak memory: the largest program's, as the CPU's compiler plans it.
+"""
+
+import contextlib
+import math
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from experiments.benchmarks.hot_paths import HOT_PATHS
+from experiments.benchmarks.timing import parser
+from vqc import _pytree
+from vqc._arrays import is_traced, is_tracing
+
+_LOOP_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
+_ONLY_MOVING = "broadcast", "reshape", "squeeze", "transp", "slice", "dynamic", "gather", "scatter"
+_CALLED = "jaxpr", "call_jaxpr", "program"
+
+
+class Tally(Counter):
+    _lock = threading.Lock()
+
+    def add(self, **amounts: float) -> None:
+        with self._lock:
+            self.update(amounts)
+
+
+@contextlib.contextmanager
+def tallied() -> Iterator[Tally]:
+    """Of all that vqc runs meanwhile."""
+    tally, run, programs, on_device = Tally(), _pytree._Call.run, {}, {}
+
+    def counted(call: Any) -> Any:
+        if is_traced(call.data) or is_tracing():
+            return run(call)
+        key = call.name, call.statics, tuple(map(jax.typeof, arrays := jax.tree.leaves(call.data)))
+        if key not in programs:
+            programs[key] = _with_counters(call.traced(), arrays, tally)
+        result = jax.block_until_ready(programs[key](*arrays))
+        jax.effects_barrier()
+        moved = [x for x in (*arrays, *jax.tree.leaves(result)) if id(x) not in on_device]
+        on_device.update({id(x): x for x in moved if isinstance(x, jax.Array)})
+        tally.add(host_waits=1, bytes_moved=sum(getattr(x, "nbytes", 8) for x in moved))
+        return result
+
+    jax.clear_caches()
+    try:
+        with (
+            mock.patch("vqc._devices.as_on_an_accelerator", True),
+            mock.patch.object(_pytree._Call, "run", counted),
+        ):
+            yield tally
+    finally:
+        jax.clear_caches()
+
+
+def _with_counters(traced: Any, arrays: list[Any], tally: Tally) -> Callable[..., Any]:
+    traced.lower(lowering_platforms=("cuda",))
+    closed, outputs = traced.jaxpr, jax.tree.structure(traced.out_info)
+    program = jax.jit(lambda *given: _evaluated(closed, given, tally, 0)).lower(*arrays).compile()
+    plan = program.memory_analysis()
+    peak = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+    tally["peak_memory"] = max(tally["peak_memory"], peak)
+    return lambda *given: outputs.unflatten(program(*given))
+
+
+def _evaluated(closed: Any, given: Any, tally: Tally, steps: int | None) -> list[Any]:
+    """Counting so many `steps`, and its own operations. None leaves that to the caller."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    if not jaxpr.constvars:
+        jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    names = *jaxpr.constvars, *jaxpr.invars
+    values = dict(zip(names, (*getattr(closed, "consts", ()), *given), strict=True))
+
+    def read(name: Any) -> Any:
+        return name.val if isinstance(name, Literal) else values[name]
+
+    if steps is not None:
+        operations = _operations(jaxpr)
+        jax.debug.callback(lambda: tally.add(serial_steps=steps, operations=operations))
+    for step in jaxpr.eqns:
+        operands, primitive = list(map(read, step.invars)), step.primitive
+        if (called := _called(step)) is not None:
+            results = _evaluated(called, operands, tally, None)
+        else:
+            body = _LOOP_BODIES.get(primitive.name)
+            own = dict(step.params)
+            if body is not None:
+                own[body] = _counting(own[body], tally, 1)
+            elif primitive.name == "cond":
+                own["branches"] = tuple(_counting(each, tally, 0) for each in own["branches"])
+            results = primitive.bind(*operands, **own)
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(step.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _called(step: Any) -> Any:
+    """The program that this operation merely calls, if it does."""
+    if step.primitive.name == "custom_linear_solve":
+        solve, lengths = step.params["jaxprs"].solve, step.params["const_lengths"]
+        first, shapes = lengths.matvec + lengths.vecmat, [x.aval for x in step.invars]
+        return jax.make_jaxpr(
+            lambda *x: jax.extend.core.jaxpr_as_fun(solve)(
+                *x[first : first + lengths.solve], *x[sum(lengths) :]
+            )
+        )(*shapes)
+    if step.primitive.name in (*_LOOP_BODIES, "reduce"):
+        return None
+    return next((step.params[name] for name in _CALLED if name in step.params), None)
+
+
+def _counting(closed: Any, tally: Tally, steps: int) -> Any:
+    return jax.make_jaxpr(lambda *x: _evaluated(closed, x, tally, steps))(*closed.in_avals)
+
+
+def _operations(jaxpr: Any) -> int:
+    total = 0
+    for step in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        name, size = step.primitive.name, sum(math.prod(x.aval.shape) for x in step.outvars)
+        first = step.invars[0].aval.shape if step.invars else ()
+        if (called := _called(step)) is not None:
+            total += _operations(called)
+        elif name == "dot_general":
+            total += 2 * size * math.prod(first[i] for i in step.params["dimension_numbers"][0][0])
+        elif name in ("cholesky", "triangular_solve"):
+            total += size * first[-1] // (3 if name == "cholesky" else 1)
+        elif name.startswith("reduce"):
+            total += math.prod(first)
+        elif not name.startswith((*_LOOP_BODIES, "cond", *_ONLY_MOVING)):
+            total += size
+    return total
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("paths", nargs="*", default=list(HOT_PATHS), help="all by default")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    for path in options.parse_args().paths:
+        job = HOT_PATHS[path]()
+        with tallied() as found:
+            job()
+        print(
+            f"{path}: {found['serial_steps']:,} serial steps, {found['host_waits']:,} host waits, "
+            f"{found['bytes_moved'] / 1e6:,.1f} MB moved, {found['operations']:.2g} operations, "
+            f"{found['peak_memory'] / 1e6:,.1f} MB at the peak"
+        )

@@ -1,0 +1,82 @@
+"""Work is shaped for an accelerator, sized to its memory, and the same however it is cut up."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vqc
+from experiments.benchmarks import gpu, hot_paths
+from experiments.benchmarks.lowered import tallied
+from vqc._pytree import compiled
+from vqc.minimisers import many
+
+
+def test_the_tally_of_a_known_program():
+    @compiled
+    def nested(x):
+        def halved(x, _):  # from 80 to under 10 takes 4 passes
+            return 16 * jax.lax.while_loop(lambda x: x[0, 0] > 9, lambda x: x / 2, x), None
+
+        return jax.lax.scan(halved, x, length=3)[0] @ x
+
+    with tallied() as found:
+        assert nested(np.full((10, 10), 80.0))[0, 0] == 64_000
+    assert (found["serial_steps"], found["host_waits"], found["bytes_moved"]) == (15, 1, 1600)
+    assert found["operations"] == 2 * 10**3 + 15 * 10**2
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "path, sizes, steps, waits",
+    [
+        ("stations", (20_000, 500), 2680, 125),  # a block at a time took 268,000 steps
+        ("histograms", (4 * 2**16,), 1100, 4),  # one wait for each chunk
+        ("shapes", (5000,), 80, 1),
+        ("tuning", (6000,), 50, 25),
+        ("retrievals", (50,), 300, 1),
+        ("cycling", (10,), 3500, 3),
+    ],
+)
+def test_serial_steps_and_waits_for_the_host_are_few(path, sizes, steps, waits):
+    job = hot_paths.HOT_PATHS[path](*sizes)
+    with tallied() as found:
+        assert np.isfinite(job()).all()
+    assert 0 < found["serial_steps"] <= steps and found["host_waits"] <= waits
+
+
+def test_an_accelerator_s_chunks_are_sized_to_the_work(monkeypatch):
+    monkeypatch.setattr("vqc._devices.as_on_an_accelerator", True)
+    sizes = [many.chunk_and_block(count, 100) for count in (0, 15, 700, 1000, 10**6)]
+    assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (65_536, 8192)]
+
+
+def hungry(state):
+    """Its working memory is far more than its 3 variables and 5 channels suggest."""
+    waves = jnp.sort(jnp.sin(state[0] + jnp.arange(20_000.0)))
+    return jnp.append(state, state[:2]) + 1e-12 * waves[:5]
+
+
+def test_chunks_are_cut_to_what_the_compiler_says_they_need(rng, monkeypatch):
+    values, needs, measure = rng.normal(size=(40, 5)), [], many.memory_of
+    given = values, hungry, np.zeros(3), vqc.Diagonal(1.0), vqc.Diagonal(1.0)
+    monkeypatch.setattr(many, "memory_of", lambda *x: needs.append(measure(*x)) or needs[-1])
+    monkeypatch.setattr(many, "memory_for_a_call", lambda: 5e6)
+    expected = (values[:, :3] + np.pad(values[:, 3:], ((0, 0), (0, 1)))) / [3, 3, 2]
+    np.testing.assert_allclose(vqc.retrieve(*given).state, expected, atol=1e-7)
+    assert needs[0] > 5e6 >= needs[-1]
+
+
+def test_a_problem_that_cannot_fit_even_alone_is_refused(monkeypatch):
+    monkeypatch.setattr(many, "memory_for_a_call", lambda: 10)
+    with pytest.raises(vqc.InputError, match="One problem alone needs"):
+        many.over_rows(lambda _, row: jnp.cumsum(row), None, np.ones((9, 100)), 100)
+
+
+def test_the_check_for_a_gpu_s_owner_can_fail(capsys):
+    cpu, draws = jax.devices("cpu")[0], np.random.default_rng(0)
+    assert gpu.agree({"steady": lambda: np.ones(3)}, cpu, cpu)
+    assert not gpu.agree({"erratic": lambda: draws.normal(size=3)}, cpu, cpu)
+    assert not gpu.agree({"lost": lambda: np.full(3, np.nan)}, cpu, cpu)
+    assert capsys.readouterr().out.count("WRONG") == 2
