@@ -1,9 +1,5 @@
 """Cycled 4D-Var beside DAPPER's; and the cost of a gradient and of an iteration, by size."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from typing import Any
 
 import jax
@@ -16,34 +12,11 @@ from experiments.benchmarks.timing import describe_machine, once, parser, timed
 BURN_IN = 100
 
 
-class CallableTwice:
-    """DAPPER 1.8.1's Var4D calls HMM.Obs(ko)(ko), and fails unless that gives the operator."""
-
-    def __init__(self, operator: Any) -> None:
-        self.operator = operator
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.operator, name)
-
-    def __call__(self, argument: Any) -> Any:
-        return self.operator if np.ndim(argument) == 0 else self.operator(argument)
-
-
 def beside_dapper() -> None:
-    import dapper
-    import dapper.tools.progressbar
-    from dapper.da_methods import Var4D
-    from dapper.mods import Chronology
-    from dapper.mods.Lorenz96.sakov2008 import HMM
+    from experiments.benchmarks.peers.dapper_script import experiment
 
     describe_machine("jax", "dapper")
-    dapper.tools.progressbar.disable_progbar = True
-    dapper.set_seed(3000)
-    HMM.tseq = Chronology(0.05, dko=4, Ko=1000, BurnIn=20)
-    states, observations = HMM.simulate()
-    operator = CallableTwice(HMM.Obs(0))
-    HMM.Obs = lambda _: operator
-    peer = Var4D(B="clim", xB=0.2, Lag=1)
+    peer, HMM, states, observations = experiment()
     seconds, _ = once(lambda: peer.assimilate(HMM, states, observations))
     truth = states[HMM.tseq.kko]
 
@@ -61,12 +34,6 @@ def beside_dapper() -> None:
             f"{type(minimiser).__name__}: {ours}, {seconds / ours.warm:.0f}x faster; RMS error "
             f"{score(ours.result):.4f}; {apart:.2g} from DAPPER's analyses"
         )
-    with tempfile.TemporaryDirectory() as cache:
-        line = [sys.executable, "-m", "vqc", "run", "lorenz96-4dvar"]
-        options = {"env": os.environ | {"XDG_CACHE_HOME": cache}, "capture_output": True}
-        for run in ("first", "second"):
-            whole, _ = once(lambda: subprocess.run(line, check=True, **options))
-            print(f"The whole command, {run} run: {whole:.3g} s, {seconds / whole:.1f}x faster")
 
 
 def by_size() -> None:

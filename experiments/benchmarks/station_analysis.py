@@ -4,8 +4,6 @@
 times cover everything from the raw arrays: neighbour searches, the solution and the grid.
 """
 
-import os
-
 import jax
 import numpy as np
 
@@ -21,8 +19,8 @@ class Case:
         rng = np.random.default_rng(0)
         self.waves = rng.normal(size=(2, 300)) / LENGTH_SCALE, rng.uniform(0, 2 * np.pi, 300)
         self.points = rng.uniform(0, WIDTH, (stations, 2))
-        self.mesh = np.meshgrid(*[np.linspace(0, WIDTH, side)] * 2)
-        self.nodes = np.stack([axis.ravel() for axis in self.mesh], axis=1)
+        mesh = np.meshgrid(*[np.linspace(0, WIDTH, side)] * 2)
+        self.nodes = np.stack([axis.ravel() for axis in mesh], axis=1)
         self.clean = self.truth(self.points) + OBS_SD * rng.normal(size=stations)
         gross = rng.uniform(-10, 10, stations) * (rng.random(stations) < GROSS_SHARE)
         self.dirty = self.clean + gross
@@ -43,28 +41,13 @@ class Case:
         assert fit.converged, fit.message
         return fit
 
-    def gridpp(self) -> np.ndarray:
-        import gridpp
-
-        gridpp.set_omp_threads(os.cpu_count())
-        (x, y), (east, north) = 1000 * np.array(self.mesh), 1000 * self.points.T
-        flat, zero = 0 * x, 0 * east
-        return gridpp.optimal_interpolation(
-            gridpp.Grid(y, x, flat, flat, gridpp.Cartesian),
-            flat,
-            gridpp.Points(north, east, zero, zero, gridpp.Cartesian),
-            self.clean,
-            zero + (OBS_SD / BACKGROUND_SD) ** 2,
-            zero,
-            gridpp.BarnesStructure(1000 * LENGTH_SCALE),
-            50,
-        )
-
 
 def speed() -> None:
+    from experiments.benchmarks.peers.gridpp_script import gridded
+
     describe_machine("jax", "gridpp")
     case = Case(20_000, 500)
-    peer, field = once(case.gridpp)
+    peer, field = once(lambda: gridded(case.points, case.clean, 500))
     print(f"gridpp, 50 neighbours: {peer:.3g} s; RMS error {case.error(field):.4f}")
     for name, controlled in (("Gaussian", False), ("VarQC, 5% gross errors", True)):
         ours = timed(lambda c=controlled: case.fit(c).increment(case.nodes))

@@ -4,11 +4,7 @@ FOLDER holds skill/ and geostatistics/. GPBoost fits each small set exactly, wit
 It is not given the stations' heights, which we find for ourselves, so we also run without them.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,8 +15,8 @@ import pandas as pd
 from scipy.stats import norm
 
 import vqc
-from experiments.benchmarks import gpboost_script
-from experiments.benchmarks.timing import describe_machine, once, parser
+from experiments.benchmarks.peers import gpboost_script
+from experiments.benchmarks.timing import command, describe_machine, once, parser
 from vqc.workflows.stations import structure
 
 Splits = list[tuple[pd.DataFrame, pd.DataFrame]]
@@ -123,7 +119,7 @@ def satellite(folder: Path) -> Iterator[dict[str, Any]]:
     given, withheld = (folder / f"satellite-{name}.csv" for name in ("train", "withheld"))
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "out.csv")
-        theirs = [gpboost_script.__file__, given, withheld, out]
+        theirs = [gpboost_script.__file__, given, withheld, out, "t", "vecchia"]
         ours = ["-m", "vqc", "analyse", given, "--value", "t", "--at", withheld, "-o", out]
         for name, words in (("GPBoost", theirs), ("empty cache", ours), ("warm cache", ours)):
             seconds, gigabytes, printed = command(words, XDG_CACHE_HOME=scratch)
@@ -138,20 +134,6 @@ def satellite(folder: Path) -> Iterator[dict[str, Any]]:
     splits = pair(folder, "satellite-train", "satellite")
     predictions(splits, "t")
     yield {"set": "Satellite, compiled", "work": once(lambda: predictions(splits, "t"))[0]}
-
-
-def command(words: list[Any], **settings: str) -> tuple[float, float, str]:
-    """Its seconds, its peak memory and its output."""
-    start, line = time.perf_counter(), [sys.executable, *map(str, words)]
-    with subprocess.Popen(
-        line, env=os.environ | settings, stdout=subprocess.PIPE, text=True
-    ) as run:
-        printed = run.stdout.read()
-        _, status, usage = os.wait4(run.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(line)} failed.")
-    scale = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - start, usage.ru_maxrss * scale / 1e9, printed
 
 
 if __name__ == "__main__":

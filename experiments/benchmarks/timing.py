@@ -5,6 +5,8 @@ import os
 import platform
 import resource
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from importlib import metadata
@@ -31,6 +33,20 @@ def timed(job: Callable[[], Any], repeats: int = 5) -> Timing:
     """`job` must wait for its result."""
     first, result = once(job)
     return Timing(first, statistics.median(once(job)[0] for _ in range(repeats)), result)
+
+
+def command(words: list[Any], **settings: str) -> tuple[float, float, str]:
+    """Its seconds, its peak memory and its output."""
+    start, line = time.perf_counter(), [sys.executable, *map(str, words)]
+    with subprocess.Popen(
+        line, env=os.environ | settings, stdout=subprocess.PIPE, text=True
+    ) as run:
+        printed = run.stdout.read()
+        _, status, usage = os.wait4(run.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(line)} failed.")
+    scale = 1 if sys.platform == "darwin" else 1024
+    return time.perf_counter() - start, usage.ru_maxrss * scale / 1e9, printed
 
 
 def peak_gigabytes() -> float:

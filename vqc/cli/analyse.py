@@ -1,20 +1,27 @@
 """vqc analyse."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
+from typer import Argument
+
+from vqc.cli.flags import with_flags
 from vqc.cli.hardware import computes
+from vqc.cli.naming import Names, named
 from vqc.cli.options import Json, Plot, flag, option, reads_tables
 from vqc.cli.runtime import check_files, show, working
-from vqc.cli.station_options import Stations, Value, describes_stations, files_in
-from vqc.errors import InputError
+from vqc.cli.station_options import Value, describes_stations, files_in
+from vqc.errors import ComputationError, InputError
 
 
 @computes
 @reads_tables
 @describes_stations
 def analyse(
-    observations: Stations,
+    observations: Annotated[
+        list[Path], Argument(help="Tables with latitudes and longitudes, or x and y.")
+    ],
     value: Value,
     out: Annotated[
         Path, option("FILE", "The analysis: .nc, .csv, .parquet or .tif.", "--out", "-o")
@@ -49,49 +56,121 @@ def analyse(
     keep_events: Annotated[
         bool, flag("--keep-events", "Accept rejected reports that lie together and agree.")
     ] = False,
+    by: Annotated[
+        list[str] | None, option("COLUMN", "An analysis for each of its values. Repeatable.")
+    ] = None,
+    tune_once: Annotated[
+        bool, flag("--tune-once", "One covariance for all the files and groups.")
+    ] = False,
     json: Json = False,
     *,
     stations: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
-    """Analyse station reports, with quality control."""
+    """Analyse station reports, with quality control.
+
+    With several files or --by, each analysis has its own outputs, such as OUT-NAME.nc.
+    """
     if (grid is None) == (at is None):
         raise InputError("Say where to analyse: give either --grid KM or --at POINTS.csv.")
-    inputs = [observations, at, covariance, *files_in(stations)]
+    inputs, outputs = [*observations, at, covariance, *files_in(stations)], [out, report, plot]
     check_files(inputs, [out, report], plot, raster=out if grid else None)
-    from vqc import io, workflows
+    from vqc import workflows
 
-    with working("Analysing"):
-        result = workflows.analyse_stations(
-            observations,
-            value,
-            covariance=covariance,
-            method=cast(Any, method.lower()),
-            radii=None if radii is None else _numbers(radii),
-            qc=cast(Any, qc.lower()),  # the workflow checks it
-            local_obs_sd=local_obs_sd,
-            grid=grid,
-            bounds=bounds,
-            at=at,
-            times=times,
-            threshold=threshold,
-            samples=samples,
-            seed=seed,
-            keep_events=keep_events,
-            **stations,
-            **reading,
+    options: dict[str, Any] = {
+        "covariance": covariance,
+        "method": method.lower(),
+        "radii": None if radii is None else _numbers(radii),
+        "qc": qc.lower(),
+        "local_obs_sd": local_obs_sd,
+        "grid": grid,
+        "bounds": bounds,
+        "at": at,
+        "times": times,
+        "threshold": threshold,
+        "samples": samples,
+        "seed": seed,
+        "keep_events": keep_events,
+        **stations,
+        **reading,
+    }
+    if len(observations) == 1 and not by:
+        with working("Analysing" if covariance else "Tuning and analysing"):
+            result = workflows.analyse_stations(observations[0], value, **options)
+            _write(result, *outputs)
+        show(result.summary, json, outputs)
+        return
+    with working("Analysing") as progress:
+        options |= {"tune_once": tune_once, "progress": progress}
+        each = workflows.analyse_each(observations, value, by or (), **options)
+        summaries, written, failures = _write_each(each, inputs, outputs)
+    if not summaries:
+        raise next(iter(failures.values()))
+    _show_each(summaries, failures, json, written)
+    if failures:
+        bad_input = any(isinstance(error, InputError) for error in failures.values())
+        name, first = next(iter(failures.items()))
+        raise (InputError if bad_input else ComputationError)(
+            f"{len(failures)} of {len(failures) + len(summaries)} analyses failed, and the others "
+            f"are written. The first was {name}: {first}"
         )
-        if result.field is not None:
-            io.write_dataset(result.field, out)
-        else:
-            io.write_table(result.points, out)
-        if report:
-            io.write_table(result.report, report)
-        if plot:
-            from vqc import plots
 
-            plots.save(plots.station_analysis(result), plot)
-    show(result.summary, json, [out, report, plot])
+
+def _write(result: Any, out: Any, report: Path | None, plot: Path | None) -> None:
+    from vqc import io
+
+    if result.field is not None:
+        io.write_dataset(result.field, out)
+    else:
+        io.write_table(result.points, out)
+    if report:
+        io.write_table(result.report, report)
+    if plot:
+        from vqc import plots
+
+        plots.save(plots.station_analysis(result), plot)
+
+
+def _write_each(
+    results: Iterable[tuple[str, Any]], inputs: list[Path | None], outputs: list[Path | None]
+) -> tuple[dict[str, Any], list[Path | None], dict[str, Exception]]:
+    """The summaries and the errors, by the names in their files; and those files."""
+    from vqc.io.outputs import check_outputs
+
+    summaries, written, failures, names = {}, [], {}, Names()
+    for label, result in results:
+        name = names.new(label)
+        if isinstance(result, Exception):
+            failures[name] = result
+            continue
+        check_outputs(own := [path and named(path, name) for path in outputs], inputs)
+        _write(result, *own)
+        summaries[name] = result.summary
+        written += own
+    return summaries, written, failures
+
+
+def _show_each(
+    summaries: dict[str, Any], failures: dict[str, Exception], json: bool, written: list[Any]
+) -> None:
+    """A note that several share is given once."""
+    noted: dict[str, list[str]] = {}
+    for name, summary in summaries.items():
+        for note in summary["notes"]:
+            noted.setdefault(note, []).append(name)
+    notes = [
+        note if len(names) == len(summaries) else f"{', '.join(names)}: {note}"
+        for note, names in noted.items()
+    ]
+    rows = [{"name": name} | (own if json else _row(own)) for name, own in summaries.items()]
+    failed = [{"name": name, "error": with_flags(str(error))} for name, error in failures.items()]
+    show({"analyses": rows, "failed": failed, "notes": notes}, json, written)
+
+
+def _row(summary: dict[str, Any]) -> dict[str, Any]:
+    error = (summary["leave_one_out"] or {}).get("mean_absolute_error")
+    counts = {name: summary[name] for name in ("rows", "accepted", "rejected")}
+    return counts | {"leave_one_out_error": error}
 
 
 def _numbers(text: str) -> list[float]:

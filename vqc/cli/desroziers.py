@@ -1,12 +1,12 @@
 """vqc desroziers."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument
 
 from vqc.cli.hardware import computes
+from vqc.cli.naming import Names, named
 from vqc.cli.options import By, Json, MatrixFormat, Plot, TotalChannels, option, reads_tables
 from vqc.cli.runtime import check_files, show, working
 
@@ -53,8 +53,8 @@ def desroziers(
             progress=progress,
             **reading,
         )
-        several = len(result.matrices) > 1
-        paths = [_named(out, each.key) if several else out for each in result.matrices]
+        labels = ["-".join(map(str, each.key.values())) for each in result.matrices]
+        paths = [named(out, name) if len(labels) > 1 else out for name in map(Names().new, labels)]
         check_outputs([*paths, report, plot], files)
         for each, path in zip(result.matrices, paths, strict=True):
             result.summary["notes"] += save_matrix(each.covariance, path, format, total_channels)
@@ -65,8 +65,3 @@ def desroziers(
 
             plots.save(plots.error_diagnosis(result), plot)
     show(result.summary, json, [*(paths or [out]), report, plot])
-
-
-def _named(path: Path, key: dict[str, Any]) -> Path:
-    words = [re.sub(r"[^\w.+-]", "_", str(value)) for value in key.values()]
-    return path.with_stem("-".join([path.stem, *words]))

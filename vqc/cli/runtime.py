@@ -12,6 +12,7 @@ from vqc.cli.flags import with_flags
 from vqc.cli.hardware import is_joined, is_leader
 
 _MOST_ITEMS = 30
+_TABLES = "sweep", "analyses"  # shown in columns
 
 
 def check_files(
@@ -62,7 +63,7 @@ def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] 
     width = max(map(len, lines)) + 2
     wrapper = textwrap.TextWrapper(100 - width, break_long_words=False, break_on_hyphens=False)
     for name, texts in lines.items():
-        if name == "sweep":
+        if name in _TABLES:
             print("\n".join(["", *_columns(summary[name]), ""]))
         elif wrapped := [line for text in texts for line in wrapper.wrap(text)]:
             print(name.replace("_", " ").ljust(width) + ("\n" + " " * width).join(wrapped))

@@ -17,6 +17,7 @@ from .stations.analysis import (
 )
 from .stations.covariance import StationCovariance as StationCovariance
 from .stations.demonstration import Demo as Demo, demo as demo
+from .stations.several import analyse_each as analyse_each
 from .stations.tuning import StationTuning as StationTuning, tune_stations as tune_stations
 from .tables import describe_table as describe_table
 from .twin.run import TwinRun as TwinRun, run_twin as run_twin

@@ -22,13 +22,24 @@ T = TypeVar("T")
 TableLike: TypeAlias = pd.DataFrame | PathLike
 Progress = Callable[[str, int, int], object]  # the stage, the work done and the work in all
 
+_ALREADY_READ = "already_read"
+
 
 def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
     if unknown := set(reading) - set(Reading.__annotations__):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
-    if isinstance(source, pd.DataFrame):
+    if not isinstance(source, pd.DataFrame):
+        return read_table(source, **reading)
+    if _ALREADY_READ not in source.attrs:
         return tidied(source, **reading)
-    return read_table(source, **reading)
+    del (table := source.copy(deep=False)).attrs[_ALREADY_READ]
+    return table
+
+
+def already_read(table: pd.DataFrame) -> pd.DataFrame:
+    """Some rows from `as_table`, marked so that it gives them back as they are."""
+    (marked := table.copy()).attrs[_ALREADY_READ] = True
+    return marked
 
 
 def reading_beside(source: TableLike, reading: Reading) -> Reading:

@@ -1,4 +1,7 @@
-"""GPBoost's fit and prediction, as its user would write them: GIVEN.csv WITHHELD.csv OUT.csv."""
+"""GPBoost's fit and prediction, as its user would write them.
+
+GIVEN.csv WITHHELD.csv OUT.csv COLUMN exact|vecchia
+"""
 
 import sys
 import time
@@ -6,6 +9,11 @@ import time
 import gpboost
 import numpy as np
 import pandas as pd
+
+MODELS = {
+    "exact": {"cov_function": "matern", "cov_fct_shape": 1.5},
+    "vecchia": {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20},
+}
 
 
 def predicted(
@@ -25,7 +33,6 @@ if __name__ == "__main__":
         table["x"] = 111.2 * table["lon"] * np.cos(np.radians(given["lat"].mean()))
         table["y"] = 111.2 * table["lat"]
     start = time.perf_counter()
-    model = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
-    wanted["analysis"] = predicted(given, wanted, "t", [], **model)
+    wanted["analysis"] = predicted(given, wanted, sys.argv[4], [], **MODELS[sys.argv[5]])
     print(time.perf_counter() - start)
     wanted.to_csv(sys.argv[3], index=False)

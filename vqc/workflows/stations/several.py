@@ -1,0 +1,160 @@
+"""An analysis for each of many files, or for each group of a file's rows."""
+
+import gc
+import inspect
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vqc.errors import ComputationError, InputError
+from vqc.io import columns
+from vqc.io.selection import selected
+from vqc.io.table import Reading
+from vqc.workflows.groups import Groups
+from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
+from vqc.workflows.stations.settings import Given
+from vqc.workflows.stations.tuning import StationTuning, tune_stations
+from vqc.workflows.tables import (
+    Progress,
+    TableLike,
+    about,
+    already_read,
+    as_table,
+    file_name,
+    reading_beside,
+    several,
+)
+
+_CASE = "vqc_case"
+_PACKED = ".gz", ".bz2", ".xz"
+
+
+class _Part(NamedTuple):
+    name: str
+    key: dict[str, Any]
+    table: pd.DataFrame | InputError  # or why it could not be read
+    progress: float  # the share of all the parts that come before it
+
+
+def analyse_each(
+    observations: TableLike | Sequence[TableLike],
+    value: str,
+    by: str | Sequence[str] = (),
+    *,
+    tune_once: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Iterator[tuple[str, StationAnalysis | InputError | ComputationError]]:
+    """`analyse_stations` of each table, or of each group of each table's rows, one at a time.
+
+    It yields a name and a result for each. One that fails has its error as its result, and leaves
+    the rest alone. Tables of similar size share their compiled programs.
+
+    Args:
+        by: Columns whose values make the groups. If the points `at` have these columns too, each
+            group is analysed at its own points.
+        tune_once: Tune one covariance to all of them, as independent cases. All the tables are
+            then held in memory. By default each is tuned alone.
+        progress: Called with the stage, the work done and the work in all.
+        options: Those of `analyse_stations`.
+    """
+    report = progress or (lambda *_: None)
+    reading: Any = {name: options[name] for name in Reading.__annotations__ if name in options}
+    if tune_once and options.get("covariance") is not None:
+        raise InputError("With a `covariance` there is nothing to tune. Leave out `tune_once`.")
+    points = options.pop("at", None)
+    points = None if points is None else as_table(points, **reading_beside(points, reading))
+    parts: Any = _parts(several(observations), Groups(by).by, reading)
+    tuned = None
+    if tune_once:
+        report("Tuning", 0, 0)
+        if tuned := _tuned(parts := list(parts), value, options):  # which holds what was given
+            options |= asdict(Given()) | {"covariance": tuned.covariance}
+    for name, key, table, done in parts:
+        report("Analysing", round(1000 * done), 1000)
+        try:
+            if isinstance(table, InputError):
+                raise table
+            result: Any = analyse_stations(table, value, at=_own_points(points, key), **options)
+            result.summary["notes"] += tuned.summary["notes"] if tuned else []
+        except (InputError, ComputationError) as error:
+            result = error.with_traceback(None)
+        yield name, result
+        gc.collect(1)  # its arrays, which a command would otherwise keep for long
+
+
+def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Part]:
+    reading = dict(reading)
+    selection = reading.pop("where", ()), reading.pop("used_only", False)
+    names = _names(sources) if len(sources) > 1 or not by else [""]
+    for number, (source, name) in enumerate(zip(sources, names, strict=True)):
+        try:
+            table = as_table(source, **reading)
+            with about(table, "observations"):
+                keys, group = Groups(by).within(table)
+                wanted = np.unique(group[selected(table, *selection)])
+        except InputError as error:
+            yield _Part(name, {}, error, number / len(sources))
+            continue
+        for done, own in enumerate(wanted):
+            key = keys.iloc[own].to_dict()
+            label = "-".join(filter(None, [name, *map(_word, key.values())]))
+            share = (number + done / len(wanted)) / len(sources)
+            yield _Part(label, key, already_read(table[group == own]), share)
+
+
+def _names(sources: list[TableLike]) -> list[str]:
+    """The files' own, with their folders' or their numbers where that is needed to part them."""
+    paths = [Path(file_name(each) or str(number)) for number, each in enumerate(sources, 1)]
+    stems = [(path.with_suffix("") if path.suffix in _PACKED else path).stem for path in paths]
+    within = [f"{path.parent.name}-{stem}" for path, stem in zip(paths, stems, strict=True)]
+    numbered = [f"{stem}-{number}" for number, stem in enumerate(stems, 1)]
+    return next(own for own in (stems, within, numbered) if len(set(own)) == len(own))
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return value.strftime("%Y%m%dT%H%M%S" if value.second else "%Y%m%dT%H%M")
+    if isinstance(value, float):  # as a gap makes of whole numbers
+        return f"{value:.15g}"
+    return "missing" if value is None else str(value)
+
+
+def _own_points(points: pd.DataFrame | None, key: dict[str, Any]) -> pd.DataFrame | None:
+    if points is None:
+        return None
+    own = np.ones(len(points), bool)
+    for name, value in key.items():
+        if columns.has(points, name):
+            column = points[columns.find(points, name)].astype(object)
+            own &= column.where(column.notna(), None).map(_word).to_numpy() == _word(value)
+            if not own.any():
+                raise InputError(f"No point of `at` has {name} = {_word(value)}.")
+    return already_read(points[own])
+
+
+def _tuned(parts: list[_Part], value: str, options: dict[str, Any]) -> StationTuning | None:
+    """None if no table has the values, so that each says so for itself."""
+    tables = [part.table for part in parts if isinstance(part.table, pd.DataFrame)]
+    if not (tables := [table for table in tables if columns.has(table, value)]):
+        return None
+    column, cases, units = columns.find(tables[0], value), [], dict[str, str]()
+    for number, table in enumerate(tables):
+        names = {columns.find(table, value): column}
+        for name, unit in table.attrs["units"].items():
+            if (first := units.setdefault(names.get(name, name), unit)) != unit:
+                raise InputError(
+                    f"{file_name(table)} has {name} in {unit}, and an earlier file in {first}. "
+                    "Convert it, or leave out `tune_once`."
+                )
+        cases.append(table.rename(columns=names).assign(**{_CASE: number}))
+    together = pd.concat(cases, ignore_index=True)
+    together.attrs = {k: v for k, v in tables[0].attrs.items() if k not in ("lines", "path")}
+    together.attrs |= {"units": units, "notes": [], "fill_values": {}}
+    known = {*inspect.signature(tune_stations).parameters, *Reading.__annotations__}
+    own = {name: option for name, option in options.items() if name in known}
+    return tune_stations(already_read(together), column, cases=_CASE, **own)
