@@ -38,7 +38,8 @@ def map_in_batches(
         return jax.vmap(function)(jax.tree.map(lambda x: x[i], rows))
 
     def if_wanted(i: Any) -> Any:
-        once = jax.jit(whole)  # so that it is traced once
+        # Traced once; and with no checkpoint, a gradient would pass its arrays between branches.
+        once = jax.jit(jax.checkpoint(whole))
         blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), once.eval_shape(i))
         return jax.lax.cond(wanted[i].any(), once, lambda _: blank, i)
 

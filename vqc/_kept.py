@@ -18,9 +18,9 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -31,14 +31,20 @@ _FIXED = (
     *("vqc.", "builtins.", "_operator.", "collections.", "copyreg.", "numpy."),
     *("jaxlib.", "jax.tree_util.", "jax._src.tree_util."),
 )
-_lock, _own_compilation = threading.Lock(), threading.local()
-_programs: dict[Hashable, Future[Any]] = {}
+_lock, _own_compilation = threading.RLock(), threading.local()
+_compilers = ThreadPoolExecutor(4)
+_programs: dict[Hashable, "Kept | None"] = {}
 
 
 class Store(Protocol):
     def get(self, name: str) -> bytes | None: ...
 
     def put(self, name: str, content: bytes) -> None: ...
+
+
+class Kept(NamedTuple):
+    outputs: Any  # their shapes and types
+    executable: Future[Any]
 
 
 store: Store | None = None
@@ -71,8 +77,8 @@ class _ForJax:
             store.put(_file_name(key), value)
 
 
-def program(name: str, statics: Any, data: list[Any], lower: Callable[[], Any]) -> Any:
-    """The executable for these arguments, or None if it cannot be kept.
+def program(name: str, statics: Any, data: list[Any], lower: Callable[[], Any]) -> "Kept | None":
+    """The one for these arguments, or None if it cannot be kept. It compiles in another thread.
 
     Args:
         name: Of the function, with its module.
@@ -82,16 +88,11 @@ def program(name: str, statics: Any, data: list[Any], lower: Callable[[], Any]) 
     settings: Any = jax.config
     types = tuple(map(_type_of, data))
     key = name, statics, types, settings.jax_enable_x64, settings.jax_default_matmul_precision
-    with _lock:
-        if first := (future := _programs.get(key)) is None:
-            future = _programs[key] = Future()
-    if first:
-        try:
-            future.set_result(_loaded_or_compiled(key, lower))
-        except BaseException as error:
-            future.set_exception(error)
-            del _programs[key]
-    return future.result()
+    if key not in _programs:
+        with _lock:  # so that threads do not all trace the same one
+            if key not in _programs:
+                _programs[key] = _loaded_or_begun(key, lower)
+    return _programs[key]
 
 
 def _type_of(leaf: Any) -> Hashable:
@@ -100,8 +101,7 @@ def _type_of(leaf: Any) -> Hashable:
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
-def _loaded_or_compiled(key: tuple[Any, ...], lower: Callable[[], Any]) -> Any:
-    from jax._src.config import persistent_cache_min_compile_time_secs
+def _loaded_or_begun(key: tuple[Any, ...], lower: Callable[[], Any]) -> Kept | None:
     from jax.experimental import serialize_executable
 
     name, statics, types, *settings = key
@@ -115,15 +115,21 @@ def _loaded_or_compiled(key: tuple[Any, ...], lower: Callable[[], Any]) -> Any:
         with contextlib.suppress(Exception):
             if b"lapack_" in content:
                 _load_lapack()
-            return serialize_executable.deserialize_and_load(*pickle.loads(content))
+            loaded = serialize_executable.deserialize_and_load(*pickle.loads(content))
+            (done := Future[Any]()).set_result(loaded)
+            return Kept(loaded.out_info, done)
     if _pickled((lowered := lower()).out_tree) is None:
         return None
+    return Kept(lowered.out_info, _compilers.submit(_compiled, lowered, store, entry))
+
+
+def _compiled(lowered: Any, store: Store, entry: str) -> Any:
+    from jax._src.config import persistent_cache_min_compile_time_secs
+    from jax.experimental import serialize_executable
+
     _own_compilation.begun = True
-    try:
-        with persistent_cache_min_compile_time_secs(math.inf):  # or it would be stored twice
-            executable = lowered.compile()
-    finally:
-        del _own_compilation.begun
+    with persistent_cache_min_compile_time_secs(math.inf):  # or it would be stored twice
+        executable = lowered.compile()
     with contextlib.suppress(Exception):
         store.put(entry, pickle.dumps(serialize_executable.serialize(executable)))
     return executable

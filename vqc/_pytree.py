@@ -116,16 +116,17 @@ class _Call(NamedTuple):
     def traced(self) -> Any:
         return self.jitted.trace(self.data, *self.statics)
 
-    def kept(self) -> Any:
-        """Its executable, if commands keep it from run to run."""
+    def kept(self) -> _kept.Kept | None:
+        """Its program, if commands keep it from run to run."""
         is_ours = self.name.startswith("vqc.") and "<" not in self.name
         if _kept.store is None or not is_ours or is_traced(self.data) or is_tracing():
             return None
         return _kept.program(self.name, self.statics, self.data, lambda: self.traced().lower())
 
     def run(self) -> Any:
-        kept = self.kept()
-        return self.jitted(self.data, *self.statics) if kept is None else kept(self.data)
+        if (kept := self.kept()) is None:
+            return self.jitted(self.data, *self.statics)
+        return kept.executable.result()(self.data)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -161,14 +162,19 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def executable_of(function: Any, *args: Any) -> Any:
-    """A `compiled` function's, for arguments like these. A call with them then compiles nothing."""
-    call = function.bound(*args)
-    return call.kept() or call.traced().lower().compile()
+def compile_ahead(function: Any, *args: Any) -> Any:
+    """In a command, start to compile for arguments like these, and give the result's shapes.
+
+    Python can meanwhile trace another function. If nothing was started, it gives None.
+    """
+    kept = function.bound(*args).kept()
+    return kept and kept.outputs
 
 
 def memory_of(function: Any, *args: Any) -> int:
-    """The bytes that it needs on each device, as the compiler has planned them."""
-    plan = executable_of(function, *args).memory_analysis()
+    """The bytes that a `compiled` function needs on each device, as the compiler plans them."""
+    kept = (call := function.bound(*args)).kept()
+    program = kept.executable.result() if kept else call.traced().lower().compile()
+    plan = program.memory_analysis()
     kinds = ("argument", "output", "temp") if plan else ()
     return sum(getattr(plan, f"{kind}_size_in_bytes") for kind in kinds)

@@ -8,7 +8,8 @@ from scipy.special import gamma, kv
 import vqc
 from tests.problems import squared_distances
 from vqc import kernels
-from vqc.kernels.base import BY_NAME
+from vqc.kernels.base import BY_NAME, AnyMatern
+from vqc.kernels.scales import Scales
 
 R = np.array([0.1, 0.5, 1.0, 1.5, 1.99, 3.0])
 
@@ -76,3 +77,17 @@ def test_chords_know_no_date_line_or_pole():
     assert_allclose(gaps, [2 * 6371 * np.sin(np.radians(0.5)), 0, 0], atol=1e-9)
     with pytest.raises(vqc.InputError, match=r"Latitude .* 95 at index 1"):
         kernels.on_sphere([0, 95], [0, 0])
+
+
+def test_scales_that_share_a_distance_are_their_sum(rng):
+    def total(lengths, points, shared):
+        level = tuple(AnyMatern(1.5, length, 2.0, (0, 1)) for length in lengths)
+        height = kernels.Gaussian(0.7, axes=2)
+        plain = kernels.Matern32(lengths[0], 2.0, (0, 1)) * height
+        plain += kernels.Matern32(lengths[1], 2.0, (0, 1))
+        kernel = Scales(level, ((height,), ())) if shared else plain
+        return (kernel.matrix(points, points) ** 2).sum()
+
+    given = np.array([1.0, 3.0]), rng.normal(size=(6, 3))
+    both = jax.jit(jax.value_and_grad(total, (0, 1)), static_argnums=2)
+    jax.tree.map(np.testing.assert_allclose, both(*given, True), both(*given, False))

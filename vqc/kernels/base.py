@@ -80,15 +80,16 @@ def squared_gaps(rows: Array, columns: Array) -> Array:
 
 
 @jax.custom_jvp
-def _gap(a: Array, b: Array, inverse: Array) -> Array:
+def gap(a: Array, b: Array, inverse: Array) -> Array:
+    """Between two coordinates, in length scales."""
     return (a - b) * inverse
 
 
-@_gap.defjvp
+@gap.defjvp
 def _gap_jvp(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     # With a term for each point, and none for the pair, a matrix's gradient takes half the time.
     (a, b, inverse), (da, db, change) = primals, changes
-    return _gap(*primals), (da * inverse + a * change) - (db * inverse + b * change)
+    return gap(*primals), (da * inverse + a * change) - (db * inverse + b * change)
 
 
 @record
@@ -124,7 +125,7 @@ class Stationary(Kernel):
         )
 
     def __call__(self, a: Array, b: Array) -> Array:
-        squared = sum(_gap(a[i], b[i], inverse) ** 2 for i, inverse in self._inverses(a.shape[0]))
+        squared = sum(gap(a[i], b[i], inverse) ** 2 for i, inverse in self._inverses(a.shape[0]))
         return self.sd**2 * self.of_squared_distance(jnp.asarray(squared))
 
     def of_squared_distance(self, squared: Array) -> Array:

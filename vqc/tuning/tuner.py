@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, epsilon, is_tracing, namespace, on_host, one_of
 from vqc._batches import roomy_size
-from vqc._pytree import PyTree, detached, replace
+from vqc._pytree import PyTree, compile_ahead, detached, replace
 from vqc.costs.censoring import FALSE_SHARE, Censoring
 from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, space_of
 from vqc.costs.penalties import GrossError
@@ -108,7 +108,10 @@ class Tuner:
             rounds = self.screening.settings.rounds if self.screening else 0
             rounds = max(rounds, _CENSORED_ROUNDS) if self.censoring else rounds
         with self.surface.threads():
-            if (first := not self.paths) or not rounds:
+            if (first := not self.paths) and rounds:
+                covariance, sample = self._with_stand_ins().covariance(self.x), self.sample
+                compile_ahead(left_out, covariance, sample, sample.present, self.local)
+            if first or not rounds:
                 self._maximise(np.inf if rounds else tolerance, rough)
             for number in range(1, rounds + 1):
                 self._review(first and number == 1)

@@ -164,6 +164,7 @@ def _covariance(errors: Covariance, whole: Covariance | None, times: int) -> Any
         source = whole or errors
         variances = getattr(source, "_common", None)
         if variances is None:
+            source = on_host(source)
             variances = on_host(source.variances if type(source) is Diagonal else source.diagonal())
             variances = variances.reshape(-1) if whole else variances.reshape(times, -1)
         part = Part(variances, variances.ndim == 2, min(variances.ndim, 1))

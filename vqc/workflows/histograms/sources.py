@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -215,6 +216,8 @@ def _from_tables(
     keys = groups.keys()
     order = keys.index.to_numpy()
     counts, variances, edges, *moments = rows_of(counted, order)
+    if binning.any_shape and not binning.counts:
+        counts, variances, edges = _with_round_size(counts, variances, edges)
     return Histograms(
         keys.reset_index(drop=True),
         counts,
@@ -225,6 +228,16 @@ def _from_tables(
         value,
         columns.one_unit(units),
     )
+
+
+def _with_round_size(counts: np.ndarray, variances: Any, edges: np.ndarray) -> tuple[Any, ...]:
+    """With absent bins up to a power of 2, so that similar files share a compilation."""
+    more = 2 ** (counts.shape[1] - 1).bit_length() - counts.shape[1]
+    beyond = edges[:, -1:] + np.diff(edges[:, -2:]) * np.arange(1, more + 1)
+    counts, variances = jax.tree.map(
+        lambda x: np.pad(x, ((0, 0), (0, more)), constant_values=np.nan), (counts, variances)
+    )
+    return counts, variances, np.hstack([edges, beyond])
 
 
 def _inspect(table: pd.DataFrame, by: list[str], value: str | None) -> tuple[str | None, list[str]]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ from vqc.io.source import PathLike
 from vqc.io.toml import Chance, NotNegative, Number, Section, Size, read_toml, write_toml
 from vqc.kernels import base as kernels
 from vqc.kernels.anisotropic import Anisotropic
+from vqc.kernels.scales import Scales
 from vqc.kernels.varying import Fading, Modulated, SameLabel, modulation
 from vqc.workflows.sites import Sites
 
@@ -222,21 +223,33 @@ class StationCovariance(Section):
         }
 
 
-def kernel_of(shape: Any, parts: Mapping[str, Any]) -> kernels.Kernel:
-    """From the file's own keys, whose values may be traced. `shape` is a name, or a smoothness."""
-    named = isinstance(shape, str)
-    family = kernels.BY_NAME[shape] if named else functools.partial(kernels.AnyMatern, shape)
-    origin, terms = parts.get("origin"), list[kernels.Kernel]()
-    for scale in parts["scale"]:
-        term: kernels.Kernel = family(scale["length_scale"], scale["sd"], (0, 1, 2))
-        if "ratio" in scale:
-            place = origin and (origin["lat"], origin["lon"])
-            term = Anisotropic(term, scale["ratio"], scale.get("bearing", 0.0), place)
+def kernel_of(shape: Any, parts: Mapping[str, Any], alike: bool = False) -> kernels.Kernel:
+    """From the file's own keys, whose values may be traced. `shape` is a name, or a smoothness.
+
+    `alike` says that the scales are all stretched as the first is.
+    """
+    named, origin = isinstance(shape, str), parts.get("origin")
+    family: Any = kernels.BY_NAME[shape] if named else functools.partial(kernels.AnyMatern, shape)
+
+    def stretched(kernel: kernels.Kernel, scale: Mapping[str, Any]) -> kernels.Kernel:
+        if "ratio" not in scale:
+            return kernel
+        place = origin and (origin["lat"], origin["lon"])
+        return Anisotropic(kernel, scale["ratio"], scale.get("bearing", 0.0), place)
+
+    def factors(scale: Mapping[str, Any]) -> Iterator[kernels.Kernel]:
         if "vertical_scale" in scale:
-            term = term * kernels.Gaussian(scale["vertical_scale"], axes=3)
+            yield kernels.Gaussian(scale["vertical_scale"], axes=3)
         if "time_scale" in scale:
-            term = term * Fading(scale["time_scale"], axes=TIME)
-        terms.append(term)
+            yield Fading(scale["time_scale"], axes=TIME)
+
+    scales = parts["scale"]
+    level = tuple(family(scale["length_scale"], scale["sd"], (0, 1, 2)) for scale in scales)
+    if alike and not named:
+        terms = [stretched(Scales(level, tuple(tuple(factors(x)) for x in scales)), scales[0])]
+    else:
+        pairs = zip(level, scales, strict=True)
+        terms = [math.prod(factors(own), start=stretched(kernel, own)) for kernel, own in pairs]
     if "variation" in parts:
         terms = [Modulated(sum(terms[1:], start=terms[0]), **parts["variation"])]
     if shared := parts.get("shared"):

@@ -46,11 +46,11 @@ def demo(stations: int = 1200, seed: int = 0) -> Demo:
         table, "temperature", covariance=controlled.covariance, qc="none", **where
     )
 
-    def error(analysis: StationAnalysis) -> float:
-        assert analysis.field is not None
-        grid = analysis.field["analysis"]
-        exact = np.array([truth(lat, grid.lon.values) for lat in grid.lat.values])
-        return float(np.sqrt(np.mean((grid.values - exact) ** 2)))
+    grid: Any = controlled.field
+    exact = np.array([truth(lat, grid.lon.values) for lat in grid.lat.values])
+
+    def error(analysis: Any) -> float:
+        return float(np.sqrt(np.mean((analysis.field["analysis"].values - exact) ** 2)))
 
     rejected = controlled.report["status"] == "rejected"
     summary = {

@@ -47,7 +47,8 @@ class Model:
         parts, sd = as_in_the_file(parameters, setting), parameters["obs_sd"].ravel()[groups]
         if own := parts.get("variation"):
             sd = sd * modulation(own["nodes"], own["factors"], own["width"], points)
-        kernel = kernel_of(self.kernel or setting["smoothness"], parts)
+        alike = len(parameters.get("stretch", ())) < 2
+        kernel = kernel_of(self.kernel or setting["smoothness"], parts, alike)
         return Scattered(kernel, points) + Diagonal(sd**2)
 
 
@@ -80,9 +81,10 @@ def general_kernel(model: StationCovariance, flat: bool) -> Kernel | None:
     idle = {"nodes": np.zeros((_NODES, 3)), "factors": np.ones(_NODES), "width": 1.0}
     if not (flat or any("ratio" in scale for scale in parts["scale"])):
         parts["origin"] = {"lat": 0.0, "lon": 0.0}
-    parts = {"variation": idle} | parts
+    parts["variation"] = {name: np.array(x) for name, x in parts.get("variation", idle).items()}
     parts["scale"] = [{"ratio": 1.0, "bearing": 0.0} | scale for scale in parts["scale"]]
-    return kernel_of(np.float64(smoothness), jax.tree.map(np.float64, parts))
+    alike = len({(scale["ratio"], scale["bearing"]) for scale in parts["scale"]}) == 1
+    return kernel_of(np.float64(smoothness), jax.tree.map(np.float64, parts), alike)
 
 
 @dataclass(frozen=True)

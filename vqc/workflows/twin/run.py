@@ -17,7 +17,7 @@ import numpy as np
 from vqc._batches import DEVICE_ENTRIES, in_parallel
 from vqc._devices import devices, on_cpu, sharded
 from vqc._processes import shared_out, shares
-from vqc._pytree import compiled, is_data, record, replace, rows_of
+from vqc._pytree import compile_ahead, compiled, is_data, record, replace, rows_of
 from vqc.cycling.base import Progress as Watch
 from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
@@ -202,11 +202,19 @@ def _batches(runs: Batch, size: int) -> list[Batch]:
 
 def _rehearse(batch: Batch) -> None:
     """With no observations, so that it compiles everything and solves nothing."""
-    world = batch[0].world()
+    # The cycles are traced while the truth compiles, so they take zeros in its place.
+    shapes = compile_ahead(create_world, _of_the_world(batch[0].plan), np.int64(batch[0].seed))
+    world = batch[0].world() if shapes is None else jax.tree.map(_zeros_like, shapes)
     blank = jax.device_put(np.full(world.twin.observations.shape, np.nan))
     world = world._replace(twin=replace(world.twin, observations=blank))
     with contextlib.suppress(_Compiled):
         _assimilated(batch, [world] * len(batch), _impatient())
+
+
+def _zeros_like(array: Any) -> Any:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)))
+    return jax.device_put(np.zeros(array.shape, array.dtype))
 
 
 def _assimilated(batch: Batch, worlds: list[World], progress: Watch) -> list[Cycles]:
@@ -243,9 +251,12 @@ def _in_lockstep(plans: list[Plan], worlds: list[World]) -> Cycles:
     return sharded(functools.partial(jax.lax.map, one) if alone else jax.vmap(one), stacked)
 
 
+def _of_the_world(plan: Plan) -> Plan:
+    return plan | dict.fromkeys(("assimilation", "ensemble", "quality", "estimate", "burn_in"))
+
+
 def _world(plan: Plan, seed: int) -> World:
-    needed = plan | dict.fromkeys(("assimilation", "ensemble", "quality", "estimate", "burn_in"))
-    world = create_world(needed, np.int64(seed))
+    world = create_world(_of_the_world(plan), np.int64(seed))
     finite = jax.tree.map(lambda x: np.isfinite(x).all(), (world.twin.truth, world.climate))
     if not all(jax.tree.leaves(finite)):
         raise InputError(
@@ -273,7 +284,8 @@ def _impatient() -> Watch:
 
     def note(done: int, total: int) -> None:
         moments.append(time.perf_counter())
-        if len(moments) == 2 and (moments[1] - moments[0]) * 2 * total / done > _LONGEST_REHEARSAL:
+        whole = (moments[-1] - moments[0]) * 2 * total / done
+        if len(moments) == 2 and (on_cpu() or whole > _LONGEST_REHEARSAL):  # a CPU ends in NumPy
             raise _Compiled
 
     return note
