@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import vqc
 
@@ -104,3 +105,11 @@ def kalman_filter(M, mean, P, Q, seen):
             means.append(mean)
             covariances.append(P)
     return Filtered(total, means, covariances)
+
+
+def stations(count, rng):
+    """A smooth field, with noise and a few gross errors."""
+    lat, lon = rng.uniform(45, 55, count), rng.uniform(0, 15, count)
+    field = sum(np.cos(a * lat + b * lon + 6 * c) for a, b, c in rng.normal(size=(30, 3))) / 2
+    errors = 0.4 * rng.normal(size=count) + 9 * (rng.random(count) < 0.02)
+    return pd.DataFrame({"lat": lat, "lon": lon, "t": field + errors})

@@ -101,11 +101,15 @@ def workers() -> int:
     return max(cores(), len(devices())) if on_cpu() else len(devices())
 
 
-def memory_for_a_call() -> float:
-    """The bytes that each of the calls that run at once may take, on each device."""
+def calls_at_once() -> int:
+    return cores() if on_cpu() else _ACCELERATOR_CALLS
+
+
+def device_memory() -> float:
+    """The bytes that those calls may take together, on each device."""
     if (state := devices()[0].memory_stats()) and "bytes_limit" in state:
-        return _SPARING * (state["bytes_limit"] - state.get("bytes_in_use", 0)) / _ACCELERATOR_CALLS
-    return _SPARING * free_bytes() / (cores() * len(devices()))
+        return _SPARING * (state["bytes_limit"] - state.get("bytes_in_use", 0))
+    return _SPARING * free_bytes() / len(devices())
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -119,16 +123,24 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def in_parallel(function: Callable[[Any], PyTree], jobs: Iterable[Any]) -> list[PyTree]:
+def in_parallel(
+    function: Callable[[Any], PyTree],
+    jobs: Iterable[Any],
+    idle: Callable[[], Any] = lambda: None,
+    at_once: int = 0,
+) -> list[PyTree]:
     """Run compiled jobs side by side, and bring their results to the host.
 
     XLA keeps a loop of small operations on one core, so only separate calls use the others.
+    This thread calls `idle` before it waits.
     """
     run = _with_these_settings(lambda job: jax.tree.map(np.asarray, function(job)))
-    pool = ThreadPoolExecutor(cores() if on_cpu() else _ACCELERATOR_CALLS)
+    pool = ThreadPoolExecutor(at_once or calls_at_once())
     try:
         with one_blas_thread():
-            return list(pool.map(run, jobs))
+            results = pool.map(run, jobs)
+            idle()
+            return list(results)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

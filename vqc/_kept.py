@@ -124,11 +124,12 @@ def _loaded_or_begun(key: tuple[Any, ...], lower: Callable[[], Any]) -> Kept | N
 
 
 def _compiled(lowered: Any, store: Store, entry: str) -> Any:
-    from jax._src.config import persistent_cache_min_compile_time_secs
+    from jax._src import config
     from jax.experimental import serialize_executable
 
     _own_compilation.begun = True
-    with persistent_cache_min_compile_time_secs(math.inf):  # or it would be stored twice
+    least_time = getattr(config, "persistent_cache_min_compile_time_secs", contextlib.nullcontext)
+    with least_time(math.inf):  # or it would be stored twice
         executable = lowered.compile()
     with contextlib.suppress(Exception):
         store.put(entry, pickle.dumps(serialize_executable.serialize(executable)))

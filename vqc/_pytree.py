@@ -13,6 +13,7 @@ import numpy as np
 from vqc import _kept
 from vqc._arrays import is_traced, is_tracing, precise
 from vqc._backend import xp
+from vqc._lazy import load_expected
 from vqc._snapshot import Snapshot
 from vqc.errors import InputError
 
@@ -126,6 +127,7 @@ class _Call(NamedTuple):
     def run(self) -> Any:
         if (kept := self.kept()) is None:
             return self.jitted(self.data, *self.statics)
+        load_expected(kept.executable.done)
         return kept.executable.result()(self.data)
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.problems import stations
+
 # Each line of standard input is a command. The last line out has the programs that each compiled.
 COUNTING = """
 import json, sys, jax, vqc.cli
@@ -26,11 +28,17 @@ print(json.dumps(counts))
 """
 
 
-def stations(count, rng):
-    lat, lon = rng.uniform(45, 55, count), rng.uniform(0, 15, count)
-    field = sum(np.cos(a * lat + b * lon + 6 * c) for a, b, c in rng.normal(size=(30, 3))) / 2
-    errors = 0.4 * rng.normal(size=count) + 9 * (rng.random(count) < 0.02)
-    return pd.DataFrame({"lat": lat, "lon": lon, "t": field + errors})
+def counted(lines, folder, **settings):
+    run = subprocess.run(
+        [sys.executable, "-c", COUNTING],
+        input="\n".join(lines),
+        cwd=folder,
+        env=os.environ | {"XDG_CACHE_HOME": str(folder / "cache")} | settings,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr[-3000:]
+    return json.loads(run.stdout.splitlines()[-1])
 
 
 def departures(count, rng):
@@ -66,16 +74,30 @@ def test_ten_programs_at_most_and_few_later_files_compile_any(line, make, size, 
     shares = [1, *rng.permutation(np.linspace(0.75, 1.25, 10))]
     for number, share in enumerate(shares):
         make(round(share * size), rng).to_csv(tmp_path / f"{number}.csv", index=False)
-    run = subprocess.run(
-        [sys.executable, "-c", COUNTING],
-        input="\n".join(line.replace("{}", f"{number}.csv") for number in range(len(shares))),
-        cwd=tmp_path,
-        env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stderr[-3000:]
-    first, *later = json.loads(run.stdout.splitlines()[-1])
+    lines = [line.replace("{}", f"{number}.csv") for number in range(len(shares))]
+    first, *later = counted(lines, tmp_path)
     print(f"{len(first)} programs, and then {[own for own in later if own]}")
     assert len(later) == 10 and len(first) <= 10 and sum(map(bool, later)) <= 2
     assert first or "desroziers" in line  # which sums in NumPy
+
+
+@pytest.mark.slow
+def test_kept_programs_give_the_answers_of_fresh_ones_and_need_no_compiling(rng, tmp_path):
+    stations(60, rng).to_csv(tmp_path / "stations.csv", index=False)
+    departures(2000, rng).to_csv(tmp_path / "departures.csv", index=False)
+    lines = [
+        "analyse stations.csv --value t --at stations.csv -o {}a.csv",
+        "fit departures.csv --by channel -o {}b.csv",
+        "run lorenz96-etkf --set observations.times=20 --set burn_in=5 -o {}c.csv",
+        "run lorenz63-ienks --set assimilation.method=climatology --set observations.times=200",
+    ]
+    compiled = {
+        name: counted([line.format(name) for line in lines], tmp_path, VQC_CACHE_MB=size)
+        for name, size in {"none": "0", "empty": "100", "warm": "100"}.items()
+    }
+    assert all(compiled["empty"]) and compiled["warm"][:2] == [[], []]
+    assert not {"jit(_scan)", "jit(create_world)"} & set(compiled["warm"][2])
+    for file in ("a.csv", "b.csv", "c.csv"):
+        fresh, *others = (pd.read_csv(tmp_path / f"{name}{file}") for name in compiled)
+        for other in others:
+            pd.testing.assert_frame_equal(other, fresh, rtol=1e-6)

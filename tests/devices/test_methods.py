@@ -1,5 +1,6 @@
 """Every method, in both precisions: lowered for CUDA, and run on a GPU if there is one."""
 
+import functools
 import pkgutil
 
 import jax
@@ -42,6 +43,7 @@ def run_and_lower(name, monkeypatch):
         for path in programs:
             program = pkgutil.resolve_name(f"vqc.{path}")
 
+            @functools.wraps(program)
             def recorded(*args, program=program):
                 if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
                     calls[program] = args

@@ -8,8 +8,10 @@ import pytest
 import vqc
 from experiments.benchmarks import gpu, hot_paths
 from experiments.benchmarks.lowered import tallied
+from tests.problems import stations
 from vqc._pytree import compiled
 from vqc.minimisers import many
+from vqc.tuning.tuner import likelihood_plan
 
 
 def test_the_tally_of_a_known_program():
@@ -62,16 +64,42 @@ def test_chunks_are_cut_to_what_the_compiler_says_they_need(rng, monkeypatch):
     values, needs, measure = rng.normal(size=(40, 5)), [], many.memory_of
     given = values, hungry, np.zeros(3), vqc.Diagonal(1.0), vqc.Diagonal(1.0)
     monkeypatch.setattr(many, "memory_of", lambda *x: needs.append(measure(*x)) or needs[-1])
-    monkeypatch.setattr(many, "memory_for_a_call", lambda: 5e6)
+    monkeypatch.setattr(many, "device_memory", lambda: 5e6 * many.calls_at_once())
     expected = (values[:, :3] + np.pad(values[:, 3:], ((0, 0), (0, 1)))) / [3, 3, 2]
     np.testing.assert_allclose(vqc.retrieve(*given).state, expected, atol=1e-7)
     assert needs[0] > 5e6 >= needs[-1]
 
 
-def test_a_problem_that_cannot_fit_even_alone_is_refused(monkeypatch):
-    monkeypatch.setattr(many, "memory_for_a_call", lambda: 10)
+def test_problems_too_large_to_share_the_memory_take_turns_or_are_refused(monkeypatch):
+    given = (lambda _, row: jnp.cumsum(row)), None, np.ones((9, 1000)), 1000
+    monkeypatch.setattr(many, "calls_at_once", lambda: 64)
+    monkeypatch.setattr(many, "device_memory", lambda: 100_000)
+    assert (many.over_rows(*given) == np.arange(1, 1001)).all()
+    monkeypatch.setattr(many, "device_memory", lambda: 10_000)
     with pytest.raises(vqc.InputError, match="One problem alone needs"):
-        many.over_rows(lambda _, row: jnp.cumsum(row), None, np.ones((9, 100)), 100)
+        many.over_rows(*given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "count, given",
+    [(70, {}), (450, {}), (2100, {"length_scale": 60, "background_sd": 2, "obs_sd": 0.4})],
+    ids=["exact tuning", "Vecchia's tuning", "fast path"],
+)
+def test_the_size_that_a_network_is_padded_to_changes_no_result(count, given, rng, monkeypatch):
+    table = stations(count, rng)
+
+    def analysed():
+        found = vqc.workflows.analyse_stations(table, "t", at=table[::9], samples=2, **given)
+        return found.points.to_numpy(), found.report[["oma", "p_gross"]].to_numpy()
+
+    usual = analysed()
+    monkeypatch.setattr("vqc._batches._QUICK_ROWS", 0)
+    for module in ("statistics", "trend"):
+        plan = count + 99, likelihood_plan(count)[1]
+        monkeypatch.setattr(f"vqc.workflows.stations.{module}.likelihood_plan", lambda _, p=plan: p)
+    for found, expected in zip(analysed(), usual, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def test_the_check_for_a_gpu_s_owner_can_fail(capsys):

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
+from vqc._lazy import expect
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import computes
 from vqc.cli.naming import Names, named
@@ -77,6 +78,7 @@ def analyse(
     check_files(inputs, [out, report], plot, raster=out if grid else None)
     from vqc import workflows
 
+    expect("scipy.optimize", "scipy.sparse.csgraph")
     options: dict[str, Any] = {
         "covariance": covariance,
         "method": method.lower(),

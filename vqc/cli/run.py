@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
+from vqc._lazy import expect
 from vqc.cli.hardware import computes, distributes, is_leader
 from vqc.cli.options import Json, Plot, flag, option, pairs
 from vqc.cli.runtime import check_files, show, working
@@ -52,6 +53,7 @@ def run(
     from vqc import io, workflows
     from vqc.workflows.twin.scores import score_table
 
+    expect("pandas", "xarray", "scipy.special")
     with working("Preparing") as progress:
         result = workflows.run_twin(config, overrides, progress=progress)
         if not is_leader():

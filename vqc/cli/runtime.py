@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from vqc._lazy import expect
 from vqc.cli import progress
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import is_joined, is_leader
@@ -25,16 +26,18 @@ def check_files(
 ) -> None:
     """Find fault with the outputs' names before the work. The table `raster` may be a GeoTIFF."""
     from vqc.io.outputs import FIGURE_EXTENSIONS, check_outputs, extension
-    from vqc.io.writers import FIELD_EXTENSIONS, TABLE_EXTENSIONS, check_library
+    from vqc.io.writers import FIELD_EXTENSIONS, NETCDF_EXTENSIONS, TABLE_EXTENSIONS, check_library
 
     check_outputs([*tables, plot, settings], inputs)
     if settings:
         extension(settings, [".toml"])
     for path in filter(None, tables):
         known = extensions or (FIELD_EXTENSIONS if path == raster else TABLE_EXTENSIONS)
-        check_library(extension(path, known))
+        check_library(suffix := extension(path, known))
+        expect(*["xarray", "netCDF4"] * (suffix in NETCDF_EXTENSIONS))
     if plot:
         extension(plot, FIGURE_EXTENSIONS)
+        expect("matplotlib.figure")
 
 
 @contextlib.contextmanager

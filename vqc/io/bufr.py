@@ -5,13 +5,15 @@ report has a row for each sensor height, depth, level and period at which it mea
 element that recurs within one of those is numbered: cloudType, cloudType_2, ...
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import times
+from vqc.io.libraries import pd
 from vqc.io.messages import handles, open_messages
 from vqc.io.source import Source, check_rows
 

@@ -1,13 +1,15 @@
 """Numbers, flags and missing values, as people write them."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.columns import place
+from vqc.io.libraries import pd
 
 _MISSING = "NA N/A NaN -NaN None Null Nil Missing #N/A #NA <NA> NaT - -- --- – — . .. ? \\N"
 _SPREADSHEET_ERRORS = "#DIV/0! #VALUE! #NUM! #REF!"

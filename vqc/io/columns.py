@@ -1,13 +1,14 @@
 """The names of the tidy table's columns, and finding a column by what the user calls it."""
 
+from __future__ import annotations
+
 import difflib
 import re
 from collections.abc import Iterable
 
-import pandas as pd
-
 from vqc.errors import InputError
 from vqc.io import units
+from vqc.io.libraries import pd
 
 # Each tidy name, then its synonyms with the likeliest first.
 SYNONYMS = {

@@ -1,14 +1,15 @@
-"""The libraries for gridded data, units and calendars. A plain table needs none of them."""
+"""The libraries for tables, grids and units. Each loads when first used."""
 
 from typing import TYPE_CHECKING
 
 from vqc._lazy import Library
 
-if TYPE_CHECKING:
-    import cf_units as cf_units
-    import netCDF4 as netCDF4
-    import xarray
+__all__ = ["cf_units", "netCDF4", "pd", "xr"]
 
-    xr = xarray
+if TYPE_CHECKING:
+    import cf_units
+    import netCDF4
+    import pandas as pd
+    import xarray as xr
 else:
-    cf_units, netCDF4, xr = map(Library, ("cf_units", "netCDF4", "xarray"))
+    cf_units, netCDF4, pd, xr = map(Library, ("cf_units", "netCDF4", "pandas", "xarray"))

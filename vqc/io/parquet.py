@@ -1,12 +1,13 @@
 """Parquet tables, through pyarrow. The units and settings go in the file's own metadata."""
 
+from __future__ import annotations
+
 import json
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from vqc.errors import InputError
+from vqc.io.libraries import pd
 from vqc.io.source import Source, check_rows, damage_reported, library
 from vqc.io.times import as_times
 from vqc.io.versions import as_json, check_version

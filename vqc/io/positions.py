@@ -1,11 +1,12 @@
 """Positions from a second table, joined by station."""
 
-import re
+from __future__ import annotations
 
-import pandas as pd
+import re
 
 from vqc.errors import InputError
 from vqc.io import columns
+from vqc.io.libraries import pd
 
 
 def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str, told: bool) -> None:

@@ -1,15 +1,17 @@
 """Conditions on rows, such as `type=120,133` and `pressure<500`. Nothing is evaluated as code."""
 
+from __future__ import annotations
+
 import operator
 import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import cells, columns, times
+from vqc.io.libraries import pd
 
 _CONDITION = re.compile(r"(.+?)(==|!=|<=|>=|=|<|>)(.*)", re.DOTALL)
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

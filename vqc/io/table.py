@@ -1,11 +1,11 @@
 """The one path by which observations are read."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, TypedDict, Unpack
-
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import cells, tidy
@@ -16,6 +16,7 @@ from vqc.io.departures.gsi import is_gsi, read_gsi
 from vqc.io.departures.ioda import is_ioda, read_ioda
 from vqc.io.departures.odb import read_odb
 from vqc.io.departures.pairs import add_analysis, is_named_as_analysis
+from vqc.io.libraries import pd
 from vqc.io.netcdf import open_netcdf
 from vqc.io.netcdf.table import read_netcdf_table
 from vqc.io.parquet import read_parquet

@@ -1,15 +1,17 @@
 """From a reader's columns to the tidy table: names, types, missing values and units."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import cells, columns, times, units
+from vqc.io.libraries import pd
 
 _TIDY_UNITS = {"lat": "degree", "lon": "degree", "elevation": "m", "pressure": "hPa"}
 

@@ -7,11 +7,9 @@ import warnings
 
 import cftime
 import numpy as np
-import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from vqc.io.columns import key
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"
@@ -44,7 +42,10 @@ def from_text(column: pd.Series) -> tuple[pd.Series | None, str | None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the example fits only the other order
         if not re.match(r"\d{4}", example):
-            formats = {guess_datetime_format(example, dayfirst=order) for order in (True, False)}
+            formats = {
+                pd.tseries.api.guess_datetime_format(example, dayfirst=order)
+                for order in (True, False)
+            }
     readings = []
     for format in filter(None, formats):
         times = pd.to_datetime(distinct, format=format, utc=True, errors="coerce")

@@ -8,10 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from vqc.io.grids.geotiff import write_geotiff
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.io.netcdf.writing import as_cf
 from vqc.io.outputs import drafted, extension, together
 from vqc.io.parquet import write_parquet

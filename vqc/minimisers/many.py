@@ -14,9 +14,10 @@ from jax import Array
 from vqc._arrays import is_traced
 from vqc._batches import (
     DEVICE_ENTRIES,
+    calls_at_once,
+    device_memory,
     in_parallel,
     map_in_batches,
-    memory_for_a_call,
     round_size,
     workers,
 )
@@ -217,7 +218,7 @@ def over_chunks(
         finish: Makes the final result of some rows, on the host.
     """
     count, spread = len(jax.tree.leaves(rows)[0]), len(devices())
-    shared, size, block = _within_memory(function, shared, rows, size, block, dtype)
+    shared, size, block, calls = _within_memory(function, shared, rows, size, block, dtype)
     share = min(size, max(-(-count // workers()), 4 * block))
     results: list[PyTree] = []
     lock = threading.Lock()
@@ -249,14 +250,14 @@ def over_chunks(
                 index = slice(low, low + own)
                 keep(index, finish(index, rows_of(whole, (device, slice(own)))))
 
-    in_parallel(run, range(0, count, share * spread))
+    in_parallel(run, range(0, count, share * spread), at_once=calls)
     return results[0]
 
 
 def _within_memory(
     function: OfRows, shared: PyTree, rows: PyTree, size: int, block: int, dtype: Any
-) -> tuple[PyTree, int, int]:
-    """`shared`, `size` and `block`, cut down until the compiled program's own memory will do."""
+) -> tuple[PyTree, int, int, int]:
+    """`shared`, `size`, `block` and the calls at once, cut to fit the compiled program's memory."""
 
     def is_blocked(part: Any) -> bool:
         return isinstance(part, InBlocks)
@@ -264,17 +265,18 @@ def _within_memory(
     def cut(part: Any) -> Any:
         return replace(part, block=block) if is_blocked(part) else part
 
-    room, counts = memory_for_a_call(), np.zeros(len(devices()), np.int32)
+    room, calls, counts = device_memory(), calls_at_once(), np.zeros(len(devices()), np.int32)
     while True:
         chunks = jax.tree.map(lambda x, size=size: placed(_empty_chunks(x, size, dtype)), rows)
-        if (needed := memory_of(_on_each_device, function, shared, chunks, counts)) <= room:
-            return shared, size, block
+        needed = max(memory_of(_on_each_device, function, shared, chunks, counts), 1)
+        if calls * needed <= room or (size == 1 and needed <= room):
+            return shared, size, block, int(min(calls, room / needed))
         if size == 1:
             raise InputError(
-                f"One problem alone needs {needed / 1e9:,.1f} GB of memory, and there is "
-                f"{room / 1e9:,.1f} GB for each. Give it fewer channels, bins or variables."
+                f"One problem alone needs {needed / 1e9:,.1f} GB of memory, and "
+                f"{room / 1e9:,.1f} GB is free. Give it fewer channels, bins or variables."
             )
-        factor = 2 ** math.ceil(math.log2(needed / max(room, 1)))
+        factor = 2 ** math.ceil(math.log2(calls * needed / max(room, 1)))
         block = max(block // factor, 1)
         size = max(size // factor // block, 1) * block
         shared = jax.tree.map(cut, shared, is_leaf=is_blocked)

@@ -1,25 +1,26 @@
 """Tables for a job, from a file or a DataFrame, and what they hold."""
 
+from __future__ import annotations
+
 import contextlib
 import gc
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, Unpack
-
-import pandas as pd
+from typing import Any, TypeAlias, TypeVar, Union, Unpack
 
 from vqc.errors import InputError
 from vqc.io.columns import find
 from vqc.io.departures.pairs import paired_by_name
+from vqc.io.libraries import pd
 from vqc.io.selection import NothingSelected
 from vqc.io.source import PathLike
 from vqc.io.table import Reading, read_table, tidied
 from vqc.workflows.arithmetic import BITS
 
 T = TypeVar("T")
-TableLike: TypeAlias = pd.DataFrame | PathLike
+TableLike: TypeAlias = Union["pd.DataFrame", PathLike]
 Progress = Callable[[str, int, int], object]  # the stage, the work done and the work in all
 
 _ALREADY_READ = "already_read"

@@ -4,6 +4,8 @@ The flags are those of DART's `quality_control_mod`. A radiance's channel is whe
 `obs_def_rttov_mod` writes it: after the platform, the satellite and the sensor.
 """
 
+from __future__ import annotations
+
 import io
 import re
 import struct
@@ -11,10 +13,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.fortran import Records
+from vqc.io.libraries import pd
 
 _MISSING = -888888
 _DAYS_TO_1970 = 134774  # from 1601

@@ -5,13 +5,15 @@ radiance's `QC_Flag` may only say why its weight was lowered, so the weight and 
 `use_flag` decide whether it was used. Ozone's `Reference_Pressure` is in Pa.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import netcdf
+from vqc.io.libraries import pd
 from vqc.io.source import check_rows
 
 _DEPARTURE = "Obs_Minus_Forecast_adjusted"

@@ -5,16 +5,18 @@ outer loop saves `hofx`, `EffectiveQC` and `EffectiveError` with its number (OOP
 `Observer::finalize`): the first is at the background, and the last at the analysis.
 """
 
+from __future__ import annotations
+
 import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import netcdf
 from vqc.io.cells import HUGE
 from vqc.io.columns import key
+from vqc.io.libraries import pd
 from vqc.io.netcdf import spread
 from vqc.io.source import check_rows
 

@@ -1,12 +1,14 @@
 """ECMWF's ODB-2 files. The vertical coordinates are those of ODB's `src/ddl/vertco_type.h`."""
 
+from __future__ import annotations
+
 import io
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
+from vqc.io.libraries import pd
 from vqc.io.netcdf import stripped
 from vqc.io.source import check_rows, damage_reported, library
 

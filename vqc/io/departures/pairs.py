@@ -1,15 +1,17 @@
 """Joining the departures from an analysis to those from its background."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.columns import listed
+from vqc.io.libraries import pd
 from vqc.io.tidy import in_one_unit
 
 # Values and pressures are no guide: GSI changes them between the two files.

@@ -1,17 +1,20 @@
 """Choosing among a file's fields by their labels: time, level, member and the like."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
+from vqc.io.libraries import pd
 
-_NEAR = pd.Timedelta(minutes=90)
+_NEAR = timedelta(minutes=90)
 
 
 @dataclass(frozen=True)

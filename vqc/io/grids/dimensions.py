@@ -6,13 +6,12 @@ import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import times, units
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import Request, label_meant, matches, narrowed, undecided_error
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 
 _LEADS = ("forecast_period", "step", "leadtime", "lead", "forecastperiod")
 

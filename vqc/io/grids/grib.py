@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import Request, label_meant, narrowed, undecided_error
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.io.messages import handles, open_messages
 from vqc.io.source import MOST_BYTES, Source
 

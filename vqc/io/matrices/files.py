@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import cells, netcdf
 from vqc.io.columns import listed
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.io.matrices.rcov import rcov_bytes, read_rcov
 from vqc.io.outputs import drafted
 from vqc.io.source import PathLike, damage_reported, opened

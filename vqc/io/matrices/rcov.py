@@ -4,11 +4,13 @@ GSI reads them in `src/gsi/correlated_obsmod.F90`. It searches the channels in r
 takes the header's total to be the instrument's count in satinfo.
 """
 
+from __future__ import annotations
+
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.fortran import Records, as_record
+from vqc.io.libraries import pd
 
 
 def read_rcov(data: bytes) -> pd.DataFrame:

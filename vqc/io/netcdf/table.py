@@ -11,11 +11,10 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io.columns import listed, tidy_name
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.io.netcdf import cf
 from vqc.io.netcdf.variables import attribute
 from vqc.io.source import check_rows

@@ -1,5 +1,7 @@
 """What the netCDF readers share: safe opening, and variables as plain arrays."""
 
+from __future__ import annotations
+
 import contextlib
 import io
 import warnings
@@ -7,11 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import times
-from vqc.io.libraries import netCDF4
+from vqc.io.libraries import netCDF4, pd
 from vqc.io.netcdf.classic import check_classic
 from vqc.io.source import MOST_BYTES, Source, damage_reported
 

@@ -1,5 +1,7 @@
 """pandas's parser, run on rows that are known, or then checked, to be regular."""
 
+from __future__ import annotations
+
 import io
 import re
 import warnings
@@ -8,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.io import cells
+from vqc.io.libraries import pd
 from vqc.io.text.layout import SPACES, Layout
 from vqc.io.text.rows import TOTAL
 

@@ -1,15 +1,16 @@
 """A text table as a DataFrame, with its own headings."""
 
+from __future__ import annotations
+
 import contextlib
 import re
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
-
 from vqc.errors import InputError
 from vqc.io import cells
 from vqc.io.columns import NUMERIC, place, tidy_name
+from vqc.io.libraries import pd
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.fixed_width import as_tab_separated
 from vqc.io.text.layout import SPACES, Layout, find_layout

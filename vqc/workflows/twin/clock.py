@@ -1,5 +1,7 @@
 """From a table's times, which are numbers or dates, to the model's steps and back."""
 
+from __future__ import annotations
+
 import contextlib
 import re
 import warnings
@@ -7,11 +9,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from vqc.cycling.schedule import LAST_STEP
 from vqc.errors import InputError
 from vqc.io import cells, times
+from vqc.io.libraries import pd
 
 MOST_CYCLES = 1_000_000
 _OFF_STEP = 0.01  # of a step: what rounding in a file may leave
@@ -60,7 +62,7 @@ class Clock(NamedTuple):
         dt: Any,
         refuse: Callable[..., None],
         notes: list[str],
-    ) -> tuple["Clock", np.ndarray]:
+    ) -> tuple[Clock, np.ndarray]:
         """Also gives the step of each row. `seen` is the config's section."""
         name, counts_steps = names.get("step") or names["time"], "step" in names
         as_number = counts_steps or isinstance(seen["time_step"], float)

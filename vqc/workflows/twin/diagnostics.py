@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vqc.cycling.cycles import Cycles, Fault, divergence
 from vqc.cycling.innovations import whiteness
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.minimisers.status import Status
 from vqc.workflows.twin.build import Plan, last_times
 from vqc.workflows.twin.clock import text

@@ -1,15 +1,17 @@
 """A user's table of observations, as rows for the model's steps."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from vqc._pytree import record, static
 from vqc.errors import InputError
 from vqc.io import cells, columns
+from vqc.io.libraries import pd
 from vqc.io.table import read_table
 from vqc.workflows.tables import about, reading_notes
 from vqc.workflows.twin.clock import Clock

@@ -6,11 +6,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.innovations import spell_of
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.minimisers.status import Status
 from vqc.models import Twin
 from vqc.workflows.twin.build import Plan, is_ensemble, last_times

@@ -7,7 +7,7 @@ import functools
 import itertools
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +16,12 @@ import numpy as np
 
 from vqc._batches import DEVICE_ENTRIES, in_parallel
 from vqc._devices import devices, on_cpu, sharded
+from vqc._lazy import load_expected
 from vqc._processes import shared_out, shares
 from vqc._pytree import compile_ahead, compiled, is_data, record, replace, rows_of
 from vqc.cycling.base import Progress as Watch
 from vqc.cycling.cycles import Cycles
-from vqc.errors import InputError
+from vqc.errors import ComputationError, InputError
 from vqc.io.libraries import xr
 from vqc.io.source import PathLike
 from vqc.io.toml import validated
@@ -139,7 +140,7 @@ def _run_twins(
             _rehearse(batch)
         ready, watch = time.perf_counter(), _watcher(progress, len(batches))
         done = in_parallel(
-            lambda i: _run_batch(batches[i], seeds[0], watch(i)), range(len(batches))
+            lambda i: _run_batch(batches[i], seeds[0], watch(i)), range(len(batches)), load_expected
         )
         return done, time.perf_counter() - ready, ready - started
 
@@ -167,8 +168,19 @@ class _Run(NamedTuple):
     setting: dict[str, Any]
 
     def world(self) -> World:
-        try:
+        with self._named():
             return _world(self.plan, self.seed)
+
+    def stand_in(self) -> World:
+        """Zeros, if the real world is compiling meanwhile."""
+        with self._named():
+            shapes = compile_ahead(create_world, _of_the_world(self.plan), np.int64(self.seed))
+        return self.world() if shapes is None else jax.tree.map(_zeros_like, shapes)
+
+    @contextlib.contextmanager
+    def _named(self) -> Iterator[None]:
+        try:
+            yield
         except InputError as error:
             raise InputError(f"{prefix_of(self.setting)}{error}") from error.__cause__
 
@@ -202,12 +214,11 @@ def _batches(runs: Batch, size: int) -> list[Batch]:
 
 def _rehearse(batch: Batch) -> None:
     """With no observations, so that it compiles everything and solves nothing."""
-    # The cycles are traced while the truth compiles, so they take zeros in its place.
-    shapes = compile_ahead(create_world, _of_the_world(batch[0].plan), np.int64(batch[0].seed))
-    world = batch[0].world() if shapes is None else jax.tree.map(_zeros_like, shapes)
+    world = batch[0].stand_in()
     blank = jax.device_put(np.full(world.twin.observations.shape, np.nan))
     world = world._replace(twin=replace(world.twin, observations=blank))
-    with contextlib.suppress(_Compiled):
+    # Zeros may be refused where the truth would not be. Any real fault recurs in the run itself.
+    with contextlib.suppress(_Compiled, InputError, ComputationError):
         _assimilated(batch, [world] * len(batch), _impatient())
 
 

@@ -6,11 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from vqc.cycling.cycles import divergence
-from vqc.io.libraries import xr
+from vqc.io.libraries import pd, xr
 from vqc.workflows.twin.report import (
     best_setting,
     estimates_of,
