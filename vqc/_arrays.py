@@ -149,16 +149,22 @@ def masked(matrix: Array, present: Array) -> Array:
     return xp.where(present[:, None] & present[None, :], matrix, identity)
 
 
-def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """With its products in full float32, unless the user has chosen otherwise.
+def full_precision() -> str | None:
+    """JAX's setting for products with all their digits.
 
-    Left alone, a GPU would multiply in TF32, which has three digits.
+    Left alone, a GPU would multiply float32 in TF32, which has three. A CPU keeps them all anyway,
+    and any setting makes XLA pass over its fastest library.
     """
+    return None if jax.default_backend() == "cpu" else "highest"
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """With its products in `full_precision`, unless the user has chosen otherwise."""
 
     @functools.wraps(function)
     def pinned(*args: P.args, **kwargs: P.kwargs) -> T:
         chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(chosen or "highest"):
+        with jax.default_matmul_precision(chosen or full_precision()):
             return function(*args, **kwargs)
 
     return pinned

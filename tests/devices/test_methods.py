@@ -2,6 +2,7 @@
 
 import functools
 import pkgutil
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +14,14 @@ from vqc._pytree import is_data
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")]
 TOLERANCE = 0.01  # of the answer's largest value
 NAMES = [*TRACEABLE, *PLANNED]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def products_as_on_a_gpu():
+    jax.clear_caches()
+    with mock.patch("jax.default_backend", lambda: "gpu"):
+        yield
+    jax.clear_caches()
 
 
 def lower_for_cuda(function, *args):

@@ -12,6 +12,7 @@ from tests.problems import stations
 from vqc._pytree import compiled
 from vqc.minimisers import many
 from vqc.tuning.tuner import likelihood_plan
+from vqc.workflows.arithmetic import computing
 
 
 def test_the_tally_of_a_known_program():
@@ -52,6 +53,18 @@ def test_an_accelerator_s_chunks_are_sized_to_the_work(monkeypatch):
     monkeypatch.setattr("vqc._devices.as_on_an_accelerator", True)
     sizes = [many.chunk_and_block(count, 100) for count in (0, 15, 700, 1000, 10**6)]
     assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (65_536, 8192)]
+
+
+@pytest.mark.parametrize("backend, pinned", [("gpu", True), ("cpu", False)])
+def test_products_are_pinned_to_full_precision_only_where_that_adds_digits(
+    backend, pinned, monkeypatch
+):
+    monkeypatch.setattr("jax.default_backend", lambda: backend)
+    matrix = np.ones((3, 3), np.float32)
+    in_the_core = jax.make_jaxpr(compiled(lambda x: x @ x))(matrix)
+    with computing():
+        in_a_workflow = jax.make_jaxpr(lambda x: x @ x)(matrix)
+    assert ["HIGHEST" in str(each) for each in (in_the_core, in_a_workflow)] == [pinned, pinned]
 
 
 def hungry(state):

@@ -26,10 +26,11 @@ def precision(bits: int) -> Iterator[None]:
 def computing() -> Iterator[None]:
     import jax  # here, so that reading a table needs none
 
-    # Left alone, a GPU would multiply float32 with three digits.
+    from vqc._arrays import full_precision
+
     with (
         jax.enable_x64(BITS.get() == 64),
-        jax.default_matmul_precision("highest"),
+        jax.default_matmul_precision(full_precision()),
         warnings.catch_warnings(action="ignore", category=PrecisionWarning),
     ):
         yield
