@@ -69,7 +69,18 @@ def test_one_tuning_serves_all_and_learns_from_all():
     )
     (sd,) = {result.covariance.obs_sd for result in results}
     assert names == ("1", "2", "3", "4") and sd == pytest.approx((1.01 / 2) ** 0.5, rel=0.25)
+    assert not any("one time" in note for note in results[0].summary["notes"])
     for table, unit in zip(tables, ["K", "degC"], strict=False):
         table.attrs["units"] = {"t": unit}
     with pytest.raises(vqc.InputError, match="degC, and an earlier file in K"):
         next(vqc.workflows.analyse_each(tables, "t", tune_once=True, **options))
+
+
+def test_a_shared_tuning_notes_only_what_is_mixed_within_a_file_and_repeats_no_note():
+    tables = [hour(n).assign(pressure=p, altitude=0.0) for n, p in enumerate([1000, 850, 500, 200])]
+    options = {"at": tables[0][["lat", "lon"]], "length_scale": 80, "gross_probability": 1e-6}
+    tables[3].loc[:9, "time"] += pd.Timedelta(hours=20)
+    _, first = next(vqc.workflows.analyse_each(tables, "t", tune_once=True, **options))
+    notes = " ".join(first.summary["notes"])
+    assert notes.count("Took column 'altitude'") == 1 and "pressure" not in notes
+    assert "In the tuning: Reports from 2024-01-01 18:00:00 to 2024-01-02 14:00:00 are" in notes

@@ -124,10 +124,11 @@ def read_departures(
     gradient: float | None,
     notes: list[str],
     apart: Sequence[str] = (),
+    cases: str | None = None,
 ) -> Departures:
     """Not yet transformed."""
     network.unit = around.units
-    network.check_one_field([*apart, *around.pooled], notes)
+    network.check_one_field([*apart, *around.pooled], notes, cases)
     level, first = _level(network, around, notes)
     covariates, matrix = _covariates(network, around, notes)
     sites, terrain, ground = network.sites._replace(covariates=matrix), None, None

@@ -25,7 +25,12 @@ _RESULTS = ("value", "omb", "oma", "obs_sd", "used", "lat", "lon")
 
 
 def check_one_field(
-    table: pd.DataFrame, positions: np.ndarray, value: str, apart: Sequence[str], notes: list[str]
+    table: pd.DataFrame,
+    positions: np.ndarray,
+    value: str,
+    apart: Sequence[str],
+    notes: list[str],
+    cases: str | None = None,
 ) -> None:
     """Refuse layers, and note repeats.
 
@@ -33,6 +38,7 @@ def check_one_field(
         table: The usable rows.
         positions: A number for each row's.
         apart: Columns whose layers the job keeps apart, or was told to pool.
+        cases: The one of those that parts the rows into independent fields.
     """
     apart = [columns.find(table, name) for name in apart]
     for name in ("variable", "channel"):
@@ -54,7 +60,8 @@ def check_one_field(
         notes.append(
             f"{repeats:,} report(s) repeat a position, and are merged with the others there."
         )
-    _note_mixtures(table, value, apart, notes)
+    case = table[columns.find(table, cases)] if cases else pd.Series(0, table.index)
+    _note_mixtures(table, pd.Series(pd.factorize(case)[0], table.index), value, apart, notes)
 
 
 def _places(table: pd.DataFrame, site: pd.Series, apart: list[str]) -> pd.Series:
@@ -180,9 +187,18 @@ def _refusal(table: pd.DataFrame, sites: np.ndarray, name: str, cause: str) -> I
     )
 
 
-def _note_mixtures(table: pd.DataFrame, value: str, apart: list[str], notes: list[str]) -> None:
-    """Times and levels that differ from one position to the next."""
+def _note_mixtures(
+    table: pd.DataFrame, case: pd.Series, value: str, apart: list[str], notes: list[str]
+) -> None:
+    """Times and levels that differ from one position to the next, within a case."""
+
+    def in_widest_case(column: pd.Series) -> pd.Series:
+        groups = (column := column.dropna()).groupby(case)
+        spans = groups.max() - groups.min()
+        return groups.get_group(spans.idxmax()) if len(column) else column
+
     when = times.of_rows(table)
+    when = None if when is None else in_widest_case(when)
     parts = table.attrs.get("derived", {}).get("time", [])
     if (
         when is not None
@@ -196,7 +212,7 @@ def _note_mixtures(table: pd.DataFrame, value: str, apart: list[str], notes: lis
     for name in dict.fromkeys([*levels, *table.attrs.get("layers", [])]):
         if name in (value, *apart) or table[name].dtype.kind not in "fiu":
             continue
-        column = table[name].dropna()
+        column = in_widest_case(table[name])
         few = (
             1 < column.nunique() <= max(len(column) / 3, 2)
             and np.ptp(column) > 0.05 * column.abs().max()

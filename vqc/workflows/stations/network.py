@@ -104,10 +104,10 @@ class Network:
         self.all_sites = self.all_sites._replace(time=time, station=station)
         self.leave_out(np.isnan(time[self.usable]), "missing time")
 
-    def check_one_field(self, apart: Sequence[str], notes: list[str]) -> None:
+    def check_one_field(self, apart: Sequence[str], notes: list[str], cases: str | None) -> None:
         apart = [*apart, *["time"] * (self.timeline is not None)]
         with about(self.table, "observations"):
-            check_one_field(self.rows, self.places, self.column, apart, notes)
+            check_one_field(self.rows, self.places, self.column, apart, notes, cases)
             self.unit = self.unit or columns.unit_of(self.rows, self.column)
 
     def leave_out(self, marked: np.ndarray, reason: str) -> None:

@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -30,6 +31,7 @@ from vqc.workflows.tables import (
 )
 
 _CASE = "vqc_case"
+_CLAUSE_END = re.compile("[.,] ")
 _PACKED = ".gz", ".bz2", ".xz"
 
 
@@ -80,11 +82,18 @@ def analyse_each(
             if isinstance(table, InputError):
                 raise table
             result: Any = analyse_stations(table, value, at=_own_points(points, key), **options)
-            result.summary["notes"] += tuned.summary["notes"] if tuned else []
+            if tuned:
+                result.summary["notes"] += _unsaid(tuned.summary["notes"], result.summary["notes"])
         except (InputError, ComputationError) as error:
             result = error.with_traceback(None)
         yield name, result
         gc.collect(1)  # its arrays, which a command would otherwise keep for long
+
+
+def _unsaid(notes: list[str], said: list[str]) -> list[str]:
+    """The tuning's notes, but for those that open as one of the analysis's own does."""
+    openings = {_CLAUSE_END.split(note)[0] for note in said}
+    return [f"In the tuning: {x}" for x in notes if _CLAUSE_END.split(x)[0] not in openings]
 
 
 def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Part]:

@@ -87,7 +87,7 @@ def tune_stations(
     timeline = None if cases else network.find_timeline([*apart, *around.pooled], bool(time_scale))
     if timeline is not None and (timeline.revisited or time_scale):
         network.take_time_as_an_axis(timeline)
-    data = read_departures(network, around, vertical_gradient, notes, apart)
+    data = read_departures(network, around, vertical_gradient, notes, apart, cases)
     covariance, data, tuning, gains = learn(data, given, notes, by, cases)
     if tuning is None:
         raise InputError("Every statistic is given, so there is nothing to tune.")
