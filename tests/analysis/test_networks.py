@@ -171,6 +171,12 @@ def test_a_model_that_blows_up_is_named_with_its_time_and_spares_the_cycles_befo
     assert "not finite by step 5" in vqc.analyse(cost).message
 
 
+def test_a_blow_up_is_dated_in_single_precision_too():
+    with jax.enable_x64(False):
+        scheme = vqc.Cycling(lambda x: x + jnp.inf, *2 * [vqc.Diagonal(1.0)], interval=2)
+        assert "blows up between step 0 and step 2" in scheme.run([0.0], jnp.ones((2, 1))).message
+
+
 def test_a_model_whose_covariance_overflows_first_is_still_said_to_blow_up():
     scheme = vqc.Cycling(lambda x: 1e100 * x, vqc.Diagonal(1.0), propagate=True)
     assert "blows up between step 1 and step 2" in scheme.run([1.0], {1: [], 2: [], 3: ONE}).message

@@ -145,7 +145,7 @@ class Cycles(Outcome):
             return None
         faults = np.reshape(self._faults, (-1, self._faults.shape[-1]))
         row = int(np.argmax(faults.any(axis=0)))
-        steps = np.append(0, np.reshape(self.times, faults.shape)[0])[row : row + 2]
+        steps = [0, *np.reshape(self.times, faults.shape)[0]][row : row + 2]
         when = f"step {steps[0]}", f"step {steps[1]}"
         cause = Fault(int(faults[:, row].max())).explained(*when)
         return f"{cause} The cycles before it are kept."

@@ -86,7 +86,7 @@ def coarse_to_fine(space: np.ndarray) -> np.ndarray:
             code = code << 1 | (cells[:, axis] >> bit) & 1
     curve = np.argsort(code, kind="stable")
     # Along the Z-curve, a point stands for the largest cell that it is the first to enter.
-    level = np.append(64, np.frexp(code[curve][1:] ^ code[curve][:-1])[1])
+    level = np.concatenate([[64], np.frexp(code[curve][1:] ^ code[curve][:-1])[1]])
     return curve[np.lexsort((np.random.default_rng(0).random(size=(count,)), -level))]
 
 
