@@ -10,7 +10,7 @@ EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.
 
 CORE := $(addprefix tests/,minimisers covariance costs histograms)
 
-.PHONY: demo test test-optimised test-slow test-all lint docs experiments benchmarks check-gpu
+.PHONY: demo test test-optimised test-slow test-all lint docs experiments benchmarks check-gpu rehearse-gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/vqc demo --out $(OUT)/demo
@@ -44,8 +44,11 @@ experiments: $(VENV)/.installed
 	done
 
 check-gpu: $(VENV)/.installed-$(CUDA) $(VENV)/.installed-test
-	$(BENCH).gpu
+	$(BENCH).gpu --json $(OUT)/gpu.json
 	$(BIN)/python -m pytest tests/devices/test_methods.py -k a_gpu_agrees
+
+rehearse-gpu: $(VENV)/.installed-test
+	$(BENCH).gpu --rehearse --json $(OUT)/gpu-rehearsal.json
 
 benchmarks: $(VENV)/.installed-bench
 	$(BENCH).minimisers
@@ -60,6 +63,9 @@ benchmarks: $(VENV)/.installed-bench
 	$(BENCH).shapes --agreement
 	$(BENCH).shapes --command
 	$(BENCH).shapes --memory
+	$(BENCH).heavy_shapes
+	$(BENCH).heavy_shapes --memory peaks-50
+	$(BENCH).heavy_shapes --memory peaks-200
 	$(BENCH).tuning
 	$(BENCH).tuning --memory
 	$(BENCH).retrievals

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+from experiments.benchmarks.lowered import shaped_for_an_accelerator
 from tests.compiling import choose_optimisation, compile_quickly
 from vqc import cli
 from vqc._parallel.threads import one_blas_thread
@@ -92,3 +93,10 @@ def vqc_command(capsys, tmp_path, monkeypatch):
         return Run(exit.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(params=["a CPU", "an accelerator"])
+def shaped_for(request):
+    """Runs the test with the sizes and loops of each."""
+    with shaped_for_an_accelerator() if request.param != "a CPU" else contextlib.nullcontext():
+        yield

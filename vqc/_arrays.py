@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from vqc._backend import xp
+from vqc._parallel.devices import platform
 from vqc.errors import InputError, PrecisionWarning
 
 P = ParamSpec("P")
@@ -173,7 +174,7 @@ def full_precision() -> str | None:
     Left alone, a GPU would multiply float32 in TF32, which has three. A CPU keeps them all anyway,
     and any setting makes XLA pass over its fastest library.
     """
-    return None if jax.default_backend() == "cpu" else "highest"
+    return None if platform() == "cpu" else "highest"
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:

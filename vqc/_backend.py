@@ -46,7 +46,10 @@ def fori_loop(count: int | jax.Array, step: Callable[[Any, Any], Any], carry: An
     def counted(now: tuple[Any, Any]) -> tuple[Any, Any]:
         return now[0] + 1, step(*now)
 
-    return while_loop(lambda now: now[0] < count, counted, (xp.int32(0), carry))[1]
+    first = xp.int32(0), carry
+    if isinstance(count, int) and not _IN_NUMPY.get():  # of known length, so no wait on a GPU
+        return jax.lax.fori_loop(0, count, lambda _, now: counted(now), first)[1]
+    return while_loop(lambda now: now[0] < count, counted, first)[1]
 
 
 def cond(chosen: Any, if_true: Callable, if_false: Callable, operand: Any) -> Any:

@@ -24,9 +24,12 @@ CASES = {
 
 def measure() -> dict[str, tuple[float, float, list[float]]]:
     jax.config.update("jax_enable_x64", True)
-    jobs = {"histograms": hot_paths.histograms(200_000), "tuning": hot_paths.tuning()}
+    jobs = {"histograms": hot_paths.barwell(200_000), "tuning": hot_paths.vecchia()}
     timings = {name: timed(job, 3) for name, job in jobs.items()}
-    return {name: (t.warm, t.first, t.result.tolist()) for name, t in timings.items()}
+    return {
+        name: (t.warm, t.first, np.ravel(jax.tree.leaves(t.result.estimate)).tolist())
+        for name, t in timings.items()
+    }
 
 
 def compare() -> None:

@@ -3,14 +3,16 @@
 The programs take the shapes that they have on an accelerator, and are lowered for CUDA. A loop's
 length depends on the data, so each is then run on the CPU with a counter in every loop.
 
-- Serial steps: the passes through all loops. XLA may read a loop's condition back at each.
-- Host waits: the programs launched, for the host can wait at most once for each.
+- Serial steps: the passes through all loops.
+- Host waits: the programs launched, the tests of each loop whose length is not fixed, and the
+  branches chosen. For each of those, XLA reads a value back from the GPU.
 - Bytes moved: the arrays sent to the programs, and those that they give back.
 - Operations: in products and factorisations, and one for each other value computed.
 - Peak memory: the largest program's, as the CPU's compiler plans it.
 """
 
 import contextlib
+import functools
 import math
 import threading
 from collections import Counter
@@ -41,6 +43,20 @@ class Tally(Counter):
 
 
 @contextlib.contextmanager
+def shaped_for_an_accelerator() -> Iterator[None]:
+    """The CPU then runs programs with a GPU's sizes, loops and precision of products."""
+    jax.clear_caches()
+    try:
+        with (
+            mock.patch("vqc._parallel.devices.as_on_an_accelerator", True),
+            mock.patch("jax.default_backend", lambda: "gpu"),
+        ):
+            yield
+    finally:
+        jax.clear_caches()
+
+
+@contextlib.contextmanager
 def tallied() -> Iterator[Tally]:
     """Of all that vqc runs meanwhile."""
     tally, run, programs, on_device = Tally(), jit._Call.run, {}, {}
@@ -58,29 +74,24 @@ def tallied() -> Iterator[Tally]:
         tally.add(host_waits=1, bytes_moved=sum(getattr(x, "nbytes", 8) for x in moved))
         return result
 
-    jax.clear_caches()
-    try:
-        with (
-            mock.patch("vqc._parallel.devices.as_on_an_accelerator", True),
-            mock.patch.object(jit._Call, "run", counted),
-        ):
-            yield tally
-    finally:
-        jax.clear_caches()
+    with shaped_for_an_accelerator(), mock.patch.object(jit._Call, "run", counted):
+        yield tally
 
 
 def _with_counters(traced: Any, arrays: list[Any], tally: Tally) -> Callable[..., Any]:
     traced.lower(lowering_platforms=("cuda",))
     closed, outputs = traced.jaxpr, jax.tree.structure(traced.out_info)
-    program = jax.jit(lambda *given: _evaluated(closed, given, tally, 0)).lower(*arrays).compile()
+    program = (
+        jax.jit(lambda *given: _evaluated(closed, given, tally, "all")).lower(*arrays).compile()
+    )
     plan = program.memory_analysis()
     peak = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
     tally["peak_memory"] = max(tally["peak_memory"], peak)
     return lambda *given: outputs.unflatten(program(*given))
 
 
-def _evaluated(closed: Any, given: Any, tally: Tally, steps: int | None) -> list[Any]:
-    """Counting so many `steps`, and its own operations. None leaves that to the caller."""
+def _evaluated(closed: Any, given: Any, tally: Tally, kind: str | None) -> list[Any]:
+    """Counting it as a program, or as the body of that `kind`. None leaves that to the caller."""
     jaxpr = getattr(closed, "jaxpr", closed)
     if not jaxpr.constvars:
         jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
@@ -90,21 +101,23 @@ def _evaluated(closed: Any, given: Any, tally: Tally, steps: int | None) -> list
     def read(name: Any) -> Any:
         return name.val if isinstance(name, Literal) else values[name]
 
-    if steps is not None:
-        operations = _operations(jaxpr)
-        jax.debug.callback(lambda: tally.add(serial_steps=steps, operations=operations))
+    if kind is not None:
+        own = _counts(jaxpr) + Counter(
+            serial_steps=kind in _LOOP_BODIES, host_waits=kind == "while"
+        )
+        jax.debug.callback(functools.partial(tally.add, **own))
     for step in jaxpr.eqns:
         operands, primitive = list(map(read, step.invars)), step.primitive
         if (called := _called(step)) is not None:
             results = _evaluated(called, operands, tally, None)
         else:
             body = _LOOP_BODIES.get(primitive.name)
-            own = dict(step.params)
+            given = dict(step.params)
             if body is not None:
-                own[body] = _counting(own[body], tally, 1)
+                given[body] = _counting(given[body], tally, primitive.name)
             elif primitive.name == "cond":
-                own["branches"] = tuple(_counting(each, tally, 0) for each in own["branches"])
-            results = primitive.bind(*operands, **own)
+                given["branches"] = tuple(_counting(x, tally, "cond") for x in given["branches"])
+            results = primitive.bind(*operands, **given)
             results = results if primitive.multiple_results else [results]
         values.update(zip(step.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
@@ -125,26 +138,34 @@ def _called(step: Any) -> Any:
     return next((step.params[name] for name in _CALLED if name in step.params), None)
 
 
-def _counting(closed: Any, tally: Tally, steps: int) -> Any:
-    return jax.make_jaxpr(lambda *x: _evaluated(closed, x, tally, steps))(*closed.in_avals)
+def _counting(closed: Any, tally: Tally, kind: str) -> Any:
+    return jax.make_jaxpr(lambda *x: _evaluated(closed, x, tally, kind))(*closed.in_avals)
 
 
-def _operations(jaxpr: Any) -> int:
-    total = 0
+def _counts(jaxpr: Any) -> Counter:
+    """Its operations and waits, without those in the bodies of its loops and branches."""
+    total = Counter()
     for step in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        name, size = step.primitive.name, sum(math.prod(x.aval.shape) for x in step.outvars)
-        first = step.invars[0].aval.shape if step.invars else ()
         if (called := _called(step)) is not None:
-            total += _operations(called)
-        elif name == "dot_general":
-            total += 2 * size * math.prod(first[i] for i in step.params["dimension_numbers"][0][0])
-        elif name in ("cholesky", "triangular_solve"):
-            total += size * first[-1] // (3 if name == "cholesky" else 1)
-        elif name.startswith("reduce"):
-            total += math.prod(first)
-        elif not name.startswith((*_LOOP_BODIES, "cond", *_ONLY_MOVING)):
-            total += size
+            total += _counts(called)
+        else:
+            # A loop is tested once more than it passes. Lowering makes the choice of a platform.
+            chooses = step.primitive.name == "cond" and not step.params.get("branches_platforms")
+            waits = chooses or step.primitive.name == "while"
+            total += Counter(operations=_operations(step), host_waits=waits)
     return total
+
+
+def _operations(step: Any) -> int:
+    name, size = step.primitive.name, sum(math.prod(x.aval.shape) for x in step.outvars)
+    first = step.invars[0].aval.shape if step.invars else ()
+    if name == "dot_general":
+        return 2 * size * math.prod(first[i] for i in step.params["dimension_numbers"][0][0])
+    if name in ("cholesky", "triangular_solve"):
+        return size * first[-1] // (3 if name == "cholesky" else 1)
+    if name.startswith("reduce"):
+        return math.prod(first) * len(step.outvars)
+    return 0 if name.startswith((*_LOOP_BODIES, "cond", *_ONLY_MOVING)) else size
 
 
 if __name__ == "__main__":
@@ -153,7 +174,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
     for path in options.parse_args().paths:
-        job = HOT_PATHS[path]()
+        job = HOT_PATHS[path][0]()
         with tallied() as found:
             job()
         print(

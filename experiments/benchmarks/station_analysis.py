@@ -36,10 +36,11 @@ class Case:
     def error(self, field: np.ndarray) -> float:
         return float(np.sqrt(np.mean((np.ravel(field)[::7] - self.truth(self.nodes[::7])) ** 2)))
 
-    def fit(self, quality_control: bool) -> vqc.FieldAnalysis:
+    def fit(self, quality_control: bool, values: np.ndarray | None = None) -> vqc.FieldAnalysis:
         kernel = vqc.kernels.Gaussian(LENGTH_SCALE, BACKGROUND_SD)
         penalty = vqc.GrossError(GROSS_SHARE, 1 / 20) if quality_control else None
-        values = self.dirty if quality_control else self.clean
+        if values is None:
+            values = self.dirty if quality_control else self.clean
         fit = vqc.analyse_field(kernel, self.points, values, OBS_SD, penalty)
         assert fit.converged, fit.message
         return fit

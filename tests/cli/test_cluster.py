@@ -73,7 +73,6 @@ def joined(monkeypatch):
 def test_each_process_takes_its_share_of_the_gpus(environment, visible, own, share, joined):
     runtime, taken, after = joined(environment | {"CUDA_VISIBLE_DEVICES": visible})
     assert (taken, after.get("XLA_CLIENT_MEM_FRACTION")) == (own, share)
-    assert after["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
     address, rank = runtime.get_distributed_runtime_client.call_args.args
     assert address in ("localhost:61441", "127.0.0.1:61441") and rank == 5
 

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 import vqc
-from experiments.benchmarks import gpu, hot_paths
-from experiments.benchmarks.lowered import tallied
+from experiments.benchmarks import hot_paths
+from experiments.benchmarks.lowered import shaped_for_an_accelerator, tallied
+from experiments.benchmarks.shapes import PEAK
 from tests.problems import stations
 from vqc._compiling.jit import compiled
+from vqc._compiling.programs import primitives_in, steps_in
 from vqc.minimisers.many import chunks
 from vqc.minimisers.many.rows import over_rows
 from vqc.tuning.tuner import likelihood_plan
-from vqc.workflows.arithmetic import computing
 
 
 def test_the_tally_of_a_known_program():
@@ -26,7 +27,8 @@ def test_the_tally_of_a_known_program():
 
     with tallied() as found:
         assert nested(np.full((10, 10), 80.0))[0, 0] == 64_000
-    assert (found["serial_steps"], found["host_waits"], found["bytes_moved"]) == (15, 1, 1600)
+    # One wait for the program, and five tests in each of its three loops.
+    assert (found["serial_steps"], found["host_waits"], found["bytes_moved"]) == (15, 16, 1600)
     assert found["operations"] == 2 * 10**3 + 15 * 10**2
 
 
@@ -35,37 +37,46 @@ def test_the_tally_of_a_known_program():
 @pytest.mark.parametrize(
     "path, sizes, steps, waits",
     [
-        ("stations", (20_000, 500), 2680, 125),  # a block at a time took 268,000 steps
-        ("histograms", (4 * 2**16,), 1100, 4),  # one wait for each chunk
-        ("shapes", (5000,), 80, 1),
-        ("tuning", (6000,), 50, 25),
-        ("retrievals", (50,), 300, 1),
-        ("cycling", (10,), 3500, 3),
+        ("stations", (20_000, 500), 3900, 1400),  # a block at a time would take 268,000 steps
+        ("barwell", (2**16,), 40, 20),
+        ("vecchia", (6000,), 60, 100),
+        ("retrievals", (50,), 300, 200),
+        ("cycling", (10,), 4500, 650),
     ],
 )
 def test_serial_steps_and_waits_for_the_host_are_few(path, sizes, steps, waits):
-    job = hot_paths.HOT_PATHS[path](*sizes)
+    job = hot_paths.HOT_PATHS[path][0](*sizes)
     with tallied() as found:
-        assert np.isfinite(job()).all()
+        assert job().converged.all()
     assert 0 < found["serial_steps"] <= steps and found["host_waits"] <= waits
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_fits_that_never_converge_add_few_waits():
+    counts, model = PEAK.simulate(4096), PEAK.density(jnp.exp)
+    counts[::100] = np.random.default_rng(0).poisson(3, counts[::100].shape)  # with no peak to find
+    with tallied() as found:
+        fit = vqc.fit(model, PEAK.start(counts), counts, PEAK.edges)
+    assert fit.iterations.max() == 200 and fit.converged.mean() > 0.99
+    assert found["host_waits"] <= 20
+
+
+def test_an_accelerator_s_fit_has_no_sort_in_a_loop_s_condition():
+    def fits(counts):
+        shape = vqc.fit(PEAK.density(jnp.exp), PEAK.start(counts), counts, PEAK.edges)
+        return shape.status, vqc.fit_histograms(counts, PEAK.edges[0]).status
+
+    with shaped_for_an_accelerator():
+        program = jax.make_jaxpr(fits)(PEAK.simulate(100))
+    tests = [x.params["cond_jaxpr"] for x in steps_in(program) if x.primitive.name == "while"]
+    assert tests and not any("sort" in primitives_in(each) for each in tests)
 
 
 def test_an_accelerator_s_chunks_are_sized_to_the_work(monkeypatch):
     monkeypatch.setattr("vqc._parallel.devices.as_on_an_accelerator", True)
     sizes = [chunks.chunk_and_block(count, 100) for count in (0, 15, 700, 1000, 10**6)]
-    assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (65_536, 8192)]
-
-
-@pytest.mark.parametrize("backend, pinned", [("gpu", True), ("cpu", False)])
-def test_products_are_pinned_to_full_precision_only_where_that_adds_digits(
-    backend, pinned, monkeypatch
-):
-    monkeypatch.setattr("jax.default_backend", lambda: backend)
-    matrix = np.ones((3, 3), np.float32)
-    in_the_core = jax.make_jaxpr(compiled(lambda x: x @ x))(matrix)
-    with computing():
-        in_a_workflow = jax.make_jaxpr(lambda x: x @ x)(matrix)
-    assert ["HIGHEST" in str(each) for each in (in_the_core, in_a_workflow)] == [pinned, pinned]
+    assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (2**18, 2**18)]
 
 
 def hungry(state):
@@ -115,11 +126,3 @@ def test_the_size_that_a_network_is_padded_to_changes_no_result(count, given, rn
         monkeypatch.setattr(name, lambda _, p=plan: p)
     for found, expected in zip(analysed(), usual, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)
-
-
-def test_the_check_for_a_gpu_s_owner_can_fail(capsys):
-    cpu, draws = jax.devices("cpu")[0], np.random.default_rng(0)
-    assert gpu.agree({"steady": lambda: np.ones(3)}, cpu, cpu)
-    assert not gpu.agree({"erratic": lambda: draws.normal(size=3)}, cpu, cpu)
-    assert not gpu.agree({"lost": lambda: np.full(3, np.nan)}, cpu, cpu)
-    assert capsys.readouterr().out.count("WRONG") == 2

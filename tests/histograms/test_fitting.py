@@ -119,7 +119,7 @@ def test_least_squares_of_a_polynomial_is_the_linear_solution(rng):
         return jnp.polyval(jnp.array(p["c"]), x)
 
     options = {"variances": sd**2, "criterion": "least-squares"}
-    fit = vqc.fit(series, {"c": [0.0] * 9}, counts, edges, **options)  # too many to unroll
+    fit = vqc.fit(series, {"c": [0.0] * 9}, counts, edges, **options)
     design = np.vander(x[2], 9) * (np.diff(edges[2]) / sd)[:, None]
     best, squares = np.linalg.lstsq(design, counts[2] / sd)[:2]
     assert fit.names[:2] == ("c.0", "c.1")

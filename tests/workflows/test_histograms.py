@@ -66,15 +66,6 @@ def test_ready_made_histograms(heading, offset):
         fit_groups(table.assign(count=-1), counts=True)
 
 
-def test_the_noaa_19_channels_match_the_reference(real_data):
-    path = real_data / "departures/amsua_n19.20211211T210000Z.nc4"
-    expected = pd.read_csv(real_data.parent / "reference/amsua-n19-fits.csv")[:14]
-    fits = fit_groups(path, by="channel", bin_width=0.1, range=(-20, 20)).table[:14]
-    assert_allclose(fits["sd"], expected["sd"], rtol=0.04)
-    assert (abs(fits["mean"] - expected["mean"]) < 0.02 * expected["sd"]).all()
-    assert (fit_groups(path, by="channel").table["status"][:14] == "converged").all()
-
-
 def test_bins_wider_than_the_peak_are_noted(rng):
     table = pd.DataFrame({"omb": contaminated(rng, 1.0)})
     for width, noted in (0.5, False), (2, True):

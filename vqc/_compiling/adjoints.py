@@ -19,6 +19,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
+from vqc._arrays import precise
 from vqc._blame import blamed
 from vqc._compiling.differences import centred_difference
 from vqc._compiling.programs import hoisted, primitives_in
@@ -103,6 +104,7 @@ def _placed(points: Sequence[Array], slot: Slot, values: Sequence[Array]) -> lis
     return [moved.get(i, point) for i, point in enumerate(points)]
 
 
+@precise  # the user's adjoint is traced here, as the program is lowered
 def _evaluate(
     *operands: Array,
     function: Function,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from vqc._arrays import is_traced, is_tracing
+from vqc._arrays import is_traced, is_tracing, precise
 from vqc._compiling.jit import flattened_with_functions
 from vqc._compiling.snapshot import Snapshot
 from vqc._pytree import PyTree, detached, record, static
@@ -50,6 +50,7 @@ class Program:
     keys: tuple[Any, ...] = static()  # for each of the numbers that is a random key's, its kind
 
     @classmethod
+    @precise  # each product keeps the precision that it is traced with
     def of(
         cls, function: Any, *args: PyTree, call: Callable[..., Any] = operator.call
     ) -> "Program":
@@ -58,7 +59,8 @@ class Program:
         leaves, structure, functions = flattened_with_functions((function, args, call))
         if is_tracing() or is_traced(leaves):
             return cls._traced(function, args, call)
-        key = structure, Snapshot(*leaves, *functions)
+        products = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        key = structure, Snapshot(*leaves, *functions), products
         if (program := _RECENT.pop(key, None)) is None:
             program = cls._traced(function, args, call)
             key[1].renew()
@@ -145,10 +147,16 @@ def is_affine(function: Callable[[Any], Any], x: Any) -> bool:
 
 
 def primitives_in(jaxpr: Any) -> set[str]:
-    """The names of its operations, within loops and calls too."""
-    steps = getattr(jaxpr, "jaxpr", jaxpr).eqns
-    inner = (each for step in steps for each in _jaxprs(tuple(step.params.values())))
-    return {step.primitive.name for step in steps}.union(*map(primitives_in, inner))
+    """The names of its operations."""
+    return {step.primitive.name for step in steps_in(jaxpr)}
+
+
+def steps_in(jaxpr: Any) -> Iterator[Any]:
+    """Its operations, within loops and calls too."""
+    for step in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield step
+        for inner in _jaxprs(tuple(step.params.values())):
+            yield from steps_in(inner)
 
 
 def _is_key(array: Any) -> bool:

@@ -1,12 +1,11 @@
 """Sharing rows among this process's devices. All batch work spreads through `sharded`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
-from vqc._pytree import PyTree
 
 _ROWS = PartitionSpec("rows")
 as_on_an_accelerator = False  # gives a CPU the shapes of a GPU's programs, to study them
@@ -20,11 +19,17 @@ def devices() -> list[jax.Device]:
     return [chosen]
 
 
+def platform() -> str:
+    """Where JAX computes now: "cpu", "gpu" or "tpu"."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def on_cpu() -> bool:
     return devices()[0].platform == "cpu" and not as_on_an_accelerator
 
 
-def sharded(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+def sharded(function: Callable[[Any], Any], rows: Any) -> Any:
     """`function` of each device's share of the rows, with the results joined. Call it under jit."""
     count, shares = len(jax.tree.leaves(rows)[0]), len(devices())
     if shares == 1:
@@ -37,10 +42,10 @@ def sharded(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     return each(rows)
 
 
-def one_each(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+def one_each(function: Callable[..., Any], *rows: Any) -> Any:
     """`sharded`, for one row on each device."""
 
-    def own(share: PyTree) -> PyTree:
+    def own(share: Any) -> Any:
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], share)))
 
     return sharded(own, rows)

@@ -70,8 +70,6 @@ def _share_gpus() -> list[int] | None:
     JAX would take the one numbered as the process is on its machine. That leaves any others idle,
     and may be one that the process cannot see.
     """
-    # Or the first process on a GPU would take most of its memory at once.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     (rank, count), gpus = _place_on_this_machine(), _visible_gpus()
     bound = any(re.search("gpu", name + os.environ.get(name, ""), re.I) for name in _set(_BINDINGS))
     if not gpus or bound or "JAX_LOCAL_DEVICE_IDS" in os.environ:

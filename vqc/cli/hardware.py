@@ -15,7 +15,8 @@ from vqc.errors import InputError
 
 def _hardware(
     device: Annotated[
-        str | None, option("cpu|gpu", "Where to compute. By default, a GPU if there is one.")
+        str | None,
+        option("cpu|gpu", "Where to compute. By default, a GPU takes only work that is wide."),
     ] = None,
     precision: Annotated[int, option("32|64", "Compute in float32 or float64.")] = 64,
 ) -> tuple[str | None, int]:
@@ -83,6 +84,8 @@ def is_joined() -> bool:
 def _start_jax(device: str | None, cluster: Callable[[], None] | None) -> None:
     import jax
 
+    # Or JAX would take three quarters of a GPU's memory at once, though the card may be shared.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     _start_cache()
     if device == "cpu":
@@ -92,7 +95,7 @@ def _start_jax(device: str | None, cluster: Callable[[], None] | None) -> None:
     if device == "gpu":
         with contextlib.suppress(RuntimeError):
             if jax.default_backend() == "gpu":
-                return
+                return jax.config.update("jax_default_device", "gpu")
         raise InputError(
             "--device gpu was asked for, but JAX sees no GPU. Install the `cuda12` or `cuda13` "
             "extra and check the driver and JAX_PLATFORMS, or use --device cpu."

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, key_for
+from vqc._arrays import epsilon, key_for, precise
 from vqc._pytree import PyTree, record, static
 from vqc.costs.terms import as_state
 
@@ -48,6 +48,7 @@ class GradientCheck:
     __repr__ = __str__
 
 
+@precise
 def check_gradient(
     function: Callable[..., PyTree], state: PyTree, *args: Any, key: Array | None = None
 ) -> GradientCheck:

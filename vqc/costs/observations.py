@@ -16,6 +16,7 @@ from vqc._arrays import (
     namespace,
     on_device,
     on_host,
+    precise,
     safe_divide,
 )
 from vqc._pytree import PyTree, as_callable, assign, record, replace, static
@@ -103,6 +104,7 @@ class Observations(Term):
     def is_gaussian(self) -> bool:
         return isinstance(self.penalty, Gaussian)
 
+    @precise
     def prepared(self) -> "Observations":
         """With R cut down to the values present, and factorised once for use in a loop."""
         if self.factorised:
@@ -132,6 +134,7 @@ class Observations(Term):
         known = jnp.where(self.present, self.values, 0)
         return jnp.where(self.present, known - predicted.reshape(self.values.shape), 0)
 
+    @precise
     def residual(self, state: PyTree) -> Array:
         """The departures in units of their errors, R^−½ (y − H(x)), as a flat vector."""
         term = self.prepared()
@@ -153,6 +156,7 @@ class Observations(Term):
         """Of each observation's cost, by its residual. A profile judged whole has its weight."""
         return self._apply(self.penalty.curvature, "p_good", residual, 1.0)
 
+    @precise
     def log_normaliser(self, inflation: ArrayLike = 1.0) -> Array:
         """The constant that turns the sum of `penalties` into minus the log of a density."""
         term = self.prepared()

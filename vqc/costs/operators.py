@@ -67,6 +67,7 @@ class AtPlaces:
         return jax.vmap(lambda place: observed(self.function, state, place))(self.places)
 
 
+@precise
 def observed(operator: Any, state: PyTree, *place: Array) -> Array:
     """What an operator gives. A user's own is checked, and lent any derivative that it lacks."""
     ours = type(operator).__module__.startswith("vqc.") and not isinstance(operator, Program)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import finite
+from vqc._arrays import finite, precise
 from vqc._pytree import PyTree, assign, record, size_of, static
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.blocks import BlockDiagonal
@@ -35,6 +35,11 @@ class Term:
     >>> print(np.array(vqc.analyse(cost).state).round(2))
     [1. 2.]
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__call__" in vars(cls):
+            cls.__call__ = precise(cls.__call__)  # type: ignore[method-assign]
 
     @property
     def label(self) -> str:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import is_traced, whole
+from vqc._arrays import is_traced, precise, whole
 from vqc._compiling.adjoints import differentiable
 from vqc._pytree import PyTree, record, static
 from vqc.errors import InputError
@@ -74,6 +74,7 @@ def warn_if_frozen(name: str, default: Any) -> None:
         )
 
 
+@precise
 def advanced(step: Any, state: PyTree, number: Any) -> PyTree:
     """The state after one step, from step `number`."""
     # The widest integer, or t / 10 would be computed in float32.

@@ -8,6 +8,7 @@ from jax import Array
 
 from vqc._arrays import concrete, epsilon, safe_divide
 from vqc._compiling.rules import custom_jvp
+from vqc._parallel.loops import while_in_strides
 from vqc.errors import InputError
 from vqc.minimisers.many.small_systems import in_cache, product
 
@@ -93,10 +94,11 @@ def _newton_schulz(matrices: Array, floors: Array) -> tuple[Array, Array]:
 
     start = (matrices + floors[None, None] * identity) / scale[None, None]
     least = jnp.sqrt(floors / scale - _ABOVE_ROUNDING / 2 * eps)
-    root, inverse, _ = jax.lax.while_loop(
+    root, inverse, _ = while_in_strides(
         lambda carry: jnp.any(carry[2] < 1 - _SETTLED * eps),
         improved,
         (start, identity + 0 * start, least),
+        stride=4,
     )
     return root * jnp.sqrt(scale)[None, None], inverse / jnp.sqrt(scale)[None, None]
 

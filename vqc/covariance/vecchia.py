@@ -16,6 +16,7 @@ from jax import Array
 from vqc._compiling.padding import filled
 from vqc._parallel.batches import chunk_size, map_in_batches
 from vqc._parallel.devices import on_cpu
+from vqc._parallel.loops import while_in_strides
 from vqc._pytree import detached, record, replace
 from vqc.kernels.base import Kernel
 from vqc.spatial.conditioning import COARSEST_BLOCKS
@@ -165,7 +166,7 @@ class InverseFactor:
             return (carry[1] >= COARSEST_BLOCKS) & (carry[1] < end)
 
         first = end - 1 if backward else jnp.int32(COARSEST_BLOCKS)
-        return jax.lax.while_loop(going, step, (x, first))[0]
+        return while_in_strides(going, step, (x, first), 4)[0]
 
 
 def _scatter(blocks: Array, members: Array, size: int) -> Array:

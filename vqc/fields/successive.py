@@ -16,6 +16,7 @@ from vqc._arrays import (
     non_negative,
     one_of,
     positive,
+    precise,
     safe_divide,
 )
 from vqc._compiling.jit import compiled
@@ -103,6 +104,7 @@ class SuccessiveCorrection:
             density=density,
         )
 
+    @precise
     def __call__(
         self, stations: ArrayLike, omb: ArrayLike, targets: ArrayLike, reliability: ArrayLike = 1.0
     ) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from vqc._arrays import is_traced, is_tracing, namespace, one_of, whole
 from vqc._compiling.jit import compiled
+from vqc._parallel.devices import on_cpu
 from vqc._pytree import PyTree, as_callable, detached, rows_of
 from vqc._words import as_list
 from vqc.costs.mixture import normal_reach
@@ -17,15 +18,17 @@ from vqc.errors import InputError
 from vqc.histograms.derivative import differentiable
 from vqc.histograms.inputs import Inputs, gathered
 from vqc.histograms.joint import Runner, fit_jointly
+from vqc.histograms.measure import is_light
 from vqc.histograms.model_check import tried
 from vqc.histograms.problem import CRITERIA, Histogram, Problem
+from vqc.histograms.ranges import within_range
 from vqc.histograms.result import Curves, ShapeFit
 from vqc.histograms.solving import Estimates, fit_rows, profile_rows
 from vqc.histograms.starts import Layout
 from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks
 
 _QUADRATURE_POINTS, _MOST_POINTS = 5, 32
-_MOST_PARAMETERS = 50
+_MOST_PARAMETERS = 200
 
 
 def fit(
@@ -70,7 +73,8 @@ def fit(
         variances: Each bin's sum of squared weights; for least squares, its variance.
         mask: True for the bins to fit, which is the opposite of a masked array's mask.
         range: (low, high): fit only the bins whose centres lie within. For two axes, a pair of
-            those. To leave out a stretch in the middle, use `mask`.
+            those. The other bins cost nothing, unless the model needs the whole axis, as a
+            convolution does. To leave out a stretch in the middle, use `mask`.
         criterion: "poisson", "barwell" (his S, for binomial bins) or "least-squares".
         integrate: False takes the model at each bin's centre. True integrates it over the bin by
             Gauss's rule on five points, and a number on so many. "cumulative" says that the model
@@ -99,19 +103,18 @@ def fit(
     layout = Layout.of(entries, as_list(shared))
     _check_choices(inputs, layout, criterion)
     sds = None if intervals is None else inputs.dtype.type(normal_reach(intervals, "intervals"))
-    own, count = inputs.own, math.prod(inputs.batch)
+    own, common = within_range(inputs, model, entries, any(layout.shared))[:2]
+    count = math.prod(inputs.batch)
     if not count:
         own = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), own)
-    bins = math.prod(own.counts.shape[1:])
-    work = (points ** len(own.edges) if isinstance(points, int) else 1) * len(layout.names) / 4
-    size, block = chunk_and_block(count, bins, max(work, 1))
-    traced = is_tracing() or closes_over_tracers or is_traced((own, inputs.common))
+    singly, size, block = _sizes(count, own.counts.shape[1:], len(layout.names), points)
+    traced = is_tracing() or closes_over_tracers or is_traced((own, common))
     problem = Problem(
         model,
-        inputs.common,
+        common,
         inputs.dtype.type(_positive_number(tolerance)),
         np.int32(min(whole(max_iterations, "max_iterations"), 2**31 - 1)),
-        *(layout, criterion, points, min(block, max(count, 1)) if traced else block),
+        *(layout, criterion, points, singly, min(block, max(count, 1)) if traced else block),
     )
     if traced:
         own = jax.tree.map(lambda x: _on_device(x, inputs.dtype), own)
@@ -119,6 +122,19 @@ def fit(
     else:
         found, ends = _solved(_host(size, block, inputs.dtype, progress), problem, own, sds)
     return _labelled(*rows_of((found, ends), slice(count)), problem, inputs, unused)
+
+
+def _sizes(
+    count: int, bins: tuple[int, ...], parameters: int, points: int | str
+) -> tuple[bool, int, int]:
+    """Whether to measure each histogram alone, and how many there are in a chunk and a block."""
+    entries, matrix = math.prod(bins), (parameters + 1) ** 2
+    if on_cpu() and not is_light(parameters, entries):
+        # One histogram's Jacobian fills the cache, so a block shares only the small solves.
+        size, block = chunk_and_block(count, max(entries, matrix), max(matrix, 512))
+        return True, size, block if block >= 8 else 1  # a narrower one would not vectorise
+    work = (points ** len(bins) if isinstance(points, int) else 1) * parameters / 4
+    return False, *chunk_and_block(count, max(entries, matrix), entries * max(work, 1))
 
 
 def _points(integrate: Any) -> int | str:

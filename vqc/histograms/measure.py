@@ -10,7 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_MOST_UNROLLED = 8  # parameters; beyond, a term for each pair takes too long to compile
+from vqc._compiling.programs import primitives_in
+from vqc._compiling.sparsity import hessian, partials
+from vqc._parallel.devices import on_cpu
+
+_MOST_PAIRED = 8  # parameters; beyond, a term for each pair takes too long to compile
+_PAIRED_ENTRIES = 2**12  # pairs times bins; beyond, a matrix product is quicker on a CPU
 _MOST_RISE = 8  # of the model in one step, as a multiple of itself
 
 
@@ -29,24 +34,28 @@ def slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]
 def sums(terms: Sequence[Array], used: Array | None = None) -> Array:
     """Each term's sum over the bins that are used, with a row for each term.
 
-    XLA gives every array a loop of its own, unless one reduction makes them all, and it vectorises
-    such a reduction only over a pair. So pairs of bins are added first, in a single loop.
+    On a CPU, XLA gives every array a loop of its own, unless one reduction makes them all, and it
+    vectorises such a reduction only over a pair. So pairs of bins are added first, in one loop.
     """
     terms = [x if used is None else jnp.where(used, x, 0) for x in jnp.broadcast_arrays(*terms)]
+    if not on_cpu():
+        return jnp.stack(_added(terms))
     rows, bins = terms[0].shape
     if bins % 2:
         first = jax.lax.broadcasted_iota("int32", (rows, 2, bins), 1) == 0
         pairs = [jnp.where(first, x[:, None], 0) for x in terms]
     else:
         pairs = [x.reshape(rows, 2, -1) for x in terms]
-    zeros, ones = (
-        (jnp.zeros((), terms[0].dtype),) * len(pairs),
-        jnp.ones(pairs[0].shape[2], terms[0].dtype),
-    )
-    halves = jax.lax.reduce(tuple(pairs), zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (1,))
+    halves = jax.lax.optimization_barrier(_added(pairs))
     # A product is far quicker than XLA's own sum.
-    halves = jax.lax.optimization_barrier(halves)
+    ones = jnp.ones(pairs[0].shape[2], terms[0].dtype)
     return jnp.stack([jnp.dot(x, ones, precision="highest") for x in halves])
+
+
+def _added(terms: list[Array]) -> list[Array]:
+    """Each one's sum along its second axis, in a single reduction."""
+    zeros = [jnp.zeros((), terms[0].dtype)] * len(terms)
+    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (1,))
 
 
 class Weights(NamedTuple):
@@ -73,21 +82,61 @@ def criterion_weights(
     return Weights(first, second, jnp.where(exact, first, 0))
 
 
+def is_light(parameters: int, bins: int) -> bool:
+    """Whether the matrix is so small that it is best summed entry by entry, with the Hessian."""
+    pairs = parameters * (parameters + 1) // 2
+    return parameters <= _MOST_PAIRED and (pairs * bins <= _PAIRED_ENTRIES or not on_cpu())
+
+
 def chain_rule(
     model: Callable[..., Array],
     position: Sequence[Array],
     weights: Weights,
     others: Sequence[Array],
     used: Array | None,
+    exact: Any = True,
 ) -> tuple[Array, Array, Array]:
     """The gradient, the matrix, and the sums of the `others`.
 
+        gradient = J g,   matrix = J diag(w) Jᵀ + Σ c ∂²μ
+
+    J is the model's Jacobian, and g, w and c are the `weights`.
+
     Args:
         model: From each parameter's value for each histogram, to a value for each bin.
+        exact: False if c is zero, so that a heavy shape's second derivatives can be skipped.
     """
+    if is_light(len(position), weights.product.shape[1]):
+        return _entry_by_entry(model, position, weights, others, used)
+
+    def kept(values: Array) -> Array:
+        return values if used is None else jnp.where(used, values, 0)
+
+    jacobian = jnp.stack(
+        jax.lax.optimization_barrier([kept(x) for x in partials(model, position)]), axis=1
+    )
+    jacobian, first, second = jax.lax.optimization_barrier(
+        (jacobian, kept(weights.gradient), kept(weights.product))
+    )
+    matrix = jnp.einsum("hib,hjb->hij", jacobian * second[:, None], jacobian).transpose(1, 2, 0)
+    if weights.curvature is not None:
+
+        def curved(matrix: Array) -> Array:
+            return matrix + hessian(_gradient(model, kept(weights.curvature)), position)
+
+        # An accelerator would have to wait for the host to choose.
+        matrix = jax.lax.cond(exact, curved, lambda x: x, matrix) if on_cpu() else curved(matrix)
+    return jnp.einsum("hib,hb->hi", jacobian, first).T, matrix, sums(others, used)
+
+
+def _entry_by_entry(
+    model: Callable[..., Array],
+    position: Sequence[Array],
+    weights: Weights,
+    others: Sequence[Array],
+    used: Array | None,
+) -> tuple[Array, Array, Array]:
     size = len(position)
-    if size > _MOST_UNROLLED:
-        return *_by_arrays(model, jnp.stack(position), weights, used), sums(others, used)
     # A parameter at a time, so that autodiff leaves out the terms that are always zero.
     slopes = [slope(model, i)(*position) for i in range(size)]
     pairs = [(i, j) for i in range(size) for j in range(i + 1)]
@@ -102,23 +151,25 @@ def chain_rule(
     return found[len(pairs) :][:size], found[jnp.array(index)], found[len(pairs) + size :]
 
 
-def _by_arrays(
-    model: Callable[..., Array], position: Array, weights: Weights, used: Array | None
-) -> tuple[Array, Array]:
-    directions = jnp.eye(len(position), dtype=position.dtype)[..., None] + 0 * position[None]
+def _gradient(model: Callable[..., Array], weight: Array) -> Callable[..., Sequence[Array]]:
+    """That of Σ weight · model, in one pass backwards."""
 
-    def jacobian(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda x: jax.vmap(lambda step: jax.jvp(function, (x,), (step,))[1])(directions)
+    def gradient(*position: Array) -> Sequence[Array]:
+        if "while" in primitives_in(jax.make_jaxpr(model)(*position)):  # JAX cannot reverse it
+            return [(weight * x).sum(1, where=weight != 0) for x in partials(model, position)]
+        return jax.tree.map(_finite, jax.vjp(model, *position)[1])(weight)
 
-    def weighted(weight: Any, values: Array) -> Array:
-        values = jnp.broadcast_to(weight, values.shape) * values
-        return (
-            values if used is None else jnp.where(jnp.broadcast_to(used, values.shape), values, 0)
-        )
+    return gradient
 
-    first = jacobian(lambda x: model(*x))
-    slopes = weighted(1, first(position))
-    matrix = jnp.einsum("ihb,jhb->ijh", weighted(weights.product, slopes), slopes)
-    if weights.curvature is not None:
-        matrix += weighted(weights.curvature, jacobian(first)(position)).sum(-1)
-    return weighted(weights.gradient, slopes).sum(-1), matrix
+
+@jax.custom_jvp
+def _finite(x: Array) -> Array:
+    """Zero in place of NaN or infinity, in the value and in its derivative.
+
+    A shape may be NaN in a masked bin, or in the branch of a `where` that is not taken. The pass
+    backwards multiplies that by zero, which would spread it. Any other NaN shows in the Jacobian.
+    """
+    return jnp.where(jnp.isfinite(x), x, jnp.zeros_like(x))
+
+
+_finite.defjvps(lambda dx, _, __: _finite(dx))

@@ -39,6 +39,7 @@ class Histogram(NamedTuple):
             return self.mask
         pairs = zip(centres(self.edges), self.limits, strict=True)
         within = [(x >= low) & (x <= high) for x, (low, high) in pairs]
+        within.append(bin_sizes(self.edges) > 0)  # those that pad a range have no width
         return functools.reduce(jnp.logical_and, within + [self.mask] * (self.mask is not None))
 
     def observed(self) -> tuple[Array, Array, Array]:
@@ -95,6 +96,7 @@ class Problem(InBlocks):
     layout: Layout = static()
     criterion: str = static()
     integrate: int | str = static()
+    singly: bool = static()  # measure one histogram at a time, with the Hessian only when needed
     block: int = static()
 
     def each(self, function: Callable[..., PyTree], own: Histogram, *rows: PyTree) -> PyTree:
@@ -209,7 +211,7 @@ class Curve(NamedTuple):
         weights = weights.times(self.factor)
         cost = jnp.where(forbidden, jnp.inf, self.cost(expected, self.counts))
         gradient, matrix, (cost, void) = chain_rule(
-            self.model, self.position, weights, [cost, void], self.used
+            self.model, self.position, weights, [cost, void], self.used, exact.any()
         )
         priors = self.problem.layout.own_priors(self.rows.starts)
         return with_priors(Measure(cost, gradient, matrix, void), priors, self.position, exact)
@@ -219,7 +221,7 @@ class Curve(NamedTuple):
         expected = self.expected()[0]
         variances = self.problem.each(lambda h: h.observed()[1].ravel(), self.rows.own)
         excess = (variances * self.rows.scaling.scale**2 - self.counts) / expected / expected
-        weights = Weights(0, excess, None).times(self.factor)
+        weights = Weights(jnp.zeros_like(excess), excess, None).times(self.factor)
         return chain_rule(self.model, self.position, weights, [excess], self.used)[1]
 
 

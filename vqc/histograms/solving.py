@@ -10,7 +10,7 @@ from jax import Array
 from vqc._pytree import record
 from vqc.histograms.problem import Histogram, Problem, Rows, prior_terms
 from vqc.histograms.starts import Starts
-from vqc.minimisers.many.blocks import Batch, blockwise, solve, taken, transposed
+from vqc.minimisers.many.blocks import Batch, blockwise, one_by_one, solve, taken, transposed
 from vqc.minimisers.many.profile import Goal, advance_profile, begin_profile
 from vqc.minimisers.many.scoring import RUNNING, Measure, Search, advance, begin, uncertainty
 from vqc.minimisers.many.small_systems import diagonal
@@ -64,17 +64,25 @@ class _Fits(Batch):
         return search._replace(trial_exact=search.trial_exact | self.exact)
 
     def stepper(self, data: Rows, rows: Array) -> Callable[[Any], Any]:
-        own = taken(data, rows)
+        problem, own = self.problem, taken(data, rows)
+        repeated = jnp.append(False, rows[1:] == rows[:-1])
+
+        def measure(own: Rows, trial: Array, exact: Array) -> Measure:
+            return problem.curve(own, trial.T).measure(exact)
 
         def step(state: Any) -> Any:
             search = getattr(state, "search", state)
-            found = self.problem.curve(own, search.trial).measure(search.trial_exact)
-            return self.advanced(state, found)
+            given = own, search.trial.T, search.trial_exact
+            if not problem.singly:
+                return self.advanced(state, measure(*given))
+            wanted = (state.status == RUNNING) & ~repeated
+            return self.advanced(state, one_by_one(measure, given, wanted, search.measure))
 
         return step
 
     def advanced(self, state: Any, found: Measure) -> Any:
-        return advance(state, found, self.problem.tolerance, self.problem.max_iterations)
+        problem = self.problem
+        return advance(state, found, problem.tolerance, problem.max_iterations, problem.singly)
 
 
 def prepared(problem: Problem, own: Histogram, starts: Starts | None, count: Array) -> Rows:
@@ -99,11 +107,17 @@ def fit_rows(
     """`job` is the problem, whether to begin with the Hessian, and whether to keep the detail."""
     problem, exact, detailed = job
     data = prepared(problem, *given, count)
-    found = _concluded(problem, data, solve(_Fits(problem, exact), data, count), count)
-    return found if detailed else found._replace(detail=None)
+    ends = transposed(solve(_Fits(problem, exact), data, count), -1, 0)
+
+    def concluded(rows: Array) -> Estimates:
+        found = _concluded(problem, taken(data, rows), transposed(taken(ends, rows), 0, -1))
+        return found if detailed else found._replace(detail=None)
+
+    total = len(ends.status)
+    return blockwise(concluded, total, count, problem.block)
 
 
-def _concluded(problem: Problem, rows: Rows, search: Search, count: Array) -> Estimates:
+def _concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
     found, measure = uncertainty(search), search.measure
     covariance, excess, cost = found.covariance, None, measure.cost
     freedom = rows.scaling.bins - (search.lower < search.upper).sum(0, dtype=cost.dtype)
@@ -116,11 +130,7 @@ def _concluded(problem: Problem, rows: Rows, search: Search, count: Array) -> Es
         # What a prior determines uses up none of the data's freedom.
         cost, freedom = cost - penalty.sum(0), freedom + (diagonal(inverse) * curvature).sum(0)
     if rows.scaling.shift is not None:
-
-        def excess_of(some: Array) -> Array:
-            return problem.curve(taken(rows, some), search.position[:, some]).excess_variance()
-
-        excess = blockwise(excess_of, len(cost), count, problem.block, axis=-1)
+        excess = problem.curve(rows, search.position).excess_variance()
         covariance += jnp.einsum("ijh,jkh,klh->ilh", inverse, excess, inverse)
     started = jnp.isfinite(measure.cost)
     at_minimum = (search.status == Ending.CONVERGED.value) | (
@@ -174,7 +184,7 @@ class _Profiles(_Fits):
         return begin_profile(goal, detail.rounding, wanted)
 
     def advanced(self, state: Any, found: Measure) -> Any:
-        return advance_profile(state, found, self.problem.max_iterations)
+        return advance_profile(state, found, self.problem.max_iterations, self.problem.singly)
 
 
 def profile_rows(

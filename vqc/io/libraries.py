@@ -1,15 +1,17 @@
-"""The libraries for tables, grids and units. Each loads when first used."""
+"""The libraries for tables, grids, times and units. Each loads when first used."""
 
 from typing import TYPE_CHECKING
 
 from vqc._lazy import Library
 
-__all__ = ["cf_units", "netCDF4", "pd", "xr"]
+__all__ = ["cf_units", "cftime", "netCDF4", "pd", "xr"]
 
 if TYPE_CHECKING:
     import cf_units
+    import cftime
     import netCDF4
     import pandas as pd
     import xarray as xr
 else:
-    cf_units, netCDF4, pd, xr = map(Library, ("cf_units", "netCDF4", "pandas", "xarray"))
+    cf_units, cftime, netCDF4 = map(Library, ("cf_units", "cftime", "netCDF4"))
+    pd, xr = Library("pandas"), Library("xarray")

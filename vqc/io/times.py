@@ -5,11 +5,10 @@ from __future__ import annotations
 import re
 import warnings
 
-import cftime
 import numpy as np
 
 from vqc.io.columns import key
-from vqc.io.libraries import pd, xr
+from vqc.io.libraries import cftime, pd, xr
 
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"

@@ -6,6 +6,7 @@ from jax import Array
 
 from vqc._arrays import norm, safe_divide, whole
 from vqc._backend import fori_loop, put, xp
+from vqc._parallel.devices import on_cpu
 from vqc._pytree import PyTree, record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
@@ -66,7 +67,8 @@ class LBFGS(Minimiser):
         # A step that found no positive curvature would corrupt the model: start it afresh.
         curved, newest = move @ change > 0, memory.steps % self.memory
         steps = memory.steps + 1
-        filled = xp.minimum(steps, self.memory)
+        # Empty places have no weight. To skip them, an accelerator would wait for the host.
+        filled = xp.minimum(steps, self.memory) if on_cpu() else int(self.memory)
         moves, changes = put(memory.moves, newest, move), put(memory.changes, newest, change)
         weights = xp.where(curved, put(memory.weights, newest, safe_divide(1, move @ change)), 0)
 

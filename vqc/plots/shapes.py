@@ -37,7 +37,7 @@ def shape_fits(result: ShapeFits) -> Figure:
     grid = figure.add_gridspec(down + many, across, height_ratios=[2.2] * many + [3.7] * down)
     if many:
         _summarise([figure.add_subplot(grid[0, k]) for k in range(3)], table)
-    with computing():
+    with computing(width=0):
         curves = {name: fit[rows].expected_counts() for name, fit in result.fits.items()}
     settings = table.attrs["settings"]
     for k, row in enumerate(rows):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import checked, concrete, key_for, whole
+from vqc._arrays import checked, concrete, key_for, precise, whole
 from vqc._compiling.jit import compiled
 from vqc._compiling.layout import images
 from vqc._pytree import PyTree, arrays_by_name, detached, record, replace, rows_of
@@ -77,6 +77,7 @@ class Minima(Shown):
         """The number of starts that led to each minimum."""
         return self.peaks.hits
 
+    @precise
     def best(self, width: float = 1.0) -> PyTree:
         """The state of least expected loss, for a Gaussian loss with L = width² B (eqs. 23 to 26).
 

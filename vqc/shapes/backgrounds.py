@@ -1,4 +1,4 @@
-"""Broad shapes. Each is measured from a fixed `origin`: the histogram's nearest point to zero."""
+"""Broad shapes. Each is measured from a fixed `origin`: the nearest point to zero in its range."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +31,7 @@ class Polynomial(Shape):
 
         c0 + c1 (x − origin) + c2 (x − origin)² + …
 
-    `origin` is fixed, at the point of the histogram nearest to zero.
+    `origin` is fixed, at the point nearest to zero of the histogram, or of the `range` fitted.
 
     Args:
         degree: The highest power. With 0 it is a positive constant, along one axis or two.
@@ -73,7 +73,8 @@ class Exponential(Shape):
 
         height · exp(−rate · (x − origin))
 
-    The rate may be negative. `origin` is fixed, at the point of the histogram nearest to zero.
+    The rate may be negative. `origin` is fixed, at the point nearest to zero of the histogram, or
+    of the `range` fitted.
 
     >>> import numpy as np, vqc
     >>> fit = vqc.fit(vqc.shapes.Exponential(), None, [800, 400, 200, 100], np.arange(5))

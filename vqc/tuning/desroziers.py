@@ -172,6 +172,7 @@ def desroziers(omb: Any, oma: Any, *, screen: float | None = None) -> Desroziers
     return functools.reduce(operator.add, pieces)
 
 
+@precise
 def iterate_desroziers(
     departures: Callable[[Array], tuple[Any, Any]],
     start: Any,

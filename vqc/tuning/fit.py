@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
+from vqc._arrays import precise
 from vqc._pytree import PyTree
 from vqc.costs.likelihood import NEIGHBOURS
 from vqc.tuning.result import Tuning
@@ -12,6 +13,7 @@ from vqc.tuning.search import Model
 from vqc.tuning.tuner import Tuner
 
 
+@precise
 def tune(
     model: Model,
     parameters: PyTree,

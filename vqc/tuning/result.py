@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy
 
-from vqc._arrays import namespace, on_host
+from vqc._arrays import namespace, on_host, precise
 from vqc._bridge import Bridged
 from vqc._pytree import PyTree, arrays_by_name, record, static
 from vqc._shown import digest, entry_rows
@@ -169,6 +169,7 @@ class Estimates(Bridged, Outcome):
         return xp.linalg.eigh(xp.where(free, xp.nan_to_num(information * sizes), identity))
 
     @property
+    @precise
     def _uncertainty(self) -> Any:
         """The inverse of the Hessian, among the parameters that the data determine."""
         values, vectors = self._curvatures

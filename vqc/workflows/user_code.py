@@ -1,5 +1,6 @@
 """Functions that a config or a flag names as `module:function`."""
 
+import difflib
 import importlib
 import importlib.util
 import sys
@@ -9,7 +10,7 @@ from typing import Any
 
 from vqc._blame import blamed
 from vqc.errors import InputError
-from vqc.io.formats.toml import unknown_key
+from vqc.io.columns import listed
 
 _loaded: dict[tuple[Path, bytes], ModuleType] = {}  # the same function then keeps its compilation
 
@@ -36,7 +37,8 @@ def load(reference: str, key: str, folder: Path) -> Any:
     module = _module(name, key, folder)
     if not hasattr(module, attribute):
         known = [each for each, value in vars(module).items() if callable(value)]
-        hint = str(unknown_key(attribute, known)).partition(". ")[2].replace("keys", "functions")
+        near = difflib.get_close_matches(attribute.lower(), known, 1)
+        hint = f"Did you mean {near[0]}?" if near else f"The functions are {listed(known)}."
         raise InputError(f"{key}: {name} has no {attribute}. {hint}")
     return getattr(module, attribute)
 

@@ -194,7 +194,7 @@ def _show_each(
 def _row(summary: dict[str, Any]) -> dict[str, Any]:
     error = (summary["leave_one_out"] or {}).get("mean_absolute_error")
     counts = {name: summary[name] for name in ("rows", "accepted", "rejected")}
-    return counts | {"leave_one_out_error": error}
+    return counts | {"leave_one_out_error": error, "device": summary["device"]}
 
 
 def _numbers(text: str) -> list[float]:

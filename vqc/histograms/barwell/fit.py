@@ -14,6 +14,7 @@ from vqc._arrays import concrete, is_tracing, note_precision
 from vqc._bridge import Bridged
 from vqc._compiling.jit import compiled
 from vqc._compiling.rules import custom_jvp
+from vqc._parallel.devices import on_cpu
 from vqc._pytree import record, replace
 from vqc._shown import digest, entry_rows
 from vqc._summaries import Summary
@@ -162,7 +163,8 @@ def fit_histograms(
         dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
     )
     batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
-    slab = min(rows.shape[1], _NARROW_SLAB if adapt_range else _WIDE_SLAB)
+    # An accelerator takes all the bins at once, since a loop over slabs would wait for the host.
+    slab = min(rows.shape[1], (_NARROW_SLAB if adapt_range else _WIDE_SLAB) if on_cpu() else 2**31)
     options = Fits(
         settings, bool(adapt_range), bool(trace), slab, chunk_and_block(len(rows), slab)[1]
     )

@@ -1,6 +1,7 @@
 """The device's part: problems solved a block at a time, with the stragglers regrouped."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,13 @@ import numpy as np
 from jax import Array
 
 from vqc._compiling.layout import in_row_order
-from vqc._pytree import PyTree
+from vqc._parallel.devices import on_cpu
+from vqc._pytree import PyTree, rows_of
 from vqc.minimisers.status import Status
 
 _RUNNING = Status.RUNNING.value
+_WIDE_STEPS = 3
+_NARROWING = 16  # so many steps of a block so many times narrower cost one wide step
 
 
 class InBlocks:
@@ -68,14 +72,30 @@ def blockwise(
     return jax.lax.fori_loop(jnp.int32(0), (count + block - 1) // block, update, whole)
 
 
-def solve(batch: Batch, data: PyTree, count: Array) -> Any:
-    """The last state of the first `count` problems.
+def one_by_one(
+    function: Callable[..., PyTree], rows: PyTree, wanted: Array, like: PyTree
+) -> PyTree:
+    """`function(*rows)` of each wanted row alone. Any other gets the result of the one before it.
 
-    A block is stepped until half of it has ended. Then those left in all blocks are regrouped.
+    The result is `like` this, with the problems along its last axis.
+    """
+
+    def visit(last: PyTree, row: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
+        found = jax.lax.cond(row[1], lambda: function(*rows_of(row[0], None)), lambda: last)
+        return found, rows_of(found, (..., 0))
+
+    first = rows_of(like, (..., slice(1)))
+    return transposed(jax.lax.scan(visit, first, (rows, wanted))[1], 0, -1)
+
+
+def solve(batch: Batch, data: PyTree, count: Array) -> Any:
+    """The last state of the first `count` problems. Those still running are regrouped as they go.
+
+    On a CPU, a block is stepped until half of it has ended. An accelerator takes a fixed number of
+    steps between tests: a few with a whole block, and then more with a narrow one of stragglers.
     """
     first, block = batch.start(data, count), batch.block
     total, (pack, unpack) = len(first.status), _packing(first)
-    uneven = batch.effort(first) is not None
 
     def running(table: Array) -> Array:
         return unpack(table).status == _RUNNING
@@ -83,36 +103,51 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
     def waiting(table: Array) -> Array:
         return running(table.T) & (jnp.arange(total) < count)
 
-    def mostly_running(table: Array) -> Array:
+    def visit(table: Array, rows: Array, repeat: Callable[[Any, Array], Array]) -> Array:
+        step = batch.stepper(data, rows.astype("int32"))
+
+        def stepped(own: Array) -> Array:
+            return jnp.where(running(own)[None], pack(step(unpack(own))), own)
+
+        # Left alone, XLA would transpose only the strides, and then vectorise nothing.
+        own = in_row_order(repeat(stepped, in_row_order(taken(table, rows).T)).T)
+        return table.at[rows].set(own, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def while_most_run(stepped: Any, own: Array) -> Array:
         # By the median, because a sort stops XLA from making one slow kernel of the whole loop.
-        return jnp.sort(running(table))[(block - 1) // 2]
+        return jax.lax.while_loop(lambda x: jnp.sort(running(x))[(block - 1) // 2], stepped, own)
 
     def visit_all(table: Array) -> Array:
-        waits = waiting(table)
-        left = waits.sum(dtype="int32")
-        if uneven:
-            effort: Any = batch.effort(unpack(table.T))
-            queue = jnp.argsort(jnp.where(waits, effort, 2**31 - 1))
-        else:
+        waits, effort = waiting(table), batch.effort(unpack(table.T))
+        left, repeat = waits.sum(dtype="int32"), while_most_run if effort is None else operator.call
+        if effort is None:
             queue = jnp.flatnonzero(waits, size=total)
+        else:
+            queue = jnp.argsort(jnp.where(waits, effort, 2**31 - 1))
 
-        def visit(number: Array, table: Array) -> Array:
+        def visit_block(number: Array, table: Array) -> Array:
             # The last block is filled up with repeats, which all come to the same end.
-            rows = queue[jnp.minimum(number * block + jnp.arange(block, dtype="int32"), left - 1)]
-            step = batch.stepper(data, rows.astype("int32"))
+            places = jnp.minimum(number * block + jnp.arange(block, dtype="int32"), left - 1)
+            return visit(table, queue[places], repeat)
 
-            def stepped(own: Array) -> Array:
-                return jnp.where(running(own)[None], pack(step(unpack(own))), own)
+        return jax.lax.fori_loop(jnp.int32(0), (left + block - 1) // block, visit_block, table)
 
-            # Left alone, XLA would transpose only the strides, and then vectorise nothing.
-            own = in_row_order(taken(table, rows).T)
-            own = stepped(own) if uneven else jax.lax.while_loop(mostly_running, stepped, own)
-            own = in_row_order(own.T)
-            return table.at[rows].set(own, mode="promise_in_bounds", wrap_negative_indices=False)
+    def in_rounds(table: Array, width: int, steps: int, left: int) -> Array:
+        def repeat(stepped: Any, own: Array) -> Array:
+            return jax.lax.fori_loop(0, steps, lambda _, x: stepped(x), own)
 
-        return jax.lax.fori_loop(jnp.int32(0), (left + block - 1) // block, visit, table)
+        def visit_first(table: Array) -> Array:
+            return visit(table, jnp.argsort(~waiting(table))[:width], repeat)
 
-    return unpack(jax.lax.while_loop(lambda x: waiting(x).any(), visit_all, pack(first).T).T)
+        return jax.lax.while_loop(lambda x: waiting(x).sum() > left, visit_first, table)
+
+    table = pack(first).T
+    if on_cpu():
+        return unpack(jax.lax.while_loop(lambda x: waiting(x).any(), visit_all, table).T)
+    narrow = max(block // _NARROWING, min(block, _NARROWING))
+    if narrow < total:
+        table = in_rounds(table, block, _WIDE_STEPS, narrow)
+    return unpack(in_rounds(table, narrow, _NARROWING, 0).T)
 
 
 def taken(tree: PyTree, rows: Array) -> PyTree:

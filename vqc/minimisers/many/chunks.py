@@ -23,18 +23,26 @@ _READ_AROUND = 2**22  # bytes: to map one page, the system may map those before 
 OfRows = Callable[[PyTree, PyTree, Array], PyTree]  # of what is shared, the rows, and their count
 
 
-def chunk_and_block(count: int, entries: int, work: float = 1) -> tuple[int, int]:
-    """Numbers of rows of so many entries, whose working arrays are `work` times as large.
+def chunk_and_block(count: int, entries: int, working: float = 0) -> tuple[int, int]:
+    """The numbers of rows in a chunk and in a block, for `count` rows of so many `entries`.
 
-    On a CPU, a block fits the cache, and rows that pad a chunk cost nothing. On an accelerator a
-    block is the whole of a small job, rounded up by powers of 4.
+    On a CPU, a block's working arrays fit the cache, and rows that pad a chunk cost nothing. On an
+    accelerator a block is the whole chunk, and a small job's is rounded up to a power of 2.
+
+    Args:
+        working: The entries of a row's working arrays, if they differ.
     """
-    chunk, block = (2**19, 2**14) if on_cpu() else (DEVICE_ENTRIES // 4, DEVICE_ENTRIES // 32)
-    needed = 4 ** math.ceil(math.log2(max(count / len(devices()), 16)) / 2)
-    most = (2**13, 2**7) if on_cpu() else (min(needed, 2**16), min(needed, 2**13))
-    rows = (max(1, int(x)) for x in (chunk / entries, block / entries / work))
-    size, block = (min(1 << (x.bit_length() - 1), y) for x, y in zip(rows, most, strict=True))
-    if on_cpu() and block >= 32:
+
+    def rows(room: int, each: float, most: int) -> int:
+        return min(1 << max(int(room / each), 1).bit_length() - 1, most)
+
+    if not on_cpu():
+        doublings = math.ceil(math.log2(max(count / len(devices()), 16)))
+        needed = 2 ** (doublings + (doublings % 2 and doublings < 14))  # padding a few costs little
+        return (size := rows(DEVICE_ENTRIES, max(entries, working), min(needed, 2**20))), size
+    size = rows(2**19, entries, 2**13)
+    block = rows(2**14, working or entries, min(size, 2**7))
+    if 32 <= block < size:
         block += 4  # arrays a multiple of 4 kB apart would compete for the same cache lines
     return size - size % block, block
 
@@ -73,7 +81,7 @@ def over_chunks(
     """
     count, spread = len(jax.tree.leaves(rows)[0]), len(devices())
     shared, size, block, calls = _within_memory(function, shared, rows, size, block, dtype)
-    share = min(size, max(-(-count // workers()), 4 * block))
+    share = min(size, max(-(-count // workers()), block))
     results: list[PyTree] = []
     lock = threading.Lock()
 

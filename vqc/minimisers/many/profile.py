@@ -62,10 +62,12 @@ def begin_profile(goal: Goal, rounding: Array, wanted: Array) -> Profile:
     )
 
 
-def advance_profile(profile: Profile, found: Measure, max_iterations: Any) -> Profile:
+def advance_profile(
+    profile: Profile, found: Measure, max_iterations: Any, sparing: bool = False
+) -> Profile:
     """`found` is the measure of the trial of `profile.search`. `end` is NaN if it failed."""
     goal = profile.goal
-    search = advance(profile.search, found, 0.03, max_iterations)
+    search = advance(profile.search, found, 0.03, max_iterations, sparing, confirm=not sparing)
     side, centre, value = (_own(goal, x) for x in (jnp.sign(goal.reach), goal.best, search.lower))
     bound = jnp.where(side > 0, _own(goal, goal.upper), _own(goal, goal.lower))
     distance, rise = jnp.abs(value - centre), search.measure.cost - goal.cost

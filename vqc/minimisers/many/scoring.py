@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import epsilon
+from vqc._parallel.devices import on_cpu
+from vqc._parallel.loops import fixed_steps
 from vqc._pytree import select
 from vqc.minimisers.many.small_systems import Swept, diagonal, sweep
 from vqc.minimisers.status import Ending, first_status
@@ -21,9 +23,13 @@ RUNNING = Ending.RUNNING.value
 
 _NEAR = 30.0  # the gain below which the Hessian is used
 _VERY_NEAR = 0.05  # and below which it is used even if it is not definite
+_SLOW = 0.3  # scoring is slow if a step leaves this share of its gain
+_LAST_GAIN = 10  # times the negligible one: from here, a step of scoring is likely to be the last
 _FIRST_DAMPING = 0.1
+_FIXED_SOLVES = 3  # for each step on an accelerator. What still goes too far is cut short
 _MOST_REFUSALS, _MOST_FORBIDDEN = 9, 20
 _APPROACH = 0.8  # of the way to a bound, in one step. The third in a row may reach it
+_SLIGHT = 1e-4  # a change of cost
 _GROWTH, _RUNAWAY = 1.2, 4  # a factor, and how many steps in a row must grow by it
 
 
@@ -65,11 +71,22 @@ def begin(start: Array, lower: Array, upper: Array, rounding: Array, status: Arr
     )
 
 
-def advance(search: Search, found: Measure, tolerance: Any, max_iterations: Any) -> Search:
+def advance(
+    search: Search,
+    found: Measure,
+    tolerance: Any,
+    max_iterations: Any,
+    sparing: bool = False,
+    confirm: bool = True,
+) -> Search:
     """The search, once its trial has been measured.
 
     A search has converged when Newton's step is under `tolerance` standard errors. It then takes
     that step.
+
+    Args:
+        sparing: The Hessian is costly, so ask for it only at the end, or if scoring is slow.
+        confirm: End only on the Hessian, which shows a minimum and gives the errors.
     """
     now = _judged(search, found)
     position, (cost, gradient, matrix, void) = now.position, now.measure
@@ -79,11 +96,16 @@ def advance(search: Search, found: Measure, tolerance: Any, max_iterations: Any)
 
     eps = epsilon(cost)
     resolution = jnp.where(plan.swept, jnp.abs(diagonal(matrix)) * (2 * eps * position) ** 2, 0)
-    close = plan.gain <= tolerance**2 / 2 + resolution.sum(0) + 100 * eps * now.rounding
+    noise = resolution.sum(0) + 100 * eps * now.rounding
+    negligible = tolerance**2 / 2 + noise
     # Only Fisher's matrix shows a redundant parameter plainly, so such a fit ends on that.
     singular, indefinite = (free & ~plan.swept).any(0), plan.negative.any(0)
-    ended, unstarted = close & (now.exact | singular), jnp.isinf(cost)
-    stuck = now.refusals >= _MOST_REFUSALS
+    ended = (plan.gain <= negligible) & (now.exact | singular | (not confirm))
+    unstarted, stuck = jnp.isinf(cost), now.refusals >= _MOST_REFUSALS
+    # If even this step would multiply a parameter, go on until it settles or is seen to run away.
+    growing = jnp.abs(position + plan.newton) > (1 + _GROWTH) / 2 * jnp.abs(position)
+    now = now._replace(grown=jnp.where(ended[None] & ~growing, 0, now.grown))
+    ended &= singular | ~growing.any(0) | (plan.gain <= noise) | (now.grown >= _RUNAWAY).any(0)
     status = first_status(
         (unstarted & (found.cost == jnp.inf), Ending.NEGATIVE_SHAPE),
         (unstarted, Ending.NOT_FINITE),
@@ -102,6 +124,9 @@ def advance(search: Search, found: Measure, tolerance: Any, max_iterations: Any)
     change = (matrix * step[None]).sum(1)
     forecast = -(step * (gradient + change / 2)).sum(0)
     near = plan.gain < jnp.where(indefinite | (now.refusals > 0), _VERY_NEAR, _NEAR)
+    if sparing:
+        slow = (plan.gain > _SLOW * now.forecast) & (now.iterations > 2)
+        near &= now.exact | slow | (confirm & (plan.gain < _LAST_GAIN * negligible))
     return now._replace(
         status=status,
         position=jnp.where(converged[None], end, position),
@@ -143,7 +168,13 @@ def _judged(search: Search, found: Measure) -> Search:
         exact=search.trial_exact,
         grown=jnp.where(grew, search.grown + 1, 0),
     )
-    return chosen(taken, moved, search._replace(pinned=0 * search.pinned))._replace(
+    # One that hardly moved is not why the trial was refused, so it may still reach its bound.
+    move, (_, slope, matrix, _) = search.trial - search.position, search.measure
+    blameless = finite[None] & (
+        jnp.abs(slope * move) + jnp.abs(diagonal(matrix)) * move**2 < _SLIGHT
+    )
+    refused = search._replace(pinned=jnp.where(blameless, search.pinned, 0))
+    return chosen(taken, moved, refused)._replace(
         iterations=search.iterations + 1,
         damping=damping,
         refusals=refusals,
@@ -185,7 +216,8 @@ def _planned(search: Search, free: Array) -> _Plan:
 
     no = jnp.zeros_like(free)
     blank = _Plan(0 * gradient, 0 * search.damping, no, no, jnp.zeros_like(gradient), no)
-    return jax.lax.while_loop(lambda x: x[1], solved, (jnp.int32(0), jnp.array(True), blank))[2]
+    loop = lambda x: x[1], solved, (jnp.int32(0), jnp.array(True), blank)
+    return (jax.lax.while_loop(*loop) if on_cpu() else fixed_steps(*loop, _FIXED_SOLVES))[2]
 
 
 def _bordered(matrix: Array, vector: Array) -> Array:

@@ -50,7 +50,7 @@ class Swept(NamedTuple):
 
 def diagonal(matrix: Array) -> Array:
     """Of matrices whose batch is on the last axis."""
-    return jnp.stack([matrix[i, i] for i in range(len(matrix))])
+    return jax.lax.slice_in_dim(matrix.reshape(-1, *matrix.shape[2:]), 0, None, len(matrix) + 1)
 
 
 def product(left: Array, right: Array) -> Array:

@@ -116,7 +116,7 @@ def fit_groups(
         )
         return jax.device_get(found)
 
-    with computing():
+    with computing(histograms.size) as device:
         fit = jax.tree.map(lambda *x: np.concatenate(x), *shared_out(fit_some, shares(len(keys))))
     results = {
         "n": n.astype(np.int64) if (n % 1 == 0).all() else n,
@@ -149,6 +149,7 @@ def fit_groups(
         "units": unit,
         "groups": len(table),
         "statuses": statuses,
+        "device": device,
     }
     return GroupFits(table, histograms, edges, fit, summary | {"notes": list(dict.fromkeys(notes))})
 

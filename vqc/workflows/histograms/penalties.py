@@ -10,6 +10,7 @@ from vqc import shapes
 from vqc.histograms.binning import centred_within
 from vqc.histograms.result import ShapeFit, ShapeStatus
 from vqc.io.table import Reading
+from vqc.workflows.arithmetic import computing
 from vqc.workflows.histograms.shapes import ShapeFits, fitted
 from vqc.workflows.histograms.sources import Binning, histograms_of
 from vqc.workflows.histograms.table import status_names, tabulated, tally
@@ -53,10 +54,11 @@ def compare_penalties(
     sources, notes, report = several(tables), [], reporter(progress)  # type: ignore[var-annotated]
     binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True)
     histograms = histograms_of(sources, binning, notes, report, reading)
-    fits = {
-        name: fitted(shape, None, histograms, report, integrate=3, range=range)
-        for name, shape in _CANDIDATES.items()
-    }
+    with computing(histograms.counts.size) as device:
+        fits = {
+            name: fitted(shape, None, histograms, report, integrate=3, range=range)
+            for name, shape in _CANDIDATES.items()
+        }
     scores = np.stack([_akaike(each) for each in fits.values()], axis=1)
     # A t of endless degrees of freedom is the Gaussian, which is then the better name for it.
     endless = fits["student"].at_bound["dof"] & (fits["student"].parameters["dof"] > 1)
@@ -90,7 +92,9 @@ def compare_penalties(
         histograms, results, {"compare": True} | binning.recorded() | dict(reading), sources
     )
     table.attrs["units"] = dict.fromkeys(["mean", "sd"] if histograms.unit else [], histograms.unit)
-    return ShapeFits(table, *histograms[1:4], fits, _summary(table, lead, notes))
+    return ShapeFits(
+        table, *histograms[1:4], fits, _summary(table, lead, notes) | {"device": device}
+    )
 
 
 def _akaike(fit: ShapeFit) -> np.ndarray:

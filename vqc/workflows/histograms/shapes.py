@@ -111,7 +111,8 @@ def fit_shapes(
         "intervals": intervals,
     }
     options |= {"shared": as_list(shared), "range": range}
-    result = fitted(found.model, first, histograms, report, kept, **options)
+    with computing(histograms.counts.size) as device:
+        result = fitted(found.model, first, histograms, report, kept, **options)
     label = shape if isinstance(shape, str) else getattr(shape, "__name__", repr(shape))
     settings = options | {"skip_missing": skip_missing or None, "exclude": list(exclude)}
     settings |= {"shape": label, "start": {k: repr(v)[:200] for k, v in first.items()}}
@@ -121,7 +122,8 @@ def fit_shapes(
     if isinstance(found.model, Shape) and histograms.unit and found.axes == 1:
         lengths = [x for x in table if x.startswith(_LENGTHS) and x not in histograms.keys]
         table.attrs["units"] = dict.fromkeys(lengths, histograms.unit)
-    summary = {"shape": label, "histograms": len(table), **_summary(table, result, notes)}
+    summary = {"shape": label, "histograms": len(table), "device": device}
+    summary |= _summary(table, result, notes)
     return ShapeFits(table, *histograms[1:4], {label: result}, summary)
 
 
@@ -169,18 +171,17 @@ def fitted(
     apart = not options.get("shared") and not any(
         np.ndim(value_of(x)) for x in jax.tree.leaves(start)
     )
-    with computing():
-        if jax.process_count() == 1 or not apart:
-            return some(slice(None))
+    if jax.process_count() == 1 or not apart:
+        return some(slice(None))
 
-        # Only the arrays are sent, for the parameters may be in a user's own kind of pytree.
-        def arrays(fit: ShapeFit) -> Any:
-            return jax.tree.flatten(replace(fit[:], _curves=None))
+    # Only the arrays are sent, for the parameters may be in a user's own kind of pytree.
+    def arrays(fit: ShapeFit) -> Any:
+        return jax.tree.flatten(replace(fit[:], _curves=None))
 
-        blank = some(slice(0))
-        parts = shared_out(lambda rows: arrays(some(rows))[0], shares(len(counts)))
-        whole = arrays(blank)[1].unflatten(map(np.concatenate, zip(*parts, strict=True)))
-        return replace(whole, _curves=blank._curves)
+    blank = some(slice(0))
+    parts = shared_out(lambda rows: arrays(some(rows))[0], shares(len(counts)))
+    whole = arrays(blank)[1].unflatten(map(np.concatenate, zip(*parts, strict=True)))
+    return replace(whole, _curves=blank._curves)
 
 
 def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[str, Any]:

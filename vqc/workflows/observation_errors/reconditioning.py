@@ -65,7 +65,7 @@ def recondition_matrix(
     given = matrix if isinstance(matrix, pd.DataFrame) else read_matrix(matrix)
     values, notes = given.to_numpy(float), list(given.attrs.get("notes", []))
     correlations = given.attrs.get("kind") == "correlation"
-    with computing(), about(given, "matrix"):
+    with computing(values.size) as device, about(given, "matrix"):
         if correlations and inflation != 1:
             raise InputError("it holds correlations, which cannot be inflated.")
         after = np.asarray(recondition(values, condition, method, inflation=inflation))
@@ -93,6 +93,7 @@ def recondition_matrix(
         "condition_after": float(new[-1] / new[0]),
         "sd_ratio": _spread(ratios),
         "correlation_change": _spread(changes),
+        "device": device,
         "notes": notes,
     }
     result, original = (pd.DataFrame(x, given.index, given.columns) for x in (after, before))

@@ -19,7 +19,7 @@ from vqc.io.source import PathLike
 from vqc.io.table import Reading
 from vqc.io.writers import dataset_as_table
 from vqc.theory.corrected import CorrectedField
-from vqc.workflows.arithmetic import computing
+from vqc.workflows.arithmetic import NEIGHBOURS, computing
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.sites import Sites
@@ -186,8 +186,9 @@ def analyse_stations(
     mesh = None if grid is None else Mesh.of(wanted, data, notes)
     sites = None if table is None else point_sites(table, data, wanted, notes)
     _refuse_what_cannot_be(data, scheme, wanted)
-    model, data, tuning, gains = _statistics(stored, given, data, notes)
-    with computing():
+    targets = mesh.nodes if mesh else sites or data.sites
+    with computing(NEIGHBOURS * max(len(network.values), len(targets.lat))) as device:
+        model, data, tuning, gains = _statistics(stored, given, data, notes)
         solution = solve(Setting.of(model, data, scheme), scheme)
         if keep_events and tuning and (events := solution.events).any():
             # Statistics tuned without an event would surround it with false troughs.
@@ -195,7 +196,7 @@ def analyse_stations(
             solution = solve(Setting.of(model, data, scheme), scheme, events)
         setting = solution.setting
         note_space(data, gains or {}, notes)
-        corrected = _corrected(solution, scheme, mesh.nodes if mesh else sites or data.sites)
+        corrected = _corrected(solution, scheme, targets)
         density = 0 if qc == "none" else 1 / model.settings()["gross_range"]
         predictor = Predictor(solution, corrected, density)
         unset = (name for name, own in asdict(given).items() if own is None and name != "kernel")
@@ -225,7 +226,7 @@ def analyse_stations(
         points = None if table is None or sites is None else label.at_points(table, sites)
         summary = summarise(predictor, scheme, columns, notes)
         summary |= {"log_likelihood_gains": gains} if gains else {}
-        summary |= {"settings": record["settings"], "notes": notes}
+        summary |= {"device": device, "settings": record["settings"], "notes": notes}
         history = pd.DataFrame(vars(jax.device_get(solution.checked.history)))
         history = history.dropna().rename_axis("iteration")
         return StationAnalysis(field, points, label.report(columns), history, model, summary)

@@ -91,6 +91,7 @@ def demo(stations: int = 1200, seed: int = 0) -> Demo:
         "good_reports_rejected": int((rejected & ~table["planted"]).sum()),
         "simulated": {"seed": seed, "kernel": "gaussian", **_TRUTH},
         "tuned": provenance(controlled.covariance.settings())["settings"],
+        "device": controlled.summary["device"],
     }
     table.attrs["settings"] = summary["simulated"]
     return Demo(table, controlled, summary)

@@ -14,7 +14,7 @@ from vqc.io.table import Reading
 from vqc.kernels.base import BY_NAME
 from vqc.tuning.fit import Tuning
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
-from vqc.workflows.arithmetic import computing
+from vqc.workflows.arithmetic import NEIGHBOURS, computing
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.stations.covariance import StationCovariance, group_labels
@@ -106,7 +106,8 @@ def tune_stations(
     if timeline is not None and (timeline.revisited or time_scale):
         network.take_time_as_an_axis(timeline)
     data = read_departures(network, around, vertical_gradient, notes, apart, cases)
-    covariance, data, tuning, gains = learn(data, given, notes, by, cases)
+    with computing(NEIGHBOURS * len(network.values)) as device:
+        covariance, data, tuning, gains = learn(data, given, notes, by, cases)
     if tuning is None:
         raise InputError("Every statistic is given, so there is nothing to tune.")
     assert tuning.p_gross is not None
@@ -135,7 +136,7 @@ def tune_stations(
     summary = (
         provenance({"units": covariance.units} | covariance.settings())["settings"]
         | fit
-        | {"notes": notes}
+        | {"device": device, "notes": notes}
     )
     return StationTuning(covariance.model_copy(update={"record": record}), tuning, binned, summary)
 
@@ -155,7 +156,7 @@ def _binned(
     rows = rows[accepted].groupby([0, 1, 2, "case"])["omb"].first().unstack()
     values = rows - rows.mean() if data.level_is_fitted else rows
     try:
-        with computing():
+        with computing(width=0):
             return hollingsworth_lonnberg(rows.index.tolist(), values.T, BY_NAME[covariance.kernel])
     except InputError:
         return None

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,6 +65,12 @@ def batch_size(run: Run) -> int:
     if on_cpu():
         return 1
     return int(np.clip(DEVICE_ENTRIES // run.world().twin.truth.size, 1, _ACCELERATOR_BATCH))
+
+
+def width_in_lockstep(plans: list[Plan], seeds: int, batch: int | None) -> int:
+    """The values that an accelerator would advance at once."""
+    runs = max(Counter(map(structure_of, plans)).values()) * seeds
+    return max(plan["width"] for plan in plans) * min(runs, batch or _ACCELERATOR_BATCH)
 
 
 def in_batches(runs: Batch, size: int) -> list[Batch]:
@@ -129,7 +136,8 @@ def _in_lockstep(plans: list[Plan], worlds: list[World]) -> Cycles:
 
 
 def _of_the_world(plan: Plan) -> Plan:
-    return plan | dict.fromkeys(("assimilation", "ensemble", "quality", "estimate", "burn_in"))
+    unused = "assimilation", "ensemble", "quality", "estimate", "burn_in", "width"
+    return plan | dict.fromkeys(unused)
 
 
 def world_of(plan: Plan, seed: int) -> World:

@@ -71,6 +71,9 @@ def resolve(config: Config, folder: Path, runs: int = 1) -> Plan:
         plan["assimilation"]["posterior"] = from_file or cheap
     resolve_ensemble(plan, config, state.shape, folder)
     _resolve_background(plan["background"], state.size, folder)
+    dense = config.background.kind == "propagated" or config.assimilation.method == "ekf"
+    columns = state.size if dense else (plan["ensemble"] or {}).get("members") or 1
+    plan["width"] = state.size * columns  # the values that one step of the model advances
     if plan["burn_in"] is None:
         plan["burn_in"] = config.observations.times // 10
     for name in config.estimate.keys() - {"bias"}:

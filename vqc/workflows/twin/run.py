@@ -32,11 +32,10 @@ from vqc.workflows.twin.batches import (
     run_batch,
     structure_of,
     watcher,
+    width_in_lockstep,
     world_of,
 )
-from vqc.workflows.twin.build import (
-    is_ensemble,
-)
+from vqc.workflows.twin.build import Plan, is_ensemble
 from vqc.workflows.twin.ensembles import unused_keys
 from vqc.workflows.twin.limits import check_runs
 from vqc.workflows.twin.own.run import run_on_file
@@ -138,6 +137,15 @@ def _run_twins(
             notes.append(
                 f"With the ensemble section, {checked.assimilation.method} has a hybrid B."
             )
+    with computing(width_in_lockstep(plans, config.seeds, config.batch)) as device:
+        dataset, summary = _run_plans(config, plans, settings, progress)
+    notes = [*dict.fromkeys(notes), *summary.pop("notes")]
+    return dataset, summary | {"device": device, "notes": notes}
+
+
+def _run_plans(
+    config: Config, plans: list[Plan], settings: list[dict[str, Any]], progress: Progress
+) -> tuple[xr.Dataset, dict[str, Any]]:
     tuned = Tuned(plans[0], {}, {}, [])
     if config.tune:
         progress("Tuning", 0, 0)
@@ -174,7 +182,7 @@ def _run_twins(
         for run in runs
         if (cause := reports[run.number].breakdown)
     ]
-    summary["notes"] = [*dict.fromkeys(notes), *tuned.notes, *summary.pop("notes")]
+    summary["notes"] = [*tuned.notes, *summary.pop("notes")]
     summary["notes"] += broken[:_MOST_BREAKDOWNS]
     if (others := len(broken) - _MOST_BREAKDOWNS) > 0:
         summary["notes"].append(f"{others:,} more run(s) broke down.")

@@ -14,7 +14,7 @@ from vqc.io.table import Reading
 from vqc.kernels.wind import wind_points
 from vqc.winds import TrackAverages, WindField, analyse, average_tracks
 from vqc.winds.profile import fit_profile
-from vqc.workflows.arithmetic import computing
+from vqc.workflows.arithmetic import NEIGHBOURS, computing
 from vqc.workflows.results import JobResult, extended, provenance
 from vqc.workflows.tables import TableLike, file_name
 from vqc.workflows.winds.covariance import (
@@ -126,7 +126,7 @@ def analyse_winds(
     else:
         screen = model.penalty()
 
-    with computing():
+    with computing(NEIGHBOURS * len(times)) as device:
         where = reports.positions[usable], heights, times - frame.epoch, aircraft[usable]
         tracks = average_tracks(omb[usable], *where, screen, duration=duration)
         if tuned := model is None:
@@ -176,6 +176,7 @@ def analyse_winds(
         "averages": len(tracks.counts),
         "averages_rejected": int(np.sum(~(field.p_gross <= 0.5))),
         "tuned": tuned,
+        "device": device,
         "units": "m s-1",
         "settings": provenance(settings)["settings"],
         **statistics,

@@ -18,7 +18,7 @@ from vqc.tuning.extent import Extent
 from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust
 from vqc.tuning.tuner import Tuner, likelihood_plan
-from vqc.workflows.arithmetic import BITS, computing
+from vqc.workflows.arithmetic import BITS
 from vqc.workflows.stations.covariance import (
     GROSS_PROBABILITY,
     StationCovariance,
@@ -90,10 +90,9 @@ def learn(
     job = _Job.of(structure, groups, by and {"column": by, "obs_sd": labels}, case, copies)
     if trusted is not None:
         job = replace(job, rows=np.union1d(job.rows, np.flatnonzero(trusted)), trusted=trusted)
-    with computing():
-        learnt = job.run(options)
-        if (wrong := _of_wrong_stations(learnt)).any():
-            learnt = replace(job, ignored=copies | wrong).run(options)
+    learnt = job.run(options)
+    if (wrong := _of_wrong_stations(learnt)).any():
+        learnt = replace(job, ignored=copies | wrong).run(options)
     assert learnt.tuning is not None
     if not learnt.tuning.converged:
         status = Status(int(learnt.tuning.status)).name

@@ -14,6 +14,7 @@ from vqc._blame import blamed
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, InputError
 from vqc.io.libraries import xr
+from vqc.workflows.arithmetic import computing
 from vqc.workflows.tables import Progress
 from vqc.workflows.twin.build import (
     Plan,
@@ -48,23 +49,24 @@ def run_on_file(
         raise InputError(_with_keys(str(error))) from None
     _fit_to(plan, config, table)
     notes = [*map(_with_keys, table.notes), *_ignored(config), *unused_keys(config)]
-    world = _world(plan, config, table, notes)
-
-    tuned, failure = Tuned(plan, {}, {}, []), None
-    if config.tune:
-        progress("Tuning", 0, 0)
-        try:
-            tuned = tuned_values(plan, world, config.tune, config.tune_by or "evidence")
-        except ComputationError:
-            failure = "Tuning could not begin, because a cycle fails with the values given."
-    progress("Compiling", 0, 0)
-    started = time.perf_counter()
-    cycles: Cycles = jax.device_get(
-        assimilate(tuned.plan, world, lambda *counts: progress("Cycling", *counts))
-    )
+    with computing(plan["width"]) as device:
+        world = _world(plan, config, table, notes)
+        tuned, failure = Tuned(plan, {}, {}, []), None
+        if config.tune:
+            progress("Tuning", 0, 0)
+            try:
+                tuned = tuned_values(plan, world, config.tune, config.tune_by or "evidence")
+            except ComputationError:
+                failure = "Tuning could not begin, because a cycle fails with the values given."
+        progress("Compiling", 0, 0)
+        started = time.perf_counter()
+        cycles: Cycles = jax.device_get(
+            assimilate(tuned.plan, world, lambda *counts: progress("Cycling", *counts))
+        )
     with np.errstate(all="ignore"):  # the run may have blown up
         dataset, summary = diagnosed(tuned.plan, table, cycles)
     summary |= tuned.summary() | {"run_seconds": time.perf_counter() - started}
+    summary["device"] = device
     summary["failure"] = summary.pop("failure") or failure
     summary["notes"] = notes + tuned.notes + summary.pop("notes")
     dataset.encoding["inputs"] = [path, plan["background"].get("path")]
