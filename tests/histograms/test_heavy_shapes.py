@@ -106,6 +106,12 @@ def in_masked_bins(p, x):
     return p[0] * (x - p[1]) ** p[2] + 5
 
 
+def divided_in_a_dead_branch(p, x):
+    """By NaN, and by zero."""
+    rise = p[0] / (x - p[1]) ** -p[2] * jnp.exp(0 * jnp.log(jnp.maximum(x - p[1], 0)))
+    return jnp.where(x > p[1], rise, 0) + 5
+
+
 def by_a_loop(p, x):
     once = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] * p[0]), (0, 1 + 0 * x))
     return once[1] * (x - p[1]) ** p[2] + 5
@@ -115,13 +121,14 @@ def by_a_loop(p, x):
     "model",
     [
         in_a_dead_branch,
+        divided_in_a_dead_branch,
         *(pytest.param(x, marks=pytest.mark.slow) for x in (in_masked_bins, by_a_loop)),
     ],
 )
 def test_a_shape_may_be_nan_where_it_is_not_used(model, rng):
     x, truth = np.arange(1000) + 0.5, [0.01, 100.0, 1.5]
     counts, used = rng.poisson(np.nan_to_num(in_masked_bins(truth, jnp.array(x)), nan=5)), x > 200
-    mask = used if model is not in_a_dead_branch else used | (x < 50)
+    mask = used | (x < 50) if "dead_branch" in model.__name__ else used
     fit = vqc.fit(model, [0.012, 90.0, 1.45], counts, np.arange(1001), mask=mask)
 
     def cost(p):

@@ -73,6 +73,57 @@ def test_a_traced_range_gives_the_same_origin_and_a_shared_level_has_one(rng):
     assert fit.converged.all() and fit.parameters["origin"].tolist() == [2, 2]
 
 
+@pytest.mark.parametrize("limits", [(3, 8), None])
+def test_a_shared_height_refers_to_one_point_whatever_the_edges(limits):
+    edges = np.linspace(1, 10, 19) + np.array([[0], [0.2], [0.4]])
+    counts = 5e4 * np.exp(-(edges[:, 1:] - 0.25) / 2)
+    fit = vqc.fit(Exponential(), None, counts, edges, range=limits, shared=["height", "rate"])
+    origin = limits[0] if limits else 1
+    assert fit.converged.all() and (fit.parameters["origin"] == origin).all()
+    assert_allclose(fit.parameters["height"], 1e5 * np.exp(-origin / 2), rtol=1e-4)
+
+
+def test_a_first_guess_is_measured_from_the_origin_that_is_given():
+    counts, start = 1e12 * np.exp(-2 * T), {"origin": vqc.tuning.Fixed(0.0)}
+    fit = vqc.fit(Exponential(), start, counts, EDGES, range=(8, 10))
+    assert fit.converged and fit.iterations < 5
+    assert fit.parameters["height"] == pytest.approx(4e12, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_origin_follows_the_range_beside_a_template_too():
+    x = np.arange(3000) + 0.5
+    line = norm.pdf(x, 2610, 2)
+    counts = 900 * line + 50 * np.exp(-0.5 * np.clip(x - 2600, -50, 50))
+    shape = Exponential() + (lambda p, x: p["area"] * line)
+    fit = vqc.fit(shape, {"area": 500.0}, counts, np.arange(3001), range=(2600, 2620))
+    found = [fit.parameters[name] for name in ("origin", "height", "rate", "area")]
+    assert_allclose(found, [2600, 50, 0.5, 900], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_model_may_be_singular_at_the_end_of_its_range(rng):
+    def pole(p, x):
+        return p[0] * abs(8 - x) ** -p[1]
+
+    def slopes(**bins):
+        def power(counts):
+            return vqc.fit(pole, [900.0, 0.4], counts, EDGES, **bins).parameters[1]
+
+        return jax.grad(power)(counts)
+
+    counts = 1.0 * rng.poisson(pole([1000, 0.5], T) / 4)
+    ranged = slopes(range=(0.5, 8))
+    assert np.isfinite(ranged).all()
+    assert_allclose(ranged, slopes(mask=(T > 0.5) & (T < 8)), rtol=1e-6)
+
+
+def test_the_fitted_shape_is_drawn_over_its_range_alone():
+    fit = vqc.fit(Exponential(), None, MEAN, EDGES, range=(2, 5))
+    x, y = fit.plot().axes[0].lines[0].get_data()
+    assert_allclose(x[np.isfinite(y)], T[(T > 2) & (T < 5)])
+
+
 def convolved(p, t):
     return jnp.convolve(decay(p, t), jnp.ones(6) / 6)[: len(t)]
 

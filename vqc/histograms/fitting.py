@@ -21,7 +21,7 @@ from vqc.histograms.joint import Runner, fit_jointly
 from vqc.histograms.measure import is_light
 from vqc.histograms.model_check import tried
 from vqc.histograms.problem import CRITERIA, Histogram, Problem
-from vqc.histograms.ranges import within_range
+from vqc.histograms.ranges import with_common_origins, within_range
 from vqc.histograms.result import Curves, ShapeFit
 from vqc.histograms.solving import Estimates, fit_rows, profile_rows
 from vqc.histograms.starts import Layout
@@ -103,7 +103,8 @@ def fit(
     layout = Layout.of(entries, as_list(shared))
     _check_choices(inputs, layout, criterion)
     sds = None if intervals is None else inputs.dtype.type(normal_reach(intervals, "intervals"))
-    own, common = within_range(inputs, model, entries, any(layout.shared))[:2]
+    inputs = with_common_origins(inputs, model, as_list(shared))
+    own, common = within_range(inputs, model, entries)[:2]
     count = math.prod(inputs.batch)
     if not count:
         own = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), own)

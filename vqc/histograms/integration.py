@@ -40,8 +40,14 @@ class Sampling(NamedTuple):
     def of(cls, edges: Sequence[Array], integrate: int | str) -> "Sampling":
         if isinstance(integrate, str):
             return cls([x[None] for x in grid(edges)], jnp.ones_like(bin_sizes(edges)))
+
+        def within_bins(x: Array, share: float) -> Array:
+            places = x[:-1] + share * (x[1:] - x[:-1])
+            # Those that pad a range lie on its last edge, where the model may be singular.
+            return jnp.where(x[1:] == x[:-1], places[0], places)
+
         nodes = [
-            grid([x[:-1] + float(s) * (x[1:] - x[:-1]) for x, s in zip(edges, shares, strict=True)])
+            grid([within_bins(x, float(s)) for x, s in zip(edges, shares, strict=True)])
             for shares in _gauss_rule(integrate, len(edges))[0]
         ]
         return cls([jnp.stack(axis) for axis in zip(*nodes, strict=True)], bin_sizes(edges))

@@ -157,19 +157,23 @@ def _gradient(model: Callable[..., Array], weight: Array) -> Callable[..., Seque
     def gradient(*position: Array) -> Sequence[Array]:
         if "while" in primitives_in(jax.make_jaxpr(model)(*position)):  # JAX cannot reverse it
             return [(weight * x).sum(1, where=weight != 0) for x in partials(model, position)]
-        return jax.tree.map(_finite, jax.vjp(model, *position)[1])(weight)
+        return jax.tree.map(_harmless, jax.vjp(model, *position)[1])(weight)
 
     return gradient
 
 
 @jax.custom_jvp
-def _finite(x: Array) -> Array:
-    """Zero in place of NaN or infinity, in the value and in its derivative.
+def _harmless(x: Array) -> Array:
+    """A number by which zero can be multiplied or divided, and which has a finite derivative.
 
-    A shape may be NaN in a masked bin, or in the branch of a `where` that is not taken. The pass
-    backwards multiplies that by zero, which would spread it. Any other NaN shows in the Jacobian.
+    A shape may be NaN, or divide by zero, in a masked bin or in the branch of a `where` that is not
+    taken. The pass backwards carries a zero through those values, and would make it NaN. Any other
+    NaN shows in the Jacobian.
     """
-    return jnp.where(jnp.isfinite(x), x, jnp.zeros_like(x))
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return x
+    least = 2 * jnp.finfo(x.dtype).tiny ** 0.5  # a quotient's derivative divides by its square
+    return jnp.where(jnp.isfinite(x), jnp.where(jnp.abs(x) < least, least, x), 1)
 
 
-_finite.defjvps(lambda dx, _, __: _finite(dx))
+_harmless.defjvps(lambda dx, _, __: jnp.where(jnp.isfinite(dx), dx, jnp.zeros_like(dx)))

@@ -19,6 +19,7 @@ from vqc.histograms.weights import around, scale_and_shift
 from vqc.minimisers.many.blocks import InBlocks
 from vqc.minimisers.many.scoring import Measure
 from vqc.minimisers.status import Ending, first_status
+from vqc.shapes.backgrounds import measured_from, nearest_zero, parts_with_origins
 from vqc.shapes.base import centres, shape_of
 
 CRITERIA = ("poisson", "barwell", "least-squares")
@@ -34,13 +35,17 @@ class Histogram(NamedTuple):
     edges: Any  # along each axis
     given: PyTree  # the start
 
-    def used(self) -> Array | None:
+    def in_range(self) -> Array | None:
         if self.limits is None:
-            return self.mask
+            return None
         pairs = zip(centres(self.edges), self.limits, strict=True)
         within = [(x >= low) & (x <= high) for x, (low, high) in pairs]
-        within.append(bin_sizes(self.edges) > 0)  # those that pad a range have no width
-        return functools.reduce(jnp.logical_and, within + [self.mask] * (self.mask is not None))
+        # Those that pad a range have no width.
+        return functools.reduce(jnp.logical_and, within, bin_sizes(self.edges) > 0)
+
+    def used(self) -> Array | None:
+        chosen = [x for x in (self.in_range(), self.mask) if x is not None]
+        return functools.reduce(jnp.logical_and, chosen) if chosen else None
 
     def observed(self) -> tuple[Array, Array, Array]:
         """The counts and their variances, with zeros in the bins that are not used; and those."""
@@ -60,9 +65,12 @@ class Histogram(NamedTuple):
         smooth = around(variances, 3) / around(used.astype(counts.dtype), 3)
         weight = jnp.where(used, sizes**2 / jnp.maximum(smooth, least), 0)
         edges = self.edges[0] if len(self.edges) == 1 else self.edges
-        return entries_of(
-            shape.guess(edges, jnp.where(used, counts / sizes, 0), weight), self.given
-        )
+        start = shape.guess(edges, jnp.where(used, counts / sizes, 0), weight)
+        for part, labels in parts_with_origins(shape):
+            given, chosen = self.given.get(labels["origin"]), self.in_range()
+            origin = nearest_zero(edges, True if chosen is None else chosen)
+            start = measured_from(given.value if given else origin, part, labels, start)
+        return entries_of(start, self.given)
 
 
 class Scaling(NamedTuple):

@@ -14,10 +14,13 @@ from vqc._compiling.sparsity import is_pointwise
 from vqc._pytree import PyTree
 from vqc.histograms.inputs import Inputs
 from vqc.histograms.problem import Histogram, merged
-from vqc.histograms.starts import is_entry
+from vqc.histograms.starts import Entry, is_entry
 from vqc.minimisers.many.chunks import release_pages
+from vqc.shapes.backgrounds import parts_with_origins
+from vqc.shapes.base import shape_of
 
 _SEARCHED_AT_ONCE = 2**22
+_EVERYWHERE = -np.inf, np.inf
 
 
 class _Span(NamedTuple):
@@ -53,15 +56,13 @@ class _Cut:
         return part
 
 
-def within_range(inputs: Inputs, model: Any, entries: PyTree, together: bool) -> Inputs:
+def within_range(inputs: Inputs, model: Any, entries: PyTree) -> Inputs:
     """With only the bins in the range, and then some of no width, so that ranges share a program.
 
     A shape that needs the whole axis, such as a convolution or a template, keeps all its bins.
 
     Args:
         entries: The structure of the model's parameters.
-        together: Keep the same bins of every histogram, so that a shared parameter of a ready
-            shape is measured from one origin.
     """
     own, common, count = inputs.own, inputs.common, math.prod(inputs.batch)
     whole: Histogram = merged(own, common)
@@ -71,7 +72,7 @@ def within_range(inputs: Inputs, model: Any, entries: PyTree, together: bool) ->
     if not is_pointwise(model, numbers, len(whole.edges), inputs.dtype):
         return inputs
     bins = [
-        _bins_within(edges, limits, count, inputs.dtype, together)
+        _bins_within(edges, limits, count, inputs.dtype)
         for edges, limits in zip(whole.edges, whole.limits, strict=True)
     ]
 
@@ -101,7 +102,32 @@ def within_range(inputs: Inputs, model: Any, entries: PyTree, together: bool) ->
     )
 
 
-def _bins_within(edges: Any, limits: Any, count: int, dtype: Any, together: bool) -> _Span:
+def with_common_origins(inputs: Inputs, model: Any, shared: Sequence[str]) -> Inputs:
+    """A shared height or coefficient of a ready background must refer to one point in them all.
+
+    That is the point nearest to zero in the ranges of all the histograms together.
+    """
+    own, common, shape = inputs.own, inputs.common, shape_of(model)
+    if shape is None or not jax.tree.leaves((own.edges, own.limits)) or 0 in inputs.batch:
+        return inputs
+    for _, labels in parts_with_origins(shape):
+        *dependent, _, name = labels.values()  # a rate, or the last coefficient, needs no origin
+        if name in common.given or not set(dependent) & set(shared):
+            continue
+        edges, (pair,) = inputs.edges[0], merged(own, common).limits or [np.array(_EVERYWHERE)]
+        low, high = (x[:] if x.shape else x for x in pair)
+        xp: Any = jnp if is_traced((edges, low, high)) else np
+        ends = xp.stack([xp.nanmin(low), xp.nanmax(high)])
+        origin = xp.clip(0, *xp.clip(ends, xp.nanmin(edges), xp.nanmax(edges)))
+        origin, lower, upper = (xp.asarray(x, inputs.dtype) for x in (origin, *_EVERYWHERE))
+        own = own._replace(given=own.given | {name: Entry(None, None, None, None, "fixed")})
+        common = common._replace(
+            given=common.given | {name: Entry(origin, lower, upper, None, "fixed")}
+        )
+    return inputs._replace(own=own, common=common)
+
+
+def _bins_within(edges: Any, limits: Any, count: int, dtype: Any) -> _Span:
     """Those whose centres lie within the limits. If there is none, it is any one bin."""
     size, traced = edges.shape[-1] - 1, is_traced((edges, limits))
     xp: Any = jnp if traced else np
@@ -118,8 +144,6 @@ def _bins_within(edges: Any, limits: Any, count: int, dtype: Any, together: bool
     step = count if traced or len(edges.shape) == 1 else max(_SEARCHED_AT_ONCE // size, 1)
     pieces = [ends(slice(row, row + step)) for row in range(0, count, step)]
     first, last = xp.broadcast_arrays(*map(xp.concatenate, zip(*pieces, strict=True)))
-    if together:
-        first, last = first.min(keepdims=True), last.max(keepdims=True)
     last = xp.clip(xp.maximum(first, last), 0, size - 1)
     width = size if traced else min(round_size(int((last - first).max()) + 1), size)
     return _Span(xp.minimum(first, last), last, width)

@@ -37,7 +37,7 @@ def shape_fit(result: ShapeFit, counts: Any = None, variances: Any = None) -> Fi
         bins = tuple(x.shape[-1] - 1 for x in fit._edges)
         counts = _rows_like(counts, "counts", result, bins)
         variances = None if variances is None else _rows_like(variances, "variances", result, bins)
-        if (used := _bins_fitted(fit)) is not None:
+        if (used := _bins_fitted(fit, fit._curves.mask)) is not None:
             counts = np.where(used, counts, np.float32(np.nan))
         table = pd.DataFrame(shape_columns(fit))
         table.insert(0, "histogram", table.index, allow_duplicates=True)
@@ -75,9 +75,9 @@ def histogram_fit(result: HistogramFit, counts: Any = None, edges: Any = None) -
     return figure
 
 
-def _bins_fitted(fit: ShapeFit) -> Any:
-    """By the mask and the range that all the histograms share. None if there are neither."""
-    used = fit._curves.mask
+def _bins_fitted(fit: ShapeFit, mask: Any = None) -> Any:
+    """By the mask, and the range that all the histograms share. None if there are neither."""
+    used = mask
     for axis, pair in enumerate(fit._curves.limits or ()):
         if all(end is not None for end in pair):
             within = centred_within(np.asarray(fit._edges[axis]), pair)
@@ -103,6 +103,8 @@ def _rows_like(array: Any, name: str, fit: Any, bins: tuple[int, ...]) -> np.nda
 
 def _fitted_shapes(axes: Axes, fit: ShapeFit) -> None:
     expected, edges = np.asarray(fit.expected_counts()), [np.asarray(x) for x in fit._edges]
+    if (used := _bins_fitted(fit)) is not None:
+        expected = np.where(used, expected, np.nan)
     if len(edges) > 1:
         colour_bar(axes, axes.pcolormesh(edges[0][0], edges[1][0], expected[0].T), "Counts")
         axes.set(xlabel="x", ylabel="y", title="The first fitted shape")

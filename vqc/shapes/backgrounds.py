@@ -1,6 +1,6 @@
 """Broad shapes. Each is measured from a fixed `origin`: the nearest point to zero in its range."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,13 +9,32 @@ from jax import Array
 from vqc._arrays import whole
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Fixed, Positive
-from vqc.shapes.base import Parameters, Shape, centres
+from vqc.shapes.base import Parameters, Shape, centres, labelled_parts, value_of
 
 
-def _origin(edges: Any) -> Array:
+def nearest_zero(edges: Any, chosen: Any) -> Array:
+    """The point nearest to zero, from the first of the chosen bins to the last."""
     if isinstance(edges, tuple):
         raise InputError("This background has one axis. Under a spot, use Polynomial(0).")
-    return jnp.clip(0, jnp.nanmin(edges), jnp.nanmax(edges))
+    low, high = (jnp.where(chosen, x, jnp.nan) for x in (edges[:-1], edges[1:]))
+    return jnp.clip(0, jnp.nanmin(low), jnp.nanmax(high))
+
+
+def parts_with_origins(shape: Shape) -> list[tuple[Shape, dict[str, str]]]:
+    """The backgrounds in a shape that have an origin, with their parameters' names in it."""
+    parts = [(x, own) for x, own in labelled_parts(shape) if "origin" in own]
+    return [(x, own) for x, own in parts if isinstance(x, Polynomial | Exponential)]
+
+
+def measured_from(
+    origin: Array, part: Shape, labels: dict[str, str], start: dict[str, Any]
+) -> dict[str, Any]:
+    """The start of the same curve, with another origin for this part. A polynomial's is level."""
+    moved: dict[str, Any] = {labels["origin"]: Fixed(origin)}
+    if isinstance(part, Exponential):
+        guessed = {name: value_of(start[label]) for name, label in labels.items()}
+        moved[labels["height"]] = replace(start[labels["height"]], value=part(guessed, origin))
+    return start | moved
 
 
 def _height(curve: Any, density: Array, weight: Array) -> Array:
@@ -64,7 +83,8 @@ class Polynomial(Shape):
         level = _height(1, density, weight)
         if not self.degree:
             return {"c0": Positive(level)}
-        return dict.fromkeys(self.names, 0.0) | {"c0": level, "origin": Fixed(_origin(edges))}
+        origin = Fixed(nearest_zero(edges, weight > 0))
+        return dict.fromkeys(self.names, 0.0) | {"c0": level, "origin": origin}
 
 
 @dataclass(frozen=True)
@@ -90,7 +110,7 @@ class Exponential(Shape):
 
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
         """From a line through the logarithms, in which a peak's tall bins count for little."""
-        origin, used = _origin(edges), weight > 0
+        origin, used = nearest_zero(edges, weight > 0), weight > 0
         x, noise = (
             jnp.where(used, centres(edges)[0] - origin, 0),
             jnp.where(used, weight, 1) ** -0.5,

@@ -143,6 +143,12 @@ def shape_of(model: Any) -> Shape | None:
     return inner if isinstance(inner, Shape) else None
 
 
+def labelled_parts(shape: Shape) -> list[tuple[Any, dict[str, str]]]:
+    """Each part of a sum, or the one shape, with what its parameters are called in the whole."""
+    whole = Sum(_parts(shape))
+    return list(zip(whole.parts, whole._labels(), strict=True))
+
+
 def takes_only_its_names(model: Any) -> bool:
     """False if any of it is a plain function, whose parameters are not known."""
     return all(isinstance(part, Shape) for part in _parts(model))
