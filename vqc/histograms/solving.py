@@ -107,17 +107,22 @@ def fit_rows(
     """`job` is the problem, whether to begin with the Hessian, and whether to keep the detail."""
     problem, exact, detailed = job
     data = prepared(problem, *given, count)
-    ends = transposed(solve(_Fits(problem, exact), data, count), -1, 0)
+    search = solve(_Fits(problem, exact), data, count)
 
-    def concluded(rows: Array) -> Estimates:
-        found = _concluded(problem, taken(data, rows), transposed(taken(ends, rows), 0, -1))
+    def concluded(data: Rows, search: Search, count: Array) -> Estimates:
+        found = _concluded(problem, data, search, count)
         return found if detailed else found._replace(detail=None)
 
-    total = len(ends.status)
-    return blockwise(concluded, total, count, problem.block)
+    def of_block(rows: Array) -> Estimates:
+        own = transposed(taken(transposed(search, -1, 0), rows), 0, -1)
+        return concluded(taken(data, rows), own, jnp.int32(len(rows)))
+
+    if problem.singly:  # its matrices are too large to invert for the rows that only pad a chunk
+        return blockwise(of_block, len(search.status), count, problem.block)
+    return concluded(data, search, count)
 
 
-def _concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
+def _concluded(problem: Problem, rows: Rows, search: Search, count: Array) -> Estimates:
     found, measure = uncertainty(search), search.measure
     covariance, excess, cost = found.covariance, None, measure.cost
     freedom = rows.scaling.bins - (search.lower < search.upper).sum(0, dtype=cost.dtype)
@@ -130,7 +135,11 @@ def _concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
         # What a prior determines uses up none of the data's freedom.
         cost, freedom = cost - penalty.sum(0), freedom + (diagonal(inverse) * curvature).sum(0)
     if rows.scaling.shift is not None:
-        excess = problem.curve(rows, search.position).excess_variance()
+
+        def excess_of(some: Array) -> Array:
+            return problem.curve(taken(rows, some), search.position[:, some]).excess_variance()
+
+        excess = blockwise(excess_of, len(cost), count, problem.block, axis=-1)
         covariance += jnp.einsum("ijh,jkh,klh->ilh", inverse, excess, inverse)
     started = jnp.isfinite(measure.cost)
     at_minimum = (search.status == Ending.CONVERGED.value) | (
