@@ -173,7 +173,8 @@ def compare(name: str) -> None:
         f"{name}, {case.bins} bins: {1e3 * ours:.3g} ms against {1e3 * theirs:.3g} ms, "
         f"{theirs / ours:.1f}× iminuit; first answer in {first:.1f} s; {fit.converged.mean():.2%} "
         f"converge in {fit.iterations.mean():.1f} steps; at worst {apart.max():.3f} standard "
-        f"errors apart, and errors {abs(ratios - 1).max():.1%}",
+        f"errors apart; errors differ from HESSE's by {np.median(abs(ratios - 1)):.1%}, and at "
+        f"worst {abs(ratios - 1).max():.1%}",
         flush=True,
     )
 

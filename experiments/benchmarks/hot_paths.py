@@ -140,10 +140,9 @@ def letkf(size: int = 10_000, times: int = 20) -> Work:
 
 
 def _four_d_var(start: np.ndarray) -> Callable[[Any], Answer]:
-    scheme = vqc.Cycling(vqc.models.Lorenz96(), vqc.Diagonal(0.5), vqc.Diagonal(1.0), interval=4)
-
     def solve(observations: Any) -> Answer:
-        cycles = scheme.run(start, observations)
+        errors = vqc.Diagonal(0.5), vqc.Diagonal(1.0)
+        cycles = vqc.Cycling(vqc.models.Lorenz96(), *errors, interval=4).run(start, observations)
         sd = 0.5 + 0 * cycles.analysis  # about its error
         return Answer(cycles.analysis, sd, cycles.converged)
 
