@@ -47,9 +47,7 @@ def _own_shape(case: shapes.Case, count: int, unit: str) -> Work:
     model = case.density(jnp.exp)
 
     def solve(counts: Any) -> Answer:
-        pairs = zip(case.start(counts), case.positive, strict=True)
-        start = [Positive(x) if positive else x for x, positive in pairs]
-        return _of_fit(vqc.fit(model, start, counts, case.edges))
+        return _of_fit(vqc.fit(model, case.bounded(case.start(counts)), counts, case.edges))
 
     return Work(solve, case.simulate(count), unit)
 

@@ -37,6 +37,12 @@ class Case(NamedTuple):
         truth = [rng.uniform(*ends, (count, *[1] * len(self.edges))) for ends in self.truth]
         return rng.poisson(self.density(np.exp)(truth, *self.places)).astype(float)
 
+    def bounded(self, start: list[Any]) -> list[Any]:
+        from vqc.tuning import Positive
+
+        pairs = zip(start, self.positive, strict=True)
+        return [Positive(x) if positive else x for x, positive in pairs]
+
 
 def peak(exp: Any) -> Any:
     return lambda p, x: p[0] * exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3]
@@ -79,15 +85,12 @@ def ours(case: Case) -> Callable[..., Any]:
     import jax
 
     import vqc
-    from vqc.tuning import Positive
 
     jax.config.update("jax_enable_x64", True)
     model, fit = case.density(jax.numpy.exp), vqc.fit
 
     def run(counts: np.ndarray, start: Any = None, **options: Any) -> Any:
-        pairs = zip(start or case.start(counts), case.positive, strict=True)
-        first = [Positive(x) if positive else x for x, positive in pairs]
-        return fit(model, first, counts, case.edges, **options)
+        return fit(model, case.bounded(start or case.start(counts)), counts, case.edges, **options)
 
     return run
 

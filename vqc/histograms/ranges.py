@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import is_traced
+from vqc._arrays import is_traced, namespace
 from vqc._compiling.padding import round_size
 from vqc._compiling.sparsity import is_pointwise
 from vqc._pytree import PyTree
@@ -32,8 +31,7 @@ class _Span(NamedTuple):
 
     def indices(self, rows: slice) -> Any:
         first, last = (x if len(x) == 1 else x[rows] for x in (self.first, self.last))
-        xp: Any = jnp if is_traced(first) else np
-        return xp.minimum(first[:, None] + np.arange(self.width)[None], last[:, None])
+        return namespace(first).minimum(first[:, None] + np.arange(self.width)[None], last[:, None])
 
 
 class _Cut:
@@ -48,7 +46,7 @@ class _Cut:
 
     def __getitem__(self, rows: slice) -> Any:
         part = whole = self.values[rows]
-        xp: Any = jnp if is_traced((part, self.spans)) else np
+        xp = namespace(part, self.spans)
         for axis, span in enumerate(self.spans, 1):
             others = tuple(k for k in range(1, part.ndim) if k != axis)
             part = xp.take_along_axis(part, xp.expand_dims(span.indices(rows), others), axis)
@@ -83,8 +81,7 @@ def within_range(inputs: Inputs, model: Any, entries: PyTree) -> Inputs:
         if not is_own and all(len(span.first) == 1 for span in spans):
             return None, _Cut(values[None], spans)[:][0]
         if not is_own:
-            xp: Any = jnp if is_traced(values) else np
-            values = xp.broadcast_to(values, (count, *values.shape))
+            values = namespace(values).broadcast_to(values, (count, *values.shape))
         return _Cut(values, spans)[:] if is_traced((values, spans)) else _Cut(values, spans), None
 
     parts: dict[str, Any] = {
@@ -116,7 +113,7 @@ def with_common_origins(inputs: Inputs, model: Any, shared: Sequence[str]) -> In
             continue
         edges, (pair,) = inputs.edges[0], merged(own, common).limits or [np.array(_EVERYWHERE)]
         low, high = (x[:] if x.shape else x for x in pair)
-        xp: Any = jnp if is_traced((edges, low, high)) else np
+        xp = namespace(edges, low, high)
         ends = xp.stack([xp.nanmin(low), xp.nanmax(high)])
         origin = xp.clip(0, *xp.clip(ends, xp.nanmin(edges), xp.nanmax(edges)))
         origin, lower, upper = (xp.asarray(x, inputs.dtype) for x in (origin, *_EVERYWHERE))
@@ -130,7 +127,7 @@ def with_common_origins(inputs: Inputs, model: Any, shared: Sequence[str]) -> In
 def _bins_within(edges: Any, limits: Any, count: int, dtype: Any) -> _Span:
     """Those whose centres lie within the limits. If there is none, it is any one bin."""
     size, traced = edges.shape[-1] - 1, is_traced((edges, limits))
-    xp: Any = jnp if traced else np
+    xp = namespace(edges, limits)
 
     def ends(rows: slice) -> Any:
         x = xp.asarray(edges[rows] if len(edges.shape) > 1 else edges[None], dtype)
