@@ -1,5 +1,6 @@
 """Barwell (1992): the example of §1.2, simulated Figures 1, 3 and 4, and accuracy."""
 
+import itertools
 from types import SimpleNamespace
 
 import jax
@@ -88,5 +89,27 @@ def accuracy(run: Run) -> None:
     run.figure("accuracy", figure)
 
 
+def small_groups(run: Run) -> None:
+    """The bias of an sd of 1, and the cover of 95% intervals, with automatic bins."""
+    rng, groups, rows = np.random.default_rng(2), 50 if run.quick else 10_000, []
+    for size, share in itertools.product((20, 40, 100, 300), (0, 0.1, 0.2)):
+        n = groups * size
+        values = np.where(rng.random(n) < share, rng.uniform(-15, 15, n), rng.normal(size=n))
+        table = pd.DataFrame({"group": np.arange(n) // size, "omb": values})
+        fits = vqc.workflows.fit_groups(table, by="group").table.query("status == 'converged'")
+        rows.append(
+            {
+                "size": size,
+                "share": share,
+                "converged": len(fits) / groups,
+                "sd_bias": fits["sd"].mean() - 1,
+                "mean_covered": np.mean(abs(fits["mean"]) < 1.96 * fits["mean_se"]),
+                "sd_covered": np.mean(abs(fits["sd"] - 1) < 1.96 * fits["sd_se"]),
+                "sd_under_0.6": np.mean(fits["sd"] < 0.6),
+            }
+        )
+    run.table("small-groups", pd.DataFrame(rows))
+
+
 if __name__ == "__main__":
-    main(__doc__, "barwell", ten_pressures, figures, accuracy)
+    main(__doc__, "barwell", ten_pressures, figures, accuracy, small_groups)

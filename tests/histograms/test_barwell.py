@@ -3,11 +3,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtr, xlogy
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import vqc
 from vqc.costs import special
@@ -62,6 +63,48 @@ def test_nearly_all_converge_and_intervals_cover(adapt, settings, rng):
     assert 0.93 < np.mean(abs(fit.mean - truth[:, 0]) < 1.96 * fit.mean_se) < 0.97
     assert 0.93 < np.mean(abs(fit.sd - truth[:, 1]) < 1.96 * fit.sd_se) < 0.97
     assert np.mean(fit.reduced_chi_square) == pytest.approx(1, abs=0.1)
+
+
+def small_groups(rng, size, share):
+    """6,000 groups of standard Gaussian values, with a share of gross errors out to ±15."""
+    shape = 6000, size
+    return np.where(rng.random(shape) < share, rng.uniform(-15, 15, shape), rng.normal(size=shape))
+
+
+def assert_calibrated(fit):
+    good = np.asarray(fit.converged)
+    mean, sd, mean_se, sd_se = (
+        np.asarray(x)[good] for x in (fit.mean, fit.sd, fit.mean_se, fit.sd_se)
+    )
+    assert good.mean() > 0.99
+    assert sd.mean() == pytest.approx(1, abs=0.015)
+    assert 0.925 < np.mean(abs(mean) < 1.96 * mean_se) < 0.97
+    assert 0.925 < np.mean(abs(sd - 1) < 1.96 * sd_se) < 0.97
+
+
+@pytest.mark.parametrize("adapt", [True, False])
+@pytest.mark.parametrize("width", [0.25, 1.0])
+@pytest.mark.parametrize(("size", "share"), [(20, 0), (40, 0), (40, 0.05), (60, 0.2), (200, 0.1)])
+def test_small_groups_are_calibrated(size, share, width, adapt, rng):
+    bins = np.floor((small_groups(rng, size, share) + 15) / width).astype(int)
+    counts = np.array([np.bincount(row, minlength=120) for row in bins], float)
+    counts[:, round(30 / width) :] = np.nan
+    assert_calibrated(vqc.fit_histograms(counts, width * np.arange(121) - 15, adapt))
+
+
+@pytest.mark.parametrize(("size", "share"), [(20, 0.02), (40, 0), (60, 0.2)])
+def test_small_groups_are_calibrated_with_bins_chosen_for_them(size, share, rng):
+    values = small_groups(rng, size, share).ravel()
+    table = pd.DataFrame({"group": np.arange(values.size) // size, "omb": values})
+    fit = vqc.workflows.fit_groups(table, by="group").fit
+    assert_calibrated(fit)
+    if not share:  # as rare as for the plain sd, give or take a few groups
+        assert np.mean(fit.sd < 0.6) < chi2.cdf(0.6**2 * (size - 1), size - 1) + 0.001
+
+
+def test_frequencies_are_not_taken_for_a_small_group():
+    fit = vqc.fit_histograms(shares(50, 5, 0.1), EDGES, settings=FitSettings(min_count=0))
+    assert fit.sd == pytest.approx(5, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -135,13 +178,14 @@ def test_any_batch_shape_units_and_precision(rng):
 
 
 @pytest.mark.slow
-def test_it_can_be_traced_and_differentiated(rng):
-    counts = simulate(rng, 3)[0].astype(float)
+@pytest.mark.parametrize(("size", "adapt"), [(5000, False), (60, True)])
+def test_it_can_be_traced_and_differentiated(size, adapt, rng):
+    counts = simulate(rng, 3, size)[0].astype(float)
     direction = counts * rng.normal(size=counts.shape)
     exact = FitSettings(tolerance=1e-7)
 
     def sds(counts):
-        return vqc.fit_histograms(counts, EDGES, False, settings=exact).sd
+        return vqc.fit_histograms(counts, EDGES, adapt, settings=exact).sd
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(sds)))(counts)
     assert_allclose(values, sds(counts), rtol=1e-9)

@@ -141,7 +141,8 @@ def test_barwells_fit_is_one_use(rng):
 
     start = {"total": Fixed(counts.sum(1)), "mean": 4.5, "sd": Positive(1.0), "rho": Positive(0.2)}
     fit = vqc.fit(cumulative, start, counts, EDGES, criterion="barwell", integrate="cumulative")
-    own = vqc.fit_histograms(counts, EDGES, False)
+    unadjusted = vqc.histograms.FitSettings(min_count=0)
+    own = vqc.fit_histograms(counts, EDGES, False, settings=unadjusted)
     for name in ("mean", "sd", "rho"):
         assert_allclose(fit.parameters[name], getattr(own, name), rtol=1e-3)
         assert_allclose(fit.standard_errors[name], getattr(own, f"{name}_se"), rtol=0.02)

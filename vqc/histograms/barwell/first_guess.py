@@ -8,14 +8,17 @@ from jax import Array
 from jax.scipy.special import erf
 
 from vqc.costs.counts import Parameters
+from vqc.histograms.barwell.settings import FitSettings
+from vqc.histograms.barwell.small_groups import sparseness
 from vqc.histograms.measure import sums
 
 _NARROWEST = 0.3  # bins
 _CLUSTER = 2.6  # times the sd of the part above the mean, which it all lies within
+_SPARSE_CLUSTERS = 1.0, 1.5, 5.0  # for few values: close in on the core, then take its tails back
 _TAIL = 3.75  # sds
 
 
-def first_guess(counts: Array, bins: Array, total: Array, safeguards: bool) -> Parameters:
+def first_guess(counts: Array, bins: Array, total: Array, settings: FitSettings) -> Parameters:
     """`counts` has a row for each histogram, with zeros outside its range of `bins`."""
     centres = jnp.arange(counts.shape[-1], dtype=counts.dtype)[None] + 0.5
     excess = jnp.maximum(counts - (total / bins)[:, None], 0)
@@ -32,11 +35,13 @@ def first_guess(counts: Array, bins: Array, total: Array, safeguards: bool) -> P
     area, mean, variance = moments(excess, bins / 2)
     if counts.dtype != np.float64:
         area, mean, variance = moments(excess, mean)
-    for _ in range(2 * safeguards):  # in a sparse histogram, every outlier is above the mean
-        near = within(mean, _CLUSTER * jnp.sqrt(variance))
+    # In a sparse histogram, every outlier is above the mean.
+    sparse = sparseness(total) if settings._adjusted else 0
+    for cluster in _SPARSE_CLUSTERS if settings.safeguards else ():
+        near = within(mean, (_CLUSTER + sparse * (cluster - _CLUSTER)) * jnp.sqrt(variance))
         area, mean, variance = moments(jnp.where(near, excess, 0), mean)
     sd, rho = _unbiased(jnp.maximum(variance, _NARROWEST**2), area / total, bins)
-    if safeguards:  # the tails show rho better, and an outlier then never starts at rho = 0
+    if settings.safeguards:  # the tails show rho better, and no outlier then starts at rho = 0
         outside = sums([counts], ~within(mean, _TAIL * sd))[0] / total
         room = 1 - (2 * _TAIL * sd + 1) / bins
         gross = jnp.minimum(outside / room, 0.95)

@@ -23,6 +23,7 @@ from vqc.errors import InputError
 from vqc.histograms.barwell.iteration import Fits, State
 from vqc.histograms.barwell.sensitivity import poisson_variances, response
 from vqc.histograms.barwell.settings import FitSettings, FitStatus
+from vqc.histograms.barwell.small_groups import unbiased_sd, widened_variances
 from vqc.histograms.inputs import numeric
 from vqc.minimisers.many.blocks import solve, transposed
 from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks
@@ -37,7 +38,7 @@ _NARROW_SLAB, _WIDE_SLAB = 34, 256  # bins
 
 
 class Trace(NamedTuple):
-    """Along the last axis: the first guess, then the fit to each range in turn, then NaN."""
+    """Along the last axis: the first guess, then the maximum for each range in turn, then NaN."""
 
     mean: Array
     sd: Array
@@ -135,13 +136,15 @@ def fit_histograms(
 
     is each bin's probability, where G is that of a Gaussian, and ρ is the ratio of gross errors to
     good values (Barwell 1992, eq. 2.10). The fit maximises his S: see
-    `vqc.histograms.barwell_cost`. It can be traced and differentiated, but is quickest outside
-    `jit`, where it uses every core. For other shapes, see `vqc.fit`.
+    `vqc.histograms.barwell_cost`. The range, the sd and the errors allow for the size of a small
+    group. It can be traced and differentiated, but is quickest outside `jit`, where it uses every
+    core. For other shapes, see `vqc.fit`.
 
     Args:
         counts: Of shape (..., bins). NaN at either end of a histogram shortens it.
         edges: The bins' edges, evenly spaced: of shape (bins + 1,), or (..., bins + 1).
         adapt_range: Narrow each range to the mean ± 4 sds, so that far tails play no part (§4.1).
+            A small group keeps a wider range.
         settings: A `vqc.histograms.FitSettings`. `vqc.histograms.BARWELL` has the paper's own.
         trace: Keep the fit to each range.
         progress: Called with the number of fits finished since its last call.
@@ -172,7 +175,7 @@ def fit_histograms(
         fit = _on_host(rows, origin.ravel(), width.ravel(), dtype, options, progress)
     else:
         rows = jnp.asarray(rows, dtype)
-        fit = _in_units(_traced(options, rows), origin.ravel(), width.ravel(), jnp)
+        fit = _in_units(_traced(options, rows), origin.ravel(), width.ravel(), settings, jnp)
     # Unlike asarray, device_put compiles nothing for a new shape.
     return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), fit))
 
@@ -223,7 +226,7 @@ def _on_host(
         if progress:
             progress(len(state.status))
         state = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), state)
-        return _in_units(state, origin[index], width[index], np)
+        return _in_units(state, origin[index], width[index], options.settings, np)
 
     if not len(rows):
         blank = _on_host(
@@ -240,6 +243,8 @@ def _solved(fits: Fits, counts: Array, count: Array) -> State:
 
 
 def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
+    if settings._adjusted:
+        return state._replace(variances=widened_variances(state.variances, state.position))
     if settings.criterion == "likelihood":
         return state
     variances = poisson_variances(counts, state.position.T, state.span.T, settings.criterion)
@@ -255,7 +260,7 @@ def _traced(fits: Fits, counts: Array) -> State:
 
 @_traced.defjvp
 def _traced_jvp(primals: tuple[Fits, Array], changes: Any) -> tuple[State, State]:
-    """Only the mean, the sd and rho have derivatives."""
+    """Only the mean, the sd, rho and the count have derivatives."""
     (fits, counts), state = primals, _traced(*primals)
     respond = jax.vmap(functools.partial(response, criterion=fits.settings.criterion), (0, 1, 1))
     slopes = respond(counts, state.position, state.span)
@@ -263,10 +268,15 @@ def _traced_jvp(primals: tuple[Fits, Array], changes: Any) -> tuple[State, State
     slopes = jnp.where(converged[:, None, None], slopes, 0)
     none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
     moves = jnp.einsum("hpb,hb->ph", slopes, changes[1])
-    return state, none._replace(position=spoiled(moves, converged[None]))
+    index = jnp.arange(counts.shape[1])[None]
+    inside = (index >= state.span[0][:, None]) & (index < state.span[1][:, None])
+    total = jnp.where(inside, changes[1], 0).sum(axis=1)
+    return state, none._replace(position=spoiled(moves, converged[None]), total=total)
 
 
-def _in_units(state: State, origin: Any, width: Any, xp: Any) -> HistogramFit:
+def _in_units(
+    state: State, origin: Any, width: Any, settings: FitSettings, xp: Any
+) -> HistogramFit:
     dtype = state.total.dtype
     origin, width = origin.astype(dtype), width.astype(dtype)
     fitted = state.has_values
@@ -278,6 +288,8 @@ def _in_units(state: State, origin: Any, width: Any, xp: Any) -> HistogramFit:
         return (start + step * position[0]).T, (step * position[1]).T, position[2].T, low.T, high.T
 
     mean, sd, rho, low, high = converted(xp.where(fitted[None], state.position, xp.nan), state.span)
+    if settings._adjusted:
+        sd = unbiased_sd(sd, rho, xp.where(fitted, state.total, 1))
     errors = xp.sqrt(xp.where(fitted[None] & (state.variances > 0), state.variances, xp.nan))
     record = None if state.trace is None else xp.swapaxes(state.trace, 0, 1)
     return HistogramFit(

@@ -16,6 +16,7 @@ from vqc.costs.counts import CRITERIA, Parameters
 from vqc.histograms.barwell.first_guess import first_guess
 from vqc.histograms.barwell.measure import Measure, Ranges, measure
 from vqc.histograms.barwell.settings import FitSettings
+from vqc.histograms.barwell.small_groups import widening
 from vqc.histograms.measure import sums
 from vqc.minimisers.many.blocks import Batch, blockwise, taken
 from vqc.minimisers.many.small_systems import solve_if_definite
@@ -103,7 +104,7 @@ def _start(counts: Array, settings: FitSettings, trace: bool) -> State:
     span = jax.lax.cond((bins == counts.shape[1]).all(), lambda: whole, ends)
     broken = (unsound > 0) | ((span[1] - span[0] > bins) & (bins > 0))
     span = span.at[1].set(span[0] + bins.astype("int32"))
-    position = jnp.stack(first_guess(sound, bins, total, settings.safeguards))
+    position = jnp.stack(first_guess(sound, bins, total, settings))
     status = first_status(
         (broken, Ending.NOT_FINITE),
         (total == 0, Ending.EMPTY),
@@ -231,14 +232,20 @@ def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
         (ended & _near_edge(state, settings), Ending.NEAR_EDGE),
     )
     hessian, unit = measured.hessian, jnp.eye(3, dtype=bins.dtype)
+    free = state.position[2] > 0
+    if settings._adjusted:
+        # On its bound rho is still uncertain: its likelihood falls exponentially, at this rate.
+        rate = jnp.where(free, 0, state.total * measured.gradient[2])
+        hessian += rate**2 / state.total * jnp.diag(unit[2])
     variances = jnp.stack([_variance(hessian, unit, i) for i in range(3)])
-    # On its bound, rho is no longer free to trade against the sd.
+    free |= settings._adjusted & jnp.isfinite(variances[1])
+    # Otherwise rho is taken as known, and does not trade against the sd.
     bound = jnp.stack(
         [*(_variance(hessian[:2, :2], unit[:2, :2], i) for i in range(2)), variances[2]]
     )
     return state._replace(
         status=jnp.where(fault == RUNNING, state.status, fault),
-        variances=jnp.where(state.position[2] > 0, variances, bound) / state.total,
+        variances=jnp.where(free, variances, bound) / state.total,
         reduced_chi_square=measured.reduced_chi_square,
     )
 
@@ -260,7 +267,7 @@ def _next_range(state: State, settings: FitSettings, adapt_range: bool) -> State
     mean, sd, rho = state.position
     # After a failure, too wide a range is safer than too narrow a one.
     safe = jnp.where(state.status == Ending.CONVERGED.value, sd, jnp.fmax(sd, state.previous[1]))
-    reach = settings.range_sds * safe
+    reach = settings.range_sds * safe * (widening(state.total) if settings._adjusted else 1)
     span = jnp.stack([jnp.floor(mean - reach), jnp.ceil(mean + reach)])
     span = jnp.clip(span, state.limits[0], state.limits[1]).astype("int32")
     shrinkage = (span[1] - span[0]).astype(rho.dtype) / state.bins

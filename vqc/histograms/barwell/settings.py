@@ -21,9 +21,11 @@ class FitSettings:
         step_limits: The factors of eq. 3.9, which limit a step in the mean, the sd and rho.
         range_sds: The half-width, in sds, of the range that the search settles on (§4.1).
         edge_sds: How many sds the mean must be from either end of the range.
-        min_count: The fewest values worth fitting.
+        min_count: The fewest values worth fitting. With 0 the counts may be frequencies: the peak
+            is not tested for significance, and there is no adjustment for small groups.
         safeguards: Start from the densest cluster, halve a step that lowers S, test the distance
-            from the edges only at the end, and converge only on a full Newton step.
+            from the edges only at the end, converge only on a full Newton step, and adjust the
+            likelihood's range, sd and errors for small groups.
 
     >>> import numpy as np, vqc
     >>> counts = [9, 8, 9, 12, 69, 251, 393, 251, 69, 12, 9, 8, 9]
@@ -39,7 +41,7 @@ class FitSettings:
     step_limits: tuple[float, float, float] = (0.5, 0.4, 0.75)
     range_sds: float = 4.0
     edge_sds: float = 3.0
-    min_count: float = 20
+    min_count: float = 15
     safeguards: bool = True
 
     def __post_init__(self) -> None:
@@ -54,6 +56,11 @@ class FitSettings:
             raise InputError("The tolerances and max_iterations must be positive.")
         if not 0 <= self.edge_sds < self.range_sds:
             raise InputError("range_sds must exceed edge_sds, which must not be negative.")
+
+    @property
+    def _adjusted(self) -> bool:
+        """Whether to allow for the size of a group."""
+        return self.safeguards and self.min_count > 0 and self.criterion == "likelihood"
 
 
 BARWELL = FitSettings(max_iterations=10, step_limits=(0.2, 0.3, 0.5), min_count=0, safeguards=False)
