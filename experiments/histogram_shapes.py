@@ -3,6 +3,7 @@
 A fit is falsely converged if another, begun at the truth, finds a deviance lower by 0.01.
 """
 
+import itertools
 from typing import Any
 
 import jax
@@ -43,6 +44,18 @@ CASES: dict[str, tuple[shapes.Shape, dict[str, tuple[float, float]]]] = {
         {"area_1": (1000, 5000), "mean_1": (2, 4), "sd_1": (0.2, 0.6), "c0": (200, 400)}
         | {"area_2": (1000, 5000), "mean_2": (5.5, 8), "sd_2": (0.2, 0.6)},
     ),
+    "a doublet, 2 to 3 sds apart": (
+        shapes.Gaussian() + shapes.Gaussian() + shapes.Polynomial(1),
+        {"area_1": (2e4, 5e4), "mean_1": (4.4, 4.6), "sd_1": (0.35, 0.4), "c0": (400, 600)}
+        | {"area_2": (2e4, 5e4), "mean_2": (5.4, 5.5), "sd_2": (0.35, 0.4), "c1": (-20, 20)},
+    ),
+    "a triplet, 3 sds apart": (
+        shapes.Gaussian() + shapes.Gaussian() + shapes.Gaussian() + FLAT,
+        {f"mean_{k}": (2.9 + k, 3.1 + k) for k in (1, 2, 3)}
+        | {f"sd_{k}": (0.3, 0.35) for k in (1, 2, 3)}
+        | {f"area_{k}": (1e4, 5e4) for k in (1, 2, 3)}
+        | {"c0": (200, 400)},
+    ),
     "gaussian2d+flat": (
         shapes.Gaussian2D() + FLAT,
         {"volume": (1000, 5000), "correlation": (-0.4, 0.4), "c0": (20, 50)}
@@ -72,13 +85,21 @@ def simulated(kind: str, mean: np.ndarray, rng: np.random.Generator) -> tuple[np
     return rng.poisson(mean), None
 
 
+def integrals(shape: shapes.Shape, truth: dict[str, Any], edges: tuple[np.ndarray, ...]) -> Any:
+    """Over each bin, by the midpoint rule on 30 points along each axis."""
+    at = jax.jit(jax.vmap(lambda p, places: shape(p | {"origin": 0.0}, *places), (0, None)))
+    width, total = edges[0][1], 0
+    for shares in itertools.product((np.arange(30) + 0.5) / 30, repeat=len(edges)):
+        axes = (x[:-1] + share * width for x, share in zip(edges, shares, strict=True))
+        total += at(truth, np.meshgrid(*axes, indexing="ij"))
+    return np.asarray(total) * (width / 30) ** len(edges)
+
+
 def trial(name: str, kind: str, case: Any, size: int, intervals: float | None = None) -> dict:
     (shape, ranges), rng = case, np.random.default_rng(0)
     edges = PIXELS if "2d" in name else (EDGES,)
-    places = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in edges), indexing="ij")
     truth = {key: rng.uniform(*ends, size) for key, ends in ranges.items()}
-    density = jax.jit(jax.vmap(lambda p: shape(p | {"origin": 0.0}, *places)))(truth)
-    counts, variances = simulated(kind, np.asarray(density) * edges[0][1] ** len(edges), rng)
+    counts, variances = simulated(kind, integrals(shape, truth, edges), rng)
     fit = vqc.fit(shape, None, counts, edges, variances=variances, intervals=intervals)
     best = vqc.fit(shape, truth, counts, edges, variances=variances)
 
@@ -97,7 +118,7 @@ def trial(name: str, kind: str, case: Any, size: int, intervals: float | None = 
         "false": np.sum(fit.converged & (fit.deviance > best.deviance + 0.01)),
         "least_coverage": min(coverage),
         "most_coverage": max(coverage),
-        "bins_under_5": np.mean(counts < 5),
+        "p_under_0.05": np.mean(fit.p_value[fit.converged] < 0.05),
         "p_value_ks": kstest(fit.p_value[fit.converged], "uniform").statistic,
     }
 

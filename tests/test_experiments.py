@@ -30,6 +30,11 @@ def ensemble_scores(table):
     assert table("scores")["rmse_analysis"].tolist() == pytest.approx([0.31], rel=0.15)  # DAPPER's
 
 
+def fit_calibration(table):
+    found = table("calibration")
+    assert len(found) == 8 and (found["area"] > 200).any() and found["misses"].isna().all()
+
+
 def histogram_shapes(table):
     found = table("coverage")
     assert len(found) and (found["converged"] > 0.999).all() and not found["false"].any()

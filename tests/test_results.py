@@ -57,9 +57,9 @@ def decay(p, t):
 
 
 def decays(lifetimes):
-    counts = 500 * np.exp(-(EDGES[1:] - 0.25) / np.asarray(lifetimes)[..., None])
+    counts = -2000 * np.diff(np.exp(-EDGES / np.asarray(lifetimes)[..., None]))
     start = {"height": Positive(900.0), "lifetime": Positive(1.0), "floor": Fixed(0.0)}
-    return vqc.fit(decay, start, counts, EDGES), counts
+    return vqc.fit(decay, start, counts, EDGES, fractional_counts=True), counts
 
 
 def test_an_analysis():

@@ -38,10 +38,11 @@ class Case(NamedTuple):
     def density(self, p: list[Any], x: Any) -> Any:
         return self.bins * self.model(p, x)
 
-    def fit(self, counts: Any, **options: Any) -> Any:
+    def fit(self, counts: Any, integrate: bool = False, **options: Any) -> Any:
+        """At the bins' centres, as the counts were simulated and as the peer's cost is."""
         pairs = zip(self.start.tolist(), self.positive, strict=True)
         start = [Positive(x) if positive else x for x, positive in pairs]
-        return vqc.fit(self.density, start, counts, self.edges, **options)
+        return vqc.fit(self.density, start, counts, self.edges, integrate=integrate, **options)
 
 
 def centres(bins: int) -> np.ndarray:

@@ -57,7 +57,7 @@ def test_fits_that_never_converge_add_few_waits():
     counts, model = PEAK.simulate(4096), PEAK.density(jnp.exp)
     counts[::100] = np.random.default_rng(0).poisson(3, counts[::100].shape)  # with no peak to find
     with tallied() as found:
-        fit = vqc.fit(model, PEAK.start(counts), counts, PEAK.edges)
+        fit = vqc.fit(model, PEAK.start(counts), counts, PEAK.edges, integrate=False)  # one pass
     assert fit.iterations.max() == 200 and fit.converged.mean() > 0.99
     assert found["host_waits"] <= 20
 

@@ -144,7 +144,8 @@ def test_awkward_histograms_say_why_and_leave_their_neighbours_alone(rng):
         (gap, "NOT_FINITE"),
     ]
     two_peaks = 2500 * (shares(40, 3, 0.1) + shares(58, 3, 0.1))
-    fit = vqc.fit_histograms(np.stack([*(row for row, _ in cases), two_peaks]), EDGES)
+    counts = np.stack([*(row for row, _ in cases), two_peaks])
+    fit = vqc.fit_histograms(counts, EDGES, fractional_counts=True)
     assert [FitStatus(s).name for s in fit.status[:-1].tolist()] == [name for _, name in cases]
     assert not fit.converged[-1] or fit.reduced_chi_square[-1] > 10
     assert_allclose(fit.sd[:2], 5, atol=0.005)
@@ -161,7 +162,7 @@ def test_a_fit_cut_short_names_the_test_that_it_failed(rng):
 
 def test_rho_stops_at_zero():
     narrow_tails = 5000 * (shares(48, 4, 0) + shares(52, 4, 0)) / 2
-    fit = vqc.fit_histograms(narrow_tails, EDGES)
+    fit = vqc.fit_histograms(narrow_tails, EDGES, fractional_counts=True)
     assert (fit.converged, fit.rho) == (True, 0)
     assert fit.sd == pytest.approx(np.hypot(4, 2), abs=0.01)
 
@@ -170,8 +171,9 @@ def test_any_batch_shape_units_and_precision(rng):
     counts = simulate(rng, 6)[0]
     plain = vqc.fit_histograms(counts, EDGES)
     widths = np.array([0.1, 2, 30])
-    fit = vqc.fit_histograms(counts.reshape(2, 3, 100).astype("f4"), widths[:, None] * EDGES - 7)
+    fit = vqc.fit_histograms(counts.reshape(2, 3, 100), widths[:, None] * EDGES - 7, dtype="f4")
     assert fit.sd.dtype == np.float32
+    assert (vqc.fit_histograms(counts.astype("f4"), EDGES).sd == plain.sd).all()
     assert_allclose(fit.mean, plain.mean.reshape(2, 3) * widths[None] - 7, rtol=1e-4)
     assert_allclose(fit.sd_se, plain.sd_se.reshape(2, 3) * widths[None], rtol=1e-2)
     assert vqc.fit_histograms(counts[:0], EDGES).sd.shape == (0,)
@@ -185,7 +187,7 @@ def test_it_can_be_traced_and_differentiated(size, adapt, rng):
     exact = FitSettings(tolerance=1e-7)
 
     def sds(counts):
-        return vqc.fit_histograms(counts, EDGES, adapt, settings=exact).sd
+        return vqc.fit_histograms(counts, EDGES, adapt, settings=exact, fractional_counts=True).sd
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(sds)))(counts)
     assert_allclose(values, sds(counts), rtol=1e-9)
@@ -205,7 +207,7 @@ def test_the_penalty_has_the_fitted_floor_whatever_the_range():
     floor = 0.2 / 100
     expected = floor / (floor + np.exp(-(departures**2) / 50) / (5 * np.sqrt(2 * np.pi)))
     for adapt in (False, True):
-        fit = vqc.fit_histograms(counts, EDGES, adapt)
+        fit = vqc.fit_histograms(counts.round(), EDGES, adapt)
         assert_allclose(fit.penalty().p_gross(departures, fit.sd), expected, rtol=0.01)
     with pytest.raises(vqc.InputError, match="no data"):
         vqc.fit_histograms(0 * counts, EDGES).penalty()
@@ -215,6 +217,7 @@ def test_the_penalty_has_the_fitted_floor_whatever_the_range():
     ("counts", "edges", "message"),
     [
         ([1, -2, 3], [0, 1, 2, 3], "bin 1 of histogram 0 has -2"),
+        ([10, 20.5, 30], [0, 1, 2, 3], "not whole numbers, such as 20.5"),
         ([1, 2, 3], [0, 1, 2.5, 3], "rise evenly"),
         ([1, 2, 3], [3, 2, 1, 0], "rise evenly"),
         ([1, 2, 3], [0, 1, 2], "one more"),

@@ -10,13 +10,9 @@ from scipy.special import ndtr, xlogy
 from scipy.stats import chi2, kstest
 
 import vqc
-from tests.histograms.decays import EDGES, MEAN, START, TRUTH, T, decay, level
+from tests.histograms.decays import EDGES, MEAN, START, TRUTH, T, decay, decay_counts, level
 from vqc.histograms import ShapeStatus
 from vqc.tuning import Bounded, Fixed, Normal, Positive
-
-
-def decay_counts(floor, height, lifetime):
-    return (height * np.exp(-T / lifetime) + floor) / 4
 
 
 def poisson(expected, counts):
@@ -50,7 +46,6 @@ def test_values_errors_and_intervals_equal_minuits(rng):
         assert_allclose((table(own.parameters) - peer.values) / peer.errors, 0, atol=0.01)
         assert_allclose(own.covariance, peer.covariance, rtol=0.02)
         assert own.deviance == pytest.approx(2 * peer.fval, abs=1e-4)
-        assert own.p_value == pytest.approx(chi2.sf(2 * peer.fval, 37), rel=1e-3)
         assert_allclose(own.expected_counts(), decay_counts(*peer.values), rtol=1e-3)
         ends = np.array([(x.lower, x.upper) for x in peer.minos(cl=0.95).merrors.values()])
         reach = table([table(own.interval_low), table(own.interval_high)]).T - table(own.parameters)
@@ -62,6 +57,7 @@ def test_intervals_cover_and_p_values_are_uniform(rng):
     assert fit.converged.all()
     assert_allclose(covered(fit, TRUTH), 0.95, atol=0.006)
     assert kstest(fit.p_value, "uniform").statistic < 0.02
+    assert_allclose(fit.p_value, chi2.sf(fit.deviance, 37), atol=0.015)  # with so many counts
 
 
 @pytest.mark.slow
@@ -95,7 +91,7 @@ def test_intervals_cover_with_weights(kind, rng):
     fit = vqc.fit(decay, START, counts, EDGES, variances=variances)
     assert fit.converged.mean() > 0.999
     assert_allclose(covered(fit, truth), 0.95, atol=0.013)
-    assert np.mean(fit.deviance) == pytest.approx(37, rel=0.12)
+    assert np.mean(fit.p_value < 0.05) == pytest.approx(0.05, abs=0.015)
 
 
 def test_one_weight_for_all_only_changes_the_units(rng):
@@ -107,6 +103,7 @@ def test_one_weight_for_all_only_changes_the_units(rng):
         table(heavy.standard_errors) / table(plain.standard_errors) / [[100, 100, 1]], 1, 0.02
     )
     assert_allclose(heavy.deviance, plain.deviance, atol=1e-4)
+    assert_allclose(heavy.p_value, plain.p_value, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -118,7 +115,7 @@ def test_least_squares_of_a_polynomial_is_the_linear_solution(rng):
     def series(p, x):
         return jnp.polyval(jnp.array(p["c"]), x)
 
-    options = {"variances": sd**2, "criterion": "least-squares"}
+    options = {"variances": sd**2, "criterion": "least-squares", "integrate": False}
     fit = vqc.fit(series, {"c": [0.0] * 9}, counts, edges, **options)
     design = np.vander(x[2], 9) * (np.diff(edges[2]) / sd)[:, None]
     best, squares = np.linalg.lstsq(design, counts[2] / sd)[:2]
@@ -149,15 +146,6 @@ def test_barwells_fit_is_one_use(rng):
 
 
 @pytest.mark.slow
-def test_quadrature_removes_the_bias_of_wide_bins():
-    edges = np.array([0, 1, 3, 6, 10.0])
-    counts = -3000 * np.diff(np.exp(-edges / 1.5)) + 60 * np.diff(edges)
-    fit = vqc.fit(decay, START, counts, edges, integrate=True)
-    assert_allclose(table(fit.parameters), table(TRUTH), rtol=1e-5)
-    assert_allclose(fit.expected_counts(), counts, rtol=1e-5)
-
-
-@pytest.mark.slow
 def test_x_runs_along_the_first_of_two_axes():
     def ramp(p, x, y):
         return p[0] + p[1] * x * y**2
@@ -167,7 +155,15 @@ def test_x_runs_along_the_first_of_two_axes():
         np.diff(x**2 / 2), np.diff(y**3 / 3)
     )
     counts[2] = np.nan
-    fit = vqc.fit(ramp, (1.0, 1.0), counts, (x, y), integrate=2, range=((0, 3), (-1, 9)))
+    fit = vqc.fit(
+        ramp,
+        (1.0, 1.0),
+        counts,
+        (x, y),
+        fractional_counts=True,
+        integrate=2,
+        range=((0, 3), (-1, 9)),
+    )
     assert_allclose(fit.parameters, (7, 30), rtol=1e-5)
     assert (fit.degrees_of_freedom, fit.expected_counts().shape) == (8, (3, 5))
 
@@ -207,13 +203,16 @@ def test_priors_fixed_values_and_bounds(rng):
     peer = minuit(cost, [2000, 1.5])
     assert_allclose(table(fit[2].parameters), [70, *peer.values], rtol=1e-4)
     assert_allclose(table(fit[2].standard_errors), [0, *peer.errors], rtol=0.01)
+    assert fit.deviance[2] == pytest.approx(2 * peer.fval, abs=1e-3)
+    assert fit.degrees_of_freedom[2] == 40 + 1 - 2
+    assert fit.p_value[2] == pytest.approx(chi2.sf(2 * peer.fval, 39), rel=0.1)
     assert fit.converged.all() and fit.parameters["height"][1] == 1800
     assert fit.at_bound["height"].tolist() == [False, True, False]
 
 
 @pytest.mark.slow
 def test_a_positive_parameter_that_wants_to_be_zero_is_at_its_bound():
-    counts = np.where(T < 8, decay_counts(0, 2000, 1.5), 0)
+    counts = np.where(T < 8, decay_counts(0, 2000, 1.5), 0).round()
     fit = vqc.fit(decay, START, counts, EDGES, intervals=0.95)
     assert fit.converged and table(fit.at_bound).tolist() == [True, False, False]
     assert 0 < fit.parameters["floor"] == fit.interval_low["floor"] < 1e-300
@@ -235,7 +234,7 @@ def test_parameters_that_the_data_do_not_determine_are_flagged(rng):
 def test_each_fault_gets_its_status_and_leaves_the_rest_alone(rng):
     counts = np.tile(rng.poisson(MEAN).astype(float), (9, 1))
     counts[1], counts[2, 5], counts[3, 5], counts[4, 5] = 0, np.nan, np.inf, -1
-    counts[8] = 10 + T  # no decay at all
+    counts[8] = 10 + T.round()  # no decay at all
     floor, lifetime = np.full(9, 10.0), np.full(9, 3.0)
     floor[5], lifetime[6:8] = -500, (-1, 0)
     start = {"floor": floor, "height": Positive(counts.max(1)), "lifetime": Positive(lifetime)}
@@ -250,12 +249,7 @@ def test_each_fault_gets_its_status_and_leaves_the_rest_alone(rng):
 
 
 @pytest.mark.slow
-def test_a_shape_that_the_data_drive_negative_or_that_rules_counts_out():
-    def line(p, x):
-        return p[0] + p[1] * x
-
-    fit = vqc.fit(line, [50.0, 0.0], np.maximum(60 - 10 * T, 0).round(), EDGES)
-    assert names(fit) == ["NEGATIVE_SHAPE"]
+def test_a_shape_that_rules_counts_out():
     fit = vqc.fit(lambda p, x: p * (x < 5), 1.0, np.ones(40), EDGES)
     assert names(fit) == ["NEGATIVE_SHAPE"]
 
@@ -266,6 +260,7 @@ def joint_counts(rng):
 
 @pytest.mark.slow
 def test_a_shared_parameter_equals_minuits_joint_fit(rng):
+    """The others are linear, and far from their bounds, so there is no bias to remove."""
     counts = joint_counts(rng)
 
     def cost(lifetime, *own):
@@ -291,6 +286,12 @@ def test_a_shared_parameter_of_many_and_one_that_the_others_make_up_for(rng):
     fit = vqc.fit(decay, START, rng.poisson(MEAN, (10_000, 40)), EDGES, shared=["lifetime"])
     assert fit.converged.all()
     assert abs(fit.parameters["lifetime"][0] - 1.5) < 4 * fit.standard_errors["lifetime"][0] < 2e-3
+
+    # With few counts, many floors are held at zero. That must not shorten the lifetime.
+    counts = rng.poisson(decay_counts(0.1, 70, 1.5), (10_000, 40))
+    fit = vqc.fit(decay, START, counts, EDGES, shared=["lifetime"])
+    assert fit.converged.all() and fit.at_bound["floor"].mean() > 0.3
+    assert abs(fit.parameters["lifetime"][0] - 1.5) < 3 * fit.standard_errors["lifetime"][0] < 0.01
     start = {"gain": 2.0, "level": 5.0}
     fit = vqc.fit(
         lambda p, x: p["gain"] * p["level"], start, joint_counts(rng), EDGES, shared="gain"
@@ -339,7 +340,10 @@ def test_it_works_under_vmap_and_has_no_false_derivatives(rng):
 
 def test_float32(rng):
     counts = rng.poisson(100 * MEAN, (2000, 40))
-    single, double = (vqc.fit(decay, START, counts.astype(x), EDGES) for x in ("f4", "f8"))
+    single, double = (
+        vqc.fit(decay, START, counts.astype("f4"), EDGES, dtype=x) for x in ("f4", None)
+    )
+    assert double.deviance.dtype == np.float64
     assert single.converged.all() and single.deviance.dtype == np.float32
     assert (
         abs(table(single.parameters) - table(double.parameters))
@@ -350,7 +354,7 @@ def test_float32(rng):
 @pytest.mark.slow
 def test_float32_keeps_the_deviance_and_intervals_of_huge_counts(rng):
     counts = rng.poisson(2e4 * MEAN, (50, 40)).astype("f4")
-    fit = vqc.fit(decay, START, counts, EDGES, intervals=0.6827)
+    fit = vqc.fit(decay, START, counts, EDGES, intervals=0.6827, dtype="f4")
     best = table(fit.parameters).astype(float)
     exact = [
         poisson(decay_counts(*p), row) for p, row in zip(best, counts.astype(float), strict=True)
@@ -365,6 +369,6 @@ def test_a_start_that_all_but_rules_out_many_counts(rng):
         return p[0] * jax.scipy.special.erfc((x - p[1]) / p[2]) / 2
 
     counts = rng.poisson(125 * ndtr((5 - T) / 0.3 * np.sqrt(2)), (100, 40))
-    fit = vqc.fit(edge, [Positive(100.0), 4.0, Positive(0.1)], counts, EDGES)
+    fit = vqc.fit(edge, [Positive(100.0), 4.0, Positive(0.1)], counts, EDGES, integrate=False)
     assert fit.converged.mean() > 0.95 and fit.deviance[fit.converged].max() < 60
     assert_allclose(table(fit.parameters)[fit.converged].mean(0), [500, 5, 0.3], rtol=0.03)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vqc
-from tests.histograms.decays import EDGES, MEAN, START, decay, level
+from tests.histograms.decays import EDGES, MEAN, START, TRUTH, decay, level
 from vqc.tuning import Fixed, Positive
 
 
@@ -26,9 +26,9 @@ def test_another_batch_does_not_compile_again(rng, compilations, tmp_path):
 def test_changes_to_a_mapped_file_survive_a_fit(mode, tmp_path):
     np.save(tmp_path / "counts.npy", np.zeros((500, 40)))
     mapped = np.load(tmp_path / "counts.npy", mmap_mode=mode)
-    mapped[:] = MEAN
+    mapped[:] = MEAN.round()
     assert vqc.fit(decay, START, mapped[100:], EDGES).converged.all()
-    assert (mapped == MEAN[None]).all()
+    assert (mapped == MEAN.round()[None]).all()
 
 
 def with_numpy(p, t):
@@ -49,7 +49,8 @@ def with_numpy(p, t):
         ({"edges": np.append(EDGES[:-1], np.inf)}, "must be finite"),
         ({"edges": np.tile(EDGES, (2, 1))}, r"edges has shape \(2, 41\)"),
         ({"range": (2, 1)}, "must rise"),
-        ({"edges": EDGES / 7 + 1e5, "counts": np.ones(40, "f4")}, "float32"),
+        ({"edges": EDGES / 7 + 1e5, "counts": np.ones(40), "dtype": "f4"}, "float32"),
+        ({"counts": MEAN / MEAN.sum()}, "not whole numbers.*variances.*`fractional_counts`"),
         ({"counts": [[1, 2], [3]]}, "differ in length"),
         ({"counts": ["a"] * 40}, "real numbers"),
         ({"start": START | {"floor": np.ones(2)}}, r"start of floor has shape \(2,\)"),
@@ -90,8 +91,34 @@ def test_histogram_objects(rng, tmp_path):
         assert_allclose(fit.standard_errors["level"], [np.sqrt(x @ x) / 10 for x in own], rtol=0.05)
     for histogram, message in [
         (hist.Hist.new.Var(EDGES).Double().fill(times, weight=weights), "Weight storage"),
-        (hist.Hist.new.Var(EDGES).Mean().fill(times, sample=weights), "holds means"),
         (hist.Hist.new.StrCat(["a", "b"]).Double().fill(run), "only axes of categories"),
     ]:
         with pytest.raises(vqc.InputError, match=message):
             vqc.fit(level, {"level": 1.0}, histogram)
+
+
+def test_counts_need_be_whole_only_where_they_are_fitted_and_only_to_rounding():
+    counts = np.tile(MEAN.round() / 49 * 49, (9000, 1))
+    counts[-1, 3] += 0.5
+    with pytest.raises(vqc.InputError, match="not whole"):
+        vqc.fit(level, {"level": 1.0}, counts, EDGES)
+    assert vqc.fit(level, {"level": 1.0}, counts, EDGES, mask=np.arange(40) != 3).converged.all()
+    fit = vqc.fit(decay, START, MEAN, EDGES, fractional_counts=True)
+    assert fit.parameters == pytest.approx(TRUTH, rel=1e-4) and fit.deviance < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entries", [4, 200])
+def test_a_profile_s_means_are_not_multiplied_by_the_width(entries, rng):
+    import hist
+
+    x, group = rng.uniform(0, 10, (400, 40 * entries)), np.arange(400).repeat(40 * entries)
+    profile = hist.Hist.new.IntCat(range(400)).Var(EDGES).Mean()
+    profile.fill(group, x.ravel(), sample=rng.normal(x**2 - 5, 5 + x / 2).ravel())
+    fit = vqc.fit(vqc.shapes.Polynomial(2), None, profile)
+    assert fit.converged.all() and np.mean(fit.p_value < 0.05) < 0.12
+    for name, truth in {"c0": -5, "c1": 0, "c2": 1}.items():
+        pulls = (fit.parameters[name] - truth) / fit.standard_errors[name]
+        assert abs(pulls.mean()) < 0.15 and pulls.std() == pytest.approx(1, abs=0.15)
+    assert_allclose(fit.expected_counts().mean(0), np.diff(EDGES**3 / 3) * 4 - 5, atol=0.3)
+    assert fit.plot().axes[0].get_ylabel() == "Mean"

@@ -129,7 +129,7 @@ def test_a_shape_may_be_nan_where_it_is_not_used(model, rng):
     x, truth = np.arange(1000) + 0.5, [0.01, 100.0, 1.5]
     counts, used = rng.poisson(np.nan_to_num(in_masked_bins(truth, jnp.array(x)), nan=5)), x > 200
     mask = used | (x < 50) if "dead_branch" in model.__name__ else used
-    fit = vqc.fit(model, [0.012, 90.0, 1.45], counts, np.arange(1001), mask=mask)
+    fit = vqc.fit(model, [0.012, 90.0, 1.45], counts, np.arange(1001), mask=mask, integrate=False)
 
     def cost(p):
         expected = in_masked_bins(p, x[used])

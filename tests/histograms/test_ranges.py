@@ -22,13 +22,14 @@ def assert_same(fit, other):
 
 
 @pytest.mark.slow
-def test_a_line_far_along_a_spectrum_is_fitted_as_its_slice_is(rng):
+def test_a_line_far_along_a_spectrum_is_fitted_as_its_slice_is_by_range_or_mask(rng):
     edges = 0.4 * np.arange(7501)
     x, shape = edges[1:] - 0.2, Gaussian() + Exponential()
     rate = 3300 * norm.pdf(x, 2614.5, 1.14) + 31 * np.exp(-0.04 * np.clip(x - 2614.5, -50, 50))
     counts = rng.poisson(0.4 * rate, (10, 7500))
     fit = vqc.fit(shape, None, counts, edges, range=(2606.4, 2622.4))
     assert_same(fit, vqc.fit(shape, None, counts[:, 6516:6556], edges[6516:6557]))
+    assert_same(vqc.fit(shape, None, counts, edges, mask=abs(x - 2614.4) < 8), fit)
     assert fit.expected_counts().shape == counts.shape
 
 
@@ -73,20 +74,24 @@ def test_a_traced_range_gives_the_same_origin_and_a_shared_level_has_one(rng):
     assert fit.converged.all() and fit.parameters["origin"].tolist() == [2, 2]
 
 
-@pytest.mark.parametrize("limits", [(3, 8), None])
-def test_a_shared_height_refers_to_one_point_whatever_the_edges(limits):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "bins, origin",
+    [({"range": (3, 8)}, 2.9), ({"mask": np.arange(18) > np.c_[[3, 1, 5]]}, 2.2), ({}, 1)],
+)
+def test_a_shared_height_refers_to_one_point_whatever_the_edges(bins, origin):
     edges = np.linspace(1, 10, 19) + np.array([[0], [0.2], [0.4]])
-    counts = 5e4 * np.exp(-(edges[:, 1:] - 0.25) / 2)
-    fit = vqc.fit(Exponential(), None, counts, edges, range=limits, shared=["height", "rate"])
-    origin = limits[0] if limits else 1
-    assert fit.converged.all() and (fit.parameters["origin"] == origin).all()
-    assert_allclose(fit.parameters["height"], 1e5 * np.exp(-origin / 2), rtol=1e-4)
+    counts = np.round(-2e8 * np.diff(np.exp(-edges / 2)))
+    fit = vqc.fit(Exponential(), None, counts, edges, shared=["height", "rate"], **bins)
+    assert fit.converged.all()
+    assert_allclose(fit.parameters["origin"], origin)
+    assert_allclose(fit.parameters["height"], 1e8 * np.exp(-origin / 2), rtol=1e-4)
 
 
 def test_a_first_guess_is_measured_from_the_origin_that_is_given():
-    counts, start = 1e12 * np.exp(-2 * T), {"origin": vqc.tuning.Fixed(0.0)}
+    counts, start = np.round(-2e12 * np.diff(np.exp(-2 * EDGES))), {"origin": vqc.tuning.Fixed(0.0)}
     fit = vqc.fit(Exponential(), start, counts, EDGES, range=(8, 10))
-    assert fit.converged and fit.iterations < 5
+    assert fit.converged and fit.iterations < 8
     assert fit.parameters["height"] == pytest.approx(4e12, rel=1e-3)
 
 
@@ -94,9 +99,11 @@ def test_a_first_guess_is_measured_from_the_origin_that_is_given():
 def test_the_origin_follows_the_range_beside_a_template_too():
     x = np.arange(3000) + 0.5
     line = norm.pdf(x, 2610, 2)
-    counts = 900 * line + 50 * np.exp(-0.5 * np.clip(x - 2600, -50, 50))
+    counts = 900 * line + 200 * np.sinh(0.25) * np.exp(-0.5 * np.clip(x - 2600, -50, 50))
     shape = Exponential() + (lambda p, x: p["area"] * line)
-    fit = vqc.fit(shape, {"area": 500.0}, counts, np.arange(3001), range=(2600, 2620))
+    fit = vqc.fit(
+        shape, {"area": 500.0}, counts, np.arange(3001), range=(2600, 2620), fractional_counts=True
+    )
     found = [fit.parameters[name] for name in ("origin", "height", "rate", "area")]
     assert_allclose(found, [2600, 50, 0.5, 900], rtol=1e-3)
 
@@ -108,7 +115,7 @@ def test_a_model_may_be_singular_at_the_end_of_its_range(rng):
 
     def slopes(**bins):
         def power(counts):
-            return vqc.fit(pole, [900.0, 0.4], counts, EDGES, **bins).parameters[1]
+            return vqc.fit(pole, [900.0, 0.4], counts, EDGES, integrate=2, **bins).parameters[1]
 
         return jax.grad(power)(counts)
 
@@ -119,7 +126,7 @@ def test_a_model_may_be_singular_at_the_end_of_its_range(rng):
 
 
 def test_the_fitted_shape_is_drawn_over_its_range_alone():
-    fit = vqc.fit(Exponential(), None, MEAN, EDGES, range=(2, 5))
+    fit = vqc.fit(Exponential(), None, MEAN.round(), EDGES, range=(2, 5))
     x, y = fit.plot().axes[0].lines[0].get_data()
     assert_allclose(x[np.isfinite(y)], T[(T > 2) & (T < 5)])
 

@@ -7,6 +7,7 @@ from scipy.integrate import quad
 
 import vqc
 from vqc import shapes
+from vqc.histograms.integration import Rule, Sampling
 from vqc.tuning import Fixed, Positive
 
 EDGES = np.linspace(100, 110, 81)
@@ -25,33 +26,37 @@ CASES = {
     "gaussian+exponential": (
         shapes.Gaussian() + shapes.Exponential(),
         PEAK | {"sd": 0.4, "height": 9e3, "rate": 0.3, "origin": 100},
-        2e4 * stats.norm.pdf(X, 105, 0.4) + 9e3 * np.exp(-0.3 * (X - 100)),
+        lambda x: 2e4 * stats.norm.pdf(x, 105, 0.4) + 9e3 * np.exp(-0.3 * (x - 100)),
     ),
     "lorentzian+polynomial": (
         shapes.Lorentzian() + shapes.Polynomial(2),
         PEAK | {"half_width": 0.4, "c0": 900, "c1": 80, "c2": -9, "origin": 100},
-        2e4 * stats.cauchy.pdf(X, 105, 0.4) + np.polyval([-9, 80, 900], X - 100),
+        lambda x: 2e4 * stats.cauchy.pdf(x, 105, 0.4) + np.polyval([-9, 80, 900], x - 100),
     ),
     "two gaussians": (
         shapes.Gaussian() + shapes.Gaussian(),
         {"area_1": 2e3, "mean_1": 103.5, "sd_1": 0.5, "area_2": 9e3, "mean_2": 106, "sd_2": 0.6},
-        2e3 * stats.norm.pdf(X, 103.5, 0.5) + 9e3 * stats.norm.pdf(X, 106, 0.6),
+        lambda x: 2e3 * stats.norm.pdf(x, 103.5, 0.5) + 9e3 * stats.norm.pdf(x, 106, 0.6),
     ),
     "student": (
         shapes.StudentT(),
         PEAK | {"scale": 0.5, "dof": 3},
-        2e4 * stats.t.pdf(X, 3, 105, 0.5),
+        lambda x: 2e4 * stats.t.pdf(x, 3, 105, 0.5),
     ),
-    "huber": (shapes.Huber(), PEAK | {"sd": 0.6, "left": 1, "right": 1.5}, 2e4 * huber(X)),
+    "huber": (
+        shapes.Huber(),
+        PEAK | {"sd": 0.6, "left": 1, "right": 1.5},
+        lambda x: 2e4 * huber(x),
+    ),
     "crystal ball": (
         shapes.CrystalBall(),
         PEAK | {"sd": 0.5, "alpha": 1.1, "n": 2.5},
-        2e4 * stats.crystalball.pdf(X, 1.1, 2.5, 105, 0.5),
+        lambda x: 2e4 * stats.crystalball.pdf(x, 1.1, 2.5, 105, 0.5),
     ),
     "mirrored": (
         shapes.CrystalBall("high"),
         PEAK | {"sd": 0.5, "alpha": 1.1, "n": 2.5},
-        2e4 * stats.crystalball.pdf(210 - X, 1.1, 2.5, 105, 0.5),
+        lambda x: 2e4 * stats.crystalball.pdf(210 - x, 1.1, 2.5, 105, 0.5),
     ),
 }
 
@@ -60,7 +65,29 @@ CASES = {
 def test_each_equals_scipys_density(name):
     shape, truth, density = CASES[name]
     assert set(shape.names) == set(truth)
-    assert_allclose(shape(truth, jnp.asarray(X)), density, rtol=1e-7)
+    assert_allclose(shape(truth, jnp.asarray(X)), density(X), rtol=1e-7)
+
+
+def integrals(density, edges=EDGES):
+    """By the midpoint rule, on a thousand points in each bin."""
+    places = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(1000)[None] + 0.5) / 1000
+    return density(places).mean(1) * np.diff(edges)
+
+
+@pytest.mark.parametrize("name", sorted(set(CASES) - {"student"}))
+def test_closed_forms_equal_scipys_integrals_in_both_tails(name):
+    shape, truth, density = CASES[name]
+    edges, rule = np.r_[98, 98.1, 101:109:9j, 109.001, 113, 113.1], Rule(0, closed=True)
+    found = Sampling.of([jnp.asarray(edges)], rule).means(shape, truth, rule)
+    assert_allclose(found * np.diff(edges), integrals(density, edges), rtol=3e-4)
+
+
+def test_a_subclass_with_another_curve_does_not_inherit_the_closed_form():
+    class Doubled(shapes.Gaussian):
+        def __call__(self, p, x):
+            return 2 * super().__call__(p, x)
+
+    assert Doubled().average is None
 
 
 @pytest.mark.parametrize(
@@ -69,7 +96,7 @@ def test_each_equals_scipys_density(name):
 )
 def test_fits_from_the_first_guess_converge_and_cover(name, rng):
     shape, truth, density = CASES[name]
-    fit = vqc.fit(shape, None, rng.poisson(density / 8, (2000, 80)), EDGES)
+    fit = vqc.fit(shape, None, rng.poisson(integrals(density), (2000, 80)), EDGES)
     assert fit.converged.all()
     for name in fit.names:
         pulls = (fit.parameters[name] - truth[name]) / fit.standard_errors[name]
@@ -79,11 +106,13 @@ def test_fits_from_the_first_guess_converge_and_cover(name, rng):
 @pytest.mark.slow
 def test_a_spot_with_a_dead_pixel():
     x, y = np.arange(8.0), np.arange(10.0) / 2
-    places = np.stack(np.meshgrid(x[1:] - 0.5, y[1:] - 0.25, indexing="ij"), axis=-1)
     spot = stats.multivariate_normal([2.8, 2.5], [[1.44, 0.18], [0.18, 0.25]])
-    image = np.ma.array((3000 * spot.pdf(places) + 8) / 2)
+    below = spot.cdf(np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1))
+    image = np.ma.array(3000 * np.diff(np.diff(below), axis=0) + 4)
     image[2, 4] = np.ma.masked
-    fit = vqc.fit(shapes.Gaussian2D() + shapes.Polynomial(0), None, image, (x, y))
+    fit = vqc.fit(
+        shapes.Gaussian2D() + shapes.Polynomial(0), None, image, (x, y), fractional_counts=True
+    )
     expected = {"volume": 3000, "mean_x": 2.8, "mean_y": 2.5, "sd_x": 1.2, "sd_y": 0.5}
     assert fit.parameters == pytest.approx(expected | {"correlation": 0.3, "c0": 8}, rel=1e-3)
 
@@ -93,9 +122,11 @@ def test_a_start_overrides_the_guess_and_a_function_can_be_added():
     def ripple(p, x):
         return p["depth"] * jnp.sin(x) ** 2
 
-    counts = (2e4 * stats.norm.pdf(X, 105, 0.4) + 300 * np.sin(X) ** 2) / 8
+    counts = integrals(lambda x: 2e4 * stats.norm.pdf(x, 105, 0.4) + 300 * np.sin(x) ** 2)
     start = {"depth": Positive(9.0), "sd": Fixed(0.4), "area": np.array([1e4, -1])}
-    fit = vqc.fit(ripple + shapes.Gaussian(), start, [counts, counts], EDGES)
+    fit = vqc.fit(
+        ripple + shapes.Gaussian(), start, [counts, counts], EDGES, fractional_counts=True
+    )
     assert fit[0].parameters == pytest.approx(PEAK | {"sd": 0.4, "depth": 300}, rel=1e-3)
     assert fit.names == ("area", "depth", "mean")
     assert fit.status[1] == vqc.histograms.ShapeStatus.BAD_START  # the area is still positive

@@ -49,9 +49,9 @@ def test_groups_of_very_different_spreads_over_several_files(rng, tmp_path):
 def test_ready_made_histograms(heading, offset):
     edges = np.arange(-20, 20.1, 0.5)
     rows = [
-        {"group": sd, heading: left + offset, "count": count}
+        {"group": sd, heading: left + offset, "count": round(count)}
         for sd in (1, 3)
-        for left, count in zip(edges, 1e4 * np.diff(ndtr((edges - 2) / sd)) + 5, strict=False)
+        for left, count in zip(edges, 1e5 * np.diff(ndtr((edges - 2) / sd)) + 50, strict=False)
     ]
     table = pd.DataFrame(rows).sample(frac=1, random_state=0)
     fits = fit_groups(table, by="group", counts=True).table

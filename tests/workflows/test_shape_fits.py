@@ -19,7 +19,7 @@ from vqc.workflows.histograms.sources import Binning, histograms_of
 EDGES = np.linspace(0, 10, 41)
 X = (EDGES[1:] + EDGES[:-1]) / 2
 RATES = np.array([0.2, 0.3, 0.4])
-COUNTS = np.round(1e5 * np.exp(-np.outer(RATES, X))).astype(int)
+COUNTS = np.round(-4e5 * np.diff(np.exp(-np.outer(RATES, EDGES))) / RATES[:, None]).astype(int)
 MODEL = """import jax.numpy as jnp
 from vqc.tuning import Positive
 def decay(p, t):
@@ -125,7 +125,7 @@ def test_weights_widen_the_errors(rng):
 @pytest.mark.slow
 def test_barwells_fit_takes_arrays_too(tmp_path):
     np.save(tmp_path / "c.npy", 1e4 * np.diff(stats.norm.cdf(EDGES, 5, 0.7)) + 10)
-    found = fit_groups(tmp_path / "c.npy", edges=(0, 10)).table
+    found = fit_groups(tmp_path / "c.npy", edges=(0, 10), fractional_counts=True).table
     assert_allclose(found[["mean", "sd", "n"]], [[5, 0.7, 10_400]], rtol=1e-3)
 
 
@@ -198,13 +198,18 @@ def test_a_column_of_errors_gives_the_variances():
     assert_allclose(read(table, counts=True).variances, [[9, 16]])
 
 
-def test_counts_that_are_not_whole_are_noted_wherever_they_are(tmp_path):
-    counts = np.tile(COUNTS, (10_000, 1)).astype(float)
-    for added, noted in [(0, False), (0.5, True)]:
-        counts[-1, 3] += added
-        np.save(path := tmp_path / f"{noted}.npy", counts)
-        notes = fit_shapes(path, "exponential", edges=(0, 10)).summary["notes"]
-        assert any("not whole" in note for note in notes) == noted
+@pytest.mark.parametrize("job", ["", "--compare", "--shape exponential"])
+def test_counts_that_are_not_whole_are_refused(job, vqc_command):
+    np.save("rates.npy", COUNTS / 7)
+    refused = vqc_command(f"fit rates.npy --edges 0:10 {job} -o fits.csv")
+    assert refused.status == 2 and "--fractional-counts" in refused.err
+
+
+def test_the_command_takes_fractional_counts_and_centres_when_told(vqc_command):
+    np.save("rates.npy", 1e5 * np.exp(-np.outer(RATES, X)))
+    line = "fit rates.npy --edges 0:10 --shape exponential --fractional-counts --no-integrate"
+    assert vqc_command(f"{line} -o fits.csv").status == 0
+    assert_allclose(pd.read_csv("fits.csv")["height"], 4e5, rtol=1e-5)
 
 
 @pytest.mark.parametrize("old, new", [(",", ", "), ("\n", ",\n"), ("0.25", "０．２５")])

@@ -11,13 +11,14 @@ import scipy
 from jax import Array
 from jax.lax import bitcast_convert_type, optimization_barrier
 
-_FAR = 10.0  # sds; beyond it the tail is under 1e-23
+_FAR = 10.0  # sds; beyond it the tail is under 1e-23, and its relative error may reach 1e-6
+_FARTHEST = 37.0  # sds; beyond it the density would underflow
 _MANTISSA, _BIAS = 52, 1023
 _ROUNDER = 2.0**_MANTISSA  # its last bits hold whatever small integer is added to it
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Lowest power first."""
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Its value by Horner's rule. The lowest power comes first."""
     *lower, highest = coefficients
     return functools.reduce(lambda total, c: total * x + c, lower[-2::-1], highest * x + lower[-1])
 
@@ -38,14 +39,14 @@ def _mills_ratio(degree: int) -> tuple[list[float], list[float]]:
 
 
 def _density(z: Array) -> Array:
-    x = -jnp.minimum(z * z, _FAR**2) / 2 - math.log(2 * math.pi) / 2
+    x = -jnp.minimum(z * z, _FARTHEST**2) / 2 - math.log(2 * math.pi) / 2
     if z.dtype != np.float64:
         return jnp.exp(x)
     # exp(x) = 2ⁿ exp(r), with Padé's approximant for the small remainder r.
     n = jnp.floor(x / math.log(2) + 0.5)
     r = x - n * math.log(2)
-    even = _polynomial([1, 3 / 28, 1 / 1680], r * r)
-    odd = r * _polynomial([1 / 2, 1 / 84], r * r)
+    even = polynomial([1, 3 / 28, 1 / 1680], r * r)
+    odd = r * polynomial([1 / 2, 1 / 84], r * r)
     power = bitcast_convert_type(n + (_ROUNDER + _BIAS), np.int64) << _MANTISSA
     return bitcast_convert_type(power, np.float64) * (even + odd) / (even - odd)
 
@@ -58,8 +59,8 @@ def normal_tail_at(z: Array) -> Callable[[Array], Array]:
     """
     z = jax.lax.stop_gradient(z)
     top, bottom = _mills_ratio(6 if z.dtype == np.float64 else 4)
-    size, density = jnp.minimum(jnp.abs(z), _FAR), optimization_barrier(_density(z))
-    tail = density * _polynomial(top, size) / _polynomial(bottom, size)
+    size, density = jnp.minimum(jnp.abs(z), _FARTHEST), optimization_barrier(_density(z))
+    tail = density * polynomial(top, size) / polynomial(bottom, size)
     tail = optimization_barrier(jnp.where(z < 0, tail, -tail))
     return lambda z: _stored_tail(z, tail, density)
 
@@ -97,7 +98,7 @@ def log(x: Array) -> Array:
     n = bitcast_convert_type(exponent | rounder, np.float64) - (_ROUNDER + _BIAS)
     power = bitcast_convert_type(exponent << _MANTISSA, np.float64)
     s = (x - power) / (x + power)
-    return n * math.log(2) + s * _polynomial([2 / k for k in range(1, 12, 2)], s * s)
+    return n * math.log(2) + s * polynomial([2 / k for k in range(1, 12, 2)], s * s)
 
 
 log.defjvps(lambda dx, _, x: _reciprocal(x) * dx)
@@ -117,10 +118,25 @@ log_ratio.defjvps(
 )
 
 
+@jax.custom_jvp
+def angle(y: Array, x: Array) -> Array:
+    """arctan2 for y ≥ 0, to 1e-11 of itself."""
+    half = y / (jnp.sqrt(x * x + y * y) + jnp.abs(x))  # the tangent of half the acute angle
+    quarter = half / (1 + jnp.sqrt(1 + half * half))
+    acute = 4 * quarter * polynomial([(-1) ** k / (2 * k + 1) for k in range(13)], quarter**2)
+    return jnp.where(x < 0, math.pi - acute, acute)
+
+
+angle.defjvps(
+    lambda dy, _, y, x: x * _reciprocal(x * x + y * y) * dy,
+    lambda dx, _, y, x: -y * _reciprocal(x * x + y * y) * dx,
+)
+
+
 def log_student_peak(dof: Array) -> Array:
     """The log density of Student's t at zero, to 1e-9. Unlike `gammaln`, it compiles quickly."""
     half = dof / 2
     steps = math.prod((half + k) / (half + k + 0.5) for k in range(5))
     far = half + 5  # from here, Stirling's series gives log Γ(a + ½) − log Γ(a)
-    series = _polynomial([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], 1 / far**2) / far
+    series = polynomial([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], 1 / far**2) / far
     return jnp.log(steps**2 * far / (math.pi * dof)) / 2 + series

@@ -9,8 +9,10 @@ from jax import Array
 
 from vqc._compiling.rules import custom_jvp
 from vqc._pytree import rows_of
-from vqc.histograms.problem import Histogram, Problem, Rows, prior_terms
-from vqc.histograms.solving import Estimates
+from vqc.histograms.adjustment import adjusted_share, adjustment
+from vqc.histograms.estimates import Estimates
+from vqc.histograms.priors import prior_terms
+from vqc.histograms.problem import Histogram, Problem, Rows
 from vqc.minimisers.search.implicit import as_root, spoiled
 from vqc.minimisers.status import Ending
 
@@ -31,10 +33,9 @@ def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
         alone = jnp.einsum("hij,hj->hi", inverse, rhs[0])
         if not shared.size:
             return alone, rhs[1]
-        cross, corner = columns(lambda x: product((none, x)), shared.size)
-        response = inverse @ cross
-        left = rhs[1] - jnp.einsum("his,hi->s", cross, alone)
-        common = jnp.linalg.inv(corner - jnp.einsum("his,hit->st", cross, response)) @ left
+        response = inverse @ columns(lambda x: product((none, x))[0], shared.size)
+        reduced = columns(lambda x: product((-response @ x, x))[1], shared.size)
+        common = jnp.linalg.inv(reduced) @ (rhs[1] - product((alone, 0 * shared))[1])
         return alone - jnp.einsum("his,s->hi", response, common), common
 
     return as_root(lambda x: gradient(*x), (own, shared), solve_tangent)
@@ -59,28 +60,37 @@ def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any
 
     def costs(position: Array) -> tuple[Array, Array]:
         curve = problem.curve(rows, position.T)
-        terms = curve.cost(curve.expected()[0], curve.counts)
         priors = prior_terms(starts.priors, list(position.T))[0]
-        return terms.sum(1, where=curve.used), priors
+        own = curve.terms().sum(1, where=curve.used) + priors[~is_shared].sum(0)
+        return own, priors[is_shared, 0].sum()
 
     def total(own: Array, shared: Array) -> Array:
-        data, priors = costs(position(own, shared))
+        each, common = costs(position(own, shared))
         # One that counts for nothing must still have equations to solve.
-        each = data + priors[~is_shared].sum(0)
         held = jnp.where(alone, 0, own - best), (shared - best[0, columns]) * pinned[0, columns]
         spare = jnp.where(good[:, None], held[0], own - best)
         penalties = ((spare**2).sum() + (held[1] ** 2).sum()) / 2
-        return jnp.where(good, each, 0).sum() + priors[is_shared, 0].sum() + penalties
+        return jnp.where(good, each, 0).sum() + common + penalties
 
-    moving = position(*stationary(jax.grad(total, (0, 1)), best, best[0, columns]))
+    def gradient(own: Array, shared: Array) -> tuple[Array, Array]:
+        plain = jax.grad(total, (0, 1))(own, shared)
+        if not columns.size:
+            return plain
+        each = adjustment(problem.curve(rows, position(own, shared).T), at_bound.T).gradient
+        change = each.sum(1, where=good[None]) * adjusted_share(good.sum(dtype=each.dtype), jnp)
+        return plain[0], plain[1] + jnp.where(pinned[0, columns], 0, change)
+
+    moving = position(*stationary(gradient, best, best[0, columns]))
+    each, common = costs(moving)
     # Shared values rest on every fit that was begun.
     trusted = good & (good | jnp.isnan(found.deviance)).all() if columns.size else good
     lost = _zero_like(moving.sum(1), jnp.zeros_like(good))
     found = found._replace(
         position=_valued(found.position, moving, trusted[:, None]),
         fixed=fixed,
-        deviance=_valued(found.deviance, 2 * costs(moving)[0], trusted),
+        deviance=_valued(found.deviance, 2 * (each + common / good.sum()), trusted),
         covariance=found.covariance + lost[:, None, None],
+        goodness=found.goodness._replace(excess=found.goodness.excess + lost),
     )
     return found, None if ends is None else ends + lost[:, None, None]
 

@@ -10,24 +10,25 @@ import numpy as np
 
 from vqc._arrays import is_traced, is_tracing, namespace, one_of, whole
 from vqc._compiling.jit import compiled
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import PyTree, as_callable, detached, rows_of
+from vqc._pytree import PyTree, as_callable, detached, replace, rows_of
 from vqc._words import as_list
 from vqc.costs.mixture import normal_reach
 from vqc.errors import InputError
 from vqc.histograms.derivative import differentiable
-from vqc.histograms.inputs import Inputs, gathered
-from vqc.histograms.joint import Runner, fit_jointly
-from vqc.histograms.measure import is_light
+from vqc.histograms.estimates import Estimates
+from vqc.histograms.inputs import Inputs, check_whole, gathered
+from vqc.histograms.integration import Rule, ladder
+from vqc.histograms.joint import fit_jointly
 from vqc.histograms.model_check import tried
-from vqc.histograms.problem import CRITERIA, Histogram, Problem
+from vqc.histograms.passes import best_fits, profiled
+from vqc.histograms.problem import CRITERIA, SQUARES, Histogram, Problem
 from vqc.histograms.ranges import with_common_origins, within_range
 from vqc.histograms.result import Curves, ShapeFit
-from vqc.histograms.solving import Estimates, fit_rows, profile_rows
+from vqc.histograms.runners import InTrace, OnHost, Runner
+from vqc.histograms.solving import Given
 from vqc.histograms.starts import Layout
-from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks
 
-_QUADRATURE_POINTS, _MOST_POINTS = 5, 32
+_MOST_POINTS = 32
 _MOST_PARAMETERS = 200
 
 
@@ -41,7 +42,8 @@ def fit(
     mask: Any = None,
     range: Any = None,
     criterion: str = "poisson",
-    integrate: bool | int | str = False,
+    integrate: bool | int | str = True,
+    fractional_counts: bool = False,
     shared: str | Sequence[str] = (),
     intervals: float | None = None,
     tolerance: float = 0.01,
@@ -53,7 +55,7 @@ def fit(
 
         deviance = 2 Σ [μ − n + n log(n / μ)]
 
-    is minimised, where n is a bin's count and μ is the count that the shape predicts (Baker and
+    is minimised, where n is a bin's count and μ is the shape's integral over the bin (Baker and
     Cousins 1984). A fit that fails gets a status, and leaves the rest alone.
 
     It works under `jit` and `vmap`, and the parameters and the deviance can be differentiated.
@@ -61,7 +63,8 @@ def fit(
 
     Args:
         model: `model(p, x)`, or `model(p, x, y)`: one histogram's expected counts for each unit of
-            x, or of area, written with `jax.numpy`. Or a shape from `vqc.shapes`.
+            x, or of area, written with `jax.numpy`. Or a shape from `vqc.shapes`. It is given one
+            place in every bin, in order, so it may be a convolution or hold a template.
         start: The parameters `p` at which to start, each a number or `Positive`, `Bounded` or
             `Fixed` of one, from `vqc.tuning`. A number may be an array, with one for each
             histogram, and a vector is a list. For a ready shape, give None or only those that are
@@ -75,16 +78,21 @@ def fit(
         range: (low, high): fit only the bins whose centres lie within. For two axes, a pair of
             those. The other bins cost nothing, unless the model needs the whole axis, as a
             convolution does. To leave out a stretch in the middle, use `mask`.
-        criterion: "poisson", "barwell" (his S, for binomial bins) or "least-squares".
-        integrate: False takes the model at each bin's centre. True integrates it over the bin by
-            Gauss's rule on five points, and a number on so many. "cumulative" says that the model
-            is the integral already.
+        criterion: "poisson", "barwell" (his S, for binomial bins), "least-squares", or "means":
+            least squares where a bin holds the model's mean, as in a profile histogram.
+        integrate: True integrates the model over each bin: in closed form, or else by Gauss's rule
+            on as few points as the fit needs. A number sets the points. False takes the centre,
+            for a model that already allows for the bin's width. "cumulative" says that the model
+            is the integral.
+        fractional_counts: Take counts that are not whole as Poisson counts, as for expected ones.
+            Otherwise those need `variances`.
         shared: The names of parameters that have one value for all histograms.
         intervals: Find profile-likelihood intervals at this confidence, such as 0.95.
         tolerance: A fit has converged when Newton's step is under so many standard errors.
         max_iterations: The most steps for one histogram.
-        dtype: The type of the arithmetic. By default float32 for float32 counts, and else JAX's.
-        progress: Called with the number of fits finished since its last call, in each pass.
+        dtype: The type of the arithmetic. By default JAX's, whatever the counts are held as.
+        progress: Called with the number of fits finished since its last call. With `shared`, that
+            is in each step.
 
     >>> import jax.numpy as jnp, numpy as np, vqc
     >>> from vqc.tuning import Positive
@@ -97,54 +105,45 @@ def fit(
     [1.44 0.91] [ True  True]
     """
     one_of(criterion, "criterion", CRITERIA)
-    model, points = as_callable(model, "The model"), _points(integrate)
+    model = as_callable(model, "The model")
     inputs = gathered({} if start is None else start, counts, edges, variances, mask, range, dtype)
-    entries, closes_over_tracers, unused = tried(model, inputs, points == "cumulative")
+    criterion = "means" if inputs.holds_means else criterion
+    rule = _rule(integrate, criterion == "means")
+    entries, closes_over_tracers, unused = tried(model, inputs, rule)
     layout = Layout.of(entries, as_list(shared))
     _check_choices(inputs, layout, criterion)
     sds = None if intervals is None else inputs.dtype.type(normal_reach(intervals, "intervals"))
     inputs = with_common_origins(inputs, model, as_list(shared))
-    own, common = within_range(inputs, model, entries)[:2]
-    count = math.prod(inputs.batch)
+    cut = within_range(inputs, model, entries)
+    own, common, count = cut.own, cut.common, math.prod(inputs.batch)
+    if not (fractional_counts or inputs.is_weighted or is_traced((own[:5], common[:5]))):
+        check_whole(own.counts, lambda rows: cut.used(rows)[0])
     if not count:
         own = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), own)
-    singly, size, block = _sizes(count, own.counts.shape[1:], len(layout.names), points)
     traced = is_tracing() or closes_over_tracers or is_traced((own, common))
-    problem = Problem(
-        model,
-        common,
+    rules = ladder(rule, model, len(inputs.edges), traced) if integrate is True else [(rule, rule)]
+    limits = (
         inputs.dtype.type(_positive_number(tolerance)),
         np.int32(min(whole(max_iterations, "max_iterations"), 2**31 - 1)),
-        *(layout, criterion, points, singly, min(block, max(count, 1)) if traced else block),
     )
+    rungs = [Problem(model, common, *limits, layout, criterion, *pair) for pair in rules]
     if traced:
         own = jax.tree.map(lambda x: _on_device(x, inputs.dtype), own)
-        found, ends = _traced(problem, own, sds)
+        found, ends = _traced(rungs[0], own, sds)
     else:
-        found, ends = _solved(_host(size, block, inputs.dtype, progress), problem, own, sds)
-    return _labelled(*rows_of((found, ends), slice(count)), problem, inputs, unused)
+        runner = OnHost(count, own.counts.shape[1:], inputs.dtype, progress)
+        found, ends = _solved(runner, rungs, own, sds)
+    finest = next(x for x in rungs if traced or x.finer.points >= found.points.max())
+    return _labelled(*rows_of((found, ends), slice(count)), finest, inputs, unused)
 
 
-def _sizes(
-    count: int, bins: tuple[int, ...], parameters: int, points: int | str
-) -> tuple[bool, int, int]:
-    """Whether to measure each histogram alone, and how many there are in a chunk and a block."""
-    entries, matrix = math.prod(bins), (parameters + 1) ** 2
-    if on_cpu() and not is_light(parameters, entries):
-        # One histogram's Jacobian fills the cache, so a block shares only the small solves.
-        size, block = chunk_and_block(count, max(entries, matrix), max(matrix, 512))
-        return True, size, block if block >= 8 else 1  # a narrower one would not vectorise
-    work = (points ** len(bins) if isinstance(points, int) else 1) * parameters / 4
-    return False, *chunk_and_block(count, max(entries, matrix), entries * max(work, 1))
-
-
-def _points(integrate: Any) -> int | str:
+def _rule(integrate: Any, holds_means: bool) -> Rule:
     if isinstance(integrate, bool):
-        return _QUADRATURE_POINTS if integrate else 1
+        return Rule(holds_means=holds_means)
     if isinstance(integrate, int | np.integer) and 1 <= integrate <= _MOST_POINTS:
-        return int(integrate)
+        return Rule(int(integrate), holds_means=holds_means)
     if isinstance(integrate, str) and integrate == "cumulative":
-        return integrate
+        return Rule(0, cumulative=True, holds_means=holds_means)
     raise InputError(
         f"`integrate` must be True, False, 'cumulative' or 1 to {_MOST_POINTS} points, not "
         f"{integrate!r:.60}."
@@ -158,10 +157,9 @@ def _positive_number(tolerance: float) -> float:
 
 
 def _check_choices(inputs: Inputs, layout: Layout, criterion: str) -> None:
-    weighted = inputs.own.variances is not None or inputs.common.variances is not None
-    if criterion == "least-squares" and not weighted:
+    if criterion in SQUARES and not inputs.is_weighted:
         raise InputError("Least squares needs each bin's variance. Give `variances`.")
-    if criterion == "barwell" and weighted:
+    if criterion == "barwell" and inputs.is_weighted:
         raise InputError(
             "Barwell's S is for plain counts. With weights, use `criterion='poisson'`."
         )
@@ -176,43 +174,27 @@ def _on_device(rows: Any, dtype: Any) -> Any:
     return jnp.asarray(rows[:], bool if rows.dtype == bool else dtype)
 
 
-def _solved(runner: Runner, problem: Problem, own: Histogram, sds: Any) -> tuple[Estimates, Any]:
-    if any(problem.layout.shared):
-        return fit_jointly(runner, problem, own, sds)
-    found = runner.run(fit_rows, (problem, np.False_, sds is not None), (own, None))
-    ends = None if sds is None else runner.run(profile_rows, (problem, sds), (own, found))
+def _solved(
+    runner: Runner, rungs: list[Problem], own: Histogram, sds: Any
+) -> tuple[Estimates, Any]:
+    if any(rungs[0].layout.shared):
+        return fit_jointly(runner, rungs, own, sds)
+    shape = len(own.counts), len(rungs[0].layout.names)
+    unknown = runner.xp.broadcast_to(rungs[0].tolerance * np.nan, shape)
+    found = best_fits(runner, rungs, Given(own, None, unknown), sds is not None)
+    ends = None if sds is None else profiled(runner, rungs, own, found, sds)
     return found._replace(detail=None), ends
-
-
-def _host(size: int, block: int, dtype: Any, progress: Any) -> Runner:
-    def finish(rows: slice, result: PyTree) -> PyTree:
-        if progress:
-            progress(int(rows.stop - rows.start))
-        return result
-
-    def run(function: Any, shared: PyTree, rows: PyTree) -> PyTree:
-        return over_chunks(function, shared, rows, size, block, dtype, finish)
-
-    def loop(going: Any, step: Any, carry: Any) -> Any:
-        with np.errstate(all="ignore"):
-            while going(carry := jax.device_get(carry)):
-                carry = step(carry)
-        return carry
-
-    return Runner(run, loop, np)
 
 
 @compiled
 def _traced(problem: Problem, own: Histogram, sds: Any) -> tuple[Estimates, Any]:
-    def run(function: Any, shared: PyTree, rows: PyTree) -> PyTree:
-        return in_one_chunk(function, shared, rows, problem.block)
-
     def solved(_: Any) -> tuple[Estimates, Any]:
-        return _solved(Runner(run, jax.lax.while_loop, jnp), problem, own, sds)
+        return _solved(InTrace(len(own.counts), own.counts.shape[1:]), [problem], own, sds)
 
     # No derivative enters the iterations, not even from values that the model closes over.
     converted, closed_over = jax.closure_convert(solved, 0.0)
-    return differentiable(problem, own, *converted(0.0, *detached(closed_over)))
+    found = converted(0.0, *detached(closed_over))
+    return differentiable(replace(problem, rule=problem.finer), own, *found)
 
 
 def _labelled(
@@ -241,7 +223,9 @@ def _labelled(
         batched(found.freedom),
         batched(found.status),
         batched(found.iterations),
+        batched(found.points),
         layout.names,
         inputs.edges,
-        Curves(problem.model, problem.integrate, unused, inputs.common.mask, inputs.common.limits),
+        Curves(problem.model, problem.finer, problem.takes_counts, unused, *inputs.common[2:4]),
+        jax.tree.map(batched, found.goodness),
     )

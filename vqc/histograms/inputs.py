@@ -4,6 +4,7 @@ Arrays are not copied, for they may be larger than the memory.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc._arrays import as_float, concrete, is_traced, note_precision
-from vqc._pytree import PyTree, name_of
+from vqc._pytree import PyTree, name_of, rows_of
 from vqc.errors import InputError
 from vqc.histograms import uhi
-from vqc.histograms.problem import Histogram
+from vqc.histograms.problem import Histogram, merged
 from vqc.histograms.starts import Entry, entries_of, is_entry
+from vqc.minimisers.many.chunks import release_pages
 from vqc.minimisers.parameters import bad_start
 
-_CHECKED_AT_ONCE = 2**22
+_CHECKED_AT_ONCE = 2**17
 
 
 def numeric(values: Any, name: str, kinds: str = "fiu") -> Any:
@@ -46,8 +48,9 @@ class _Flattened:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return self.values[np.unravel_index(np.arange(*rows.indices(len(self))), self.batch)]
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        index = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        return self.values[np.unravel_index(index, self.batch)]
 
 
 class Inputs(NamedTuple):
@@ -56,6 +59,23 @@ class Inputs(NamedTuple):
     edges: tuple[Any, ...]  # each with as many leading axes as the batch has
     batch: tuple[int, ...]
     dtype: Any
+    holds_means: bool
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.own.variances is not None or self.common.variances is not None
+
+    def used(self, rows: slice) -> tuple[Any, Any]:
+        """The bins fitted in some of the histograms, or None for all; and their edges."""
+        own, common = (x._replace(counts=None, variances=None, given=None) for x in self[:2])
+        some = merged(rows_of(own, rows), common)
+        return some.used(), some.edges
+
+
+def pieces(counts: Any) -> list[slice]:
+    """A few rows at a time, for they may not all fit the memory."""
+    step = max(1, _CHECKED_AT_ONCE // math.prod(counts.shape[1:]))
+    return [slice(first, first + step) for first in range(0, len(counts), step)]
 
 
 class _Sorted:
@@ -66,10 +86,11 @@ class _Sorted:
 def gathered(
     start: PyTree, counts: Any, edges: Any, variances: Any, mask: Any, limits: Any, dtype: Any
 ) -> Inputs:
+    holds_means = False
     if uhi.is_histogram(counts):
         if edges is not None:
             raise InputError("A histogram object has its own edges, so leave `edges` out.")
-        counts, edges, own_variances = uhi.arrays_of(counts)
+        counts, edges, own_variances, holds_means = uhi.arrays_of(counts)
         variances = own_variances if variances is None else variances
     elif edges is None:
         raise InputError("An array of counts needs its `edges`.")
@@ -78,7 +99,7 @@ def gathered(
         counts, present = counts.data, ~np.ma.getmaskarray(counts)
         mask = present if mask is None else _spread(mask, counts.shape, "mask") & present
     counts = numeric(counts, "counts")
-    dtype = _precision(counts, dtype)
+    dtype = precision(counts, dtype)
     axes = _axes(edges, counts.shape, dtype)
     batch, bins = counts.shape[: -len(axes)], counts.shape[-len(axes) :]
 
@@ -112,14 +133,31 @@ def gathered(
         tuple(x.reshape((1,) * (len(batch) + 1 - x.ndim) + x.shape) for x in axes),
         batch,
         dtype,
+        holds_means,
     )
 
 
-def _precision(counts: Any, wanted: Any) -> Any:
+def check_whole(counts: Any, used: Callable[[slice], Any] = lambda _: None) -> None:
+    """Refuse counts that are further from whole than rounding explains, in any bin `used`."""
+    for rows in pieces(counts) if counts.dtype.kind not in "iu" else ():
+        part = counts[rows]
+        if (odd := part > np.floor(part)).any():
+            with np.errstate(invalid="ignore"):
+                odd &= np.abs(part - np.rint(part)) > np.minimum(1e-6 * np.abs(part), 1e-3)
+            for count in part[odd if (kept := used(rows)) is None else odd & kept][:1]:
+                raise InputError(
+                    f"Some counts are not whole numbers, such as {count:.8g}, so their errors are "
+                    "unknown. Fit the raw counts, and not a density or a rate; or fit a shape, "
+                    "with their variances. If they are meant, as expected counts are, use "
+                    "`fractional_counts`."
+                )
+        release_pages(part)
+
+
+def precision(counts: Any, wanted: Any) -> Any:
     if wanted is None:
         note_precision(counts)
-        single = jnp.issubdtype(counts.dtype, jnp.floating) and counts.dtype.itemsize <= 4
-        return jnp.result_type(np.float32 if single else float)
+        return jnp.result_type(float)
     if np.dtype(wanted) not in (np.float32, jnp.result_type(float)):
         raise InputError("dtype must be float32 or, once jax_enable_x64 is set, float64.")
     return np.dtype(wanted)

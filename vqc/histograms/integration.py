@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,39 @@ import numpy as np
 from jax import Array
 
 from vqc._pytree import PyTree
+from vqc.histograms.measure import slope
+from vqc.shapes.base import labelled_parts, own_parameters, shape_of
+
+# Gauss's points along each axis: for a search, and for the step that ends and checks it.
+_LADDER = ((1, 2), (2, 3), (4, 6))
+_LAST_RUNG = {1: (32, 48), 2: (12, 16)}  # by the number of axes
+_MOST_UNROLLED = 9  # points in a bin
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How a model is integrated over a bin."""
+
+    points: int = 1  # along each axis. With 0, closed forms need none
+    closed: bool = False  # take the closed form of each part that has one
+    cumulative: bool = False  # the model is the integral
+    holds_means: bool = False  # a bin holds the model's mean, and not its integral
+
+    @property
+    def is_centre(self) -> bool:
+        return self.points == 1
+
+
+def ladder(centre: Rule, model: Any, axes: int, traced: bool) -> list[tuple[Rule, Rule]]:
+    """Ever finer rules for a search, each with the rule that checks it."""
+    shape = shape_of(model)
+    if shape and all(getattr(part, "average", None) for part, _ in labelled_parts(shape)):
+        exact = replace(centre, points=0, closed=True)
+        return [(exact, exact)]
+    # A traced fit would compile every rung that it might need, so it has only one.
+    rungs = _LADDER[-1:] if traced else (*_LADDER, _LAST_RUNG[axes])
+    rules = {k: replace(centre, points=k, closed=k > 1) for rung in rungs for k in rung}
+    return [(rules[coarse], rules[fine]) for coarse, fine in rungs]
 
 
 def grid(axes: Sequence[Array]) -> list[Array]:
@@ -30,37 +64,81 @@ def _gauss_rule(points: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, (weights / 2).prod(1)
 
 
-class Sampling(NamedTuple):
-    """Where a model is evaluated. `integrate` is Gauss's number of points, or "cumulative"."""
+def _nodes(edges: Sequence[Array], points: int) -> Any:
+    """The grid of each of Gauss's nodes: a few in a list, and many stacked in a tuple."""
 
-    places: list[Array]  # along each axis, with the nodes first
+    def within_bins(x: Array, share: Any) -> Array:
+        places = x[:-1] + share * (x[1:] - x[:-1])
+        # Those that pad a range lie on its last edge, where the model may be singular.
+        return jnp.where(x[1:] == x[:-1], places[0], places)
+
+    def node(shares: Any) -> tuple[Array, ...]:
+        return tuple(grid([within_bins(*each) for each in zip(edges, shares, strict=True)]))
+
+    shares = _gauss_rule(points, len(edges))[0].astype(edges[0].dtype)
+    return list(map(node, shares)) if len(shares) <= _MOST_UNROLLED else jax.vmap(node)(shares)
+
+
+def _quadrature(function: Callable[..., Any], nodes: Any, points: int) -> Array:
+    """Its mean over each bin. It is called with one place in every bin, so may use their order."""
+
+    def at(places: Sequence[Array]) -> Array:
+        return jnp.broadcast_to(function(*places), places[0].shape).astype(places[0].dtype)
+
+    if points == 1:
+        return at(nodes[0])
+    if isinstance(nodes, list):
+        pairs = zip(_gauss_rule(points, len(nodes[0]))[1].tolist(), nodes, strict=True)
+        return functools.reduce(jnp.add, (weight * at(node) for weight, node in pairs))
+    weights = _gauss_rule(points, len(nodes))[1].astype(nodes[0].dtype)
+    return jnp.tensordot(weights, jax.vmap(at)(nodes), 1)
+
+
+def _differences(integral: Callable[..., Any], edges: Sequence[Array]) -> Array:
+    """Each bin's part of a cumulative function.
+
+    In the upper tail, the differences are lost to rounding. The function's derivative is not, so
+    that is integrated wherever the two agree to within the rounding.
+    """
+    ends, bins = _quadrature(integral, [grid(edges)], 1), (slice(-1),) * len(edges)
+    plain, density = ends, integral
+    for axis in range(len(edges)):
+        plain, density = jnp.diff(plain, axis=axis), slope(density, axis)
+    # One more bin, of no width, so that the model is given as many places as there are edges.
+    nodes = _nodes([jnp.append(x, x[-1]) for x in edges], 2)
+    smooth = _quadrature(density, nodes, 2)[bins] * bin_sizes(edges)
+    rounding = 4 * len(edges) * jnp.finfo(ends.dtype).eps * jnp.abs(ends).max()
+    return jnp.where(jnp.abs(smooth - plain) <= rounding, smooth, plain)
+
+
+class Sampling(NamedTuple):
+    """Where a model is evaluated."""
+
+    edges: Sequence[Array]
+    nodes: Any
     sizes: Array  # what `means` must be multiplied by
 
     @classmethod
-    def of(cls, edges: Sequence[Array], integrate: int | str) -> "Sampling":
-        if isinstance(integrate, str):
-            return cls([x[None] for x in grid(edges)], jnp.ones_like(bin_sizes(edges)))
+    def of(cls, edges: Sequence[Array], rule: Rule) -> "Sampling":
+        sizes = bin_sizes(edges)
+        if rule.cumulative:
+            sizes = 1 / jnp.where(sizes > 0, sizes, 1) if rule.holds_means else jnp.ones_like(sizes)
+        elif rule.holds_means:
+            sizes = jnp.ones_like(sizes)
+        return cls(edges, _nodes(edges, rule.points) if rule.points else None, sizes)
 
-        def within_bins(x: Array, share: float) -> Array:
-            places = x[:-1] + share * (x[1:] - x[:-1])
-            # Those that pad a range lie on its last edge, where the model may be singular.
-            return jnp.where(x[1:] == x[:-1], places[0], places)
+    def means(self, model: Callable[..., Any], parameters: PyTree, rule: Rule) -> Array:
+        if rule.cumulative:
+            return _differences(functools.partial(model, parameters), self.edges)
+        shape = shape_of(model)
+        if not (shape and rule.closed):
+            return _quadrature(functools.partial(model, parameters), self.nodes, rule.points)
 
-        nodes = [
-            grid([within_bins(x, float(s)) for x, s in zip(edges, shares, strict=True)])
-            for shares in _gauss_rule(integrate, len(edges))[0]
-        ]
-        return cls([jnp.stack(axis) for axis in zip(*nodes, strict=True)], bin_sizes(edges))
+        def of_part(part: Any, labels: dict[str, str]) -> Array:
+            own = own_parameters(parameters, labels)
+            if getattr(part, "average", None) is None:
+                return _quadrature(functools.partial(part, own), self.nodes, rule.points)
+            return part.average(own, self.edges[0] if len(self.edges) == 1 else tuple(self.edges))
 
-    def means(self, model: Callable[..., Any], parameters: PyTree, integrate: int | str) -> Array:
-        def at(*places: Array) -> Array:
-            value = jnp.broadcast_to(model(parameters, *places), places[0].shape)
-            return value.astype(places[0].dtype)
-
-        axes, first = range(len(self.places)), [x[0] for x in self.places]
-        if isinstance(integrate, str):
-            return functools.reduce(lambda x, axis: jnp.diff(x, axis=axis), axes, at(*first))
-        if integrate == 1:
-            return at(*first)
-        weights = _gauss_rule(integrate, len(axes))[1].astype(first[0].dtype)
-        return jnp.tensordot(weights, jax.vmap(at)(*self.places), 1)
+        total = functools.reduce(jnp.add, itertools.starmap(of_part, labelled_parts(shape)))
+        return jnp.broadcast_to(total, self.sizes.shape).astype(self.sizes.dtype)

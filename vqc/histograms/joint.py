@@ -4,31 +4,45 @@ At given shared values each histogram is fitted alone. Eliminating its own param
 matrix then leaves its part of the shared ones' matrix, so a step costs one pass over the batch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vqc._compiling.jit import compiled
 from vqc._pytree import replace, rows_of
-from vqc.histograms.problem import Histogram, Problem, with_priors
-from vqc.histograms.solving import Estimates, first_starts, fit_rows, profile_goal, profile_rows
+from vqc.histograms.adjustment import adjusted_share
+from vqc.histograms.estimates import CONVERGED, INEXACT, Estimates, at_minimum
+from vqc.histograms.passes import best_fits
+from vqc.histograms.peaks import movable
+from vqc.histograms.priors import least_cost, prior_terms, with_priors
+from vqc.histograms.problem import Histogram, Problem
+from vqc.histograms.runners import Runner, where_rows
+from vqc.histograms.solving import Given, first_starts, fit_rows, profile_goal, profile_rows
 from vqc.histograms.starts import Starts
 from vqc.minimisers.many.profile import advance_profile, begin_profile
 from vqc.minimisers.many.scoring import RUNNING, Measure, Search, advance, begin, uncertainty
 from vqc.minimisers.status import Ending
 
-_CONVERGED = Ending.CONVERGED.value
 _INNER_ERROR = 1e-6  # in each histogram's least cost
+_SETTLED = 0.2  # standard errors between two rules, of which the finer is then far nearer
+_UNSETTLED_SHARE = 0.01  # of the histograms, which is not worth a finer rule for all
 
 
-class Runner(NamedTuple):
-    """On the host or in a trace: how to call a function of rows, how to loop, and which arrays."""
+class _Anchor(NamedTuple):
+    """The adjustment is a gradient. It is integrated along the search, to adjust the cost too."""
 
-    run: Callable[..., Any]
-    loop: Callable[..., Any]
-    xp: Any
+    values: Any
+    slope: Any
+    height: Any
+
+
+class _Progress(NamedTuple):
+    near: Any  # each histogram's latest fit, or NaN
+    included: Any
+    anchor: _Anchor
 
 
 class _Batch(NamedTuple):
@@ -40,54 +54,91 @@ class _Batch(NamedTuple):
     starts: Starts
     columns: np.ndarray
 
-    def fitted(self, values: Any, near: Any, exact: Any) -> tuple[Estimates, Estimates]:
-        """Each one's fit; and one more step of it, with the kind of matrix that is wanted."""
-        run, _, xp = self.runner
+    @property
+    def priors(self) -> list[Any]:
+        return [rows_of(self.starts.priors[i], slice(1)) for i in self.columns]
+
+    def holding(self, values: Any, near: Any) -> Given:
         shared = np.array(self.problem.layout.shared)
         held = values[np.cumsum(shared) - 1][None]
+        ends = (self.runner.xp.where(shared[None], held, x) for x in self.starts[:3])
+        return Given(self.own, Starts(*ends, *self.starts[3:]), near)  # type: ignore[call-arg]
 
-        def holding(rows: Any) -> Any:
-            return xp.where(shared[None], held, rows)
+    def fitted(self, values: Any, near: Any, exact: Any) -> tuple[Estimates, Estimates]:
+        """Each one's fit; and one more step of it, with the kind of matrix that is wanted."""
+        run, given = self.runner.run, self.holding(values, near)
+        fit = run(fit_rows, self.problem, (np.False_, True), given)
+        once = replace(self.problem, max_iterations=np.int32(1))
+        return fit, run(fit_rows, once, (exact, True), given._replace(near=fit.position))
 
-        lower, upper = holding(self.starts.lower), holding(self.starts.upper)
-        starts = self.starts._replace(value=holding(near), lower=lower, upper=upper)
-        fit = run(fit_rows, (self.problem, np.False_, True), (self.own, starts))
-        job = replace(self.problem, max_iterations=np.int32(1)), exact, True
-        return fit, run(fit_rows, job, (self.own, starts._replace(value=fit.position)))
-
-    def measure(self, step: Estimates, included: Any) -> Measure:
+    def measure(self, step: Estimates, values: Any, now: _Progress) -> tuple[Measure, _Anchor]:
         xp, detail, columns = self.runner.xp, step.detail, self.columns
 
         def total(rows: Any) -> Any:
-            return xp.where(included.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0).sum(0)[..., None]
+            return where_rows(now.included, rows, 0, xp).sum(0)[..., None]
 
-        matrix = total(detail.swept[:, columns][:, :, columns])
+        share = adjusted_share(now.included.sum(dtype=values.dtype), xp)
+        slope, lost = (share * total(x) for x in detail.adjustment)
+        matrix = total(detail.swept[:, columns][:, :, columns]) + lost
         # If the others can make up for a shared parameter, only rounding is left of its curvature.
         left, whole = abs(xp.diagonal(matrix).T), total(abs(detail.curvature[:, columns]))
         real = left > float(np.finfo(matrix.dtype).eps) ** 0.6 * whole
-        cost, gradient = total(detail.cost), total(detail.gradient[:, columns])
-        return Measure(cost, gradient, matrix * (real[:, None] & real[None]), xp.zeros_like(cost))
+        slope, last = xp.where(real, slope, 0), now.anchor
+        height = last.height + ((values - last.values) * (slope + last.slope)).sum(0) / 2
+        cost, gradient = total(detail.cost) + height, total(detail.gradient[:, columns]) + slope
+        found = Measure(cost, gradient, matrix * (real[:, None] & real[None]), xp.zeros_like(cost))
+        return found, _Anchor(values, slope, height)
 
-    def drive(self, machine: Any, step: Callable[..., Any], near: Any, included: Any) -> Any:
+    def drive(self, machine: Any, step: Callable[..., Any], now: _Progress) -> tuple[Any, Any]:
         """Run a search or a profile to its end. Those that fail at first are left out for good."""
-        xp = self.runner.xp
-        priors = [rows_of(self.starts.priors[i], slice(1)) for i in self.columns]
+        xp, limits = self.runner.xp, (self.problem.tolerance, self.problem.max_iterations)
 
         def turn(carry: Any) -> Any:
-            machine, near, included, first = carry
+            machine, now, first = carry
             search = getattr(machine, "search", machine)
-            fit, last = self.fitted(search.trial[:, 0], near, search.trial_exact[0])
-            included = xp.where(first, included & xp.isfinite(fit.detail.cost), included)
-            found = self.measure(last, included)
-            after = step(
-                machine, found, priors, self.problem.tolerance, self.problem.max_iterations
-            )
-            taken = getattr(after, "search", after).refusals[0] == 0
-            warm = xp.where((fit.status == _CONVERGED)[:, None], fit.position, self.starts.value)
-            return after, xp.where(taken, warm, near), included, np.False_
+            fit, last = self.fitted(search.trial[:, 0], now.near, search.trial_exact[0])
+            now = now._replace(included=now.included & (~first | xp.isfinite(fit.detail.cost)))
+            found, anchor = self.measure(last, search.trial, now)
+            after = step(machine, found, self.priors, *limits)
+            taken = (getattr(after, "search", after).refusals[0] == 0) & xp.isfinite(found.cost[0])
+            new = _Progress(_warm(fit, xp), now.included, anchor)
+            return after, jax.tree.map(lambda a, b: xp.where(taken, a, b), new, now), np.False_
 
-        carry = machine, near, included, np.bool_(isinstance(machine, Search))
-        return self.runner.loop(lambda carry: carry[0].status[0] == RUNNING, turn, carry)[:3]
+        carry = machine, now, np.bool_(isinstance(machine, Search))
+        return self.runner.loop(lambda carry: carry[0].status[0] == RUNNING, turn, carry)[:2]
+
+    def solved(self, search: Search, near: Any, usable: Any) -> tuple[Search, _Progress]:
+        """From where a search stands."""
+        values, running = search.position, np.array([RUNNING], np.int32)
+        begun = _begin(values, search.lower, search.upper, search.rounding, running)
+        anchor = _Anchor(values, 0 * values, 0 * search.rounding)
+        return self.drive(begun, _search_step, _Progress(near, usable, anchor))
+
+    def first_search(self, usable: Any, rounding: Any) -> tuple[Search, Any]:
+        """It starts at the median of the histograms' own starts; and they start at their fits."""
+        xp, starts, near = self.runner.xp, self.starts, self.starts.value * np.nan
+        value, lower, upper = (x[:, self.columns] for x in starts[:3])
+        sound = usable[:, None] & (value >= lower) & (value <= upper)
+        if has_peaks := bool(movable(self.problem)):  # their fits are far better than their guesses
+            alone = best_fits(self.runner, [self.problem], Given(self.own, starts, near), True)
+            value = where_rows(
+                alone.status == CONVERGED, alone.position[:, self.columns], value, xp
+            )
+        ordered = xp.sort(xp.where(sound, value, np.inf), axis=0)
+        median = xp.take_along_axis(ordered, (sound.sum(0) // 2)[None], axis=0)
+        lower, upper = xp.where(sound, lower, -np.inf).max(0), xp.where(sound, upper, np.inf).min(0)
+        first = xp.clip(median[0], lower, upper)
+        if has_peaks:
+            near = _warm(
+                best_fits(self.runner, [self.problem], self.holding(first, near), True), xp
+            )
+        rounding = xp.where(usable, rounding + _INNER_ERROR, 0).sum()[None]
+        running = np.array([RUNNING], np.int32)
+        return _begin(first[:, None], lower[:, None], upper[:, None], rounding, running), near
+
+
+def _warm(fit: Estimates, xp: Any) -> Any:
+    return where_rows(fit.status == CONVERGED, fit.position, np.nan, xp)
 
 
 @compiled
@@ -108,31 +159,58 @@ def _begun_profile(search: Search, covariance: Any, inverse: Any, end: Any, sds:
     goal, wanted = profile_goal(
         search.position, search.measure.cost, bounds, covariance, inverse, end, sds
     )
-    return begin_profile(goal, search.rounding, wanted & (search.status == _CONVERGED))
+    return begin_profile(goal, search.rounding, wanted & (search.status == CONVERGED))
 
 
-def fit_jointly(runner: Runner, problem: Problem, own: Histogram, sds: Any) -> tuple[Any, Any]:
-    """The estimates, and the intervals if `sds` gives their reach."""
-    xp, columns = runner.xp, np.flatnonzero(problem.layout.shared)
-    starts, usable, rounding = runner.run(first_starts, problem, own)
-    batch = _Batch(runner, problem, own, starts, columns)
-    value, lower, upper = (x[:, columns] for x in starts[:3])
-    sound = usable[:, None] & (value >= lower) & (value <= upper)
-    ordered = xp.sort(xp.where(sound, value, np.inf), axis=0)
-    median = xp.take_along_axis(ordered, (sound.sum(0) // 2)[None], axis=0)
-    lower, upper = xp.where(sound, lower, -np.inf).max(0), xp.where(sound, upper, np.inf).min(0)
-    first = xp.clip(median[0], lower, upper)
-    rounding = xp.where(usable, rounding + _INNER_ERROR, 0).sum()[None]
-    search = _begin(
-        first[:, None], lower[:, None], upper[:, None], rounding, np.array([RUNNING], np.int32)
+@compiled
+def _prior_deviance(priors: Any, search: Search) -> tuple[Any, Any]:
+    """That of the shared parameters' priors, and how many measurements they count as."""
+    cost, _, curvature = prior_terms(priors, list(search.position))
+    least = least_cost(priors, search.position, search.lower, search.upper)
+    return 2 * (cost.sum(0) - least), jnp.sum(curvature > 0, 0, dtype=cost.dtype)
+
+
+def _solved(runner: Runner, rungs: Sequence[Problem], own: Histogram) -> tuple[Any, ...]:
+    """The batch, its search and progress, the last fits, and which of them are inexact.
+
+    An error of integration adds up over the batch. So all its histograms are fitted by one rule,
+    and then by finer ones until that no longer moves the estimates.
+    """
+    xp, columns = runner.xp, np.flatnonzero(rungs[0].layout.shared)
+    problem, *finer = (
+        replace(rungs[0], rule=x, finer=x) for x in dict.fromkeys(x.finer for x in rungs)
     )
-    search, near, included = batch.drive(search, _search_step, starts.value, usable)
-    fit, last = batch.fitted(search.position[:, 0], near, np.True_)
-    found = _uncertainty(search)
-    found, status = (jax.device_get(x) if xp is np else x for x in (found, search.status[0]))
+    starts, usable, rounding = runner.run(first_starts, problem, None, own)
+    batch = _Batch(runner, problem, own, starts, columns)
+    search, now = batch.solved(*batch.first_search(usable, rounding), usable)
+    fit, last = batch.fitted(search.position[:, 0], now.near, np.True_)
+    moved = xp.zeros_like(usable)
+    for problem in finer:
+        batch, old, rough = batch._replace(problem=problem), search, fit
+        search, now = batch.solved(search, now.near, usable)
+        search = search._replace(iterations=search.iterations + old.iterations)
+        fit, last = batch.fitted(search.position[:, 0], now.near, np.True_)
+        with np.errstate(all="ignore"):
+            variances = np.diagonal(fit.covariance, 0, 1, 2).copy()
+            variances[:, columns] = np.diagonal(_uncertainty(search).covariance)
+            moved = ((fit.position - rough.position) ** 2 > _SETTLED**2 * variances).any(1)
+        moved &= fit.status == CONVERGED
+        if moved.mean() <= _UNSETTLED_SHARE or search.status[0] != CONVERGED:
+            break
+    return batch, search, now, fit, last, moved
+
+
+def fit_jointly(
+    runner: Runner, rungs: Sequence[Problem], own: Histogram, sds: Any
+) -> tuple[Any, Any]:
+    """The estimates, and the intervals if `sds` gives their reach."""
+    batch, search, now, fit, last, inexact = _solved(runner, rungs, own)
+    xp, included, (_, problem, _, starts, columns) = runner.xp, now.included, batch
+    small = _uncertainty(search), search.status[0], _prior_deviance(batch.priors, search)
+    found, status, (penalty, priors) = jax.device_get(small) if xp is np else small
 
     # How each parameter follows the shared ones carries their errors over to it.
-    picks = np.eye(len(problem.layout.names), dtype=value.dtype)[:, columns]
+    picks = np.eye(len(problem.layout.names), dtype=starts.value.dtype)[:, columns]
     follows = ~(fit.at_bound | fit.undetermined | np.array(problem.layout.shared)[None])
     follows = (follows & included[:, None])[..., None]
     response = xp.where(follows, -last.detail.swept[:, :, columns], 0) + picks[None]
@@ -145,16 +223,19 @@ def fit_jointly(runner: Runner, problem: Problem, own: Histogram, sds: Any) -> t
     at_bound, lost = (picks @ x[:, 0].astype(picks.dtype) > 0 for x in found[1:3])
     lost = lost[None] | ((abs(response) @ found.undetermined.astype(picks.dtype)[None])[..., 0] > 0)
     covariance = xp.where(lost[..., None] & np.eye(len(picks), dtype=bool)[None], np.inf, carried)
-    at_minimum = (status == _CONVERGED) | (status == Ending.UNDETERMINED.value)
+    share = 1 / xp.maximum(included.sum(dtype=picks.dtype), 1)
+    freedom = (priors - len(columns)) * share
     estimates = fit._replace(
-        covariance=xp.where(
-            at_minimum & included[:, None, None], fit.covariance + covariance, np.nan
+        covariance=where_rows(
+            at_minimum(status) & included, fit.covariance + covariance, np.nan, xp
         ),
         at_bound=fit.at_bound | at_bound[None],
         undetermined=fit.undetermined | lost,
-        status=_statuses(fit.status, status, included, xp),
+        status=_statuses(fit.status, xp.where(inexact, INEXACT, status), included, xp),
         iterations=xp.zeros_like(fit.iterations) + xp.asarray(search.iterations),
-        freedom=fit.freedom - len(columns) / xp.maximum(included.sum(dtype=picks.dtype), 1),
+        deviance=fit.deviance + penalty * share,
+        freedom=fit.freedom + freedom,
+        goodness=fit.goodness.plus(penalty * share, freedom),
         detail=None,
     )
     if sds is None:
@@ -162,24 +243,24 @@ def fit_jointly(runner: Runner, problem: Problem, own: Histogram, sds: Any) -> t
 
     def shared_end(end: Any) -> Any:
         profile = _begun_profile(search, shared[..., None], inverse[..., None], end, sds)
-        return batch.drive(profile, _profile_step, near, included)[0].end[0]
+        return batch.drive(profile, _profile_step, now)[0].end[0]
 
     every = np.arange(2 * len(columns), dtype=np.int32)
     ends = np.array(list(map(shared_end, every))) if xp is np else jax.lax.map(shared_end, every)
     ends = ends.reshape(-1, 2)[np.cumsum(problem.layout.shared) - 1]
     # A histogram's own are profiled with the shared ones held, whose errors are then added.
-    reach = runner.run(profile_rows, (problem, sds), (own, fit)) - fit.position[..., None]
+    reach = runner.run(profile_rows, problem, sds, (own, fit)) - fit.position[..., None]
     wider = xp.sqrt(reach**2 + sds**2 * xp.diagonal(carried, 0, 1, 2)[..., None])
     own_ends = fit.position[..., None] + np.array([[[-1, 1]]], picks.dtype) * wider
     own_ends = xp.clip(own_ends, starts.lower[..., None], starts.upper[..., None])
     ends = xp.where(np.array(problem.layout.shared)[None, :, None], ends[None], own_ends)
-    return estimates, xp.where((estimates.status == _CONVERGED)[:, None, None], ends, np.nan)
+    return estimates, xp.where((estimates.status == CONVERGED)[:, None, None], ends, np.nan)
 
 
 def _statuses(own: Any, shared: Any, included: Any, xp: Any) -> Any:
     """One that could be fitted only later had no say in the shared values, so it is no success."""
     late = xp.where(included, shared, Ending.BAD_START.value)
-    return xp.where(own == _CONVERGED, late, own).astype(own.dtype)
+    return xp.where(own == CONVERGED, late, own).astype(own.dtype)
 
 
 _begin: Any = compiled(begin)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vqc._compiling.programs import primitives_in
@@ -31,17 +32,18 @@ def slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]
     return derivative
 
 
-def sums(terms: Sequence[Array], used: Array | None = None) -> Array:
+def sums(terms: Sequence[Array], used: Array | None = None, costly: bool = False) -> Array:
     """Each term's sum over the bins that are used, with a row for each term.
 
     On a CPU, XLA gives every array a loop of its own, unless one reduction makes them all, and it
     vectorises such a reduction only over a pair. So pairs of bins are added first, in one loop.
+    A loop over `costly` terms is too long to vectorise even so, unless each is paired with zero.
     """
     terms = [x if used is None else jnp.where(used, x, 0) for x in jnp.broadcast_arrays(*terms)]
     if not on_cpu():
         return jnp.stack(_added(terms))
     rows, bins = terms[0].shape
-    if bins % 2:
+    if bins % 2 or costly:
         first = jax.lax.broadcasted_iota("int32", (rows, 2, bins), 1) == 0
         pairs = [jnp.where(first, x[:, None], 0) for x in terms]
     else:
@@ -92,11 +94,11 @@ def chain_rule(
     model: Callable[..., Array],
     position: Sequence[Array],
     weights: Weights,
-    others: Sequence[Array],
     used: Array | None,
     exact: Any = True,
-) -> tuple[Array, Array, Array]:
-    """The gradient, the matrix, and the sums of the `others`.
+    costly: bool = False,
+) -> tuple[Array, Array]:
+    """The gradient and the matrix.
 
         gradient = J g,   matrix = J diag(w) Jᵀ + Σ c ∂²μ
 
@@ -105,37 +107,92 @@ def chain_rule(
     Args:
         model: From each parameter's value for each histogram, to a value for each bin.
         exact: False if c is zero, so that a heavy shape's second derivatives can be skipped.
+        costly: As for `sums`.
     """
     if is_light(len(position), weights.product.shape[1]):
-        return _entry_by_entry(model, position, weights, others, used)
-
-    def kept(values: Array) -> Array:
-        return values if used is None else jnp.where(used, values, 0)
-
-    jacobian = jnp.stack(
-        jax.lax.optimization_barrier([kept(x) for x in partials(model, position)]), axis=1
-    )
-    jacobian, first, second = jax.lax.optimization_barrier(
-        (jacobian, kept(weights.gradient), kept(weights.product))
-    )
-    matrix = jnp.einsum("hib,hjb->hij", jacobian * second[:, None], jacobian).transpose(1, 2, 0)
+        return _entry_by_entry(model, position, weights, used, costly)
+    jacobian = Jacobian.of(model, position, used)
+    matrix = jacobian.gram(weights.product)
     if weights.curvature is not None:
 
         def curved(matrix: Array) -> Array:
-            return matrix + hessian(_gradient(model, kept(weights.curvature)), position)
+            return matrix + hessian(_gradient(model, _kept(weights.curvature, used)), position)
 
-        # An accelerator would have to wait for the host to choose.
-        matrix = jax.lax.cond(exact, curved, lambda x: x, matrix) if on_cpu() else curved(matrix)
-    return jnp.einsum("hib,hb->hi", jacobian, first).T, matrix, sums(others, used)
+        matrix = if_needed(exact, curved, matrix)
+    return jacobian.project(weights.gradient), matrix
+
+
+def if_needed(needed: Any, function: Callable[[Any], Any], value: Any) -> Any:
+    """`function(value)`, which must equal `value` if it is not `needed`. A CPU then skips it."""
+    # An accelerator would have to wait for the host to choose.
+    return jax.lax.cond(needed, function, lambda x: x, value) if on_cpu() else function(value)
+
+
+def _kept(values: Array, used: Array | None) -> Array:
+    return values if used is None else jnp.where(used, values, 0)
+
+
+def _symmetric(entries: Array, size: int) -> Array:
+    """A matrix from its lower triangle, by rows."""
+    index = np.arange(size)
+    high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return entries[high * (high + 1) // 2 + low]
+
+
+class Jacobian(NamedTuple):
+    """J, a model's slope in each bin by each parameter, and its products."""
+
+    slopes: Any  # a list for a light shape, and otherwise of shape (rows, parameters, bins)
+    used: Array | None
+
+    @classmethod
+    def of(
+        cls, model: Callable[..., Array], position: Sequence[Array], used: Array | None
+    ) -> "Jacobian":
+        slopes = [_kept(x, used) for x in partials(model, position)]
+        if is_light(len(slopes), slopes[0].shape[1]):
+            return cls(slopes, used)
+        barrier = jax.lax.optimization_barrier
+        return cls(barrier(jnp.stack(barrier(slopes), axis=1)), used)
+
+    def _stored(self, weight: Array) -> Array:
+        return jax.lax.optimization_barrier(_kept(weight, self.used))
+
+    def project(self, weight: Array) -> Array:
+        """J w."""
+        weight = self._stored(weight)
+        if isinstance(self.slopes, list):
+            return sums([weight * x for x in self.slopes], costly=True)
+        return jnp.einsum("hib,hb->hi", self.slopes, weight).T
+
+    def gram(self, weight: Array) -> Array:
+        """J diag(w) Jᵀ."""
+        weight, slopes = self._stored(weight), self.slopes
+        if isinstance(slopes, list):
+            pairs = [weight * x * y for i, x in enumerate(slopes) for y in slopes[: i + 1]]
+            return _symmetric(sums(pairs, costly=True), len(slopes))
+        return jnp.einsum("hib,hjb->hij", slopes * weight[:, None], slopes).transpose(1, 2, 0)
+
+    def along(self, direction: Array) -> Any:
+        """Jᵀ v, in each bin."""
+        if isinstance(self.slopes, list):
+            return sum(x * v[:, None] for x, v in zip(self.slopes, direction, strict=True))
+        return jnp.einsum("hib,ih->hb", self.slopes, direction)
+
+    def spread(self, covariance: Array) -> Any:
+        """The diagonal of Jᵀ C J: the model's variance in each bin."""
+        if isinstance(self.slopes, list):
+            return sum(x * self.along(c) for x, c in zip(self.slopes, covariance, strict=True))
+        return (jnp.einsum("ijh,hjb->hib", covariance, self.slopes) * self.slopes).sum(1)
 
 
 def _entry_by_entry(
     model: Callable[..., Array],
     position: Sequence[Array],
     weights: Weights,
-    others: Sequence[Array],
     used: Array | None,
-) -> tuple[Array, Array, Array]:
+    costly: bool,
+) -> tuple[Array, Array]:
     size = len(position)
     # A parameter at a time, so that autodiff leaves out the terms that are always zero.
     slopes = [slope(model, i)(*position) for i in range(size)]
@@ -146,9 +203,8 @@ def _entry_by_entry(
             entry + weights.curvature * slope(slope(model, i), j)(*position)
             for entry, (i, j) in zip(entries, pairs, strict=True)
         ]
-    found = sums([*entries, *(weights.gradient * each for each in slopes), *others], used)
-    index = [[pairs.index((max(i, j), min(i, j))) for j in range(size)] for i in range(size)]
-    return found[len(pairs) :][:size], found[jnp.array(index)], found[len(pairs) + size :]
+    found = sums([*entries, *(weights.gradient * each for each in slopes)], used, costly)
+    return found[len(pairs) :], _symmetric(found, size)
 
 
 def _gradient(model: Callable[..., Array], weight: Array) -> Callable[..., Sequence[Array]]:

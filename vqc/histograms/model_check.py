@@ -12,12 +12,13 @@ from vqc._blame import blamed, called_with
 from vqc._pytree import PyTree, name_of, rows_of
 from vqc.errors import InputError
 from vqc.histograms.inputs import Inputs
+from vqc.histograms.integration import Rule
 from vqc.histograms.problem import Histogram, merged
 from vqc.histograms.starts import is_entry
 from vqc.shapes.base import shape_of, takes_only_its_names
 
 
-def tried(model: Any, inputs: Inputs, cumulative: bool) -> tuple[PyTree, bool, tuple[str, ...]]:
+def tried(model: Any, inputs: Inputs, rule: Rule) -> tuple[PyTree, bool, tuple[str, ...]]:
     """Trace the model once, to find fault with it.
 
     Returns the structure of its parameters, whether it closes over a value being traced, and the
@@ -32,9 +33,9 @@ def tried(model: Any, inputs: Inputs, cumulative: bool) -> tuple[PyTree, bool, t
     def run(own: Histogram, common: Histogram) -> None:
         histogram = merged(rows_of(own, 0), common)
         with blamed("The shape's first guess"):
-            kept.append(entries := histogram.entries(model))
+            kept.append(entries := histogram.entries(model, rule.holds_means))
         parameters = jax.tree.map(lambda e: jnp.zeros((), inputs.dtype), entries, is_leaf=is_entry)
-        grid = jnp.meshgrid(*(x[1 - cumulative :] for x in histogram.edges), indexing="ij")
+        grid = jnp.meshgrid(*(x[1 - rule.cumulative :] for x in histogram.edges), indexing="ij")
         with blamed("The model"):
             _check_value(_called(model, parameters, grid), grid[0].shape)
         named = jax.tree.leaves_with_path(entries, is_entry)

@@ -11,7 +11,7 @@ from vqc._arrays import is_traced, namespace
 from vqc._compiling.padding import round_size
 from vqc._compiling.sparsity import is_pointwise
 from vqc._pytree import PyTree
-from vqc.histograms.inputs import Inputs
+from vqc.histograms.inputs import Inputs, pieces
 from vqc.histograms.problem import Histogram, merged
 from vqc.histograms.starts import Entry, is_entry
 from vqc.minimisers.many.chunks import release_pages
@@ -29,7 +29,7 @@ class _Span(NamedTuple):
     last: Any
     width: int
 
-    def indices(self, rows: slice) -> Any:
+    def indices(self, rows: Any) -> Any:
         first, last = (x if len(x) == 1 else x[rows] for x in (self.first, self.last))
         return namespace(first).minimum(first[:, None] + np.arange(self.width)[None], last[:, None])
 
@@ -44,7 +44,7 @@ class _Cut:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: slice) -> Any:
+    def __getitem__(self, rows: Any) -> Any:
         part = whole = self.values[rows]
         xp = namespace(part, self.spans)
         for axis, span in enumerate(self.spans, 1):
@@ -102,26 +102,34 @@ def within_range(inputs: Inputs, model: Any, entries: PyTree) -> Inputs:
 def with_common_origins(inputs: Inputs, model: Any, shared: Sequence[str]) -> Inputs:
     """A shared height or coefficient of a ready background must refer to one point in them all.
 
-    That is the point nearest to zero in the ranges of all the histograms together.
+    That is the point nearest to zero in the bins fitted, of all the histograms together.
     """
     own, common, shape = inputs.own, inputs.common, shape_of(model)
-    if shape is None or not jax.tree.leaves((own.edges, own.limits)) or 0 in inputs.batch:
+    if shape is None or not jax.tree.leaves((own.edges, own.limits, own.mask)) or 0 in inputs.batch:
         return inputs
     for _, labels in parts_with_origins(shape):
         *dependent, _, name = labels.values()  # a rate, or the last coefficient, needs no origin
         if name in common.given or not set(dependent) & set(shared):
             continue
-        edges, (pair,) = inputs.edges[0], merged(own, common).limits or [np.array(_EVERYWHERE)]
-        low, high = (x[:] if x.shape else x for x in pair)
-        xp = namespace(edges, low, high)
-        ends = xp.stack([xp.nanmin(low), xp.nanmax(high)])
-        origin = xp.clip(0, *xp.clip(ends, xp.nanmin(edges), xp.nanmax(edges)))
+        origin = _nearest_zero(inputs)
+        xp = namespace(origin)
         origin, lower, upper = (xp.asarray(x, inputs.dtype) for x in (origin, *_EVERYWHERE))
         own = own._replace(given=own.given | {name: Entry(None, None, None, None, "fixed")})
         common = common._replace(
             given=common.given | {name: Entry(origin, lower, upper, None, "fixed")}
         )
     return inputs._replace(own=own, common=common)
+
+
+def _nearest_zero(inputs: Inputs) -> Any:
+    low, high = _EVERYWHERE[::-1]
+    for rows in pieces(inputs.own.counts):
+        used, (edges,) = inputs.used(rows)
+        xp = namespace(used, edges, low)
+        used = ~xp.isnan(edges[..., :-1] + edges[..., 1:]) & (True if used is None else used)
+        low = xp.minimum(low, xp.where(used, edges[..., :-1], np.inf).min())
+        high = xp.maximum(high, xp.where(used, edges[..., 1:], -np.inf).max())
+    return xp.clip(0, low, high)
 
 
 def _bins_within(edges: Any, limits: Any, count: int, dtype: Any) -> _Span:

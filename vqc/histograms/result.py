@@ -5,16 +5,15 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
-import jax.scipy.special
 import numpy as np
-import scipy
 
 from vqc._arrays import namespace
 from vqc._bridge import Bridged
 from vqc._pytree import PyTree, arrays_by_name, record, replace, static
 from vqc._shown import digest, entry_rows
 from vqc._summaries import Summary
-from vqc.histograms.integration import Sampling
+from vqc.histograms.goodness import Goodness
+from vqc.histograms.integration import Rule, Sampling
 from vqc.minimisers.many.rows import over_rows
 from vqc.minimisers.status import Ending, Outcome, PublicStatus
 
@@ -57,6 +56,7 @@ class ShapeStatus(PublicStatus):
     NEGATIVE_SHAPE = Ending.NEGATIVE_SHAPE
     BAD_COUNTS = Ending.BAD_COUNTS
     BAD_START = Ending.BAD_START
+    INEXACT_INTEGRAL = Ending.INEXACT_INTEGRAL
 
     @property
     def advice(self) -> str:
@@ -67,15 +67,17 @@ class ShapeStatus(PublicStatus):
 @record
 class Curves:
     model: Callable[..., Any]
-    integrate: int | str = static()
+    rule: Rule = static()  # the finest that any fit needed
+    holds_counts: bool = static()
     unused: tuple[str, ...] = static(default=())  # fixed parameters that the model ignores
     mask: Any = None  # this and the range, if they are the same for all histograms
     limits: Any = None
 
 
 def _expected(curves: Curves, row: tuple[PyTree, Any]) -> Any:
-    sampling = Sampling.of(row[1], curves.integrate)
-    return sampling.means(curves.model, row[0], curves.integrate) * sampling.sizes
+    sampling = Sampling.of(row[1], curves.rule)
+    expected = sampling.means(curves.model, row[0], curves.rule) * sampling.sizes
+    return expected.clip(min=0) if curves.holds_counts else expected
 
 
 @record
@@ -94,9 +96,12 @@ class ShapeFit(Bridged, Outcome):
         interval_high: Its upper end. An end that was not found is NaN.
         covariance: The covariance of the free parameters, of shape (..., free, free).
         names: The free parameters, in the order of `covariance`.
-        deviance: Twice the log-likelihood that a perfect fit would gain; χ² for least squares.
-        degrees_of_freedom: The bins fitted, minus the free parameters. One that is shared or has a
-            prior counts only in part.
+        deviance: Twice the log-likelihood that a perfect fit would gain, priors included; χ² for
+            least squares.
+        degrees_of_freedom: The bins in which anything is expected, plus the priors, minus the free
+            parameters. A shared parameter, and its prior, are split among the histograms.
+        points: The points of Gauss's rule along each axis of a bin: 1 for the centre, and 0 if the
+            integral has a closed form.
         status: A `vqc.histograms.ShapeStatus`. `converged` and `message` explain it.
 
     >>> import numpy as np, vqc
@@ -118,9 +123,11 @@ class ShapeFit(Bridged, Outcome):
     degrees_of_freedom: Any
     status: Any
     iterations: Any
+    points: Any
     names: tuple[str, ...] = static()
     _edges: tuple[Any, ...]
     _curves: Curves
+    _goodness: Goodness
 
     statuses: ClassVar[Any] = ShapeStatus
 
@@ -131,10 +138,8 @@ class ShapeFit(Bridged, Outcome):
 
     @property
     def p_value(self) -> Any:
-        """The chance of a larger deviance, by χ². It needs five or so counts in most bins."""
-        xp, freedom = namespace(self.deviance), self.degrees_of_freedom
-        special: Any = scipy.special if xp is np else jax.scipy.special
-        return special.gammaincc(xp.where(freedom > 0, freedom, np.nan) / 2, self.deviance / 2)
+        """The chance of a worse fit if the shape is right, however few the counts."""
+        return self._goodness.p_value()
 
     def expected_counts(self) -> Any:
         """The counts that the fit predicts in each bin. Of a huge batch, take some first."""
@@ -168,7 +173,7 @@ class ShapeFit(Bridged, Outcome):
                 row["standard error"] = "fixed"
             if held[row["parameter"]].any():
                 row["at a bound"] = digest(held[row["parameter"]])
-        names = "deviance", "degrees_of_freedom", "p_value"
+        names = "deviance", "degrees_of_freedom", "p_value", "points"
         return self._ending() | {x: digest(getattr(self, x)) for x in names} | {"parameters": rows}
 
     def _spread(self, edges: Any) -> tuple[Any, ...]:

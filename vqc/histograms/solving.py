@@ -8,47 +8,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._pytree import record
-from vqc.histograms.problem import Histogram, Problem, Rows, prior_terms
+from vqc.histograms.estimates import Estimates, concluded
+from vqc.histograms.problem import Histogram, Problem, Rows
 from vqc.histograms.starts import Starts
 from vqc.minimisers.many.blocks import Batch, blockwise, one_by_one, solve, taken, transposed
 from vqc.minimisers.many.profile import Goal, advance_profile, begin_profile
-from vqc.minimisers.many.scoring import RUNNING, Measure, Search, advance, begin, uncertainty
-from vqc.minimisers.many.small_systems import diagonal
+from vqc.minimisers.many.scoring import RUNNING, Measure, advance, begin
 from vqc.minimisers.status import Ending
 from vqc.shapes.base import shape_of
 
 
-class Detail(NamedTuple):
-    """What a further pass needs to know of a fit."""
+class Given(NamedTuple):
+    """The histograms to fit, with a row for each."""
 
-    starts: Starts
-    rounding: Array
-    cost: Array
-    gradient: Array
-    swept: Array  # the matrix, with the free parameters eliminated
-    curvature: Array  # its diagonal before that
-    excess: Array | None  # of the gradient's covariance over the matrix, for weighted counts
-
-
-class Estimates(NamedTuple):
-    """With a row for each histogram."""
-
-    position: Array
-    fixed: Array
-    covariance: Array
-    at_bound: Array
-    undetermined: Array
-    status: Array
-    iterations: Array
-    deviance: Array
-    freedom: Array
-    detail: Any
+    own: Histogram
+    starts: Starts | None  # if they are known already
+    near: Array  # where to begin instead, in each parameter that is not NaN
 
 
 @record
 class _Fits(Batch):
     problem: Problem
-    exact: Any  # whether the first measure takes the Hessian
+    near: Array
+    exact: Any  # whether the first measure takes the Hessian, if `near` is known
 
     @property
     def block(self) -> int:  # type: ignore[override]
@@ -60,8 +42,10 @@ class _Fits(Batch):
         sound &= ~jnp.isnan(fixed).any(0)
         status = data.scaling.status
         status = jnp.where((status == RUNNING) & ~sound, Ending.BAD_START.value, status)
+        unknown = jnp.isnan(self.near.T)
+        value = jnp.where(unknown, value, jnp.clip(self.near.T, lower, upper))
         search = begin(value, lower, upper, self.problem.rounding(data.scaling), status)
-        return search._replace(trial_exact=search.trial_exact | self.exact)
+        return search._replace(trial_exact=self.exact & ~unknown.any(0))
 
     def stepper(self, data: Rows, rows: Array) -> Callable[[Any], Any]:
         problem, own = self.problem, taken(data, rows)
@@ -95,69 +79,25 @@ def prepared(problem: Problem, own: Histogram, starts: Starts | None, count: Arr
     return Rows(own, starts, problem.each(problem.scaling, own))
 
 
-def first_starts(problem: Problem, own: Histogram, count: Array) -> tuple[Starts, Array, Array]:
+def first_starts(
+    job: tuple[Problem, None], own: Histogram, count: Array
+) -> tuple[Starts, Array, Array]:
     """And which histograms have data to fit, and the rounding of their costs."""
-    rows = prepared(problem, own, None, count)
-    return rows.starts, rows.scaling.status == RUNNING, problem.rounding(rows.scaling)
+    rows = prepared(job[0], own, None, count)
+    return rows.starts, rows.scaling.status == RUNNING, job[0].rounding(rows.scaling)
 
 
-def fit_rows(
-    job: tuple[Problem, Any, bool], given: tuple[Histogram, Starts | None], count: Array
-) -> Estimates:
-    """`job` is the problem, whether to begin with the Hessian, and whether to keep the detail."""
-    problem, exact, detailed = job
-    data = prepared(problem, *given, count)
-    search = solve(_Fits(problem, exact), data, count)
-
-    def concluded(data: Rows, search: Search, count: Array) -> Estimates:
-        found = _concluded(problem, data, search, count)
-        return found if detailed else found._replace(detail=None)
+def fit_rows(job: tuple[Problem, tuple[Any, bool]], given: Given, count: Array) -> Estimates:
+    """The job's settings are whether to begin with the Hessian, and whether to keep the detail."""
+    problem, (exact, detailed) = job
+    data = prepared(problem, given.own, given.starts, count)
+    searches = transposed(solve(_Fits(problem, given.near, exact), data, count), -1, 0)
 
     def of_block(rows: Array) -> Estimates:
-        own = transposed(taken(transposed(search, -1, 0), rows), 0, -1)
-        return concluded(taken(data, rows), own, jnp.int32(len(rows)))
+        found = concluded(problem, taken(data, rows), transposed(taken(searches, rows), 0, -1))
+        return found if detailed else found._replace(detail=None)
 
-    if problem.singly:  # its matrices are too large to invert for the rows that only pad a chunk
-        return blockwise(of_block, len(search.status), count, problem.block)
-    return concluded(data, search, count)
-
-
-def _concluded(problem: Problem, rows: Rows, search: Search, count: Array) -> Estimates:
-    found, measure = uncertainty(search), search.measure
-    covariance, excess, cost = found.covariance, None, measure.cost
-    freedom = rows.scaling.bins - (search.lower < search.upper).sum(0, dtype=cost.dtype)
-    inverse = jnp.where(
-        found.swept.swept[:, None] & found.swept.swept[None], -found.swept.matrix, 0
-    )
-    priors = problem.layout.own_priors(rows.starts)
-    if any(prior is not None for prior in priors):
-        penalty, _, curvature = prior_terms(priors, list(search.position))
-        # What a prior determines uses up none of the data's freedom.
-        cost, freedom = cost - penalty.sum(0), freedom + (diagonal(inverse) * curvature).sum(0)
-    if rows.scaling.shift is not None:
-
-        def excess_of(some: Array) -> Array:
-            return problem.curve(taken(rows, some), search.position[:, some]).excess_variance()
-
-        excess = blockwise(excess_of, len(cost), count, problem.block, axis=-1)
-        covariance += jnp.einsum("ijh,jkh,klh->ilh", inverse, excess, inverse)
-    started = jnp.isfinite(measure.cost)
-    at_minimum = (search.status == Ending.CONVERGED.value) | (
-        search.status == Ending.UNDETERMINED.value
-    )
-    detail = (measure.cost, measure.gradient, found.swept.matrix, diagonal(measure.matrix), excess)
-    return Estimates(
-        jnp.where(started[None], search.position, jnp.nan).T,
-        rows.starts.fixed,
-        transposed(jnp.where(at_minimum[None, None], covariance, jnp.nan), -1, 0),
-        (found.at_bound & started[None]).T,
-        (found.undetermined & at_minimum[None]).T,
-        search.status,
-        search.iterations,
-        jnp.where(started, 2 * jnp.maximum(cost, 0), jnp.nan),
-        jnp.where(started, freedom, jnp.nan),
-        Detail(rows.starts, search.rounding, *transposed(detail, -1, 0)),
-    )
+    return blockwise(of_block, len(searches.status), count, problem.block)
 
 
 def profile_goal(
@@ -204,6 +144,8 @@ def profile_rows(
     data, size = prepared(problem, own, estimates.detail.starts, count), len(problem.layout.names)
 
     def ends(end: Array) -> Array:
-        return solve(_Profiles(problem, False, estimates, end, sds), data, count).end
+        return solve(
+            _Profiles(problem, estimates.position, False, estimates, end, sds), data, count
+        ).end
 
     return jax.lax.map(ends, jnp.arange(2 * size)).T.reshape(-1, size, 2)

@@ -22,6 +22,12 @@ def around(values: Array, window: int) -> Array:
     )
 
 
+def are_uneven(counts: Array, variances: Array) -> Array:
+    """False if one weight explains every bin, so that they are exactly scaled Poisson counts."""
+    even = counts * (variances.sum() / counts.sum())
+    return ~(jnp.abs(variances - even) <= 1e-4 * variances).all()
+
+
 def scale_and_shift(counts: Array, variances: Array, used: Array) -> tuple[Array, Array]:
     """For one histogram, so that scale · (counts + shift) has a variance equal to its mean.
 

@@ -28,6 +28,7 @@ class Ending(enum.IntEnum):
     NOT_DEFINITE, SINGULAR, TOO_FEW, TOO_NARROW, NO_PEAK = range(11, 16)
     UNDETERMINED, NEGATIVE_SHAPE, BAD_COUNTS, BAD_START = range(16, 20)
     COLLAPSED = 20
+    INEXACT_INTEGRAL = 21
 
 
 _MORE = "at the iteration limit. Raise max_iterations."
@@ -63,12 +64,16 @@ _ADVICE = {
     "TOO_NARROW": "The peak is narrower than a bin. Use finer bins, if the data have them.",
     "NO_PEAK": "No peak stands out from a flat distribution. Widen the range, or add data.",
     "NEGATIVE_SHAPE": (
-        "The shape is negative, or is zero in a bin that has counts. Bound its parameters, add a "
+        "The shape is negative or zero in a bin that has counts. Bound its parameters, add a "
         "background, or narrow the range."
     ),
     "BAD_COUNTS": (
         "A count is NaN or infinite, or is negative with no variance; or a variance is missing "
         "or negative, or is zero in a bin that needs one. Mask such bins, or give variances."
+    ),
+    "INEXACT_INTEGRAL": (
+        "The shape could not be integrated over the bins accurately enough: it has a jump, a pole "
+        "or a spike within one. Mask that bin, or give its integral with `integrate='cumulative'`."
     ),
     "BAD_START": "A starting value is NaN, or is outside its bounds.",
     "COLLAPSED": (

@@ -109,10 +109,12 @@ def _fitted_shapes(axes: Axes, fit: ShapeFit) -> None:
         colour_bar(axes, axes.pcolormesh(edges[0][0], edges[1][0], expected[0].T), "Counts")
         axes.set(xlabel="x", ylabel="y", title="The first fitted shape")
         return
-    widths = np.diff(edges[0])
-    axes.plot((edges[0][:, :-1] + widths / 2).T, (expected / widths).T, linewidth=1)
+    widths, means = np.diff(edges[0]), fit._curves.rule.holds_means
+    axes.plot(
+        (edges[0][:, :-1] + widths / 2).T, (expected / (1 if means else widths)).T, linewidth=1
+    )
     title = f"{len(expected)} fitted shapes" if len(expected) > 1 else "The fitted shape"
-    axes.set(xlabel="x", ylabel="Counts per unit", title=title)
+    axes.set(xlabel="x", ylabel="Mean" if means else "Counts per unit", title=title)
 
 
 def _over_batch(axes: Axes, name: str, values: Any, errors: Any, good: np.ndarray) -> None:

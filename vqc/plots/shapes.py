@@ -40,6 +40,7 @@ def shape_fits(result: ShapeFits) -> Figure:
     with computing(width=0):
         curves = {name: fit[rows].expected_counts() for name, fit in result.fits.items()}
     settings = table.attrs["settings"]
+    means = any(fit._curves.rule.holds_means for fit in result.fits.values())
     for k, row in enumerate(rows):
         edges = [x if x.ndim == 1 else x[row] for x in result.edges]
         counts = np.array(result.counts[row], float)
@@ -55,7 +56,7 @@ def shape_fits(result: ShapeFits) -> Figure:
             axes = _draw_image(figure, cell, edges, counts, pulls)
         else:
             label = with_unit(settings.get("value", ""), table.attrs["units"].get("mean"))
-            axes = _draw_curves(figure, cell, edges[0], counts, own, pulls, label)
+            axes = _draw_curves(figure, cell, edges[0], counts, own, pulls, label, means)
         axes.set_title(_title(table, row), fontsize="medium")
     labelled = max(figure.axes, key=lambda axes: len(axes.get_legend_handles_labels()[0]))
     if len(result.edges) == 1:
@@ -114,13 +115,14 @@ def _draw_curves(
     curves: dict[str, Any],
     pulls: np.ndarray,
     label: str,
+    holds_means: bool,
 ) -> Any:
     above, below = cell.subgridspec(2, 1, height_ratios=(3, 1)).subplots(sharex=True)
     present = np.flatnonzero(np.isfinite(counts))
     bins = slice(present[0], present[-1] + 1) if present.size else slice(0, 1)
     edges = edges[bins.start : bins.stop + 1]
     widths = np.diff(edges)
-    scale = 1 if np.allclose(widths, widths[0], rtol=0.02, atol=0) else 1 / widths
+    scale = 1 if holds_means or np.allclose(widths, widths[0], rtol=0.02, atol=0) else 1 / widths
     above.stairs(
         np.nan_to_num(counts[bins], posinf=0) * scale, edges, fill=True, color="0.8", label="Data"
     )
@@ -132,7 +134,9 @@ def _draw_curves(
         # Penalties differ in their tails.
         least = np.min(counts[bins] * scale, where=counts[bins] > 0, initial=top)
         above.set(yscale="log", ylim=(least / 5, 2 * top))
-    above.set_ylabel("Counts" if np.ndim(scale) == 0 else "Counts per unit")
+    above.set_ylabel(
+        "Mean" if holds_means else "Counts" if np.ndim(scale) == 0 else "Counts per unit"
+    )
     below.axhspan(-2, 2, color="0.92")
     below.stairs(np.nan_to_num(pulls[bins], posinf=0, neginf=0), edges, fill=True, color="0.35")
     below.set(ylabel="Pull", xlabel=label)

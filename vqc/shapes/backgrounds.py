@@ -1,5 +1,6 @@
 """Broad shapes. Each is measured from a fixed `origin`: the nearest point to zero in its range."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._arrays import whole
+from vqc.costs.special import polynomial
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Fixed, Positive
 from vqc.shapes.base import Parameters, Shape, centres, labelled_parts, value_of
+
+_LOWEST = 0.2  # of the level: the least that a polynomial starts at
 
 
 def nearest_zero(edges: Any, chosen: Any) -> Array:
@@ -29,12 +33,39 @@ def parts_with_origins(shape: Shape) -> list[tuple[Shape, dict[str, str]]]:
 def measured_from(
     origin: Array, part: Shape, labels: dict[str, str], start: dict[str, Any]
 ) -> dict[str, Any]:
-    """The start of the same curve, with another origin for this part. A polynomial's is level."""
+    """The start of the same curve, with another origin for this part."""
     moved: dict[str, Any] = {labels["origin"]: Fixed(origin)}
+    guessed = {name: value_of(start[label]) for name, label in labels.items()}
     if isinstance(part, Exponential):
-        guessed = {name: value_of(start[label]) for name, label in labels.items()}
         moved[labels["height"]] = replace(start[labels["height"]], value=part(guessed, origin))
+    else:
+        *old, centre = guessed.values()
+        moved |= dict(zip(labels.values(), _shifted(old, origin - centre), strict=False))
     return start | moved
+
+
+def _shifted(coefficients: Any, distance: Array) -> list[Any]:
+    """The coefficients of the same polynomial, about a point so much further on."""
+    terms = list(enumerate(coefficients))
+    return [sum(math.comb(j, k) * c * distance ** (j - k) for j, c in terms[k:]) for k, _ in terms]
+
+
+def _least_squares(x: Array, values: Array, weight: Array, degree: int) -> tuple[Array, Array]:
+    """A polynomial's coefficients and its curve, by Forsythe's orthogonal polynomials."""
+    basis = [(jnp.eye(degree + 1, dtype=x.dtype)[0], jnp.ones_like(x))]
+
+    def along(curve: Array, other: Array) -> Array:
+        return jnp.nan_to_num((weight * other) @ curve / ((weight * other) @ other))
+
+    def projected(curve: Array, onto: Any) -> Any:
+        shares = [along(curve, other) for _, other in onto]
+        return tuple(sum(s * y[k] for s, y in zip(shares, onto, strict=True)) for k in (0, 1))
+
+    for _ in range(degree):
+        powers, curve = jnp.roll(basis[-1][0], 1), x * basis[-1][1]
+        known = projected(curve, basis[-2:])
+        basis.append((powers - known[0], curve - known[1]))
+    return projected(values, basis)
 
 
 def _height(curve: Any, density: Array, weight: Array) -> Array:
@@ -50,7 +81,7 @@ class Polynomial(Shape):
 
         c0 + c1 (x − origin) + c2 (x − origin)² + …
 
-    `origin` is fixed, at the point nearest to zero of the histogram, or of the `range` fitted.
+    `origin` is fixed, at the point of the bins fitted that is nearest to zero.
 
     Args:
         degree: The highest power. With 0 it is a positive constant, along one axis or two.
@@ -78,13 +109,31 @@ class Polynomial(Shape):
             total = total * (places[0] - p["origin"]) + p[f"c{k}"]
         return total
 
+    def average(self, p: Parameters, edges: Any) -> Array:
+        """Its mean over each bin."""
+        if not self.degree:
+            return p["c0"]
+        low, high = edges[:-1] - p["origin"], edges[1:] - p["origin"]
+        # (bᵏ⁺¹ − aᵏ⁺¹) / (b − a) is written as a sum, which does not cancel.
+        total, quotient = p["c0"], jnp.ones_like(low)
+        for k in range(1, self.degree + 1):
+            quotient = quotient * low + high**k
+            total = total + p[f"c{k}"] * (quotient / (k + 1))
+        return total
+
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
-        """Level, and so positive. The first step of the fit finds the slopes."""
+        """By least squares, and then flattened as far as is needed to keep it positive."""
         level = _height(1, density, weight)
         if not self.degree:
             return {"c0": Positive(level)}
-        origin = Fixed(nearest_zero(edges, weight > 0))
-        return dict.fromkeys(self.names, 0.0) | {"c0": level, "origin": origin}
+        used = weight > 0
+        origin, x = nearest_zero(edges, used), centres(edges)[0]
+        span = jnp.max(jnp.abs(x - origin), where=used, initial=0)
+        x = jnp.where(used, (x - origin) / span, 0)
+        powers, curve = _least_squares(x, density - level, weight / weight.max(), self.degree)
+        share = 1 / jnp.max(-curve / ((1 - _LOWEST) * level), where=used, initial=1)
+        start = {f"c{k}": share * c * (1 / span) ** k for k, c in enumerate(powers)}
+        return start | {"c0": level + start["c0"], "origin": Fixed(origin)}
 
 
 @dataclass(frozen=True)
@@ -93,8 +142,8 @@ class Exponential(Shape):
 
         height · exp(−rate · (x − origin))
 
-    The rate may be negative. `origin` is fixed, at the point nearest to zero of the histogram, or
-    of the `range` fitted.
+    The rate may be negative. `origin` is fixed, at the point of the bins fitted that is nearest to
+    zero.
 
     >>> import numpy as np, vqc
     >>> fit = vqc.fit(vqc.shapes.Exponential(), None, [800, 400, 200, 100], np.arange(5))
@@ -107,6 +156,14 @@ class Exponential(Shape):
 
     def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
         return p["height"] * jnp.exp(-p["rate"] * (x - p["origin"]))
+
+    def average(self, p: Parameters, edges: Array) -> Array:
+        """Its mean over each bin."""
+        ends, fall = self(p, edges), p["rate"] * jnp.diff(edges)
+        slight = jnp.abs(fall) < 0.2  # the difference would cancel, so take tanh's series
+        series = polynomial([1 / 2, -1 / 24, 1 / 240, -17 / 40320, 31 / 725760], fall**2)
+        steep = (ends[:-1] - ends[1:]) / jnp.where(slight, 1, fall)
+        return jnp.where(slight, (ends[:-1] + ends[1:]) * series, steep)
 
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
         """From a line through the logarithms, in which a peak's tall bins count for little."""

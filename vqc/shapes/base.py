@@ -20,10 +20,11 @@ class Shape:
     """The base class of shapes that make their own first guess. Shapes add with `+`.
 
     To write one, give `names`, `__call__` and `guess`, all for a single histogram. A shape that
-    needs no guess can be a plain function: see `vqc.fit`.
+    needs no guess can be a plain function: see `vqc.fit`. If its integral has a closed form, you
+    may also give `average(p, edges)`, its mean over each bin, which then replaces quadrature.
 
     In a sum, a name that several parts have gets a number, as in `mean_1` and `mean_2`. Peaks of
-    the same kind start in order from left to right. A plain function may be added too: its
+    the same kind are numbered from left to right. A plain function may be added too: its
     parameters are then given in the start.
 
     Attributes:
@@ -47,6 +48,12 @@ class Shape:
         raise TypeError(f"{type(self).__name__} must list the names of its parameters.")
 
     is_background = False
+    average: Any = None
+
+    def __init_subclass__(cls) -> None:
+        # An inherited closed form would be that of another curve.
+        if "__call__" in vars(cls) and "average" not in vars(cls):
+            cls.average = None
 
     def __call__(self, p: Parameters, *places: Array) -> Array:
         """The expected counts for each unit of x or, with two arrays of places, of area."""
@@ -81,6 +88,17 @@ def centres(edges: Any) -> list[Array]:
     return list(jnp.meshgrid(*((x[1:] + x[:-1]) / 2 for x in axes), indexing="ij"))
 
 
+def per_unit(amounts: Array, edges: Array) -> Array:
+    """Divide by each bin's width. The bins that pad a range have none."""
+    widths = jnp.diff(edges)
+    return amounts * (1 / jnp.where(widths > 0, widths, 1))
+
+
+def own_parameters(p: Parameters, labels: dict[str, str]) -> Parameters:
+    """Those of one part of a sum, by its own names. A plain function is given them all."""
+    return {name: p[label] for name, label in labels.items()} if labels else p
+
+
 def value_of(start: Any) -> Any:
     return start.value if isinstance(start, Bounded | Fixed) else start
 
@@ -102,7 +120,7 @@ class Sum(Shape):
 
     def __call__(self, p: Parameters, *places: Array) -> Array:
         first, *others = (
-            part({n: p[label] for n, label in own.items()} if own else p, *places)
+            part(own_parameters(p, own), *places)
             for part, own in zip(self.parts, self._labels(), strict=True)
         )
         return sum(others, first)

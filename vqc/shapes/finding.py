@@ -1,13 +1,19 @@
-"""Finding the most significant peak along one axis, for a first guess."""
+"""Finding the most significant peak: in the data for a first guess, or in a fit's residuals."""
+
+import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vqc.costs.counts import poisson
+
 _REFINEMENTS = 3
 _CERTAIN = 6.0  # sds
 _LUCK = 0.6  # sds, for each factor of e in a box's width
+_NARROW = 2  # bins
 
 
 def _boxes(bins: int) -> np.ndarray:
@@ -56,3 +62,31 @@ def find_peak(edges: Array, density: Array, weight: Array) -> tuple[Array, Array
 
     first = (low + high) / 2, jnp.maximum(0.4 * (high - low), 1.5 * narrowest)
     return jax.lax.fori_loop(0, _REFINEMENTS, refine, first)
+
+
+def find_bumps(
+    edges: Sequence[Array], residuals: Array, variances: Array, amounts: Array, are_counts: bool
+) -> Array:
+    """The most significant narrow box of residuals and wide one, with the greater first.
+
+    Each is a row of its sum of `amounts`, its mean along each axis, and its sd along each.
+
+    Args:
+        are_counts: The variances are expected counts, so few that the skew may matter.
+    """
+    spans, totals = [_boxes(size)[1:3] for size in residuals.shape], [residuals, variances, amounts]
+    sums = jnp.stack(totals)
+    for axis, (low, high) in enumerate(spans, 1):
+        before = [(int(k == axis), 0) for k in range(sums.ndim)]
+        running = jnp.pad(jnp.cumsum(sums, axis), before)
+        sums = jnp.take(running, high, axis) - jnp.take(running, low, axis)
+    excess, variance, amount = sums.reshape(3, -1)
+    variance = jnp.maximum(variance, 1e-6 + jnp.finfo(excess.dtype).eps * variances.sum())
+    excess = jnp.maximum(excess, 0)
+    squares = 2 * poisson(variance, variance + excess) if are_counts else excess**2 / variance
+    widths = functools.reduce(np.maximum.outer, [high - low for low, high in spans]).ravel()
+    kinds = jnp.where(np.stack([widths <= _NARROW, widths > _NARROW]), squares[None], 0)
+    best = jnp.argmax(kinds, axis=1)[jnp.argsort(-kinds.max(1))]
+    each = zip(edges, spans, jnp.unravel_index(best, sums.shape[1:]), strict=True)
+    ends = jnp.stack([x[jnp.asarray(span)[:, number]] for x, span, number in each], axis=1)
+    return jnp.concatenate([amount[best][None], ends.mean(0), 0.35 * (ends[1] - ends[0])]).T

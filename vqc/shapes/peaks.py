@@ -1,6 +1,7 @@
 """Peaks. Each one's `area` is its number of counts, including any beyond the histogram."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,10 @@ from jax import Array
 from jax.scipy.signal import convolve2d
 from jax.scipy.special import erf
 
-from vqc.costs.special import log_student_peak
+from vqc.costs.special import angle, log_student_peak, normal_tail_at
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Bounded, Positive
-from vqc.shapes.base import Parameters, Shape, centres, value_of
+from vqc.shapes.base import Parameters, Shape, centres, per_unit, value_of
 from vqc.shapes.finding import find_peak
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -30,7 +31,32 @@ def _size(curve: Array, density: Array, weight: Array) -> Positive:
     return Positive(jnp.maximum(found, jnp.sum(weight * curve**2, where=used) ** -0.5))
 
 
-class _Peak(Shape):
+def _between(z: Array, tails: Array) -> Array:
+    """Each bin's share of a peak, from the share beyond each edge, negated from z = 0 on.
+
+    Unlike a cumulative function, this keeps its precision in both tails.
+    """
+    return jnp.diff(tails) + ((z[:-1] < 0) & (z[1:] >= 0))
+
+
+def _with_tail(z: Array, normal: Array, start: Array, beyond: Callable[[Array], Array]) -> Array:
+    """The integral from z ≥ 0 on, of exp(−z²/2) joined at `start` to another tail.
+
+    Args:
+        normal: That of the Gaussian alone.
+        beyond: That of the other tail.
+    """
+    core = normal - (_ROOT_TWO_PI / 2 - _half_core(start))
+    return jnp.where(z > start, 0, core) + beyond(jnp.where(z > start, z, start))
+
+
+class Peak(Shape):
+    """Its first parameters are its size, its mean along each axis, and its width along each."""
+
+    axes = 1
+
+
+class _Line(Peak):
     def form(self, sd: Array) -> dict[str, Any]:
         """The start of all but the area and the mean, if the core looks like this Gaussian."""
         raise NotImplementedError
@@ -45,14 +71,14 @@ class _Peak(Shape):
 
 
 @dataclass(frozen=True)
-class Gaussian(_Peak):
+class Gaussian(_Line):
     """A Gaussian peak of `area` counts.
 
         area · exp(−z²/2) / (sd √(2π)), with z = (x − mean) / sd
 
     >>> import numpy as np, vqc
     >>> peak_on_floor = vqc.shapes.Gaussian() + vqc.shapes.Polynomial(0)
-    >>> fit = vqc.fit(peak_on_floor, None, [9, 9, 13, 63, 251, 408, 251, 63, 13, 9], np.arange(11))
+    >>> fit = vqc.fit(peak_on_floor, None, [9, 9, 15, 70, 251, 392, 251, 70, 15, 9], np.arange(11))
     >>> print({name: round(float(fit.parameters[name]), 1) for name in ("mean", "sd")})
     {'mean': 5.5, 'sd': 1.0}
     """
@@ -63,12 +89,17 @@ class Gaussian(_Peak):
         z = (x - p["mean"]) * (1 / p["sd"])
         return p["area"] / (_ROOT_TWO_PI * p["sd"]) * jnp.exp(-0.5 * z**2)
 
+    def average(self, p: Parameters, edges: Array) -> Array:
+        """Its mean over each bin."""
+        z = (edges - p["mean"]) * (1 / p["sd"])
+        return p["area"] * per_unit(_between(z, normal_tail_at(z)(z)), edges)
+
     def form(self, sd: Array) -> dict[str, Any]:
         return {"sd": Positive(sd)}
 
 
 @dataclass(frozen=True)
-class Lorentzian(_Peak):
+class Lorentzian(_Line):
     """A Lorentzian peak, also called Cauchy's or Breit and Wigner's, of `area` counts.
 
         area / (π · half_width · (1 + z²)), with z = (x − mean) / half_width
@@ -85,12 +116,18 @@ class Lorentzian(_Peak):
         width = p["half_width"]
         return p["area"] * width / math.pi * ((x - p["mean"]) ** 2 + width**2) ** -1
 
+    def average(self, p: Parameters, edges: Array) -> Array:
+        """Its mean over each bin."""
+        x, width = edges - p["mean"], p["half_width"]
+        turn = angle(jnp.diff(edges) * width, width**2 + x[:-1] * x[1:])
+        return p["area"] / math.pi * per_unit(turn, edges)
+
     def form(self, sd: Array) -> dict[str, Any]:
         return {"half_width": Positive(0.9 * sd)}
 
 
 @dataclass(frozen=True)
-class StudentT(_Peak):
+class StudentT(_Line):
     """A peak with Student's t distribution, of `area` counts.
 
     It is proportional to (1 + z²/dof)^(−(dof + 1)/2), with z = (x − mean) / scale. A fit's `dof`
@@ -114,7 +151,7 @@ class StudentT(_Peak):
 
 
 @dataclass(frozen=True)
-class Huber(_Peak):
+class Huber(_Line):
     """Huber's density: a Gaussian peak with exponential tails.
 
     It is Gaussian from `left` sds below the mean to `right` sds above. The other parameters are
@@ -132,8 +169,22 @@ class Huber(_Peak):
     def __call__(self, p: Parameters, x: Array) -> Array:  # type: ignore[override]
         z = (x - p["mean"]) * (1 / p["sd"])
         core = jnp.where(z < -p["left"], -p["left"], jnp.where(z > p["right"], p["right"], z))
-        whole = sum(_half_core(c) + jnp.exp(-(c**2) / 2) / c for c in (p["left"], p["right"]))
-        return p["area"] / (p["sd"] * whole) * jnp.exp(core * (core / 2 - z))
+        return p["area"] / (p["sd"] * self._whole(p)) * jnp.exp(core * (core / 2 - z))
+
+    def average(self, p: Parameters, edges: Array) -> Array:
+        """Its mean over each bin."""
+        z = (edges - p["mean"]) * (1 / p["sd"])
+        sign = jnp.where(z < 0, -1, 1)
+        normal = -sign * _ROOT_TWO_PI * normal_tail_at(z)(z)
+        left, right = (
+            _with_tail(sign * z, normal, c, lambda t, c=c: jnp.exp(c * (c / 2 - t)) / c)  # type: ignore[misc]
+            for c in (p["left"], p["right"])
+        )
+        tails = jnp.where(z < 0, left, -right) * (1 / self._whole(p))
+        return p["area"] * per_unit(_between(z, tails), edges)
+
+    def _whole(self, p: Parameters) -> Any:
+        return sum(_half_core(c) + jnp.exp(-(c**2) / 2) / c for c in (p["left"], p["right"]))
 
     def form(self, sd: Array) -> dict[str, Any]:
         threshold = Bounded(1.2, 0.1, 10.0)
@@ -141,7 +192,7 @@ class Huber(_Peak):
 
 
 @dataclass(frozen=True)
-class CrystalBall(_Peak):
+class CrystalBall(_Line):
     """The Crystal Ball function: a Gaussian peak with a power-law tail on one side.
 
     The tail begins `alpha` sds from the mean, and falls as the power `n`. The other parameters are
@@ -169,11 +220,26 @@ class CrystalBall(_Peak):
         z = (x - p["mean"]) * ((-1 if self.tail == "low" else 1) / p["sd"])
         alpha, n = p["alpha"], p["n"]
         core = jnp.where(z > alpha, alpha, z)
-        whole = (
-            _ROOT_TWO_PI / 2 + _half_core(alpha) + n / (n - 1) / alpha * jnp.exp(-(alpha**2) / 2)
-        )
         power = n * jnp.log(1 + (alpha / n) * (z - core))
-        return p["area"] / (p["sd"] * whole) * jnp.exp(-0.5 * core**2 - power)
+        return p["area"] / (p["sd"] * self._whole(p)) * jnp.exp(-0.5 * core**2 - power)
+
+    def average(self, p: Parameters, edges: Array) -> Array:
+        """Its mean over each bin."""
+        order = -1 if self.tail == "low" else 1  # mirrored, so that the tail is the upper one
+        z = (edges[::order] - p["mean"]) * (order / p["sd"])
+        normal = _ROOT_TWO_PI * normal_tail_at(z)(z)
+        upper = _with_tail(z, -normal, p["alpha"], lambda t: self._beyond(p, t))
+        tails = jnp.where(z < 0, normal, -upper) * (1 / self._whole(p))
+        return p["area"] * per_unit(_between(z, tails)[::order], edges)
+
+    def _beyond(self, p: Parameters, z: Array) -> Array:
+        """The integral of the power law from z on."""
+        alpha, n = p["alpha"], p["n"]
+        power = (n - 1) * jnp.log(1 + (alpha / n) * (z - alpha))
+        return n / (n - 1) / alpha * jnp.exp(-(alpha**2) / 2 - power)
+
+    def _whole(self, p: Parameters) -> Array:
+        return _ROOT_TWO_PI / 2 + _half_core(p["alpha"]) + self._beyond(p, p["alpha"])
 
     def form(self, sd: Array) -> dict[str, Any]:
         return {
@@ -184,7 +250,7 @@ class CrystalBall(_Peak):
 
 
 @dataclass(frozen=True)
-class Gaussian2D(Shape):
+class Gaussian2D(Peak):
     """A Gaussian spot of `volume` counts, for histograms with two axes.
 
     Its other parameters are `mean_x`, `mean_y`, `sd_x`, `sd_y` and `correlation`.
@@ -196,6 +262,7 @@ class Gaussian2D(Shape):
     """
 
     names = ("volume", "mean_x", "mean_y", "sd_x", "sd_y", "correlation")
+    axes = 2
 
     def __call__(self, p: Parameters, x: Array, y: Array) -> Array:  # type: ignore[override]
         u, v = (x - p["mean_x"]) * (1 / p["sd_x"]), (y - p["mean_y"]) * (1 / p["sd_y"])

@@ -35,12 +35,13 @@ def _shaping(
         option("NAME", "A parameter that has one value for all histograms. Repeatable."),
     ] = None,
     integrate: Annotated[
-        bool,
+        bool | None,
         flag(
-            "--integrate",
-            "Integrate the shape over each bin. By default it is taken at the centre.",
+            "--integrate/--no-integrate",
+            "Integrate the shape over each bin, which is the default; or take it at the centre, "
+            "if it already allows for the bin's width.",
         ),
-    ] = False,
+    ] = None,
     intervals: Annotated[
         float | None, option("LEVEL", "Add profile-likelihood intervals, such as 0.95.")
     ] = None,
@@ -55,13 +56,14 @@ def _shaping(
         "start": start,
         "fix": fix,
         "shared": shared,
-        "integrate": integrate or None,
+        "integrate": integrate,
     }
     given |= {"intervals": intervals, "skip_missing": skip_missing or None}
     given["exclude"] = exclude and [_stretch(text) for text in exclude]
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if shape is None:
         for name in options:
+            name = "no_integrate" if options[name] is False else name
             raise InputError(f"--{name.replace('_', '-')} goes with --shape.")
         return {}
     texts, fixed = pairs(start, "--start"), pairs(options.pop("fix", None), "--fix")
@@ -127,6 +129,13 @@ def fit(
             "The edges of an array's or a wide table's bins. Give it once for each axis.",
         ),
     ] = None,
+    fractional_counts: Annotated[
+        bool,
+        flag(
+            "--fractional-counts",
+            "Take counts that are not whole as they are, as for expected counts.",
+        ),
+    ] = False,
     weight: Annotated[
         str | None,
         option("COLUMN", "The column of each value's weight. It needs --shape or --compare."),
@@ -178,6 +187,7 @@ def fit(
         "range": range,
         "counts": counts,
         "wide": wide,
+        "fractional_counts": fractional_counts,
     }
     options |= {"value": value, "by": by or (), **reading}
     options["edges"] = edges[0] if edges and len(edges) == 1 else edges or None

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, is_tracing, note_precision
+from vqc._arrays import concrete, is_traced, is_tracing
 from vqc._bridge import Bridged
 from vqc._compiling.jit import compiled
 from vqc._compiling.rules import custom_jvp
@@ -24,7 +24,7 @@ from vqc.histograms.barwell.iteration import Fits, State
 from vqc.histograms.barwell.sensitivity import poisson_variances, response
 from vqc.histograms.barwell.settings import FitSettings, FitStatus
 from vqc.histograms.barwell.small_groups import unbiased_sd, widened_variances
-from vqc.histograms.inputs import numeric
+from vqc.histograms.inputs import check_whole, numeric, precision
 from vqc.minimisers.many.blocks import solve, transposed
 from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks
 from vqc.minimisers.search.implicit import spoiled
@@ -128,6 +128,8 @@ def fit_histograms(
     *,
     settings: FitSettings | None = None,
     trace: bool = False,
+    fractional_counts: bool = False,
+    dtype: Any = None,
     progress: Callable[[int], object] | None = None,
 ) -> HistogramFit:
     """Find the mean and sd of the good data in each histogram, unspoilt by gross errors.
@@ -147,6 +149,8 @@ def fit_histograms(
             A small group keeps a wider range.
         settings: A `vqc.histograms.FitSettings`. `vqc.histograms.BARWELL` has the paper's own.
         trace: Keep the fit to each range.
+        fractional_counts: Take counts that are not whole as they are, as for expected counts.
+        dtype: The type of the arithmetic. By default JAX's, whatever the counts are held as.
         progress: Called with the number of fits finished since its last call.
 
     >>> import numpy as np, vqc
@@ -158,14 +162,10 @@ def fit_histograms(
     settings = settings or FitSettings()
     counts, edges = numeric(counts, "counts"), numeric(edges, "edges")
     origin, width = _lattice(edges, counts.shape)
-    floating = jnp.issubdtype(counts.dtype, jnp.floating)
-    note_precision(counts)
-    own = jax.dtypes.canonicalize_dtype(counts.dtype if floating else edges.dtype)
-    dtype = jnp.result_type(own, np.float32)
-    dtype = (
-        dtype if floating or jnp.issubdtype(edges.dtype, jnp.floating) else jnp.result_type(float)
-    )
+    dtype = precision(counts, dtype)
     batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
+    if settings.min_count and not fractional_counts and not is_traced(rows):
+        check_whole(rows)
     # An accelerator takes all the bins at once, since a loop over slabs would wait for the host.
     slab = min(rows.shape[1], (_NARROW_SLAB if adapt_range else _WIDE_SLAB) if on_cpu() else 2**31)
     options = Fits(

@@ -77,7 +77,7 @@ def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> Mea
         first, second, _ = criterion_weights(cost, p, frequency)
         first, second = optimization_barrier([jnp.where(inside, x, 0) for x in (first, second)])
         rarest = jnp.max(jnp.where(counts > 0, 1 / p, 0), axis=1)
-        derivatives = chain_rule(model, at, Weights(first, second, first), [], None)[:2]
+        derivatives = chain_rule(model, at, Weights(first, second, first), None)
         return (*derivatives, sums(plain, inside)), rarest
 
     def join(one: Any, other: Any) -> Any:

@@ -47,12 +47,15 @@ def chunk_and_block(count: int, entries: int, working: float = 0) -> tuple[int, 
     return size - size % block, block
 
 
-def in_one_chunk(function: OfRows, shared: PyTree, rows: PyTree, block: int) -> PyTree:
-    """`over_chunks` for traced rows."""
+def in_one_chunk(
+    function: OfRows, shared: PyTree, rows: PyTree, block: int, wanted: Any = None
+) -> PyTree:
+    """`over_chunks` for traced rows. Only so many as are `wanted` need a result: by default all."""
     count = len(jax.tree.leaves(rows)[0])
     if count % block:
         rows = rows_of(rows, jnp.minimum(jnp.arange(count + -count % block), count - 1))
-    return rows_of(function(shared, rows, jnp.int32(count)), slice(count))
+    found = function(shared, rows, jnp.int32(count if wanted is None else wanted))
+    return rows_of(found, slice(count))
 
 
 @compiled

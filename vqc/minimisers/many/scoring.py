@@ -60,6 +60,18 @@ class Search(NamedTuple):
     pinned: Array  # steps in a row that were cut short of each bound
     grown: Array
 
+    def noise(self, free: Array) -> Array:
+        """The gain that rounding alone can promise."""
+        eps, sizes = epsilon(self.position), jnp.abs(diagonal(self.measure.matrix))
+        resolution = jnp.where(free, sizes * (2 * eps * self.position) ** 2, 0)
+        return resolution.sum(0) + 100 * eps * self.rounding
+
+
+def free_to_move(position: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """The parameters that are neither held, nor pressed against a bound."""
+    outward = jnp.where(gradient > 0, position <= lower, position >= upper)
+    return (lower < upper) & ~(outward & (gradient != 0))
+
 
 def begin(start: Array, lower: Array, upper: Array, rounding: Array, status: Array) -> Search:
     zero, zeros = jnp.zeros_like(start[0]), jnp.zeros_like(start)
@@ -90,13 +102,9 @@ def advance(
     """
     now = _judged(search, found)
     position, (cost, gradient, matrix, void) = now.position, now.measure
-    outward = jnp.where(gradient > 0, position <= now.lower, position >= now.upper)
-    free = (now.lower < now.upper) & ~(outward & (gradient != 0))
+    free = free_to_move(position, gradient, now.lower, now.upper)
     plan = _planned(now, free)
-
-    eps = epsilon(cost)
-    resolution = jnp.where(plan.swept, jnp.abs(diagonal(matrix)) * (2 * eps * position) ** 2, 0)
-    noise = resolution.sum(0) + 100 * eps * now.rounding
+    noise = now.noise(plan.swept)
     negligible = tolerance**2 / 2 + noise
     # Only Fisher's matrix shows a redundant parameter plainly, so such a fit ends on that.
     singular, indefinite = (free & ~plan.swept).any(0), plan.negative.any(0)

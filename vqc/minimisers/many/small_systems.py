@@ -47,6 +47,10 @@ class Swept(NamedTuple):
     swept: Array  # those asked for, but for any that depend on earlier ones or have no effect
     negative: Array  # the pivots that were negative, and were taken as positive
 
+    def inverse(self) -> Array:
+        """A_ss⁻¹, with zeros elsewhere."""
+        return jnp.where(self.swept[:, None] & self.swept[None], -self.matrix, 0)
+
 
 def diagonal(matrix: Array) -> Array:
     """Of matrices whose batch is on the last axis."""

@@ -56,6 +56,7 @@ def fit_groups(
     counts: bool = False,
     wide: bool = False,
     edges: Any = None,
+    fractional_counts: bool = False,
     adapt_range: bool = True,
     settings: FitSettings | None = None,
     progress: Progress | None = None,
@@ -75,6 +76,7 @@ def fit_groups(
         counts: The rows are bins, with a `count` and a `centre` or a `left` edge.
         wide: Each row is a histogram, with a column for each bin.
         edges: The bins' edges for a wide table or an array: all, or the first and last, or a file.
+        fractional_counts: Take counts that are not whole as they are, as for expected counts.
         adapt_range: Narrow each range to the mean ± 4 sds.
         settings: A `vqc.histograms.FitSettings`.
         progress: Called with the stage, the work done and the work in all.
@@ -112,7 +114,12 @@ def fit_groups(
 
     def fit_some(rows: slice) -> HistogramFit:
         found = fit_histograms(
-            longer[rows], even[rows], adapt_range, settings=settings, progress=tick
+            longer[rows],
+            even[rows],
+            adapt_range,
+            settings=settings,
+            fractional_counts=fractional_counts,
+            progress=tick,
         )
         return jax.device_get(found)
 

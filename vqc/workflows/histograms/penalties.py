@@ -36,6 +36,7 @@ def compare_penalties(
     counts: bool = False,
     wide: bool = False,
     edges: Any = None,
+    fractional_counts: bool = False,
     progress: Progress | None = None,
     **reading: Unpack[Reading],
 ) -> ShapeFits:
@@ -56,7 +57,9 @@ def compare_penalties(
     histograms = histograms_of(sources, binning, notes, report, reading)
     with computing(histograms.counts.size) as device:
         fits = {
-            name: fitted(shape, None, histograms, report, integrate=3, range=range)
+            name: fitted(
+                shape, None, histograms, report, range=range, fractional_counts=fractional_counts
+            )
             for name, shape in _CANDIDATES.items()
         }
     scores = np.stack([_akaike(each) for each in fits.values()], axis=1)

@@ -56,7 +56,8 @@ def fit_shapes(
     start: Mapping[str, Any] | None = None,
     shared: str | Sequence[str] = (),
     criterion: str = "poisson",
-    integrate: bool | int | str = False,
+    integrate: bool | int | str = True,
+    fractional_counts: bool = False,
     intervals: float | None = None,
     weight: str | None = None,
     bin_width: float | None = None,
@@ -109,6 +110,7 @@ def fit_shapes(
         "criterion": criterion,
         "integrate": integrate,
         "intervals": intervals,
+        "fractional_counts": fractional_counts,
     }
     options |= {"shared": as_list(shared), "range": range}
     with computing(histograms.counts.size) as device:

@@ -1,6 +1,5 @@
 """Histograms from whatever the user has: values, a row for each bin, a wide table or an array."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,14 +17,11 @@ from vqc.histograms.binning import check_binning
 from vqc.io import columns
 from vqc.io.formats.counts import CountArray, read_counts, read_edges
 from vqc.io.table import Reading
-from vqc.minimisers.many.chunks import release_pages
 from vqc.workflows.groups import Groups
 from vqc.workflows.histograms.binned import gather_counts, unused_variances
 from vqc.workflows.histograms.counting import count_values
 from vqc.workflows.histograms.wide import read_wide
 from vqc.workflows.tables import EachTable, Progress, TableLike, file_name
-
-_ENTRIES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -82,28 +78,10 @@ def histograms_of(
                 "`edges`, and shapes of two axes, are for counts in a .npy or netCDF array; "
                 "`edges` also for a `wide` table. To bin values, use `bin_width` and `range`."
             )
-        histograms = _from_tables(sources, binning, notes, progress, reading)
-    elif len(found) < len(sources):
+        return _from_tables(sources, binning, notes, progress, reading)
+    if len(found) < len(sources):
         raise InputError("Some of the files are arrays of counts, and others are not.")
-    else:
-        histograms = _joined(found, sources, binning, notes)
-    if binning.any_shape and histograms.variances is None and not _are_whole(histograms.counts):
-        notes.append(
-            "Some counts are not whole. If they are weighted or scaled, the errors are wrong "
-            "unless the file also has their `variance`."
-        )
-    return histograms
-
-
-def _are_whole(counts: np.ndarray) -> bool:
-    """A piece at a time, for they may be mapped from a file that is larger than memory."""
-    step = max(1, _ENTRIES_AT_ONCE // math.prod(counts.shape[1:]))
-    for first in range(0, len(counts) if counts.dtype.kind == "f" else 0, step):
-        piece = counts[first : first + step]
-        if (piece > np.floor(piece)).any():
-            return False
-        release_pages(piece)
-    return True
+    return _joined(found, sources, binning, notes)
 
 
 def _array(source: TableLike, binning: Binning, reading: Reading) -> CountArray | None:
