@@ -63,6 +63,7 @@ benchmarks: $(VENV)/.installed-bench
 	$(BENCH).shapes --agreement
 	$(BENCH).shapes --command
 	$(BENCH).shapes --memory
+	$(BENCH).integration
 	$(BENCH).heavy_shapes
 	$(BENCH).heavy_shapes --memory peaks-50
 	$(BENCH).heavy_shapes --memory peaks-200

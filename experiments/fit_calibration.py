@@ -104,10 +104,26 @@ def misses(row: Any) -> str:
 def calibration(run: Run) -> None:
     grid = QUICK if run.quick else GRID
     cells = [dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())]
-    table = pd.DataFrame([each | cell(4000, **each) for each in cells])
+    table = pd.DataFrame([each | cell(4000 if run.quick else 2000, **each) for each in cells])
     table["misses"] = table.apply(misses, axis=1)
     run.table("calibration", table)
 
 
+def profile_intervals(run: Run) -> None:
+    """A faint peak's likelihood is not Gaussian, however many counts it has."""
+    if run.quick:
+        return
+    rng, rows = np.random.default_rng(0), []
+    for sd in GRID["sd"][1:]:
+        truth = {"area": area_of(6, sd, 10_000), "mean": rng.uniform(123, 133, 2000), "sd": sd}
+        counts = rng.poisson(10_000 + truth["area"] * shares(truth["mean"][:, None], sd))
+        fit = vqc.fit(Gaussian() + Polynomial(0), None, counts, EDGES, intervals=0.95)
+        within = {
+            k: (fit.interval_low[k] <= x) & (x <= fit.interval_high[k]) for k, x in truth.items()
+        }
+        rows.append({"true_sd": sd} | {k: x[fit.converged].mean() for k, x in within.items()})
+    run.table("profile-coverage", pd.DataFrame(rows))
+
+
 if __name__ == "__main__":
-    main(__doc__, "fit_calibration", calibration)
+    main(__doc__, "fit_calibration", calibration, profile_intervals)

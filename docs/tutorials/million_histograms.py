@@ -23,8 +23,8 @@ jax.config.update("jax_enable_x64", True)
 # ## The shape
 #
 # Write the shape for *one* histogram, with `jax.numpy`: the expected counts for each unit of time,
-# given a dictionary of parameters. Ours rises with the detector's response, in 0.3 ns, and then
-# decays onto a floor of stray light.
+# given a dictionary of parameters. vqc integrates it over each bin. Ours rises with the detector's
+# response, in 0.3 ns, and then decays onto a floor of stray light.
 #
 # $$f(t) = h \, (1 - e^{-t/0.3}) \, e^{-t/\tau} + b$$
 
@@ -43,17 +43,23 @@ def pulse(p, t):
 # %%
 rng = np.random.default_rng(0)
 edges = np.linspace(0, 12, 33)  # ns
-times, width = (edges[:-1] + edges[1:]) / 2, edges[1]
 y, x = np.mgrid[-1:1:1000j, -1:1:1000j]
 lifetime = 2 + 0.6 * np.sin(9 * np.hypot(x, 1.3 * y) + 2 * np.sin(3 * x))
 height = 150 + 650 * np.exp(-(x**2 + y**2) / 0.6)
 spot = np.hypot(x - 0.35, y + 0.3) < 0.12
 
-counts = np.empty((1000, 1000, 32), np.int16)
-for k, t in enumerate(times):
-    rate = pulse({"height": height, "lifetime": lifetime, "floor": 20.0}, t)
-    rate += spot * pulse({"height": 4000.0, "lifetime": 0.4, "floor": 0.0}, t)
-    counts[..., k] = rng.poisson(rate * width)
+
+def photons(height, lifetime, t):
+    """The integral of the pulse from t on, without its floor."""
+    quick = 1 / (1 / lifetime + 1 / 0.3)
+    return height * (lifetime * np.exp(-t / lifetime) - quick * np.exp(-t / quick))
+
+
+counts, later = np.empty((1000, 1000, 32), np.int16), 0
+for k, t in enumerate(edges):
+    earlier, later = later, photons(height, lifetime, t) + spot * photons(4000, 0.4, t) - 20 * t
+    if k:
+        counts[..., k - 1] = rng.poisson(earlier - later)
 dead = rng.random((1000, 1000)) < 1e-4
 counts[dead] = 0
 
@@ -162,8 +168,8 @@ print(fit[500, :3].to_pandas()[["lifetime", "lifetime_se", "p_value", "status"]]
 # ## Next
 #
 # - Make the response time a parameter, shared by one row of pixels. Is 0.3 ns recovered?
-# - [Fitting any shape](../guides/shapes.md) covers ready shapes, weights, two axes, bins that are
-#   wide for the shape, and more histograms than the memory holds.
+# - [Fitting any shape](../guides/shapes.md) covers ready shapes, weights, two axes, and more
+#   histograms than the memory holds.
 
 # %% tags=["remove-cell"]
 # What the text says, checked whenever this is run.

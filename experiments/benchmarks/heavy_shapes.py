@@ -4,7 +4,6 @@ Both have the same starts and bounds. iminuit has its default settings, and fits
 time on one core. We use every core, and also give errors from the exact Hessian.
 """
 
-import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,7 +38,7 @@ class Case(NamedTuple):
         return self.bins * self.model(p, x)
 
     def fit(self, counts: Any, integrate: bool = False, **options: Any) -> Any:
-        """At the bins' centres, as the counts were simulated and as the peer's cost is."""
+        """By default at the bins' centres, as the simulation and the peer's cost are."""
         pairs = zip(self.start.tolist(), self.positive, strict=True)
         start = [Positive(x) if positive else x for x, positive in pairs]
         return vqc.fit(self.density, start, counts, self.edges, integrate=integrate, **options)
@@ -159,20 +158,19 @@ def compare(name: str) -> None:
     case = CASES[name]()
     few = max(2500 * 12 // len(case.start) ** 2, 4)
     counts, peer = case.simulate(40 * few), minuit(case)
-    first, peers = once(lambda: case.fit(counts[:10]))[0], peer(counts[:few])
-    # In turns, so that a busy spell on the machine falls on both alike.
-    rounds = [
-        (once(lambda: peer(counts[:few]))[0] / few, once(lambda: case.fit(counts))[0] / len(counts))
-        for _ in range(3)
-    ]
-    theirs, ours = map(statistics.median, zip(*rounds, strict=True))
+    first, peers = once(lambda: case.fit(counts[:10], True))[0], peer(counts[:few])
+    jobs = [lambda: peer(counts[:few]), lambda: case.fit(counts, True), lambda: case.fit(counts)]
+    # In turns, so that a busy spell on the machine falls on all alike.
+    rounds = [[once(job)[0] for job in jobs] for _ in range(3)]
+    theirs, ours, at_centres = np.median(rounds, 0) / [few, len(counts), len(counts)]
     fit = case.fit(counts)
     values, errors = (np.stack(x, 1)[:few] for x in (fit.parameters, fit.standard_errors))
     apart = abs(values - [each.values for each in peers]) / errors
     ratios = errors / [each.hesse().errors for each in peers]
     print(
         f"{name}, {case.bins} bins: {1e3 * ours:.3g} ms against {1e3 * theirs:.3g} ms, "
-        f"{theirs / ours:.1f}× iminuit; first answer in {first:.1f} s; {fit.converged.mean():.2%} "
+        f"{theirs / ours:.1f}× iminuit, or {theirs / at_centres:.1f}× at the centres; "
+        f"first answer in {first:.1f} s; {fit.converged.mean():.2%} "
         f"converge in {fit.iterations.mean():.1f} steps; at worst {apart.max():.3f} standard "
         f"errors apart; errors differ from HESSE's by {np.median(abs(ratios - 1)):.1%}, and at "
         f"worst {abs(ratios - 1).max():.1%}",
@@ -183,7 +181,10 @@ def compare(name: str) -> None:
 def memory(name: str) -> None:
     case = peaks(66, 1, 4096) if name == "peaks-200" else CASES[name]()
     counts = case.simulate(100_000 // len(case.start))
-    first, (seconds, fit) = once(lambda: case.fit(counts[:1]))[0], once(lambda: case.fit(counts))
+    first, (seconds, fit) = (
+        once(lambda: case.fit(counts[:1], True))[0],
+        once(lambda: case.fit(counts, True)),
+    )
     print(
         f"{name}: first answer in {first:.1f} s; {len(counts):,} fits in {seconds:.1f} s; "
         f"{fit.converged.mean():.2%} converge; the whole process peaks at {peak_gigabytes():.2f} GB"

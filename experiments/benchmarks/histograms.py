@@ -65,8 +65,8 @@ def speed() -> None:
     def scipy(row: np.ndarray, start: np.ndarray) -> np.ndarray:
         return minimize(cost, start, (row,), "L-BFGS-B", bounds=limits).x
 
-    def ours(counts: np.ndarray, adapt: bool) -> np.ndarray:
-        fit = vqc.fit_histograms(counts, EDGES, adapt)
+    def ours(counts: np.ndarray, adapt: bool, dtype: str = "float64") -> np.ndarray:
+        fit = vqc.fit_histograms(counts, EDGES, adapt, dtype=dtype)
         return np.stack([fit.mean, fit.sd], axis=1)
 
     single = counts.astype(np.float32)
@@ -74,7 +74,7 @@ def speed() -> None:
         "iminuit": lambda: np.array(list(map(minuit, counts, starts))),
         "SciPy L-BFGS-B": lambda: np.array(list(map(scipy, counts, starts[:300]))),
         "float64": lambda: ours(counts, False),
-        "float32": lambda: ours(single, False),
+        "float32": lambda: ours(single, False, "float32"),
         "float64, range search": lambda: ours(counts, True),
     }
     first = {name: once(job) for name, job in jobs.items()}

@@ -1,9 +1,10 @@
-"""`vqc.fit` of a user's own shapes, beside iminuit with the same Poisson cost compiled by numba.
+"""`vqc.fit` of a user's own shapes, beside iminuit with a Poisson cost compiled by numba.
 
 Both have the same rough starts and bounds. iminuit fits one at a time on one core, as it does for
 its users; we use every core.
 """
 
+import functools
 import math
 import os
 import statistics
@@ -100,8 +101,8 @@ def of_parameters(cost: Callable[..., float], data: Any) -> Callable[[np.ndarray
 
 
 def minuit(case: Case) -> Callable[..., list[Any]]:
+    """With the model at the bins' centres, which is less work than our integral."""
     import numba
-    from iminuit import Minuit
 
     density, places = numba.njit(case.density(math.exp)), [x.ravel() for x in case.places]
     x, y = places[0], places[-1]
@@ -116,6 +117,12 @@ def minuit(case: Case) -> Callable[..., list[Any]]:
             expected = at(p, i)
             total += expected - counts[i] * math.log(expected)
         return total
+
+    return minuit_of(case, cost)
+
+
+def minuit_of(case: Case, cost: Callable[..., float]) -> Callable[..., list[Any]]:
+    from iminuit import Minuit
 
     def run(counts: np.ndarray, strategy: int = 1) -> list[Any]:
         fits, starts = [], np.stack(np.broadcast_arrays(*case.start(counts)), axis=1)
@@ -138,7 +145,8 @@ def speed() -> None:
             "iminuit": (peer, counts[:1000]),
             "iminuit, strategy 0": (lambda rows, peer=peer: peer(rows, 0), counts[:1000]),
             "float64": (fit, counts),
-            "float32": (fit, single),
+            "float32": (functools.partial(fit, dtype="float32"), single),
+            "float64 at the centres": (functools.partial(fit, integrate=False), counts),
         }
         # In turns, so that a busy spell on the machine falls on all alike.
         rounds = [
@@ -159,7 +167,7 @@ def speed() -> None:
 
 
 def agreement() -> None:
-    """On each case, and on two ready shapes, for which the peer has SciPy's densities."""
+    """On each case, and on two ready shapes, with both at the bins' centres."""
     from iminuit import Minuit
     from scipy import stats
 
@@ -187,7 +195,7 @@ def agreement() -> None:
         counts = case.simulate(50)
         report(
             name,
-            ours(case)(counts, intervals=0.95),
+            ours(case)(counts, intervals=0.95, integrate=False),
             minuit(case)(counts),
             list(range(len(case.truth))),
         )
@@ -211,7 +219,8 @@ def agreement() -> None:
             return -2 * stats.poisson.logpmf(row, density(p)).sum()
 
         peers = [Minuit(of_parameters(cost, row), [*truth.values()]) for row in counts]
-        report(str(shape), vqc.fit(shape, None, counts, edges, intervals=0.95), peers, list(truth))
+        fit = vqc.fit(shape, None, counts, edges, intervals=0.95, integrate=False)
+        report(str(shape), fit, peers, list(truth))
 
 
 MODEL = """import jax.numpy as jnp
