@@ -73,10 +73,16 @@ def test_a_peak_that_has_become_part_of_the_background_is_not_converged(rng):
     assert fit.undetermined["area"][fit.status == ShapeStatus.UNDETERMINED].all()
 
 
-def test_a_peak_stays_where_it_is_put(rng):
+def test_a_peak_stays_where_it_is_put_unless_it_has_bounds(rng):
     counts = rng.poisson(20 + line(3000, 30, 3) + line(1500, 70, 3))
     fit = vqc.fit(ON_A_LINE, {"area": 1500.0, "mean": 70.0, "sd": 3.0}, counts, EDGES)
     assert fit.parameters["mean"] == pytest.approx(70, abs=1)
+    fit = vqc.fit(ON_A_LINE, {"mean": vqc.tuning.Bounded(52.0, 0, 55)}, counts, EDGES)
+    assert fit.parameters["mean"] == pytest.approx(30, abs=1)
+
+
+def test_a_peak_within_one_bin_is_not_converged():
+    assert not vqc.fit(ON_A_LINE, None, 1000 * np.eye(100)[40], EDGES).converged
 
 
 def test_a_traced_fit_searches_again_too(rng):

@@ -84,6 +84,16 @@ def test_a_template_and_a_convolution_stay_right_beside_a_narrow_peak():
 
 
 @pytest.mark.slow
+def test_a_jump_near_the_edge_of_a_bin_is_not_missed():
+    counts = 300 * np.diff(np.maximum(X, 20.1)) + 5
+    fit = vqc.fit(
+        lambda p, x: p[0] * (x > 20.1) + p[1], [200.0, 9.0], counts, X, fractional_counts=True
+    )
+    assert fit.converged
+    assert_allclose(fit.expected_counts(), counts, rtol=0.015)
+
+
+@pytest.mark.slow
 def test_a_pole_in_a_bin_is_not_called_converged():
     counts = np.round(1e6 * np.diff(EDGES**0.2))
     fit = jax.jit(lambda: vqc.fit(lambda p, x: p * x**-0.8, 2e5, counts, EDGES))()

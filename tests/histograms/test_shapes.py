@@ -153,3 +153,10 @@ def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
     counts = rng.poisson(np.asarray(shape(truth, X)) / 8, (2000, 80))
     fit = vqc.fit(shape, None, counts, EDGES)
     assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.008
+
+
+def test_a_constant_may_be_negative_by_least_squares():
+    fit = vqc.fit(
+        shapes.Polynomial(0), None, np.full(80, -5.0), EDGES, variances=1, criterion="means"
+    )
+    assert fit.converged and fit.parameters["c0"] == pytest.approx(-5)

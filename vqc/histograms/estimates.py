@@ -68,6 +68,7 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
     fine = search.measure
     if problem.finer != problem.rule:
         search, coarse = _refined(search, fine := curve.measure(~coarse), problem.tolerance)
+        coarse |= _is_ragged(curve) & (search.status == CONVERGED)
     position, measure, jacobian = search.position, search.measure, curve.jacobian()
     priors = problem.layout.own_priors(rows.starts)
     curvature = jnp.maximum(prior_terms(priors, list(position))[2], 0)
@@ -85,9 +86,8 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
     movable = search.lower < search.upper
     freedom = bins + (curvature > 0).sum(0, dtype=bins.dtype) - movable.sum(0, dtype=bins.dtype)
     variances = diagonal(covariance)
-    lost = (
-        found.undetermined | (movable & ~found.at_bound & ~(variances > 0)) | jnp.isnan(variances)
-    )
+    unknown = ~(variances > 0) | (bins + (curvature > 0).sum(0) < free.sum(0))[None]
+    lost = found.undetermined | (free & unknown) | jnp.isnan(variances)
     significance, run_off = judged(problem, rows, position, jnp.where(lost, jnp.inf, variances))
     lost = (lost | run_off) & at_minimum(search.status)[None]
     alone = jnp.eye(len(lost), dtype=bool)[..., None]
@@ -149,8 +149,22 @@ def _refined(search: Search, fine: Measure, tolerance: Any) -> tuple[Search, Arr
     misled = jnp.isfinite(rough.cost) & ~(
         jnp.abs(fine.cost - rough.cost) < _SLIGHT + search.rounding
     )
+    # So may one that did not settle, if a kink of the model met one of its rule's points.
+    misled |= (search.status == Ending.ITERATION_LIMIT.value) | (
+        search.status == Ending.STALLED.value
+    )
     coarse = jnp.where(search.status == CONVERGED, ~(sound & (error <= tolerance)), misled)
     return chosen(sound & ~coarse, moved, search), coarse
+
+
+def _is_ragged(curve: Curve) -> Array:
+    """Whether even the finer rule is in doubt, as it is if the model jumps within a bin."""
+    probe = replace(curve.problem, rule=curve.problem.rule.probe())
+    change = probe.curve(curve.rows, jnp.stack(curve.position)).value - curve.value
+    variance = jnp.maximum(curve.value, 1) if probe.takes_counts else 1
+    return sums([change**2 / variance], curve.used, costly=True)[
+        0
+    ] > _SLIGHT + curve.problem.rounding(curve.rows.scaling)
 
 
 def _without_penalty(curve: Curve, jacobian: Jacobian, matrix: Array) -> Array:

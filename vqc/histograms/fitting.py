@@ -109,7 +109,7 @@ def fit(
     inputs = gathered({} if start is None else start, counts, edges, variances, mask, range, dtype)
     criterion = "means" if inputs.holds_means else criterion
     rule = _rule(integrate, criterion == "means")
-    entries, closes_over_tracers, unused = tried(model, inputs, rule)
+    entries, closes_over_tracers, unused = tried(model, inputs, rule, criterion)
     layout = Layout.of(entries, as_list(shared))
     _check_choices(inputs, layout, criterion)
     sds = None if intervals is None else inputs.dtype.type(normal_reach(intervals, "intervals"))

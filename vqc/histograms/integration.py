@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from vqc._pytree import PyTree
@@ -18,6 +19,7 @@ from vqc.shapes.base import labelled_parts, own_parameters, shape_of
 # Gauss's points along each axis: for a search, and for the step that ends and checks it.
 _LADDER = ((1, 2), (2, 3), (4, 6))
 _LAST_RUNG = {1: (32, 48), 2: (12, 16)}  # by the number of axes
+_INSET = 1e-3  # of a bin, for a model may jump or be singular exactly on an edge
 _MOST_UNROLLED = 9  # points in a bin
 
 
@@ -29,10 +31,28 @@ class Rule:
     closed: bool = False  # take the closed form of each part that has one
     cumulative: bool = False  # the model is the integral
     holds_means: bool = False  # a bin holds the model's mean, and not its integral
+    to_edges: bool = False  # Lobatto's rule in place of Gauss's
 
     @property
     def is_centre(self) -> bool:
         return self.points == 1
+
+    def probe(self) -> "Rule":
+        """A rule of the same order, which also sees a jump beyond this one's outermost points."""
+        return replace(self, points=self.points + 1, to_edges=True)
+
+    def nodes(self, axes: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's share of the way along each axis of a bin, and its weight."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.points)
+        if self.to_edges:
+            n = self.points - 1
+            nodes = np.r_[-1, scipy.special.roots_jacobi(n - 1, 1, 1)[0], 1]
+            weights = 2 / (n * (n + 1) * scipy.special.eval_legendre(n, nodes) ** 2)
+            nodes[[0, -1]] *= 1 - 2 * _INSET
+        nodes, weights = (
+            np.array(list(itertools.product(x, repeat=axes))) for x in (nodes, weights)
+        )
+        return (nodes + 1) / 2, (weights / 2).prod(1)
 
 
 def ladder(centre: Rule, model: Any, axes: int, traced: bool) -> list[tuple[Rule, Rule]]:
@@ -55,17 +75,8 @@ def bin_sizes(edges: Sequence[Array]) -> Array:
     return functools.reduce(jnp.multiply, grid([x[1:] - x[:-1] for x in edges]))
 
 
-def _gauss_rule(points: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's share of the way along each axis of a bin, and its weight."""
-    nodes, weights = (
-        np.array(list(itertools.product(x, repeat=axes)))
-        for x in np.polynomial.legendre.leggauss(points)
-    )
-    return (nodes + 1) / 2, (weights / 2).prod(1)
-
-
-def _nodes(edges: Sequence[Array], points: int) -> Any:
-    """The grid of each of Gauss's nodes: a few in a list, and many stacked in a tuple."""
+def _nodes(edges: Sequence[Array], rule: Rule) -> Any:
+    """The grid of each of a rule's nodes: a few in a list, and many stacked in a tuple."""
 
     def within_bins(x: Array, share: Any) -> Array:
         places = x[:-1] + share * (x[1:] - x[:-1])
@@ -75,22 +86,22 @@ def _nodes(edges: Sequence[Array], points: int) -> Any:
     def node(shares: Any) -> tuple[Array, ...]:
         return tuple(grid([within_bins(*each) for each in zip(edges, shares, strict=True)]))
 
-    shares = _gauss_rule(points, len(edges))[0].astype(edges[0].dtype)
+    shares = rule.nodes(len(edges))[0].astype(edges[0].dtype)
     return list(map(node, shares)) if len(shares) <= _MOST_UNROLLED else jax.vmap(node)(shares)
 
 
-def _quadrature(function: Callable[..., Any], nodes: Any, points: int) -> Array:
+def _quadrature(function: Callable[..., Any], nodes: Any, rule: Rule) -> Array:
     """Its mean over each bin. It is called with one place in every bin, so may use their order."""
 
     def at(places: Sequence[Array]) -> Array:
         return jnp.broadcast_to(function(*places), places[0].shape).astype(places[0].dtype)
 
-    if points == 1:
+    if rule.is_centre:
         return at(nodes[0])
     if isinstance(nodes, list):
-        pairs = zip(_gauss_rule(points, len(nodes[0]))[1].tolist(), nodes, strict=True)
+        pairs = zip(rule.nodes(len(nodes[0]))[1].tolist(), nodes, strict=True)
         return functools.reduce(jnp.add, (weight * at(node) for weight, node in pairs))
-    weights = _gauss_rule(points, len(nodes))[1].astype(nodes[0].dtype)
+    weights = rule.nodes(len(nodes))[1].astype(nodes[0].dtype)
     return jnp.tensordot(weights, jax.vmap(at)(nodes), 1)
 
 
@@ -100,13 +111,13 @@ def _differences(integral: Callable[..., Any], edges: Sequence[Array]) -> Array:
     In the upper tail, the differences are lost to rounding. The function's derivative is not, so
     that is integrated wherever the two agree to within the rounding.
     """
-    ends, bins = _quadrature(integral, [grid(edges)], 1), (slice(-1),) * len(edges)
+    ends, bins = _quadrature(integral, [grid(edges)], Rule(1)), (slice(-1),) * len(edges)
     plain, density = ends, integral
     for axis in range(len(edges)):
         plain, density = jnp.diff(plain, axis=axis), slope(density, axis)
     # One more bin, of no width, so that the model is given as many places as there are edges.
-    nodes = _nodes([jnp.append(x, x[-1]) for x in edges], 2)
-    smooth = _quadrature(density, nodes, 2)[bins] * bin_sizes(edges)
+    nodes = _nodes([jnp.append(x, x[-1]) for x in edges], Rule(2))
+    smooth = _quadrature(density, nodes, Rule(2))[bins] * bin_sizes(edges)
     rounding = 4 * len(edges) * jnp.finfo(ends.dtype).eps * jnp.abs(ends).max()
     return jnp.where(jnp.abs(smooth - plain) <= rounding, smooth, plain)
 
@@ -125,19 +136,19 @@ class Sampling(NamedTuple):
             sizes = 1 / jnp.where(sizes > 0, sizes, 1) if rule.holds_means else jnp.ones_like(sizes)
         elif rule.holds_means:
             sizes = jnp.ones_like(sizes)
-        return cls(edges, _nodes(edges, rule.points) if rule.points else None, sizes)
+        return cls(edges, _nodes(edges, rule) if rule.points else None, sizes)
 
     def means(self, model: Callable[..., Any], parameters: PyTree, rule: Rule) -> Array:
         if rule.cumulative:
             return _differences(functools.partial(model, parameters), self.edges)
         shape = shape_of(model)
         if not (shape and rule.closed):
-            return _quadrature(functools.partial(model, parameters), self.nodes, rule.points)
+            return _quadrature(functools.partial(model, parameters), self.nodes, rule)
 
         def of_part(part: Any, labels: dict[str, str]) -> Array:
             own = own_parameters(parameters, labels)
             if getattr(part, "average", None) is None:
-                return _quadrature(functools.partial(part, own), self.nodes, rule.points)
+                return _quadrature(functools.partial(part, own), self.nodes, rule)
             return part.average(own, self.edges[0] if len(self.edges) == 1 else tuple(self.edges))
 
         total = functools.reduce(jnp.add, itertools.starmap(of_part, labelled_parts(shape)))

@@ -18,7 +18,9 @@ from vqc.histograms.starts import is_entry
 from vqc.shapes.base import shape_of, takes_only_its_names
 
 
-def tried(model: Any, inputs: Inputs, rule: Rule) -> tuple[PyTree, bool, tuple[str, ...]]:
+def tried(
+    model: Any, inputs: Inputs, rule: Rule, criterion: str
+) -> tuple[PyTree, bool, tuple[str, ...]]:
     """Trace the model once, to find fault with it.
 
     Returns the structure of its parameters, whether it closes over a value being traced, and the
@@ -33,7 +35,7 @@ def tried(model: Any, inputs: Inputs, rule: Rule) -> tuple[PyTree, bool, tuple[s
     def run(own: Histogram, common: Histogram) -> None:
         histogram = merged(rows_of(own, 0), common)
         with blamed("The shape's first guess"):
-            kept.append(entries := histogram.entries(model, rule.holds_means))
+            kept.append(entries := histogram.entries(model, criterion))
         parameters = jax.tree.map(lambda e: jnp.zeros((), inputs.dtype), entries, is_leaf=is_entry)
         grid = jnp.meshgrid(*(x[1 - rule.cumulative :] for x in histogram.edges), indexing="ij")
         with blamed("The model"):
@@ -72,7 +74,7 @@ def _check_override(name: str, value: Any) -> None:
     if value is not None and not is_traced(value) and value <= 0:
         raise InputError(
             f"This shape's {name} is positive, but starts at {value:g}. To allow that, as for a "
-            "dip, give it bounds of its own."
+            "dip, give it bounds of its own, and give the mean."
         )
 
 

@@ -16,6 +16,7 @@ from vqc.minimisers.status import Ending
 _MOST_POINTS_FOR_FAILURES = 4
 _DOUBTFUL = 6.0  # sds, under which a peak may be false even in a good fit
 _BETTER, _MUCH_BETTER = 0.002, 0.1  # in deviance
+_BAD_INPUT = np.array([Ending.EMPTY, Ending.BAD_COUNTS, Ending.BAD_START], np.int32)
 _MOST_ROUNDS = 3  # of all the moves
 
 
@@ -51,10 +52,7 @@ def best_fits(runner: Runner, rungs: Sequence[Problem], given: Given, detailed: 
         hopeful = loss < _DOUBTFUL**2 + xp.fmax(found.goodness.excess, 0)
         hopeful |= ~at_minimum(found.status)
         hopeful |= number < moves.single
-        has_data = (found.status != Ending.EMPTY.value) & (found.status != Ending.BAD_COUNTS.value)
-        return (
-            hopeful & has_data & (found.status != Ending.BAD_START.value) & (number < moves.total)
-        )
+        return hopeful & ~xp.isin(found.status, _BAD_INPUT) & (number < moves.total)
 
     def try_move(runner: Runner, given: Given, state: Any) -> Any:
         old, number = state

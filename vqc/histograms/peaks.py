@@ -17,7 +17,7 @@ _KNOWN = 3.0  # standard errors in a size
 class Part(NamedTuple):
     shape: Peak
     labels: list[str]  # of its parameters, in the whole shape
-    given: tuple[bool, ...]  # whether the user gave each one's start
+    given: tuple[str | None, ...]  # the kind of start that the user gave for each, if any
 
     @property
     def core(self) -> list[str]:
@@ -26,20 +26,24 @@ class Part(NamedTuple):
 
     @property
     def is_placed(self) -> bool:
-        return any(self.given[1 : 1 + self.shape.axes])
+        return any(kind in ("plain", "fixed") for kind in self.given[1 : 1 + self.shape.axes])
 
 
 def parts_of(problem: Problem) -> list[Part]:
     shape, given = shape_of(problem.model), problem.common.given
     return [
-        Part(part, list(own.values()), tuple(label in given for label in own.values()))
+        Part(
+            part,
+            list(own.values()),
+            tuple(getattr(given.get(x), "kind", None) for x in own.values()),
+        )
         for part, own in (labelled_parts(shape) if shape else ())
         if isinstance(part, Peak)
     ]
 
 
 def movable(problem: Problem) -> list[Part]:
-    """A peak whose mean the user has given stays where it was put."""
+    """A peak whose mean the user has given stays where it was put, unless it has bounds."""
     return [part for part in parts_of(problem) if not part.is_placed]
 
 

@@ -23,7 +23,7 @@ from vqc.minimisers.many.blocks import InBlocks
 from vqc.minimisers.many.scoring import Measure
 from vqc.minimisers.status import Ending, first_status
 from vqc.shapes.backgrounds import Polynomial, measured_from, nearest_zero, parts_with_origins
-from vqc.shapes.base import centres, shape_of, value_of
+from vqc.shapes.base import centres, labelled_parts, shape_of, value_of
 
 CRITERIA = ("poisson", "barwell", "least-squares", "means")
 SQUARES = CRITERIA[2:]
@@ -72,12 +72,15 @@ class Histogram(NamedTuple):
         edges = self.edges[0] if len(self.edges) == 1 else self.edges
         return edges, jnp.where(used, counts / sizes, 0), weight
 
-    def entries(self, model: Any, holds_means: bool = False, shared: Sequence[str] = ()) -> PyTree:
+    def entries(self, model: Any, criterion: str, shared: Sequence[str] = ()) -> PyTree:
         """The start that was given, over the model's own first guess if it has one."""
         if (shape := shape_of(model)) is None:
             return self.given
-        edges, density, weight = self.densities(holds_means)
+        edges, density, weight = self.densities(criterion == "means")
         start = shape.guess(edges, density, weight)
+        for part, labels in labelled_parts(shape) if criterion in SQUARES else ():
+            if isinstance(part, Polynomial):  # only a floor of counts must be positive
+                start[labels["c0"]] = value_of(start[labels["c0"]])
         for part, labels in parts_with_origins(shape):
             *names, name = labels.values()
             if isinstance(part, Polynomial) and set(names) & {*self.given, *shared}:
@@ -138,7 +141,7 @@ class Problem(InBlocks):
 
     def starts(self, histogram: Histogram) -> Starts:
         shared = list(itertools.compress(self.layout.names, self.layout.shared))
-        entries = histogram.entries(self.model, self.rule.holds_means, shared)
+        entries = histogram.entries(self.model, self.criterion, shared)
         return self.layout.starts(entries, histogram.edges[0].dtype)
 
     def scaling(self, histogram: Histogram) -> Scaling:

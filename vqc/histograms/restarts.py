@@ -118,24 +118,17 @@ def restart_rows(job: tuple[Problem, None], attempts: Attempt, count: Array) -> 
     is_size = np.array([np.equal(layout.names, part.core[0]) for part in moves.parts])
 
     def restart(histogram: Histogram, now: Attempt, moved: Array, *bins: Array) -> Array:
-        p, used, edges = (
-            layout.tree(now.position, now.fixed),
-            histogram.observed()[2],
-            histogram.edges,
-        )
-        least = [0] * (1 + len(edges)) + [_NARROWEST * jnp.nanmax(jnp.diff(x)) for x in edges]
+        p, edges = layout.tree(now.position, now.fixed), histogram.edges
+        used, widths = histogram.observed()[2], slice(1 + len(edges), None)
+        least = _NARROWEST * jnp.stack([jnp.nanmax(jnp.diff(x)) for x in edges])
 
         def usable(core: Array) -> Array:
-            wide = jnp.where(
-                np.arange(len(core)) > len(edges), jnp.maximum(core, jnp.array(least)), core
-            )
-            return jnp.where(is_outside(core, histogram), jnp.nan, wide)
+            return jnp.where(is_outside(core, histogram), jnp.nan, core.at[widths].max(least))
 
         cores = jnp.stack([usable(jnp.stack([p[x] for x in part.core])) for part in moves.parts])
         residuals, variances, amounts = (jnp.where(used, x.reshape(used.shape), 0) for x in bins)
-        amounts = (
-            jnp.where(used, amounts * bin_sizes(edges), 0) if problem.rule.holds_means else amounts
-        )
+        if problem.rule.holds_means:
+            amounts = jnp.where(used, amounts * bin_sizes(edges), 0)
         bumps = find_bumps(edges, residuals, variances, amounts, problem.takes_counts)
         new = moves.applied(now.number, moved, cores, bumps).ravel()
         values = dict(zip((x for part in moves.parts for x in part.core), new, strict=True))
@@ -143,10 +136,7 @@ def restart_rows(job: tuple[Problem, None], attempts: Attempt, count: Array) -> 
 
     def of_block(index: Array) -> Array:
         now = taken(attempts._replace(number=attempts.number.astype("int32")), index)
-        moved, kind = (
-            moves.moved(now.significance, now.number),
-            moves.kind(now.number),
-        )
+        moved, kind = moves.moved(now.significance, now.number), moves.kind(now.number)
         away = jnp.asarray(is_size)[moved] & ((kind >= _AWAY) & (kind < _WIDEN))[:, None]
         starts = Starts(None, None, None, now.fixed, ())  # type: ignore[arg-type]
         rows = Rows(now.own, starts, problem.each(problem.scaling, now.own))

@@ -24,7 +24,8 @@ _DOUBT = 0.01  # the chance that any of a batch of right fits is called poor
 _ADVICE = {
     "UNDETERMINED": (
         "The data do not determine some parameters. Try a better start, and check that the bins "
-        "fitted cover the shape. Otherwise fix those parameters, or simplify the shape."
+        "fitted cover the shape. Otherwise fix those parameters, or simplify the shape. To fit "
+        "the place of a jump, give the shape's integral, with `integrate='cumulative'`."
     ),
     "NOT_FINITE": (
         "At the start, the shape or one of its derivatives is NaN or infinite. In float32, very "

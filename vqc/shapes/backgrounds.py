@@ -84,7 +84,8 @@ class Polynomial(Shape):
     `origin` is fixed, at the point of the bins fitted that is nearest to zero.
 
     Args:
-        degree: The highest power. With 0 it is a positive constant, along one axis or two.
+        degree: The highest power. With 0 it is a constant, along one axis or two, which is
+            positive unless the fit is by least squares.
 
     >>> import numpy as np, vqc
     >>> fit = vqc.fit(vqc.shapes.Polynomial(1), None, [110, 130, 150, 170], np.arange(5))
