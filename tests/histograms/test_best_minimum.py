@@ -93,8 +93,8 @@ def test_a_traced_fit_searches_again_too(rng):
 
 
 @pytest.mark.optimised
-def test_a_width_shared_by_many_small_peaks_is_not_biased(rng):
-    counts = rng.poisson(line(20, rng.uniform(40, 60, 4000), 2))
-    fit = vqc.fit(Gaussian(), None, counts, EDGES, shared="sd")
-    assert fit.converged.all()  # by maximum likelihood it is 2.5% low, which is ten errors
+def test_a_width_shared_by_many_small_peaks_is_not_biased_by_their_means_or_floors(rng):
+    counts = rng.poisson(line(12, rng.uniform(40, 60, 10_000), 2))
+    fit = vqc.fit(Gaussian() + Polynomial(0), None, counts, EDGES, shared="sd")
+    assert fit.converged.mean() > 0.999  # by maximum likelihood it is over 4% low
     assert abs(fit.parameters["sd"][0] - 2) < 3 * fit.standard_errors["sd"][0] < 0.02

@@ -16,6 +16,8 @@ from vqc.histograms.priors import plus_diagonal, prior_terms
 from vqc.histograms.problem import Curve
 from vqc.minimisers.many.small_systems import diagonal, sweep
 
+_UNSEEN = 0.3  # counts, which a whole histogram could well hold and not show
+
 
 def adjusted_share(histograms: Any, xp: Any) -> Any:
     """One histogram's bias is left, so that sharing within a batch of one changes nothing."""
@@ -40,7 +42,9 @@ def adjustment(curve: Curve, at_bound: Array) -> Adjustment:
     """
     layout, starts = curve.problem.layout, curve.rows.starts
     shared, position = np.array(layout.shared), jnp.stack(curve.position)
-    jacobian, weight = curve.jacobian(), curve.information()
+    jacobian, weight = curve.jacobian(), (plain := curve.information())
+    if curve.problem.takes_counts:  # a floor that was fitted as zero is not known to be zero
+        weight = 1 / (curve.expected()[0] + _UNSEEN / curve.rows.scaling.bins[:, None])
     _, pull, curvature = prior_terms(layout.own_priors(starts), curve.position)
     own = (starts.lower < starts.upper).T & ~shared[:, None]
     fisher = plus_diagonal(jacobian.gram(weight), jnp.abs(curvature))
@@ -56,16 +60,14 @@ def adjustment(curve: Curve, at_bound: Array) -> Adjustment:
 
     bend = jax.lax.scan(add_term, jnp.zeros_like(curve.value), np.flatnonzero(~shared))[0]
     change = jacobian.project(-weight * bend / 2)
-    pressure = jnp.where(
-        at_bound, jacobian.project(weight * (curve.value - curve.counts)) + pull, 0
-    )
+    misfit = curve.value - curve.counts
+    pressure = jacobian.project(weight * misfit) + pull
     response = jnp.where(found.swept[:, None], found.matrix[:, shared], 0)
     # Beyond the gradient's own sd, the expansion for the scatter means nothing.
     reach = jnp.sqrt(jnp.maximum(diagonal(found.matrix)[shared], jnp.finfo(change.dtype).tiny))
     change = jnp.clip(change[shared] - (response * change[:, None]).sum(0), -reach, reach)
+    change += (pressure - jacobian.project(plain * misfit))[shared]
     change -= (response * pressure[:, None]).sum(0)
-    lost, finite = (
-        (found.matrix - bounded.matrix)[shared][:, shared],
-        jnp.isfinite(change + reach).all(0),
-    )
+    lost = (found.matrix - bounded.matrix)[shared][:, shared]
+    finite = jnp.isfinite(change + reach).all(0)
     return Adjustment(jnp.where(finite[None], change, 0), jnp.where(finite[None, None], lost, 0))
