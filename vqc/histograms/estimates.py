@@ -22,6 +22,7 @@ CONVERGED, UNDETERMINED = Ending.CONVERGED.value, Ending.UNDETERMINED.value
 INEXACT = Ending.INEXACT_INTEGRAL.value
 
 _CLOSE = 0.01, 0.02  # the least and the most that two close rules' variances are taken to differ by
+_ALIKE = 0.4  # up to that difference, the step at least gives a finer rule a better start
 _SLIGHT = 0.1  # a change of cost
 
 
@@ -68,7 +69,8 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
     fine = search.measure
     if problem.finer != problem.rule:
         search, coarse = _refined(search, fine := curve.measure(~coarse), problem.tolerance)
-        coarse |= _is_ragged(curve) & (search.status == CONVERGED)
+        converged = search.status == CONVERGED
+        coarse = if_needed(~coarse.all(), lambda x: x | (_is_ragged(curve) & converged), coarse)
     position, measure, jacobian = search.position, search.measure, curve.jacobian()
     priors = problem.layout.own_priors(rows.starts)
     curvature = jnp.maximum(prior_terms(priors, list(position))[2], 0)
@@ -82,7 +84,11 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
         covariance += jnp.einsum("ijh,jkh,klh->ilh", inverse, excess, inverse)
 
     least = least_cost(priors, position, search.lower, search.upper)
-    good, bins = goodness(curve, jacobian, free, 2 * (fine.cost - least))
+    good, bins = if_needed(  # fits that go on to a finer rule are judged there
+        ~coarse.all(),
+        lambda _: goodness(curve, jacobian, free, 2 * (fine.cost - least)),
+        (Goodness(*[jnp.zeros_like(least)] * 3), rows.scaling.bins),
+    )
     movable = search.lower < search.upper
     freedom = bins + (curvature > 0).sum(0, dtype=bins.dtype) - movable.sum(0, dtype=bins.dtype)
     variances = diagonal(covariance)
@@ -154,7 +160,7 @@ def _refined(search: Search, fine: Measure, tolerance: Any) -> tuple[Search, Arr
         search.status == Ending.STALLED.value
     )
     coarse = jnp.where(search.status == CONVERGED, ~(sound & (error <= tolerance)), misled)
-    return chosen(sound & ~coarse, moved, search), coarse
+    return chosen(sound & (~coarse | (differ < _ALIKE)), moved, search), coarse
 
 
 def _is_ragged(curve: Curve) -> Array:

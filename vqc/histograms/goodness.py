@@ -114,7 +114,11 @@ def goodness(
     step = times(inverse, score)
     gain = (step * score).sum(0)
     if not problem.takes_counts:
-        freedom = scaling.bins + (curvature > 0).sum(0) - fisher.swept.sum(0)
+        freedom = (
+            scaling.bins
+            + (curvature > 0).sum(0, dtype=mu.dtype)
+            - fisher.swept.sum(0, dtype=mu.dtype)
+        )
         return Goodness(0, 0, 0).plus(deviance - gain, freedom), scaling.bins
 
     leverage = jax.lax.optimization_barrier(weight**2 * mu * jacobian.spread(inverse))

@@ -123,7 +123,7 @@ def chain_rule(
 
 
 def if_needed(needed: Any, function: Callable[[Any], Any], value: Any) -> Any:
-    """`function(value)`, which must equal `value` if it is not `needed`. A CPU then skips it."""
+    """`function(value)`. Where that is not `needed`, a CPU skips it and returns `value`."""
     # An accelerator would have to wait for the host to choose.
     return jax.lax.cond(needed, function, lambda x: x, value) if on_cpu() else function(value)
 
