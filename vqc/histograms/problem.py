@@ -192,14 +192,17 @@ class Problem(InBlocks):
             counts if used is None else jnp.where(used, counts, 0)
         )
         sizes = sampling.sizes.reshape(-1, counts.shape[1])
-        factor, value = rows.scaling._replace(shift=None).of(sizes), run(*position)[0] * sizes
+        factor = rows.scaling._replace(shift=None).of(sizes)
+        value = rows.scaling.of(run(*position)[0] * sizes)
+        if value.dtype != np.float64:  # the cost cancels, so each use must have the same rounding
+            value = jax.lax.optimization_barrier(value)
         return Curve(
             self,
             rows,
             tuple(position),
             lambda *x: run(*x)[0],
             factor,
-            rows.scaling.of(value),
+            value,
             counts,
             used,
         )
