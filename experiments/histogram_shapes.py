@@ -124,7 +124,7 @@ def trial(name: str, kind: str, case: Any, size: int, intervals: float | None = 
 
 
 def coverage(run: Run) -> None:
-    size, first = 5000 if run.quick else 100_000, next(iter(CASES))
+    size, first = 5000 if run.quick else 10_000, next(iter(CASES))
     cases = {first: ON_SLOPE} if run.quick else CASES
     rows = [trial(name, "plain", case, size) for name, case in cases.items()]
     if not run.quick:
