@@ -16,7 +16,8 @@ from experiments.benchmarks.timing import once, timed
 # How far estimates may be from the CPU's in float64, in its standard errors: RMS, and at worst.
 # Then the share that may fail to converge where the CPU's did. A search ends within 0.01 standard
 # errors, and in float32 rounding can move an end of Barwell's range by a bin.
-TOLERANCES = {"float64": (0.002, 0.1, 0.0), "float32": (0.03, 2.0, 1e-4)}
+# A traced fit integrates by another rule than the host does, and each is good to 0.01.
+TOLERANCES = {"float64": (0.005, 0.1, 0.0), "float32": (0.03, 2.0, 1e-4)}
 
 Figures = dict[str, dict[str, Any]]  # for the work, and for each precision
 
