@@ -7,10 +7,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, finite, safe_divide, safe_sqrt
+from vqc._arrays import concrete, epsilon, finite
 from vqc._pytree import assign, record, replace, static
-from vqc.covariance.base import Covariance, Scaled
-from vqc.covariance.factors import cholesky, not_definite, symmetric_sqrt
+from vqc.covariance.base import Covariance
+from vqc.covariance.factors import (
+    cholesky,
+    correlation_eigenvalues,
+    not_definite,
+    semidefinite_root,
+)
 from vqc.errors import InputError
 
 _SMALL = 256
@@ -64,7 +69,7 @@ class Dense(Covariance):
     def _root(self) -> Array:
         if self.root is not None:
             return self.root
-        return (symmetric_sqrt if self.semidefinite else cholesky)(self.dense())
+        return (semidefinite_root if self.semidefinite else cholesky)(self.dense())
 
     def _require_small(self, operation: str, remedy: str = "") -> None:
         """The matrix is in memory already."""
@@ -88,7 +93,7 @@ def _check_definite(matrix: np.ndarray, semidefinite: bool) -> None:
             return
         except np.linalg.LinAlgError:
             pass
-    values = np.linalg.eigvalsh(matrix)
+    values = correlation_eigenvalues(matrix)
     if values[0] < -10 * len(matrix) * epsilon(matrix) * values[-1]:
         raise not_definite(matrix, "Check its entries, or use vqc.recondition.")
     if not semidefinite:
@@ -105,15 +110,10 @@ def square(matrix: Any, name: str, remedy: str = "") -> Array:
 def held_if_small(covariance: Covariance) -> Covariance:
     """Prepared for many products. While it is small, a matrix's own square root is quickest."""
     if covariance.size <= _SMALL and not covariance.is_diagonal:
-        covariance = _unchecked(covariance.dense())
+        return semidefinite(covariance.dense())
     return covariance.prepared()
 
 
 def semidefinite(matrix: Array) -> Covariance:
-    """Prepared. The root is that of the correlations, or mixed units would lose the small ones."""
-    sd = safe_sqrt(jnp.diagonal(matrix))
-    return Scaled(_unchecked(safe_divide(matrix, jnp.outer(sd, sd))), sd).prepared()
-
-
-def _unchecked(matrix: Array) -> Dense:
-    return assign(object.__new__(Dense), matrix=matrix, root=None, semidefinite=True)
+    """A prepared `Dense`, without the checks, of a matrix that is known to be a covariance."""
+    return assign(object.__new__(Dense), matrix=matrix, root=None, semidefinite=True).prepared()

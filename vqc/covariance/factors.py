@@ -26,11 +26,31 @@ def cholesky(matrix: Array) -> Array:
 
 
 def not_definite(matrix: np.ndarray, remedy: str) -> InputError:
-    least, greatest = np.linalg.eigvalsh(matrix)[[0, -1]]
+    least, greatest = correlation_eigenvalues(matrix)[[0, -1]]
     return InputError(
-        f"The covariance is not positive definite: its eigenvalues run from {least:.3g} to "
-        f"{greatest:.3g}. {remedy}"
+        f"The covariance is not positive definite: scaled to unit variances, its eigenvalues run "
+        f"from {least:.3g} to {greatest:.3g}. {remedy}"
     )
+
+
+def correlation_eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """In ascending order. Unlike the covariance's own, they do not depend on units."""
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    sd = np.where(sd > 0, sd, 1)
+    return np.linalg.eigvalsh(matrix / sd[:, None] / sd)
+
+
+def semidefinite_root(matrix: Array) -> Array:
+    """S with S Sᵀ = matrix, which may be singular; NaN if it is indefinite.
+
+    It is the root of the correlations, with each row times its sd. The matrix's own eigenvalues
+    would lose a variable in small units to the rounding of the others.
+    """
+    varies = jnp.diagonal(matrix)[:, None] > 0
+    sd = jnp.sqrt(jnp.where(varies, jnp.diagonal(matrix)[:, None], 1))
+    root = sd * symmetric_sqrt(matrix / sd / sd.T)
+    # A row with no variance is exactly zero, but keeps its derivative.
+    return root - jax.lax.stop_gradient(jnp.where(varies, 0, root))
 
 
 def _roots(matrix: Array) -> tuple[Array, Array]:
@@ -42,7 +62,7 @@ def _roots(matrix: Array) -> tuple[Array, Array]:
 
 @custom_jvp
 def symmetric_sqrt(matrix: Array) -> Array:
-    """The square root of a matrix that may be singular; NaN if it is indefinite."""
+    """The symmetric root of a semidefinite matrix whose entries share their units."""
     roots, vectors = _roots(matrix)
     return (vectors * roots[None, :]) @ vectors.T
 

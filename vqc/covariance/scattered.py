@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from vqc._pytree import assign, record, replace
 from vqc.covariance.base import Covariance
-from vqc.covariance.factors import symmetric_sqrt
+from vqc.covariance.factors import semidefinite_root
 from vqc.kernels.base import Kernel, as_points
 
 
@@ -58,4 +58,4 @@ class Scattered(Covariance):
 
     def _root(self) -> Array:
         # Smooth kernels and repeated points make the matrix singular, so Cholesky will not do.
-        return symmetric_sqrt(self.dense()) if self.root is None else self.root
+        return semidefinite_root(self.dense()) if self.root is None else self.root
