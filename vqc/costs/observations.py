@@ -23,6 +23,7 @@ from vqc._pytree import PyTree, as_callable, assign, record, replace, static
 from vqc.costs.mixture import Mixture, squared
 from vqc.costs.operators import AtPlaces, Operator, as_operator, observed, shapes_agree
 from vqc.costs.penalties import Gaussian, GrossError, Penalty
+from vqc.costs.settings import checked_coordinates, checked_period
 from vqc.costs.terms import Term
 from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.profiles import Profiles, SelectedProfiles
@@ -49,6 +50,12 @@ class Observations(Term):
         at: Where each value is observed: a number or a row for each. The operator is then
             `operator(state, place)`, for one place. Networks that move or change in number can then
             share one compilation.
+        period: For angles, such as 2π or 360: departures wrap to within half of it. One number, or
+            one for each value, with `np.inf` for those that do not wrap.
+        coordinates: Where each value is, for a `vqc.Localisation` and in its coordinates: a number
+            or a row for each. One that is NaN reaches every site. By default the place is found
+            from the operator's derivative. If the values have a row for each time, this and
+            `period` may be given once for all the rows.
 
     >>> import jax.numpy as jnp, vqc
     >>> mean_of_state = vqc.Observations([5.0], jnp.mean, vqc.Diagonal(0.25))
@@ -60,6 +67,8 @@ class Observations(Term):
     operator: Operator
     covariance: Covariance
     penalty: Penalty
+    period: Array | None
+    coordinates: Array | None  # with a last axis for their components
     name: str = static()
     factorised: bool = static()
 
@@ -72,6 +81,8 @@ class Observations(Term):
         *,
         name: str = "observations",
         at: ArrayLike | None = None,
+        period: ArrayLike | None = None,
+        coordinates: ArrayLike | None = None,
     ) -> None:
         values = finite_or_missing(values, "An observation")
         if isinstance(covariance, Profiles):
@@ -87,6 +98,8 @@ class Observations(Term):
             operator=as_operator(operator) if at is None else _at_places(operator, at, values),
             covariance=covariance,
             penalty=penalty,
+            period=checked_period(period, values.shape),
+            coordinates=checked_coordinates(coordinates, values.shape),
             name=name,
             factorised=False,
         )
@@ -124,7 +137,7 @@ class Observations(Term):
         return jnp.int32(0)
 
     def departures(self, state: PyTree) -> Array:
-        """y − H(x), with zero where y is missing."""
+        """y − H(x), wrapped by any `period`, with zero where y is missing."""
         predicted = observed(self.operator, state)
         if not shapes_agree(predicted.shape, self.values.shape):
             raise InputError(
@@ -132,13 +145,44 @@ class Observations(Term):
                 f"{self.values.shape}."
             )
         known = jnp.where(self.present, self.values, 0)
-        return jnp.where(self.present, known - predicted.reshape(self.values.shape), 0)
+        difference = known - predicted.reshape(self.values.shape)
+        return self.wrapped(jnp.where(self.present, difference, 0))
+
+    def wrapped(self, difference: Array) -> Array:
+        """A difference, whose last axes are the values', taken the short way round the `period`."""
+        if self.period is None:
+            return difference
+        period = jnp.broadcast_to(self.period, difference.shape).astype(difference.dtype)
+        turn = jnp.where(jnp.isinf(period), 1, period)
+        # Without this choice the derivative would be constant, and the problem taken as linear.
+        far = jnp.abs(difference) > period / 2
+        return jnp.where(far, difference - turn * jnp.round(difference / turn), difference)
+
+    def unwrapped(self, departures: Array) -> Array:
+        """Members' departures, along a first axis, each within half a period of their mean.
+
+        Members that lie opposite an observed angle would otherwise seem a whole turn apart.
+        """
+        if self.period is None:
+            return departures
+        period = jnp.broadcast_to(self.period, self.values.shape).astype(departures.dtype)
+        waves = jnp.exp(2j * math.pi * departures / period[None]).sum(axis=0)
+        middle = jnp.where(jnp.isinf(period), 0, period) * jnp.angle(waves) / (2 * math.pi)
+        middle = jax.lax.stop_gradient(middle)[None]
+        return middle + self.wrapped(departures - middle)
 
     @precise
     def residual(self, state: PyTree) -> Array:
         """The departures in units of their errors, R^−½ (y − H(x)), as a flat vector."""
         term = self.prepared()
         return term.covariance.whiten(term.departures(state).ravel())
+
+    @precise
+    def residuals(self, states: PyTree) -> Array:
+        """The `residual` of each of an ensemble's members, with their departures `unwrapped`."""
+        term = self.prepared()
+        departures = term.unwrapped(jax.vmap(term.departures)(states))
+        return jax.vmap(lambda own: term.covariance.whiten(own.ravel()))(departures)
 
     def penalties(self, residual: Array, inflation: ArrayLike = 1.0) -> Array:
         """The cost of each entry of a `residual`, with the variances multiplied by `inflation`."""

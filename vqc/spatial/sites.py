@@ -10,7 +10,7 @@ from jax import Array
 
 from vqc._parallel.batches import map_in_batches
 from vqc._parallel.devices import on_cpu
-from vqc._pytree import record, static
+from vqc._pytree import record, replace, static
 from vqc.errors import InputError
 
 MOST_UNPLANNED = 2048  # sites, up to which each can be a neighbour of all
@@ -26,6 +26,8 @@ class Sites:
 
     Attributes:
         coordinates: A row for each axis, measured from the box's corner.
+        corner: Where that corner is.
+        wraps: Whether each axis wraps around.
         sides: The box's length along each axis. An axis that does not wrap is twice its points'
             extent, so that no distance is shorter the other way round.
         neighbours: For each site, all within `reach`, and then the number of sites as filling.
@@ -34,6 +36,8 @@ class Sites:
     """
 
     coordinates: Any
+    corner: Any
+    wraps: Any
     sides: Any
     reach: Any
     neighbours: Any
@@ -43,11 +47,12 @@ class Sites:
     @classmethod
     def of(cls, points: np.ndarray, periods: np.ndarray, reach: float | None) -> "Sites":
         """`periods` is infinite for an axis that does not wrap. With no `reach`, all is near."""
-        count, points = len(points), points - points.min(axis=0)
+        count, corner, wraps = len(points), points.min(axis=0), np.isfinite(periods)
+        points = points - corner
         extents = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
-        sides = np.where(np.isfinite(periods), periods, 2 * extents)
+        sides = np.where(wraps, periods, 2 * extents)
         points = points % sides
-        whole = cls(points.T.copy(), sides, np.float64(np.inf), None, None, count)
+        whole = cls(points.T.copy(), corner, wraps, sides, np.float64(np.inf), None, None, count)
         if count <= _FEW or (reach is None and count <= MOST_UNPLANNED):
             return whole
         if reach is None:
@@ -73,9 +78,16 @@ class Sites:
         neighbours = tree.query(points, range(1, most + 1), 0, 2, reach * (1 + 1e-9), -1)[1]
         middles = (np.moveaxis(np.indices(tuple(shape)), 0, -1) + 0.5) * sides / shape
         cells = tree.query(middles, workers=-1)[1].astype(np.int32)
-        return cls(
-            whole.coordinates, sides, np.float64(reach), neighbours.astype(np.int32), cells, count
+        return replace(
+            whole, reach=np.float64(reach), neighbours=neighbours.astype(np.int32), cells=cells
         )
+
+    def placed(self, points: Array) -> tuple[Array, Array]:
+        """Rows of coordinates as places (axes, m) among the sites; and how far each had to move."""
+        places = (points - self.corner[None]).T
+        last = jnp.max(self.coordinates, axis=1, keepdims=True)
+        inside = jnp.where(self.wraps[:, None], places, jnp.clip(places, 0, last))
+        return inside, jnp.linalg.norm(places - inside, axis=0)
 
     def squared_distances(self, places: Array, sites: Array | None) -> Array:
         """From each of the places (axes, m) to its row of sites (m, k), or to them all."""

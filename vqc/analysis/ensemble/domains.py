@@ -1,10 +1,12 @@
 """Which local analysis each variable and each observation belongs to.
 
-Both are found by one trick. Perturbations are multiplied by a long wave, exp(ikx), before they pass
-through the model or the operator. The phase that comes out says where they went in.
+Where an observation looks, and where the errors that it sees came from, are found by one trick.
+Perturbations are multiplied by a long wave, exp(ikx), before they pass through the operator or the
+model. The phase that comes out says where they went in.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,10 @@ from vqc._arrays import epsilon, safe_divide
 from vqc._pytree import PyTree, detached, flattened, record, static
 from vqc.analysis.ensemble.localisation import Localisation
 from vqc.analysis.problem import Problem
+from vqc.costs.observations import Observations
+from vqc.costs.run import AtTimes
 from vqc.covariance.ensemble import Ensemble
+from vqc.errors import InputError
 
 _TRACERS = 4  # members whose perturbations measure the flow
 _WAVELENGTH = 64  # length scales; errors may travel up to half of it in a window
@@ -34,7 +39,7 @@ class Domains:
     Attributes:
         entries: The site of each entry of the flat state, or the number of sites if it has none.
         observations: The same for each observation. One with no site reaches them all.
-        placed: Whether each observation's operator showed where it looks.
+        placed: Whether each observation's operator, or its coordinates, showed where it is.
         siteless: Some entries or observations may have no site.
         in_order: The entries run through all the sites in order, field after field.
     """
@@ -61,15 +66,23 @@ class Domains:
         flat, unravel = ravel_pytree(problem.background.state)
         entries = jnp.tile(sites, flat.size // sites.size)
         in_order = np.array_equal(sites, np.arange(sites.size) % count)
-        if direct and not problem.runs and np.all(sites < count):
+        terms = problem.observations.values()
+        unplaced = all(term.coordinates is None for term in terms)
+        if direct and unplaced and not problem.runs and np.all(sites < count):
             numbers = unravel(entries.astype(flat.dtype))
-            seen = [term.operator(numbers).ravel() for term in problem.observations.values()]
+            seen = [term.operator(numbers).ravel() for term in terms]
             own = jnp.concatenate(seen).astype(entries.dtype)
             return cls(localisation, entries, own, in_order=in_order)
         spread = problem.covariance.perturbations.astype(flat.dtype)
         problem, spread, fixed = detached((problem, spread, localisation))
-        seen, sd, origins = _traced_back(problem, spread, fixed, (sites, fields), entries)
-        places, everywhere, placed = _looked_at(problem, seen, sd, origins, fixed)
+        flow = _traced_back(problem, spread, fixed, (sites, fields), entries)
+        found = [
+            _looked_at(term, flow, fixed)
+            if term.coordinates is None
+            else _as_given(problem, term, flow, fixed)
+            for term in problem.observations.values()
+        ]
+        places, everywhere, placed = (jnp.concatenate(x, -1) for x in zip(*found, strict=True))
         own = jnp.where(everywhere, count, fixed.sites.nearest(places))
         return cls(localisation, entries, own, placed, siteless=True, in_order=in_order)
 
@@ -128,14 +141,31 @@ class Domains:
         return jnp.sum(values / self.localisation._summed(jnp.ones_like(values)))
 
 
+class _Flow(NamedTuple):
+    """What the operators are given; and, for each entry of that, its sd and its error's origin.
+
+    Attributes:
+        travel: How far back errors came from, as (sites, times, fields, axes). Time 0 is the start.
+            None if the flow is not followed.
+        runs: The tracers' runs, after the unperturbed one.
+        responses: Their changes, as (runs, sites, times, fields).
+    """
+
+    seen: PyTree
+    sd: Array
+    origins: Array
+    travel: Array | None = None
+    runs: PyTree = None
+    responses: Array | None = None
+
+
 def _traced_back(
     problem: Problem,
     perturbations: Array,
     localisation: Localisation,
     layout: Layout,
     entries: Array,
-) -> tuple[PyTree, Array, Array]:
-    """What the operators are given; and, for each entry of that, its sd and its error's origin."""
+) -> _Flow:
     sites, dtype = localisation.sites, perturbations.dtype
     # An entry with no site is nowhere, and so takes no part in placing anything.
     places = jnp.pad(
@@ -143,7 +173,7 @@ def _traced_back(
     )
     if not problem.runs:
         sd = jnp.sqrt(jnp.sum(perturbations**2, axis=0))
-        return problem.seen(problem.no_increment), sd, places[:, entries]
+        return _Flow(problem.seen(problem.no_increment), sd, places[:, entries])
 
     sides, axes = jnp.asarray(sites.sides, dtype), len(places)
     waves = 2 * math.pi * jnp.ceil(sides / (_WAVELENGTH * localisation.length_scale)) / sides
@@ -160,15 +190,26 @@ def _traced_back(
 
     site, field = _layout_of_runs(seen, layout)
     if not localisation.follow_flow:
-        return seen, sd, places[:, site]
+        return _Flow(seen, sd, places[:, site])
     cosine, sine = jnp.split(jnp.mean(responses[:1] * responses[1:], axis=1), 2)
     # As a correlation, so that no variable counts for more because of its units.
     size = sd * jnp.sqrt(jnp.mean(responses[1:] ** 2, axis=(0, 1)))
     back = (cosine + 1j * sine) * jnp.exp(-1j * phases[:, site]) * safe_divide(1, size)[None]
-    sums = jnp.zeros((sites.count, int(field.max()) + 1, axes, 2), dtype)
+    table, each = (sites.count, int(field.max()) + 1), int(layout[1].max()) + 1
+    sums = jnp.zeros((*table, axes, 2), dtype)
     sums = sums.at[site, field].add(jnp.stack([back.real, back.imag]).T, mode="drop")
-    real, imaginary = localisation._summed(sums)[site, field].T
-    return seen, sd, places[:, site] + jnp.nan_to_num(jnp.arctan2(imaginary, real)) / waves[:, None]
+    real, imaginary = jnp.moveaxis(localisation._summed(sums), -1, 0)
+    travel = jnp.nan_to_num(jnp.arctan2(imaginary, real)) / waves[None, None]
+    changes = jnp.zeros((len(nudges), *table), dtype)
+    changes = changes.at[:, site, field].set(flat[1:] - flat[:1], mode="drop")
+    return _Flow(
+        seen,
+        sd,
+        places[:, site] + travel[site, field].T,
+        travel.reshape(sites.count, -1, each, axes),
+        runs,
+        changes.reshape(len(nudges), sites.count, -1, each),
+    )
 
 
 def _layout_of_runs(seen: list[PyTree], layout: Layout) -> Layout:
@@ -184,20 +225,58 @@ def _layout_of_runs(seen: list[PyTree], layout: Layout) -> Layout:
     return np.concatenate(sites), np.concatenate(fields)
 
 
+def _as_given(
+    problem: Problem, term: Observations, flow: _Flow, localisation: Localisation
+) -> tuple[Array, Array, Array]:
+    """As `_looked_at`, from the term's coordinates. It takes no derivative."""
+    assert term.coordinates is not None
+    sites, axes = localisation.sites, term.coordinates.shape[-1]
+    if axes != len(sites.sides):
+        raise InputError(
+            f"An observation has {axes} coordinates, but the localisation's sites have "
+            f"{len(sites.sides)}. Give `coordinates` the values' shape, and then a last axis of "
+            f"{len(sites.sides)}."
+        )
+    points = jnp.broadcast_to(term.coordinates, (*term.values.shape, axes)).reshape(-1, axes)
+    everywhere = jnp.isnan(points).any(axis=1)
+    places, outside = sites.placed(jnp.nan_to_num(points))
+    if flow.travel is not None and flow.responses is not None:
+        site, time, field = sites.nearest(places), _times_of(problem, term), 0
+        if flow.travel.shape[2] > 1:  # it moves with the field that it is most correlated with
+            departures = jax.vmap(term.departures)(flow.runs)
+            changes = term.wrapped(departures[1:] - departures[:1]).reshape(-1, len(points), 1)
+            near = flow.responses[:, site, time]
+            likeness = safe_divide(jnp.sum(changes * near, 0), jnp.linalg.norm(near, axis=0))
+            field = jnp.argmax(jnp.abs(likeness), axis=1)
+        places = places + flow.travel[site, time, field].T
+    return places, everywhere, everywhere | (outside <= 2 * localisation.length_scale)
+
+
+def _times_of(problem: Problem, term: Observations) -> Array:
+    """For each observation, which of the states in `Problem.seen` it is of."""
+    run, operator = term.operator.entry, term.operator.operator  # type: ignore[attr-defined]
+    if not run:
+        return jnp.zeros(term.values.size, int)
+    first = 1 + sum(len(each.kept) for each in problem.runs[: run - 1])
+    rows = operator.rows if isinstance(operator, AtTimes) else None
+    rows = jnp.arange(len(term.values)) if rows is None else jnp.ravel(rows)
+    return jnp.repeat(first + rows, term.values.size // len(rows))
+
+
 def _looked_at(
-    problem: Problem, seen: PyTree, sd: Array, origins: Array, localisation: Localisation
+    term: Observations, flow: _Flow, localisation: Localisation
 ) -> tuple[Array, Array, Array]:
     """The middle of what each observation depends on; if that is all over; and if it is found."""
-    flat, unravel = ravel_pytree(seen)
+    flat, unravel = ravel_pytree(flow.seen)
     waves = 2 * math.pi / jnp.asarray(localisation.sites.sides, flat.dtype)[:, None]
-    phases = waves * origins
+    phases = waves * flow.origins
     factors = jnp.concatenate([1 + 0 * phases[:1], jnp.cos(phases), jnp.sin(phases)])
     factors = jnp.concatenate([jnp.nan_to_num(factors), jnp.isnan(phases[:1])])
 
     def probe(offset: Array, rough: Array) -> Array:
         def response(factor: Array) -> Array:
-            point, change = unravel(flat + offset * sd), unravel(rough * factor)
-            return jax.jvp(problem.residual_of, (point,), (change,))[1]
+            point, change = unravel(flat + offset * flow.sd), unravel(rough * factor)
+            return jax.jvp(term.residual, (point,), (change,))[1]
 
         responses = jax.vmap(response)(factors)
         responses = jnp.where(jnp.isfinite(responses), responses, 0)

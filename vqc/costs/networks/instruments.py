@@ -38,6 +38,8 @@ class Instrument:
     operator: ByRow
     covariance: Covariance
     penalty: Penalty
+    period: Any
+    coordinates: Any
     name: str = static()
 
     @classmethod
@@ -71,6 +73,8 @@ class Instrument:
             ByRow(operators, choice, table.width),
             whole if whole and shared else table.stacked("covariance", everyone),
             table.stacked("penalty", everyone),
+            table.stacked("period", everyone),
+            table.stacked("coordinates", everyone),
             reports[0].name,
         )
 
@@ -90,6 +94,8 @@ class Instrument:
             operator=operator,
             covariance=self._errors(rows, inflation),
             penalty=jax.tree.map(setting, of_rows(self.penalty, rows), is_leaf=is_varying),
+            period=setting(of_rows(self.period, rows)),
+            coordinates=_table(of_rows(self.coordinates, rows)),
             name=self.name,
             factorised=False,
         )
@@ -134,7 +140,8 @@ def kind_of(report: Report) -> Hashable:
         )
     else:
         family = form_of(errors)
-    return family, form_of(report.penalty), max(report.width, _NARROW).bit_length()
+    settings = report.penalty, report.period, report.coordinates
+    return family, form_of(settings), max(report.width, _NARROW).bit_length()
 
 
 def _width(reports: Sequence[Report], operators: list[Any], room: int | None) -> int:

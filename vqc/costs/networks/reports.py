@@ -49,6 +49,8 @@ class Report:
     operator: Any
     covariance: Any
     penalty: Any
+    period: Any
+    coordinates: Any
     name: str
     whole: Covariance | None  # the R that all its times share
 
@@ -66,6 +68,8 @@ class Report:
             operator_of(when, term, state, indexed),
             _covariance(errors, whole, len(times)),
             jax.tree.map(lambda leaf: _setting(leaf, shape, len(times)), term.penalty),
+            _setting(term.period, shape, len(times)),
+            _setting(term.coordinates, shape, len(times), own_axes=1),
             term.name,
             whole,
         )
@@ -175,11 +179,12 @@ def _covariance(errors: Covariance, whole: Covariance | None, times: int) -> Any
     return replace(object.__new__(Dense), matrix=matrix, root=None, semidefinite=False)
 
 
-def _setting(leaf: Any, shape: tuple[int, ...], times: int) -> Any:
-    """One of a penalty's, which may have a value for each observation."""
+def _setting(leaf: Any, shape: tuple[int, ...], times: int, own_axes: int = 0) -> Any:
+    """A setting that may have a value for each observation. Each value has so many `own_axes`."""
     if not is_data(leaf) or not np.ndim(leaf):
         return _parts(leaf)
     leaf = on_host(leaf)
-    if leaf.ndim > len(shape):
-        return Part(namespace(leaf).broadcast_to(leaf, (times, *shape)).reshape(times, -1), True, 1)
-    return Part(namespace(leaf).broadcast_to(leaf, shape).reshape(-1), axes=1)
+    own = leaf.shape[leaf.ndim - own_axes :]
+    rows = (times,) if leaf.ndim - own_axes > len(shape) else ()
+    each = namespace(leaf).broadcast_to(leaf, (*rows, *shape, *own))
+    return Part(each.reshape(*rows, math.prod(shape), *own), bool(rows), 1)
