@@ -13,7 +13,6 @@ from . import (
 )
 from .analysis.analyse import analyse as analyse
 from .analysis.direct import optimal_interpolation as optimal_interpolation
-from .analysis.ensemble.localisation import Localisation as Localisation
 from .analysis.ensemble.transform import EnsembleTransform as EnsembleTransform
 from .analysis.laplace.evidence import log_evidence as log_evidence
 from .analysis.posterior import Posterior as Posterior
@@ -44,6 +43,7 @@ from .costs.window import Window as Window
 from .covariance.base import Covariance as Covariance, Diagonal as Diagonal, Scaled as Scaled
 from .covariance.dense import Dense as Dense
 from .covariance.ensemble import Ensemble as Ensemble
+from .covariance.localisation import Localisation as Localisation
 from .covariance.profiles import Profiles as Profiles
 from .covariance.recondition import recondition as recondition
 from .covariance.scattered import Scattered as Scattered

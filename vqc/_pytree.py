@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import is_traced
+from vqc._arrays import finite, is_traced
 from vqc._backend import xp
 from vqc._shown import Shown
 from vqc.errors import InputError
@@ -75,6 +75,28 @@ def as_callable(function: Any, name: str) -> Any:
         return function
     hashable = isinstance(function, Hashable)  # a dataclass that can be changed is not
     return jax.tree_util.Partial(function if hashable else function.__call__)
+
+
+def as_state(state: PyTree, name: str) -> PyTree:
+    """With finite floating-point arrays for leaves. A list of plain numbers is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and is_plain(node)
+
+    def is_plain(node: Any) -> bool:
+        return (
+            all(map(is_plain, node))
+            if type(node) in (list, tuple)
+            else isinstance(node, int | float)
+        )
+
+    return jax.tree.map(lambda leaf: finite(leaf, name), state, is_leaf=is_array)
+
+
+def is_like(one: PyTree, other: PyTree) -> bool:
+    """Whether they have the same structure and shapes. Their own `==` may compare entries."""
+    forms = [(jax.tree.structure(x), [*map(np.shape, jax.tree.leaves(x))]) for x in (one, other)]
+    return forms[0] == forms[1]
 
 
 def is_data(leaf: Any) -> bool:

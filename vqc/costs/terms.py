@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import finite, precise
-from vqc._pytree import PyTree, assign, record, size_of, static
+from vqc._arrays import precise
+from vqc._pytree import PyTree, as_state as as_state, assign, record, size_of, static
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.blocks import BlockDiagonal
 from vqc.errors import InputError
@@ -142,14 +142,6 @@ class Background(Term):
         if x.size != background.size:
             raise InputError(f"The state has {x.size} values; the background, {background.size}.")
         return jnp.sum(self.covariance.whiten(x - background) ** 2) / 2
-
-
-def as_state(state: PyTree, name: str) -> PyTree:
-    def is_array(node: Any) -> bool:  # a list of plain numbers is an array, not a pytree
-        leaves = jax.tree.leaves(node) if isinstance(node, list) else [None]
-        return all(isinstance(leaf, int | float) for leaf in leaves)
-
-    return jax.tree.map(lambda leaf: finite(leaf, name), state, is_leaf=is_array)
 
 
 def covariance_of(state: PyTree, covariance: Any, what: str) -> Covariance:

@@ -14,7 +14,7 @@ from jax import Array
 
 from vqc._arrays import is_traced, precise, whole
 from vqc._compiling.adjoints import differentiable
-from vqc._pytree import PyTree, record, static
+from vqc._pytree import PyTree, is_like, record, static
 from vqc.errors import InputError
 
 Step = Callable[..., PyTree]  # of the state and, if it asks for it, the step's number
@@ -170,8 +170,8 @@ def _repeat(
 
 
 def _like(before: PyTree, after: Any) -> PyTree:
-    shapes = [jax.tree.map(jnp.shape, state) for state in (before, after)]
-    if shapes[0] != shapes[1]:
+    if not is_like(before, after):
+        shapes = [jax.tree.map(jnp.shape, state) for state in (before, after)]
         raise InputError(
             f"A model's step must return a state like the one it is given, but turned shape "
             f"{shapes[0]} into {shapes[1]}."

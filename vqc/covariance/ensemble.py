@@ -1,13 +1,14 @@
 """The covariance of an ensemble."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from vqc._arrays import finite
-from vqc._pytree import assign, record, replace
-from vqc.covariance.base import Covariance, require_covariance
+from vqc._pytree import PyTree, as_state, assign, is_like, record, replace, rows_of
+from vqc.covariance.base import Covariance
+from vqc.covariance.shared import localising
 from vqc.errors import InputError
 
 
@@ -21,8 +22,11 @@ class Ensemble(Covariance):
     correlation, and ∘ multiplies entry by entry. Neither matrix is formed.
 
     Args:
-        members: N states, along the first axis.
-        localisation: C, such as `vqc.Spectral(vqc.kernels.GaspariCohn(length_scale), shape)`.
+        members: A state of any kind, with N members along the first axis of each array. Or a list
+            of N states.
+        localisation: A `vqc.Localisation`. Or a correlation between the sites, such as a
+            `vqc.Spectral`, or between all the state's entries. Or one for each field, as in
+            `{"h": C_h, "u": C_u, "parameter": None}`: two fields then have C_h^½ C_u^½ᵀ.
 
     >>> import numpy as np, vqc
     >>> B = vqc.Ensemble([[-1.0, -2.0], [0.0, 0.0], [1.0, 2.0]])
@@ -34,13 +38,11 @@ class Ensemble(Covariance):
     perturbations: Array  # X, with X Xᵀ the sample covariance
     localisation: Covariance | None
 
-    def __init__(self, members: ArrayLike, localisation: Covariance | None = None) -> None:
-        members = finite(members, "The ensemble")
-        if members.ndim < 2 or len(members) < 2:
-            raise InputError(f"An ensemble needs two or more rows, not shape {members.shape}.")
-        members = members.reshape(len(members), -1)
+    def __init__(self, members: PyTree, localisation: Any = None) -> None:
+        members = _stacked(members)
         if localisation is not None:
-            localisation = require_covariance(localisation, members.shape[1], "a member")
+            localisation = localising(rows_of(members, 0), localisation)
+        members = jnp.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(members)])
         spread = (members - members.mean(axis=0, keepdims=True)) / (len(members) - 1) ** 0.5
         assign(self, perturbations=spread, localisation=localisation)
 
@@ -78,3 +80,18 @@ class Ensemble(Covariance):
         if self.localisation is None:
             return self
         return replace(self, localisation=self.localisation.prepared())
+
+
+def _stacked(members: PyTree) -> PyTree:
+    """A state whose arrays have the members along their first axis."""
+    members = as_state(members, "The ensemble")
+    if isinstance(members, list) and members and all(is_like(members[0], x) for x in members):
+        members = jax.tree.map(lambda *own: jnp.stack(own), *members)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(members)]
+    counts = {shape[0] if shape else 0 for shape in shapes}
+    if len(counts) != 1 or min(counts) < 2 or (isinstance(members, Array) and members.ndim < 2):
+        raise InputError(
+            "An ensemble needs two or more rows, a row for each member in each of its arrays, not "
+            f"shape {', '.join(map(str, shapes))}."
+        )
+    return members

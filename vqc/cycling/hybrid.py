@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import checked, positive, whole
 from vqc._pytree import PyTree, flattened, record, replace, static
-from vqc.costs.terms import covariance_of
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import held_if_small
 from vqc.covariance.ensemble import Ensemble
+from vqc.covariance.shared import localising
 
 
 @record
@@ -27,7 +27,7 @@ class Hybrid:
     Args:
         members: The size of the ensemble.
         weight: The ensemble's share of B, from 0 to 1.
-        localisation: A correlation that multiplies P entry by entry, as for `vqc.Ensemble`.
+        localisation: A `vqc.Localisation`, or anything else that `vqc.Ensemble` takes.
         inflation: A factor on the members' perturbations in each cycle.
 
     >>> import jax.numpy as jnp, vqc
@@ -50,7 +50,7 @@ class Hybrid:
     def prepared(self, state: PyTree) -> "Hybrid":
         if self.localisation is None:
             return self
-        localisation = covariance_of(state, self.localisation, "the localised state")
+        localisation = localising(state, self.localisation)
         return replace(self, localisation=held_if_small(localisation))
 
     def covariance(self, fixed: Covariance, states: PyTree) -> Covariance:

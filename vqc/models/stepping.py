@@ -9,29 +9,36 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, whole
 from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, as_callable
-from vqc.costs.terms import as_state
+from vqc._pytree import PyTree, as_callable, as_state
 from vqc.costs.trajectory import Step, require_forcing, states_at, step_number
-from vqc.errors import ComputationError
+from vqc.errors import ComputationError, InputError
 
 
-def runge_kutta(tendency: Callable[[Array], Array], state: Array, dt: ArrayLike) -> Array:
+def runge_kutta(tendency: Callable[[PyTree], PyTree], state: PyTree, dt: ArrayLike) -> PyTree:
     """Take one step of the classical fourth-order Runge-Kutta scheme.
 
     Args:
-        tendency: The function f in dx/dt = f(x).
-        state: The array x.
+        tendency: The function f in dx/dt = f(x), which returns a pytree like x.
+        state: x, an array or any pytree of arrays.
         dt: The length of the step.
 
     >>> import jax.numpy as jnp, vqc
     >>> print(f"{vqc.models.runge_kutta(lambda x: -x, jnp.array(1.0), dt=0.1):.5f}")  # exp(−0.1)
     0.90484
     """
+
+    def after(time: ArrayLike, rate: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, dx: x + time * dx, state, rate)
+
     first = tendency(state)
-    second = tendency(state + dt / 2 * first)
-    third = tendency(state + dt / 2 * second)
-    fourth = tendency(state + dt * third)
-    return state + dt / 6 * (first + 2 * (second + third) + fourth)
+    if jax.tree.structure(first) != jax.tree.structure(state):
+        given, returned = (jax.tree.map(np.shape, each) for each in (state, first))
+        raise InputError(f"The tendency must be like the state, of shape {given}, not {returned}.")
+    second = tendency(after(dt / 2, first))
+    third = tendency(after(dt / 2, second))
+    fourth = tendency(after(dt, third))
+    rates = first, second, third, fourth
+    return after(dt / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *rates))
 
 
 def free_run(

@@ -37,7 +37,7 @@ class Sites:
 
     coordinates: Any
     corner: Any
-    wraps: Any
+    wraps: tuple[bool, ...] = static()
     sides: Any
     reach: Any
     neighbours: Any
@@ -47,7 +47,8 @@ class Sites:
     @classmethod
     def of(cls, points: np.ndarray, periods: np.ndarray, reach: float | None) -> "Sites":
         """`periods` is infinite for an axis that does not wrap. With no `reach`, all is near."""
-        count, corner, wraps = len(points), points.min(axis=0), np.isfinite(periods)
+        count, corner = len(points), points.min(axis=0)
+        wraps = tuple(np.isfinite(periods).tolist())
         points = points - corner
         extents = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
         sides = np.where(wraps, periods, 2 * extents)
@@ -86,7 +87,7 @@ class Sites:
         """Rows of coordinates as places (axes, m) among the sites; and how far each had to move."""
         places = (points - self.corner[None]).T
         last = jnp.max(self.coordinates, axis=1, keepdims=True)
-        inside = jnp.where(self.wraps[:, None], places, jnp.clip(places, 0, last))
+        inside = jnp.where(np.array(self.wraps)[:, None], places, jnp.clip(places, 0, last))
         return inside, jnp.linalg.norm(places - inside, axis=0)
 
     def squared_distances(self, places: Array, sites: Array | None) -> Array:

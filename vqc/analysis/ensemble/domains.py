@@ -16,20 +16,19 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon, safe_divide
 from vqc._pytree import PyTree, detached, flattened, record, static
-from vqc.analysis.ensemble.localisation import Localisation
 from vqc.analysis.problem import Problem
 from vqc.costs.observations import Observations
 from vqc.costs.run import AtTimes
 from vqc.covariance.ensemble import Ensemble
+from vqc.covariance.localisation import Localisation
 from vqc.errors import InputError
+from vqc.spatial.layout import Layout
 
 _TRACERS = 4  # members whose perturbations measure the flow
 _WAVELENGTH = 64  # length scales; errors may travel up to half of it in a window
 _OFF_CENTRE = 0.382  # or entries that are a round number apart could hide each other
 _PROBED_AT = (-8.0, -3.0, -1.0, -0.3, 0.3, 1.0, 3.0, 8.0)  # sds: an operator may be flat in part
 _BROAD = 0.7  # the length of the mean wave, below which an operator spans about half the domain
-
-Layout = tuple[np.ndarray, np.ndarray]  # the site and the field of each entry
 
 
 @record

@@ -15,11 +15,11 @@ from vqc._pytree import Word, assign, record, replace, static
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior
 from vqc.analysis.ensemble.iteration import Found, iterated
-from vqc.analysis.ensemble.localisation import Localisation
 from vqc.analysis.ensemble.space import EnsembleSpace
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis, Solved, summarise
 from vqc.covariance.ensemble import Ensemble
+from vqc.covariance.localisation import Localisation
 from vqc.errors import InputError
 from vqc.minimisers.base import Log, Minimiser
 from vqc.minimisers.status import Status, first_status

@@ -16,12 +16,12 @@ from vqc._compiling.jit import compiled
 from vqc._compiling.programs import is_affine
 from vqc._pytree import PyTree, Word, assign, record, replace, size_of, static
 from vqc.analysis.ensemble.inflation import Memory
-from vqc.analysis.ensemble.localisation import Localisation
 from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE, EnsembleTransform
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
 from vqc.costs.terms import as_state
 from vqc.costs.trajectory import Step, model_for
 from vqc.covariance.ensemble import Ensemble
+from vqc.covariance.localisation import Localisation
 from vqc.cycling.base import Progress, Scheme, finished
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.ensemble.cycle import Carry, EnsembleCycle

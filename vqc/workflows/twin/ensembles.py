@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vqc._blame import blamed
-from vqc.analysis.ensemble.localisation import Localisation
+from vqc.covariance.localisation import Localisation
 from vqc.cycling.ensemble.scheme import BASELINES, MEMBERS, METHODS
 from vqc.errors import InputError
 from vqc.workflows import user_code

@@ -1,4 +1,4 @@
-"""How far an observation reaches in an ensemble's analysis."""
+"""How far an ensemble's covariances are trusted."""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, positive, whole
 from vqc._pytree import PyTree, assign, record, replace, static
+from vqc.covariance.base import Covariance
+from vqc.covariance.taper import taper
 from vqc.errors import InputError
 from vqc.kernels.base import GaspariCohn
+from vqc.spatial.layout import Layout, layout_of
 from vqc.spatial.sites import Sites
 
 _ROUNDING = 1 + 1e-6
@@ -20,15 +23,21 @@ _ROUNDING = 1 + 1e-6
 
 @record
 class Localisation:
-    """Localisation for an ensemble: each site has its own analysis, from nearby observations.
+    """Localisation for an ensemble, by Gaspari and Cohn's function of distance.
 
-    An observation's weight is Gaspari and Cohn's function of its distance, and reaches zero at
-    twice `length_scale` (Hunt, Kostelich and Szunyogh 2007). An observation needs no coordinates:
-    it is placed amid the variables that its operator depends on. One that spans about half the
-    domain or more, or depends on a parameter alone, reaches every site.
+    In `vqc.EnsembleCycling` and `vqc.EnsembleTransform`, each site has its own analysis, in which
+    that function weights the observations (Hunt, Kostelich and Szunyogh 2007). An observation is at
+    the site nearest its `coordinates` or, if it has none, amid the variables that its operator
+    depends on. One that spans about half the domain or more, or depends on a parameter alone,
+    reaches every site.
 
-    Each array of the state must have the sites as its last axes or, failing that, its first. Any
-    other array, such as a parameter, takes the average of the sites' analyses.
+    In `vqc.Ensemble` and `vqc.Hybrid`, the function multiplies the covariances, within each field
+    and between fields alike. Round an axis that wraps it is summed over both ways, and among
+    thousands of scattered sites it is approximated, so that B remains a covariance.
+
+    Each array of the state must have the sites as its last axes or, failing that, its first. A
+    smaller array, such as a parameter, has no site, and is corrected by all the sites together. For
+    fields on different grids, give `coordinates` for each value of the flattened state.
 
     Args:
         length_scale: Half the distance at which the weight reaches zero.
@@ -52,6 +61,8 @@ class Localisation:
     sites: Sites
     weights: Array | None  # of each site's neighbours; set by `_prepared`
     shape: tuple[int, ...] = static()
+    scattered: bool = static()
+    padding: int | None = static()  # for an FFT, if the sites suit one
     follow_flow: bool = static()
 
     def __init__(
@@ -77,6 +88,8 @@ class Localisation:
         reach = None if known is None else 2 * float(known)
         sites = Sites.of(points, _periods(period, points), reach)
         assign(self, sites=sites, weights=None, shape=shape, follow_flow=bool(follow_flow))
+        scattered = coordinates is not None
+        assign(self, scattered=scattered, padding=None if scattered else _padding(shape, sites))
         assign(self, length_scale=self.with_length_scale(length_scale).length_scale)
 
     def with_length_scale(self, length_scale: ArrayLike) -> "Localisation":
@@ -103,28 +116,27 @@ class Localisation:
         assert self.weights is not None
         return self.sites.summed(self.weights, fields)
 
-    def _layout_of(self, state: PyTree) -> tuple[np.ndarray, np.ndarray]:
-        """For each flat entry, its site or else the number of sites; and the field it is in."""
-        count, axes = math.prod(self.shape), len(self.shape)
-        sites, fields, first = [], [], 0
-        for leaf in (leaves := jax.tree.leaves(state)):
-            numbers, layers = np.arange(leaf.size, dtype=np.int32), max(leaf.size // count, 1)
-            if leaf.shape[-axes:] == self.shape or (leaf.size == count and 1 in (axes, leaf.ndim)):
-                field, site = np.divmod(numbers, count)
-            elif leaf.shape[:axes] == self.shape:
-                site, field = np.divmod(numbers, layers)
-            elif leaf.size <= count and leaf.size < max(each.size for each in leaves):
-                site, field = 0 * numbers + count, 0 * numbers
-            else:
-                raise InputError(
-                    f"The localisation's sites have shape {self.shape}, but an array of the state "
-                    f"has shape {leaf.shape}. The sites must be its first or last axes: correct "
-                    "`shape`, or give `coordinates`."
-                )
-            sites.append(site)
-            fields.append(first + field)
-            first += layers
-        return np.concatenate(sites), np.concatenate(fields)
+    def _taper(self) -> Covariance:
+        """The weights between the sites, as a correlation."""
+        planned = 2 * self.length_scale <= self.sites.reach * _ROUNDING
+        length = jnp.where(planned, self.length_scale, np.nan)
+        return taper(self.sites, length, self.shape, self.padding)
+
+    def _layout_of(self, state: PyTree) -> Layout:
+        sizes = [leaf.size for leaf in jax.tree.leaves(state)]
+        if self.scattered and len(sizes) > 1 and sum(sizes) == self.sites.count:
+            fields = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+            return np.arange(sum(sizes), dtype=np.int32), fields
+        return layout_of(state, self.shape)
+
+
+def _padding(shape: tuple[int, ...], sites: Sites) -> int | None:
+    """What an FFT over this grid needs to be exact; None if that is not known."""
+    axes = list(zip(shape, sites.sides, sites.wraps, strict=True))
+    if any(wraps and side != n for n, side, wraps in axes):
+        return None
+    needs = [2 * sites.reach / n - 1 for n, _, wraps in axes if not wraps]
+    return math.ceil(max([1, *needs])) if np.isfinite(needs).all() else None
 
 
 def _one_length(value: ArrayLike) -> Array:
