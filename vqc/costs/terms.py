@@ -48,6 +48,15 @@ class Term:
     def __call__(self, state: PyTree) -> Array:
         raise TypeError(f"{type(self).__name__} must define __call__(state).")
 
+    @property
+    def _is_weak(self) -> bool:
+        """Whether it depends on a model's errors, as well as on the state."""
+        return False
+
+    def _values(self, state: PyTree, model_error: PyTree) -> tuple[Array, Array | None]:
+        """Its own part of the cost, and that of the model's errors if it `_is_weak`."""
+        return self(state), None
+
     def __add__(self, other: "Term") -> "Cost":
         if not isinstance(other, Term):
             return NotImplemented
@@ -65,7 +74,8 @@ def _terms_of(term: Term) -> tuple[Term, ...]:
 class Cost(Term):
     """A cost function J(x): a sum of terms, made by adding them with `+`.
 
-    Call it on a state for its value, or give it to `vqc.analyse` or `vqc.minimise`.
+    Call it on a state for its value, or give it to `vqc.analyse` or `vqc.minimise`. With a weak
+    constraint it depends on the model's errors too: call `cost(state, model_error)`.
 
     Attributes:
         terms: The terms, in the order in which they were added.
@@ -79,8 +89,8 @@ class Cost(Term):
 
     terms: tuple[Term, ...]
 
-    def __call__(self, state: PyTree) -> Array:
-        return jnp.asarray(sum(term(state) for term in self.terms))
+    def __call__(self, state: PyTree, model_error: PyTree = None) -> Array:
+        return jnp.asarray(sum(self.by_term(state, model_error).values()))
 
     def named(self) -> dict[str, Term]:
         """The terms in order, in a dictionary that JAX will not sort."""
@@ -100,9 +110,14 @@ class Cost(Term):
             names[name] = None
         return list(names)
 
-    def by_term(self, state: PyTree) -> dict[str, Array]:
-        """The value of each term at this state, by name."""
-        return OrderedDict((name, term(state)) for name, term in self.named().items())
+    def by_term(self, state: PyTree, model_error: PyTree = None) -> dict[str, Array]:
+        """The value of each term at this state, by name. Q's term is "model_error"."""
+        if model_error is not None and not any(term._is_weak for term in self.terms):
+            raise InputError("The cost has no Window with a `model_error`, so takes only a state.")
+        pairs = [term._values(state, model_error) for term in self.terms]
+        errors = [value for _, value in pairs if value is not None]
+        names = self.numbered([*self.named(), *["model_error"] * len(errors)])
+        return OrderedDict(zip(names, [*(own for own, _ in pairs), *errors], strict=True))
 
 
 @record

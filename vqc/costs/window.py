@@ -3,17 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import is_traced, is_tracing, on_device, on_host, whole
+from vqc._arrays import is_traced, is_tracing, on_device, on_host, precise, whole
 from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, as_callable, assign, record, replace, rows_of, static
+from vqc._pytree import PyTree, as_callable, assign, flattened, record, replace, rows_of, static
 from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
 from vqc.costs.run import AtTimes, OpenWindow, Run
-from vqc.costs.terms import Term, as_state
+from vqc.costs.terms import Term, as_state, covariance_of
 from vqc.costs.trajectory import Legs, Step, require_forcing, step_number, takes_time
 from vqc.covariance.base import Diagonal
 from vqc.errors import InputError
@@ -105,7 +106,38 @@ class Window(Term):
             raise InputError("A weak constraint needs an observation after step 0.")
 
     def __call__(self, state: PyTree, model_error: PyTree = None) -> Array:
-        """The observations' cost. That of the model's errors is the analysis's to add."""
+        """The observations' cost and, with a weak constraint, that of the model's errors."""
+        if not self._is_weak:
+            return self._observed_cost(state, model_error)
+        return jnp.add(*self._values(state, model_error))
+
+    @property
+    def _is_weak(self) -> bool:
+        return self.model_error is not None
+
+    @precise
+    def _values(self, state: PyTree, model_error: PyTree) -> tuple[Array, Any]:
+        if not self._is_weak:
+            return self(state), None
+        if model_error is None:
+            raise InputError(
+                "With a weak constraint, the cost depends on the model's errors as well as the "
+                f"state. Call cost(state, model_error), with {self.error_count} errors along a "
+                "first axis. vqc.analyse finds both; to minimise or sample them yourself, use "
+                "`lambda both: cost(*both)`."
+            )
+        state, errors = as_state(state, "The state"), as_state(model_error, "model_error")
+        shapes = [(self.error_count, *leaf.shape) for leaf in jax.tree.leaves(state)]
+        if (given := [leaf.shape for leaf in jax.tree.leaves(errors)]) != shapes:
+            raise InputError(
+                f"model_error must be like the state, with {self.error_count} errors along a first "
+                f"axis: of shapes {shapes}, not {given}."
+            )
+        covariance = covariance_of(state, self.model_error, "the model's error")
+        white = jax.vmap(covariance.whiten)(flattened(errors))
+        return self._observed_cost(state, errors), jnp.sum(white**2) / 2
+
+    def _observed_cost(self, state: PyTree, model_error: PyTree) -> Array:
         states = self.observed_states(state, model_error)
         return jnp.asarray(sum(term(states) for term in self.terms()))
 
