@@ -42,3 +42,12 @@ def test_an_impossible_correlation_is_refused_in_small_units_too(semidefinite):
     matrix[0, 3] = matrix[3, 0] = 2
     with pytest.raises(vqc.InputError, match=r"from -1 to 3\. Check its entries"):
         vqc.Dense(matrix * SQUARED, semidefinite=semidefinite)
+
+
+def test_a_repair_leaves_a_sound_matrix_alone_and_is_the_same_in_any_units():
+    sound = (SINGULAR + np.eye(5)) * SQUARED
+    np.testing.assert_allclose(vqc.recondition(sound), sound, rtol=1e-14)
+    broken = SINGULAR + np.diag([0.1, -0.1, -0.1, 1, -0.1])
+    repaired = vqc.recondition(broken * SQUARED) / SQUARED
+    assert np.linalg.eigvalsh(broken)[0] < 0 < np.linalg.eigvalsh(repaired)[0]
+    np.testing.assert_allclose(repaired, vqc.recondition(broken), atol=1e-12)

@@ -168,10 +168,12 @@ def _without_trend(terms: Terms, count: Array) -> Evaluation:
     usable = count > trends  # a case with fewer data says nothing about the covariance
     if trends:
         gram = jnp.where(usable, terms.gram, jnp.eye(trends, dtype=count.dtype))
-        inverse = jnp.linalg.inv(gram)
+        sizes = jnp.sqrt(jnp.diagonal(gram))  # or the columns' units would choose the pivots
+        units = jnp.outer(sizes, sizes)
+        inverse = jnp.linalg.inv(gram / units) / units
         coefficients = inverse @ terms.cross
         squares -= jnp.sum(terms.cross * coefficients, axis=0)
-        log_determinant += jnp.linalg.slogdet(gram)[1]
+        log_determinant += jnp.linalg.slogdet(gram / units)[1] + 2 * jnp.sum(jnp.log(sizes))
         variances = jnp.broadcast_to(inverse.reshape(-1, 1), (trends**2, cases))
     chi_square, freedom = jnp.sum(squares), cases * (count - trends)
     value = -(cases * log_determinant + chi_square + freedom * math.log(2 * math.pi)) / 2

@@ -35,9 +35,9 @@ def not_definite(matrix: np.ndarray, remedy: str) -> InputError:
 
 def correlation_eigenvalues(matrix: np.ndarray) -> np.ndarray:
     """In ascending order. Unlike the covariance's own, they do not depend on units."""
-    sd = np.sqrt(np.abs(np.diag(matrix)))
+    sd = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))[..., None]
     sd = np.where(sd > 0, sd, 1)
-    return np.linalg.eigvalsh(matrix / sd[:, None] / sd)
+    return np.linalg.eigvalsh(matrix / sd / sd.mT)
 
 
 def semidefinite_root(matrix: Array) -> Array:

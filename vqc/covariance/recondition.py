@@ -34,6 +34,9 @@ def recondition(
     to a millionth of the greatest. A matrix already under `condition` is then left alone. The
     result is differentiable, also at repeated eigenvalues.
 
+    A repair alone works on the correlations, so it does not depend on units. A condition number
+    does: if the variables have different units, recondition their correlations.
+
     Args:
         matrix: Of shape (n, n).
         condition: The highest condition number wanted. With None, the matrix is only repaired.
@@ -69,11 +72,12 @@ def recondition(
 @compiled
 def _recondition(matrix: Array, condition: Array | None, method: Method, inflation: Array) -> Array:
     matrix = (matrix + matrix.T) / 2
-    least, greatest = _extremes(matrix)
+    units = _sd_products(matrix) if condition is None else 1
+    least, greatest = _extremes(matrix / units)
     rounding = len(matrix) * epsilon(matrix)
     broken = least <= rounding * greatest
     least = jnp.where(broken, max(_REPAIRED, 10 * rounding) * greatest, least)
-    result = jnp.where(broken, _floored(matrix, least), matrix)
+    result = jnp.where(broken, units * _floored(matrix / units, least), matrix)
     if condition is not None:
         condition = condition.astype(matrix.dtype)
         needed = jnp.maximum((greatest - condition * least) / (condition - 1), 0)  # eq. 8
@@ -84,6 +88,13 @@ def _recondition(matrix: Array, condition: Array | None, method: Method, inflati
                 needed = least * (2 ** jnp.ceil(jnp.log2(1 + needed / least)) - 1)
             result += needed * jnp.eye(len(matrix), dtype=matrix.dtype)
     return inflation.astype(matrix.dtype) * (result + result.T) / 2
+
+
+def _sd_products(matrix: Array) -> Array:
+    """A variable with no positive variance has no units of its own, and takes the largest."""
+    variances = jnp.diagonal(matrix)
+    sd = jnp.sqrt(jnp.where(variances > 0, variances, jnp.max(jnp.abs(matrix))))
+    return jnp.outer(sd, sd)
 
 
 def _extremes(matrix: Array) -> tuple[Array, Array]:

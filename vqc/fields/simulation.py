@@ -42,8 +42,12 @@ def _colouring(kernel: Kernel, points: np.ndarray) -> Callable[[np.ndarray], np.
     """From rows of white noise to rows with the kernel's covariance."""
     if len(points) <= LARGEST_EXACT:
         # Smooth kernels make the matrix singular, so Cholesky will not do.
-        variances, axes = np.linalg.eigh(covariances(kernel, points))
-        return lambda white: white @ axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+        # The eigenvalues are the correlations', or rounding would lose a part with a small sd.
+        matrix = covariances(kernel, points)
+        sd = np.sqrt(np.diag(matrix))
+        units = np.where(sd > 0, sd, 1)
+        variances, axes = np.linalg.eigh(matrix / units[:, None] / units)
+        return lambda white: white @ axes * np.sqrt(np.maximum(variances, 0)) @ axes.T * sd
     with one_blas_thread():
         prior = prepared(padded_sparse(kernel, points, 80))
     return lambda white: np.asarray(_coloured(prior, filled(white.T, 0).T))

@@ -144,7 +144,8 @@ def _mixture(count: int, evidence: Evidence) -> Mixture:
     def component(log: Array, index: Array) -> Mixture:
         accepted = _bits(index, len(departures))
         seen = jnp.where(accepted[:, None], hbht, 0)
-        gain = jnp.linalg.solve(masked(evidence.total_matrix(), accepted), seen).T
+        factor = jnp.linalg.cholesky(masked(evidence.total_matrix(), accepted))
+        gain = jax.scipy.linalg.cho_solve((factor, True), seen).T
         return Mixture(accepted, jnp.exp(log), gain @ departures, hbht - gain @ seen)
 
     return jax.vmap(component)(logs, indices)

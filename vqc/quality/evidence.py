@@ -17,7 +17,7 @@ from vqc.costs.mixture import Mixture
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.dense import check_symmetric
-from vqc.covariance.factors import not_definite
+from vqc.covariance.factors import correlation_eigenvalues, not_definite
 from vqc.errors import InputError
 
 _WILDEST = 300.0  # sds of a departure; beyond it a value is surely bad, and would only cost digits
@@ -129,7 +129,7 @@ def _matrices(hbht: Any, shape: tuple[int, ...]) -> Array:
     if (known := concrete(matrices)) is not None:
         known = known.reshape(-1, *known.shape[-2:])
         check_symmetric(known[np.abs(known - known.mT).max(axis=(1, 2)).argmax()])
-        values = np.linalg.eigvalsh(known)
+        values = correlation_eigenvalues(known)
         if (bad := values[:, 0] < -(epsilon(known) ** 0.5) * values[:, -1]).any():
             raise not_definite(known[bad.argmax()], "Check hbht.")
     return matrices
