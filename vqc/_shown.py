@@ -7,12 +7,14 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import scipy
 
 from vqc._summaries import WIDTH, Summary, as_html, as_lines, as_text, is_table
 
 _MOST_ROWS = 12
-_ENOUGH = 20  # observations, for a remark on how they fit
-_FAR_ABOVE_ONE = 3.0
+_FAR_ABOVE_ONE = 2.0
+_BY_CHANCE = 1e-5  # that right statistics give so large a cost
+_REJECTION = 30.0  # allowed in 2J for each rejected observation
 
 
 class Shown:
@@ -107,23 +109,40 @@ def entry_names(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]
     return {name + "".join(f"[{i}]" for i in index): index for index in np.ndindex(shape)}
 
 
-def verdict_notes(counts: dict[str, Any], ratio: Any = None) -> list[str]:
-    """What a newcomer should read into `verdict_counts`, and into a `ratio` of 2J/N."""
-    rejected, count = counts["rejected"], counts["observations"]
-    if count >= _ENOUGH and rejected > count / 3:
-        return [
+def verdict_notes(counts: dict[str, Any], ratio: Any) -> list[str]:
+    """Remarks on `verdict_counts`, and on the `ratio` 2J/N of each problem that they cover.
+
+    J is the cost above that of a perfect fit, so the penalties' constants play no part.
+    """
+    rejected, count, notes = counts["rejected"], counts["observations"], []
+    if rejected > max(count / 3, 2):
+        notes.append(
             f"{rejected / count:.0%} of the observations were rejected. Check B and R, and that a "
             "GrossError's `density` is one over its range."
-        ]
-    if rejected:
-        included = " They do count in 2J/N, which is then above 1 even with the right B and R."
-        return ["The RMS departures leave out the rejected." + included * (ratio is not None)]
-    if count >= _ENOUGH and ratio is not None and np.any(ratio > _FAR_ABOVE_ONE):
-        return [
-            "2J/N is far above 1, so the observations do not fit. B, R or Q may be too small, or "
-            "there may be gross errors, or codes such as -999 in place of NaN."
-        ]
-    return []
+        )
+    elif rejected:
+        notes.append(
+            "The RMS departures leave out the rejected. They do count in 2J/N, which is then "
+            "above 1 even with the right B and R."
+        )
+    each, allowed = count / np.size(ratio), _REJECTION * math.ceil(rejected / np.size(ratio))
+    return notes + misfit_notes(np.asarray(ratio) * each - allowed, each)
+
+
+def misfit_notes(chi_square: Any, count: Any) -> list[str]:
+    """A remark if 2J is too large for its count of observations, in any problem or in them all."""
+    chi_square, count = np.broadcast_arrays(np.asarray(chi_square, float), count)
+    judged = (count > 0) & ~np.isnan(chi_square)
+    chi_square, count = (np.append(x[judged], x[judged].sum()) for x in (chi_square, count))
+    far = chi_square > _FAR_ABOVE_ONE * count
+    far[far] = scipy.special.chdtrc(count[far], chi_square[far]) * judged.sum() < _BY_CHANCE
+    if not far.any():
+        return []
+    where = "" if far[-1] else f" in {far.sum():,} of {judged.size:,}"
+    return [
+        f"2J/N is far above 1{where}, so the observations do not fit. B, R or Q may be too small, "
+        "or there may be gross errors, or codes such as -999 in place of NaN."
+    ]
 
 
 def verdict_counts(omb: Any, oma: Any, p_gross: Any) -> dict[str, Any]:

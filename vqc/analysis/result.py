@@ -66,6 +66,7 @@ class Analysis(Result):
     model_error: PyTree = None
     _blown_at: Array | None = field(default=None, repr=False)
     members: PyTree = None
+    _chi_square: Array | None = field(default=None, repr=False)  # 2J, above a perfect fit's
 
     @property
     def omb(self) -> Array:
@@ -117,8 +118,12 @@ class Analysis(Result):
         for name, each in self.observations.items():
             terms[name] |= verdict_counts(each.omb, each.oma, each.p_gross)
         summary = {**super()._summary(), "terms": list(terms.values())}
-        if self.observations:
-            summary["notes"] += verdict_notes(verdict_counts(self.omb, self.oma, self.p_gross))
+        if self._chi_square is not None:
+            present = ~np.isnan(self.omb).reshape(*self.status.shape, -1)
+            ratio = np.asarray(self._chi_square) / np.maximum(present.sum(axis=-1), 1)
+            counts = verdict_counts(self.omb, self.oma, self.p_gross)
+            summary["2J/N"] = digest(ratio)
+            summary["notes"] += verdict_notes(counts, ratio)
         return summary
 
 
@@ -141,6 +146,8 @@ def summarise(problem: Problem, solved: Solved, box: Box | None = None) -> Analy
     values = OrderedDict((name, known.get(name, solved.background_cost)) for name in problem.names)
     if solved.model_error_cost is not None:
         values["model_error"] = solved.model_error_cost
+    perfect = problem.each(Observations.penalties, jnp.zeros(problem.count, flat.dtype)).sum()
+    statistical = sum(value for name, value in values.items() if name not in problem.others)
     return Analysis(
         state,
         jnp.asarray(sum(values.values())),
@@ -153,6 +160,7 @@ def summarise(problem: Problem, solved: Solved, box: Box | None = None) -> Analy
         ),
         model_error,
         _blown_at(problem, before) if problem.runs else None,
+        _chi_square=2 * (statistical - perfect),
     )
 
 

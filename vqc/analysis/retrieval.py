@@ -13,7 +13,7 @@ from vqc._arrays import as_float, epsilon, safe_sqrt
 from vqc._bridge import Bridged
 from vqc._compiling.jit import compiled
 from vqc._pytree import PyTree, as_callable, record, replace
-from vqc._shown import digest, entry_rows
+from vqc._shown import digest, entry_rows, misfit_notes
 from vqc._summaries import Summary
 from vqc.analysis.analyse import solve
 from vqc.analysis.problem import Problem
@@ -88,10 +88,12 @@ class Retrievals(Bridged, Outcome):
     def _summary(self) -> Summary:
         names = "channels", "chi_square", "degrees_of_freedom"
         columns = {"estimate": {"state": self.state}, "sd": {"state": self.sd}}
+        ending, rejected = self._ending(), np.asarray(self.p_gross) > 0.5
+        ending["notes"] += misfit_notes(self.chi_square, np.where(rejected, 0, self.channels))
         return {
-            **self._ending(),
+            **ending,
             **{name: digest(getattr(self, name)) for name in names},
-            "rejected": int(np.sum(np.asarray(self.p_gross) > 0.5)),
+            "rejected": int(rejected.sum()),
             "state": entry_rows("variable", columns, np.ndim(self.status)),
         }
 

@@ -13,7 +13,7 @@ from vqc._bridge import Bridged
 from vqc._compiling.padding import with_repeats
 from vqc._parallel.threads import in_parallel, one_blas_thread
 from vqc._pytree import record, static
-from vqc._shown import verdict_counts
+from vqc._shown import misfit_notes, verdict_counts
 from vqc._summaries import Summary
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import require_penalty
@@ -131,7 +131,10 @@ class FieldAnalysis(Bridged, Outcome):
 
     def _summary(self) -> Summary:
         counts = verdict_counts(self.omb, self.oma, self.p_gross)
-        return self._ending() | {"method": self.method} | counts
+        ending, kept = self._ending(), np.asarray(self.p_gross) <= 0.5
+        chi_square = np.sum(np.multiply(self.omb, self.coefficients), where=kept)
+        ending["notes"] += misfit_notes(chi_square, kept.sum())
+        return ending | {"method": self.method} | counts
 
 
 def analyse_field(
