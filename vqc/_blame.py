@@ -14,6 +14,8 @@ from vqc.errors import ComputationError, InputError
 
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parent), "<frozen")
+_MAY_BE_WRAPPED = "The model", "The operator"
+_OR_WRAP = " Or, for the ensemble methods, wrap it as it is in vqc.models.BlackBox."
 
 
 @contextlib.contextmanager
@@ -32,8 +34,10 @@ def blamed(doing: str) -> Iterator[None]:
         untraceable = jax.errors.JAXTypeError | jax.errors.JAXIndexError
         if isinstance(error, untraceable) or isinstance(error.__cause__, untraceable):
             cause = "JAX cannot trace it. Use jax.numpy for numpy, and jnp.where for `if`."
+            cause += _OR_WRAP * (doing in _MAY_BE_WRAPPED)
         elif "JAX arrays are immutable" in str(error):
             cause = "JAX's arrays cannot be changed. Write x = x.at[i].set(y) for x[i] = y."
+            cause += _OR_WRAP * (doing in _MAY_BE_WRAPPED)
         raise InputError(f"{doing} failed{place}. {cause}") from error
 
 

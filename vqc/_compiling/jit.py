@@ -8,6 +8,7 @@ import jax
 
 from vqc._arrays import is_traced, is_tracing, precise
 from vqc._compiling import kept as _kept
+from vqc._compiling.callbacks import awaited
 from vqc._compiling.snapshot import Snapshot
 from vqc._lazy import load_expected
 from vqc._pytree import PyTree, is_data
@@ -79,7 +80,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
-        return bound(*args, **kwargs).run()
+        own = bound(*args, **kwargs)
+        return awaited(own.run, own.data)
 
     call.bound = bound  # type: ignore[attr-defined]
     return call

@@ -20,6 +20,7 @@ from vqc.costs.networks.instruments import MOST_OPERATORS, Instrument, kind_of
 from vqc.costs.networks.reports import LARGEST_PADDED, Report, form_of, operator_of
 from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
+from vqc.costs.operators import rehearse
 from vqc.costs.run import AtTimes, OpenWindow
 from vqc.costs.terms import Background, Cost, Term
 from vqc.costs.window import Window
@@ -94,6 +95,9 @@ def packed(cost: Term, roomy: bool = True) -> tuple[Problem, Packing]:
     terms, roomy = terms_of(cost), roomy and not (is_tracing() or is_traced(cost))
     backgrounds = [term for term in terms if isinstance(term, Background)]
     windows = [term for term in terms if isinstance(term, Window)]
+    for term in terms:
+        if isinstance(term, Observations) and backgrounds:
+            rehearse(term.operator, backgrounds[0].state)
     if len(backgrounds) != 1 or not windows:
         return Problem.of(cost), Packing()
     rewritten, labels, places = list[Term](), list[str](), list[_Place | None]()

@@ -41,8 +41,8 @@ class Observations(Term):
     Args:
         values: The observations y, of any shape. NaN means missing.
         operator: The observation operator H, which predicts y from the state. It is any JAX
-            function of the state; or a matrix; or the indices of the entries observed; or None, to
-            observe them all.
+            function of the state; or a `vqc.models.BlackBox`; or a matrix; or the indices of the
+            entries observed; or None, to observe them all.
         covariance: R, the covariance of the errors of the flattened values.
         penalty: `vqc.Gaussian` by default. The others need uncorrelated errors, except that
             `vqc.GrossError` can judge the whole profiles of `vqc.Profiles`.

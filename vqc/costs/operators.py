@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import concrete, finite, is_tracing, on_device, precise
+from vqc._arrays import concrete, finite, is_traced, is_tracing, on_device, precise
 from vqc._compiling.adjoints import differentiable
 from vqc._compiling.programs import Program
 from vqc._pytree import PyTree, as_callable, record, static
@@ -74,6 +74,19 @@ def observed(operator: Any, state: PyTree, *place: Array) -> Array:
     if not ours and is_tracing():
         operator = differentiable(operator, "The operator", state, *place)
     return jnp.asarray(operator(state, *place))
+
+
+def rehearse(operator: Any, state: PyTree, axes: int = 1) -> None:
+    """Let an operator that cannot be traced find the shape of its result, from a real state.
+
+    Any places are along so many first `axes`.
+    """
+    function = operator.function if isinstance(operator, AtPlaces) else operator
+    if hasattr(function, "_rehearsed") and not is_traced((operator, state)):
+        if function is operator:
+            function._rehearsed(state)
+        elif operator.places.size:
+            function._rehearsed(state, np.asarray(operator.places)[(0,) * axes])
 
 
 def shapes_agree(predicted: tuple[int, ...], values: tuple[int, ...]) -> bool:

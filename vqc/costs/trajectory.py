@@ -77,8 +77,26 @@ def warn_if_frozen(name: str, default: Any) -> None:
 @precise
 def advanced(step: Any, state: PyTree, number: Any) -> PyTree:
     """The state after one step, from step `number`."""
+    step = getattr(step, "_as_model", step)
     # The widest integer, or t / 10 would be computed in float32.
     return step(state, jnp.asarray(number, int)) if takes_time(step) else step(state)
+
+
+@record
+class _Until:
+    step: Step
+    last: Any
+
+    def __call__(self, state: PyTree, t: Array) -> PyTree:
+        return advanced(self.step, state, jnp.clip(t, 0, jnp.maximum(self.last - 1, 0)))
+
+
+def until(step: Step, last: Any) -> Step:
+    """The model, with its time held from step `last` on, where a table of its own may end.
+
+    A run's last window may go on past the last observation, and nothing there is reported.
+    """
+    return _Until(step, last) if takes_time(step) else step
 
 
 def step_number(value: Any) -> Any:

@@ -12,6 +12,7 @@ from vqc._arrays import finite
 from vqc._pytree import PyTree, as_callable, assign, record, replace
 from vqc.costs.trajectory import Step, advanced, takes_time
 from vqc.errors import InputError
+from vqc.models.black_box import BlackBox
 
 
 @record
@@ -86,6 +87,8 @@ class Forced:
 
 def parameters_of(model: Any) -> dict[str, Any]:
     """The values of a record's fields, or of a function's arguments after the state."""
+    if isinstance(model, BlackBox):
+        return parameters_of(model.function)
     if dataclasses.is_dataclass(model):
         return {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     _, *arguments = inspect.signature(model).parameters.values()
@@ -97,6 +100,8 @@ def with_parameters(model: Any, parameters: dict[str, Any]) -> Step:
         for name in parameters.keys() & model.series.keys():
             raise InputError(f"The model's {name} is forced, so cannot be set too.")
         return replace(model, model=with_parameters(model.model, parameters))
+    if isinstance(model, BlackBox):
+        return replace(model, function=with_parameters(model.function, parameters))
     known = parameters_of(model)
     for name in parameters.keys() - known.keys():
         raise InputError(f"The model has no parameter {name}. It has: {', '.join(known)}.")

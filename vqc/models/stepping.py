@@ -47,7 +47,8 @@ def free_run(
     """Run a model with no observations, and return its states along a new first axis.
 
     Args:
-        step: The model: a JAX function from a state to the next, or `step(state, t)`.
+        step: The model: a JAX function from a state to the next, or `step(state, t)`; or a
+            `vqc.models.BlackBox`.
         start: The first state, which is not returned.
         times: How many states to return.
         interval: The number of steps from each to the next.

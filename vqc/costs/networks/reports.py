@@ -14,7 +14,7 @@ from vqc._compiling.programs import Program
 from vqc._pytree import PyTree, is_data, replace, size_of
 from vqc.costs.networks.rows import require_places_by_row
 from vqc.costs.observations import Observations
-from vqc.costs.operators import AtPlaces, Matrix, Select, shapes_agree
+from vqc.costs.operators import AtPlaces, Matrix, Select, rehearse, shapes_agree
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.dense import Dense
 from vqc.covariance.profiles import Profiles
@@ -119,6 +119,7 @@ def _operator(
 ) -> Any:
     given, size = term.operator, size_of(state)
     operator: Any
+    rehearse(given, state, 1 + several)
     if isinstance(given, Select):
         given.check(size)
         indices = np.arange(size) if given.indices is None and indexed else given.indices
