@@ -52,6 +52,7 @@ from .covariance.spectral import Spectral as Spectral
 from .cycling.cycles import Cycles as Cycles
 from .cycling.ensemble.scheme import EnsembleCycling as EnsembleCycling
 from .cycling.hybrid import Hybrid as Hybrid
+from .cycling.restart import Restart as Restart
 from .cycling.scheme import Cycling as Cycling
 from .errors import (
     ComputationError as ComputationError,

@@ -88,7 +88,7 @@ def test_a_large_ensemble_has_the_kalman_filters_spread():
         P, mean = P - K @ P, mean + K @ (1 - mean)
         spreads.append(np.sqrt(np.trace(P) / 2))
     np.testing.assert_allclose(found.spread, spreads, rtol=0.04)
-    np.testing.assert_allclose(found.analysis[-1], mean, atol=0.04)
+    np.testing.assert_allclose(found.analysis[-1], mean, atol=0.06)  # its sampling sd is 0.016
 
 
 def test_a_localised_ensemble_is_the_product_of_its_two_matrices(rng):

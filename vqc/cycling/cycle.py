@@ -21,6 +21,7 @@ from vqc.costs.terms import Background
 from vqc.costs.trajectory import states_at
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import semidefinite
+from vqc.covariance.profiles import Profiles
 from vqc.cycling.base import joined
 from vqc.cycling.cycles import Cycles, Fault
 from vqc.cycling.schedule import Schedule
@@ -65,8 +66,12 @@ class Cycle:
 
         key, draw = jax.random.split(carry.key)
         covariance = hybrid.covariance(covariance, jax.vmap(self._at_analysis_time)(carry.start))
-        draws = [draw, *(jax.random.fold_in(draw, i) for i in range(1, len(terms)))]
-        noises = [hybrid.perturbations(k, t.covariance) for k, t in zip(draws, terms, strict=True)]
+        times, dtype = (
+            self.first + np.asarray(self.used),
+            jnp.result_type(*jax.tree.leaves(carry.start)),
+        )
+        white = self.schedule.white_noise(draw, times, hybrid.members, dtype)
+        noises = [_perturbations(term, own) for term, own in zip(terms, white, strict=True)]
 
         def member(start: PyTree, latest: PyTree, noises: list[Array]) -> tuple[Any, ...]:
             perturbed = [
@@ -184,10 +189,20 @@ class Cycle:
         return states
 
 
+def _perturbations(term: Observations, white: Array) -> Array:
+    """Errors with the term's R and a mean of zero, after a row of zeros for the unperturbed run."""
+    # Cholesky's root is the same however R was given, and however its rows are padded.
+    errors = (
+        term.covariance if isinstance(term.covariance, Profiles) else term.prepared().covariance
+    )
+    draws = jax.vmap(errors.multiply_sqrt)(white.reshape(len(white), -1))
+    return jnp.pad(draws - draws.mean(axis=0, keepdims=True), ((1, 0), (0, 0)))
+
+
 def departures(terms: list[Observations], states: PyTree) -> tuple[Array, Array]:
     """Those of the instruments side by side, and a `Fault` for each time."""
     values = jnp.hstack([term.values for term in terms])
-    found = values - jnp.hstack([term.operator(states) for term in terms])
+    found = jnp.hstack([term.wrapped(term.values - term.operator(states)) for term in terms])
     blown = ~jnp.isfinite(flattened(states)).all(axis=1)
     unseen = jnp.any(~jnp.isnan(values) & ~jnp.isfinite(found), axis=1)
     faults = jnp.select([blown, unseen], [Fault.MODEL.value, Fault.OPERATOR.value])
@@ -195,7 +210,10 @@ def departures(terms: list[Observations], states: PyTree) -> tuple[Array, Array]
 
 
 def is_vast(states: Array) -> Array:
-    """The cost and the covariance hold squares, so they overflow before the state does."""
+    """The cost and the covariance hold squares, so they overflow before the state does.
+
+    A sound state in small units is vast too, so this only tells what to blame for a failure.
+    """
     return jnp.abs(states) > jnp.finfo(states.dtype).max ** 0.25
 
 

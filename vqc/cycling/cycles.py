@@ -18,6 +18,7 @@ from vqc.analysis.ensemble.transform import UNPLACED
 from vqc.analysis.laplace.evidence import LOST_IN_ROUNDING
 from vqc.costs.terms import as_state
 from vqc.cycling.innovations import lost_times
+from vqc.cycling.restart import Restart
 from vqc.errors import ComputationError, InputError
 from vqc.minimisers.status import Outcome
 
@@ -85,7 +86,7 @@ class Cycles(Bridged, Outcome):
             observations.
         forecast: The forecast for each time, from the analysis of the window before.
         analysis_sd: The posterior sd of `analysis`. `vqc.Cycling` needs `posterior=True` for it.
-        times: The model step of each observation time.
+        times: The model step of each observation time, counted from the first run's start.
         omb: Observation minus forecast, of shape (times, observations). A row has that time's
             observations, flattened in the order given, and is filled out with NaN.
         oma: Observation minus analysis, in the same shape.
@@ -105,6 +106,7 @@ class Cycles(Bridged, Outcome):
         crps: With a `truth`, the continuous ranked probability score at each time.
         ranks: With a `truth`, the rank histogram at each time: how many of the truth's entries have
             0, 1, … N members below them.
+        restart: A `vqc.Restart`, from which a later run goes on.
 
     >>> import numpy as np, vqc
     >>> cycling = vqc.Cycling(lambda x: x, vqc.Diagonal(1.0), vqc.Diagonal(1.0))
@@ -132,6 +134,8 @@ class Cycles(Bridged, Outcome):
     members: PyTree = None
     crps: Array | None = None
     ranks: Array | None = None
+    restart: Restart | None = None
+    _first_step: Array | None = field(default=None, repr=False)
     _evidence_error: Array | None = field(default=None, repr=False)
     _faults: Array | None = field(default=None, repr=False)  # a `Fault` for each time
 
@@ -168,7 +172,9 @@ class Cycles(Bridged, Outcome):
             return None
         faults = np.reshape(self._faults, (-1, self._faults.shape[-1]))
         row = int(np.argmax(faults.any(axis=0)))
-        steps = [0, *np.reshape(self.times, faults.shape)[0]][row : row + 2]
+        steps = [np.asarray(self._first_step).flat[0], *np.reshape(self.times, faults.shape)[0]][
+            row : row + 2
+        ]
         when = f"step {steps[0]}", f"step {steps[1]}"
         cause = Fault(int(faults[:, row].max())).explained(*when)
         return f"{cause} The cycles before it are kept."

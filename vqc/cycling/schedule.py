@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from vqc._arrays import as_float
+from vqc._arrays import as_float, concrete, namespace, on_host
 from vqc._pytree import PyTree, record, replace, static
 from vqc.costs.networks.instruments import Instrument, kind_of
 from vqc.costs.networks.reports import Report
@@ -15,11 +16,14 @@ from vqc.costs.networks.rows import rows_are_independent
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, Select
 from vqc.costs.penalties import Penalty
+from vqc.costs.settings import checked_coordinates, checked_period
 from vqc.costs.trajectory import Legs
 from vqc.costs.window import checked_times, timed_pairs
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.profiles import Profiles
 from vqc.covariance.repeated import repeated
+from vqc.cycling.open_times import OpenReport, OpenTimes
+from vqc.cycling.stored_reports import revived
 from vqc.errors import InputError
 
 LAST_STEP = 2**30
@@ -32,24 +36,49 @@ class Network(NamedTuple):
     covariance: Covariance | None
     penalty: Penalty | None
     interval: int
+    period: Any
+    coordinates: Any
 
     def observing(self, values: Any, several: bool) -> Observations:
         if self.covariance is None:
             raise InputError("Give Cycling an observation_covariance, or give vqc.Observations.")
         values = as_float(values, "The observations")
         if not several:
-            return Observations(values, self.operator, self.covariance, self.penalty)
+            own = {"period": self.period, "coordinates": self.coordinates}
+            return Observations(values, self.operator, self.covariance, self.penalty, **own)
         flat = values.reshape(len(values), -1) if values.ndim > 2 else values
         each = require_covariance(self.covariance, flat.size // len(flat), "one time's row")
         settings = [np.shape(leaf)[-1:] for leaf in jax.tree.leaves(self.penalty)]
         shaped = values.shape[-1:] in settings and not isinstance(each, Profiles)
         errors = repeated(each, len(values))
-        return Observations(values if shaped else flat, self.operator, errors, self.penalty)
+        row, values = values.shape[1:], values if shaped else flat
+        own = {
+            "period": _for_a_row(checked_period(self.period, row), row, values, 0),
+            "coordinates": _for_a_row(checked_coordinates(self.coordinates, row), row, values, 1),
+        }
+        return Observations(values, self.operator, errors, self.penalty, **own)
 
     @property
     def is_given(self) -> bool:
         everything = isinstance(self.operator, Select) and self.operator.indices is None
-        return not (self.covariance is self.penalty is None and everything and self.interval == 1)
+        settings = self.covariance, self.penalty, self.period, self.coordinates
+        return any(each is not None for each in settings) or not everything or self.interval > 1
+
+
+def _for_a_row(setting: Any, row: tuple[int, ...], values: Any, own_axes: int) -> Any:
+    """A setting for a row of that shape, in the shape that a row of these values has."""
+    if setting is None or not setting.ndim:
+        return setting
+    setting, own = on_host(setting), setting.shape[setting.ndim - own_axes :]
+    return namespace(setting).broadcast_to(setting, row + own).reshape(values.shape[1:] + own)
+
+
+class Windows(NamedTuple):
+    """How windows move through the times. `reuse` is whether they use shared times again."""
+
+    length: int
+    shift: int
+    reuse: bool
 
 
 @record
@@ -60,6 +89,9 @@ class Schedule:
         rows: For each instrument, its row at each time.
         order: For each time, where its observations are among all instruments' side by side. None
             if they are all there in order.
+        passed: How many times earlier runs left behind, before the first of these.
+        earlier: How many times come before the `count` that this run was given.
+        width: The most observations at any of those `count`.
         bounds: The most steps in any leg between times, and in any window.
     """
 
@@ -67,7 +99,10 @@ class Schedule:
     instruments: tuple[Instrument, ...]
     rows: tuple[Any, ...]
     order: Any
+    passed: Any
+    earlier: int = static()
     count: int = static()
+    width: int = static()
     bounds: tuple[int, int] = static()
     regular: bool = static()
 
@@ -78,40 +113,51 @@ class Schedule:
         times: Any,
         network: Network,
         state: PyTree,
-        window: int,
-        shift: int,
-        blanks: int = 0,
-    ) -> tuple["Schedule", PyTree]:
-        """Also gives the state, in the precision of the run.
+        windows: Windows,
+        before: OpenTimes,
+    ) -> tuple["Schedule", PyTree, OpenTimes]:
+        """The times that were open `before` come first.
 
-        So many `blanks` come first, at step 0, so that windows can grow to their full length.
+        Also gives the state, in the precision of the run; and the times that will be left open.
         """
-        pairs = _pairs(observations, times, network, window)
+        window, earlier, before = windows.length, len(before.gaps), on_host(before)
+        pairs = _pairs(observations, times, network, 1 if before.resumes else window)
         dtypes = {leaf.dtype for leaf in (*jax.tree.leaves(state), *(t.values for _, t in pairs))}
         state = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(*dtypes)), state)
         reports = [Report.of(when, term, state) for when, term in pairs]
-        steps = np.unique(np.concatenate([report.times for report in reports])).astype(np.int32)
-        if len(steps) < window:
-            raise InputError(f"There are {len(steps)} times, but the window needs {window}.")
-        gaps, spare = np.diff(steps, prepend=0), 2 * (window + shift)
-        regular = bool(np.all(gaps == gaps[0])) and gaps[0] > 0
-        padded = np.cumsum(
-            [*[0] * (1 + blanks), *gaps, *[gaps[0] * regular] * spare], dtype=np.int32
-        )
-        bounds = max(int(gaps.max()), 1), max(int(np.max(padded[window:] - padded[:-window])), 1)
+        given = np.unique(np.concatenate([report.times for report in reports])).astype(np.int32)
+        _check_steps(given, window, before)
+        whens = [earlier + np.searchsorted(given, report.times) for report in reports]
+        width = np.bincount(
+            np.concatenate(whens), np.repeat([r.width for r in reports], list(map(len, whens)))
+        ).max()
 
-        instruments, rows, offsets, side = [], [], dict[int, int](), 0
-        for members in _instruments(reports):
-            own = [reports[number] for number in members]
-            when = np.searchsorted(steps, np.concatenate([report.times for report in own]))
-            instruments.append(Instrument.of(own, gaps=len(when) < len(steps)))
-            rows.append(np.full(blanks + len(steps) + spare, len(when), np.int32))
-            rows[-1][blanks + when] = np.arange(len(when))
-            offsets |= dict.fromkeys(members, side)
-            side += instruments[-1].values.shape[1]
-        order = _order(reports, offsets, steps, side) if len(instruments) > 1 else None
-        settings = len(steps), bounds, bool(regular and not blanks)
-        return cls(padded, tuple(instruments), tuple(rows), order, *settings), state
+        new = np.diff(given, prepend=0)
+        even = np.all(new == new[0]) and before.interval in (None, new[0])
+        interval, gaps = int(new[0] * even), [*before.gaps, *new.tolist()]
+        spare = [interval] * 2 * (window + windows.shift)
+        steps = np.cumsum([-sum(before.gaps), *gaps, *spare], dtype=np.int32)
+        bounds = max(*gaps, 1), max(int(np.max(steps[window:] - steps[:-window])), 1)
+        reports += [revived(own, steps[own.time + 1], reports, state) for own in before.reports]
+        whens += [np.array([own.time]) for own in before.reports]
+
+        instruments, rows, order = _tables(reports, whens, len(steps) - 1)
+        regular = interval > 0 and all(gap == interval for gap in before.gaps)
+        sizes = earlier, len(given), int(width), bounds, regular
+        schedule = cls(before.step + steps, instruments, rows, order, before.passed, *sizes)
+        first = schedule.complete(windows) * windows.shift
+        left = _left_open(reports, whens, first, windows)
+        last, passed = schedule.steps[len(gaps)], before.passed + np.int32(first)
+        return schedule, state, OpenTimes(last, passed, left, tuple(gaps[first:]), interval)
+
+    def complete(self, windows: Windows) -> int:
+        """How many windows have all their times."""
+        return (self.earlier + self.count - windows.length) // windows.shift + 1
+
+    @property
+    def given(self) -> slice:
+        """The times that this run was given."""
+        return slice(self.earlier, self.earlier + self.count)
 
     def prepared(self) -> "Schedule":
         return replace(self, instruments=tuple(each.prepared() for each in self.instruments))
@@ -120,6 +166,22 @@ class Schedule:
         """For each instrument, a row for each of these times."""
         pairs = zip(self.instruments, self.rows, strict=True)
         return [each.at(jnp.asarray(rows)[times], inflation) for each, rows in pairs]
+
+    def white_noise(self, key: Array, times: Any, members: int, dtype: Any) -> list[Array]:
+        """For each of `terms`, draws of shape (members, times, width).
+
+        An observation's draws depend only on its time's place among these, and on its own place
+        at that time. So they are the same however the instruments are packed.
+        """
+        widths = [each.values.shape[1] for each in self.instruments]
+        order = None if self.order is None else jnp.asarray(self.order)[times]
+        shape = sum(widths) if order is None else order.shape[1], members
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(times)))
+        noise = jax.vmap(lambda own: jax.random.normal(own, shape, dtype))(keys)
+        if order is not None:
+            blank = jnp.zeros((len(times), sum(widths), members), dtype)
+            noise = blank.at[jnp.arange(len(times))[:, None], order].set(noise, mode="drop")
+        return jnp.split(noise.transpose(2, 0, 1), np.cumsum(widths)[:-1], axis=2)
 
     def legs(self, first: Any, times: range) -> Legs:
         """To some of the times from `first` on, from the time before that."""
@@ -133,18 +195,64 @@ class Schedule:
         )
 
 
-def _pairs(observations: Any, times: Any, network: Network, window: int) -> list[tuple[Any, Any]]:
+def _check_steps(given: np.ndarray, window: int, before: OpenTimes) -> None:
+    if not before.resumes and len(given) < window:
+        raise InputError(f"There are {len(given)} times, but the window needs {window}.")
+    if before.resumes and given[0] == 0:
+        raise InputError(
+            "After a restart, times count from the last time of the run before, so the first can "
+            "be step 1 but not step 0. Give those observations to that run."
+        )
+    if (step := concrete(before.step)) is not None and int(step) + int(given[-1]) > LAST_STEP:
+        raise InputError(
+            f"The restart is at step {step}, so this run would pass the last step, 2³⁰. Start "
+            "afresh from restart.state."
+        )
+
+
+def _tables(
+    reports: list[Report], whens: list[np.ndarray], room: int
+) -> tuple[tuple[Instrument, ...], tuple[np.ndarray, ...], Any]:
+    """The instruments, rows and order. `whens` has the numbers of each report's times."""
+    instruments, rows, offsets, side = [], [], dict[int, int](), 0
+    observed = len(np.unique(np.concatenate(whens)))
+    for members in _instruments(reports):
+        own, when = [reports[i] for i in members], np.concatenate([whens[i] for i in members])
+        instruments.append(Instrument.of(own, gaps=len(when) < observed))
+        rows.append(np.full(room, len(when), np.int32))
+        rows[-1][when] = np.arange(len(when))
+        offsets |= dict.fromkeys(members, side)
+        side += instruments[-1].values.shape[1]
+    order = _order(reports, offsets, whens, (room, side)) if len(instruments) > 1 else None
+    return tuple(instruments), tuple(rows), order
+
+
+def _left_open(
+    reports: list[Report], whens: list[np.ndarray], first: int, windows: Windows
+) -> tuple[OpenReport, ...]:
+    """What later windows will use of the times from number `first` on."""
+    used = first if windows.reuse else first + windows.length - windows.shift
+    kept = [
+        OpenReport.of(report, row, int(when[row] - first))
+        for report, when in zip(reports, whens, strict=True)
+        for row in np.flatnonzero(when >= used).tolist()
+        if report.width
+    ]
+    return tuple(sorted(kept, key=lambda own: own.time))
+
+
+def _pairs(observations: Any, times: Any, network: Network, least: int) -> list[tuple[Any, Any]]:
     listed = isinstance(observations, Mapping | list | tuple) or hasattr(observations, "__next__")
     pairs = timed_pairs(observations) if listed else []
     own = [isinstance(term, Observations) for _, term in pairs]
     if not (isinstance(observations, Mapping) or any(own)):
         values = as_float(observations, "y")
-        if values.ndim < 2 or len(values) < window:
+        if values.ndim < 2 or len(values) < least:
             raise InputError(
-                f"The observations need a row for each time, and at least the window's {window}, "
-                f"not shape {values.shape}."
-                + " For one value each time, give y[:, None]."
-                * (values.ndim == 1)
+                "The observations need a row for each time, "
+                + f"and at least the window's {least}, " * (least > 1)
+                + f"not shape {values.shape}."
+                + " For one value each time, give y[:, None]." * (values.ndim == 1)
             )
         if times is not None and np.any(np.diff(checked_times(times, values)) <= 0):
             raise InputError(
@@ -158,8 +266,8 @@ def _pairs(observations: Any, times: Any, network: Network, window: int) -> list
         )
     elif all(own) and network.is_given:
         raise InputError(
-            "These Observations bring their own times, operator, R and penalty, so those given to "
-            "Cycling would go unused. Leave them out: vqc.Cycling(step, B)."
+            "These Observations bring their own times, operator, R, penalty and period, so those "
+            "given to Cycling would go unused. Leave them out: vqc.Cycling(step, B)."
         )
     return [_checked(when, term, network) for when, term in pairs]
 
@@ -199,10 +307,12 @@ def _instruments(reports: list[Report]) -> list[list[int]]:
     return [members for known in kinds.values() for _, members in known]
 
 
-def _order(reports: list[Report], offsets: dict[int, int], steps: np.ndarray, side: int) -> Any:
-    order, used = np.full((len(steps), side), side, np.int32), np.zeros(len(steps), int)
+def _order(
+    reports: list[Report], offsets: dict[int, int], whens: list[np.ndarray], shape: tuple[int, int]
+) -> Any:
+    order, used = np.full(shape, shape[1], np.int32), np.zeros(shape[0], int)
     for number, report in enumerate(reports):
-        times, own = np.searchsorted(steps, report.times)[:, None], np.arange(report.width)
+        times, own = whens[number][:, None], np.arange(report.width)
         order[times, used[times] + own] = offsets[number] + own
         used[times] += report.width
     return order[:, : used.max()]

@@ -10,20 +10,20 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, key_for, one_of, whole
+from vqc._arrays import epsilon, one_of, whole
 from vqc._compiling.adjoints import needing_gradient
 from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, record, replace, rows_of, size_of, static
+from vqc._pytree import PyTree, flattened, record, replace, rows_of, size_of, static
 from vqc.analysis.ensemble.transform import EnsembleTransform
 from vqc.analysis.laplace.evidence import require_unbounded
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
 from vqc.analysis.ramp import Ramp
-from vqc.costs.terms import as_state
 from vqc.cycling.base import Progress, Scheme, finished
 from vqc.cycling.cycle import Carry, Cycle, departures
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.hybrid import Hybrid
-from vqc.cycling.schedule import Schedule
+from vqc.cycling.restart import arrays_of, with_arrays
+from vqc.cycling.schedule import Schedule, Windows
 from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
@@ -41,8 +41,8 @@ class Cycling(Scheme):
     Args:
         step: The model: any JAX function from a state to the next, or `step(state, t)`.
         background_covariance: B, as for `vqc.Background`.
-        observation_covariance: R, for the observations of one time. This, `operator` and `penalty`
-            apply if `run` is given plain rows of values, and not `vqc.Observations`.
+        observation_covariance: R, for the observations of one time. This, `operator`, `penalty`
+            and `period` apply if `run` is given plain rows of values, and not `vqc.Observations`.
         operator: The observation operator H for one time, as for `vqc.Observations`.
         penalty: The penalty on the departures: `vqc.Gaussian` by default.
         interval: The number of model steps from one row of values to the next.
@@ -55,6 +55,8 @@ class Cycling(Scheme):
             adjoint.
         model_error: Q, for a weak constraint. See `vqc.Window` for it, `error_interval` and
             `checkpoint`.
+        period: For observed angles, as for `vqc.Observations`: one number, or one for each value
+            in a row.
         hybrid: A `vqc.Hybrid`, which blends an ensemble's covariance into B.
         minimiser: By default `vqc.LBFGS`, with a tolerance of 1e-4, or in float64 1e-9 if the
             posterior is wanted or B is propagated. `vqc.CG` gives incremental 4D-Var.
@@ -111,7 +113,8 @@ class Cycling(Scheme):
         """Assimilate a series of observations.
 
         Args:
-            first_guess: The background state at step 0.
+            first_guess: The background state at step 0. Or an earlier run's `restart`, to go on
+                from it: the times given then count from that run's last, and its key is used.
             observations: An array with a row for each time, in which NaN means missing. Or, as for
                 `vqc.Window`, `{step: Observations}` or pairs, with any operator, R and count at
                 each step.
@@ -120,23 +123,35 @@ class Cycling(Scheme):
             posterior: Also find the analyses' sds, and the evidence for `vqc.log_evidence`.
             progress: A function that is called now and then with the cycles done and their total.
         """
-        state = as_state(first_guess, "The first guess")
-        if self.propagate and size_of(state) > LARGEST_PROPAGATED:
+        own = {"method": self.method, "members": self.hybrid and self.hybrid.members}
+        start = self._start(first_guess, key, 0, **own)
+        if self.propagate and size_of(start.state) > LARGEST_PROPAGATED:
             raise InputError(
                 f"B can be propagated for up to {LARGEST_PROPAGATED:,} variables, not "
-                f"{size_of(state):,}. Use an ensemble, with `hybrid`."
+                f"{size_of(start.state):,}. Use an ensemble, with `hybrid`."
             )
-        scheme, schedule, state = self._scheduled(state, observations, times)
+        scheme, schedule, state, left = self._scheduled(start, observations, times)
         minimiser = self.minimiser or _default_minimiser(posterior or self.propagate, state)
         if posterior or self.propagate:
             require_unbounded(minimiser)
-        key = key_for(key)
         with needing_gradient("The model or an operator"):
-            ready, carry, early = _begin(replace(scheme, minimiser=None), schedule, state, key)
+            scheme = replace(scheme, minimiser=None)
+            ready, carry, early = _begin(scheme, schedule, state, start.key, start.arrays)
             ready = replace(ready, step=self.step, minimiser=minimiser)
-            count = -(-(schedule.count - self._lead) // self._shift)
-            parts = ready._cycled(schedule, carry, count, posterior, progress)
-        return finished(parts, count, schedule.order, schedule.steps[1 : schedule.count + 1], early)
+            count = -(-(schedule.given.stop - self._lead) // self._shift)
+            parts, kept = ready._cycled(schedule, carry, count, posterior, progress)
+        return finished(parts, schedule, self._restart(start, kept, left, **own), early)
+
+    @property
+    def _windows(self) -> Windows:
+        return Windows(self.window, self._shift, self.use != "newest")
+
+    def _arrays(self, carry: Any) -> dict[str, Array]:
+        return arrays_of(self._flat(carry))
+
+    def _flat(self, carry: Carry) -> Carry:
+        flat = flattened if self.hybrid else lambda state: ravel_pytree(state)[0]
+        return carry._replace(start=flat(carry.start), latest=flat(carry.latest))
 
     def _advance(
         self, schedule: Schedule, carry: Any, first: Any, asked: Any
@@ -153,14 +168,17 @@ def _default_minimiser(exacting: bool, state: PyTree) -> Minimiser:
 
 @compiled
 def _begin(
-    cycling: Cycling, schedule: Schedule, state: PyTree, key: Array
+    cycling: Cycling, schedule: Schedule, state: PyTree, key: Array, kept: dict[str, Array] | None
 ) -> tuple[Cycling, Carry, dict[str, PyTree] | None]:
-    """Also gives what is reported of the times before the first window's newest."""
+    """Also gives what is reported of the times before the first window's newest.
+
+    `kept` has a restart's arrays.
+    """
     hybrid = cycling.hybrid and cycling.hybrid.prepared(state)
     cycling = replace(cycling, hybrid=hybrid, **cycling._held(state))
-    covariance = cycling.background_covariance
+    covariance, (flat, unravel) = cycling.background_covariance, ravel_pytree(state)
     carry, early = Carry(state, state, key, covariance.dense() if cycling.propagate else None), None
-    if lead := cycling._lead:
+    if (lead := cycling._lead) and kept is None:
         cycle = Cycle(cycling, schedule, 0)
         states = cycle.forecast(state, 0, lead)
         omb, faults = departures(schedule.terms(np.arange(lead)), states)
@@ -168,10 +186,13 @@ def _begin(
         unknown = jax.tree.map(lambda x: x * jnp.nan, (omb, states))
         early = dict(zip(_EARLY, (states, states, omb, omb, *unknown, faults), strict=True))
     if hybrid is not None:
-        key, draw = jax.random.split(key)
-        flat, unravel = ravel_pytree(state)
+        after, draw = jax.random.split(key)
         noise = hybrid.perturbations(draw, covariance).astype(flat.dtype)
         latest = jax.tree.map(lambda x: jnp.repeat(x[None], len(noise), 0), carry.latest)
-        carry = Carry(jax.vmap(unravel)(flat[None] + noise), latest, key, None)
+        carry = Carry(jax.vmap(unravel)(flat[None] + noise), latest, after, None)
+    if kept is not None:
+        carry = with_arrays(cycling._flat(carry._replace(key=key)), kept)
+        unravel = jax.vmap(unravel) if hybrid else unravel
+        carry = carry._replace(start=unravel(carry.start), latest=unravel(carry.latest))
     # A function's own settings, which need not be arrays, cannot leave a compiled program.
     return replace(cycling, step=None), carry, early

@@ -72,8 +72,7 @@ class EnsembleCycle:
         self.forecasts = Forecasts(scheme, schedule, first, asked.like)
         self.reruns = scheme.method == "ienks"
         self.overlaps = self.reruns and scheme._lead > 0
-        again = self.overlaps and scheme.use != "newest"
-        self.used = range(0 if again else scheme._lead, scheme.window)
+        self.used = range(0 if scheme._windows.reuse else scheme._lead, scheme.window)
 
     def advance(self, carry: Carry) -> tuple[Carry, Cycles]:
         scheme, forecasts, shift = self.scheme, self.forecasts, self.scheme._shift
@@ -94,9 +93,10 @@ class EnsembleCycle:
         errors = forecasts.errors_left(handed.errors)
         after = Carry(held, shown.states[:, -1], errors, handed.memory, carry.key)
 
-        new = self.first + np.arange(shift)  # not counting the blank times at the run's start
-        terms, newest = self.schedule.terms(scheme._lead + new), shown.states[:, -shift:]
-        report = report_of(shown.verdicts, terms, forecast, newest, self.asked, new)
+        new = self.first + scheme._lead + np.arange(shift)
+        terms, newest = self.schedule.terms(new), shown.states[:, -shift:]
+        given = new - self.schedule.earlier
+        report = report_of(shown.verdicts, terms, forecast, newest, self.asked, given)
         if scheme.method in ("ienks", "etkf"):
             smoothed = jax.vmap(forecasts.unravel)(shown.states[:, :shift].mean(axis=0))
             report = replace(report, smoothed=smoothed)
@@ -124,7 +124,8 @@ class EnsembleCycle:
             tangent=scheme.method == "ekf",
             doubt=memory.alarm.level if watched else None,
         )
-        flat = rotated(key, self.first, result.members) if scheme.rotate else result.members
+        number = self.schedule.passed + self.first
+        flat = rotated(key, number, result.members) if scheme.rotate else result.members
         states, errors = flat.reshape(members.shape), None
         if self.reruns:
             states, errors = self._rerun(states, members, result.status)

@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._pytree import PyTree, flattened
 from vqc.costs.trajectory import model_for, states_at
-from vqc.covariance.factors import symmetric_sqrt
-from vqc.cycling.ensemble.sampling import centred_basis, drawn
+from vqc.covariance.factors import semidefinite_root
+from vqc.cycling.ensemble.sampling import centred_basis, drawn_apart
 from vqc.cycling.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -64,15 +64,19 @@ class Forecasts:
         return states_at(step, latest, legs, first_step=clock).swapaxes(0, 1)
 
     def new_errors(self, key: Array, held: Array, carried: Array | None) -> Array | None:
-        """For the steps that no window has reached yet."""
-        scheme, count = self.scheme, len(held)
+        """For the steps that no window has reached yet. Those of idle steps are zero."""
+        scheme, schedule, lead = self.scheme, self.schedule, self.scheme._lead
         if scheme.model_error is None or scheme.method in ("ekf", "climatology"):
             return None
-        steps = self.schedule.legs(self.first + scheme._lead, range(scheme._shift)).total
+        legs = schedule.legs(self.first + lead, range(scheme._shift))
+        filled = held.shape[1]
         if carried is not None:
-            held = jnp.hstack([held, carried[:, : scheme._lead * self.schedule.bounds[0]]])
-        beside = (held - held.mean(axis=0, keepdims=True)).reshape(count, -1)
-        return drawn(jax.random.fold_in(key, self.first), scheme.model_error, count, steps, beside)
+            held = jnp.hstack([held, carried[:, : lead * schedule.bounds[0]]])
+            filled += self._steps_to(lead)
+        beside = (held - held.mean(axis=0, keepdims=True)).reshape(len(held), -1)
+        key = jax.random.fold_in(key, schedule.passed + self.first)
+        used = filled * held.shape[2], legs.ends[-1]
+        return drawn_apart(key, scheme.model_error, legs.total, beside, *used)
 
     def whole_errors(self, carried: Array | None, new: Array | None) -> Array | None:
         if carried is None or new is None:
@@ -86,7 +90,9 @@ class Forecasts:
             return None
         return _at(errors, self._steps_to(self.scheme._shift) + jnp.arange(errors.shape[1]))
 
-    def _steps_to(self, times: int) -> Array:
+    def _steps_to(self, times: int) -> Any:
+        if self.schedule.regular or not times:
+            return times * self.schedule.bounds[0]
         steps = jnp.asarray(self.schedule.steps)
         return steps[self.first + times] - steps[self.first]
 
@@ -102,5 +108,6 @@ def _tangent_step(model: Callable[[Array], Array], members: Array, noise: Array 
     spread = jax.vmap(slope)(members - mean[None])
     if noise is not None:
         basis = jnp.asarray(root * centred_basis(len(members)).T, members.dtype)
-        spread = basis @ symmetric_sqrt(spread.T @ spread / root**2 + noise.astype(members.dtype))
+        covariance = spread.T @ spread / root**2 + noise.astype(members.dtype)
+        spread = basis @ semidefinite_root(covariance).T
     return after[None] + spread

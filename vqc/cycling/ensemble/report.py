@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -65,22 +66,27 @@ def report_of(
     """The forecast and the analysed members have axes (members, new times, size)."""
     states = jax.vmap(ravel_pytree(asked.like)[1])
     omb, faults = jax.vmap(lambda member: departures(terms, states(member)))(forecast)
+    ends = np.cumsum([term.values.shape[1] for term in terms])[:-1]
+    apart = [term.unwrapped(own) for term, own in zip(terms, jnp.split(omb, ends, 2), strict=True)]
+    middle = [term.wrapped(own.mean(axis=0)) for term, own in zip(terms, apart, strict=True)]
     variances = jnp.hstack([t.covariance.diagonal().reshape(t.values.shape) for t in terms])
     mean, variance = members.mean(axis=0), members.var(axis=0, ddof=1)
+    spoilt = ~jnp.isfinite(mean).all(axis=1)
+    vast = is_vast(forecast).any(axis=(0, 2)) & (spoilt | ~jnp.isfinite(variance).all(axis=1))
     causes = {
-        Fault.MEMBER: jnp.any((faults == Fault.MODEL.value) | is_vast(forecast).any(2), axis=0),
+        Fault.MEMBER: jnp.any(faults == Fault.MODEL.value, axis=0) | vast,
         Fault.OPERATOR: faults.any(axis=0),
         Fault.PLACE: jnp.broadcast_to(verdicts["_faults"], len(mean)),
-        Fault.MEMBERS_ANALYSED: ~jnp.isfinite(mean).all(axis=1),
+        Fault.MEMBERS_ANALYSED: spoilt,
     }
     fault = jnp.select([*causes.values()], [cause.value for cause in causes]).astype(jnp.int8)
     verdicts = verdicts | {"_faults": fault}
     report = Cycles(
         analysis=states(mean),
         forecast=states(forecast.mean(axis=0)),
-        omb=omb.mean(axis=0),
+        omb=jnp.hstack(middle),
         oma=departures(terms, states(mean))[0],
-        omb_sd=jnp.sqrt(variances + jnp.nan_to_num(omb).var(axis=0, ddof=1)),
+        omb_sd=jnp.sqrt(variances + jnp.nan_to_num(jnp.concatenate(apart, 2)).var(axis=0, ddof=1)),
         analysis_sd=states(safe_sqrt(variance)),
         spread=safe_sqrt(variance[-1].mean()),
         members=jax.vmap(states)(members.swapaxes(0, 1)) if asked.members else None,

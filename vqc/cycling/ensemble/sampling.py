@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +10,61 @@ import numpy as np
 import scipy
 from jax import Array
 
+from vqc._arrays import epsilon, safe_divide
 from vqc._compiling.layout import in_row_order
 from vqc.covariance.base import Covariance
 
 
-def drawn(key: Array, covariance: Covariance, members: int, draws: int, beside: Array) -> Array:
-    """Perturbations of shape (members, draws, size), whose mean over the members is zero.
+def drawn(key: Array, covariance: Covariance, members: int, dtype: Any) -> Array:
+    """Perturbations whose mean is zero. With enough members their covariance is exact."""
+    return drawn_apart(key, covariance, 1, jnp.zeros((members, 0), dtype), 0, 1)[:, 0]
+
+
+def drawn_apart(
+    key: Array, covariance: Covariance, room: int, beside: Array, columns: Any, draws: Any
+) -> Array:
+    """Perturbations of shape (members, room, size), whose mean over the members is zero.
 
     With enough members their covariance is exact, and they are uncorrelated with each other and
-    with the columns of `beside`.
+    with the columns of `beside`. Padding changes nothing.
+
+    Args:
+        columns: How many columns of `beside` are not padding.
+        draws: How much of the `room` is not padding. The rest is zero.
     """
-    columns = draws * covariance.control_size
-    noise = jax.random.normal(key, (members, columns), beside.dtype)
-    known = jnp.hstack([jnp.ones_like(noise[:, :1]), beside])
-    if known.shape[1] + columns > members:
-        noise -= noise.mean(axis=0, keepdims=True)
-    else:
+    members, size = len(beside), covariance.control_size
+    # A longer draw begins with the shorter one, along its first axis.
+    noise = jax.random.normal(key, (room, members, size), beside.dtype)
+    noise = noise.swapaxes(0, 1).reshape(members, -1)
+    noise -= noise.mean(axis=0, keepdims=True)
+    enough = 1 + columns + draws * size <= members
+    if not isinstance(enough, jax.Array):
+        noise = _orthonormal(noise, beside) if enough else noise
+    elif size < members:
+        noise = jax.lax.cond(enough, _orthonormal, lambda noise, _: noise, noise, beside)
+    controls = in_row_order(noise.reshape(members * room, -1))
+    errors = jax.vmap(covariance.multiply_sqrt)(controls).reshape(members, room, -1)
+    return jnp.where(jnp.arange(room)[None, :, None] < draws, errors, 0).astype(beside.dtype)
+
+
+def _orthonormal(noise: Array, beside: Array) -> Array:
+    """Columns of unit variance, each uncorrelated with those before it and with `beside`."""
+    members, change = len(noise), None
+    if beside.size:
+        # Columns of one length, or a variable in small units would pass for rounding.
+        known = jnp.hstack([jnp.ones_like(noise[:, :1]), beside])
+        known = safe_divide(known, jax.lax.stop_gradient(jnp.abs(known).max(0, keepdims=True)))
         fixed = jax.lax.stop_gradient(known)
-        basis, triangle = jnp.linalg.qr(jnp.hstack([fixed, noise]))
-        noise = (basis * jnp.sign(jnp.diag(triangle))[None])[:, -columns:] * math.sqrt(members - 1)
-        if beside.size:  # this adds nothing, but keeps them uncorrelated as `beside` changes
-            noise -= jnp.linalg.pinv(fixed).T @ ((known - fixed).T @ noise)
-    controls = in_row_order(noise.reshape(members * draws, -1))
-    errors = jax.vmap(covariance.multiply_sqrt)(controls)
-    return errors.reshape(members, draws, -1).astype(beside.dtype)
+        left, sizes, right = jnp.linalg.svd(fixed, full_matrices=False)
+        sizes = jnp.where(sizes > 10 * members * epsilon(sizes) * sizes[0], sizes, 0)
+        left *= (sizes > 0)[None]
+        noise -= left @ (left.T @ noise)
+        change = (left * safe_divide(1, sizes)[None]) @ (right @ (known - fixed).T)
+    basis, triangle = jnp.linalg.qr(noise[:, :members])
+    basis *= jnp.sign(jnp.diag(triangle))[None] * math.sqrt(members - 1)
+    if change is not None:  # this adds nothing, but keeps them uncorrelated as `beside` changes
+        basis -= change @ basis
+    return jnp.pad(basis, ((0, 0), (0, noise.shape[1] - basis.shape[1])))
 
 
 def rotated(key: Array, number: Array, members: Array) -> Array:

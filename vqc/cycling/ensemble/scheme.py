@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, key_for, one_of, whole
+from vqc._arrays import as_float, checked, concrete, one_of, whole
 from vqc._compiling.adjoints import needing_gradient
 from vqc._compiling.jit import compiled
 from vqc._compiling.programs import is_affine
@@ -27,7 +27,8 @@ from vqc.cycling.cycles import Cycles
 from vqc.cycling.ensemble.cycle import Carry, EnsembleCycle
 from vqc.cycling.ensemble.report import Asked
 from vqc.cycling.ensemble.sampling import drawn
-from vqc.cycling.schedule import Schedule
+from vqc.cycling.restart import Restart, with_arrays
+from vqc.cycling.schedule import Network, Schedule, Windows
 from vqc.errors import InputError
 
 BASELINES = "ekf", "climatology"
@@ -55,6 +56,8 @@ class EnsembleCycling(Scheme):
             the climate's mean and covariance.
         members: The size of the ensemble: 20 by default.
         localisation: A `vqc.Localisation`, for the LETKF or the local IEnKS.
+        coordinates: Where each value in a plain row is, for the localisation, as for
+            `vqc.Observations`.
         rotate: Mix the members by a random rotation after each analysis, which keeps their mean and
             covariance.
         use: For an IEnKS whose windows overlap. "newest" is single assimilation. "once" is multiple
@@ -84,6 +87,7 @@ class EnsembleCycling(Scheme):
     tolerance: float = TOLERANCE
     max_iterations: int = static(default=MOST_RUNS)
     gradient_cycles: float | Literal["auto"] = "auto"
+    coordinates: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,6 +106,8 @@ class EnsembleCycling(Scheme):
                 ),
             )
         whole(self.max_iterations, "max_iterations")
+        if self.coordinates is not None:
+            assign(self, coordinates=as_float(self.coordinates, "coordinates"))
         assign(self, inflation=self._transform.inflation)
         if self.method in BASELINES and (self.window > 1 or self.localisation):
             raise InputError(f"{self.method} has no window and no localisation.")
@@ -128,29 +134,44 @@ class EnsembleCycling(Scheme):
                 it may be None.
             keep_members: Keep the analysed members at every time.
         """
-        state = as_state(first_guess, "The first guess")
-        if self.method == "ekf" and size_of(state) > LARGEST_PROPAGATED:
-            raise InputError(
-                f"ekf takes up to {LARGEST_PROPAGATED:,} variables, not {size_of(state):,}."
-            )
-        lead, shift = self._lead, self._shift
-        scheme, schedule, state = self._scheduled(state, observations, times, lead)
+        start = self._start(first_guess, key, self._lead, method=self.method)
+        if self.method == "ekf" and (size := size_of(start.state)) > LARGEST_PROPAGATED:
+            raise InputError(f"ekf takes up to {LARGEST_PROPAGATED:,} variables, not {size:,}.")
+        members = self._members(first_guess, start.state)
+        scheme, schedule, state, left = self._scheduled(start, observations, times)
         truth = None if truth is None else _checked_truth(truth, state, schedule.count)
-        key = key_for(key)
         with needing_gradient("The model or an operator"):
-            ready, carry, spread = _begin(scheme, schedule, state, key)
+            scheme = replace(scheme, members=members)
+            ready, carry, spread = _begin(scheme, schedule, state, start.key, start.arrays)
             if (known := concrete(spread)) is not None and not known and self.model_error is None:
                 raise InputError(
                     "The first ensemble is collapsed: its members are all the same, so no "
                     "observation could move it. Give the first guess an error."
                 )
             ready = replace(ready, step=self.step)
-            count, asked = -(-schedule.count // shift), Asked(state, truth, keep_members, posterior)
             # The window runs on past the last observation, to hand out the last smoothed states.
-            total = -(-(schedule.count + self.window) // shift)
-            parts = ready._cycled(schedule, carry, total, asked, progress)
-        steps = schedule.steps[1 + lead :][: schedule.count]
-        return finished(parts, count, schedule.order, steps, lag=lead + 1)
+            count = -(-schedule.given.stop // self._shift) + 1
+            asked = Asked(state, truth, keep_members, posterior)
+            parts, kept = ready._cycled(schedule, carry, count, asked, progress)
+        restart = self._restart(start, kept, left, method=self.method, members=members)
+        return finished(parts, schedule, restart)
+
+    def _members(self, first_guess: PyTree, state: PyTree) -> int:
+        if self.method == "ekf":
+            return size_of(state) + 1
+        if isinstance(first_guess, Restart):
+            first_guess._require(members=self.members or first_guess.members)
+            return first_guess.members or MEMBERS
+        own = _own_perturbations(self.background_covariance)
+        return self.members or (MEMBERS if own is None else len(own))
+
+    @property
+    def _windows(self) -> Windows:
+        return Windows(self.window, self._shift, self.method == "ienks" and self.use != "newest")
+
+    @property
+    def _network(self) -> Network:
+        return super()._network._replace(coordinates=self.coordinates)
 
     @property
     def _transform(self) -> EnsembleTransform:
@@ -207,25 +228,41 @@ def _checked_truth(truth: PyTree, state: PyTree, count: int) -> PyTree:
         raise InputError(f"The truth needs a state for each of the {count} times.") from None
 
 
+def _own_perturbations(covariance: Any) -> Array | None:
+    plain = isinstance(covariance, Ensemble) and covariance.localisation is None
+    return covariance.perturbations if plain else None
+
+
 @compiled
 def _begin(
-    scheme: EnsembleCycling, schedule: Schedule, state: PyTree, key: Array
+    scheme: EnsembleCycling,
+    schedule: Schedule,
+    state: PyTree,
+    key: Array,
+    kept: dict[str, Array] | None,
 ) -> tuple[EnsembleCycling, Carry, Array]:
-    """Also gives whether the members differ."""
-    given, flat = scheme.background_covariance, ravel_pytree(state)[0]
+    """Also gives whether the first members differ. `kept` has a restart's arrays."""
+    own, flat = _own_perturbations(scheme.background_covariance), ravel_pytree(state)[0]
     local = scheme.localisation and scheme.localisation._prepared()
     scheme = replace(scheme, localisation=local, **scheme._held(state))
-    count = flat.size + 1 if scheme.method == "ekf" else scheme.members
-    own = isinstance(given, Ensemble) and given.localisation is None
-    if own and count in (None, len(given.perturbations)):
-        spread = given.perturbations.astype(flat.dtype) * (len(given.perturbations) - 1) ** 0.5
+    count = scheme.members or MEMBERS
+    if kept is not None:
+        spread = jnp.zeros((count, flat.size), flat.dtype)
+    elif own is not None and len(own) == count:
+        spread = own.astype(flat.dtype) * (count - 1) ** 0.5
     else:
-        nothing = jnp.zeros((count or MEMBERS, 0), flat.dtype)
-        spread = drawn(key, scheme.background_covariance, len(nothing), 1, nothing)[:, 0]
+        spread = drawn(key, scheme.background_covariance, count, flat.dtype)
     members, reruns, errors = flat[None] + spread, scheme.method == "ienks", None
     held = jnp.repeat(members[:, None], 1 if reruns else 1 + scheme._lead, axis=1)
     if reruns and scheme.model_error is not None:
         steps = schedule.legs(0, range(scheme.window)).total
         errors = jnp.zeros((len(members), steps, flat.size), flat.dtype)
     carry = Carry(held, members, errors, Memory.blank(flat.dtype), key)
-    return replace(scheme, step=None), carry, jnp.any(members != members[:1])
+    if kept is not None:
+        if errors is not None and "model_errors" in kept:  # beyond the open times they are zero
+            shared = kept["model_errors"][:, : errors.shape[1]]
+            kept = kept | {
+                "model_errors": errors.at[:, : shared.shape[1]].set(shared.astype(flat.dtype))
+            }
+        carry = with_arrays(carry, kept)
+    return replace(scheme, step=None), carry, jnp.any(members != members[:1]) | (kept is not None)

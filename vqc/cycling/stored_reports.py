@@ -1,0 +1,177 @@
+"""Open observations as numbers alone, for a file or a pickle, and the way back.
+
+Built-in operators, covariances and penalties are made again from their numbers. A function or a
+user's own class cannot be stored, so it is taken from the later observations of the same name.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vqc._arrays import concrete, epsilon
+from vqc._pytree import PyTree, is_data, name_of, record, static
+from vqc.costs.networks.reports import Part, Report, form_of
+from vqc.costs.observations import Observations
+from vqc.costs.operators import Matrix, Select, observed
+from vqc.costs.penalties import Gaussian, GrossError, Huber, Laplace, StudentT
+from vqc.covariance.base import Diagonal
+from vqc.covariance.dense import Dense
+from vqc.cycling.open_times import SETTINGS, OpenReport
+from vqc.errors import InputError
+
+# The kinds, and the names of their arrays, are part of the restart file's format.
+_KINDS: dict[type, str] = {
+    type(None): "none",
+    Part: "array",
+    Select: "indices",
+    Matrix: "matrix",
+    Diagonal: "diagonal",
+    Dense: "dense",
+    Gaussian: "gaussian",
+    GrossError: "gross_error",
+    Huber: "huber",
+    StudentT: "student_t",
+    Laplace: "laplace",
+}
+_MAKERS: dict[str, Callable[..., Any]] = {
+    **{kind: cls for cls, kind in _KINDS.items()},
+    "array": lambda value: value,
+    "indices": lambda indices=None: indices,
+    "matrix": lambda matrix: matrix,
+}
+_FUNCTION = "function"
+_PREDICTED = "predicted"  # what a function gave for the restart's state
+
+
+@record
+class Stored:
+    """The numbers of an operator, an R, a penalty, a period or coordinates."""
+
+    arrays: dict[str, Any]
+    kind: str = static()
+
+
+def is_stored(report: OpenReport) -> bool:
+    return isinstance(report.settings["operator"], Stored)
+
+
+def stored(report: OpenReport, state: PyTree) -> OpenReport:
+    if is_stored(report):
+        return report
+    whole = report.at(0)
+    settings = {}
+    for name in SETTINGS:
+        setting = getattr(whole, name)
+        settings[name] = Stored(_arrays(setting), _kind(name, setting))
+    if settings["operator"].kind == _FUNCTION:
+        settings["operator"].arrays[_PREDICTED] = _predicted(whole.operator, state)
+    return dataclasses.replace(report, settings=settings)
+
+
+def revived(report: OpenReport, step: int, later: Sequence[Report], state: PyTree) -> Report:
+    """At this step, with whatever a file could not hold taken from the `later` reports."""
+    if not is_stored(report):
+        return report.at(step)
+    built = {
+        name: _MAKERS[own.kind](**own.arrays)
+        for name, own in report.settings.items()
+        if own.kind in _MAKERS
+    }
+    given: Any = {"operator": np.zeros(len(report.values), int), "covariance": Diagonal(1.0)}
+    term = Observations(report.values, name=report.name, **(given | built))
+    found = Report.of(step, term, state)
+    namesakes = [each for each in later if each.name == report.name]
+    for name in (name for name in SETTINGS if name not in built):
+        found = _with_borrowed(found, name, report.settings[name], namesakes, state)
+    return dataclasses.replace(found, whole=None)
+
+
+def _with_borrowed(
+    report: Report, name: str, own: Stored, later: Sequence[Report], state: PyTree
+) -> Report:
+    for setting in _candidates(name, own, later):
+        if own.kind != _FUNCTION:
+            return dataclasses.replace(report, **{name: setting})
+        agrees = _agrees(_predicted(setting, state), own.arrays[_PREDICTED])
+        if (known := concrete(agrees)) is None:  # then a wrong function must fail the cycle
+            values = jnp.where(agrees, report.values, jnp.inf)
+            return dataclasses.replace(report, operator=setting, values=values)
+        if known:
+            return dataclasses.replace(report, operator=setting)
+    raise InputError(
+        f"The restart's open window has {report.name} whose {name} is a {own.kind}, which a file "
+        f"or a pickle cannot hold, and none of the later {report.name} has the same one. Give "
+        "Observations with that name and with it at any of the later times; their values may be "
+        "NaN."
+    )
+
+
+def _candidates(name: str, own: Stored, later: Sequence[Report]) -> Iterator[PyTree]:
+    """Each different setting of this kind, with the stored numbers in place of its own."""
+    settings = [getattr(each, name) for each in later]
+    for setting in {form_of(_as_parts(each)): each for each in reversed(settings)}.values():
+        if _kind(name, setting) != own.kind:
+            continue
+        fitting = {
+            key: own.arrays[key]
+            for key, part in _named(_as_parts(setting)).items()
+            if key in own.arrays
+            and own.arrays[key].ndim == part.array.ndim - part.by_time
+            and own.arrays[key].shape[part.axes :] == part.array.shape[part.by_time + part.axes :]
+        }
+        if fitting.keys() == own.arrays.keys() - {_PREDICTED} == _named(setting).keys():
+            yield _filled(setting, fitting)
+        if own.kind == _FUNCTION:  # another release of JAX may find other numbers in it
+            yield _filled(setting, {key: x for key, x in fitting.items() if key == "places"})
+
+
+def _filled(setting: PyTree, arrays: dict[str, Any]) -> PyTree:
+    """For one time."""
+
+    def filled(path: Any, leaf: Any) -> Any:
+        if not isinstance(leaf, Part):
+            return arrays.get(name_of(path), leaf)
+        array = arrays.get(name_of(path), leaf.array[0] if leaf.by_time else leaf.array)
+        return Part(array, False, leaf.axes, leaf.each)
+
+    return jax.tree.map_with_path(filled, setting)
+
+
+def _kind(name: str, setting: PyTree) -> str:
+    return _KINDS.get(type(setting), _FUNCTION if name == "operator" else type(setting).__name__)
+
+
+def _as_parts(setting: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: Part(np.empty(np.shape(leaf))) if is_data(leaf) else leaf, setting
+    )
+
+
+def _named(setting: PyTree) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(setting)
+    return {name_of(path): x for path, x in leaves if isinstance(x, Part) or is_data(x)}
+
+
+def _bare(leaf: Any) -> Any:
+    return leaf.array if isinstance(leaf, Part) else leaf
+
+
+def _arrays(setting: PyTree) -> dict[str, Any]:
+    return {name: _bare(leaf) for name, leaf in _named(setting).items()}
+
+
+def _predicted(operator: PyTree, state: PyTree) -> Any:
+    return observed(jax.tree.map(_bare, operator), state).ravel()
+
+
+def _agrees(found: Any, expected: Any) -> Any:
+    """To half the digits of the coarser of them."""
+    if found.shape != expected.shape:
+        return False
+    tolerance = max(epsilon(found), epsilon(expected)) ** 0.5
+    floor = tolerance**2 * 100 * jnp.nanmax(jnp.abs(expected))
+    return jnp.isclose(found, expected, tolerance, floor, equal_nan=True).all()
