@@ -54,8 +54,8 @@ def check_gradient(
 ) -> GradientCheck:
     """The Taylor test: check the adjoint of a model, operator or cost by finite differences.
 
-    The direction is random, and scaled to each array of the state. Random weights make one
-    number of the function's output.
+    The direction is random, and random weights make one number of the function's output. Both are
+    scaled entry by entry, so that one in small units is tested as well as the rest.
 
     Args:
         function: Called as `function(state, *args)`. It may return any pytree.
@@ -71,11 +71,16 @@ def check_gradient(
     along, weigh = jax.random.split(key_for(key))
     scale = jax.tree.map(lambda a: jnp.full_like(a, jnp.sqrt(jnp.mean(a**2))), state)
     scale = ravel_pytree(scale)[0]
-    direction = jax.random.normal(along, x.shape, x.dtype) * jnp.where(scale > 0, scale, 1)
+    scale, noise = jnp.where(scale > 0, scale, 1), jax.random.normal(along, x.shape, x.dtype)
     flat = jax.jit(lambda x: ravel_pytree(function(unravel(x), *args))[0].astype(x.dtype))
     value, adjoint = jax.vjp(flat, x)
     weights = jax.random.normal(weigh, value.shape, value.dtype)
-    slope = float(adjoint(weights)[0] @ direction)
+    weights /= _sizes(lambda h: flat(x + h * noise * jnp.where(x == 0, scale, x)) - value, value)
+    (gradient,) = adjoint(weights)
+    # A small entry may only be passing zero, so it moves far enough to have an effect.
+    needed = jnp.fmin(1 / jnp.abs(gradient) / x.size**0.5, scale)
+    direction = noise * jnp.maximum(jnp.abs(x), needed)
+    slope = float(gradient @ direction)
 
     eps = epsilon(x)
     steps = 10.0 ** -np.arange(1, 2 - 0.7 * np.log10(eps))
@@ -104,3 +109,12 @@ def check_gradient(
             "Look for a jump, a kink, rounding, stop_gradient or a wrong custom derivative."
         )
     return GradientCheck(steps, mismatch, passed, message)
+
+
+def _sizes(change: Callable[[float], Array], value: Array) -> Array:
+    """Of each output. One whose changes are only rounding has no size, and takes the largest."""
+    long, short = change(1e-2) / 1e-2, change(1e-3) / 1e-3
+    sizes = jnp.nan_to_num(jnp.abs(value) + jnp.abs(short), posinf=0)
+    own = (jnp.abs(long - short) < jnp.abs(short) / 4) & (sizes > epsilon(value) ** 4)
+    largest = jnp.max(sizes, initial=0)
+    return jnp.where(own, sizes, jnp.where(largest > 0, largest, 1))
