@@ -56,6 +56,15 @@ def test_derivatives_at_an_active_bound_match_differences_of_scipys_solution():
     assert jax.grad(lambda t: state(t) @ GRID)(0.0) == pytest.approx(expected @ GRID, rel=1e-6)
 
 
+def test_a_gradient_by_the_observations_alone():
+    def total(values):
+        one = vqc.Diagonal(1.0)
+        both = vqc.Background(np.zeros(2), one) + vqc.Observations(values, None, one)
+        return vqc.analyse(both, vqc.Newton(lower=0.0)).state.sum()
+
+    assert_allclose(jax.grad(total)(jnp.array([-1.0, 1.0])), [0, 0.5], atol=1e-8)
+
+
 @pytest.mark.slow
 def test_a_singular_background_and_a_bound_for_one_part_of_the_state():
     # The two parts move as one, so holding the first at 0 holds the second at 1.

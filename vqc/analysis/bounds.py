@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon
 from vqc._pytree import detached, replace
@@ -126,7 +127,17 @@ def _differentiable(objective: Objective, root: Product, box: Box, last: _Round)
         return response(rhs[0] - product((no_control, multipliers))[0]), multipliers
 
     def solve_tangent(product: Callable, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        change, others = jax.lax.custom_linear_solve(product, rhs, eliminate, symmetric=True)
+        # In one vector, as JAX cannot transpose a solve if one part of its rhs is constant.
+        flat, apart = ravel_pytree(rhs)
+
+        def solve(product: Product, flat: Array) -> Array:
+            both = eliminate(lambda own: apart(product(ravel_pytree(own)[0])), apart(flat))
+            return ravel_pytree(both)[0]
+
+        def joined(flat: Array) -> Array:
+            return ravel_pytree(product(apart(flat)))[0]
+
+        change, others = apart(jax.lax.custom_linear_solve(joined, flat, solve, symmetric=True))
         return spoiled(change, last.descent.status == Status.CONVERGED.value), others
 
     return as_root(conditions, (control, last.multipliers), solve_tangent)[0]
