@@ -10,6 +10,7 @@ from vqc.analysis.ensemble.transform import EnsembleTransform, solve_in_ensemble
 from vqc.analysis.laplace import chain
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
+from vqc.analysis.origins import remember
 from vqc.analysis.packing import packed
 from vqc.analysis.problem import Problem
 from vqc.analysis.projection import Projection
@@ -71,10 +72,12 @@ def analyse(
                 raise InputError(
                     "With vqc.EnsembleTransform, leave out `space`, `ramp` and `history`."
                 )
-            return packing.unpacked(solve_in_ensemble_space(problem, minimiser))
-        return packing.unpacked(
-            solve(problem, minimiser, ramp_for(problem.is_convex, ramp), space, history)
-        )
+            found = solve_in_ensemble_space(problem, minimiser)
+        else:
+            found = solve(problem, minimiser, ramp_for(problem.is_convex, ramp), space, history)
+    analysis = packing.unpacked(found)
+    remember(analysis.state, (None, None) if minimiser is None else minimiser.bounds)
+    return analysis
 
 
 @compiled

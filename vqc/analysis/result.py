@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._pytree import PyTree, record
+from vqc._pytree import PyTree, record, size_of
 from vqc._shown import digest, verdict_counts, verdict_notes
 from vqc._summaries import Summary
 from vqc.analysis.problem import Problem
@@ -67,6 +67,7 @@ class Analysis(Result):
     _blown_at: Array | None = field(default=None, repr=False)
     members: PyTree = None
     _chi_square: Array | None = field(default=None, repr=False)  # 2J, above a perfect fit's
+    _box: Box | None = field(default=None, repr=False)  # the bounds on the flattened state
 
     @property
     def omb(self) -> Array:
@@ -161,6 +162,7 @@ def summarise(problem: Problem, solved: Solved, box: Box | None = None) -> Analy
         model_error,
         _blown_at(problem, before) if problem.runs else None,
         _chi_square=2 * (statistical - perfect),
+        _box=jax.tree.map(lambda bound: bound[: size_of(state)], box),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, epsilon, safe_sqrt
+from vqc._arrays import as_float, epsilon, key_for, safe_sqrt
 from vqc._bridge import Bridged
 from vqc._compiling.jit import compiled
 from vqc._pytree import PyTree, as_callable, record, replace
@@ -18,6 +18,7 @@ from vqc._summaries import Summary
 from vqc.analysis.analyse import solve
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for
+from vqc.analysis.truncated import Truncated, near_a_bound
 from vqc.costs.observations import Observations
 from vqc.costs.penalties import Penalty
 from vqc.costs.terms import Background
@@ -31,6 +32,7 @@ from vqc.minimisers.minimise import require_minimiser
 from vqc.minimisers.status import Ending, Outcome, PublicStatus
 
 _HURRIED_ITERATIONS = 200
+_CHAINS, _SWEEPS = 32, 200  # for the sds of a profile near a bound, to about 3%
 
 
 class RetrievalStatus(PublicStatus):
@@ -58,7 +60,8 @@ class Retrievals(Bridged, Outcome):
 
     Attributes:
         state: The retrieved states, of shape (profiles, variables).
-        sd: Their posterior sds, in the same shape.
+        sd: Their posterior sds, in the same shape. Near a minimiser's bounds, these and the
+            covariances are sampled from the Gaussian truncated to them, and are good to about 3%.
         covariance: Their posterior covariances, of shape (profiles, variables, variables).
         averaging_kernel: The change in the retrieved state (rows) with the true one (columns).
         degrees_of_freedom: The degrees of freedom for signal: the trace of the averaging kernel.
@@ -196,6 +199,14 @@ def _retrieve_one(shared: _Shared, row: tuple[Array, Array, Array, PyTree]) -> R
     spread = jax.scipy.linalg.solve_triangular(factor, root, lower=True)
     covariance = spread.T @ spread
     kernel = covariance @ (jacobian.T @ jacobian)
+    if analysis._box is not None:
+        # Newton's step from a state that a bound holds leads to the Gaussian's own centre.
+        departures = safe_sqrt(term.weights(residual)) * residual - jacobian @ (state - background)
+        mean = background - spread.T @ (spread @ (departures @ jacobian))
+        near = near_a_bound(state, safe_sqrt(jnp.diag(covariance)), analysis._box).any()
+        truncated = Truncated.of(mean, covariance, analysis._box)
+        sampled = truncated.covariance(key_for(None), _CHAINS, _SWEEPS, near)
+        covariance = jnp.where(near, sampled, covariance)
     status = jnp.where(channels > 0, analysis.status, RetrievalStatus.NO_CHANNELS.value)
     return Retrievals(
         state,

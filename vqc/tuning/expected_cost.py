@@ -55,7 +55,7 @@ def consistency(cost: Term, analysis: Analysis) -> dict[str, Consistency]:
     >>> print(f"{vqc.tuning.consistency(cost, vqc.analyse(cost))['total'].ratio:.2f}")
     4.00
     """
-    posterior = Posterior(cost, analysis.state, analysis.model_error)
+    posterior = Posterior(cost, analysis)
     signal, found = posterior.degrees_of_freedom(), OrderedDict()
     for name, each in posterior._packing.by_term(_weights_and_costs(posterior._bare)).items():
         count, own = (jnp.asarray(values.sum()) for values in each)
