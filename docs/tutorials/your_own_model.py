@@ -18,7 +18,8 @@ jax.config.update("jax_enable_x64", True)
 # %% [markdown]
 # ## The model
 #
-# A model is a function from a state to the next, written with `jax.numpy`. Ours is Lorenz's (1984)
+# A model is a function from a state to the next. 4D-Var needs it written with `jax.numpy`; the
+# ensemble methods also take NumPy or Fortran, in a `vqc.models.BlackBox`. Ours is Lorenz's (1984)
 # sketch of the atmosphere: a westerly wind $x$, and a wave whose two phases are $y$ and $z$.
 #
 # $$\frac{dx}{dt} = -y^2 - z^2 - (x - F)/4, \quad \frac{dy}{dt} = xy - 4xz - y + 1, \quad

@@ -37,7 +37,8 @@ class BlackBox:
             It is called in no fixed order, so it must keep nothing from one call to the next.
         batched: Whether it takes a whole ensemble, with the members along a first axis. By default
             it is offered one, and keeps getting them if its results are those of members alone.
-            Give False for compiled code that an array of another shape could crash.
+            Give False for compiled code that an array of another shape could crash. In an
+            ensemble's call, a parameter that differs between the members has that axis too.
 
     >>> import numpy as np, vqc
     >>> model = vqc.models.BlackBox(lambda x: np.roll(x, 1))
@@ -48,8 +49,8 @@ class BlackBox:
 
     function: Callable[..., Any]
     batched: bool | None = static()
-    _is_model: bool = static()
-    _results: _Results = static()
+    _is_model: bool = static(repr=False)
+    _results: _Results = static(repr=False)
 
     def __init__(self, function: Callable[..., Any], *, batched: bool | None = None) -> None:
         if not isinstance(batched, bool | None):

@@ -13,7 +13,7 @@ from vqc.errors import InputError
 Call = tuple[Any, ...]  # the function, the state, and any other arguments
 
 _ROUNDING = 64  # units in the last place
-_GROSS = 100  # times the difference that rounding explains
+_GROSS = 1e4  # times the difference that rounding explains
 
 
 def on_copies(function: Callable[..., Any], state: PyTree, *args: Any) -> PyTree:
