@@ -24,6 +24,7 @@ from vqc.covariance.dense import semidefinite
 from vqc.covariance.profiles import Profiles
 from vqc.cycling.base import joined
 from vqc.cycling.cycles import Cycles, Fault
+from vqc.cycling.marks import STATIC_B, marked
 from vqc.cycling.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -87,7 +88,9 @@ class Cycle:
             first = Carry(*rows_of(carry[:2], 0), key, None)
             own = self._spread(covariance, first, terms, rows_of(found, 0))
             report = self._with_posterior(report, own, first)
-        after = Carry(hybrid.recentred(members.start), members.latest, key, None)
+        starts = carry.start if scheme.method == "4dvar" else carry.latest
+        forecasts = jax.vmap(lambda x: rows_of(self.forecast(x, 0, scheme._shift), -1))(starts)
+        after = Carry(hybrid.recentred(members.start, forecasts), members.latest, key, None)
         return after, _with_any_fault(report, after)
 
     def forecast(self, state: PyTree, after: int, times: int, errors: PyTree = None) -> PyTree:
@@ -177,8 +180,9 @@ class Cycle:
         sd = jax.vmap(ravel_pytree(carry.start)[1])(spread.sd[self.newest])
         if len(self.used) > self.scheme._shift:  # each observation would count more than once
             return replace(report, analysis_sd=sd)
-        evidence = {"log_evidence": spread.log_evidence, "_evidence_error": spread.error}
-        return replace(report, analysis_sd=sd, **evidence)
+        evidence = spread.log_evidence
+        evidence = evidence if self.scheme.propagate else marked(evidence, STATIC_B)
+        return replace(report, analysis_sd=sd, log_evidence=evidence, _evidence_error=spread.error)
 
     def _carried(self, forecast: PyTree, increment: PyTree) -> PyTree:
         """An increment at the middle time is added up to then, and carried on by the model."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, positive, whole
+from vqc._arrays import checked, positive, safe_divide, whole
 from vqc._pytree import PyTree, flattened, record, replace, static
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import held_if_small
@@ -28,7 +28,8 @@ class Hybrid:
         members: The size of the ensemble.
         weight: The ensemble's share of B, from 0 to 1.
         localisation: A `vqc.Localisation`, or anything else that `vqc.Ensemble` takes.
-        inflation: A factor on the members' perturbations in each cycle.
+        inflation: A factor on the members' perturbations in each cycle. It gives a variable back at
+            most half the variance that the analysis took, so one that is not observed has none.
 
     >>> import jax.numpy as jnp, vqc
     >>> B, R = vqc.Diagonal(1.0), vqc.Diagonal(1.0)
@@ -62,9 +63,14 @@ class Hybrid:
         draws = covariance.sample(key, self.members)
         return jnp.pad(draws - draws.mean(axis=0, keepdims=True), ((1, 0), (0, 0)))
 
-    def recentred(self, states: PyTree) -> PyTree:
-        def about_first(rows: Array) -> Array:
-            spread = self.inflation * (rows[1:] - rows[1:].mean(axis=0, keepdims=True))
-            return rows.at[1:].set(rows[:1] + spread.astype(rows.dtype))
+    def recentred(self, states: PyTree, forecasts: PyTree) -> PyTree:
+        """The analysed members, inflated and centred on the unperturbed run."""
 
-        return jax.tree.map(about_first, states)
+        def about_first(rows: Array, forecast: Array) -> Array:
+            spread = rows[1:] - rows[1:].mean(axis=0, keepdims=True)
+            # The increments' variance is the variance taken, with less noise than a difference has.
+            taken = safe_divide(jnp.var((rows - forecast)[1:], axis=0), jnp.var(spread, axis=0))
+            factor = jnp.minimum(self.inflation, jnp.sqrt(1 + taken / 2))
+            return rows.at[1:].set(rows[:1] + (factor[None] * spread).astype(rows.dtype))
+
+        return jax.tree.map(about_first, states, forecasts)

@@ -1,5 +1,6 @@
 """One analysis after another, each from the last one's forecast, as one compiled scan."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from typing import Any, Literal
 
@@ -18,10 +19,11 @@ from vqc.analysis.ensemble.transform import EnsembleTransform
 from vqc.analysis.laplace.evidence import require_unbounded
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
 from vqc.analysis.ramp import Ramp
-from vqc.cycling.base import Progress, Scheme, finished
+from vqc.cycling.base import Progress, Scheme, Start, finished
 from vqc.cycling.cycle import Carry, Cycle, departures
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.hybrid import Hybrid
+from vqc.cycling.marks import assessor
 from vqc.cycling.restart import arrays_of, with_arrays
 from vqc.cycling.schedule import Schedule, Windows
 from vqc.errors import InputError
@@ -123,8 +125,26 @@ class Cycling(Scheme):
             posterior: Also find the analyses' sds, and the evidence for `vqc.log_evidence`.
             progress: A function that is called now and then with the cycles done and their total.
         """
-        own = {"method": self.method, "members": self.hybrid and self.hybrid.members}
-        start = self._start(first_guess, key, 0, **own)
+        start = self._start(first_guess, key, 0, **self._kind)
+        observations = list(observations) if isinstance(observations, Iterator) else observations
+        cycles = self._run(start, observations, times, posterior, progress)
+        if (assess := assessor()) and cycles.log_evidence is not None and not self.propagate:
+            return replace(cycles, log_evidence=assess(self, cycles, start, observations, times))
+        return cycles
+
+    @property
+    def _kind(self) -> dict[str, Any]:
+        """The settings that a restart must share, beside the windows'."""
+        return {"method": self.method, "members": self.hybrid and self.hybrid.members}
+
+    def _run(
+        self,
+        start: Start,
+        observations: Any,
+        times: Any,
+        posterior: bool,
+        progress: Progress | None,
+    ) -> Cycles:
         if self.propagate and size_of(start.state) > LARGEST_PROPAGATED:
             raise InputError(
                 f"B can be propagated for up to {LARGEST_PROPAGATED:,} variables, not "
@@ -140,7 +160,7 @@ class Cycling(Scheme):
             ready = replace(ready, step=self.step, minimiser=minimiser)
             count = -(-(schedule.given.stop - self._lead) // self._shift)
             parts, kept = ready._cycled(schedule, carry, count, posterior, progress)
-        return finished(parts, schedule, self._restart(start, kept, left, **own), early)
+        return finished(parts, schedule, self._restart(start, kept, left, **self._kind), early)
 
     @property
     def _windows(self) -> Windows:

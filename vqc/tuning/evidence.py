@@ -3,22 +3,23 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, is_traced, namespace, on_host
+from vqc._arrays import epsilon, is_traced, namespace, on_host, safe_divide
 from vqc._backend import in_numpy, map_rows
 from vqc._blame import blamed
 from vqc._compiling.adjoints import needing_gradient
 from vqc._parallel.threads import one_blas_thread
-from vqc._pytree import PyTree, record, replace, static
+from vqc._pytree import PyTree, detached, record, static
 from vqc.analysis.laplace.evidence import log_evidence
 from vqc.costs.terms import Term
 from vqc.cycling.cycles import Cycles
+from vqc.cycling.marks import CHAOTIC, STATIC_B, marks_of
 from vqc.errors import ComputationError, ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
@@ -29,14 +30,18 @@ from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
 from vqc.tuning.result import Deferred, Estimates, Names
 from vqc.tuning.roughness import is_rough, rough_descent, smoother_start
-from vqc.tuning.search import Likelihood, search, with_derivative
+from vqc.tuning.search import Likelihood, search, with_derivative, within_bounds
 from vqc.tuning.separation import MOST_EXAMINED
+from vqc.tuning.static_b import Propagated, of_the_model
 
 _ATTEMPTS = 2
 _ROUGH = (
     "The evidence is too rough here for its gradient to be followed, so do not use these values. "
-    "The assimilation has probably diverged: start from a larger Q or B, or shorten the window. "
-    "For an ensemble, pass rough=True."
+    "The assimilation has probably diverged: start from a larger Q or B, or shorten the window."
+)
+_BIASED = (
+    "A static B biases the model's parameters, so do not use these values. They could not be found "
+    "again with B propagated: %s"
 )
 _DIVERGED = (
     "The search ended with a lower evidence than it began with, so do not use these values. "
@@ -109,6 +114,9 @@ def tune_evidence(
     differences of gradients. If the data cannot separate some parameters, a
     `vqc.ConditioningWarning` names the combination.
 
+    Cycles with a static B have no true likelihood, and would bias the parameters of their model and
+    operator. Those parameters and their errors come from cycling again with B propagated.
+
     Args:
         problem: `problem(parameters, *args)` gives a cost, or the result of
             `Cycling.run(..., posterior=True)`, or a log-evidence; or a list of independent ones.
@@ -118,8 +126,8 @@ def tune_evidence(
         minimiser: The minimiser for the parameters: `vqc.LBFGS` by default, or `vqc.Optax`.
         hessian: As for `vqc.log_evidence`.
         tolerance: The gain in log-evidence below which the default search ends.
-        rough: Follow the gradient's signs alone, as an ensemble on a chaotic model needs. The
-            standard errors are then NaN.
+        rough: Search by the evidence's values alone, as for `tune_score`. The standard errors are
+            then NaN.
 
     >>> import vqc
     >>> def cost(variance):
@@ -129,27 +137,23 @@ def tune_evidence(
     >>> print(f"{tuning.parameters:.0f}")  # 3² − 1
     8
     """
-    space = tunable(parameters)
-    if minimiser is not None:
-        if not isinstance(require_minimiser(minimiser), LBFGS | Optax):
-            raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
-        lower, upper = on_host(space.box(minimiser.bounds))
-        start = namespace(space.start, lower, upper).clip(space.start, lower, upper)
-        space = replace(space, start=start, lower=lower, upper=upper)
+    if minimiser is not None and not isinstance(require_minimiser(minimiser), LBFGS | Optax):
+        raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
+    space = within_bounds(tunable(parameters), minimiser)
     surface = _Surface(problem, space, args, hessian)
     objective = Likelihood(surface, None if minimiser else float(tolerance))
     with one_blas_thread(), needing_gradient("The problem"):
-        found, fault = (
-            (rough_descent(objective, minimiser), None)
-            if rough
-            else _searched(objective, minimiser)
-        )
-    x, value = found.point.position, found.point.extra
-    if is_traced(x):
-        x, value = with_derivative(surface, found)
-    information = Deferred(
-        lambda: np.eye(x.size) if rough else _information(objective, x) * (not fault)
-    )
+        marks = marks_of(surface, space.start)
+        if rough := rough or CHAOTIC in marks:
+            found = rough_descent(surface)
+            x, value = found.point.position, found.point.extra
+            best = _Maximum(found, x, value, lambda: np.eye(x.size), None)
+        else:
+            best = _maximum(objective, minimiser)
+        if STATIC_B in marks and not (rough or best.fault or space.has_network):
+            best = _unbiased(objective, best, float(tolerance))
+    found, x, value, _, fault = best
+    information = Deferred(best.information)
     results = value[()], found.status[()], found.log.iterations[()]
     estimates, names, gradient = space.parameters(x), Names(space.names), found.point.gradient
     tuning = EvidenceTuning(
@@ -159,6 +163,45 @@ def tune_evidence(
         for message in [fault] if fault else tuning._undetermined():
             warnings.warn(message, ConditioningWarning, stacklevel=2)
     return tuning
+
+
+class _Maximum(NamedTuple):
+    descent: Descent
+    x: Any
+    extra: Any
+    information: Callable[[], Any]
+    fault: str | None
+
+
+def _maximum(objective: Likelihood, minimiser: Minimiser | None) -> _Maximum:
+    found, fault = _searched(objective, minimiser)
+    x, extra = found.point.position, found.point.extra
+    if is_traced(x):
+        x, extra = with_derivative(objective.surface, found)
+    return _Maximum(found, x, extra, lambda: _curvature(objective, x)[0] * (not fault), fault)
+
+
+def _unbiased(objective: Likelihood, static: _Maximum, tolerance: float) -> _Maximum:
+    """With the model's parameters from cycles that propagate B, and the others as they were."""
+    own = on_host(of_the_model(objective.surface, detached(static.x)))
+    if not (is_traced(own) or own.any()):
+        return static
+    surface = Propagated.of(objective.surface, detached(static.x), own)
+    try:
+        best = _maximum(propagated := Likelihood(surface, tolerance), None)
+    except InputError as error:
+        return static._replace(information=lambda: 0 * static.information(), fault=_BIASED % error)
+    xp = namespace(own, best.x)
+    x = xp.where(own, best.x[:-1], static.x)
+
+    def information() -> Any:
+        model = surface.information(best.x, *_curvature(propagated, best.x)) * (not best.fault)
+        others = xp.where(xp.outer(~own, ~own), static.information(), 0)
+        return xp.where(xp.outer(own, own), model, others)
+
+    status = xp.maximum(static.descent.status, own.any() * best.descent.status)
+    found = static.descent._replace(status=status)
+    return _Maximum(found, x, objective.at(x).extra, information, best.fault)
 
 
 def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Descent, str | None]:
@@ -221,15 +264,22 @@ class _Surface:
         return part
 
 
-def _information(objective: Likelihood, x: Any) -> Any:
-    """Centred differences of the gradient, which is compiled already, unlike its derivative."""
+def _curvature(objective: Likelihood, x: Any) -> tuple[Any, Any]:
+    """The Hessian, and the slopes of the objective's extra.
+
+    They are centred differences, as the gradient is compiled already, unlike its derivative.
+    """
     xp = namespace(x)
 
     def row(step: Any) -> Any:
+        def both(end: Any) -> Any:
+            point = objective.at(end)
+            return xp.append(point.gradient, point.extra)
+
         ends = xp.stack([objective.clipped(x + step), objective.clipped(x - step)])
-        slopes = map_rows(lambda end: objective.at(end).gradient, ends)
-        return (slopes[0] - slopes[1]) / xp.sum(ends[0] - ends[1])
+        values = map_rows(both, ends)
+        return safe_divide(values[0] - values[1], xp.sum(ends[0] - ends[1]))
 
     with jax.enable_x64(x.dtype == np.float64), one_blas_thread(), in_numpy(xp is np):
-        rows = map_rows(row, _steps(x))
-    return (rows + rows.T) / 2
+        rows, slopes = xp.split(map_rows(row, _steps(x)), [x.size], axis=1)
+    return (rows + rows.T) / 2, slopes

@@ -1,27 +1,31 @@
 """Searches for a cost that chaos has made rough.
 
-When a cycled run has lost the observations, its chaotic model makes the evidence jagged. The
-gradient is then exact but useless, and a search would settle in the nearest crack: so it looks for
-a way out by the values alone. An ensemble's gradient holds on the whole, so its signs are followed.
+A chaotic model makes a long run's score jagged, if the run is an ensemble's or has lost the
+observations. The gradient is then exact but useless, and a search that followed it would settle in
+the nearest crack. These use the values alone.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from vqc._arrays import is_traced
+from vqc._arrays import is_traced, on_host
 from vqc._backend import in_numpy
+from vqc._compiling.jit import compiled
 from vqc.errors import ComputationError, InputError
 from vqc.minimisers.base import Log
-from vqc.minimisers.objective import Point, blocked
+from vqc.minimisers.objective import Point
+from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
 from vqc.tuning.search import Likelihood
 
 _UNEXPLAINED = 2.0  # in log-evidence: what the slopes at the two ends of a short step may miss
 _STRIDES = 0.7, 0.25  # of a logarithm, and of any other coordinate
-_SHORTEST = 0.1  # of those
-_MOST_MOVES = 30
+_SHORTEST = 0.1  # of those, in a search for smooth ground
+_SETTLED = 2e-3  # a stride, in coordinates of order one
+_MOST_SWEEPS = 100
 
 
 @in_numpy()
@@ -38,59 +42,77 @@ def is_rough(objective: Likelihood, x: Any, steps: np.ndarray) -> bool:
 
 @in_numpy()
 def smoother_start(objective: Likelihood, x: Any, step: float) -> np.ndarray:
-    """By compass search: stride along each axis, and go to the best, until the gradient serves."""
-    strides = np.diag(np.where(objective.surface.space.logs, *_STRIDES)).astype(x.dtype)
-    share = 1.0
-    for _ in range(_MOST_MOVES):
-        here = objective.at(x)
-        if _height(here) < np.inf and not is_rough(
-            objective, x, -step * np.sign(here.gradient)[None]
-        ):
-            break
-        around = [objective.at(objective.clipped(x + share * s)) for s in (*strides, *-strides)]
-        if _height(best := min(around, key=_height)) < _height(here):
-            x = best.position
-        elif (share := share / 2) < _SHORTEST or _height(here) == np.inf:
-            break
-    return x
+    """A lower point from which the gradient can be followed; or `x`, if it is one."""
 
+    def height(x: np.ndarray) -> float:
+        return objective.at(x).cost if objective.is_finite_at(x) else np.inf
 
-def _height(point: Point) -> float:
-    return float(point.cost) if np.isfinite(point.cost + point.gradient.sum()) else np.inf
+    def smooth(x: np.ndarray) -> bool:
+        downhill = -step * np.sign(objective.at(x).gradient)[None]
+        return objective.is_finite_at(x) and not is_rough(objective, x, downhill)
 
-
-_FIRST, _LONGEST, _SETTLED = 0.02, 0.5, 2e-3  # steps, in coordinates of order one
-_GROWTH = 1.5
-_MOST_STEPS = 100
-
-
-def rough_descent(objective: Likelihood, minimiser: object = None) -> Descent:
-    """Each coordinate follows its slope's sign alone (Rprop; Riedmiller and Braun 1993).
-
-    Its step grows while the sign holds, and halves when it turns. A line search would stop at the
-    first wrinkle, so the cost serves only to refuse a point that is worse than the start.
-    """
     space = objective.surface.space
-    if minimiser is not None:
-        raise InputError("rough=True has its own search, and takes no minimiser.")
-    if is_traced(point := objective.at(space.start)):
-        raise InputError("rough=True cannot be used under jit, vmap or grad.")
-    if not objective.is_finite_at(space.start):
-        raise ComputationError("The score or its gradient is not finite at the start.")
-    ceiling, steps = point.cost, np.full_like(point.position, _FIRST)
-    for count in range(_MOST_STEPS + 1):  # noqa: B007
-        held = blocked(point.position, -point.gradient, space.lower, space.upper)
-        signs = np.where(held, 0, np.sign(point.gradient))
-        if settled := bool(np.all((steps < _SETTLED) | (signs == 0))):
-            break
-        place = np.clip(point.position - signs * steps, space.lower, space.upper)
-        trial = objective.at(place.astype(steps.dtype))
-        turned = ~(trial.gradient * signs >= 0)
-        if objective.is_finite_at(trial.position) and trial.cost <= ceiling:
-            point, steps = trial, np.where(turned, steps / 2, np.minimum(_GROWTH * steps, _LONGEST))
-        else:
-            steps = np.where(turned | ~turned.any(), steps / 2, steps)
-    status, count = np.array(
-        [Status.CONVERGED if settled else Status.ITERATION_LIMIT, count], np.int32
-    )
-    return Descent(point, status, Log(count, None), point.cost, point.position, point.position)
+    return _compass_search(height, space, x, _SHORTEST * np.where(space.logs, *_STRIDES), smooth)[0]
+
+
+def rough_descent(surface: Any) -> Descent:
+    """The least value of a surface, with no use of its gradient."""
+    start = surface.space.start
+    known: dict[bytes, Any] = {}
+
+    def at(x: np.ndarray) -> Any:
+        if (key := x.tobytes()) not in known:
+            known[key] = on_host(_value(surface, x))
+        return known[key]
+
+    if surface.space.has_network or is_traced(start) or is_traced(at(start)):
+        raise InputError(
+            "A rough score, such as a long ensemble run's, is searched one parameter at a time. "
+            "That cannot train a network, or run under jit, vmap or grad. Give EnsembleCycling "
+            "gradient_cycles=30, and tune by vqc.Optax; or math.inf, if the model is not chaotic."
+        )
+    x, sweeps = _compass_search(lambda x: at(x)[0], surface.space, start, _SETTLED)
+    cost, extra = at(x)
+    if not np.isfinite(cost):
+        raise ComputationError("The score is not finite at the start, or anywhere near it.")
+    ending = Status.CONVERGED if sweeps < _MOST_SWEEPS else Status.ITERATION_LIMIT
+    status, count = np.array([ending, sweeps], np.int32)
+    return Descent(Point(x, cost, 0 * x, extra), status, Log(count, None), cost, x, x)
+
+
+@compiled
+def _value(surface: Any, x: Any) -> Any:
+    return surface(x)
+
+
+def _compass_search(
+    cost: Callable[[np.ndarray], Any],
+    space: Space,
+    x: np.ndarray,
+    shortest: Any,
+    will_do: Callable[[np.ndarray], bool] = lambda _: False,
+) -> tuple[np.ndarray, int]:
+    """Stride along each axis in turn, and halve its stride if neither way leads down.
+
+    After a sweep that moved, the whole move is tried again, which follows a slanting valley (Hooke
+    and Jeeves 1961). Returns the lowest point, and the number of sweeps.
+    """
+
+    def lower(*moves: np.ndarray) -> np.ndarray:
+        """The first of these moves from x that leads down, or else x."""
+        here = np.nan_to_num(cost(x), nan=np.inf, posinf=np.inf)
+        places = (np.clip(x + move, space.lower, space.upper).astype(x.dtype) for move in moves)
+        return next((place for place in places if cost(place) < here), x)
+
+    strides = np.where(space.logs, *_STRIDES)
+    for sweep in range(_MOST_SWEEPS):
+        axes, before = np.flatnonzero(abs(strides) >= shortest), x
+        if will_do(x) or not axes.size:
+            return x, sweep
+        for axis in axes:
+            move = strides * (np.arange(x.size) == axis)
+            last, x = x, lower(move, -move)
+            strides[axis] *= np.sign((x - last) @ move) or 0.5
+        if np.count_nonzero(x - before) > 1:
+            x = lower(x - before)
+    return x, _MOST_SWEEPS

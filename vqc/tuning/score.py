@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from vqc._arrays import is_traced, is_tracing, masked, on_device, on_host
 from vqc._compiling.jit import compiled
 from vqc._pytree import PyTree, record, replace
+from vqc.cycling.marks import CHAOTIC, marks_of
 from vqc.errors import ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
@@ -21,7 +22,7 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.driver import descend
 from vqc.tuning.roughness import rough_descent
-from vqc.tuning.search import Likelihood
+from vqc.tuning.search import Likelihood, within_bounds
 from vqc.tuning.separation import combinations, is_examined
 
 _LEVEL = 2e-4  # a combination's curvature, as a share of its parameters' own
@@ -48,7 +49,8 @@ def tune_score(
         args: Data for the score.
         minimiser: `vqc.LBFGS` by default, or `vqc.Optax`.
         history: Keep the score and the gradient's norm at each iteration, unless it is `rough`.
-        rough: Follow the gradient's signs alone, as an ensemble on a chaotic model needs.
+        rough: Search by the score's values alone, and take only its bounds from `minimiser`. A
+            score from a long nonlinear run of `vqc.EnsembleCycling` is always searched so.
 
     >>> import vqc
     >>> def error(variance):  # of an analysis, where the truth is 3
@@ -60,8 +62,8 @@ def tune_score(
     """
     space = tunable(parameters)
     cost = _Score(score, space, args)
-    if rough:
-        point, status, log, *_ = rough_descent(Likelihood(cost), minimiser)
+    if rough or CHAOTIC in marks_of(cost, space.start):
+        point, status, log, *_ = rough_descent(replace(cost, space=within_bounds(space, minimiser)))
         found = space.parameters(point.position)
         return replace(
             on_device(Result(None, point.cost, status, log.iterations, None)), state=found

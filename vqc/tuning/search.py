@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from vqc._arrays import is_traced, on_host
+from vqc._arrays import is_traced, namespace, on_host
 from vqc._backend import in_numpy, map_rows
 from vqc._blame import called_with
 from vqc._compiling.jit import compiled
@@ -21,6 +21,7 @@ from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
 from vqc.minimisers.base import Log, Minimiser
 from vqc.minimisers.lbfgs import LBFGS
+from vqc.minimisers.minimise import require_minimiser
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
@@ -120,6 +121,15 @@ class Likelihood(Objective):
 @compiled
 def _at(part: Callable[[Array], Any], position: Any) -> Any:
     return Objective(part, has_extra=True).at(position)
+
+
+def within_bounds(space: Space, minimiser: Minimiser | None) -> Space:
+    """Narrowed to a minimiser's bounds on the parameters."""
+    if minimiser is None:
+        return space
+    lower, upper = on_host(space.box(require_minimiser(minimiser).bounds))
+    start = namespace(space.start, lower, upper).clip(space.start, lower, upper)
+    return replace(space, start=start, lower=lower, upper=upper)
 
 
 def maximise(surface: Surface, start: Any, enough: float, rough: bool = False) -> Descent:

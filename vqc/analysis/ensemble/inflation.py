@@ -1,4 +1,4 @@
-"""The penalty on the control variable, which sets how far the ensemble is inflated."""
+"""Adaptive inflation: the prior on the control variable that sets it, and its limit."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import safe_sqrt
+from vqc._arrays import safe_divide, safe_sqrt
 from vqc._pytree import record
 from vqc.analysis.ensemble.alarm import Alarm
 
@@ -17,6 +17,7 @@ _GAINS = 0.003, 0.02
 _FORGETTING = 0.002, 0.1
 _MOST = math.log(4), 1.0
 _GREAT = 3.0  # sds
+_MOST_EARNED, _MOST_CREDIT = 0.3, 3.0  # in one analysis, and in all
 
 
 @record
@@ -47,21 +48,43 @@ class ControlPrior:
         return 1 / (self.variance + squared / self.certainty)
 
 
+def limited(members: Array, variance: Array, credit: Array | float) -> tuple[Array, Array]:
+    """Keep inflation from giving a variable more spread than observations have taken from it.
+
+    Its analysed `members` may exceed the forecast's `variance` only by its `credit`: the logarithm
+    of the factor by which earlier analyses shrank it. Chance correlations shrink a parameter a
+    little at a time, and without that credit it would collapse. A large fall is no chance, so it
+    earns only a part.
+
+    Returns:
+        The members, and the credit that is left.
+    """
+    mean = members.mean(axis=0, keepdims=True)
+    growth = safe_divide(jnp.var(members, axis=0, ddof=1), variance)
+    growth = jnp.log(jnp.where(growth > 0, growth, 1))
+    excess = jnp.where(growth > credit, growth - credit, 0)
+    credit = jnp.clip(credit + jnp.minimum(-growth, _MOST_EARNED), 0, _MOST_CREDIT)
+    return mean + (members - mean) * jnp.exp(-excess / 2)[None], credit
+
+
 class Memory(NamedTuple):
     """What the prior's `variance` learns from earlier analyses, which no single one could tell.
 
     The `lasting` part takes short steps up the evidence's gradient, and so finds a model's error
     (Raanes, Bocquet and Carrassi 2019). The `passing` part follows a great surprise, and fades.
-    The `alarm` stands in for it where quality control hides the surprise.
+    The `alarm` stands in for it where quality control hides the surprise. Each variable has
+    its own `credit`, for `limited`.
     """
 
     lasting: Array
     passing: Array
     alarm: Alarm
+    credit: Array
 
     @classmethod
-    def blank(cls, dtype: Any) -> "Memory":
-        return cls(jnp.zeros((), dtype), jnp.zeros((), dtype), Alarm.blank(dtype))
+    def blank(cls, size: int, dtype: Any) -> "Memory":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, Alarm.blank(dtype), jnp.zeros(size, dtype))
 
     @property
     def variance(self) -> Array:
@@ -75,4 +98,4 @@ class Memory(NamedTuple):
         passing = (1 - _FORGETTING[1]) * self.passing + great
         found = jnp.clip(lasting, 0, _MOST[0]), jnp.minimum(passing, _MOST[1])
         lasting, passing = (each.astype(self.lasting.dtype) for each in found)
-        return Memory(lasting, passing, self.alarm)
+        return self._replace(lasting=lasting, passing=passing)

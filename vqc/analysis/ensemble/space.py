@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vqc._arrays import safe_divide, safe_sqrt
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import ControlPrior
 from vqc.analysis.problem import Problem
@@ -105,7 +106,8 @@ class EnsembleSpace:
             mean, slope = jax.linearize(self.problem.residual, self.problem.no_increment)
             residuals = mean[None] + jax.vmap(slope)(increments)
         else:
-            residuals = jax.vmap(self.problem.residual)(increments)
+            seen, terms = jax.vmap(self.problem.seen)(increments), self.problem.observations
+            residuals = jnp.hstack([term.residuals(seen) for term in terms.values()])
         mean = residuals.mean(axis=0)
         return mean, (mean[None] - residuals) / self.root
 
@@ -153,6 +155,12 @@ class EnsembleSpace:
         observed = jnp.maximum(jnp.sum(self.observed), 1)
         return excess.sum() / observed, information.sum() / observed
 
+    @staticmethod
+    def deflated_where_unobserved(estimate: Estimate) -> Estimate:
+        """With no inflation in the directions that are observed far less than the best are."""
+        transform = in_cache(_deflated, estimate.transform, estimate.precision)
+        return estimate._replace(transform=transform)
+
     def _doubted(self, own: Array, of_huber: Callable[..., Array], residual: Array) -> Array:
         if self.doubt is None:
             return own
@@ -167,8 +175,22 @@ class EnsembleSpace:
         return times(self.domains.at_observations(control)[None], slopes)[0]
 
 
-def _traces_of_gain(transform: Array, precision: Array) -> tuple[Array, Array]:
-    """Of I − ζ T², and of its square. The first is the degrees of freedom for signal."""
+def _gain(transform: Array, precision: Array) -> tuple[Array, Array]:
+    """I − ζ T², the share of the variance that the observations remove; and I."""
     identity = jnp.eye(len(transform), dtype=transform.dtype)[..., None]
-    gain = identity - precision[None, None] * product(transform, transform)
+    return identity - precision[None, None] * product(transform, transform), identity
+
+
+def _traces_of_gain(transform: Array, precision: Array) -> tuple[Array, Array]:
+    """Of the gain, and of its square. The first is the degrees of freedom for signal."""
+    gain, identity = _gain(transform, precision)
     return jnp.sum(gain * identity, (0, 1)), jnp.sum(gain**2, (0, 1))
+
+
+def _deflated(transform: Array, precision: Array) -> Array:
+    """(I − gain / ‖gain‖)⁸ picks out the directions with under about an eighth of the most gain."""
+    gain, identity = _gain(transform, precision)
+    weak = identity - safe_divide(gain, safe_sqrt(jnp.sum(gain**2, (0, 1), keepdims=True)))
+    for _ in range(3):
+        weak = product(weak, weak)
+    return transform - (1 - jnp.sqrt(precision))[None, None] * product(transform, weak)

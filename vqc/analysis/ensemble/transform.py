@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import concrete, epsilon, positive
 from vqc._compiling.jit import compiled
-from vqc._pytree import Word, assign, record, replace, static
+from vqc._pytree import Word, assign, record, replace, select, static
 from vqc.analysis.ensemble.domains import Domains
-from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior
+from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior, limited
 from vqc.analysis.ensemble.iteration import Found, iterated
 from vqc.analysis.ensemble.space import EnsembleSpace
 from vqc.analysis.problem import Problem
@@ -27,11 +27,12 @@ from vqc.minimisers.status import Status, first_status
 TOLERANCE = 0.05
 MOST_RUNS = 20
 UNPLACED = (
-    "observation cannot be localised: its position is found from its operator's derivative, "
-    "which is zero at every site. Make the operator smooth, or use no localisation."
+    "observation cannot be localised: its operator's derivative is zero at every site, or its "
+    "`coordinates` are far outside the sites. Give it `coordinates`, in the Localisation's units."
 )
 _NO_SLOPE = 1e-4  # of an observation's sd
 _ROUNDING = 8
+_MANY = 20  # members
 
 
 @record
@@ -45,7 +46,8 @@ class EnsembleTransform(Minimiser):
 
     Args:
         inflation: A factor on the members' perturbations. Or "adaptive", the finite-size prior of
-            Bocquet, Raanes and Hannart (2015), which inflates more when the innovations are large.
+            Bocquet, Raanes and Hannart (2015), which inflates more when the innovations are large,
+            but gives no variable more spread than the observations took from it.
         localisation: A `vqc.Localisation`, which gives each site its own analysis.
         tolerance: It stops when a step is shorter than this many posterior sds.
         max_iterations: The most times that the members are run.
@@ -90,6 +92,7 @@ class Transformed(NamedTuple):
     members: Array  # flat
     status: Array
     placed: Array  # every observation that tells anything has a site
+    credit: Array | float  # of each flat entry, for the next analysis
 
 
 def transformed(
@@ -102,6 +105,8 @@ def transformed(
     shares: Array | float = 1.0,
     tangent: bool = False,
     doubt: Array | None = None,
+    credit: Array | float = 0.0,
+    exact: Array | None = None,
 ) -> Transformed:
     """The problem is prepared, and its B is an `Ensemble`. So is the method prepared.
 
@@ -109,6 +114,9 @@ def transformed(
         domains: Those of the localisation, if they are known already.
         variance: Of the finite-size prior, whose `certainty` is here for each member.
         shares: This, `tangent` and `doubt` are as for `EnsembleSpace`.
+        credit: How far adaptive inflation may widen each flat entry. See `limited`.
+        exact: Whether the members' covariance is free of sampling error. A direction that is not
+            observed then loses nothing by chance, and needs no inflation to make that good.
     """
     assert isinstance(problem.covariance, Ensemble)
     background = ravel_pytree(problem.background.state)[0]
@@ -116,13 +124,21 @@ def transformed(
     if domains is None:
         domains = Domains.of(problem, method.localisation, problem.background.state)
     if isinstance(method.inflation, str):
+        count: Any = len(perturbations)
+        if exact is not None:  # a few members are then as sure as many
+            count = jnp.where(exact, max(count, _MANY), count)
         # Local weights both shrink w and bring errors of their own, so they ask for more inflation.
-        prior = ControlPrior(variance, certainty * len(perturbations) * domains.dilution**2)
+        prior = ControlPrior(variance, certainty * count * domains.dilution**2)
     else:
         prior = ControlPrior(jnp.square(method.inflation))
     space = EnsembleSpace(problem, perturbations, domains, prior, shares, tangent, doubt)
     found = iterated(space, method.max_iterations, method.tolerance)
-    increments, placed = space.increments(found.estimate), jnp.array(True)
+    estimate, adaptive = found.estimate, prior.certainty is not None
+    if adaptive and exact is not None:
+        estimate = select(exact, space.deflated_where_unobserved(estimate), estimate)
+    increments, placed = space.increments(estimate), jnp.array(True)
+    if adaptive:
+        increments, credit = limited(increments, jnp.sum(perturbations**2, axis=0), credit)
     if domains.placed is not None:
         telling = jnp.any(jnp.abs(found.first_slopes) > _NO_SLOPE, axis=0)
         placed = jnp.all(domains.placed | ~telling)
@@ -134,7 +150,7 @@ def transformed(
         (found.converged, Status.CONVERGED),
         (True, Status.ITERATION_LIMIT),
     )
-    return Transformed(space, found, background[None] + increments, status, placed)
+    return Transformed(space, found, background[None] + increments, status, placed, credit)
 
 
 def solve_in_ensemble_space(problem: Problem, method: EnsembleTransform) -> Analysis:
@@ -157,7 +173,7 @@ def _solve(problem: Problem, method: EnsembleTransform) -> tuple[Analysis, Array
             "EnsembleTransform takes a Background and observations, and no other term."
         )
     problem = problem.prepared()
-    space, found, members, status, placed = transformed(problem, method.prepared())
+    space, found, members, status, placed, _ = transformed(problem, method.prepared())
     increment = members.mean(axis=0) - ravel_pytree(problem.background.state)[0]
     solved = Solved(increment, space.background_cost(found.estimate), status, Log(found.runs, None))
     states = jax.vmap(lambda member: problem.parts(member)[0])(members)

@@ -123,6 +123,8 @@ class EnsembleCycle:
             shares=float(assimilates) if shares is None else shares,
             tangent=scheme.method == "ekf",
             doubt=memory.alarm.level if watched else None,
+            credit=jnp.tile(memory.credit, members.shape[1]),
+            exact=self.forecasts.is_exact(len(members)) if adaptive else None,
         )
         number = self.schedule.passed + self.first
         flat = rotated(key, number, result.members) if scheme.rotate else result.members
@@ -131,7 +133,8 @@ class EnsembleCycle:
             states, errors = self._rerun(states, members, result.status)
         space, (estimate, linear, *_) = result.space, result.found
         if adaptive:
-            memory = memory.after(*space.surprise(estimate))
+            credit = jnp.reshape(result.credit, members.shape[1:])[0 if self.reruns else -1]
+            memory = memory.after(*space.surprise(estimate))._replace(credit=credit)
         if watched:
             alarm = memory.alarm.after(space.residual(linear, estimate.control), space.shares)
             memory = memory._replace(alarm=alarm)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._pytree import PyTree, flattened
-from vqc.costs.trajectory import model_for, states_at
+from vqc._compiling.programs import is_affine
+from vqc._pytree import PyTree, flattened, size_of
+from vqc.costs.trajectory import Step, model_for, states_at
 from vqc.covariance.factors import semidefinite_root
 from vqc.cycling.ensemble.sampling import centred_basis, drawn_apart
 from vqc.cycling.schedule import Schedule
@@ -78,6 +79,18 @@ class Forecasts:
         used = filled * held.shape[2], legs.ends[-1]
         return drawn_apart(key, scheme.model_error, legs.total, beside, *used)
 
+    def is_exact(self, members: int) -> Array | None:
+        """Whether the members' covariance comes through this window with no sampling error.
+
+        That takes a linear model, and more members than variables and model errors. It is None if
+        no window can.
+        """
+        scheme, size = self.scheme, size_of(self.like)
+        if members <= size or not is_linear(scheme.step, self.like):
+            return None
+        drawn = scheme.model_error is not None and scheme.method != "ekf"
+        return jnp.asarray(members > size * (1 + drawn * self._steps_to(scheme.window)))
+
     def whole_errors(self, carried: Array | None, new: Array | None) -> Array | None:
         if carried is None or new is None:
             return None
@@ -95,6 +108,11 @@ class Forecasts:
             return times * self.schedule.bounds[0]
         steps = jnp.asarray(self.schedule.steps)
         return steps[self.first + times] - steps[self.first]
+
+
+def is_linear(step: Step, state: PyTree) -> bool:
+    model = model_for(step, state)
+    return is_affine(lambda x: model(x, jnp.int32(0)), state)
 
 
 def _at(errors: Array, steps: Array) -> Array:

@@ -1,6 +1,5 @@
 """Cycling in which B is an ensemble."""
 
-import math
 from dataclasses import KW_ONLY
 from typing import Any, Literal
 
@@ -13,20 +12,20 @@ from jax.typing import ArrayLike
 from vqc._arrays import as_float, checked, concrete, one_of, whole
 from vqc._compiling.adjoints import needing_gradient
 from vqc._compiling.jit import compiled
-from vqc._compiling.programs import is_affine
 from vqc._pytree import PyTree, Word, assign, record, replace, size_of, static
 from vqc.analysis.ensemble.inflation import Memory
 from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE, EnsembleTransform
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
 from vqc.costs.terms import as_state
-from vqc.costs.trajectory import Step, model_for
 from vqc.covariance.ensemble import Ensemble
 from vqc.covariance.localisation import Localisation
 from vqc.cycling.base import Progress, Scheme, finished
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.ensemble.cycle import Carry, EnsembleCycle
+from vqc.cycling.ensemble.forecasts import is_linear
 from vqc.cycling.ensemble.report import Asked
 from vqc.cycling.ensemble.sampling import drawn
+from vqc.cycling.marks import CHAOTIC, marked
 from vqc.cycling.restart import Restart, with_arrays
 from vqc.cycling.schedule import Network, Schedule, Windows
 from vqc.errors import InputError
@@ -34,8 +33,7 @@ from vqc.errors import InputError
 BASELINES = "ekf", "climatology"
 METHODS = "ienks", "etkf", *BASELINES
 MEMBERS = 20
-_EXACT_UP_TO = 100  # cycles
-_GRADIENT_CYCLES = 30.0
+_SMOOTH_UP_TO = 100  # cycles
 
 
 @record
@@ -63,9 +61,11 @@ class EnsembleCycling(Scheme):
         use: For an IEnKS whose windows overlap. "newest" is single assimilation. "once" is multiple
             assimilation, which suits very long windows.
         model_error: Q, the covariance of a random error added to each member after each step.
-        gradient_cycles: Derivatives of the run fade by a factor of e over so many cycles, because
-            the members are chaotic even when their mean is not. `math.inf` leaves them exact.
-            "auto" does that for a linear model or up to 100 cycles, and is otherwise 30.
+        gradient_cycles: With "auto" the derivative is exact. Over many chaotic cycles it is also
+            too jagged to follow, so the tuners search a nonlinear run of over 100 by its values.
+            With `math.inf` they follow it all the same. With a number such as 30, `jax.grad` gives
+            no derivative but a direction for training a network, in which each cycle's part fades
+            by a factor of e over so many cycles.
 
     >>> import jax, jax.numpy as jnp, vqc
     >>> model, R = vqc.models.Lorenz63(), vqc.Diagonal(2.0)
@@ -86,7 +86,7 @@ class EnsembleCycling(Scheme):
     use: Literal["newest", "once", "all"] = static(default="newest")
     tolerance: float = TOLERANCE
     max_iterations: int = static(default=MOST_RUNS)
-    gradient_cycles: float | Literal["auto"] = "auto"
+    gradient_cycles: ArrayLike | Literal["auto"] = "auto"
     coordinates: ArrayLike | None = None
 
     def __post_init__(self) -> None:
@@ -95,16 +95,10 @@ class EnsembleCycling(Scheme):
         one_of(self.use, "use", ("newest", "once", "all"))
         if self.members is not None:
             whole(self.members, "members", least=2)
-        if isinstance(self.gradient_cycles, str) and self.gradient_cycles == "auto":
-            assign(self, gradient_cycles=Word("auto"))
-        else:
-            rule = 'positive, or "auto"'
-            assign(
-                self,
-                gradient_cycles=checked(
-                    self.gradient_cycles, "gradient_cycles", rule, lambda x: x > 0
-                ),
-            )
+        cycles: Any = self.gradient_cycles
+        if not (isinstance(cycles, str) and cycles == "auto"):
+            cycles = checked(cycles, "gradient_cycles", 'positive, or "auto"', lambda x: x > 0)
+        assign(self, gradient_cycles=Word(cycles) if isinstance(cycles, str) else cycles)
         whole(self.max_iterations, "max_iterations")
         if self.coordinates is not None:
             assign(self, coordinates=as_float(self.coordinates, "coordinates"))
@@ -185,19 +179,11 @@ class EnsembleCycling(Scheme):
         def advance(carry: Carry) -> tuple[Carry, Cycles]:
             return EnsembleCycle(self, schedule, first, asked).advance(carry)
 
-        cycles = self.gradient_cycles
-        if isinstance(cycles, str):
-            exact = schedule.count <= _EXACT_UP_TO * self._shift or _is_linear(
-                self.step, asked.like
-            )
-            cycles = math.inf if exact else _GRADIENT_CYCLES
-        carry = jax.tree.map(lambda x: _faded(x, jnp.exp(-1 / cycles)), carry)
+        if not isinstance(cycles := self.gradient_cycles, str):
+            carry = jax.tree.map(lambda x: _faded(x, jnp.exp(-1 / cycles)), carry)
+        elif schedule.count > _SMOOTH_UP_TO * self._shift and not is_linear(self.step, asked.like):
+            carry = carry._replace(held=marked(carry.held, CHAOTIC))
         return jax.checkpoint(advance, prevent_cse=False)(carry)
-
-
-def _is_linear(step: Step, state: PyTree) -> bool:
-    model = model_for(step, state)
-    return is_affine(lambda x: model(x, jnp.int32(0)), state)
 
 
 @jax.custom_jvp
@@ -257,7 +243,7 @@ def _begin(
     if reruns and scheme.model_error is not None:
         steps = schedule.legs(0, range(scheme.window)).total
         errors = jnp.zeros((len(members), steps, flat.size), flat.dtype)
-    carry = Carry(held, members, errors, Memory.blank(flat.dtype), key)
+    carry = Carry(held, members, errors, Memory.blank(flat.size, flat.dtype), key)
     if kept is not None:
         if errors is not None and "model_errors" in kept:  # beyond the open times they are zero
             shared = kept["model_errors"][:, : errors.shape[1]]

@@ -137,9 +137,6 @@ def assimilate(plan: Plan, world: World, progress: Callable | None = None) -> Cy
         if truth is not None and plan["estimate"]:
             truth = dict.fromkeys(plan["estimate"]) | {"state": truth}
         parts |= {name: own[name] for name in ("members", "inflation", "rotate")}
-        parts |= {
-            "gradient_cycles": "auto" if own["gradient_cycles"] is None else own["gradient_cycles"]
-        }
         scheme = EnsembleCycling(step, **parts, **limits)
         return scheme.run(guess, values, world.key, truth=truth, **asked)
     inner = assumed["max_inner_iterations"]

@@ -108,7 +108,7 @@ class Ensemble(Section):
     coordinates: Any = None
     period: Any = None
     follow_flow: bool = True
-    gradient_cycles: Size | None = None
+    gradient_cycles: Size | None = Field(None, exclude=True)  # stored configs may have it
 
     @field_validator("inflation", mode="before")
     @classmethod

@@ -112,7 +112,7 @@ def _usable(plan: Plan, world: World) -> dict[str, str]:
 def _parameter(key: str, value: Any, plan: Plan) -> Bounded:
     if key == "quality.dof":
         return Positive(value, lower=min(value, 2.05))
-    if key == "ensemble.length_scale" and is_ensemble(plan):
+    if key == "ensemble.length_scale" and plan["ensemble"].get("localisation"):
         return Positive(value, upper=float(plan["ensemble"]["localisation"].sites.reach) / 2)
     if key.startswith("model."):
         return Bounded(value)
