@@ -54,7 +54,7 @@ def _matrix(sites: Sites, kernel: Kernel) -> Array:
     def add(total: Array, turn: Array) -> tuple[Array, None]:
         return total + kernel.matrix(turn[None] * sides, gaps)[0], None
 
-    total = jax.lax.scan(add, jnp.zeros_like(gaps[:, 0]), np.array(list(turns)))[0]
+    total = jax.lax.scan(add, jnp.zeros_like(gaps[:, 0]), jnp.array(list(turns)))[0]
     return (total / total[0]).reshape(sites.count, sites.count)
 
 
@@ -75,7 +75,7 @@ class _Convolution(Covariance):
     @classmethod
     def of(cls, sites: Sites, length: Array) -> "_Convolution":
         near = sites.neighbours
-        near = np.tile(np.arange(sites.count), (sites.count, 1)) if near is None else near
+        near = jnp.tile(jnp.arange(sites.count), (sites.count, 1)) if near is None else near
         distances = safe_sqrt(sites.squared_distances(jnp.asarray(sites.coordinates), near))
         cones = jnp.where(near < sites.count, jnp.maximum(1 - distances / length, 0), 0)
         near = jnp.minimum(near, sites.count - 1)

@@ -46,7 +46,8 @@ class Members:
 
     def __init__(self, batched: bool | None) -> None:
         self.batched, self.calls = batched, 0
-        self.needs_axis = batched or None  # even for one state; None until a call has succeeded
+        # Whether even one state must come as an ensemble. None until a call has succeeded.
+        self.needs_axis: bool | None = batched
 
     def one(self, call: Call) -> PyTree:
         with blamed("The BlackBox's function"):
@@ -55,7 +56,7 @@ class Members:
             try:
                 result, self.needs_axis = on_copies(*call), False
             except (IndexError, ValueError) as error:
-                if self.needs_axis is not None or self.batched is not None:
+                if self.needs_axis is not None:
                     raise
                 try:
                     result, self.needs_axis = self._as_ensemble(call), True
@@ -89,8 +90,7 @@ class Members:
     def _tried(self, whole: Call, like: PyTree, alone: dict[int, PyTree]) -> PyTree:
         """The result of one call for all. None if it fails, or differs from those members'."""
         try:
-            with np.errstate(**({} if self.calls else {"all": "ignore"})):
-                found = require_like(on_copies(*whole), like)
+            found = require_like(on_copies(*whole), like)
         except Exception:  # if it is no matter of shapes, a member alone will raise it too
             self.batched = None if self.calls else False
             return None

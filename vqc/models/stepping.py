@@ -31,7 +31,7 @@ def runge_kutta(tendency: Callable[[PyTree], PyTree], state: PyTree, dt: ArrayLi
         return jax.tree.map(lambda x, dx: x + time * dx, state, rate)
 
     first = tendency(state)
-    if jax.tree.structure(first) != jax.tree.structure(state):
+    if jax.tree.structure(first) != jax.tree.structure(state):  # type: ignore[operator, unused-ignore]
         given, returned = (jax.tree.map(np.shape, each) for each in (state, first))
         raise InputError(f"The tendency must be like the state, of shape {given}, not {returned}.")
     second = tendency(after(dt / 2, first))

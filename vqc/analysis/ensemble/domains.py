@@ -240,7 +240,8 @@ def _as_given(
     everywhere = jnp.isnan(points).any(axis=1)
     places, outside = sites.placed(jnp.nan_to_num(points))
     if flow.travel is not None and flow.responses is not None:
-        site, time, field = sites.nearest(places), _times_of(problem, term), 0
+        site, time = sites.nearest(places), _times_of(problem, term)
+        field = jnp.zeros_like(site)
         if flow.travel.shape[2] > 1:  # it moves with the field that it is most correlated with
             departures = jax.vmap(term.departures)(flow.runs)
             changes = term.wrapped(departures[1:] - departures[:1]).reshape(-1, len(points), 1)
