@@ -51,3 +51,10 @@ def test_a_repair_leaves_a_sound_matrix_alone_and_is_the_same_in_any_units():
     repaired = vqc.recondition(broken * SQUARED) / SQUARED
     assert np.linalg.eigvalsh(broken)[0] < 0 < np.linalg.eigvalsh(repaired)[0]
     np.testing.assert_allclose(repaired, vqc.recondition(broken), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")
+def test_a_spectrum_in_small_units_does_not_underflow_float32():
+    with jax.enable_x64(False):
+        small, plain = (vqc.Spectral(vqc.kernels.Matern32(2.0, sd), 40) for sd in (1e-9, 1.0))
+        np.testing.assert_allclose(1e18 * small.spectrum, plain.spectrum, atol=1e-5)

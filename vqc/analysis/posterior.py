@@ -182,7 +182,7 @@ class _Linearised:
         mapped, factor, fewer = self.factors() if self.posterior._is_small else (None, None, False)
 
         def solve(b: Array, e: Array) -> Array:
-            if factor is None:
+            if mapped is None or factor is None:
                 return solve_definite(lambda v: v + self.back(self.forward(v)), b + self.back(e))
             if fewer:
                 return b + jax.scipy.linalg.cho_solve((factor, True), e - mapped @ b) @ mapped
@@ -247,8 +247,8 @@ class _Bounded(NamedTuple):
         units = jax.nn.one_hot(entries, linear.problem.covariance.size, dtype=linear.dtype)
         rows = images(lambda unit: solve(adjoint(unit)[0], zero), units)[:, :size]
         mean = ravel_pytree(linear.problem.state(linear.centre(solve)))[0]
-        own = tuple(bound[entries].astype(linear.dtype) for bound in box)
-        truncated = Truncated.of(mean[entries], rows[:, entries], own)
+        lower, upper = (bound[entries].astype(linear.dtype) for bound in box)
+        truncated = Truncated.of(mean[entries], rows[:, entries], (lower, upper))
         identity = jnp.eye(len(entries), dtype=linear.dtype)
         gain = (truncated.precision @ rows).at[:, entries].set(identity)
         return cls(entries, truncated, mean, rows, gain)

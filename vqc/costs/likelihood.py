@@ -168,7 +168,8 @@ def _without_trend(terms: Terms, count: Array) -> Evaluation:
     usable = count > trends  # a case with fewer data says nothing about the covariance
     if trends:
         gram = jnp.where(usable, terms.gram, jnp.eye(trends, dtype=count.dtype))
-        sizes = jnp.sqrt(jnp.diagonal(gram))  # or the columns' units would choose the pivots
+        # Scaled, or the columns' units would choose the pivots, and overflow float32.
+        sizes = jnp.sqrt(jnp.diagonal(jax.lax.stop_gradient(gram)))
         units = jnp.outer(sizes, sizes)
         inverse = jnp.linalg.inv(gram / units) / units
         coefficients = inverse @ terms.cross

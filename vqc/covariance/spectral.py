@@ -160,4 +160,4 @@ def _first_column(
         jnp.zeros(len(offsets), variance.dtype),
         shifts,
     )
-    return (column * variance / column[0]).reshape(shape)
+    return (column * (variance / column[0])).reshape(shape)
