@@ -1,4 +1,4 @@
-"""The pulls of Lorenz-96's forcing when it is tuned by evidence, with a static B and a propagated."""
+"""The pulls of Lorenz-96's forcing when it is tuned by evidence, with B static or propagated."""
 
 from typing import Any
 

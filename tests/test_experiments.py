@@ -35,6 +35,11 @@ def fit_calibration(table):
     assert len(found) == 8 and (found["area"] > 200).any() and found["misses"].isna().all()
 
 
+def forcing_pulls(table):
+    ((_, found),) = table("tunings").iterrows()
+    assert abs(found["pull"]) < 3 and found["standard_error"] < 0.1
+
+
 def histogram_shapes(table):
     found = table("coverage")
     assert len(found) and (found["converged"] > 0.999).all() and not found["false"].any()

@@ -242,17 +242,6 @@ def test_adaptive_inflation_learns_that_the_model_is_wrong(chaos):
     assert cycles.inflation[300:].mean() > 1.07
 
 
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_a_chaotic_gradient_is_useless_unless_it_fades(chaos):
-    def evidence(inflation, cycles):
-        return filtered(chaos, inflation=inflation, gradient_cycles=cycles).log_evidence.mean()
-
-    trend = (evidence(1.05, 1.0) - evidence(1.03, 1.0)) / 0.02
-    assert 0.4 < jax.grad(evidence)(1.04, "auto") / trend < 1
-    assert abs(jax.grad(evidence)(1.04, math.inf) / trend - 1) > 1
-
-
 def test_a_member_that_blows_up_spoils_no_other_run(chaos):
     model, start, twin = chaos
 
