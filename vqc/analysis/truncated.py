@@ -138,7 +138,7 @@ def _centre(root: Array, gaps: Array) -> tuple[Array, Array, Array]:
         _, slacks, forces, left, _ = carry
         return (left > 0) | jnp.any(jnp.abs(bounded - slacks * forces) > 0.1)
 
-    def improved(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improved(carry: tuple) -> tuple:
         control, slacks, forces, left, number = carry  # `left` of the linear equations' residuals
         wanted = bounded / slacks - forces
         push = signs * (wanted + left * (pull - forces / slacks * shortfall))
@@ -150,7 +150,6 @@ def _centre(root: Array, gaps: Array) -> tuple[Array, Array, Array]:
         moved = control + length * step, slacks + length * slack_step, forces + length * force_step
         return *moved, left * (1 - length), number + 1
 
-    start: tuple[Array, ...]
     start = jnp.zeros_like(gaps[0]), first, pull, jnp.ones((), gaps.dtype), jnp.int32(0)
     last = jax.lax.while_loop(
         lambda carry: unfinished(carry) & (carry[-1] < _MOST_NEWTON_STEPS), improved, start

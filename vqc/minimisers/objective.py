@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -139,7 +140,7 @@ def per_parameter(setting: PyTree, default: float, state: PyTree, name: str) -> 
     if type(state) in (list, tuple) and all(getattr(x, "ndim", 1) == 0 for x in state):
         setting = type(state)(setting) if getattr(setting, "ndim", 0) == 1 else setting
     try:
-        if isinstance(state, jax.Array):
+        if isinstance(state, jax.Array | np.ndarray):
             return ravel_pytree(spread(setting, state))[0]
         return ravel_pytree(jax.tree.map(spread, setting, state, is_leaf=lambda x: x is None))[0]
     except (TypeError, ValueError) as error:
