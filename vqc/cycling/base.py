@@ -25,7 +25,7 @@ from vqc._pytree import PyTree, as_callable, assign, record, replace, rows_of, s
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
 from vqc.costs.terms import as_state, covariance_of
-from vqc.costs.trajectory import Step, require_forcing
+from vqc.costs.trajectory import Step, require_forcing, until
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import held_if_small
 from vqc.cycling.cycles import Cycles
@@ -154,10 +154,11 @@ class Scheme:
         Also gives what the last complete cycle handed on.
         """
         stretch, parts = count if progress is None else -(-count // _REPORTS), []
-        carries = carry, carry
+        last = schedule.steps[schedule.given.stop]
+        scheme, carries = replace(self, step=until(self.step, last)), (carry, carry)
         for first in range(0, count, stretch):
             numbers = np.minimum(first + np.arange(stretch), count)
-            carries, part, kept = _scan(self, schedule, carries, numbers, asked)
+            carries, part, kept = _scan(scheme, schedule, carries, numbers, asked)
             parts.append(part)
             if progress is not None:
                 jax.block_until_ready(part)

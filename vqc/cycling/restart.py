@@ -60,6 +60,7 @@ class Restart(Shown):
     shift: int = static()
     members: int | None = static()
     _key_kind: str = static()
+    _config: str = static(default="{}")  # in JSON, what a config's next run needs to know
 
     @property
     def step(self) -> Array:

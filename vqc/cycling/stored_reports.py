@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc._arrays import concrete, epsilon
+from vqc._compiling.jit import compiled
 from vqc._pytree import PyTree, is_data, name_of, record, static
 from vqc.costs.networks.reports import Part, Report, form_of
 from vqc.costs.observations import Observations
@@ -165,7 +166,12 @@ def _arrays(setting: PyTree) -> dict[str, Any]:
 
 
 def _predicted(operator: PyTree, state: PyTree) -> Any:
-    return observed(jax.tree.map(_bare, operator), state).ravel()
+    return _observed(jax.tree.map(_bare, operator), state)
+
+
+@compiled
+def _observed(operator: Any, state: PyTree) -> Any:
+    return observed(operator, state).ravel()
 
 
 def _agrees(found: Any, expected: Any) -> Any:

@@ -65,11 +65,13 @@ def simulate(
         yₜ = H(xₜ) + bias + error
 
     The first observation is `interval` steps after `start`. A model or an operator that gives NaN
-    raises `vqc.ComputationError`, except while traced.
+    raises `vqc.ComputationError`, except while traced. With the same key, more `times` begin with
+    the same truth and observations.
 
     Args:
         key: A JAX random key, such as `jax.random.key(0)`.
-        step: The model: a JAX function from a state to the next, or `step(state, t)`.
+        step: The model: a JAX function from a state to the next, or `step(state, t)`; or a
+            `vqc.models.BlackBox`.
         start: The true state at step 0.
         covariance: R, the covariance of the errors of one time's observations.
         times: How many observation times there are.
@@ -147,7 +149,9 @@ def _observe(
         # Correlated errors share one scale, or their correlation would fall.
         shape = exact.shape if covariance.is_diagonal else (len(exact), 1)
         errors *= _scales(jax.random.fold_in(noise_key, 1), shape, *tails).astype(exact.dtype)
-    for_gross, flat, for_gaps = jax.random.uniform(lot_key, (3, *exact.shape), exact.dtype)
+    # A key for each, so that a longer twin begins with the shorter one.
+    keys = lot_key, jax.random.fold_in(lot_key, 1), jax.random.fold_in(lot_key, 2)
+    for_gross, flat, for_gaps = (jax.random.uniform(k, exact.shape, exact.dtype) for k in keys)
     with jax.numpy_rank_promotion("allow"):  # each setting may be by observation
         present = for_gaps >= missing
         spoilt = present & (for_gross < (0 if gross is None else gross.probability))

@@ -42,8 +42,13 @@ def run(
     print_config: Annotated[
         bool, flag("--print-config", "Print the config, to copy and edit, and run nothing.")
     ] = False,
+    save_restart: Annotated[
+        Path | None,
+        option("FILE", "Save where the run ends, as .npz. The key `restart` goes on from it."),
+    ] = None,
 ) -> None:
     """Run a twin experiment, or assimilate your own observations."""
+    from vqc.io import restarts
     from vqc.workflows.twin.config import literal, locate
 
     if print_config:
@@ -53,7 +58,12 @@ def run(
     overrides |= {key: literal(text) for key, text in pairs(settings, "--set").items()}
     as_table = out and out.suffix.lower() not in _NETCDF
     check_files([config], [out], plot, extensions=() if as_table else _NETCDF)
+    check_files([config, out, plot], [save_restart], extensions=[restarts.EXTENSION])
     from vqc import io, workflows
+    from vqc.workflows.twin.run import check_restart_output
+
+    if save_restart:
+        check_restart_output(config, overrides, save_restart)
 
     expect("pandas", "xarray", "scipy.special")
     with working("Preparing") as progress:
@@ -62,14 +72,20 @@ def run(
             return
         if out:
             io.write_dataset(result._tabular() if as_table else result.dataset, out)
+        failure = result.summary.get("failure")
+        scored = math.isfinite(result.summary.get("rmse_analysis", 0))
+        save_restart = (
+            save_restart if scored and not failure else None
+        )  # no run could go on from it
+        if save_restart and result.restart:
+            restarts.save_restart(result.restart, save_restart, result.dataset.encoding["inputs"])
         if plot:
             from vqc import plots
 
             plots.save(plots.twin_run(result), plot)
-    failure = result.summary.get("failure")
     unsaid = {} if json else dict.fromkeys({"failure", "rank_histogram"} & result.summary.keys())
-    show(result.summary | unsaid, json, [out, plot])
+    show(result.summary | unsaid, json, [out, plot, save_restart])
     if failure:
         raise ComputationError(failure)
-    if not math.isfinite(result.summary.get("rmse_analysis", 0)):
+    if not scored:
         raise ComputationError("The analysis blew up, or most cycles failed, so it has no score.")

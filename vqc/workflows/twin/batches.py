@@ -28,8 +28,10 @@ from vqc.workflows.twin.build import (
     create_world,
     require_finite,
     require_varying,
+    without_restart,
 )
 from vqc.workflows.twin.report import Report, prefix_of, report_of
+from vqc.workflows.twin.restarts import require_same_truth, sample_of, with_record
 
 _ACCELERATOR_BATCH = 128
 _LONGEST_REHEARSAL = 1.0  # seconds
@@ -109,16 +111,20 @@ def _assimilated(batch: Batch, worlds: list[World], progress: Watch) -> list[Cyc
     return [rows_of(together, i) for i in range(len(batch))]
 
 
-def run_batch(batch: Batch, shown_seed: int, progress: Watch) -> list[tuple[int, Report]]:
+def run_batch(
+    batch: Batch, shown_seed: int, progress: Watch, alone: bool
+) -> list[tuple[int, Report]]:
+    """A run that is `alone` in its experiment keeps its restart."""
     worlds = [run.world() for run in batch]
-    results = _assimilated(batch, worlds, progress)
-    return [
-        (
-            number,
-            report_of(plan, jax.device_get(world.twin), jax.device_get(cycles), seed == shown_seed),
-        )
-        for (number, plan, seed, _), world, cycles in zip(batch, worlds, results, strict=True)
-    ]
+    results, reports = _assimilated(batch, worlds, progress), []
+    for (number, plan, seed, _), world, cycles in zip(batch, worlds, results, strict=True):
+        twin, cycles = jax.device_get((world.twin, cycles))
+        report = report_of(plan, twin, cycles, seed == shown_seed)
+        if alone:
+            restart = with_record(cycles.restart, seed=seed, truth=sample_of(twin.truth[-1]))
+            report = report._replace(restart=restart)
+        reports.append((number, report))
+    return reports
 
 
 @compiled
@@ -137,12 +143,14 @@ def _in_lockstep(plans: list[Plan], worlds: list[World]) -> Cycles:
 
 def _of_the_world(plan: Plan) -> Plan:
     unused = "assimilation", "ensemble", "quality", "estimate", "burn_in", "width"
-    return plan | dict.fromkeys(unused)
+    return without_restart(plan) | dict.fromkeys(unused) | {"first_step": plan["first_step"]}
 
 
 def world_of(plan: Plan, seed: int) -> World:
     world = create_world(_of_the_world(plan), np.int64(seed))
     require_finite((world.twin.truth, world.climate), f" (seed {seed})")
+    if plan["restart"] is not None:
+        require_same_truth(plan["restart"], world.resumed_truth)
     require_varying(plan, world.climate, np.asarray(world.twin.truth).var(axis=0).sum())
     if np.isnan(world.twin.observations).all():
         raise InputError(

@@ -11,7 +11,7 @@ from jax.scipy.ndimage import map_coordinates
 
 from vqc import models
 from vqc._compiling.jit import compiled
-from vqc._pytree import record, static
+from vqc._pytree import record, rows_of, static
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, as_operator, observed
@@ -47,6 +47,7 @@ class World(NamedTuple):
     climate: Array | None  # its covariance or, for the method of that name, some of its states
     key: Array
     observed: Observed | None = None
+    resumed_truth: Array | None = None  # at a restart's step
 
 
 def model_of(plan: Plan, section: str) -> Step:
@@ -66,14 +67,14 @@ def initial_state(plan: Plan, key: Array) -> Array:
 @compiled
 def create_world(plan: Plan, seed: Any) -> World:
     seen, background, noise_sd = plan["observations"], plan["background"], plan["truth"]["noise_sd"]
-    keys = jax.random.split(jax.random.key(seed), 4)
+    keys, earlier = jax.random.split(jax.random.key(seed), 4), times_before(plan)
     true_model, start = model_of(plan, "truth"), _spun_up(plan, keys[0])
     twin = models.simulate(
         keys[1],
         true_model,
         start,
         seen["sd"] ** 2 * _by_instrument(plan, _observation_correlation(plan, start.shape)),
-        times=seen["times"],
+        times=earlier + seen["times"],
         interval=seen["interval"],
         operator=seen["operator"],
         gross=GrossError(seen["gross_probability"], 1 / seen["gross_range"]),
@@ -86,7 +87,13 @@ def create_world(plan: Plan, seed: Any) -> World:
     noise = jax.random.normal(keys[2], start.shape)
     guess = start + background["first_guess_sd"] * noise
     # Not from the guess: with no attractor, its error would set the size of the orbit.
-    return World(twin, guess, _climate(plan, start, noise), keys[3])
+    climate, resumed = _climate(plan, start, noise), twin.truth[earlier - 1] if earlier else None
+    return World(rows_of(twin, slice(earlier, None)), guess, climate, keys[3], None, resumed)
+
+
+def times_before(plan: Plan) -> int:
+    """How many of a twin's times the runs before a restart assimilated."""
+    return plan["first_step"] // plan["observations"]["interval"]
 
 
 @compiled
@@ -117,17 +124,20 @@ def _climate(plan: Plan, start: Array, noise: Array) -> Array | None:
 
 def assimilate(plan: Plan, world: World, progress: Callable | None = None) -> Cycles:
     seen, assumed = plan["observations"], plan["assimilation"]
-    parts, guess, values = _statistics(plan, world)
+    parts, guess, values = _statistics(without_restart(plan), world)
+    guess, period = plan["restart"] or guess, seen["period"]
     step, operator = model_of(plan, "model"), as_operator(seen["operator"])
     if world.observed is None:
         parts |= {"operator": _WithBias(operator) if plan["estimate"] else operator}
-        parts |= {"interval": seen["interval"]}
+        parts |= {"interval": seen["interval"], "period": period}
     else:
         field = None if seen["operator"] is None else operator
         at_place = _AtPlace(field, plan["model"]["periodic"])
         errors, penalty = parts.pop("observation_covariance"), parts.pop("penalty")
-        term = Observations(values, at_place, errors, penalty, at=world.observed.places)
-        values = [(world.observed.steps, term)]
+        places = world.observed.places
+        period = period[places] if np.ndim(period) else period
+        term = Observations(values, at_place, errors, penalty, at=places, period=period)
+        values = [(np.subtract(world.observed.steps, plan["first_step"]), term)]
     limits = {name: assumed[name] for name in ("tolerance", "max_iterations")}
     parts |= {name: assumed[name] for name in ("method", "window", "shift", "use")}
     step = models.Augmented(step) if plan["estimate"] else step
@@ -149,6 +159,11 @@ def assimilate(plan: Plan, world: World, progress: Callable | None = None) -> Cy
     ).run(guess, values, world.key, **asked)
 
 
+def without_restart(plan: Plan) -> Plan:
+    """So that a program which has no use for the restart is compiled once for all the parts."""
+    return plan | {"restart": None, "restart_path": None, "first_step": 0}
+
+
 def is_ensemble(plan: Plan) -> bool:
     return plan["assimilation"]["method"] in METHODS
 
@@ -158,6 +173,8 @@ def last_times(plan: Plan, times: int, cycles: int) -> np.ndarray:
     window = plan["assimilation"]["window"]
     shift = plan["assimilation"]["shift"] or window
     first = shift if is_ensemble(plan) else window
+    if plan["restart"] is not None:
+        first = window - len(plan["restart"]._open.gaps)
     return np.minimum(first - 1 + shift * np.arange(cycles), times - 1)
 
 
@@ -194,7 +211,7 @@ class _AtPlace:
 def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Any]:
     """The covariances and penalty for `Cycling`, its first guess, and the values it is given."""
     assumed, quality, ensemble = plan["assimilation"], plan["quality"], plan["ensemble"]
-    shape, estimated = world.first_guess.shape, plan["estimate"]
+    estimated = plan["estimate"]
 
     def augmented(own: Any, other: Callable[[str], Any]) -> Any:
         return {"state": own} | {name: other(name) for name in estimated} if estimated else own
@@ -216,17 +233,15 @@ def _statistics(plan: Plan, world: World) -> tuple[dict[str, Any], Any, Any]:
     if (sd := assumed["model_error_sd"]) is not None:
         parts["model_error"] = augmented(Diagonal(sd**2), lambda _: Diagonal(0.0))
     guess = world.first_guess
+    localisation = ensemble and ensemble["localisation"]
+    localisation = localisation and localisation.with_length_scale(ensemble["length_scale"])
     if not is_ensemble(plan):
         parts["ramp"] = Ramp() if quality["ramp"] else Ramp(False, ())
-    elif ensemble["localisation"] is not None:
-        parts["localisation"] = ensemble["localisation"].with_length_scale(ensemble["length_scale"])
+    elif localisation is not None:
+        parts["localisation"] = localisation
     elif world.climate is not None:
         guess = world.climate.mean(axis=0)
     if ensemble is not None and not is_ensemble(plan):
-        localisation = None
-        if (length := ensemble["length_scale"]) is not None:
-            own = _on_grid(plan, "gaspari-cohn", length, shape)
-            localisation = augmented(own, lambda _: Diagonal(1.0))
         parts["hybrid"] = Hybrid(
             ensemble["members"], ensemble["weight"], localisation, ensemble["inflation"]
         )

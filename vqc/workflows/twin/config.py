@@ -13,7 +13,7 @@ from vqc.io.formats.toml import check_depth, parsed, read_toml_table
 from vqc.io.source import PathLike
 from vqc.workflows.twin.schema import FORMAT_VERSION
 
-_NOT_SWEPT = ("seed", "seeds", "batch", "tune", "tune_by", "format_version")
+_NOT_SWEPT = ("seed", "seeds", "batch", "tune", "tune_by", "restart", "format_version")
 _COMPARED = "assimilation", "ensemble", "background", "quality", "estimate"
 
 

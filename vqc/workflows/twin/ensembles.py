@@ -1,4 +1,4 @@
-"""A plan's settings for the methods in which B is an ensemble."""
+"""A plan's settings for the methods in which B is an ensemble, wholly or in part."""
 
 from pathlib import Path
 from typing import Any
@@ -33,11 +33,10 @@ def resolve_ensemble(plan: Plan, config: Config, shape: tuple[int, ...], folder:
     if own is None:
         return
     places = {name: own.pop(name) for name in ("coordinates", "period", "follow_flow")}
-    if method not in METHODS:
-        return
-    kind = "climate states" if method == "climatology" else "first guess"
-    plan["background"] |= {"kind": kind, "file": None, "length_scale": None, "scale": None}
-    own["weight"] = None
+    if method in METHODS:
+        kind = "climate states" if method == "climatology" else "first guess"
+        plan["background"] |= {"kind": kind, "file": None, "length_scale": None, "scale": None}
+        own["weight"] = None
     if method in BASELINES:
         plan["assimilation"] |= {"window": 1, "shift": None}
         own |= {"length_scale": None, "members": MEMBERS}

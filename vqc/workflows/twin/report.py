@@ -9,6 +9,7 @@ import numpy as np
 
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.innovations import spell_of
+from vqc.cycling.restart import Restart
 from vqc.io.libraries import pd, xr
 from vqc.minimisers.status import Status
 from vqc.models import Twin
@@ -45,6 +46,7 @@ class Report(NamedTuple):
     states: dict[str, Any]
     ranks: np.ndarray | None = None
     breakdown: str | None = None
+    restart: Restart | None = None
 
 
 def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Report:
@@ -115,7 +117,7 @@ def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Repo
     lost |= bool(np.any(series.get("lost", False)))
     states = {"truth": twin.truth, "analysis": analysis, "forecast": forecast}
     return Report(
-        plan["observations"]["interval"] * np.arange(1, times + 1),
+        np.asarray(cycles.times, int),
         series,
         {"diverged": lost, "climate_sd": climate_sd},
         states | {"observations": twin.observations} if with_states else {},

@@ -15,6 +15,7 @@ import numpy as np
 from vqc import models
 from vqc._arrays import finite, whole
 from vqc._blame import blamed
+from vqc.costs.settings import checked_period
 from vqc.costs.trajectory import warn_if_frozen
 from vqc.covariance.base import LARGEST_DENSE
 from vqc.covariance.dense import Dense
@@ -23,9 +24,10 @@ from vqc.io.formats.toml import unknown_key
 from vqc.io.matrices.files import read_matrix
 from vqc.models.augmented import parameters_of
 from vqc.workflows import user_code
-from vqc.workflows.twin.build import Plan, initial_state, model_of
+from vqc.workflows.twin.build import Plan, initial_state, model_of, times_before
 from vqc.workflows.twin.ensembles import resolve_ensemble
 from vqc.workflows.twin.limits import check_size
+from vqc.workflows.twin.restarts import resolve_restart
 from vqc.workflows.twin.schema import OF_A_FILE, Config, Model, Truth
 
 MODELS = {
@@ -63,7 +65,14 @@ def resolve(config: Config, folder: Path, runs: int = 1) -> Plan:
         plan["observations"] |= {"every": 1, "indices": None, "bias": 0.0, "length_scale": None}
     shape = _resolve_observations(plan, state, folder)
     plan["observations"] |= {"shape": shape} if from_file else {}
-    times = 0 if from_file else config.observations.times
+    for name in config.estimate.keys() - {"bias"}:
+        values = plan["parameters"]["model"]
+        if not isinstance(values.get(name), float | np.ndarray):
+            real = [key for key, value in values.items() if isinstance(value, float | np.ndarray)]
+            raise unknown_key(f"estimate.{name}", [*real, "bias"])
+    path = None if config.restart is None else beside(folder, config.restart)
+    resolve_restart(plan, config, path, state.shape)
+    times = 0 if from_file else times_before(plan) + config.observations.times
     check_size(plan, state.size, plan["observations"]["count"], times, runs)
     if plan["assimilation"]["posterior"] is None:
         propagated = config.background.kind == "propagated"
@@ -75,12 +84,7 @@ def resolve(config: Config, folder: Path, runs: int = 1) -> Plan:
     columns = state.size if dense else (plan["ensemble"] or {}).get("members") or 1
     plan["width"] = state.size * columns  # the values that one step of the model advances
     if plan["burn_in"] is None:
-        plan["burn_in"] = config.observations.times // 10
-    for name in config.estimate.keys() - {"bias"}:
-        values = plan["parameters"]["model"]
-        if not isinstance(values.get(name), float | np.ndarray):
-            real = [key for key, value in values.items() if isinstance(value, float | np.ndarray)]
-            raise unknown_key(f"estimate.{name}", [*real, "bias"])
+        plan["burn_in"] = 0 if path else config.observations.times // 10
     return plan
 
 
@@ -91,7 +95,8 @@ def _resolve_model(plan: Plan, config: Config, folder: Path) -> None:
             f'model.name must be one of {", ".join(MODELS)}, or "module:function", not {name!r}.'
         )
     source = MODELS.get(name) or user_code.load(name, "model.name", folder)
-    if name not in MODELS and not inspect.isroutine(inspect.unwrap(source)):
+    known = name in MODELS or isinstance(source, models.BlackBox)
+    if not (known or inspect.isroutine(inspect.unwrap(source))):
         raise InputError(f"model.name must name a function of the state, but {name} is not one.")
     with blamed(f"The model {name}"):
         defaults = parameters_of(source)
@@ -164,6 +169,8 @@ def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path)
     if bias.shape not in ((), (count,)):
         raise InputError(f"observations.bias must be one number, or a list of {count}.")
     seen["bias"], seen["count"] = bias if bias.ndim else float(bias), count
+    if seen["period"] is not None:
+        seen["period"] = _period(seen["period"], count)
     seen["relative_sd"] = None
     if isinstance(sds := seen["sd"], list):
         if len(sds) != count:
@@ -180,6 +187,14 @@ def _resolve_observations(plan: Plan, state: jax.ShapeDtypeStruct, folder: Path)
     assumed["obs_sd"] = assumed["obs_sd"] or seen["sd"]
     assumed["model_error_sd"] = assumed["model_error_sd"] or None
     return shape
+
+
+def _period(value: Any, count: int) -> np.ndarray | None:
+    if isinstance(value, bool | str):
+        raise InputError(f"observations.period must be a number or a list, not {value!r}.")
+    with prefixed("observations."):
+        period = checked_period(value, (count,))
+    return None if period is None else np.broadcast_to(period, count if period.ndim else ())
 
 
 def beside(folder: Path, name: str) -> Path:

@@ -14,9 +14,11 @@ from vqc._parallel.processes import shared_out, shares
 from vqc._parallel.threads import in_parallel
 from vqc._pytree import record
 from vqc._summaries import Summary
-from vqc.errors import prefixed
+from vqc.cycling.restart import Restart
+from vqc.errors import InputError, prefixed
 from vqc.io.formats.toml import validated
 from vqc.io.libraries import pd, xr
+from vqc.io.outputs import check_outputs
 from vqc.io.source import PathLike
 from vqc.io.versions import as_json
 from vqc.io.writers import dataset_as_table
@@ -40,7 +42,7 @@ from vqc.workflows.twin.ensembles import unused_keys
 from vqc.workflows.twin.limits import check_runs
 from vqc.workflows.twin.own.run import run_on_file
 from vqc.workflows.twin.report import assembled, prefix_of
-from vqc.workflows.twin.resolve import resolve
+from vqc.workflows.twin.resolve import beside, resolve
 from vqc.workflows.twin.schema import Config
 from vqc.workflows.twin.scores import score_table, summarise
 from vqc.workflows.twin.tune import Tuned, tuned_values
@@ -56,10 +58,13 @@ class TwinRun(JobResult):
         dataset: The scores of each run at each time, and the states of one run. For a user's own
             observations it has the analyses and their sds, and each observation's departures.
         summary: The scores over all runs, such as `rmse_analysis`, and `notes`.
+        restart: For `vqc.io.write_restart`, so that a later config can go on from this run. It is
+            None if there are several runs, or with `observations.forecast_to`.
     """
 
     dataset: xr.Dataset
     summary: dict[str, Any]
+    restart: Restart | None = None
 
     def to_xarray(self) -> xr.Dataset:
         """A copy of `dataset`."""
@@ -101,30 +106,54 @@ def run_twin(
     >>> print(run.summary["rmse_analysis"] < run.summary["rmse_forecast"])
     True
     """
+    path, content = _content(config, overrides)
+    with computing(), prefixed(f"{config}: " if path else ""):
+        return _run(content, path, reporter(progress))
+
+
+def _content(
+    config: PathLike | Mapping[str, Any], overrides: Mapping[str, Any] | None
+) -> tuple[Path | None, dict[str, Any]]:
     path = None if isinstance(config, Mapping) else configs.locate(config)
     content = configs.read(path) if path else config
     assert isinstance(content, Mapping)
-    with computing(), prefixed(f"{config}: " if path else ""):
-        return _run(configs.overridden(content, overrides or {}), path, reporter(progress))
+    with prefixed(f"{config}: " if path else ""):
+        return path, configs.overridden(content, overrides or {})
+
+
+def check_restart_output(config: PathLike, overrides: Mapping[str, Any], output: Path) -> None:
+    """Refuse, before the work, to save a restart that the run would not give."""
+    path, content = _content(config, overrides)
+    with prefixed(f"{config}: "):
+        own = validated(Config, content)
+        if own.observations.file is None and own.seeds * configs.settings_in(content) > 1:
+            raise InputError("A restart is of one run. Set seeds = 1, with no sweep or comparison.")
+        if own.observations.forecast_to is not None:
+            raise InputError(
+                "A restart would be at the forecast's end, after the next observations. Save it "
+                "from a run without observations.forecast_to."
+            )
+    if own.restart is not None and path:
+        check_outputs([output], [beside(path.parent, own.restart)])
 
 
 def _run(content: dict[str, Any], path: Path | None, progress: Progress) -> TwinRun:
     config = validated(Config, content)
     folder = path.parent if path else Path()
     if config.observations.file is None:
-        dataset, summary = _run_twins(config, content, folder, progress)
+        dataset, summary, restart = _run_twins(config, content, folder, progress)
     else:
-        dataset, summary = run_on_file(config, folder, progress)
+        dataset, summary, restart = run_on_file(config, folder, progress)
     tuned = {"tuned": summary["tuned"]} if summary["tuned"] else {}
     recorded = config.model_dump(exclude_none=True) | tuned
     dataset.attrs["vqc_settings"] = as_json(recorded | provenance({})["settings"])
     dataset.encoding["inputs"] = [path, *dataset.encoding["inputs"]]
-    return TwinRun(dataset, summary)
+    return TwinRun(dataset, summary, restart)
 
 
 def _run_twins(
     config: Config, content: dict[str, Any], folder: Path, progress: Progress
-) -> tuple[xr.Dataset, dict[str, Any]]:
+) -> tuple[xr.Dataset, dict[str, Any], Restart | None]:
     settings, plans, notes = [], [], []
     check_runs(runs_in_all := config.seeds * configs.settings_in(content))
     for setting, own in configs.expanded(content):
@@ -138,14 +167,14 @@ def _run_twins(
                 f"With the ensemble section, {checked.assimilation.method} has a hybrid B."
             )
     with computing(width_in_lockstep(plans, config.seeds, config.batch)) as device:
-        dataset, summary = _run_plans(config, plans, settings, progress)
+        dataset, summary, restart = _run_plans(config, plans, settings, progress)
     notes = [*dict.fromkeys(notes), *summary.pop("notes")]
-    return dataset, summary | {"device": device, "notes": notes}
+    return dataset, summary | {"device": device, "notes": notes}, restart
 
 
 def _run_plans(
     config: Config, plans: list[Plan], settings: list[dict[str, Any]], progress: Progress
-) -> tuple[xr.Dataset, dict[str, Any]]:
+) -> tuple[xr.Dataset, dict[str, Any], Restart | None]:
     tuned = Tuned(plans[0], {}, {}, [])
     if config.tune:
         progress("Tuning", 0, 0)
@@ -167,7 +196,9 @@ def _run_plans(
             rehearse(batch)
         ready, watch = time.perf_counter(), watcher(progress, len(batches))
         done = in_parallel(
-            lambda i: run_batch(batches[i], seeds[0], watch(i)), range(len(batches)), load_expected
+            lambda i: run_batch(batches[i], seeds[0], watch(i), len(runs) == 1),
+            range(len(batches)),
+            load_expected,
         )
         return done, time.perf_counter() - ready, ready - started
 
@@ -187,4 +218,5 @@ def _run_plans(
     if (others := len(broken) - _MOST_BREAKDOWNS) > 0:
         summary["notes"].append(f"{others:,} more run(s) broke down.")
     dataset.encoding["inputs"] = [plan["background"].get("path") for plan in plans]
-    return dataset, summary
+    dataset.encoding["inputs"].append(plans[0]["restart_path"])
+    return dataset, summary, reports[0].restart

@@ -80,6 +80,7 @@ class Observations(Section):
     gross_range: Size | None = None
     missing: Chance = 0.0
     bias: Any = 0.0
+    period: Any = None
     file: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     reading: Reading = Reading()
@@ -151,6 +152,7 @@ class Config(Section):
     seeds: Count = 1
     batch: Count | None = None
     burn_in: Whole | None = None
+    restart: str | None = None
     tune: list[str] = Field(default_factory=list)
     tune_by: Literal["forecast", "evidence"] | None = None
     model: Model
@@ -196,6 +198,7 @@ class Config(Section):
                 twin and (self.burn_in or 0) >= seen.times
             ),
             "assimilation.window is longer than observations.times": twin
+            and self.restart is None
             and assumed.window > seen.times,
             'background.length_scale and background.kind = "kernel" go together': (
                 (background.kind == "kernel") != (background.length_scale is not None)
@@ -213,9 +216,6 @@ class Config(Section):
             "Give tune or a sweep, not both": bool(self.tune) and swept,
             'ensemble.inflation = "adaptive" needs assimilation.method = "ienks" or "etkf"': (
                 hybrid is not None and hybrid.inflation == "adaptive"
-            ),
-            "A hybrid B is localised on the model's grid: remove ensemble.coordinates": (
-                hybrid is not None and hybrid.coordinates is not None
             ),
             "The members' errors are new at each step: remove assimilation.error_interval": (
                 ensemble and assumed.error_interval > 1

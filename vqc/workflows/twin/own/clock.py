@@ -19,6 +19,7 @@ MOST_CYCLES = 1_000_000
 _OFF_STEP = 0.01  # of a step: what rounding in a file may leave
 _LONG_GAP = 4  # times the usual one
 _SAME_DAY = 0.12  # of a month: the 15th, or the last day, moves by this much from month to month
+_KEYS = "start_time", "time_step"
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _IN_MONTHS = re.compile(r"(\d*) *(?:(M[SE]?|(?i:mo|mon|months?))|[YA][SE]?|(?i:y|yrs?|years?))")
 
@@ -47,6 +48,21 @@ def _in_months(dates: Any) -> Any:
     return month.astype(int) + (dates - month) / days
 
 
+class Earlier(NamedTuple):
+    """The `step` of a restart, or else 0; and what its run recorded of its table's times."""
+
+    step: int
+    record: dict[str, Any]
+
+
+def usual_gap(steps: np.ndarray, earlier: Earlier) -> int:
+    """Between the times observed, in steps. If they are too few to tell, the last run's holds."""
+    known = np.unique(steps)
+    if len(known) < 3 and "usual_gap" in earlier.record:
+        return earlier.record["usual_gap"]
+    return int(np.median(np.diff(known) if len(known) > 1 else np.maximum(known - earlier.step, 1)))
+
+
 class Clock(NamedTuple):
     """Step n is at `start` + n `step`."""
 
@@ -60,10 +76,13 @@ class Clock(NamedTuple):
         names: dict[str, str],
         seen: dict[str, Any],
         dt: Any,
+        earlier: Earlier,
         refuse: Callable[..., None],
         notes: list[str],
     ) -> tuple[Clock, np.ndarray]:
         """Also gives the step of each row. `seen` is the config's section."""
+        kept = {key: earlier.record[key] for key in _KEYS if key in earlier.record}
+        seen = seen | {key: value for key, value in kept.items() if seen[key] is None}
         name, counts_steps = names.get("step") or names["time"], "step" in names
         as_number = counts_steps or isinstance(seen["time_step"], float)
         dates = None if as_number and table[name].dtype.kind != "M" else times.as_times(table[name])
@@ -91,7 +110,27 @@ class Clock(NamedTuple):
                 + " If these times count steps, name their column step."
                 * whole
             )
-        return clock, clock._steps(given, refuse)
+        for key in (key for key, value in kept.items() if value != clock.settings()[key]):
+            raise InputError(f"the restart's run had observations.{key} = {kept[key]}. Keep that.")
+        steps = clock._steps(given, refuse)
+        if earlier.step:
+            last = text(clock.at(earlier.step))
+            advice = "Leave it out, such as by observations.reading.where."
+            refuse(
+                steps <= earlier.step,
+                lambda row: f"time {text(given[row])} is not after the restart's, {last}. {advice}",
+            )
+        return clock, steps
+
+    def settings(self) -> dict[str, Any]:
+        """The config's keys that would give this clock."""
+        if isinstance(self.step, Months):
+            step = f"{self.step.number} months"
+        elif isinstance(self.step, np.timedelta64):
+            step = str(pd.Timedelta(self.step))
+        else:
+            return dict(zip(_KEYS, map(float, self), strict=True))
+        return dict(zip(_KEYS, (text(self.start), step), strict=True))
 
     def _steps(self, given: np.ndarray, refuse: Callable[..., None]) -> np.ndarray:
         steps = self._elapsed(given)
@@ -124,18 +163,18 @@ class Clock(NamedTuple):
             return self.start + np.asarray(steps, int) * self.step
         return np.round(self.start + steps * self.step, 12)
 
-    def cycled(self, steps: np.ndarray, forecast_to: Any, notes: list[str]) -> np.ndarray:
+    def cycled(
+        self, steps: np.ndarray, start: int, usual: int, forecast_to: Any, notes: list[str]
+    ) -> np.ndarray:
         """The steps observed; and others at the usual spacing, through long gaps and to the end."""
         known = ends = np.unique(steps)
-        gaps = np.diff(known) if len(known) > 1 else np.maximum(known, 1)
-        usual = int(np.median(gaps))
         if forecast_to is not None:
             last = round(float(self._elapsed(self._time(forecast_to, "forecast_to"))))
             if last <= known[-1]:
                 end = text(self.at(known[-1]))
                 raise InputError(f"observations.forecast_to must be after the last time, {end}.")
             ends = np.append(known, last)
-        spans = zip(np.append(0, ends[:-1]).tolist(), ends.tolist(), strict=True)
+        spans = zip(np.append(start, ends[:-1]).tolist(), ends.tolist(), strict=True)
         extra = [
             range(first + usual, end, usual)
             for first, end in spans

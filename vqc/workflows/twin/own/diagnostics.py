@@ -87,9 +87,8 @@ def _failure(table: Table, cycles: Cycles) -> tuple[int, str | None]:
     if not faults.any():
         return len(faults), None
     row = int(np.flatnonzero(faults)[0])
-    when = (
-        f"time {text(table.clock.at(step))}" for step in (0, *table.observed.steps)[row : row + 2]
-    )
+    steps = np.asarray(cycles._first_step).item(), *table.observed.steps
+    when = (f"time {text(table.clock.at(step))}" for step in steps[row : row + 2])
     return row, f"{Fault(faults[row]).explained(*when)} The results before that are kept."
 
 

@@ -14,7 +14,7 @@ from vqc.io import cells, columns
 from vqc.io.libraries import pd
 from vqc.io.table import read_table
 from vqc.workflows.tables import about, reading_notes
-from vqc.workflows.twin.own.clock import Clock
+from vqc.workflows.twin.own.clock import Clock, Earlier, usual_gap
 
 MOST_ENTRIES = 50_000_000  # times × the observations at the fullest time
 _AXES = "xyz"  # of a state, from its last
@@ -43,17 +43,26 @@ class Observed:
 
 
 class Table(NamedTuple):
-    """`rows` has the observations in the file's order, with the `row` and `slot` that hold each."""
+    """`rows` has the observations in the file's order, with the `row` and `slot` that hold each.
+
+    `record` is what a restart keeps of its times.
+    """
 
     observed: Observed
     rows: pd.DataFrame
     clock: Clock
     unit: str | None
     notes: list[str]
+    record: dict[str, Any]
 
 
 def read_observed(
-    path: Path, seen: dict[str, Any], shape: tuple[int, ...], dt: Any, periodic: bool
+    path: Path,
+    seen: dict[str, Any],
+    shape: tuple[int, ...],
+    dt: Any,
+    periodic: bool,
+    earlier: Earlier,
 ) -> Table:
     """`seen` is the config's section, and `shape` is that of the field which is observed."""
     table = read_table(path, **seen["reading"])
@@ -71,7 +80,7 @@ def read_observed(
                 raise InputError(f"{columns.place(table, table.index[row])}: {cause(row)}")
 
         refuse(np.isinf(values), lambda _: "the value is infinite.")
-        clock, steps = Clock.of(table, names, seen, dt, refuse, notes)
+        clock, steps = Clock.of(table, names, seen, dt, earlier, refuse, notes)
         places = _places(table, names, shape, seen["spacing"], periodic, refuse)
         sd = cells.numbers(table, names["sd"]) if "sd" in names else np.full(len(table), np.nan)
         refuse(
@@ -87,8 +96,11 @@ def read_observed(
             notes.append(
                 f"{repeats:,} row(s) repeat another exactly. Each counts as a new observation."
             )
-        observed = _by_step(rows, places, clock.cycled(steps, seen["forecast_to"], notes))
-        return Table(observed, rows, clock, columns.unit_of(table, names["value"]), notes)
+        usual = usual_gap(steps, earlier)
+        cycled = clock.cycled(steps, earlier.step, usual, seen["forecast_to"], notes)
+        observed, unit = _by_step(rows, places, cycled), columns.unit_of(table, names["value"])
+        record = clock.settings() | {"usual_gap": usual}
+        return Table(observed, rows, clock, unit, notes, record)
 
 
 def _names(

@@ -1,0 +1,204 @@
+"""A run in parts equals the whole run. Each case combines features, to share its compilations."""
+
+import copy
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vqc
+from vqc.cycling.ensemble.sampling import drawn_apart
+
+B, R, Q = vqc.Diagonal(1.0), vqc.Diagonal(0.5), vqc.Diagonal(0.05)
+CORRELATED, GROSS = vqc.Dense(0.3 * np.eye(3) + 0.2), vqc.GrossError(0.05, 0.01)
+GUESS, KEY = np.zeros(3), jax.random.key(3)
+Y = np.random.default_rng(0).normal(size=(10, 3))
+Y[3, 1], Y[4, 2] = np.nan, 9.0
+REGULAR = np.arange(1, 11)
+# The first part has shorter legs than the whole, and the second is regular by itself.
+IRREGULAR = np.cumsum([1, 2, 1, 1, 1, 3, 3, 3, 3, 3])
+CUT = 5
+BY_TIME = "analysis", "analysis_sd", "forecast", "smoothed", "omb", "oma", "omb_sd", "p_gross"
+
+
+def step(x, t):
+    return 0.9 * jnp.roll(x, 1) + 0.3 * jnp.sin(x) + 0.2 * jnp.cos(0.7 * t)
+
+
+def step_of_a_dict(x, t):
+    return {"field": step(x["field"], t) + x["forcing"], "forcing": x["forcing"]}
+
+
+def assert_goes_on(whole, later, fields=BY_TIME):
+    count = len(later.times)
+    np.testing.assert_array_equal(later.times, whole.times[-count:])
+    for name in fields:
+        jax.tree.map(
+            lambda own, all: np.testing.assert_allclose(own, all[-count:], atol=1e-8),
+            getattr(later, name),
+            getattr(whole, name),
+        )
+
+
+def saved(restart, folder):
+    vqc.io.write_restart(restart, folder / "restart.npz")
+    return vqc.io.read_restart(folder / "restart.npz")
+
+
+def variational(**settings):
+    return vqc.Cycling(step, B, **{"observation_covariance": R} | settings)
+
+
+def ensemble(**settings):
+    return vqc.EnsembleCycling(step, B, **{"observation_covariance": R} | settings)
+
+
+SCHEMES = {
+    "fgat": (variational(method="fgat", window=3), IRREGULAR),
+    "propagated": (variational(window=2, propagate=True, model_error=Q), REGULAR),
+    "4dvar, all": (variational(window=3, shift=1, use="all", penalty=vqc.Huber()), REGULAR),
+    "etkf, local": (
+        ensemble(
+            method="etkf",
+            window=3,
+            shift=2,
+            members=6,
+            penalty=GROSS,
+            localisation=vqc.Localisation(1.0, 3),
+            coordinates=[0, 1, 2],
+        ),
+        REGULAR,
+    ),
+    # There are members enough for exact errors in the early windows, but not in the late.
+    "ienks, once": (ensemble(window=3, shift=2, use="once", model_error=Q, members=18), IRREGULAR),
+    "ekf": (ensemble(method="ekf", model_error=Q, observation_covariance=CORRELATED), REGULAR),
+    "climatology": (ensemble(method="climatology"), REGULAR),
+}
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_two_parts_through_a_file_equal_the_whole(name, tmp_path):
+    scheme, times = SCHEMES[name]
+    posterior = name in ("propagated", "etkf, local", "ekf")
+    whole = scheme.run(GUESS, Y, KEY, times=times, posterior=posterior)
+    first = scheme.run(GUESS, Y[:CUT], KEY, times=times[:CUT], posterior=posterior)
+    restart, rest = saved(first.restart, tmp_path), times[CUT:] - times[CUT - 1]
+    later = scheme.run(restart, Y[CUT:], jax.random.key(9), times=rest, posterior=posterior)
+    assert_goes_on(whole, later)
+    if posterior:
+        parts = first.log_evidence.sum() + later.log_evidence.sum()
+        assert parts == pytest.approx(float(whole.log_evidence.sum()), abs=1e-8)
+
+
+def by_step(first, last):
+    """A radar, whose operator differs with the step; and from step 5, sondes that come first."""
+    pairs = []
+    for i in range(first, last):
+        if i >= 4:
+            pairs += [(i + 1 - first, vqc.Observations(Y[i], [1, 0, 2], CORRELATED, name="sonde"))]
+
+        def radar(x, gain=1 + i / 10):
+            return jnp.tanh(gain * x["field"][:2])
+
+        term = vqc.Observations(Y[i, :2], radar, R, name="radar", period=[np.inf, 2.0])
+        pairs += [(i + 1 - first, term)]
+    return pairs
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"model_error": Q}, {"hybrid": vqc.Hybrid(4), "use": "newest"}],
+    ids=["weak, once", "hybrid, newest"],
+)
+def test_open_observations_keep_their_own_operators_and_errors(settings, tmp_path):
+    scheme = vqc.Cycling(step_of_a_dict, B, window=3, shift=2, **settings)
+    guess = {"field": GUESS, "forcing": 0.0}
+    whole, first = (scheme.run(guess, by_step(0, last), KEY) for last in (9, 4))
+    pickled = pickle.loads(pickle.dumps(first)).restart
+    for restart in (copy.deepcopy(first.restart), saved(first.restart, tmp_path), pickled):
+        assert_goes_on(whole, scheme.run(restart, by_step(4, 9)))
+    other = vqc.Observations(Y[0, :2], lambda x: jnp.sin(x["field"][:2]), R, name="radar")
+    with pytest.raises(vqc.InputError, match="none of the later radar has the same"):
+        scheme.run(pickled, {1: other})
+
+
+def squashed(x):
+    return jnp.tanh(x)
+
+
+def test_a_loop_of_single_times_compiles_once_for_each_place_in_the_window(compilations):
+    scheme = variational(method="3dvar", window=2, operator=squashed)
+    part = scheme.run(GUESS, Y[:2])
+    with compilations() as seen:
+        for row in Y[2:]:
+            part = scheme.run(part.restart, row[None])
+    assert seen.count("jit(_scan)") == 2
+    assert_goes_on(scheme.run(GUESS, Y), part)
+
+
+def test_parts_can_be_differentiated_and_batched():
+    """With x ← x + g (y − x) and g = B / (B + 1), three analyses of y leave y (1 − g)³ to go."""
+
+    def still(variance):
+        return vqc.Cycling(lambda x: x, vqc.Diagonal(variance), vqc.Diagonal(1.0), method="3dvar")
+
+    def last(variance):
+        first = still(variance).run([0.0], jnp.full((1, 1), 8.0))
+        later = still(variance).run(first.restart, jnp.full((2, 1), 8.0))
+        return later.analysis[-1, 0], later
+
+    slopes, runs = jax.jit(jax.vmap(jax.grad(last, has_aux=True)))(jnp.array([1.0, 3.0]))
+    np.testing.assert_allclose(slopes, [24 / 2**4, 24 / 4**4], rtol=1e-6)
+    assert jax.device_get(runs).restart.step.tolist() == [3, 3]
+    with pytest.raises(vqc.InputError, match="batch of runs"):
+        still(1.0).run(runs.restart, [[8.0]])
+
+
+def test_what_does_not_fit_a_restart_is_refused():
+    scheme = SCHEMES["climatology"][0]
+    cycles = scheme.run(GUESS, Y[:CUT], KEY, times=REGULAR[:CUT])
+    restart = cycles.restart
+    assert "climatology" in (text := repr(restart)) and "There is no summary" not in text
+    broken = jax.tree.map(lambda x: x * np.nan if x.dtype.kind == "f" else x, restart)
+    slips = {
+        "method = climatology, but this scheme has etkf": (ensemble(method="etkf"), restart),
+        "members = 20, but this scheme has 7": (ensemble(method="climatology", members=7), restart),
+        "run broke down": (scheme, broken),
+        "give its restart": (scheme, cycles),
+    }
+    for words, (other, start) in slips.items():
+        with pytest.raises(vqc.InputError, match=words):
+            other.run(start, Y)
+    with pytest.raises(vqc.InputError, match="not step 0"):
+        scheme.run(restart, Y[:2], times=[0, 1])
+    restart = SCHEMES["fgat"][0].run(GUESS, Y[:CUT], KEY, times=IRREGULAR[:CUT]).restart
+    with pytest.raises(vqc.InputError, match="window = 3, but this scheme has 2"):
+        variational(method="fgat", window=2).run(restart, Y)
+
+
+def test_model_errors_are_uncorrelated_with_variables_in_any_units(rng):
+    beside = rng.normal(size=(12, 3)) * np.array([[1e-12, 1, 1e12]])
+    beside = np.hstack([beside - beside.mean(axis=0, keepdims=True), np.zeros((12, 2))])
+    draw = jax.jit(lambda x: drawn_apart(KEY, vqc.Diagonal(np.ones(2)), 5, x, 3, jnp.int32(2)))
+    errors = np.asarray(draw(beside))
+    assert not errors[:, 2:].any()
+    together = np.corrcoef(np.hstack([beside[:, :3], errors[:, :2].reshape(12, 4)]).T)
+    np.testing.assert_allclose(together[3:], np.eye(7)[3:], atol=1e-12)
+
+
+def test_an_ensemble_s_departures_are_right_when_its_members_straddle_the_cut():
+    """The members are at 170° ± 20°, so some are over half a turn from an observed −5°."""
+    members = vqc.Ensemble([[150.0], [170.0], [190.0]])
+    settings = {"method": "climatology", "period": 360.0}
+    scheme = vqc.EnsembleCycling(lambda x: x, members, vqc.Diagonal(41.0), **settings)
+    cycles = scheme.run([170.0], [[-5.0], [-175.0]])
+    np.testing.assert_allclose(cycles.omb[:, 0], [-175, 15])
+    np.testing.assert_allclose(cycles.omb_sd[:, 0], 21)
+
+
+def test_a_black_box_is_not_asked_for_times_past_the_last():
+    model = vqc.models.BlackBox(lambda x, t: x + [1.0, 2.0, 3.0][t])
+    cycles = vqc.Cycling(model, B, R, method="3dvar", window=2).run([0.0], np.full((3, 1), np.nan))
+    np.testing.assert_allclose(cycles.analysis[:, 0], [1, 3, 6])

@@ -1,0 +1,83 @@
+"""Starting a config's run from a restart, and what its own restart must record for the next."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from vqc._pytree import replace
+from vqc.cycling.restart import Restart
+from vqc.errors import InputError, prefixed
+from vqc.io.restarts import read_restart
+from vqc.workflows.twin.build import Plan
+from vqc.workflows.twin.schema import Config
+
+_SAMPLES = 8  # values of the truth, by which it is known again
+
+
+def resolve_restart(plan: Plan, config: Config, path: Path | None, shape: tuple[int, ...]) -> None:
+    """`shape` is that of the model's state."""
+    plan |= {"restart": None, "restart_path": None, "first_step": 0}
+    if path is None:
+        return
+    with prefixed("restart, "):
+        restart = read_restart(path)
+    with prefixed(f"restart, {path}: "):
+        restart._require()
+        _require_state(plan, restart, shape)
+        if config.observations.file is None:
+            _require_twin(config, restart)
+    plan |= {"restart": restart, "restart_path": str(path), "first_step": int(restart.step)}
+
+
+def _require_state(plan: Plan, restart: Restart, shape: tuple[int, ...]) -> None:
+    own = plan["parameters"]["model"] | {"bias": plan["observations"]["bias"]}
+    estimated = {name: np.shape(own[name]) for name in plan["estimate"]}
+    wanted = {"state": shape} | estimated if estimated else shape
+    if (found := jax.tree.map(np.shape, restart.state)) != wanted:
+        raise InputError(
+            f"its state has shape {found}, but this config's has {wanted}. Keep the model's size, "
+            "and the keys under estimate."
+        )
+
+
+def _require_twin(config: Config, restart: Restart) -> None:
+    if "seed" not in (record := record_of(restart)):
+        raise InputError(
+            "it is not of a twin experiment, so there is no truth to go on with. Set "
+            "observations.file."
+        )
+    if (config.seed, config.seeds) != (record["seed"], 1):
+        raise InputError(
+            f"it goes on with the one truth of its run, so set seed = {record['seed']} and "
+            "seeds = 1."
+        )
+    if config.observations.interval != (interval := restart._open.interval):
+        raise InputError(f"its run had observations.interval = {interval}. Keep that.")
+
+
+def record_of(restart: Restart | None) -> dict[str, Any]:
+    """What a config's run recorded: a twin's `seed` and `truth`, or a table's clock."""
+    return {} if restart is None else json.loads(restart._config)
+
+
+def with_record(restart: Restart, **record: Any) -> Restart:
+    return replace(restart._without_code(), _config=json.dumps(record))
+
+
+def sample_of(truth: Any) -> list[float]:
+    values = np.ravel(truth)
+    return values[:: -(-len(values) // _SAMPLES)].tolist()
+
+
+def require_same_truth(restart: Restart, truth: Any) -> None:
+    """`truth` is the state that this config has at the restart's step."""
+    recorded = np.array(record_of(restart)["truth"])
+    if not np.allclose(sample_of(truth), recorded, 0, 1e-4 * np.abs(recorded).max()):
+        raise InputError(
+            "restart is of another truth than this config's. Keep the precision, and the keys "
+            "under model and truth that made it. To change only the model that assimilates, set "
+            "the old value under truth."
+        )
