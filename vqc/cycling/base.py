@@ -115,6 +115,8 @@ class Scheme:
         restart._require(**settings, window=self.window, shift=self._shift)
         key = jax.random.wrap_key_data(on_device(restart.key), impl=restart._key_kind)
         state = as_state(restart.state, "The restart's state")
+        # Only for its check that B is of this state's size.
+        jax.eval_shape(lambda: covariance_of(state, self.background_covariance, "the restart").size)
         return Start(state, key, restart._open, restart.arrays, restart._evidence)
 
     def _scheduled(

@@ -94,11 +94,18 @@ def revived(report: OpenReport, step: int, later: Sequence[Report], state: PyTre
 def _with_borrowed(
     report: Report, name: str, own: Stored, later: Sequence[Report], state: PyTree
 ) -> Report:
-    for setting in _candidates(name, own, later):
+    given = [getattr(each, name) for each in reversed(later)]
+    forms = {form_of(_as_parts(each)): each for each in given if _kind(name, each) == own.kind}
+    for setting in (each for form in forms.values() for each in _with_numbers(form, own)):
         if own.kind != _FUNCTION:
             return dataclasses.replace(report, **{name: setting})
         agrees = _agrees(_predicted(setting, state), own.arrays[_PREDICTED])
-        if (known := concrete(agrees)) is None:  # then a wrong function must fail the cycle
+        if (known := concrete(agrees)) is None and len(forms) > 1:
+            raise InputError(
+                f"Under jit, vmap or grad, a stored restart cannot tell which of the later "
+                f"{report.name} has its function. Give each instrument's Observations a `name`."
+            )
+        if known is None:  # it cannot be refused, so a wrong function must fail the cycle
             values = jnp.where(agrees, report.values, jnp.inf)
             return dataclasses.replace(report, operator=setting, values=values)
         if known:
@@ -111,23 +118,20 @@ def _with_borrowed(
     )
 
 
-def _candidates(name: str, own: Stored, later: Sequence[Report]) -> Iterator[PyTree]:
-    """Each different setting of this kind, with the stored numbers in place of its own."""
-    settings = [getattr(each, name) for each in later]
-    for setting in {form_of(_as_parts(each)): each for each in reversed(settings)}.values():
-        if _kind(name, setting) != own.kind:
-            continue
-        fitting = {
-            key: own.arrays[key]
-            for key, part in _named(_as_parts(setting)).items()
-            if key in own.arrays
-            and own.arrays[key].ndim == part.array.ndim - part.by_time
-            and own.arrays[key].shape[part.axes :] == part.array.shape[part.by_time + part.axes :]
-        }
-        if fitting.keys() == own.arrays.keys() - {_PREDICTED} == _named(setting).keys():
-            yield _filled(setting, fitting)
-        if own.kind == _FUNCTION:  # another release of JAX may find other numbers in it
-            yield _filled(setting, {key: x for key, x in fitting.items() if key == "places"})
+def _with_numbers(setting: PyTree, own: Stored) -> Iterator[PyTree]:
+    """The setting with the stored numbers, if they fit it; and a function with its own too."""
+    parts = _named(_as_parts(setting))
+    fitting = {
+        key: array
+        for key, array in own.arrays.items()
+        if (part := parts.get(key)) is not None
+        and array.ndim == part.array.ndim - part.by_time
+        and array.shape[part.axes :] == part.array.shape[part.by_time + part.axes :]
+    }
+    if fitting.keys() == own.arrays.keys() - {_PREDICTED} == parts.keys():
+        yield _filled(setting, fitting)
+    if own.kind == _FUNCTION:  # another release of JAX may find other numbers in it
+        yield _filled(setting, {key: x for key, x in fitting.items() if key == "places"})
 
 
 def _filled(setting: PyTree, arrays: dict[str, Any]) -> PyTree:
@@ -147,9 +151,7 @@ def _kind(name: str, setting: PyTree) -> str:
 
 
 def _as_parts(setting: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: Part(np.empty(np.shape(leaf))) if is_data(leaf) else leaf, setting
-    )
+    return jax.tree.map(lambda x: Part(np.empty(np.shape(x))) if is_data(x) else x, setting)
 
 
 def _named(setting: PyTree) -> dict[str, Any]:
