@@ -20,10 +20,11 @@ from vqc.errors import InputError
 
 Header = dict[str, Any]
 
+_OF_THE_SCHEME = "method", "window", "shift", "members"
 _SEQUENCES = {"list": list, "tuple": tuple}
 
 
-def taken_apart(restart: Any) -> tuple[Header, dict[str, np.ndarray]]:
+def taken_apart(restart: Any) -> tuple[Header, dict[str, Any]]:
     if not isinstance(restart, Restart):
         raise InputError(f"Give a run's `restart` to be written, not a {type(restart).__name__}.")
     if is_traced(restart):
@@ -31,7 +32,7 @@ def taken_apart(restart: Any) -> tuple[Header, dict[str, np.ndarray]]:
     restart = restart._without_code()
     times, leaves = restart._open, jax.tree.leaves_with_path(restart.state)
     header = {
-        **{name: getattr(restart, name) for name in ("method", "window", "shift", "members")},
+        **{name: getattr(restart, name) for name in _OF_THE_SCHEME},
         "generator": restart._key_kind,
         "state": _outline(restart.state),
         "state_names": [name_of(path, "state") for path, _ in leaves],
@@ -58,7 +59,7 @@ def taken_apart(restart: Any) -> tuple[Header, dict[str, np.ndarray]]:
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def put_together(header: Header, arrays: Mapping[str, np.ndarray], like: PyTree) -> Restart:
+def put_together(header: Header, arrays: Mapping[str, Any], like: PyTree) -> Restart:
     def under(folder: str) -> dict[str, Any]:
         return {k.removeprefix(folder): x for k, x in arrays.items() if k.startswith(folder)}
 
@@ -83,8 +84,9 @@ def put_together(header: Header, arrays: Mapping[str, np.ndarray], like: PyTree)
         arrays["key"],
         OpenTimes(step, arrays["times_passed"], reports, gaps, header["interval"]),
         arrays["reported_log_evidence"],
-        *(header[name] for name in ("method", "window", "shift", "members", "generator")),
-        json.dumps(header["config"]),
+        **{name: header[name] for name in _OF_THE_SCHEME},
+        _key_kind=header["generator"],
+        _config=json.dumps(header["config"]),
     )
 
 

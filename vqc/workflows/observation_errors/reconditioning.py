@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vqc._pytree import record
+from vqc.covariance.factors import correlation_eigenvalues
 from vqc.covariance.recondition import Method, correlation_of, recondition, with_unit_diagonal
 from vqc.errors import InputError
 from vqc.io.columns import listed
@@ -74,7 +75,8 @@ def recondition_matrix(
     if not np.allclose(values, before, rtol=0, atol=1e-6 * np.abs(values).max()):
         notes.append("The matrix is not symmetric, so its symmetric part was taken.")
     old, new = np.linalg.eigvalsh(before), np.linalg.eigvalsh(after)
-    if broken := int(np.sum(old <= len(old) * np.finfo(float).eps * old[-1])):
+    judged = correlation_eigenvalues(before) if condition is None else old  # as `recondition` does
+    if broken := int(np.sum(judged <= len(old) * np.finfo(float).eps * judged[-1])):
         notes.append(f"{broken} eigenvalue(s) were not positive, the least {old[0]:.3g}. Repaired.")
     elif condition is not None and old[-1] / old[0] <= condition:
         notes.append(f"Its condition number was under {condition:g} already.")
@@ -89,8 +91,8 @@ def recondition_matrix(
     summary = {
         "size": len(old),
         "method": method if condition else "repair",
-        "condition_before": None if broken else float(old[-1] / old[0]),
-        "condition_after": float(new[-1] / new[0]),
+        "condition_before": None if broken else _condition(old),
+        "condition_after": _condition(new),
         "sd_ratio": _spread(ratios),
         "correlation_change": _spread(changes),
         "device": device,
@@ -99,9 +101,14 @@ def recondition_matrix(
     result, original = (pd.DataFrame(x, given.index, given.columns) for x in (after, before))
     settings = {"file": file_name(matrix), "condition": condition, "method": method}
     result.attrs = given.attrs | provenance(settings | {"inflation": inflation}, matrix)
-    if new[-1] / new[0] > 1e6:
+    if new[-1] > 1e6 * new[0]:
         result.attrs["bytes_per_value"] = 8  # four would round the least eigenvalue away
     return Reconditioning(result, original, summary)
+
+
+def _condition(eigenvalues: np.ndarray) -> float | None:
+    """None if mixed units lose the least eigenvalue to rounding."""
+    return float(eigenvalues[-1] / eigenvalues[0]) if eigenvalues[0] > 0 else None
 
 
 def _spread(values: np.ndarray) -> dict[str, float]:

@@ -84,7 +84,7 @@ def resolve(config: Config, folder: Path, runs: int = 1) -> Plan:
     columns = state.size if dense else (plan["ensemble"] or {}).get("members") or 1
     plan["width"] = state.size * columns  # the values that one step of the model advances
     if plan["burn_in"] is None:
-        plan["burn_in"] = 0 if path else config.observations.times // 10
+        plan["burn_in"] = config.observations.times // 10
     return plan
 
 

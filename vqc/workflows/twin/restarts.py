@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from vqc._pytree import replace
+from vqc.cycling.ensemble.scheme import METHODS
 from vqc.cycling.restart import Restart
 from vqc.errors import InputError, prefixed
 from vqc.io.restarts import read_restart
@@ -30,6 +31,14 @@ def resolve_restart(plan: Plan, config: Config, path: Path | None, shape: tuple[
         if config.observations.file is None:
             _require_twin(config, restart)
     plan |= {"restart": restart, "restart_path": str(path), "first_step": int(restart.step)}
+    # The burn-in counts from the first run's start. An ensemble began with some blank times.
+    blanks = (restart.window - restart.shift) * (restart.method in METHODS)
+    done = int(restart._open.passed) + len(restart._open.gaps) - blanks
+    plan["burn_in"] = max((config.burn_in or 0) - done, 0)
+    if config.observations.file is None and plan["burn_in"] >= config.observations.times:
+        raise InputError(
+            f"burn_in must be less than the restart's {done} times plus observations.times."
+        )
 
 
 def _require_state(plan: Plan, restart: Restart, shape: tuple[int, ...]) -> None:

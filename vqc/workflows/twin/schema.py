@@ -188,6 +188,7 @@ class Config(Section):
         overlap = (assumed.shift or assumed.window) < assumed.window
         swept, ensemble = bool(self.sweep or self.compare), assumed.method in ENSEMBLE_METHODS
         propagated &= not ensemble
+        fresh_twin = twin and self.restart is None
         hybrid = None if ensemble else self.ensemble
         faults = {
             f"This vqc reads format versions up to {FORMAT_VERSION}. Upgrade vqc": (
@@ -195,10 +196,9 @@ class Config(Section):
             ),
             "Give only one of observations.every, indices and operator": twin and networks > 1,
             f"burn_in must be less than observations.times, {seen.times}": (
-                twin and (self.burn_in or 0) >= seen.times
+                fresh_twin and (self.burn_in or 0) >= seen.times
             ),
-            "assimilation.window is longer than observations.times": twin
-            and self.restart is None
+            "assimilation.window is longer than observations.times": fresh_twin
             and assumed.window > seen.times,
             'background.length_scale and background.kind = "kernel" go together': (
                 (background.kind == "kernel") != (background.length_scale is not None)
