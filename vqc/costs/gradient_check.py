@@ -10,8 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._arrays import epsilon, key_for, precise
-from vqc._pytree import PyTree, record, static
-from vqc.costs.terms import as_state
+from vqc._pytree import PyTree, as_state, record, static
 
 
 @record

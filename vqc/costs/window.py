@@ -10,11 +10,21 @@ from jax import Array
 
 from vqc._arrays import is_traced, is_tracing, on_device, on_host, precise, whole
 from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, as_callable, assign, flattened, record, replace, rows_of, static
+from vqc._pytree import (
+    PyTree,
+    as_callable,
+    as_state,
+    assign,
+    flattened,
+    record,
+    replace,
+    rows_of,
+    static,
+)
 from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
 from vqc.costs.run import AtTimes, OpenWindow, Run
-from vqc.costs.terms import Term, as_state, covariance_of
+from vqc.costs.terms import Term, covariance_of
 from vqc.costs.trajectory import Legs, Step, require_forcing, step_number, takes_time
 from vqc.covariance.base import Diagonal
 from vqc.errors import InputError

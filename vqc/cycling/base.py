@@ -21,10 +21,20 @@ from vqc._arrays import (
 )
 from vqc._compiling.jit import compiled
 from vqc._parallel.devices import on_cpu
-from vqc._pytree import PyTree, as_callable, assign, record, replace, rows_of, select, static
+from vqc._pytree import (
+    PyTree,
+    as_callable,
+    as_state,
+    assign,
+    record,
+    replace,
+    rows_of,
+    select,
+    static,
+)
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
-from vqc.costs.terms import as_state, covariance_of
+from vqc.costs.terms import covariance_of
 from vqc.costs.trajectory import Step, require_forcing, until
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import held_if_small

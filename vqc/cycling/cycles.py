@@ -11,12 +11,11 @@ from jax import Array
 
 from vqc._arrays import concrete, safe_divide
 from vqc._bridge import Bridged
-from vqc._pytree import PyTree, arrays_by_name, name_of, record
+from vqc._pytree import PyTree, arrays_by_name, as_state, name_of, record
 from vqc._shown import digest, entry_rows, verdict_counts, verdict_notes
 from vqc._summaries import Summary
 from vqc.analysis.ensemble.transform import UNPLACED
 from vqc.analysis.laplace.evidence import LOST_IN_ROUNDING
-from vqc.costs.terms import as_state
 from vqc.cycling.innovations import lost_times
 from vqc.cycling.restart import Restart
 from vqc.errors import ComputationError, InputError

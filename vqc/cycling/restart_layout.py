@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from vqc._arrays import is_traced
-from vqc._pytree import PyTree, name_of
-from vqc.costs.terms import as_state
+from vqc._pytree import PyTree, as_state, name_of
 from vqc.cycling.open_times import SETTINGS, OpenReport, OpenTimes
 from vqc.cycling.restart import Restart
 from vqc.cycling.stored_reports import Stored

@@ -41,7 +41,8 @@ class Cycling(Scheme):
     once, and can be differentiated by B, R, Q or the model's parameters.
 
     Args:
-        step: The model: any JAX function from a state to the next, or `step(state, t)`.
+        step: The model: any JAX function from a state to the next, or `step(state, t)`. A method
+            that needs no derivative also takes a `vqc.models.BlackBox`.
         background_covariance: B, as for `vqc.Background`.
         observation_covariance: R, for the observations of one time. This, `operator`, `penalty`
             and `period` apply if `run` is given plain rows of values, and not `vqc.Observations`.

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from vqc._arrays import checked, concrete, finite, key_for, one_of, whole
 from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, arrays_by_name, as_callable, record
+from vqc._pytree import PyTree, arrays_by_name, as_callable, as_state, record
 from vqc._shown import Shown, digest
 from vqc._summaries import Summary
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
-from vqc.costs.terms import as_state, covariance_of
+from vqc.costs.terms import covariance_of
 from vqc.costs.trajectory import Step, require_forcing, states_at
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import ComputationError, InputError

@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vqc._pytree import PyTree, arrays_by_name, rows_of
+from vqc._pytree import PyTree, arrays_by_name, as_state, rows_of
 from vqc._shown import entry_names, rms
 from vqc.analysis.result import Analysis
 from vqc.analysis.retrieval import Retrievals
-from vqc.costs.terms import as_state
 from vqc.cycling.cycles import Cycles
 from vqc.fields.analysis import FieldAnalysis
 from vqc.minimisers.minimise import Result

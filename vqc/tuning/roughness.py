@@ -44,7 +44,7 @@ def is_rough(objective: Likelihood, x: Any, steps: np.ndarray) -> bool:
 def smoother_start(objective: Likelihood, x: Any, step: float) -> np.ndarray:
     """A lower point from which the gradient can be followed; or `x`, if it is one."""
 
-    def height(x: np.ndarray) -> float:
+    def height(x: np.ndarray) -> Any:
         return objective.at(x).cost if objective.is_finite_at(x) else np.inf
 
     def smooth(x: np.ndarray) -> bool:
@@ -91,7 +91,7 @@ def _compass_search(
     x: np.ndarray,
     shortest: Any,
     will_do: Callable[[np.ndarray], bool] = lambda _: False,
-) -> tuple[np.ndarray, int]:
+) -> tuple[Any, int]:
     """Stride along each axis in turn, and halve its stride if neither way leads down.
 
     After a sweep that moved, the whole move is tried again, which follows a slanting valley (Hooke

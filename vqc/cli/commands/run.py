@@ -74,9 +74,8 @@ def run(
             io.write_dataset(result._tabular() if as_table else result.dataset, out)
         failure = result.summary.get("failure")
         scored = math.isfinite(result.summary.get("rmse_analysis", 0))
-        save_restart = (
-            save_restart if scored and not failure else None
-        )  # no run could go on from it
+        if failure or not scored:
+            save_restart = None  # no run could go on from it
         if save_restart and result.restart:
             restarts.save_restart(result.restart, save_restart, result.dataset.encoding["inputs"])
         if plot:

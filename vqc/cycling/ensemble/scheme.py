@@ -12,11 +12,10 @@ from jax.typing import ArrayLike
 from vqc._arrays import as_float, checked, concrete, one_of, whole
 from vqc._compiling.adjoints import needing_gradient
 from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, Word, assign, record, replace, size_of, static
+from vqc._pytree import PyTree, Word, as_state, assign, record, replace, size_of, static
 from vqc.analysis.ensemble.inflation import Memory
 from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE, EnsembleTransform
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
-from vqc.costs.terms import as_state
 from vqc.covariance.ensemble import Ensemble
 from vqc.covariance.localisation import Localisation
 from vqc.cycling.base import Progress, Scheme, finished
