@@ -152,7 +152,7 @@ def test_the_model_needs_no_derivative():
 
     y = np.tile(Y[:3], (40, 1))
     ours, plain = (
-        vqc.EnsembleCycling(step, vqc.Dense(B), vqc.Dense(R), members=3).run(GUESS, y)
+        vqc.EnsembleCycling(step, vqc.Dense(B), vqc.Dense(R), members=4).run(GUESS, y)
         for step in (outside, linear)
     )
     np.testing.assert_allclose(ours.analysis, plain.analysis, atol=1e-8)

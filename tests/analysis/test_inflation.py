@@ -22,19 +22,24 @@ LINEAR = {
 
 
 @pytest.mark.parametrize("case", LINEAR)
-@pytest.mark.parametrize("method", ["etkf", "ienks", "ekf"])
-def test_on_a_linear_model_it_keeps_near_the_kalman_filter(method, case, rng):
+@pytest.mark.parametrize("method, steps", [("etkf", 10), ("ienks", 1), ("ekf", 1)])
+def test_on_a_linear_model_it_keeps_near_the_kalman_filter(method, steps, case, rng):
+    """Ten steps have too many model errors for the members to span."""
     M, Q, H, every = LINEAR[case]
     x, P, y = rng.normal(size=2), np.eye(2), np.full((TIMES, 2), np.nan)
     for time in range(TIMES):
-        x, P = rng.multivariate_normal(M @ x, Q), M @ P @ M.T + Q
+        for noise in rng.normal(size=(steps, 2)) @ np.linalg.cholesky(Q).T:
+            x, P = M @ x + noise, M @ P @ M.T + Q
         seen = H[: 1 + (time % every == every - 1)]
         y[time, : len(seen)] = rng.normal(seen @ x)
         P = np.linalg.inv(np.linalg.inv(P) + seen.T @ seen)
     step = jax.tree_util.Partial(jnp.matmul, M)
-    scheme = vqc.EnsembleCycling(step, UNIT, UNIT, H, model_error=vqc.Dense(Q), method=method)
-    ratios = scheme.run(np.zeros(2), y).analysis_sd[-1] / np.sqrt(np.diag(P))
-    assert np.all((ratios > 0.95) & (ratios < 1.25))
+    scheme = vqc.EnsembleCycling(
+        step, UNIT, UNIT, H, model_error=vqc.Dense(Q), method=method, interval=steps
+    )
+    sds = scheme.run(np.zeros(2), y).analysis_sd
+    ratios = np.median(sds[-20:], axis=0) / np.sqrt(np.diag(P))
+    assert np.all((ratios > 0.9) & (ratios < 1.2))
 
 
 def with_passengers(state):
@@ -42,17 +47,18 @@ def with_passengers(state):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("members, length", [(26, None), (10, 7.0)])
-def test_beside_chaos_a_constant_neither_blows_up_nor_collapses(members, length):
-    model = vqc.models.Lorenz96()
+@pytest.mark.parametrize("members, length, noise", [(26, None, 0), (10, 7.0, 0.02)])
+def test_beside_chaos_a_constant_neither_blows_up_nor_collapses(members, length, noise):
+    model, Q, none = vqc.models.Lorenz96(), vqc.Diagonal(noise), vqc.Diagonal(0.0)
     start = vqc.models.free_run(model, model.start(jax.random.key(0)), 1, 500)[0]
-    twin = vqc.models.simulate(jax.random.key(1), model, start, UNIT, times=TIMES)
+    twin = vqc.models.simulate(jax.random.key(1), model, start, UNIT, times=TIMES, model_error=Q)
     local = length and vqc.Localisation(length, 40)
     scheme = vqc.EnsembleCycling(
         *(with_passengers, vqc.Diagonal(0.1), UNIT, lambda state: state["x"]),
         method="etkf",
         members=members,
         localisation=local,
+        model_error={"x": Q, "forcing": none, "unseen": none} if noise else None,
     )
     guess = {"x": start, "forcing": 7.7, "unseen": jnp.zeros(40)}
     cycles = scheme.run(guess, twin.observations)
@@ -61,7 +67,7 @@ def test_beside_chaos_a_constant_neither_blows_up_nor_collapses(members, length)
     assert 0.5 < unseen[-1].mean() / 0.1**0.5 < 1.05
     pulls = (cycles.analysis["forcing"] - 8) / cycles.analysis_sd["forcing"]
     assert np.sqrt(np.mean(pulls[200:] ** 2)) < 2.5
-    assert cycles.rmse({"x": twin.truth}, 200) < 0.25
+    assert cycles.rmse({"x": twin.truth}, 200) < (0.47 if noise else 0.25)
 
 
 def test_one_analysis_does_not_widen_what_it_does_not_see():
@@ -70,6 +76,12 @@ def test_one_analysis_does_not_widen_what_it_does_not_see():
     analysed = vqc.analyse(cost, vqc.EnsembleTransform()).members
     assert analysed[:, 0].var(ddof=1) > 0.55  # 0.5 with no inflation
     np.testing.assert_allclose(analysed[:, 1], members[:, 1], atol=1e-9)
+
+
+def test_inflation_does_not_explain_a_misfit_away():
+    background = vqc.Background([0.0], vqc.Ensemble([[-1.0], [0.0], [1.0]]))
+    cost = background + vqc.Observations([30.0], None, UNIT)
+    assert "far above" in str(vqc.analyse(cost, vqc.EnsembleTransform()))
 
 
 def test_a_hybrid_does_not_inflate_what_is_not_observed(rng):

@@ -54,10 +54,17 @@ def test_a_function_may_work_in_place_take_only_ensembles_or_be_noisy(rng):
     assert np.ptp(noise, axis=0).min() > 1e-4
 
 
-def test_mixing_that_begins_later_is_refused(rng):
-    box = BlackBox(lambda x, t: x + (t > 1) * x.mean())
-    with pytest.raises(vqc.InputError, match="batched=False"):
-        vqc.EnsembleCycling(box, *ERRORS, method="etkf").run(np.ones(2), np.ones((5, 2)))
+def test_mixing_at_one_step_alone_is_noticed():
+    def step(x, t):
+        return 0.9 * x + (t == 5) * x.max()
+
+    found, expected = (
+        vqc.EnsembleCycling(model, *ERRORS, method="etkf", inflation=1.0).run(
+            np.ones(2), np.ones((8, 2))
+        )
+        for model in (BlackBox(step), step)
+    )
+    np.testing.assert_allclose(found.analysis, expected.analysis, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +92,7 @@ def test_ensembles_get_the_results_of_jax_with_all_members_in_one_call(rng, opti
 
     expected = run(lambda x, t: stirred(x, t, jnp), lambda x: jnp.sqrt(1 + x[::2] ** 2))
     np.testing.assert_allclose(run(BlackBox(model), BlackBox(root)), expected, rtol=1e-9)
-    assert shapes.count((SIZE, SIZE)) > shapes.count((SIZE,))
+    assert shapes.count((SIZE,)) < 1.5 * shapes.count((SIZE, SIZE))  # one member checks each call
 
 
 def test_parameters_and_places_reach_the_function(rng):

@@ -111,10 +111,10 @@ def _with_borrowed(
         if known:
             return dataclasses.replace(report, operator=setting)
     raise InputError(
-        f"The restart's open window has {report.name} whose {name} is a {own.kind}, which a file "
-        f"or a pickle cannot hold, and none of the later {report.name} has the same one. Give "
-        "Observations with that name and with it at any of the later times; their values may be "
-        "NaN."
+        f"The restart's open window has {report.width} {report.name} at one time whose {name} is a "
+        f"{own.kind}, which a file or a pickle cannot hold, and none of the later {report.name} "
+        f"has the same one. At any later time, give Observations of that name with the same "
+        f"{name}. Their values may be NaN."
     )
 
 

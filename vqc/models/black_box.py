@@ -36,7 +36,7 @@ class BlackBox:
             float64 copies in NumPy, which it may change. If it returns None, they are the result.
             It is called in no fixed order, so it must keep nothing from one call to the next.
         batched: Whether it takes a whole ensemble, with the members along a first axis. By default
-            it is offered one, and keeps getting them if its results are those of members alone.
+            it is offered one, for as long as its result for a member is that of the member alone.
             Give False for compiled code that an array of another shape could crash. In an
             ensemble's call, a parameter that differs between the members has that axis too.
 

@@ -13,7 +13,6 @@ from vqc.errors import InputError
 Call = tuple[Any, ...]  # the function, the state, and any other arguments
 
 _ROUNDING = 64  # units in the last place
-_GROSS = 1e4  # times the difference that rounding explains
 
 
 def on_copies(function: Callable[..., Any], state: PyTree, *args: Any) -> PyTree:
@@ -41,11 +40,11 @@ class Members:
     Attributes:
         batched: Whether the function takes an ensemble; None while that is still on trial. A
             function may accept one and yet mix its members, and perhaps only in some states. So
-            the 1st, 4th, 16th, … calls are compared with some of the members alone.
+            each call is compared with a member alone, and the first with three.
     """
 
     def __init__(self, batched: bool | None) -> None:
-        self.batched, self.calls = batched, 0
+        self.batched, self.has_agreed = batched, False
         # Whether even one state must come as an ensemble. None until a call has succeeded.
         self.needs_axis: bool | None = batched
 
@@ -77,33 +76,30 @@ class Members:
         if self.batched:
             with blamed("The BlackBox's function"):
                 return require_like(on_copies(*whole), stacked)
-        if self.batched is None and count > 1:
-            tried = sorted({0, count // 2, count - 1})
-            due = self.calls + 1 == 4 ** (self.calls.bit_length() // 2)
-            # Members that are alike, or not finite, could hide any mixing.
-            if not due or _differ(member(0)[1], member(count - 1)[1]):
-                found = self._tried(whole, stacked, {i: alone(i) for i in tried if due})
-                if found is not None:
-                    return found
+        # Members that are alike, or not finite, could hide any mixing.
+        if self.batched is None and _differ(member(0)[1], member(count - 1)[1]):
+            found = self._tried(whole, stacked, alone, count)
+            if found is not None:
+                return found
         return jax.tree.map(lambda *own: np.stack(own), *map(alone, range(count)))
 
-    def _tried(self, whole: Call, like: PyTree, alone: dict[int, PyTree]) -> PyTree:
-        """The result of one call for all. None if it fails, or differs from those members'."""
+    def _tried(
+        self, whole: Call, like: PyTree, alone: Callable[[int], PyTree], count: int
+    ) -> PyTree:
+        """The result of one call for all. None if it fails, or differs from members' own."""
+        first = [] if self.has_agreed else [0, count - 1]
+        own = {number: alone(number) for number in first}
         try:
             found = require_like(on_copies(*whole), like)
         except Exception:  # if it is no matter of shapes, a member alone will raise it too
-            self.batched = None if self.calls else False
+            self.batched = None if self.has_agreed else False
             return None
-        gap = max((_gap(found, number, own) for number, own in alone.items()), default=0)
-        if gap > _GROSS and self.calls > 1:
-            raise InputError(
-                "The BlackBox's function at first treated an ensemble as it did each member, but "
-                "now does not. Give BlackBox(function, batched=False)."
-            )
-        if gap > 1:
+        central = _most_central(found)
+        own[central] = alone(central)
+        if any(_gap(found, *pair) > 1 for pair in own.items()):
             self.batched = False
             return None
-        self.calls += 1
+        self.has_agreed = True
         return found
 
     @staticmethod
@@ -126,6 +122,13 @@ def require_like(result: PyTree, like: PyTree) -> PyTree:
 def _differ(one: PyTree, other: PyTree) -> bool:
     pairs = list(zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True))
     return all(np.isfinite(pair).all() for pair in pairs) and any((a != b).any() for a, b in pairs)
+
+
+def _most_central(members: PyTree) -> int:
+    """The member that is least likely to set off a limiter itself, and so shows another's."""
+    rows = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(members)]).astype(float)
+    with np.errstate(all="ignore"):
+        return int(np.nansum(((rows - rows.mean(0)) / np.ptp(rows, 0)) ** 2, axis=1).argmin())
 
 
 def _gap(together: PyTree, number: int, alone: PyTree) -> float:

@@ -17,6 +17,7 @@ _GAINS = 0.003, 0.02
 _FORGETTING = 0.002, 0.1
 _MOST = math.log(4), 1.0
 _GREAT = 3.0  # sds
+_CHANGING = 4.0  # a variable that changes by over a quarter of its loss by chance is no constant
 _MOST_EARNED, _MOST_CREDIT = 0.3, 3.0  # in one analysis, and in all
 
 
@@ -48,23 +49,37 @@ class ControlPrior:
         return 1 / (self.variance + squared / self.certainty)
 
 
-def limited(members: Array, variance: Array, credit: Array | float) -> tuple[Array, Array]:
+def for_chance(loss: Array, change: Array) -> Array:
+    """The log of the inflation that a nearly constant variable needs beside noisy ones.
+
+    Their noise has new chance correlations with it in each cycle. Those take a share `loss` of its
+    variance and add as much to its error, and no dynamics of its own make that good.
+
+    Args:
+        change: The variance of each variable's change in the forecast, over its own variance.
+    """
+    return 2 * jnp.maximum(loss - _CHANGING * change, 0)
+
+
+def limited(
+    members: Array, variance: Array, credit: Array | float, extra: Array | float = 0.0
+) -> tuple[Array, Array]:
     """Keep inflation from giving a variable more spread than observations have taken from it.
 
     Its analysed `members` may exceed the forecast's `variance` only by its `credit`: the logarithm
     of the factor by which earlier analyses shrank it. Chance correlations shrink a parameter a
     little at a time, and without that credit it would collapse. A large fall is no chance, so it
-    earns only a part.
+    earns only a part. `extra` is the logarithm of any further inflation that is wanted.
 
     Returns:
         The members, and the credit that is left.
     """
     mean = members.mean(axis=0, keepdims=True)
     growth = safe_divide(jnp.var(members, axis=0, ddof=1), variance)
-    growth = jnp.log(jnp.where(growth > 0, growth, 1))
+    growth = jnp.log(jnp.where(growth > 0, growth, 1)) + extra
     excess = jnp.where(growth > credit, growth - credit, 0)
     credit = jnp.clip(credit + jnp.minimum(-growth, _MOST_EARNED), 0, _MOST_CREDIT)
-    return mean + (members - mean) * jnp.exp(-excess / 2)[None], credit
+    return mean + (members - mean) * jnp.exp((extra - excess) / 2)[None], credit
 
 
 class Memory(NamedTuple):

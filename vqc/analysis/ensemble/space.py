@@ -155,6 +155,11 @@ class EnsembleSpace:
         observed = jnp.maximum(jnp.sum(self.observed), 1)
         return excess.sum() / observed, information.sum() / observed
 
+    def chance_loss(self, estimate: Estimate) -> Array:
+        """For each flat entry, the share of its variance that chance correlations would remove."""
+        signal = in_cache(_traces_of_gain, estimate.transform, estimate.precision)[0]
+        return self.domains.at_entries(signal) / self.root**2
+
     @staticmethod
     def deflated_where_unobserved(estimate: Estimate) -> Estimate:
         """With no inflation in the directions that are observed far less than the best are."""
@@ -188,9 +193,10 @@ def _traces_of_gain(transform: Array, precision: Array) -> tuple[Array, Array]:
 
 
 def _deflated(transform: Array, precision: Array) -> Array:
-    """(I − gain / ‖gain‖)⁸ picks out the directions with under about an eighth of the most gain."""
+    """A direction keeps (1 − (1 − gain / ‖gain‖)⁸)² of its inflation: half, at a gain of 0.14."""
     gain, identity = _gain(transform, precision)
     weak = identity - safe_divide(gain, safe_sqrt(jnp.sum(gain**2, (0, 1), keepdims=True)))
     for _ in range(3):
         weak = product(weak, weak)
-    return transform - (1 - jnp.sqrt(precision))[None, None] * product(transform, weak)
+    removed = product(weak, 2 * identity - weak)
+    return transform - (1 - jnp.sqrt(precision))[None, None] * product(transform, removed)

@@ -13,7 +13,7 @@ from vqc._arrays import concrete, epsilon, positive
 from vqc._compiling.jit import compiled
 from vqc._pytree import Word, assign, record, replace, select, static
 from vqc.analysis.ensemble.domains import Domains
-from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior, limited
+from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior, for_chance, limited
 from vqc.analysis.ensemble.iteration import Found, iterated
 from vqc.analysis.ensemble.space import EnsembleSpace
 from vqc.analysis.problem import Problem
@@ -107,6 +107,7 @@ def transformed(
     doubt: Array | None = None,
     credit: Array | float = 0.0,
     exact: Array | None = None,
+    change: Array | None = None,
 ) -> Transformed:
     """The problem is prepared, and its B is an `Ensemble`. So is the method prepared.
 
@@ -117,6 +118,7 @@ def transformed(
         credit: How far adaptive inflation may widen each flat entry. See `limited`.
         exact: Whether the members' covariance is free of sampling error. A direction that is not
             observed then loses nothing by chance, and needs no inflation to make that good.
+        change: If the members have model errors, that of each flat entry. See `for_chance`.
     """
     assert isinstance(problem.covariance, Ensemble)
     background = ravel_pytree(problem.background.state)[0]
@@ -138,7 +140,12 @@ def transformed(
         estimate = select(exact, space.deflated_where_unobserved(estimate), estimate)
     increments, placed = space.increments(estimate), jnp.array(True)
     if adaptive:
-        increments, credit = limited(increments, jnp.sum(perturbations**2, axis=0), credit)
+        extra: Any = 0.0
+        if change is not None:
+            given = -jnp.log(domains.at_entries(estimate.precision))
+            extra = jnp.maximum(for_chance(space.chance_loss(estimate), change) - given, 0)
+            extra = extra if exact is None else jnp.where(exact, 0, extra)
+        increments, credit = limited(increments, jnp.sum(perturbations**2, axis=0), credit, extra)
     if domains.placed is not None:
         telling = jnp.any(jnp.abs(found.first_slopes) > _NO_SLOPE, axis=0)
         placed = jnp.all(domains.placed | ~telling)
@@ -177,4 +184,10 @@ def _solve(problem: Problem, method: EnsembleTransform) -> tuple[Analysis, Array
     increment = members.mean(axis=0) - ravel_pytree(problem.background.state)[0]
     solved = Solved(increment, space.background_cost(found.estimate), status, Log(found.runs, None))
     states = jax.vmap(lambda member: problem.parts(member)[0])(members)
-    return replace(summarise(problem, solved), members=states), placed
+    analysis = replace(summarise(problem, solved), members=states)
+    if isinstance(method.inflation, str) and analysis._chi_square is not None:
+        # The fit is judged by B as it was given, or inflation would explain any misfit away.
+        plain = found.estimate._replace(precision=jnp.ones_like(found.estimate.precision))
+        rise = space.background_cost(plain) - solved.background_cost
+        analysis = replace(analysis, _chi_square=analysis._chi_square + 2 * rise)
+    return analysis, placed

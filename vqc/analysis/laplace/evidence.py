@@ -105,7 +105,11 @@ def log_evidence(
 
 def require_unbounded(minimiser: Minimiser) -> None:
     if any(bound is not None for bound in minimiser.bounds):
-        raise InputError("Laplace's approximation does not allow for bounds on the state.")
+        raise InputError(
+            "The evidence, `posterior=True` and `propagate` do not allow for bounds on the state. "
+            "Analyse a transformed variable that needs none, such as a logarithm. For one bounded "
+            "analysis, vqc.Posterior gives the sds."
+        )
 
 
 def _cause(analysis: Analysis) -> str:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vqc._arrays import safe_divide
 from vqc._compiling.loops import repeat_while
 from vqc._pytree import PyTree, record, replace, rows_of
 from vqc.analysis.ensemble.domains import Domains
@@ -76,13 +77,20 @@ class EnsembleCycle:
 
     def advance(self, carry: Carry) -> tuple[Carry, Cycles]:
         scheme, forecasts, shift = self.scheme, self.forecasts, self.scheme._shift
-        new_errors = forecasts.new_errors(carry.key, carry.held, carry.errors)
+        new_errors, spared = forecasts.new_errors(carry.key, carry.held, carry.errors, carry.latest)
         forecast = forecasts.to_new_times(carry.latest, new_errors)
         later = forecasts.whole_errors(carry.errors, new_errors) if self.reruns else forecast
         members = carry.held if later is None else jnp.hstack([carry.held, later])
+        exact = change = None
+        if isinstance(scheme.inflation, str):
+            exact = forecasts.is_exact(carry.latest, new_errors, forecast)
+            if spared is not None:
+                moves = jnp.var(forecast[:, -1] - carry.latest, axis=0)
+                change = jnp.where(spared, 1, safe_divide(moves, carry.latest.var(axis=0)))
+                change = jnp.tile(change, members.shape[1])
 
         def analysed(shares: Array | None) -> _Analysed:
-            return self._analysed(members, carry.memory, shares, carry.key)
+            return self._analysed(members, carry.memory, shares, carry.key, exact, change)
 
         if self.overlaps and scheme.use == "once":
             both = jax.lax.map(analysed, jnp.asarray(_shares(scheme.window, shift), members.dtype))
@@ -103,7 +111,13 @@ class EnsembleCycle:
         return after, report
 
     def _analysed(
-        self, members: Array, memory: Memory, shares: Array | None, key: Array
+        self,
+        members: Array,
+        memory: Memory,
+        shares: Array | None,
+        key: Array,
+        exact: Array | None,
+        change: Array | None,
     ) -> _Analysed:
         scheme = self.scheme
         operators = (own for each in self.schedule.instruments for own in each.operator.operators)
@@ -124,7 +138,8 @@ class EnsembleCycle:
             tangent=scheme.method == "ekf",
             doubt=memory.alarm.level if watched else None,
             credit=jnp.tile(memory.credit, members.shape[1]),
-            exact=self.forecasts.is_exact(len(members)) if adaptive else None,
+            exact=exact,
+            change=change,
         )
         number = self.schedule.passed + self.first
         flat = rotated(key, number, result.members) if scheme.rotate else result.members

@@ -9,15 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._compiling.programs import is_affine
-from vqc._pytree import PyTree, flattened, size_of
+from vqc._arrays import epsilon, safe_divide
+from vqc._compiling.programs import is_affine, primitives_in
+from vqc._pytree import PyTree, flattened
 from vqc.costs.trajectory import Step, model_for, states_at
 from vqc.covariance.factors import semidefinite_root
-from vqc.cycling.ensemble.sampling import centred_basis, drawn_apart
+from vqc.cycling.ensemble.sampling import (
+    can_be_exact,
+    centred_basis,
+    drawn_apart,
+    few_enough,
+    sparing_constants,
+)
 from vqc.cycling.schedule import Schedule
 
 if TYPE_CHECKING:
     from vqc.cycling.ensemble.scheme import EnsembleCycling
+
+_ROUNDING = 64  # units in the last place
 
 
 class Forecasts:
@@ -64,11 +73,16 @@ class Forecasts:
         legs, clock = self.schedule.legs(self.first, range(1)), self.schedule.steps[self.first]
         return states_at(step, latest, legs, first_step=clock).swapaxes(0, 1)
 
-    def new_errors(self, key: Array, held: Array, carried: Array | None) -> Array | None:
-        """For the steps that no window has reached yet. Those of idle steps are zero."""
+    def new_errors(
+        self, key: Array, held: Array, carried: Array | None, latest: Array
+    ) -> tuple[Array | None, Array | None]:
+        """For the steps that no window has reached yet. Those of idle steps are zero.
+
+        Also gives which variables they have no chance correlation with.
+        """
         scheme, schedule, lead = self.scheme, self.schedule, self.scheme._lead
         if scheme.model_error is None or scheme.method in ("ekf", "climatology"):
-            return None
+            return None, None
         legs = schedule.legs(self.first + lead, range(scheme._shift))
         filled = held.shape[1]
         if carried is not None:
@@ -77,19 +91,33 @@ class Forecasts:
         beside = (held - held.mean(axis=0, keepdims=True)).reshape(len(held), -1)
         key = jax.random.fold_in(key, schedule.passed + self.first)
         used = filled * held.shape[2], legs.ends[-1]
-        return drawn_apart(key, scheme.model_error, legs.total, beside, *used)
+        errors = drawn_apart(key, scheme.model_error, legs.total, beside, *used)
+        exact = can_be_exact(len(held), scheme.model_error, *used)
+        if exact is True:
+            return errors, jnp.ones(held.shape[2], bool)
+        second_best, spared = sparing_constants(errors, latest)
+        return jnp.where(exact, errors, second_best), spared | exact
 
-    def is_exact(self, members: int) -> Array | None:
+    def is_exact(self, latest: Array, errors: Array | None, forecast: Array) -> Array | None:
         """Whether the members' covariance comes through this window with no sampling error.
 
-        That takes a linear model, and more members than variables and model errors. It is None if
-        no window can.
+        That takes a linear model, and members to spare. It is None if no window can. A black box
+        has no derivative to tell by, so its `forecast` is examined.
         """
-        scheme, size = self.scheme, size_of(self.like)
-        if members <= size or not is_linear(scheme.step, self.like):
+        scheme, (members, size) = self.scheme, latest.shape
+        if scheme.method == "ekf":
+            return jnp.array(True) if is_linear(scheme.step, self.like) else None
+        if members <= size + 1:
             return None
-        drawn = scheme.model_error is not None and scheme.method != "ekf"
-        return jnp.asarray(members > size * (1 + drawn * self._steps_to(scheme.window)))
+        steps = 0 if errors is None else self._steps_to(scheme.window)
+        enough = jnp.asarray(members > size * (1 + steps) + 1)
+        if is_linear(scheme.step, self.like):
+            return enough | few_enough(size, members)
+        traced = jax.make_jaxpr(model_for(scheme.step, self.like))(self.like, jnp.int32(0))
+        if "pure_callback" not in primitives_in(traced):
+            return None
+        causes = latest if errors is None else jnp.hstack([latest, errors.reshape(members, -1)])
+        return enough & _follows_linearly(forecast[:, -1], causes)
 
     def whole_errors(self, carried: Array | None, new: Array | None) -> Array | None:
         if carried is None or new is None:
@@ -113,6 +141,14 @@ class Forecasts:
 def is_linear(step: Step, state: PyTree) -> bool:
     model = model_for(step, state)
     return is_affine(lambda x: model(x, jnp.int32(0)), state)
+
+
+def _follows_linearly(effects: Array, causes: Array) -> Array:
+    """Whether a regression over the members leaves only rounding."""
+    rounding = _ROUNDING * epsilon(effects) * jnp.abs(effects).max(axis=0, keepdims=True)
+    effects, causes = (x - x.mean(axis=0, keepdims=True) for x in (effects, causes))
+    causes = safe_divide(causes, jnp.abs(causes).max(axis=0, keepdims=True))
+    return jnp.all(jnp.abs(effects - causes @ jnp.linalg.lstsq(causes, effects)[0]) <= rounding)
 
 
 def _at(errors: Array, steps: Array) -> Array:

@@ -14,6 +14,8 @@ from vqc._arrays import epsilon, safe_divide
 from vqc._compiling.layout import in_row_order
 from vqc.covariance.base import Covariance
 
+_CONSTANT = 1e-3  # a step's noise, as a share of a variable's variance
+
 
 def drawn(key: Array, covariance: Covariance, members: int, dtype: Any) -> Array:
     """Perturbations whose mean is zero. With enough members their covariance is exact."""
@@ -37,7 +39,7 @@ def drawn_apart(
     noise = jax.random.normal(key, (room, members, size), beside.dtype)
     noise = noise.swapaxes(0, 1).reshape(members, -1)
     noise -= noise.mean(axis=0, keepdims=True)
-    enough = 1 + columns + draws * size <= members
+    enough = can_be_exact(members, covariance, columns, draws)
     if not isinstance(enough, jax.Array):
         noise = _orthonormal(noise, beside) if enough else noise
     elif size < members:
@@ -45,6 +47,12 @@ def drawn_apart(
     controls = in_row_order(noise.reshape(members * room, -1))
     errors = jax.vmap(covariance.multiply_sqrt)(controls).reshape(members, room, -1)
     return jnp.where(jnp.arange(room)[None, :, None] < draws, errors, 0).astype(beside.dtype)
+
+
+def can_be_exact(members: int, covariance: Covariance, columns: Any, draws: Any) -> Any:
+    """Whether there are enough members for `drawn_apart`."""
+    enough = 1 + columns + draws * covariance.control_size <= members
+    return enough if isinstance(enough, jax.Array) else bool(enough)
 
 
 def _orthonormal(noise: Array, beside: Array) -> Array:
@@ -65,6 +73,34 @@ def _orthonormal(noise: Array, beside: Array) -> Array:
     if change is not None:  # this adds nothing, but keeps them uncorrelated as `beside` changes
         basis -= change @ basis
     return jnp.pad(basis, ((0, 0), (0, noise.shape[1] - basis.shape[1])))
+
+
+def few_enough(variables: Any, members: int) -> Any:
+    """Whether noise that is uncorrelated with so many variables has half the members' room left."""
+    return 2 * variables + 2 <= members
+
+
+def sparing_constants(errors: Array, states: Array) -> tuple[Array, Array]:
+    """Model errors that have no chance correlation with the variables that get next to none.
+
+    Such correlations would wear a parameter's spread away. If the variables are `few_enough`, all
+    are spared; if the constants are too many, none is. Also returns which were.
+    """
+    (members, size), spread = states.shape, states - states.mean(axis=0, keepdims=True)
+    variances = jax.lax.stop_gradient(jnp.var(spread, axis=0))
+    spared = (jnp.var(errors[:, 0], axis=0) < _CONSTANT * variances) | few_enough(size, members)
+    spared &= few_enough(spared.sum(), members)
+
+    def projected() -> Array:
+        (chosen,) = jnp.nonzero(spared, size=min(size, members // 2), fill_value=size)
+        scaled = spread * safe_divide(1, jnp.sqrt(members * variances))[None]
+        columns = jnp.take(scaled, chosen, axis=1, mode="fill", fill_value=0)
+        ridge = epsilon(states) ** 0.75 * jnp.eye(len(chosen), dtype=states.dtype)
+        along = columns @ jnp.linalg.solve(columns.T @ columns + ridge, columns.T)
+        left = errors - jnp.tensordot(along, errors, 1)
+        return left * jnp.sqrt((members - 1) / (members - 1 - jnp.trace(along)))
+
+    return jax.lax.cond(spared.any(), projected, lambda: errors), spared
 
 
 def rotated(key: Array, number: Array, members: Array) -> Array:
