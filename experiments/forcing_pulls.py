@@ -14,15 +14,13 @@ TWIN = {
     "observations": {"times": 600, "interval": 4},
     "tune_by": "evidence",
 }
-_PROPAGATED = {
-    "background.kind": "propagated",
-    "assimilation.model_error_sd": 0.1,
-    "tune": ["model.forcing", "assimilation.model_error_sd"],
-}
 CASES: dict[str, dict[str, Any]] = {
     "static": {"background.scale": 0.02, "tune": ["model.forcing", "background.scale"]},
-    "propagated": _PROPAGATED,
-    "propagated, noisy truth": _PROPAGATED | {"truth.noise_sd": 0.1},
+    "propagated": {
+        "background.kind": "propagated",
+        "assimilation.model_error_sd": 0.1,
+        "tune": ["model.forcing", "assimilation.model_error_sd"],
+    },
 }
 _SMALL = {"model.size": 8, "observations.times": 100}
 

@@ -24,7 +24,7 @@ from vqc.covariance.dense import semidefinite
 from vqc.covariance.profiles import Profiles
 from vqc.cycling.base import joined
 from vqc.cycling.cycles import Cycles, Fault
-from vqc.cycling.marks import STATIC_B, marked
+from vqc.cycling.marks import LINEARISED, STATIC_B, marked
 from vqc.cycling.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -181,7 +181,8 @@ class Cycle:
         if len(self.used) > self.scheme._shift:  # each observation would count more than once
             return replace(report, analysis_sd=sd)
         evidence = spread.log_evidence
-        evidence = evidence if self.scheme.propagate else marked(evidence, STATIC_B)
+        if not self.scheme.propagate or spread.shift is not None:
+            evidence = marked(evidence, LINEARISED if self.scheme.propagate else STATIC_B)
         return replace(report, analysis_sd=sd, log_evidence=evidence, _evidence_error=spread.error)
 
     def _carried(self, forecast: PyTree, increment: PyTree) -> PyTree:

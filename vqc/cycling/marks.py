@@ -15,6 +15,7 @@ from vqc._pytree import Word
 
 CHAOTIC = "a long nonlinear run of an ensemble"
 STATIC_B = "the evidence of cycles with a static B"
+LINEARISED = "the evidence of cycles that propagate B through a nonlinear model"
 
 # Given the scheme, its cycles, and the run's start, observations and times; gives each cycle's.
 Assessor = Callable[..., Array]
@@ -34,7 +35,7 @@ def marks_of(function: Callable[[Any], Any], x: Any) -> list[Word]:
 
 @contextmanager
 def assessing(assessor: Assessor) -> Iterator[None]:
-    """Within this, cycles with a static B take their evidence from the assessor."""
+    """Within this, `Cycling`'s runs take their evidence from the assessor."""
     token = _ASSESSOR.set(assessor)
     try:
         yield

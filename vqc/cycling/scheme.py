@@ -129,7 +129,7 @@ class Cycling(Scheme):
         start = self._start(first_guess, key, 0, **self._kind)
         observations = list(observations) if isinstance(observations, Iterator) else observations
         cycles = self._run(start, observations, times, posterior, progress)
-        if (assess := assessor()) and cycles.log_evidence is not None and not self.propagate:
+        if (assess := assessor()) and cycles.log_evidence is not None:
             return replace(cycles, log_evidence=assess(self, cycles, start, observations, times))
         return cycles
 

@@ -5,21 +5,13 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from vqc._arrays import epsilon, is_traced, namespace, on_host, safe_divide
-from vqc._backend import in_numpy, map_rows
-from vqc._blame import blamed
+from vqc._arrays import is_traced, namespace, on_host
 from vqc._compiling.adjoints import needing_gradient
 from vqc._parallel.threads import one_blas_thread
-from vqc._pytree import PyTree, detached, record, static
-from vqc.analysis.laplace.evidence import log_evidence
-from vqc.costs.terms import Term
-from vqc.cycling.cycles import Cycles
-from vqc.cycling.marks import CHAOTIC, STATIC_B, marks_of
+from vqc._pytree import PyTree, detached, record, replace, static
+from vqc.cycling.marks import CHAOTIC, LINEARISED, STATIC_B, marks_of
 from vqc.errors import ComputationError, ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
@@ -28,6 +20,7 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
+from vqc.tuning.evidence_surface import Evidence, information_at, short_steps
 from vqc.tuning.result import Deferred, Estimates, Names
 from vqc.tuning.roughness import is_rough, rough_descent, smoother_start
 from vqc.tuning.search import Likelihood, search, with_derivative, within_bounds
@@ -140,21 +133,22 @@ def tune_evidence(
     if minimiser is not None and not isinstance(require_minimiser(minimiser), LBFGS | Optax):
         raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
     space = within_bounds(tunable(parameters), minimiser)
-    surface = _Surface(problem, space, args, hessian)
-    objective = Likelihood(surface, None if minimiser else float(tolerance))
+    surface = Evidence(problem, space, args, hessian)
     with one_blas_thread(), needing_gradient("The problem"):
         marks = marks_of(surface, space.start)
+        surface = replace(surface, inexact=STATIC_B in marks or LINEARISED in marks)
+        objective = Likelihood(surface, None if minimiser else float(tolerance))
         if rough := rough or CHAOTIC in marks:
             found = rough_descent(surface)
-            x, value = found.point.position, found.point.extra
-            best = _Maximum(found, x, value, lambda: np.eye(x.size), None)
+            x, extra = found.point.position, found.point.extra
+            best = _Maximum(found, x, extra, lambda: np.eye(x.size), None)
         else:
             best = _maximum(objective, minimiser)
         if STATIC_B in marks and not (rough or best.fault or space.has_network):
             best = _unbiased(objective, best, float(tolerance))
-    found, x, value, _, fault = best
+    found, x, extra, _, fault = best
     information = Deferred(best.information)
-    results = value[()], found.status[()], found.log.iterations[()]
+    results = extra[0], found.status[()], found.log.iterations[()]
     estimates, names, gradient = space.parameters(x), Names(space.names), found.point.gradient
     tuning = EvidenceTuning(
         estimates, names, *results, space, x, information, gradient, fault, rough
@@ -178,7 +172,7 @@ def _maximum(objective: Likelihood, minimiser: Minimiser | None) -> _Maximum:
     x, extra = found.point.position, found.point.extra
     if is_traced(x):
         x, extra = with_derivative(objective.surface, found)
-    return _Maximum(found, x, extra, lambda: _curvature(objective, x)[0] * (not fault), fault)
+    return _Maximum(found, x, extra, lambda: information_at(objective, x) * (not fault), fault)
 
 
 def _unbiased(objective: Likelihood, static: _Maximum, tolerance: float) -> _Maximum:
@@ -188,14 +182,14 @@ def _unbiased(objective: Likelihood, static: _Maximum, tolerance: float) -> _Max
         return static
     surface = Propagated.of(objective.surface, detached(static.x), own)
     try:
-        best = _maximum(propagated := Likelihood(surface, tolerance), None)
+        best = _maximum(Likelihood(surface, tolerance), None)
     except InputError as error:
         return static._replace(information=lambda: 0 * static.information(), fault=_BIASED % error)
     xp = namespace(own, best.x)
     x = xp.where(own, best.x[:-1], static.x)
 
     def information() -> Any:
-        model = surface.information(best.x, *_curvature(propagated, best.x)) * (not best.fault)
+        model = surface.without_the_share(best.information(), best.x)
         others = xp.where(xp.outer(~own, ~own), static.information(), 0)
         return xp.where(xp.outer(own, own), model, others)
 
@@ -209,14 +203,14 @@ def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Desce
     surface, x = objective.surface, objective.surface.space.start
     watched = x.size <= MOST_EXAMINED and not is_traced(objective.at(x))
     for _ in range(_ATTEMPTS):
-        x = smoother_start(objective, x, _steps(x)[0, 0]) if watched else x
+        x = smoother_start(objective, x, short_steps(x)[0, 0]) if watched else x
         if not objective.is_finite_at(x):
             surface.log_evidence(x)  # untraced, it raises an error that names the cause
             raise ComputationError("The evidence or its gradient is not finite at the start.")
         found = search(objective, x, minimiser)
         if not is_traced(found) and found.point.cost > objective.at(x).cost + _NEAR:
             return _stalled(found), _DIVERGED
-        if not (watched and is_rough(objective, x := found.point.position, _steps(x))):
+        if not (watched and is_rough(objective, x := found.point.position, short_steps(x))):
             return found, None
     return _stalled(found), _ROUGH
 
@@ -224,62 +218,3 @@ def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Desce
 def _stalled(found: Descent) -> Descent:
     status: Any = np.array(Status.STALLED, np.int32)
     return found._replace(status=status)
-
-
-def _steps(x: Any) -> Any:
-    return epsilon(x) ** (1 / 5) * namespace(x).eye(x.size, dtype=x.dtype)
-
-
-@record
-class _Surface:
-    """Minus the log-evidence and the log-prior, as a function of a space's coordinates."""
-
-    problem: Callable[..., Any]
-    space: Space
-    args: tuple[Any, ...]
-    hessian: Any = static()
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        value = self.log_evidence(x)
-        return -value - self.space.log_prior(x), value
-
-    def parts(self) -> list[Callable[[Array], Any]]:
-        return [self]
-
-    def log_evidence(self, x: Any) -> Array:
-        with blamed("The problem"):
-            given = self.problem(self.space.parameters(x), *self.args)
-        return jnp.asarray(
-            sum(map(self._of, given if isinstance(given, list | tuple) else [given]))
-        )
-
-    def _of(self, part: Any) -> Array:
-        if isinstance(part, Term | Cycles):
-            return jnp.sum(log_evidence(part, hessian=self.hessian))
-        if not isinstance(part, jax.Array) or part.ndim:
-            raise InputError(
-                "The problem must give a cost, the result of Cycling.run(..., posterior=True), or "
-                f"one log-evidence, not {part!r:.60}."
-            )
-        return part
-
-
-def _curvature(objective: Likelihood, x: Any) -> tuple[Any, Any]:
-    """The Hessian, and the slopes of the objective's extra.
-
-    They are centred differences, as the gradient is compiled already, unlike its derivative.
-    """
-    xp = namespace(x)
-
-    def row(step: Any) -> Any:
-        def both(end: Any) -> Any:
-            point = objective.at(end)
-            return xp.append(point.gradient, point.extra)
-
-        ends = xp.stack([objective.clipped(x + step), objective.clipped(x - step)])
-        values = map_rows(both, ends)
-        return safe_divide(values[0] - values[1], xp.sum(ends[0] - ends[1]))
-
-    with jax.enable_x64(x.dtype == np.float64), one_blas_thread(), in_numpy(xp is np):
-        rows, slopes = xp.split(map_rows(row, _steps(x)), [x.size], axis=1)
-    return (rows + rows.T) / 2, slopes

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import masked, namespace
+from vqc._arrays import namespace
 from vqc._compiling.jit import compiled
 from vqc._pytree import detached, record, replace
 from vqc.costs.operators import Select, observed
@@ -25,24 +25,24 @@ from vqc.cycling.cycles import Cycles
 from vqc.cycling.marks import assessing
 from vqc.cycling.open_times import OpenTimes
 from vqc.cycling.scheme import Cycling
-from vqc.minimisers.parameters import Space
+from vqc.tuning.evidence_surface import Evidence
 
-_STRETCHES = 40  # of a run, whose scatter gives the errors
 # Shares of B, as the model's error from one observation time to the next. For a perfect chaotic
 # model the likeliest is smaller still, but that filter is on the edge of losing track, and its
 # estimates scatter more.
 _FIRST_SHARE, _LEAST_SHARE = 0.04, 0.01
-_LEVEL = 1e-6  # a curvature that says nothing, but lets a singular Hessian be inverted
 _PROBES = 32  # steps at which the model is tried
 
 
 @compiled
-def of_the_model(evidence: Any, x: Array) -> Array:
+def of_the_model(evidence: Evidence, x: Array) -> Array:
     """Which coordinates the model or the operator of such cycles depends on."""
     probes = []
 
     def probe(scheme: Cycling, cycles: Cycles, start: Start, *_: Any) -> Array:
         assert cycles.times is not None and cycles.log_evidence is not None
+        if scheme.propagate:
+            return jnp.zeros_like(cycles.log_evidence)
         # Off the first guess, which may be zero, and so hide a factor.
         flat, unravel = ravel_pytree(start.state)
         noise = covariance_of(start.state, scheme.background_covariance, "").sample(start.key)
@@ -61,58 +61,33 @@ def of_the_model(evidence: Any, x: Array) -> Array:
 
 
 @record
-class Propagated:
-    """An evidence's surface with B propagated. The last coordinate is the log of Q's share of B.
-
-    Its extra is the log-evidence of each stretch of the cycles.
-    """
-
-    evidence: Any
-    space: Space
+class Propagated(Evidence):
+    """With B propagated. There is one more coordinate: the logarithm of Q's share of B."""
 
     @classmethod
-    def of(cls, evidence: Any, x: Any, free: Any) -> "Propagated":
+    def of(cls, evidence: Evidence, x: Any, free: Any) -> "Propagated":
         """From the point `x`, at which all but the `free` coordinates stay."""
         space, xp = evidence.space, namespace(x, free, evidence.space)
         columns = {
             "start": (x, np.log(_FIRST_SHARE)),
             "lower": (xp.where(free, space.lower, x), np.log(_LEAST_SHARE)),
             "upper": (xp.where(free, space.upper, x), np.inf),
+            "scale": (space.scale, 1),
         }
         longer = {name: xp.append(*parts).astype(x.dtype) for name, parts in columns.items()}
-        return cls(evidence, replace(space, logs=xp.append(space.logs, True), **longer))
+        space = replace(space, logs=xp.append(space.logs, True), **longer)
+        return cls(evidence.problem, space, evidence.args, evidence.hessian, inexact=True)
 
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        weights = jnp.ones(_STRETCHES, x.dtype)
-        value, stretches = jax.value_and_grad(self.log_evidence, 1)(x, weights)
-        return -value - self.evidence.space.log_prior(x[:-1]), stretches
+    def of_each_cycle(self, x: Array, scheme: Any, cycles: Cycles, *given: Any) -> Any:
+        if scheme.propagate:
+            return cycles.log_evidence
+        return _propagated_evidence(jnp.exp(x[-1]), scheme, cycles, *given)
 
-    def parts(self) -> list[Any]:
-        return [self]
-
-    def log_evidence(self, x: Any, weights: Any = 1.0) -> Array:
-        def weighted(*run: Any) -> Array:
-            each = _propagated_evidence(jnp.exp(x[-1]), *run)
-            stretch = np.arange(len(each)) * _STRETCHES // len(each)
-            return each * jnp.broadcast_to(weights, _STRETCHES)[stretch].astype(each.dtype)
-
-        with assessing(weighted):
-            return self.evidence.log_evidence(x[:-1])
-
-    def information(self, x: Any, hessian: Any, scores: Any) -> Any:
-        """Of all but the last coordinate, from the Hessian and the slopes of the stretches.
-
-        Q is not the true one either, so an error is the sandwich estimate (White 1982) wherever
-        that is larger than the Hessian's own.
-        """
-        xp = namespace(x, hessian)
-        free = (self.space.lower < x) & (x < self.space.upper)
-        hessian = masked(hessian, free) + _LEVEL * xp.eye(len(x), dtype=x.dtype)
-        inverse = xp.linalg.inv(hessian)
-        sandwich = xp.sum((inverse @ xp.where(free[:, None], scores, 0)) ** 2, axis=1)
-        shrink = xp.maximum(sandwich / inverse.diagonal(), 1) ** -0.5
-        marginal = hessian - xp.outer(hessian[-1], hessian[-1]) / hessian[-1, -1]
-        return (marginal * xp.outer(shrink, shrink))[:-1, :-1]
+    def without_the_share(self, information: Any, x: Any) -> Any:
+        """That of the other coordinates, allowing for the share's error."""
+        xp, last = namespace(information, x), information[-1]
+        free = (x[-1] > self.space.lower[-1]) & (last[-1] > 0)
+        return (information - free * xp.outer(last, last) / xp.where(free, last[-1], 1))[:-1, :-1]
 
 
 def _propagated_evidence(

@@ -23,7 +23,7 @@ from vqc.analysis.laplace.expansion import Expansion
 from vqc.minimisers.linear import Product
 
 _STEP = 0.05  # sds
-_CREDIBLE = 0.5  # sds: by a shift of this size, higher orders matter as much, and it is halved
+_CREDIBLE = 0.75  # sds: by about this size, higher orders matter as much, and a shift is halved
 
 
 class Drift(NamedTuple):
@@ -77,7 +77,9 @@ class Drift(NamedTuple):
         back = jax.linear_transpose(lambda control: tangent(control)[0], expansion.no_control)
         (pull,) = back(weighted := expansion.curvatures * self.residual)
         shift = self.states - tangent(step := inverse(pull))[1]
-        share = 1 / (1 + jnp.sum(safe_divide(shift, _CREDIBLE * sd) ** 4))
+        sizes = safe_divide(shift, _CREDIBLE * sd) ** 4
+        # A smooth maximum, since a sum would grow with the number of variables.
+        share = 1 / (1 + jnp.sum(sizes * (sizes / (sizes.sum() + 1))))
         slope = expansion.problem.slopes(expansion.residual) @ self.residual
         bend = weighted @ self.residual - pull @ step
         return share * shift, share * slope + share**2 * bend / 2
