@@ -18,6 +18,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 compile_quickly()
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.get_closest_marker("longest"))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item):
     choose_optimisation(item)

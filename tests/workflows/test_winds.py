@@ -168,6 +168,7 @@ def test_bad_tables_are_explained(table, change, message):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.longest
 def test_tuning_recovers_the_scales_and_the_advecting_wind():
     model = analyse_winds(simulate(100).assign(u_background=10.0, v_background=0.0)).covariance
     main, (ambient,) = max(model.scale, key=lambda scale: scale.sd), model.ambient
@@ -179,6 +180,7 @@ def test_tuning_recovers_the_scales_and_the_advecting_wind():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.longest
 def test_withheld_aircraft_are_predicted_better_than_by_layers(real_data):
     from experiments.benchmarks.winds import skill
 

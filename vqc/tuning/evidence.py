@@ -183,7 +183,7 @@ def _unbiased(objective: Likelihood, static: _Maximum, tolerance: float) -> _Max
     surface = Propagated.of(objective.surface, detached(static.x), own)
     try:
         best = _maximum(Likelihood(surface, tolerance), None)
-    except InputError as error:
+    except (InputError, ComputationError) as error:
         return static._replace(information=lambda: 0 * static.information(), fault=_BIASED % error)
     xp = namespace(own, best.x)
     x = xp.where(own, best.x[:-1], static.x)
