@@ -112,5 +112,8 @@ def information_at(objective: Likelihood, x: Any) -> Any:
             return hessian
         inverse = xp.linalg.inv(masked(hessian, free) + _LEVEL * xp.eye(x.size, dtype=x.dtype))
         sandwich = xp.sum((inverse @ xp.where(free[:, None], slopes, 0)) ** 2, axis=1)
+        sandwich *= _STRETCHES / (
+            _STRETCHES - min(x.size, _STRETCHES // 2)
+        )  # the fit took the rest
         shrink = xp.fmax(sandwich / inverse.diagonal(), 1) ** -0.5
         return hessian * xp.outer(shrink, shrink)

@@ -77,16 +77,18 @@ class EnsembleCycle:
 
     def advance(self, carry: Carry) -> tuple[Carry, Cycles]:
         scheme, forecasts, shift = self.scheme, self.forecasts, self.scheme._shift
-        new_errors, spared = forecasts.new_errors(carry.key, carry.held, carry.errors, carry.latest)
+        new_errors, exposed = forecasts.new_errors(
+            carry.key, carry.held, carry.errors, carry.latest
+        )
         forecast = forecasts.to_new_times(carry.latest, new_errors)
         later = forecasts.whole_errors(carry.errors, new_errors) if self.reruns else forecast
         members = carry.held if later is None else jnp.hstack([carry.held, later])
         exact = change = None
         if isinstance(scheme.inflation, str):
             exact = forecasts.is_exact(carry.latest, new_errors, forecast)
-            if spared is not None:
+            if exposed is not None:
                 moves = jnp.var(forecast[:, -1] - carry.latest, axis=0)
-                change = jnp.where(spared, 1, safe_divide(moves, carry.latest.var(axis=0)))
+                change = jnp.where(exposed, safe_divide(moves, carry.latest.var(axis=0)), 1)
                 change = jnp.tile(change, members.shape[1])
 
         def analysed(shares: Array | None) -> _Analysed:

@@ -78,7 +78,7 @@ class Forecasts:
     ) -> tuple[Array | None, Array | None]:
         """For the steps that no window has reached yet. Those of idle steps are zero.
 
-        Also gives which variables they have no chance correlation with.
+        Also gives which variables they are correlated with by chance, if they may be with any.
         """
         scheme, schedule, lead = self.scheme, self.schedule, self.scheme._lead
         if scheme.model_error is None or scheme.method in ("ekf", "climatology"):
@@ -94,9 +94,11 @@ class Forecasts:
         errors = drawn_apart(key, scheme.model_error, legs.total, beside, *used)
         exact = can_be_exact(len(held), scheme.model_error, *used)
         if exact is True:
-            return errors, jnp.ones(held.shape[2], bool)
-        second_best, spared = sparing_constants(errors, latest)
-        return jnp.where(exact, errors, second_best), spared | exact
+            return errors, None
+        second_best, exposed = sparing_constants(errors, latest)
+        return jnp.where(
+            exact, errors, second_best
+        ), None if exposed is None else exposed & ~jnp.asarray(exact)
 
     def is_exact(self, latest: Array, errors: Array | None, forecast: Array) -> Array | None:
         """Whether the members' covariance comes through this window with no sampling error.

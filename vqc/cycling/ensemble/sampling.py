@@ -13,6 +13,7 @@ from jax import Array
 from vqc._arrays import epsilon, safe_divide
 from vqc._compiling.layout import in_row_order
 from vqc.covariance.base import Covariance
+from vqc.minimisers.many.small_systems import solve_if_definite
 
 _CONSTANT = 1e-3  # a step's noise, as a share of a variable's variance
 
@@ -80,27 +81,34 @@ def few_enough(variables: Any, members: int) -> Any:
     return 2 * variables + 2 <= members
 
 
-def sparing_constants(errors: Array, states: Array) -> tuple[Array, Array]:
+def sparing_constants(errors: Array, states: Array) -> tuple[Array, Array | None]:
     """Model errors that have no chance correlation with the variables that get next to none.
 
     Such correlations would wear a parameter's spread away. If the variables are `few_enough`, all
-    are spared; if the constants are too many, none is. Also returns which were.
+    are spared; if the constants are too many, none is. Also returns which were not, if any may be.
     """
     (members, size), spread = states.shape, states - states.mean(axis=0, keepdims=True)
-    variances = jax.lax.stop_gradient(jnp.var(spread, axis=0))
-    spared = (jnp.var(errors[:, 0], axis=0) < _CONSTANT * variances) | few_enough(size, members)
+    squares = jax.lax.stop_gradient(jnp.sum(spread**2, axis=0))
+    scaled = spread * safe_divide(1, jnp.sqrt(squares))[None]
+    if few_enough(size, members):
+        return _uncorrelated(errors, scaled), None
+    spared = jnp.sum(errors[:, 0] ** 2, axis=0) < _CONSTANT * squares
     spared &= few_enough(spared.sum(), members)
 
     def projected() -> Array:
         (chosen,) = jnp.nonzero(spared, size=min(size, members // 2), fill_value=size)
-        scaled = spread * safe_divide(1, jnp.sqrt(members * variances))[None]
-        columns = jnp.take(scaled, chosen, axis=1, mode="fill", fill_value=0)
-        ridge = epsilon(states) ** 0.75 * jnp.eye(len(chosen), dtype=states.dtype)
-        along = columns @ jnp.linalg.solve(columns.T @ columns + ridge, columns.T)
-        left = errors - jnp.tensordot(along, errors, 1)
-        return left * jnp.sqrt((members - 1) / (members - 1 - jnp.trace(along)))
+        return _uncorrelated(errors, jnp.take(scaled, chosen, axis=1, mode="fill", fill_value=0))
 
-    return jax.lax.cond(spared.any(), projected, lambda: errors), spared
+    return jax.lax.cond(spared.any(), projected, lambda: errors), ~spared
+
+
+def _uncorrelated(errors: Array, columns: Array) -> Array:
+    """With columns that each have a length of 1 or 0. The errors keep their expected variance."""
+    ridge = epsilon(columns) ** 0.75 * jnp.eye(columns.shape[1], dtype=columns.dtype)
+    inverse = solve_if_definite(columns.T @ columns + ridge, columns.T)[0]
+    freedom = len(errors) - 1
+    scale = jnp.sqrt(freedom / (freedom - jnp.sum(inverse * columns.T)))
+    return scale * (errors - jnp.tensordot(columns, jnp.tensordot(inverse, errors, 1), 1))
 
 
 def rotated(key: Array, number: Array, members: Array) -> Array:
