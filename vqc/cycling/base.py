@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from vqc._arrays import (
@@ -187,10 +188,15 @@ def _scan(
 
     def advance(carries: tuple[Any, Any], number: Any) -> tuple[tuple[Any, Any], Cycles]:
         after, report = scheme._advance(schedule, carries[0], number * scheme._shift, asked)
-        return (after, select(number < complete, after, carries[1])), report
+        return (after, select(number < complete, packed(after), carries[1])), report
 
-    carries, reports = jax.lax.scan(advance, carries, numbers)
-    return carries, reports, (scheme._arrays(carries[1]), jax.random.key_data(carries[1].key))
+    def packed(carry: Any) -> tuple[Array, Array]:
+        """As one vector, since a choice for each array would slow a small filter by a sixth."""
+        return ravel_pytree(carry._replace(key=None))[0], carry.key
+
+    (after, (flat, key)), reports = jax.lax.scan(advance, (carries[0], packed(carries[1])), numbers)
+    kept = ravel_pytree(after._replace(key=None))[1](flat)._replace(key=key)
+    return (after, kept), reports, (scheme._arrays(kept), jax.random.key_data(key))
 
 
 def finished(

@@ -36,9 +36,10 @@ def drawn_apart(
         draws: How much of the `room` is not padding. The rest is zero.
     """
     members, size = len(beside), covariance.control_size
-    # A longer draw begins with the shorter one, along its first axis.
-    noise = jax.random.normal(key, (room, members, size), beside.dtype)
-    noise = noise.swapaxes(0, 1).reshape(members, -1)
+    # A longer draw begins with the shorter one.
+    noise = jax.random.normal(key, (room * members * size,), beside.dtype)
+    noise = jax.lax.optimization_barrier(noise)  # or XLA draws it slowly, in the order below
+    noise = noise.reshape(room, members, size).swapaxes(0, 1).reshape(members, -1)
     noise -= noise.mean(axis=0, keepdims=True)
     enough = can_be_exact(members, covariance, columns, draws)
     if not isinstance(enough, jax.Array):
