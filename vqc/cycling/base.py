@@ -190,13 +190,13 @@ def _scan(
         after, report = scheme._advance(schedule, carries[0], number * scheme._shift, asked)
         return (after, select(number < complete, packed(after), carries[1])), report
 
-    def packed(carry: Any) -> tuple[Array, Array]:
-        """As one vector, since a choice for each array would slow a small filter by a sixth."""
-        return ravel_pytree(carry._replace(key=None))[0], carry.key
+    def packed(carry: Any) -> Array:
+        """One vector is quicker to choose than many arrays. The key never changes."""
+        return ravel_pytree(carry._replace(key=None))[0]
 
-    (after, (flat, key)), reports = jax.lax.scan(advance, (carries[0], packed(carries[1])), numbers)
-    kept = ravel_pytree(after._replace(key=None))[1](flat)._replace(key=key)
-    return (after, kept), reports, (scheme._arrays(kept), jax.random.key_data(key))
+    (after, flat), reports = jax.lax.scan(advance, (carries[0], packed(carries[1])), numbers)
+    kept = ravel_pytree(after._replace(key=None))[1](flat)._replace(key=after.key)
+    return (after, kept), reports, (scheme._arrays(kept), jax.random.key_data(kept.key))
 
 
 def finished(

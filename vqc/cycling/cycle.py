@@ -65,7 +65,7 @@ class Cycle:
                 report = self._with_posterior(report, own, carry) if posterior else report
             return after, _with_any_fault(report, after)
 
-        key, draw = jax.random.split(carry.key)
+        key, draw = carry.key, jax.random.fold_in(carry.key, self.schedule.passed + self.first)
         covariance = hybrid.covariance(covariance, jax.vmap(self._at_analysis_time)(carry.start))
         times, dtype = (
             self.first + np.asarray(self.used),
