@@ -11,7 +11,7 @@ import pytest
 from experiments.benchmarks.lowered import shaped_for_an_accelerator
 from tests.compiling import choose_optimisation, compile_quickly
 from vqc import cli
-from vqc._parallel.threads import one_blas_thread
+from vqc._core.parallel.threads import one_blas_thread
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

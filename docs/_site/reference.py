@@ -15,7 +15,7 @@ from sphinx.application import Sphinx
 
 import vqc
 import vqc.cli
-from vqc._shown import Shown
+from vqc._core.shown import Shown
 
 PACKAGES = [x for name in vqc.__all__ if inspect.ismodule(x := getattr(vqc, name))]
 PUBLIC = {

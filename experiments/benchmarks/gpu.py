@@ -130,7 +130,7 @@ def main() -> None:
     import jax
 
     from experiments.benchmarks.hot_paths import HOT_PATHS
-    from vqc._parallel.threads import cores
+    from vqc._core.parallel.threads import cores
 
     names = list(dict.fromkeys(chosen.paths or HOT_PATHS))
     if unknown := set(names) - set(HOT_PATHS):

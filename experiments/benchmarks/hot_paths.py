@@ -9,7 +9,7 @@ import numpy as np
 
 import vqc
 from experiments.benchmarks import heavy_shapes, histograms, shapes, station_analysis
-from vqc._compiling.jit import compiled
+from vqc._core.compiling.jit import compiled
 from vqc.tuning import Positive
 
 

@@ -26,8 +26,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from experiments.benchmarks.hot_paths import HOT_PATHS
 from experiments.benchmarks.timing import parser
-from vqc._arrays import is_traced, is_tracing
-from vqc._compiling import jit
+from vqc._core.arrays import is_traced, is_tracing
+from vqc._core.compiling import jit
 
 _LOOP_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
 _ONLY_MOVING = "broadcast", "reshape", "squeeze", "transp", "slice", "dynamic", "gather", "scatter"
@@ -48,7 +48,7 @@ def shaped_for_an_accelerator() -> Iterator[None]:
     jax.clear_caches()
     try:
         with (
-            mock.patch("vqc._parallel.devices.as_on_an_accelerator", True),
+            mock.patch("vqc._core.parallel.devices.as_on_an_accelerator", True),
             mock.patch("jax.default_backend", lambda: "gpu"),
         ):
             yield

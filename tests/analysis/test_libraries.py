@@ -10,7 +10,7 @@ import pytest
 from flax import linen
 
 import vqc
-from vqc._compiling.adjoints import by_adjoint
+from vqc._core.derivatives.adjoints import by_adjoint
 from vqc.tuning import Positive, tune_score
 
 ONE = vqc.Diagonal(1.0)

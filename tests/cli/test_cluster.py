@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vqc._parallel.encoding import decoded, encoded
+from vqc._core.parallel.encoding import decoded, encoded
 from vqc.cli import cluster
 from vqc.errors import InputError
 from vqc.fields.kriging import Estimate
@@ -47,7 +47,7 @@ def joined(monkeypatch):
         monkeypatch.setattr(distributed, "global_state", distributed.State())
         monkeypatch.setattr(distributed.xla_bridge, "backends_are_initialized", lambda: False)
         monkeypatch.setattr(distributed.config, "update", settings.__setitem__)
-        monkeypatch.setattr("vqc._parallel.processes.from_all", lambda _: None)
+        monkeypatch.setattr("vqc._core.parallel.processes.from_all", lambda _: None)
         monkeypatch.setattr(jax.config, "update", settings.__setitem__)
         cluster.join(told)
         return runtime, settings.get("jax_cuda_visible_devices"), dict(os.environ)

@@ -106,7 +106,7 @@ def test_bad_input_names_its_cause(call, message):
 
 @pytest.mark.parametrize("accelerator", [False, True])
 def test_a_sparse_covariance_is_solved_in_a_few_levels(accelerator, rng, monkeypatch):
-    monkeypatch.setattr("vqc._parallel.devices.as_on_an_accelerator", accelerator)
+    monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", accelerator)
     kernel, points = kernels.Matern32(3.0, 2.0), rng.uniform(0, 30, (2600, 2))
     sparse, x = padded_sparse(kernel, points, 80), rng.normal(size=2600)
     assert sparse.size > 2600 and sparse.pattern.levels.max() < 8

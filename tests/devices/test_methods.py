@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.devices.methods import PLANNED, TRACEABLE, data
-from vqc._pytree import is_data
+from vqc._core.records import is_data
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")]
 TOLERANCE = 0.01  # of the answer's largest value
@@ -93,6 +93,6 @@ def test_an_accelerators_batch_sizes_give_the_same_answers(name, monkeypatch):
     method = TRACEABLE.get(name) or PLANNED[name][0]
     expected = method(data())[0]
     jax.clear_caches()
-    monkeypatch.setattr("vqc._parallel.devices.as_on_an_accelerator", True)
+    monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", True)
     np.testing.assert_allclose(method(data())[0], expected, rtol=1e-5, atol=1e-7)
     jax.clear_caches()

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vqc
-from vqc._compiling.jit import compiled
+from vqc._core.compiling.jit import compiled
 from vqc.workflows.arithmetic import computing
 
 A = np.array([[1.0003, 0.2001], [0.3337, 0.9001]])

@@ -10,8 +10,8 @@ from experiments.benchmarks import hot_paths
 from experiments.benchmarks.lowered import shaped_for_an_accelerator, tallied
 from experiments.benchmarks.shapes import PEAK
 from tests.problems import stations
-from vqc._compiling.jit import compiled
-from vqc._compiling.programs import primitives_in, steps_in
+from vqc._core.compiling.jit import compiled
+from vqc._core.compiling.programs import primitives_in, steps_in
 from vqc.minimisers.many import chunks
 from vqc.minimisers.many.rows import over_rows
 from vqc.tuning.tuner import likelihood_plan
@@ -74,7 +74,7 @@ def test_an_accelerator_s_fit_has_no_sort_in_a_loop_s_condition():
 
 
 def test_an_accelerator_s_chunks_are_sized_to_the_work(monkeypatch):
-    monkeypatch.setattr("vqc._parallel.devices.as_on_an_accelerator", True)
+    monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", True)
     sizes = [chunks.chunk_and_block(count, 100) for count in (0, 15, 700, 1000, 10**6)]
     assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (2**18, 2**18)]
 
@@ -119,7 +119,7 @@ def test_the_size_that_a_network_is_padded_to_changes_no_result(count, given, rn
         return found.points.to_numpy(), found.report[["oma", "p_gross"]].to_numpy()
 
     usual = analysed()
-    monkeypatch.setattr("vqc._compiling.padding._QUICK_ROWS", 0)
+    monkeypatch.setattr("vqc._core.padding._QUICK_ROWS", 0)
     for module in ("statistics", "trend"):
         plan = count + 99, likelihood_plan(count)[1]
         name = f"vqc.workflows.stations.learning.{module}.likelihood_plan"

@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 import vqc
 from experiments.benchmarks.heavy_shapes import centres, peaks, resonances, templates
-from vqc._compiling.sparsity import hessian, partials
+from vqc._core.derivatives.sparsity import hessian, partials
 from vqc.tuning import Positive
 
 

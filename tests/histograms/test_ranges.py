@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import vqc
 from tests.histograms.decays import EDGES, MEAN, START, T, decay, level
-from vqc._compiling.sparsity import is_pointwise
+from vqc._core.derivatives.sparsity import is_pointwise
 from vqc.shapes import CrystalBall, Exponential, Gaussian, Gaussian2D, Huber, Polynomial, StudentT
 
 

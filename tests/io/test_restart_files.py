@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import vqc
-from vqc._pytree import replace
+from vqc._core.records import replace
 from vqc.io import read_restart, write_restart
 
 STORED = Path(__file__).parents[1] / "stored" / "1-restart"

@@ -46,7 +46,7 @@ def test_vorticity_carries_a_rossby_wave_and_conserves_enstrophy():
     assert np.mean(after**2) == pytest.approx(np.mean(start**2), rel=1e-8)
     # With u = −∂ψ/∂y and v = ∂ψ/∂x, worked by hand.
     tendency = -(3 / 2) * np.sin(x) * np.cos(2 * y) - 2.0 * np.sin(x)
-    brief = vqc._pytree.replace(model, dt=1e-7)
+    brief = vqc._core.records.replace(model, dt=1e-7)
     np.testing.assert_allclose(
         (models.free_run(brief, start, 1, 100)[0] - start) / 1e-5, tendency, atol=1e-4
     )

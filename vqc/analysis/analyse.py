@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from vqc._compiling.adjoints import needing_gradient
-from vqc._compiling.jit import compiled
-from vqc._pytree import detached, size_of
+from vqc._core.compiling.jit import compiled
+from vqc._core.derivatives.adjoints import needing_gradient
+from vqc._core.records import detached, size_of
 from vqc.analysis.control_space import solve_in_control_space
 from vqc.analysis.ensemble.transform import EnsembleTransform, solve_in_ensemble_space
 from vqc.analysis.laplace import chain

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon
-from vqc._pytree import detached, replace
+from vqc._core.arrays import epsilon
+from vqc._core.records import detached, replace
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.linear import Product, solve_definite
 from vqc.minimisers.objective import Box, Objective

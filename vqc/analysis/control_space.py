@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._pytree import detached
+from vqc._core.records import detached
 from vqc.analysis.bounds import solve_within
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, Stage

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from vqc._compiling.jit import compiled
+from vqc._core.compiling.jit import compiled
 from vqc.analysis.problem import Problem
 from vqc.analysis.projection import Projection
 from vqc.analysis.result import Analysis, Solved, summarise

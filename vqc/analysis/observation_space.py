@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon, namespace, safe_divide
-from vqc._backend import cond, xp
-from vqc._pytree import detached, record
+from vqc._core.arrays import epsilon, namespace, safe_divide
+from vqc._core.backend import cond, xp
+from vqc._core.records import detached, record
 from vqc.analysis.projection import Preconditioner, Projection
 from vqc.analysis.ramp import Ramp, Stage
 from vqc.analysis.result import Solved

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._arrays import is_traced
-from vqc._pytree import PyTree
+from vqc._core.arrays import is_traced
+from vqc._core.records import PyTree
 from vqc.minimisers.objective import box_of
 
 Bounds = tuple[PyTree, PyTree]

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import is_traced, is_tracing, on_device, on_host
-from vqc._compiling.padding import roomy_size
-from vqc._pytree import PyTree, replace, rows_of, size_of
+from vqc._core.arrays import is_traced, is_tracing, on_device, on_host
+from vqc._core.padding import roomy_size
+from vqc._core.records import PyTree, replace, rows_of, size_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
 from vqc.analysis.windows import terms_of

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import concrete, is_traced, is_tracing, key_for, safe_divide, safe_sqrt, whole
-from vqc._compiling.jit import compiled
-from vqc._compiling.layout import images
-from vqc._pytree import PyTree, assign, record, replace, size_of, static
-from vqc._shown import Shown
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete, is_traced, is_tracing, safe_divide, safe_sqrt
+from vqc._core.checks import key_for, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.compiling.layout import images
+from vqc._core.records import PyTree, assign, record, replace, size_of, static
+from vqc._core.shown import Shown
+from vqc._core.summaries import Summary
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.origins import bounds_of
 from vqc.analysis.packing import QUICK, Packing, packed

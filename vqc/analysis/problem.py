@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import namespace
-from vqc._compiling.programs import is_affine
-from vqc._pytree import PyTree, flattened, record, replace, static
+from vqc._core.arrays import namespace
+from vqc._core.compiling.programs import is_affine
+from vqc._core.records import PyTree, flattened, record, replace, static
 from vqc.analysis.ramp import Stage
 from vqc.analysis.windows import opened, terms_of, with_model_errors
 from vqc.costs.mixture import robust_sd

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon
-from vqc._compiling.layout import images
-from vqc._pytree import record, replace
+from vqc._core.arrays import epsilon
+from vqc._core.compiling.layout import images
+from vqc._core.records import record, replace
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Stage
 from vqc.costs.operators import Select

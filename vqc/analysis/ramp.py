@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked
-from vqc._backend import xp
-from vqc._pytree import assign, record, static
+from vqc._core.backend import xp
+from vqc._core.checks import checked
+from vqc._core.records import assign, record, static
 
 
 class Stage(NamedTuple):

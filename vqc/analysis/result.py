@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._pytree import PyTree, record, size_of
-from vqc._shown import digest, verdict_counts, verdict_notes
-from vqc._summaries import Summary
+from vqc._core.records import PyTree, record, size_of
+from vqc._core.shown import digest, verdict_counts, verdict_notes
+from vqc._core.summaries import Summary
 from vqc.analysis.problem import Problem
 from vqc.costs.observations import Observations
 from vqc.minimisers.base import Log

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, epsilon, key_for, safe_sqrt
-from vqc._bridge import Bridged
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, as_callable, record, replace
-from vqc._shown import digest, entry_rows, misfit_notes
-from vqc._summaries import Summary
+from vqc._core.arrays import epsilon, safe_sqrt
+from vqc._core.bridge import Bridged
+from vqc._core.checks import as_float, key_for
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, as_callable, record, replace
+from vqc._core.shown import digest, entry_rows, misfit_notes
+from vqc._core.summaries import Summary
 from vqc.analysis.analyse import solve
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for

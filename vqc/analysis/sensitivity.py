@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, record, replace
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, record, replace
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.analysis.analyse import solve
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from vqc._arrays import epsilon, safe_divide, safe_sqrt
-from vqc._pytree import detached
+from vqc._core.arrays import epsilon, safe_divide, safe_sqrt
+from vqc._core.records import detached
 from vqc.minimisers.objective import Box
 from vqc.minimisers.search.implicit import spoiled
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import PyTree, record, replace, static
+from vqc._core.records import PyTree, record, replace, static
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, observed
 from vqc.costs.run import OpenWindow, Run

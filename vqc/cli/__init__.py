@@ -14,7 +14,7 @@ import typer
 from typer.core import TyperCommand
 
 import vqc
-from vqc._parallel.memory import is_out_of_memory
+from vqc._core.parallel.memory import is_out_of_memory
 from vqc.cli import signals
 from vqc.cli.commands.analyse import analyse
 from vqc.cli.commands.demo import demo

@@ -21,7 +21,7 @@ def join(told: tuple[str, int, int] | None) -> None:
     come from SLURM or MPI."""
     import jax
 
-    from vqc._parallel.processes import from_all
+    from vqc._core.parallel.processes import from_all
 
     address, count, rank = told or _launched()
     own = _share_gpus()

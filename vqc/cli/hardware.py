@@ -105,9 +105,8 @@ def _start_jax(device: str | None, cluster: Callable[[], None] | None) -> None:
 def _start_cache() -> None:
     import jax
 
-    from vqc._compiling.kept import keep_in
-
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if jax.config.values["jax_enable_compilation_cache"] and "://" not in (chosen or ""):
         cache = user_cache(chosen)
-        keep_in(cache, None if cache is None else str(cache.folder))
+        jax.config.update("jax_compilation_cache_dir", cache and str(cache.folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

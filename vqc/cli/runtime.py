@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from vqc._lazy import expect
-from vqc._summaries import as_lines
+from vqc._core.lazy import expect
+from vqc._core.summaries import as_lines
 from vqc.cli import progress
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import is_joined, is_leader

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, finite, is_traced, non_negative
+from vqc._core.arrays import is_traced
+from vqc._core.checks import as_float, finite, non_negative
 from vqc.costs.special import log, log_ratio, normal_tail_at
 from vqc.errors import InputError
 

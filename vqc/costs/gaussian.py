@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vqc._arrays import precise
+from vqc._core.arrays import precise
 
 _LARGEST_DIRECT = 400
 

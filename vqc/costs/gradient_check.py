@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, key_for, precise
-from vqc._pytree import PyTree, as_state, record, static
+from vqc._core.arrays import epsilon, precise
+from vqc._core.checks import key_for
+from vqc._core.records import PyTree, as_state, record, static
 
 
 @record

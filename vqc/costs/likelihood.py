@@ -10,19 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import (
-    concrete,
-    finite,
-    finite_or_missing,
-    is_traced,
-    masked,
-    namespace,
-    on_host,
-)
-from vqc._compiling.jit import compiled
-from vqc._parallel.batches import map_in_batches
-from vqc._parallel.devices import on_cpu, sharded
-from vqc._pytree import record, static
+from vqc._core.arrays import concrete, is_traced, masked, namespace, on_host
+from vqc._core.checks import finite, finite_or_missing
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.parallel.devices import on_cpu, sharded
+from vqc._core.records import record, static
 from vqc.costs.gaussian import Terms, gaussian_terms, whitened_terms
 from vqc.covariance.base import LARGEST_DENSE, Covariance, require_covariance
 from vqc.covariance.scattered import Scattered

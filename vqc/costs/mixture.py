@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy
 
-from vqc._arrays import namespace
+from vqc._core.arrays import namespace
 from vqc.errors import InputError
 
 _PLATEAU = 1e4  # sds; further out, the square of a wild value could overflow

@@ -9,17 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import (
-    checked,
-    concrete,
-    finite_or_missing,
-    namespace,
-    on_device,
-    on_host,
-    precise,
-    safe_divide,
-)
-from vqc._pytree import PyTree, as_callable, assign, record, replace, static
+from vqc._core.arrays import concrete, namespace, on_device, on_host, precise, safe_divide
+from vqc._core.checks import checked, finite_or_missing
+from vqc._core.records import PyTree, as_callable, assign, record, replace, static
 from vqc.costs.mixture import Mixture, squared
 from vqc.costs.operators import AtPlaces, Operator, as_operator, observed, shapes_agree
 from vqc.costs.penalties import Gaussian, GrossError, Penalty

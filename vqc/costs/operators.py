@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import concrete, finite, is_traced, is_tracing, on_device, precise
-from vqc._compiling.adjoints import differentiable
-from vqc._compiling.programs import Program
-from vqc._pytree import PyTree, as_callable, record, static
+from vqc._core.arrays import concrete, is_traced, is_tracing, on_device, precise
+from vqc._core.checks import finite
+from vqc._core.compiling.programs import Program
+from vqc._core.derivatives.adjoints import differentiable
+from vqc._core.records import PyTree, as_callable, record, static
 from vqc.errors import InputError
 
 Operator = Callable[[PyTree], Array]

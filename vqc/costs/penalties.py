@@ -10,8 +10,8 @@ from jax import Array
 from jax.scipy.special import gammaln, ndtr
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, positive
-from vqc._pytree import assign, record
+from vqc._core.checks import checked, positive
+from vqc._core.records import assign, record
 from vqc.costs.mixture import Mixture, squared
 
 _REACH, _SPACING = 20.0, 0.025  # of u, for departures of sd · sinh(u)

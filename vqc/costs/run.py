@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import on_host
-from vqc._blame import blamed
-from vqc._compiling.padding import roomy_size
-from vqc._compiling.programs import Program
-from vqc._pytree import PyTree, record, replace, size_of, static
+from vqc._core.arrays import on_host
+from vqc._core.blame import blamed
+from vqc._core.compiling.programs import Program
+from vqc._core.padding import roomy_size
+from vqc._core.records import PyTree, record, replace, size_of, static
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, observed
 from vqc.costs.terms import Term

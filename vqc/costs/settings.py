@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, finite_or_missing, on_device, on_host
+from vqc._core.arrays import concrete, on_device, on_host
+from vqc._core.checks import checked, finite_or_missing
 from vqc.errors import InputError
 
 Shape = tuple[int, ...]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import precise
-from vqc._pytree import PyTree, as_state, assign, record, size_of, static
+from vqc._core.arrays import precise
+from vqc._core.records import PyTree, as_state, assign, record, size_of, static
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.blocks import BlockDiagonal
 from vqc.errors import InputError

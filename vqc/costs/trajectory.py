@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import is_traced, precise, whole
-from vqc._compiling.adjoints import differentiable
-from vqc._pytree import PyTree, is_like, record, static
+from vqc._core.arrays import is_traced, precise
+from vqc._core.checks import whole
+from vqc._core.derivatives.adjoints import differentiable
+from vqc._core.records import PyTree, is_like, record, static
 from vqc.errors import InputError
 
 Step = Callable[..., PyTree]  # of the state and, if it asks for it, the step's number

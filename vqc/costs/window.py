@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import is_traced, is_tracing, on_device, on_host, precise, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import (
+from vqc._core.arrays import is_traced, is_tracing, on_device, on_host, precise
+from vqc._core.checks import whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import (
     PyTree,
     as_callable,
     as_state,

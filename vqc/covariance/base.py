@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, is_traced, masked, non_negative, on_device, precise, safe_sqrt
-from vqc._compiling.layout import images
-from vqc._pytree import assign, record, replace
+from vqc._core.arrays import is_traced, masked, on_device, precise, safe_sqrt
+from vqc._core.checks import as_float, non_negative
+from vqc._core.compiling.layout import images
+from vqc._core.records import assign, record, replace
 from vqc.covariance.factors import cholesky
 from vqc.errors import InputError
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import record
+from vqc._core.records import record
 from vqc.covariance.base import Covariance
 
 

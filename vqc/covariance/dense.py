@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, finite
-from vqc._pytree import assign, record, replace, static
+from vqc._core.arrays import concrete, epsilon
+from vqc._core.checks import finite
+from vqc._core.records import assign, record, replace, static
 from vqc.covariance.base import Covariance
 from vqc.covariance.factors import (
     cholesky,

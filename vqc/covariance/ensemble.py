@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import PyTree, as_state, assign, is_like, record, replace, rows_of
+from vqc._core.records import PyTree, as_state, assign, is_like, record, replace, rows_of
 from vqc.covariance.base import Covariance
 from vqc.covariance.shared import localising
 from vqc.errors import InputError

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._arrays import concrete, epsilon, safe_divide
-from vqc._compiling.rules import custom_jvp
-from vqc._parallel.loops import while_in_strides
+from vqc._core.arrays import concrete, epsilon, safe_divide
+from vqc._core.derivatives.rules import custom_jvp
+from vqc._core.parallel.loops import while_in_strides
 from vqc.errors import InputError
 from vqc.minimisers.many.small_systems import in_cache, product
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, positive, whole
-from vqc._pytree import PyTree, assign, record, replace, static
+from vqc._core.arrays import concrete
+from vqc._core.checks import positive, whole
+from vqc._core.records import PyTree, assign, record, replace, static
 from vqc.covariance.base import Covariance
 from vqc.covariance.taper import taper
 from vqc.errors import InputError

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, positive, whole
-from vqc._pytree import assign, record, replace, static
+from vqc._core.arrays import concrete
+from vqc._core.checks import checked, positive, whole
+from vqc._core.records import assign, record, replace, static
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import check_symmetric, square
 from vqc.covariance.factors import cholesky

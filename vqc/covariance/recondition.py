@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, epsilon, one_of, positive, precise
-from vqc._compiling.jit import compiled
+from vqc._core.arrays import concrete, epsilon, precise
+from vqc._core.checks import checked, one_of, positive
+from vqc._core.compiling.jit import compiled
 from vqc.covariance.dense import square
 from vqc.errors import InputError
 

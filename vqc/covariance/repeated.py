@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import namespace
-from vqc._pytree import record, replace, static
+from vqc._core.arrays import namespace
+from vqc._core.records import record, replace, static
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.profiles import Profiles
 

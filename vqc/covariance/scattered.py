@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._pytree import assign, record, replace
+from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.factors import semidefinite_root
 from vqc.kernels.base import Kernel, as_points

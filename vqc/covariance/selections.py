@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, masked
-from vqc._parallel.batches import map_in_batches
-from vqc._pytree import record
+from vqc._core.arrays import epsilon, masked
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.records import record
 
 _WORKING_ENTRIES = 2**20  # of the factors made at one time
 _LITTLE_WORK = 3e7

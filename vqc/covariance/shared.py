@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._pytree import PyTree, record, replace, size_of
+from vqc._core.records import PyTree, record, replace, size_of
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.dense import Dense, semidefinite
 from vqc.covariance.localisation import Localisation

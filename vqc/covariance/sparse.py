@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, positive
-from vqc._compiling.padding import round_size, with_repeats
-from vqc._pytree import assign, record, replace
+from vqc._core.arrays import epsilon
+from vqc._core.checks import positive
+from vqc._core.padding import round_size, with_repeats
+from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.vecchia import InverseFactor, Pattern, local_matrix
 from vqc.errors import InputError

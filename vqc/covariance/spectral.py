@@ -11,9 +11,10 @@ import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, positive, safe_sqrt
-from vqc._compiling.layout import in_row_order
-from vqc._pytree import assign, record, static
+from vqc._core.arrays import concrete, epsilon, safe_sqrt
+from vqc._core.checks import positive
+from vqc._core.compiling.layout import in_row_order
+from vqc._core.records import assign, record, static
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel

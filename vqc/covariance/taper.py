@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import safe_sqrt
-from vqc._pytree import record
+from vqc._core.arrays import safe_sqrt
+from vqc._core.records import record
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import semidefinite
 from vqc.covariance.spectral import Spectral

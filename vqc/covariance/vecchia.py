@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.padding import filled
-from vqc._parallel.batches import chunk_size, map_in_batches
-from vqc._parallel.devices import on_cpu
-from vqc._parallel.loops import while_in_strides
-from vqc._pytree import detached, record, replace
+from vqc._core.padding import filled
+from vqc._core.parallel.batches import chunk_size, map_in_batches
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.parallel.loops import while_in_strides
+from vqc._core.records import detached, record, replace
 from vqc.kernels.base import Kernel
 from vqc.spatial.conditioning import COARSEST_BLOCKS
 

@@ -10,19 +10,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import (
-    as_float,
-    is_traced,
-    is_tracing,
-    key_for,
-    namespace,
-    on_device,
-    on_host,
-    whole,
-)
-from vqc._compiling.jit import compiled
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import (
+from vqc._core.arrays import is_traced, is_tracing, namespace, on_device, on_host
+from vqc._core.checks import as_float, key_for, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import (
     PyTree,
     as_callable,
     as_state,

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import safe_sqrt
-from vqc._pytree import PyTree, flattened, replace, rows_of
+from vqc._core.arrays import safe_sqrt
+from vqc._core.records import PyTree, flattened, replace, rows_of
 from vqc.analysis.analyse import solve
 from vqc.analysis.laplace.spread import Spread, spread_of
 from vqc.analysis.problem import Problem

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import concrete, safe_divide
-from vqc._bridge import Bridged
-from vqc._pytree import PyTree, arrays_by_name, as_state, name_of, record
-from vqc._shown import digest, entry_rows, verdict_counts, verdict_notes
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete, safe_divide
+from vqc._core.bridge import Bridged
+from vqc._core.records import PyTree, arrays_by_name, as_state, name_of, record
+from vqc._core.shown import digest, entry_rows, verdict_counts, verdict_notes
+from vqc._core.summaries import Summary
 from vqc.analysis.ensemble.transform import UNPLACED
 from vqc.analysis.laplace.evidence import LOST_IN_ROUNDING
 from vqc.cycling.innovations import lost_times

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, positive, safe_divide, whole
-from vqc._pytree import PyTree, flattened, record, replace, static
+from vqc._core.arrays import safe_divide
+from vqc._core.checks import checked, positive, whole
+from vqc._core.records import PyTree, flattened, record, replace, static
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import held_if_small
 from vqc.covariance.ensemble import Ensemble

@@ -9,9 +9,9 @@ import jax
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from vqc._compiling.jit import compiled
-from vqc._compiling.programs import steps_in
-from vqc._pytree import Word
+from vqc._core.compiling.jit import compiled
+from vqc._core.compiling.programs import steps_in
+from vqc._core.records import Word
 
 CHAOTIC = "a long nonlinear run of an ensemble"
 STATIC_B = "the evidence of cycles with a static B"

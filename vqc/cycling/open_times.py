@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._pytree import PyTree, is_data, record, static
+from vqc._core.records import PyTree, is_data, record, static
 from vqc.costs.networks.reports import Part, Report
 
 SETTINGS = "operator", "covariance", "penalty", "period", "coordinates"

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from vqc._arrays import concrete, is_traced, on_host
-from vqc._pytree import PyTree, arrays_by_name, assign, name_of, record, replace, static
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete, is_traced, on_host
+from vqc._core.records import PyTree, arrays_by_name, assign, name_of, record, replace, static
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.cycling.open_times import OpenTimes
 from vqc.cycling.stored_reports import stored
 from vqc.errors import InputError

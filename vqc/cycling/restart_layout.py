@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._arrays import is_traced
-from vqc._pytree import PyTree, as_state, name_of
+from vqc._core.arrays import is_traced
+from vqc._core.records import PyTree, as_state, name_of
 from vqc.cycling.open_times import SETTINGS, OpenReport, OpenTimes
 from vqc.cycling.restart import Restart
 from vqc.cycling.stored_reports import Stored

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import as_float, concrete, namespace, on_host
-from vqc._pytree import PyTree, record, replace, static
+from vqc._core.arrays import concrete, namespace, on_host
+from vqc._core.checks import as_float
+from vqc._core.records import PyTree, record, replace, static
 from vqc.costs.networks.instruments import Instrument, kind_of
 from vqc.costs.networks.reports import Report
 from vqc.costs.networks.rows import rows_are_independent

@@ -11,10 +11,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, one_of, whole
-from vqc._compiling.adjoints import needing_gradient
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, flattened, record, replace, rows_of, size_of, static
+from vqc._core.arrays import epsilon
+from vqc._core.checks import one_of, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.derivatives.adjoints import needing_gradient
+from vqc._core.records import PyTree, flattened, record, replace, rows_of, size_of, static
 from vqc.analysis.ensemble.transform import EnsembleTransform
 from vqc.analysis.laplace.evidence import require_unbounded
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED

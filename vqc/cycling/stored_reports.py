@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import concrete, epsilon
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, is_data, name_of, record, static
+from vqc._core.arrays import concrete, epsilon
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, is_data, name_of, record, static
 from vqc.costs.networks.reports import Part, Report, form_of
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Matrix, Select, observed

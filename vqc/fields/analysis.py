@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite_or_missing, one_of, positive, whole
-from vqc._bridge import Bridged
-from vqc._compiling.padding import with_repeats
-from vqc._parallel.threads import in_parallel, one_blas_thread
-from vqc._pytree import record, static
-from vqc._shown import misfit_notes, verdict_counts
-from vqc._summaries import Summary
+from vqc._core.bridge import Bridged
+from vqc._core.checks import finite_or_missing, one_of, positive, whole
+from vqc._core.padding import with_repeats
+from vqc._core.parallel.threads import in_parallel, one_blas_thread
+from vqc._core.records import record, static
+from vqc._core.shown import misfit_notes, verdict_counts
+from vqc._core.summaries import Summary
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import require_penalty
 from vqc.costs.penalties import Gaussian, Penalty

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled, with_repeats
-from vqc._parallel.batches import in_chunks
-from vqc._parallel.threads import in_parallel, one_blas_thread
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled, with_repeats
+from vqc._core.parallel.batches import in_chunks
+from vqc._core.parallel.threads import in_parallel, one_blas_thread
 from vqc.covariance.factors import inverse_root
 from vqc.covariance.vecchia import local_matrix
 from vqc.kernels.base import Kernel

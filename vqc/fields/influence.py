@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.jit import compiled
-from vqc._parallel.batches import map_in_batches
-from vqc._pytree import record, static
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.records import record, static
 from vqc.spatial.neighbours import (
     within_reach,
 )

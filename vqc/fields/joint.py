@@ -12,10 +12,10 @@ import jax
 import numpy as np
 import scipy
 
-from vqc._arrays import epsilon
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled
-from vqc._parallel.threads import meanwhile, one_blas_thread
+from vqc._core.arrays import epsilon
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled
+from vqc._core.parallel.threads import meanwhile, one_blas_thread
 from vqc.covariance.base import Covariance
 from vqc.covariance.sparse import SparseScattered, padded_sparse
 from vqc.errors import ComputationError

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon
-from vqc._compiling.jit import compiled
-from vqc._parallel.batches import chunk_size, each_of, in_chunks
-from vqc._parallel.devices import on_cpu
-from vqc._parallel.threads import in_parallel
+from vqc._core.arrays import epsilon
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.batches import chunk_size, each_of, in_chunks
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.parallel.threads import in_parallel
 from vqc.fields.box import Box, HostBox, evaluate, factorise
 from vqc.fields.joint import joint_means
 from vqc.kernels.base import Kernel, as_points

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled
 from vqc.costs.mixture import robust_sd
 from vqc.costs.penalties import Penalty
 from vqc.fields.kriging import Estimate, Kriging

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled
-from vqc._parallel.threads import one_blas_thread
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled
+from vqc._core.parallel.threads import one_blas_thread
 from vqc.covariance.base import Covariance
 from vqc.covariance.sparse import padded_sparse
 from vqc.fields.joint import prepared

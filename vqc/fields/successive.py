@@ -9,18 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import (
-    checked,
-    concrete,
-    finite_or_missing,
-    non_negative,
-    one_of,
-    positive,
-    precise,
-    safe_divide,
-)
-from vqc._compiling.jit import compiled
-from vqc._pytree import assign, record, static
+from vqc._core.arrays import concrete, precise, safe_divide
+from vqc._core.checks import checked, finite_or_missing, non_negative, one_of, positive
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import assign, record, static
 from vqc.errors import InputError
 from vqc.fields.influence import Influence, Shape, nearby_sums
 from vqc.kernels.anisotropic import Anisotropic

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, on_device, safe_divide
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled, round_size, with_repeats
-from vqc._parallel.batches import chunk_size, each_of, in_chunks
+from vqc._core.arrays import epsilon, on_device, safe_divide
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled, round_size, with_repeats
+from vqc._core.parallel.batches import chunk_size, each_of, in_chunks
 from vqc.kernels.base import Gaussian, Kernel, squared_gaps
 from vqc.kernels.search import search_spaces
 from vqc.spatial.tiles import repeating, tiles, untiled

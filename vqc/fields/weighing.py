@@ -13,12 +13,12 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._arrays import epsilon, on_host
-from vqc._backend import in_numpy
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled, roomy_size, with_repeats
-from vqc._parallel.threads import one_blas_thread
-from vqc._pytree import record
+from vqc._core.arrays import epsilon, on_host
+from vqc._core.backend import in_numpy
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled, roomy_size, with_repeats
+from vqc._core.parallel.threads import one_blas_thread
+from vqc._core.records import record
 from vqc.analysis.observation_space import Reweighting, descend_in_observation_space
 from vqc.analysis.problem import Problem, is_tame
 from vqc.analysis.projection import Projection

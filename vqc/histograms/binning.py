@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from vqc._arrays import unmasked
-from vqc._pytree import record
+from vqc._core.checks import unmasked
+from vqc._core.records import record
 from vqc.errors import InputError
 
 _BINS_AN_SD = 5

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.rules import custom_jvp
-from vqc._pytree import rows_of
+from vqc._core.derivatives.rules import custom_jvp
+from vqc._core.records import rows_of
 from vqc.histograms.adjustment import adjusted_share, adjustment
 from vqc.histograms.estimates import Estimates
 from vqc.histograms.priors import prior_terms

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import replace
+from vqc._core.records import replace
 from vqc.histograms.adjustment import Adjustment, adjustment
 from vqc.histograms.goodness import Goodness, goodness
 from vqc.histograms.measure import Jacobian, if_needed, sums

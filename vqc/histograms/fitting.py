@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import is_traced, is_tracing, namespace, one_of, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, as_callable, detached, replace, rows_of
-from vqc._words import as_list
+from vqc._core.arrays import is_traced, is_tracing, namespace
+from vqc._core.checks import as_list, one_of, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, as_callable, detached, replace, rows_of
 from vqc.costs.mixture import normal_reach
 from vqc.errors import InputError
 from vqc.histograms.derivative import differentiable

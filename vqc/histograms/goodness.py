@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._arrays import namespace
+from vqc._core.arrays import namespace
 from vqc.costs.special import log_ratio, polynomial
 from vqc.histograms.measure import Jacobian, sums
 from vqc.histograms.priors import plus_diagonal, prior_terms

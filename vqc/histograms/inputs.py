@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import as_float, concrete, is_traced, note_precision
-from vqc._pytree import PyTree, name_of, rows_of
+from vqc._core.arrays import concrete, is_traced
+from vqc._core.checks import as_float, note_precision
+from vqc._core.records import PyTree, name_of, rows_of
 from vqc.errors import InputError
 from vqc.histograms import uhi
 from vqc.histograms.problem import Histogram, merged

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._pytree import PyTree
+from vqc._core.records import PyTree
 from vqc.histograms.measure import slope
 from vqc.shapes.base import labelled_parts, own_parameters, shape_of
 

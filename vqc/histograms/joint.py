@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._compiling.jit import compiled
-from vqc._pytree import replace, rows_of
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import replace, rows_of
 from vqc.histograms.adjustment import adjusted_share
 from vqc.histograms.estimates import CONVERGED, INEXACT, Estimates, at_minimum
 from vqc.histograms.passes import best_fits

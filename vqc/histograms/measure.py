@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.programs import primitives_in
-from vqc._compiling.sparsity import hessian, partials
-from vqc._parallel.devices import on_cpu
+from vqc._core.compiling.programs import primitives_in
+from vqc._core.derivatives.sparsity import hessian, partials
+from vqc._core.parallel.devices import on_cpu
 
 _MOST_PAIRED = 8  # parameters; beyond, a term for each pair takes too long to compile
 _PAIRED_ENTRIES = 2**12  # pairs times bins; beyond, a matrix product is quicker on a CPU

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import is_traced
-from vqc._blame import blamed, called_with
-from vqc._pytree import PyTree, name_of, rows_of
+from vqc._core.arrays import is_traced
+from vqc._core.blame import blamed, called_with
+from vqc._core.records import PyTree, name_of, rows_of
 from vqc.errors import InputError
 from vqc.histograms.inputs import Inputs
 from vqc.histograms.integration import Rule

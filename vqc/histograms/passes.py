@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vqc._pytree import replace
+from vqc._core.records import replace
 from vqc.histograms.estimates import CONVERGED, INEXACT, Estimates, at_minimum
 from vqc.histograms.problem import Problem
 from vqc.histograms.restarts import Attempt, Moves, restart_rows

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._pytree import PyTree, record, static
+from vqc._core.records import PyTree, record, static
 from vqc.costs.counts import binomial, poisson
 from vqc.histograms.integration import Rule, Sampling, bin_sizes
 from vqc.histograms.measure import Jacobian, Weights, chain_rule, criterion_weights, sums

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vqc._arrays import is_traced, namespace
-from vqc._compiling.padding import round_size
-from vqc._compiling.sparsity import is_pointwise
-from vqc._pytree import PyTree
+from vqc._core.arrays import is_traced, namespace
+from vqc._core.derivatives.sparsity import is_pointwise
+from vqc._core.padding import round_size
+from vqc._core.records import PyTree
 from vqc.histograms.inputs import Inputs, pieces
 from vqc.histograms.problem import Histogram, merged
 from vqc.histograms.starts import Entry, is_entry

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import namespace
+from vqc._core.arrays import namespace
 from vqc.histograms.integration import bin_sizes
 from vqc.histograms.peaks import Part, is_outside, movable
 from vqc.histograms.problem import Histogram, Problem, Rows

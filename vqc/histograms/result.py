@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import numpy as np
 
-from vqc._arrays import namespace
-from vqc._bridge import Bridged
-from vqc._pytree import PyTree, arrays_by_name, record, replace, static
-from vqc._shown import digest, entry_rows
-from vqc._summaries import Summary
+from vqc._core.arrays import namespace
+from vqc._core.bridge import Bridged
+from vqc._core.records import PyTree, arrays_by_name, record, replace, static
+from vqc._core.shown import digest, entry_rows
+from vqc._core.summaries import Summary
 from vqc.histograms.goodness import Goodness
 from vqc.histograms.integration import Rule, Sampling
 from vqc.minimisers.many.rows import over_rows

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import PyTree, replace, rows_of
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import PyTree, replace, rows_of
 from vqc.histograms.measure import is_light
 from vqc.histograms.problem import Problem
 from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks, release_pages

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import record
+from vqc._core.records import record
 from vqc.histograms.estimates import Estimates, concluded
 from vqc.histograms.problem import Histogram, Problem, Rows
 from vqc.histograms.starts import Starts

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._pytree import PyTree, as_callable, name_of, record, replace, static
+from vqc._core.records import PyTree, as_callable, name_of, record, replace, static
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Bounded, Fixed, Positive
 

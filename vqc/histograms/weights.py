@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import safe_divide
+from vqc._core.arrays import safe_divide
 
 _WINDOW = {1: 9, 2: 5}  # bins along each axis, by the number of axes
 _TRUST = 3.0  # effective entries at which the neighbours count as much as the whole histogram

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from vqc._lazy import Library
+from vqc._core.lazy import Library
 
 __all__ = ["cf_units", "cftime", "netCDF4", "pd", "xr"]
 

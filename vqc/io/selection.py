@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from vqc._words import as_list
+from vqc._core.checks import as_list
 from vqc.errors import InputError
 from vqc.io import cells, columns, times
 from vqc.io.libraries import pd

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from vqc._parallel.memory import free_bytes
+from vqc._core.parallel.memory import free_bytes
 from vqc.errors import InputError
 
 PathLike = str | os.PathLike[str]

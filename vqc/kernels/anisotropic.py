@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite, positive
-from vqc._pytree import assign, record
+from vqc._core.checks import finite, positive
+from vqc._core.records import assign, record
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel
 from vqc.spatial.sphere import unit_vectors

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, finite, namespace, non_negative, positive, precise
-from vqc._pytree import assign, record, static
+from vqc._core.arrays import epsilon, namespace, precise
+from vqc._core.checks import finite, non_negative, positive
+from vqc._core.records import assign, record, static
 from vqc.errors import InputError
 
 

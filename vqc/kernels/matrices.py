@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from vqc._compiling.jit import compiled
-from vqc._parallel.threads import in_parallel
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.threads import in_parallel
 from vqc.kernels.base import Kernel
 
 TILE = 256

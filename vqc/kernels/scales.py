@@ -7,8 +7,8 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import safe_sqrt
-from vqc._pytree import record
+from vqc._core.arrays import safe_sqrt
+from vqc._core.records import record
 from vqc.kernels.base import AnyMatern, Kernel, gap
 
 

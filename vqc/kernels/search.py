@@ -4,10 +4,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from vqc._arrays import concrete
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import filled
-from vqc._pytree import detached
+from vqc._core.arrays import concrete
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import filled
+from vqc._core.records import detached
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, as_points
 from vqc.spatial.neighbours import principal_axes

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import namespace, non_negative, positive
-from vqc._pytree import assign, record, static
+from vqc._core.arrays import namespace
+from vqc._core.checks import non_negative, positive
+from vqc._core.records import assign, record, static
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, Matern12, as_points, squared_gaps
 

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, finite, non_negative, on_device, positive
-from vqc._pytree import assign, record
+from vqc._core.arrays import concrete, on_device
+from vqc._core.checks import finite, non_negative, positive
+from vqc._core.records import assign, record
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, Matern12
 from vqc.spatial.sphere import east_and_north

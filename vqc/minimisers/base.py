@@ -7,9 +7,10 @@ import jax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import checked, concrete, epsilon, norm
-from vqc._backend import put, xp
-from vqc._pytree import record, replace, static
+from vqc._core.arrays import concrete, epsilon, norm
+from vqc._core.backend import put, xp
+from vqc._core.checks import checked
+from vqc._core.records import record, replace, static
 from vqc.errors import InputError
 from vqc.minimisers.linear import Product, solve_definite
 from vqc.minimisers.objective import Point

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import norm
-from vqc._pytree import PyTree, as_callable, assign, record, replace, static
+from vqc._core.arrays import norm
+from vqc._core.records import PyTree, as_callable, assign, record, replace, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.linear import Product, conjugate_gradient, solve_definite
 from vqc.minimisers.objective import Objective, Point

@@ -4,10 +4,11 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from vqc._arrays import norm, safe_divide, whole
-from vqc._backend import fori_loop, put, xp
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import PyTree, record, static
+from vqc._core.arrays import norm, safe_divide
+from vqc._core.backend import fori_loop, put, xp
+from vqc._core.checks import whole
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import PyTree, record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.line_search import FAR, steepest_step

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon, masked
-from vqc._pytree import PyTree, record
+from vqc._core.arrays import epsilon, masked
+from vqc._core.records import PyTree, record
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.many.small_systems import solve_if_definite
 from vqc.minimisers.newton import require_few

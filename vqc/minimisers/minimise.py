@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import as_float, note_precision
-from vqc._blame import blamed
-from vqc._bridge import Bridged
-from vqc._compiling.adjoints import DERIVATIVE, by_adjoint, needing_gradient
-from vqc._compiling.jit import compiled
-from vqc._compiling.programs import primitives_in
-from vqc._modules import Held
-from vqc._pytree import PyTree, arrays_by_name, record, replace
-from vqc._shown import digest, entry_rows
-from vqc._summaries import Summary
+from vqc._core.blame import blamed
+from vqc._core.bridge import Bridged
+from vqc._core.checks import as_float, note_precision
+from vqc._core.compiling.jit import compiled
+from vqc._core.compiling.programs import primitives_in
+from vqc._core.derivatives.adjoints import DERIVATIVE, by_adjoint, needing_gradient
+from vqc._core.networks import Held
+from vqc._core.records import PyTree, arrays_by_name, record, replace
+from vqc._core.shown import digest, entry_rows
+from vqc._core.summaries import Summary
 from vqc.errors import InputError
 from vqc.minimisers.base import History, Minimiser
 from vqc.minimisers.lbfgs import LBFGS

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import checked, masked
-from vqc._pytree import PyTree, as_callable, assign, record, static
+from vqc._core.arrays import masked
+from vqc._core.checks import checked
+from vqc._core.records import PyTree, as_callable, assign, record, static
 from vqc.errors import InputError
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.linear import Product

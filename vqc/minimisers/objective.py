@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, safe_divide
-from vqc._backend import xp
-from vqc._pytree import PyTree
+from vqc._core.arrays import epsilon, safe_divide
+from vqc._core.backend import xp
+from vqc._core.records import PyTree
 from vqc.errors import InputError
 from vqc.minimisers.linear import Product
 

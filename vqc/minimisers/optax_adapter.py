@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, on_host
-from vqc._backend import in_numpy, xp
-from vqc._compiling.jit import compiled
-from vqc._lazy import Library
-from vqc._pytree import record, static
+from vqc._core.arrays import epsilon, on_host
+from vqc._core.backend import in_numpy, xp
+from vqc._core.compiling.jit import compiled
+from vqc._core.lazy import Library
+from vqc._core.records import record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
 

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite, is_traced, namespace, positive
-from vqc._modules import Held, roles
-from vqc._pytree import PyTree, as_callable, assign, detached, name_of, record, static
-from vqc._shown import entry_names
+from vqc._core.arrays import is_traced, namespace
+from vqc._core.checks import finite, positive
+from vqc._core.networks import Held, roles
+from vqc._core.records import PyTree, as_callable, assign, detached, name_of, record, static
+from vqc._core.shown import entry_names
 from vqc.errors import InputError
 from vqc.minimisers.objective import Box, box_of
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import is_traced, on_device
-from vqc._backend import xp
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.arrays import is_traced, on_device
+from vqc._core.backend import xp
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 
 
 class Ending(enum.IntEnum):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._compiling.layout import in_row_order
-from vqc._pytree import record, static
+from vqc._core.compiling.layout import in_row_order
+from vqc._core.records import record, static
 
 
 @record

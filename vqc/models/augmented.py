@@ -8,8 +8,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite
-from vqc._pytree import PyTree, as_callable, assign, record, replace
+from vqc._core.checks import finite
+from vqc._core.records import PyTree, as_callable, assign, record, replace
 from vqc.costs.trajectory import Step, advanced, takes_time
 from vqc.errors import InputError
 from vqc.models.black_box import BlackBox

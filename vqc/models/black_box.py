@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import is_traced
-from vqc._compiling.callbacks import expect_callbacks
-from vqc._pytree import PyTree, as_callable, as_state, assign, record, replace, static
+from vqc._core.arrays import is_traced
+from vqc._core.compiling.callbacks import expect_callbacks
+from vqc._core.records import PyTree, as_callable, as_state, assign, record, replace, static
 from vqc.costs.trajectory import takes_time
 from vqc.errors import InputError
 from vqc.models.callback import called_back, type_of

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.callbacks import guarded
-from vqc._pytree import PyTree, is_data
+from vqc._core.compiling.callbacks import guarded
+from vqc._core.records import PyTree, is_data
 from vqc.errors import InputError
 from vqc.models.members import Call, Members
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import whole
-from vqc._pytree import record, static
+from vqc._core.checks import whole
+from vqc._core.records import record, static
 from vqc.errors import InputError
 from vqc.models.stepping import runge_kutta
 

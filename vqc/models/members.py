@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._blame import blamed
-from vqc._pytree import PyTree, is_data, is_like
+from vqc._core.blame import blamed
+from vqc._core.records import PyTree, is_data, is_like
 from vqc.errors import InputError
 
 Call = tuple[Any, ...]  # the function, the state, and any other arguments

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import precise, whole
-from vqc._pytree import record, static
+from vqc._core.arrays import precise
+from vqc._core.checks import whole
+from vqc._core.records import record, static
 from vqc.errors import InputError
 
 _REFERENCE = 250.0  # K; radiance goes as the fourth power of temperature over this

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, as_callable, as_state
+from vqc._core.arrays import concrete
+from vqc._core.checks import whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, as_callable, as_state
 from vqc.costs.trajectory import Step, require_forcing, states_at, step_number
 from vqc.errors import ComputationError, InputError
 

@@ -8,11 +8,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, finite, key_for, one_of, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, arrays_by_name, as_callable, as_state, record
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete
+from vqc._core.checks import checked, finite, key_for, one_of, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, arrays_by_name, as_callable, as_state, record
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
 from vqc.costs.terms import covariance_of

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._compiling.layout import in_row_order
-from vqc._pytree import record, static
+from vqc._core.compiling.layout import in_row_order
+from vqc._core.records import record, static
 from vqc.errors import InputError
 from vqc.models.stepping import runge_kutta
 

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vqc._pytree import arrays_by_name
+from vqc._core.records import arrays_by_name
 from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit
 from vqc.histograms.binning import centred_within

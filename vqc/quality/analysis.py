@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from vqc._arrays import on_host
-from vqc._compiling.padding import filled, with_repeats
-from vqc._pytree import replace, rows_of
+from vqc._core.arrays import on_host
+from vqc._core.padding import filled, with_repeats
+from vqc._core.records import replace, rows_of
 from vqc.costs.penalties import Penalty
 from vqc.covariance.scattered import Scattered
 from vqc.fields.analysis import FieldAnalysis, Method, analyse_field

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, non_negative, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import record
+from vqc._core.arrays import concrete
+from vqc._core.checks import non_negative, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import record
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
 from vqc.covariance.scattered import Scattered

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import masked, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import record
-from vqc._shown import Shown
+from vqc._core.arrays import masked
+from vqc._core.checks import whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import record
+from vqc._core.shown import Shown
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 from vqc.minimisers.many.rows import over_rows

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import checked, concrete, epsilon, finite, finite_or_missing, masked
-from vqc._compiling.jit import compiled
-from vqc._pytree import record
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete, epsilon, masked
+from vqc._core.checks import checked, finite, finite_or_missing
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import record
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.costs.mixture import Mixture
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance

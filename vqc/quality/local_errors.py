@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 from jax.typing import ArrayLike
 
-from vqc._arrays import whole
+from vqc._core.checks import whole
 from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError
 from vqc.fields.analysis import analyse_field

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import checked, concrete, key_for, precise, whole
-from vqc._compiling.jit import compiled
-from vqc._compiling.layout import images
-from vqc._pytree import PyTree, arrays_by_name, detached, record, replace, rows_of
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete, precise
+from vqc._core.checks import checked, key_for, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.compiling.layout import images
+from vqc._core.records import PyTree, arrays_by_name, detached, record, replace, rows_of
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.analysis.control_space import objective_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Stage, ramp_for

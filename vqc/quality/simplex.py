@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import detached, replace, rows_of, select
+from vqc._core.arrays import epsilon
+from vqc._core.checks import whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import detached, replace, rows_of, select
 from vqc.costs.penalties import GrossError
 from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered

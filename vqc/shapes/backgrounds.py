@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import whole
+from vqc._core.checks import whole
 from vqc.costs.special import polynomial
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Fixed, Positive

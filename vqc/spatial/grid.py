@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vqc._parallel.memory import require_memory
+from vqc._core.parallel.memory import require_memory
 from vqc.errors import InputError
 from vqc.spatial.sphere import KM_PER_DEGREE, around
 

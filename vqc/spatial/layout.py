@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from vqc._pytree import PyTree
+from vqc._core.records import PyTree
 from vqc.errors import InputError
 
 Layout = tuple[np.ndarray, np.ndarray]

@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._parallel.batches import map_in_batches
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import record, replace, static
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import record, replace, static
 from vqc.errors import InputError
 
 MOST_UNPLANNED = 2048  # sites, up to which each can be a neighbour of all

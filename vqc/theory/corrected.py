@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vqc._pytree import replace
+from vqc._core.records import replace
 from vqc.errors import InputError
 from vqc.fields.analysis import FieldAnalysis
 from vqc.fields.influence import Shape

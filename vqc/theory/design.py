@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import non_negative
-from vqc._compiling.jit import compiled
-from vqc._parallel.batches import map_in_batches
-from vqc._pytree import record
-from vqc._summaries import Summary
+from vqc._core.checks import non_negative
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.records import record
+from vqc._core.summaries import Summary
 from vqc.kernels.base import as_points
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.minimise import minimise

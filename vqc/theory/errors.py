@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, concrete, epsilon, non_negative, one_of, safe_sqrt, whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import assign, record
+from vqc._core.arrays import concrete, epsilon, safe_sqrt
+from vqc._core.checks import as_float, non_negative, one_of, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import assign, record
 from vqc.errors import ConditioningWarning, InputError
 from vqc.kernels.anisotropic import Anisotropic
 from vqc.kernels.base import Gaussian, Kernel, as_points

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import whole
-from vqc._compiling.jit import compiled
-from vqc._pytree import record, replace, rows_of
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.checks import whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import record, replace, rows_of
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.fields.successive import SuccessiveCorrection
 from vqc.kernels.base import as_points
 from vqc.minimisers.optax_adapter import optax

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import epsilon, masked
-from vqc._compiling.jit import compiled
+from vqc._core.arrays import epsilon, masked
+from vqc._core.compiling.jit import compiled
 from vqc.costs.gaussian import inverse_of
 from vqc.costs.likelihood import Sample, among, over_blocks
 from vqc.covariance.base import Covariance, require_covariance

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import as_float, positive, precise, unmasked, whole
-from vqc._bridge import Bridged
-from vqc._pytree import record
-from vqc._shown import digest, entry_rows
-from vqc._summaries import Summary
+from vqc._core.arrays import precise
+from vqc._core.bridge import Bridged
+from vqc._core.checks import as_float, positive, unmasked, whole
+from vqc._core.records import record
+from vqc._core.shown import digest, entry_rows
+from vqc._core.summaries import Summary
 from vqc.costs.mixture import robust_sd
 from vqc.covariance.recondition import Method, recondition
 from vqc.errors import InputError

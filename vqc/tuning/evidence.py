@@ -7,10 +7,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from vqc._arrays import is_traced, namespace, on_host
-from vqc._compiling.adjoints import needing_gradient
-from vqc._parallel.threads import one_blas_thread
-from vqc._pytree import PyTree, detached, record, replace, static
+from vqc._core.arrays import is_traced, namespace, on_host
+from vqc._core.derivatives.adjoints import needing_gradient
+from vqc._core.parallel.threads import one_blas_thread
+from vqc._core.records import PyTree, detached, record, replace, static
 from vqc.cycling.marks import CHAOTIC, LINEARISED, STATIC_B, marks_of
 from vqc.errors import ComputationError, ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser

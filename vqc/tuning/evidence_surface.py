@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, masked, namespace, safe_divide
-from vqc._backend import in_numpy, map_rows
-from vqc._blame import blamed
-from vqc._parallel.threads import one_blas_thread
-from vqc._pytree import record, static
+from vqc._core.arrays import epsilon, masked, namespace, safe_divide
+from vqc._core.backend import in_numpy, map_rows
+from vqc._core.blame import blamed
+from vqc._core.parallel.threads import one_blas_thread
+from vqc._core.records import record, static
 from vqc.analysis.laplace.evidence import log_evidence
 from vqc.costs.terms import Term
 from vqc.cycling.cycles import Cycles

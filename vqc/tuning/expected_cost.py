@@ -5,10 +5,10 @@ from collections import OrderedDict
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._compiling.jit import compiled
-from vqc._pytree import record
-from vqc._shown import Shown, digest
-from vqc._summaries import Summary
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import record
+from vqc._core.shown import Shown, digest
+from vqc._core.summaries import Summary
 from vqc.analysis.posterior import Posterior
 from vqc.analysis.result import Analysis
 from vqc.costs.terms import Term

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from vqc._arrays import precise
-from vqc._pytree import PyTree
+from vqc._core.arrays import precise
+from vqc._core.records import PyTree
 from vqc.costs.likelihood import NEIGHBOURS
 from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vqc._arrays import unmasked
-from vqc._bridge import Bridged
-from vqc._pytree import record
-from vqc._summaries import Summary
+from vqc._core.bridge import Bridged
+from vqc._core.checks import unmasked
+from vqc._core.records import record
+from vqc._core.summaries import Summary
 from vqc.errors import ComputationError, InputError
 from vqc.kernels.base import Gaussian, Stationary, as_points
 from vqc.spatial.neighbours import (

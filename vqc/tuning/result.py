@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import scipy
 
-from vqc._arrays import namespace, on_host, precise
-from vqc._bridge import Bridged
-from vqc._pytree import PyTree, arrays_by_name, record, static
-from vqc._shown import digest, entry_rows
-from vqc._summaries import Summary
+from vqc._core.arrays import namespace, on_host, precise
+from vqc._core.bridge import Bridged
+from vqc._core.records import PyTree, arrays_by_name, record, static
+from vqc._core.shown import digest, entry_rows
+from vqc._core.summaries import Summary
 from vqc.costs.mixture import normal_reach
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance

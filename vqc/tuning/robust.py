@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from vqc._arrays import namespace, on_host
-from vqc._pytree import detached
+from vqc._core.arrays import namespace, on_host
+from vqc._core.records import detached
 from vqc.costs.likelihood import Sample
 from vqc.costs.mixture import Mixture, robust_sd
 from vqc.errors import InputError

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from vqc._arrays import is_traced, on_host
-from vqc._backend import in_numpy
-from vqc._compiling.jit import compiled
+from vqc._core.arrays import is_traced, on_host
+from vqc._core.backend import in_numpy
+from vqc._core.compiling.jit import compiled
 from vqc.errors import ComputationError, InputError
 from vqc.minimisers.base import Log
 from vqc.minimisers.objective import Point

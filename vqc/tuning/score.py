@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import is_traced, is_tracing, masked, on_device, on_host
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, record, replace
+from vqc._core.arrays import is_traced, is_tracing, masked, on_device, on_host
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import PyTree, record, replace
 from vqc.cycling.marks import CHAOTIC, marks_of
 from vqc.errors import ConditioningWarning, InputError
 from vqc.minimisers.base import Minimiser

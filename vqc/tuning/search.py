@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from vqc._arrays import is_traced, namespace, on_host
-from vqc._backend import in_numpy, map_rows
-from vqc._blame import called_with
-from vqc._compiling.jit import compiled
-from vqc._parallel.threads import one_blas_thread
-from vqc._pytree import record, replace, static
+from vqc._core.arrays import is_traced, namespace, on_host
+from vqc._core.backend import in_numpy, map_rows
+from vqc._core.blame import called_with
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.threads import one_blas_thread
+from vqc._core.records import record, replace, static
 from vqc.costs.likelihood import Evaluation, Sample, evaluate
 from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.vecchia import Pattern

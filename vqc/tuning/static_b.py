@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import namespace
-from vqc._compiling.jit import compiled
-from vqc._pytree import detached, record, replace
+from vqc._core.arrays import namespace
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import detached, record, replace
 from vqc.costs.operators import Select, observed
 from vqc.costs.terms import covariance_of
 from vqc.costs.trajectory import model_for

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, is_traced, is_tracing, namespace, on_host, one_of
-from vqc._compiling.jit import compile_ahead
-from vqc._compiling.padding import roomy_size
-from vqc._pytree import PyTree, detached, replace
+from vqc._core.arrays import concrete, epsilon, is_traced, is_tracing, namespace, on_host
+from vqc._core.checks import one_of
+from vqc._core.padding import roomy_size
+from vqc._core.records import PyTree, detached, replace
 from vqc.costs.censoring import FALSE_SHARE, Censoring
 from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, space_of
 from vqc.costs.penalties import GrossError
@@ -113,10 +113,7 @@ class Tuner:
             rounds = self.screening.settings.rounds if self.screening else 0
             rounds = max(rounds, _CENSORED_ROUNDS) if self.censoring else rounds
         with self.surface.threads():
-            if (first := not self.paths) and rounds:
-                covariance, sample = self._with_stand_ins().covariance(self.x), self.sample
-                compile_ahead(left_out, covariance, sample, sample.present, self.local)
-            if first or not rounds:
+            if (first := not self.paths) or not rounds:
                 self._maximise(np.inf if rounds else tolerance, rough)
             for number in range(1, rounds + 1):
                 self._review(first and number == 1)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite_or_missing, positive, whole
-from vqc._parallel.threads import in_parallel
-from vqc._pytree import record, static
-from vqc._shown import digest
-from vqc._summaries import Summary
+from vqc._core.checks import finite_or_missing, positive, whole
+from vqc._core.parallel.threads import in_parallel
+from vqc._core.records import record, static
+from vqc._core.shown import digest
+from vqc._core.summaries import Summary
 from vqc.costs.penalties import GrossError
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, finite, namespace, on_device, on_host, positive
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import roomy_size, with_repeats
-from vqc._pytree import rows_of
+from vqc._core.arrays import concrete, namespace, on_device, on_host
+from vqc._core.checks import finite, positive
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import roomy_size, with_repeats
+from vqc._core.records import rows_of
 from vqc.errors import InputError
 from vqc.kernels.matrices import covariances
 from vqc.kernels.wind import wind_points

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from vqc._arrays import finite, positive
+from vqc._core.checks import finite, positive
 from vqc.costs.mixture import Mixture, robust_sd, squared
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError

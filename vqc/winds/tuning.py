@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vqc._compiling.padding import filled, with_repeats
+from vqc._core.padding import filled, with_repeats
 from vqc.costs.mixture import robust_sd
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered

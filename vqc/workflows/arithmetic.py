@@ -45,8 +45,8 @@ def computing(width: int = WIDE) -> Iterator[str]:
     """
     import jax  # here, so that reading a table needs none
 
-    from vqc._arrays import full_precision
-    from vqc._parallel.devices import platform
+    from vqc._core.arrays import full_precision
+    from vqc._core.parallel.devices import platform
 
     settings: Any = jax.config
     device, allowed = settings.jax_default_device, settings.jax_platforms or "cpu"

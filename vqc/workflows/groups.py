@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from vqc._words import as_list
+from vqc._core.checks import as_list
 from vqc.io import columns
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 import vqc
-from vqc._parallel.threads import cores
+from vqc._core.parallel.threads import cores
 from vqc.workflows.arithmetic import BITS
 
 _PACKAGES = (

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vqc._arrays import is_traced
-from vqc._pytree import PyTree, arrays_by_name
-from vqc._shown import entry_names
+from vqc._core.arrays import is_traced
+from vqc._core.records import PyTree, arrays_by_name
+from vqc._core.shown import entry_names
 from vqc.analysis.result import Analysis
 from vqc.analysis.retrieval import Retrievals
 from vqc.cycling.cycles import Cycles

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from vqc._bridge import Bridged
-from vqc._summaries import Summary
+from vqc._core.bridge import Bridged
+from vqc._core.summaries import Summary
 from vqc.io.libraries import pd, xr
 from vqc.io.writers import table_as_dataset
 from vqc.workflows.arithmetic import BITS

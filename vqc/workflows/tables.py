@@ -98,7 +98,7 @@ class EachTable:
 
     def map(self, function: Callable[[pd.DataFrame, int], T], wanted: str | None) -> Iterator[T]:
         """`function(table, number)` of each. It must change nothing, for it runs in one process."""
-        from vqc._parallel.processes import shared_out
+        from vqc._core.parallel.processes import shared_out
 
         sources, refusals = self._sources, []
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from vqc._blame import blamed
+from vqc._core.blame import blamed
 from vqc.errors import InputError
 from vqc.io.columns import listed
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, safe_divide
-from vqc._pytree import PyTree, detached, flattened, record, static
+from vqc._core.arrays import epsilon, safe_divide
+from vqc._core.records import PyTree, detached, flattened, record, static
 from vqc.analysis.problem import Problem
 from vqc.costs.observations import Observations
 from vqc.costs.run import AtTimes

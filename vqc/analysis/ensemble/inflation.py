@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import safe_divide, safe_sqrt
-from vqc._pytree import record
+from vqc._core.arrays import safe_divide, safe_sqrt
+from vqc._core.records import record
 from vqc.analysis.ensemble.alarm import Alarm
 
 # The guide to ensembles says why these were chosen. Each pair is for the first parts of `Memory`.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._compiling.loops import repeat_while
-from vqc._pytree import select
+from vqc._core.derivatives.loops import repeat_while
+from vqc._core.records import select
 from vqc.analysis.ensemble.space import EnsembleSpace, Estimate, Linearised
 from vqc.minimisers.many.small_systems import times
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import safe_divide, safe_sqrt
+from vqc._core.arrays import safe_divide, safe_sqrt
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import ControlPrior
 from vqc.analysis.problem import Problem

@@ -9,9 +9,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, epsilon, positive
-from vqc._compiling.jit import compiled
-from vqc._pytree import Word, assign, record, replace, select, static
+from vqc._core.arrays import concrete, epsilon
+from vqc._core.checks import positive
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import Word, assign, record, replace, select, static
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior, for_chance, limited
 from vqc.analysis.ensemble.iteration import Found, iterated

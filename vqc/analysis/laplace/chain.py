@@ -14,8 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from vqc._compiling.layout import images
-from vqc._pytree import PyTree, flattened, record, replace
+from vqc._core.compiling.layout import images
+from vqc._core.records import PyTree, flattened, record, replace
 from vqc.analysis.laplace.expansion import Expansion, factored_log_determinant
 from vqc.analysis.problem import Problem
 from vqc.costs.trajectory import Legs, model_for

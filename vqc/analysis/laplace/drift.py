@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import safe_divide, safe_sqrt
-from vqc._compiling.adjoints import DERIVATIVE
-from vqc._compiling.programs import primitives_in
-from vqc._parallel.batches import map_in_batches
-from vqc._pytree import PyTree, detached
+from vqc._core.arrays import safe_divide, safe_sqrt
+from vqc._core.compiling.programs import primitives_in
+from vqc._core.derivatives.adjoints import DERIVATIVE
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.records import PyTree, detached
 from vqc.analysis.laplace.chain import STORED_ENTRIES, Chain, Steps
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.minimisers.linear import Product

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import concrete, key_for, one_of, whole
-from vqc._compiling.adjoints import needing_gradient
-from vqc._compiling.jit import compiled
+from vqc._core.arrays import concrete
+from vqc._core.checks import key_for, one_of, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.derivatives.adjoints import needing_gradient
 from vqc.analysis.analyse import solve
 from vqc.analysis.laplace import chain, lanczos
 from vqc.analysis.laplace.expansion import Expansion

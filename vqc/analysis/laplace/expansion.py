@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon, safe_sqrt
-from vqc._compiling.layout import images
-from vqc._parallel.batches import map_in_batches
-from vqc._pytree import PyTree, detached, flattened
+from vqc._core.arrays import epsilon, safe_sqrt
+from vqc._core.compiling.layout import images
+from vqc._core.parallel.batches import map_in_batches
+from vqc._core.records import PyTree, detached, flattened
 from vqc.analysis.problem import Problem
 from vqc.costs.gaussian import gaussian_terms
 from vqc.minimisers.linear import Product, solve_definite

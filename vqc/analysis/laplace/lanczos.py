@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from vqc._arrays import precise, safe_divide
-from vqc._compiling.programs import hoisted
-from vqc._pytree import detached
+from vqc._core.arrays import precise, safe_divide
+from vqc._core.compiling.programs import hoisted
+from vqc._core.records import detached
 from vqc.minimisers.linear import Product, solve_definite
 
 _SPACING = 0.5  # of log t, at which the trapezium rule is exact to rounding

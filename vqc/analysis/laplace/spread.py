@@ -10,8 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve, solve_triangular
 
-from vqc._arrays import safe_sqrt
-from vqc._pytree import size_of
+from vqc._core.arrays import safe_sqrt
+from vqc._core.records import size_of
 from vqc.analysis.laplace import chain
 from vqc.analysis.laplace.drift import Drift
 from vqc.analysis.laplace.evidence import SAMPLES, evidence_of, log_determinant

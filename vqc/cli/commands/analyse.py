@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from vqc._lazy import expect
+from vqc._core.lazy import expect
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import computes
 from vqc.cli.naming import Names, named

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from vqc._lazy import expect
+from vqc._core.lazy import expect
 from vqc.cli.hardware import computes, distributes, is_leader
 from vqc.cli.options import Json, Plot, flag, option, pairs
 from vqc.cli.runtime import check_files, show, working

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._arrays import is_traced, namespace, on_host
-from vqc._compiling.padding import roomy_size
-from vqc._pytree import PyTree, assign, record, replace, static
+from vqc._core.arrays import is_traced, namespace, on_host
+from vqc._core.padding import roomy_size
+from vqc._core.records import PyTree, assign, record, replace, static
 from vqc.costs.networks.reports import Part, Report, form_of, identity_of
 from vqc.costs.networks.rows import ByRow, Varying, for_each_row, is_varying, of_rows, varies
 from vqc.costs.observations import Observations

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._arrays import concrete, namespace, on_host
-from vqc._blame import blamed
-from vqc._compiling.programs import Program
-from vqc._pytree import PyTree, is_data, replace, size_of
+from vqc._core.arrays import concrete, namespace, on_host
+from vqc._core.blame import blamed
+from vqc._core.compiling.programs import Program
+from vqc._core.records import PyTree, is_data, replace, size_of
 from vqc.costs.networks.rows import require_places_by_row
 from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Matrix, Select, rehearse, shapes_agree

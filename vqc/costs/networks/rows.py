@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import namespace
-from vqc._pytree import PyTree, record, replace, static
+from vqc._core.arrays import namespace
+from vqc._core.records import PyTree, record, replace, static
 from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Operator, observed
 from vqc.covariance.profiles import Profiles

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import safe_divide
-from vqc._compiling.loops import repeat_while
-from vqc._pytree import PyTree, record, replace, rows_of
+from vqc._core.arrays import safe_divide
+from vqc._core.derivatives.loops import repeat_while
+from vqc._core.records import PyTree, record, replace, rows_of
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import CERTAINTY, Memory
 from vqc.analysis.ensemble.transform import transformed

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, safe_divide
-from vqc._compiling.programs import is_affine, primitives_in
-from vqc._pytree import PyTree, flattened
+from vqc._core.arrays import epsilon, safe_divide
+from vqc._core.compiling.programs import is_affine, primitives_in
+from vqc._core.records import PyTree, flattened
 from vqc.costs.trajectory import Step, model_for, states_at
 from vqc.covariance.factors import semidefinite_root
 from vqc.cycling.ensemble.sampling import (

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import safe_sqrt
-from vqc._pytree import PyTree, flattened, replace
+from vqc._core.arrays import safe_sqrt
+from vqc._core.records import PyTree, flattened, replace
 from vqc.analysis.ensemble.evidence import log_evidence_of
 from vqc.analysis.ensemble.transform import Transformed
 from vqc.costs.observations import Observations

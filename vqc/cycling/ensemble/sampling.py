@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._arrays import epsilon, safe_divide
-from vqc._compiling.layout import in_row_order
+from vqc._core.arrays import epsilon, safe_divide
+from vqc._core.compiling.layout import in_row_order
 from vqc.covariance.base import Covariance
 from vqc.minimisers.many.small_systems import solve_if_definite
 

@@ -9,10 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from vqc._arrays import as_float, checked, concrete, one_of, whole
-from vqc._compiling.adjoints import needing_gradient
-from vqc._compiling.jit import compiled
-from vqc._pytree import PyTree, Word, as_state, assign, record, replace, size_of, static
+from vqc._core.arrays import concrete
+from vqc._core.checks import as_float, checked, one_of, whole
+from vqc._core.compiling.jit import compiled
+from vqc._core.derivatives.adjoints import needing_gradient
+from vqc._core.records import PyTree, Word, as_state, assign, record, replace, size_of, static
 from vqc.analysis.ensemble.inflation import Memory
 from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE, EnsembleTransform
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED

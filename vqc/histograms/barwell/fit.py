@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._arrays import concrete, is_traced, is_tracing
-from vqc._bridge import Bridged
-from vqc._compiling.jit import compiled
-from vqc._compiling.rules import custom_jvp
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import record, replace
-from vqc._shown import digest, entry_rows
-from vqc._summaries import Summary
+from vqc._core.arrays import concrete, is_traced, is_tracing
+from vqc._core.bridge import Bridged
+from vqc._core.compiling.jit import compiled
+from vqc._core.derivatives.rules import custom_jvp
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import record, replace
+from vqc._core.shown import digest, entry_rows
+from vqc._core.summaries import Summary
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 from vqc.histograms.barwell.iteration import Fits, State

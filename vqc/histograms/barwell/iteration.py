@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon
-from vqc._pytree import record, select, static
+from vqc._core.arrays import epsilon
+from vqc._core.records import record, select, static
 from vqc.costs.counts import CRITERIA, Parameters
 from vqc.histograms.barwell.first_guess import first_guess
 from vqc.histograms.barwell.measure import Measure, Ranges, measure

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import masked
+from vqc._core.arrays import masked
 from vqc.costs.counts import cost_within
 
 

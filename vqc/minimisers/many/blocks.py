@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.layout import in_row_order
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import PyTree, rows_of
+from vqc._core.compiling.layout import in_row_order
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import PyTree, rows_of
 from vqc.minimisers.status import Status
 
 _RUNNING = Status.RUNNING.value

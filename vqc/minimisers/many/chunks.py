@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._compiling.jit import compiled, memory_of
-from vqc._parallel.batches import DEVICE_ENTRIES
-from vqc._parallel.devices import devices, on_cpu, one_each, placed
-from vqc._parallel.threads import calls_at_once, device_memory, in_parallel, workers
-from vqc._pytree import PyTree, replace, rows_of
+from vqc._core.compiling.jit import compiled, memory_of
+from vqc._core.parallel.batches import DEVICE_ENTRIES
+from vqc._core.parallel.devices import devices, on_cpu, one_each, placed
+from vqc._core.parallel.threads import calls_at_once, device_memory, in_parallel, workers
+from vqc._core.records import PyTree, replace, rows_of
 from vqc.errors import InputError
 from vqc.minimisers.many.blocks import InBlocks
 

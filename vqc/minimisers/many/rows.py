@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import is_traced
-from vqc._compiling.jit import compiled
-from vqc._compiling.padding import round_size
-from vqc._parallel.batches import DEVICE_ENTRIES, map_in_batches
-from vqc._parallel.devices import on_cpu
-from vqc._parallel.threads import workers
-from vqc._pytree import PyTree, record, rows_of, static
+from vqc._core.arrays import is_traced
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import round_size
+from vqc._core.parallel.batches import DEVICE_ENTRIES, map_in_batches
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.parallel.threads import workers
+from vqc._core.records import PyTree, record, rows_of, static
 from vqc.minimisers.many.blocks import InBlocks, blockwise
 from vqc.minimisers.many.chunks import over_chunks
 from vqc.minimisers.status import Status

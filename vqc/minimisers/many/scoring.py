@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._arrays import epsilon
-from vqc._parallel.devices import on_cpu
-from vqc._parallel.loops import fixed_steps
-from vqc._pytree import select
+from vqc._core.arrays import epsilon
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.parallel.loops import fixed_steps
+from vqc._core.records import select
 from vqc.minimisers.many.small_systems import Swept, diagonal, sweep
 from vqc.minimisers.status import Ending, first_status
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._parallel.devices import on_cpu
+from vqc._core.parallel.devices import on_cpu
 
 _IN_CACHE = 2**13  # entries of a block of matrices
 _LARGEST_UNROLLED = 4

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from vqc._arrays import epsilon
-from vqc._backend import xp
-from vqc._pytree import select
+from vqc._core.arrays import epsilon
+from vqc._core.backend import xp
+from vqc._core.records import select
 from vqc.minimisers.base import Minimiser, Trial, finest_tolerance
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.line_search import FAR, cost_rounding

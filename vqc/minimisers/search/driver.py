@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, norm, safe_divide
-from vqc._backend import cond, fori_loop, in_numpy, while_loop, xp
-from vqc._pytree import detached, record, replace, select
+from vqc._core.arrays import epsilon, norm, safe_divide
+from vqc._core.backend import cond, fori_loop, in_numpy, while_loop, xp
+from vqc._core.records import detached, record, replace, select
 from vqc.minimisers.base import Goal, History, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.convergence import Accuracy, Check, check

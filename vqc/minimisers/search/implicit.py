@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._compiling.programs import hoisted
-from vqc._compiling.rules import custom_jvp
-from vqc._pytree import PyTree, detached
+from vqc._core.compiling.programs import hoisted
+from vqc._core.derivatives.rules import custom_jvp
+from vqc._core.records import PyTree, detached
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.linear import Product
 from vqc.minimisers.search.driver import Descent

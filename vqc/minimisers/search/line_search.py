@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from vqc._arrays import epsilon
-from vqc._backend import while_loop, xp
-from vqc._pytree import select
+from vqc._core.arrays import epsilon
+from vqc._core.backend import while_loop, xp
+from vqc._core.records import select
 from vqc.minimisers.base import Trial
 from vqc.minimisers.objective import Point
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon, norm
-from vqc._backend import fori_loop, map_rows, xp
+from vqc._core.arrays import epsilon, norm
+from vqc._core.backend import fori_loop, map_rows, xp
 from vqc.minimisers.linear import Product, conjugate_gradient
 from vqc.minimisers.objective import Objective, Point
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._parallel.processes import shared_out, shares
-from vqc._pytree import record
+from vqc._core.parallel.processes import shared_out, shares
+from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit, fit_histograms
 from vqc.histograms.barwell.settings import FitSettings, FitStatus

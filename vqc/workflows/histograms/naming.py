@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vqc import shapes
-from vqc._blame import blamed
+from vqc._core.blame import blamed
 from vqc.errors import InputError
 from vqc.io.columns import key
 from vqc.shapes.base import Sum

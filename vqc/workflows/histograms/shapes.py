@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._parallel.processes import shared_out, shares
-from vqc._pytree import arrays_by_name, record, replace
-from vqc._words import as_list
+from vqc._core.checks import as_list
+from vqc._core.parallel.processes import shared_out, shares
+from vqc._core.records import arrays_by_name, record, replace
 from vqc.errors import InputError
 from vqc.histograms.binning import centred_outside
 from vqc.histograms.fitting import fit

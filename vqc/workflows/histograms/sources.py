@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._pytree import rows_of
-from vqc._words import as_list
+from vqc._core.checks import as_list
+from vqc._core.records import rows_of
 from vqc.errors import InputError
 from vqc.histograms.binning import check_binning
 from vqc.io import columns

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqc._pytree import arrays_by_name
+from vqc._core.records import arrays_by_name
 from vqc.errors import InputError
 from vqc.histograms.result import ShapeFit, ShapeStatus
 from vqc.minimisers.status import PublicStatus

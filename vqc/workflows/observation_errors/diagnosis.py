@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from vqc._pytree import record
+from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io import cells, columns
 from vqc.io.departures.pairs import paired_by_name

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._words import as_list
+from vqc._core.checks import as_list
 from vqc.errors import InputError
 from vqc.io import columns
 from vqc.tuning.desroziers import THIN, Desroziers, desroziers

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqc._pytree import record
+from vqc._core.records import record
 from vqc.covariance.factors import correlation_eigenvalues
 from vqc.covariance.recondition import Method, correlation_of, recondition, with_unit_diagonal
 from vqc.errors import InputError

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._pytree import record, replace
+from vqc._core.records import record, replace
 from vqc.errors import InputError
 from vqc.io.libraries import xr
 from vqc.io.source import PathLike

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqc._parallel.memory import require_memory
-from vqc._pytree import record
+from vqc._core.parallel.memory import require_memory
+from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io.libraries import xr
 from vqc.spatial.sphere import positions

@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, TypeVar, get_args
 
-from vqc._arrays import one_of
-from vqc._words import as_list
+from vqc._core.checks import as_list, one_of
 from vqc.errors import InputError
 from vqc.fields.transforms import TransformName
 from vqc.kernels.base import BY_NAME

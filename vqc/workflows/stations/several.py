@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc._words import as_list
+from vqc._core.checks import as_list
 from vqc.errors import ComputationError, InputError
 from vqc.io import columns
 from vqc.io.selection import selected

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._pytree import record
+from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io.table import Reading
 from vqc.kernels.base import BY_NAME

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vqc._compiling.jit import compile_ahead, compiled
-from vqc._parallel.batches import DEVICE_ENTRIES
-from vqc._parallel.devices import devices, on_cpu, sharded
-from vqc._pytree import is_data, replace, rows_of
+from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.batches import DEVICE_ENTRIES
+from vqc._core.parallel.devices import devices, on_cpu, sharded
+from vqc._core.records import is_data, replace, rows_of
 from vqc.cycling.base import Progress as Watch
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, InputError, prefixed
@@ -46,12 +46,6 @@ class Run(NamedTuple):
     def world(self) -> World:
         with prefixed(prefix_of(self.setting)):
             return world_of(self.plan, self.seed)
-
-    def stand_in(self) -> World:
-        """Zeros, if the real world is compiling meanwhile."""
-        with prefixed(prefix_of(self.setting)):
-            shapes = compile_ahead(create_world, _of_the_world(self.plan), np.int64(self.seed))
-        return self.world() if shapes is None else jax.tree.map(_zeros_like, shapes)
 
 
 Batch = list[Run]
@@ -89,18 +83,12 @@ def in_batches(runs: Batch, size: int) -> list[Batch]:
 
 def rehearse(batch: Batch) -> None:
     """With no observations, so that it compiles everything and solves nothing."""
-    world = batch[0].stand_in()
+    world = batch[0].world()
     blank = jax.device_put(np.full(world.twin.observations.shape, np.nan))
     world = world._replace(twin=replace(world.twin, observations=blank))
     # Zeros may be refused where the truth would not be. Any real fault recurs in the run itself.
     with contextlib.suppress(_Compiled, InputError, ComputationError):
         _assimilated(batch, [world] * len(batch), _impatient())
-
-
-def _zeros_like(array: Any) -> Any:
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)))
-    return jax.device_put(np.zeros(array.shape, array.dtype))
 
 
 def _assimilated(batch: Batch, worlds: list[World], progress: Watch) -> list[Cycles]:

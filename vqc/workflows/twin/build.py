@@ -10,8 +10,8 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from vqc import models
-from vqc._compiling.jit import compiled
-from vqc._pytree import record, rows_of, static
+from vqc._core.compiling.jit import compiled
+from vqc._core.records import record, rows_of, static
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, as_operator, observed

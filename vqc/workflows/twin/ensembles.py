@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vqc._blame import blamed
+from vqc._core.blame import blamed
 from vqc.covariance.localisation import Localisation
 from vqc.cycling.ensemble.scheme import BASELINES, MEMBERS, METHODS
 from vqc.errors import InputError

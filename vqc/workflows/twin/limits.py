@@ -1,6 +1,6 @@
 """Refusing a run that is too long or too large, before any of it is built."""
 
-from vqc._parallel.memory import require_memory
+from vqc._core.parallel.memory import require_memory
 from vqc.covariance.base import LARGEST_DENSE
 from vqc.cycling.schedule import LAST_STEP
 from vqc.errors import InputError

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc import models
-from vqc._arrays import finite, whole
-from vqc._blame import blamed
+from vqc._core.blame import blamed
+from vqc._core.checks import finite, whole
 from vqc.costs.settings import checked_period
 from vqc.costs.trajectory import warn_if_frozen
 from vqc.covariance.base import LARGEST_DENSE

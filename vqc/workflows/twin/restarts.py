@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._pytree import replace
+from vqc._core.records import replace
 from vqc.cycling.ensemble.scheme import METHODS
 from vqc.cycling.restart import Restart
 from vqc.errors import InputError, prefixed

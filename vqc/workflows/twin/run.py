@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from vqc._lazy import load_expected
-from vqc._parallel.devices import devices
-from vqc._parallel.processes import shared_out, shares
-from vqc._parallel.threads import in_parallel
-from vqc._pytree import record
-from vqc._summaries import Summary
+from vqc._core.lazy import load_expected
+from vqc._core.parallel.devices import devices
+from vqc._core.parallel.processes import shared_out, shares
+from vqc._core.parallel.threads import in_parallel
+from vqc._core.records import record
+from vqc._core.summaries import Summary
 from vqc.cycling.restart import Restart
 from vqc.errors import InputError, prefixed
 from vqc.io.formats.toml import validated

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._arrays import epsilon
+from vqc._core.arrays import epsilon
 from vqc.errors import ComputationError, ConditioningWarning, InputError
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.parameters import Bounded, Positive

@@ -5,8 +5,8 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from vqc._arrays import one_of
-from vqc._pytree import record
+from vqc._core.checks import one_of
+from vqc._core.records import record
 from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError, InputError
 from vqc.io.source import PathLike

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._compiling.padding import filled, with_repeats
+from vqc._core.padding import filled, with_repeats
 from vqc.errors import ComputationError, InputError
 from vqc.fields.kriging import Kriging
 from vqc.io.formats.toml import validated

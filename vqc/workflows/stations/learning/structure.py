@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import scipy
 
-from vqc._arrays import namespace
+from vqc._core.arrays import namespace
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
 from vqc.kernels.base import Kernel

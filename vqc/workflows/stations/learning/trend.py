@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc._compiling.padding import filled, with_repeats
+from vqc._core.padding import filled, with_repeats
 from vqc.costs.penalties import GrossError, Penalty
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vqc._pytree import record, static
+from vqc._core.records import record, static
 from vqc.errors import InputError
 from vqc.io import cells, columns
 from vqc.io.libraries import pd

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._blame import blamed
+from vqc._core.blame import blamed
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.restart import Restart
 from vqc.errors import ComputationError, InputError

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from vqc._lazy import Library
+from vqc._core.lazy import Library
 from vqc.errors import ComputationError, InputError
 
 _pandas = Library("pandas")

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from vqc._parallel.devices import devices, on_cpu
-from vqc._parallel.memory import free_bytes
-from vqc._pytree import PyTree
+from vqc._core.parallel.devices import devices, on_cpu
+from vqc._core.parallel.memory import free_bytes
+from vqc._core.records import PyTree
 
 _SPARING = 0.8  # the share of the memory that may be used
 _ACCELERATOR_CALLS = 2  # at once: enough to hide the host's part, without filling the memory

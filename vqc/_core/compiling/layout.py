@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from vqc._arrays import is_tracing
+from vqc._core.arrays import is_tracing
 
 # A primitive, so that the axes which vmap adds are held too. JAX's own constraint on layouts would
 # do that, but a program that has one cannot be exported.

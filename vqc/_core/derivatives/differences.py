@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import epsilon, safe_divide
+from vqc._core.arrays import epsilon, safe_divide
 
 _SHORTER = 30  # each step than the last
 _MOST_STEPS = 10

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vqc._parallel.encoding import decoded, encoded
+from vqc._core.parallel.encoding import decoded, encoded
 from vqc.errors import ComputationError, InputError
 
 T = TypeVar("T")

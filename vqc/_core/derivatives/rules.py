@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from vqc._arrays import is_traced, precise
+from vqc._core.arrays import is_traced, precise
 
 _sealed = Primitive("with_own_derivative")
 _sealed.multiple_results = True

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._pytree import PyTree, record, static
+from vqc._core.records import PyTree, record, static
 
 
 def _kinds(node: Any) -> set[str]:

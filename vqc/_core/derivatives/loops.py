@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from vqc._compiling.programs import hoisted
+from vqc._core.compiling.programs import hoisted
 
 T = TypeVar("T")
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from vqc._parallel.devices import on_cpu
-from vqc._pytree import select
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.records import select
 
 T = TypeVar("T")
 

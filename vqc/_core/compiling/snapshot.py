@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vqc._blame import LIBRARIES
+from vqc._core.blame import LIBRARIES
 
 _PLAIN = (type(None), int, float, complex, str, bytes, np.generic, type, types.ModuleType)
 

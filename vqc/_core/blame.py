@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 
-from vqc._parallel.memory import is_out_of_memory
+from vqc._core.parallel.memory import is_out_of_memory
 from vqc.errors import ComputationError, InputError
 
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parent), "<frozen")
+_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parents[1]), "<frozen")
 _MAY_BE_WRAPPED = "The model", "The operator"
 _OR_WRAP = " Or, for the ensemble methods, wrap it as it is in vqc.models.BlackBox."
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._compiling.padding import round_size
-from vqc._parallel.devices import on_cpu
-from vqc._parallel.threads import in_parallel
-from vqc._pytree import PyTree
+from vqc._core.padding import round_size
+from vqc._core.parallel.devices import on_cpu
+from vqc._core.parallel.threads import in_parallel
+from vqc._core.records import PyTree
 
 DEVICE_ENTRIES = 2**25  # of a working array, of which a batch needs several
 

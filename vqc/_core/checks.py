@@ -3,50 +3,16 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeVar, cast
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._backend import xp
-from vqc._parallel.devices import platform
+from vqc._core.arrays import concrete, on_device
 from vqc.errors import InputError, PrecisionWarning
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """The value on the host, or None while it is being traced."""
-    return None if is_traced(value) else np.asarray(value)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_tracing() -> bool:
-    """Whether this is within `jit`, where even constants are traced."""
-    return is_traced(jax.device_put(np.float32(0)))
-
-
-def on_host(tree: Any) -> Any:
-    """In NumPy arrays, unless some of it is being traced."""
-    return tree if is_traced(tree) else jax.device_get(tree)
-
-
-def on_device(tree: Any) -> Any:
-    """In JAX's arrays, which may share the memory. Unlike `jnp.asarray`, it compiles nothing."""
-    with jax.ensure_compile_time_eval():  # constants stay checkable inside jit
-        return jax.device_put(tree)
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy, which compiles nothing, unless some of the values are JAX's."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 @functools.cache
@@ -144,50 +110,5 @@ def key_for(key: Any) -> Array:
     return jax.random.key(0) if key is None else cast(Array, key)
 
 
-def safe_sqrt(x: Array) -> Array:
-    """A square root whose derivative at zero is zero, not infinite."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
-
-
-def norm(vector: Array) -> Array:
-    """The Euclidean length. In float32, a plain sum of squares overflows at entries of 1e19."""
-    if vector.dtype == np.float64:
-        return xp.linalg.norm(vector)
-    largest = xp.max(xp.abs(vector))
-    return largest * xp.linalg.norm(safe_divide(vector, largest))
-
-
-def safe_divide(top: Any, bottom: Array) -> Array:
-    """A quotient that is zero where the divisor is."""
-    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
-
-
-def masked(matrix: Array, present: Array) -> Array:
-    """With an identity in the rows and columns that are not present."""
-    identity = xp.eye(len(present), dtype=matrix.dtype)
-    return xp.where(present[:, None] & present[None, :], matrix, identity)
-
-
-def full_precision() -> str | None:
-    """JAX's setting for products with all their digits.
-
-    Left alone, a GPU would multiply float32 in TF32, which has three. A CPU keeps them all anyway,
-    and any setting makes XLA pass over its fastest library.
-    """
-    return None if platform() == "cpu" else "highest"
-
-
-def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """With its products in `full_precision`, unless the user has chosen otherwise."""
-
-    @functools.wraps(function)
-    def pinned(*args: P.args, **kwargs: P.kwargs) -> T:
-        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(chosen or full_precision()):
-            return function(*args, **kwargs)
-
-    return pinned
-
-
-def epsilon(x: Any) -> float:
-    return float(jnp.finfo(jnp.result_type(x)).eps)
+def as_list(words: str | Iterable[str]) -> list[str]:
+    return [words] if isinstance(words, str) else list(words)

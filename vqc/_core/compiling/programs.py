@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from vqc._arrays import is_traced, is_tracing, precise
-from vqc._compiling.jit import flattened_with_functions
-from vqc._compiling.snapshot import Snapshot
-from vqc._pytree import PyTree, detached, record, static
+from vqc._core.arrays import is_traced, is_tracing, precise
+from vqc._core.compiling.jit import flattened_with_functions
+from vqc._core.compiling.snapshot import Snapshot
+from vqc._core.records import PyTree, detached, record, static
 
 _MOST_KEPT = 128
 _RECENT: OrderedDict[Hashable, "Program"] = OrderedDict()

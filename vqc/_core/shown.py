@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vqc._summaries import WIDTH, Summary, as_html, as_lines, as_text, is_table
+from vqc._core.summaries import WIDTH, Summary, as_html, as_lines, as_text, is_table
 
 _MOST_ROWS = 12
 _FAR_ABOVE_ONE = 2.0

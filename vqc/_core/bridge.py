@@ -6,7 +6,7 @@ itself loads neither matplotlib, pandas nor xarray.
 
 from typing import TYPE_CHECKING, Any
 
-from vqc._shown import Shown
+from vqc._core.shown import Shown
 
 if TYPE_CHECKING:
     import pandas as pd

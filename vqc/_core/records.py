@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._arrays import finite, is_traced
-from vqc._backend import xp
-from vqc._shown import Shown
+from vqc._core.arrays import is_traced
+from vqc._core.backend import xp
+from vqc._core.checks import finite
+from vqc._core.shown import Shown
 from vqc.errors import InputError
 
 T = TypeVar("T")

@@ -19,11 +19,11 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from vqc._arrays import precise
-from vqc._blame import blamed
-from vqc._compiling.differences import centred_difference
-from vqc._compiling.programs import hoisted, primitives_in
-from vqc._pytree import PyTree
+from vqc._core.arrays import precise
+from vqc._core.blame import blamed
+from vqc._core.compiling.programs import hoisted, primitives_in
+from vqc._core.derivatives.differences import centred_difference
+from vqc._core.records import PyTree
 from vqc.errors import InputError
 
 Slot = tuple[int, ...]  # the inputs that one direction moves

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from vqc._arrays import is_traced, is_tracing, precise
-from vqc._compiling import kept as _kept
-from vqc._compiling.callbacks import awaited
-from vqc._compiling.snapshot import Snapshot
-from vqc._lazy import load_expected
-from vqc._pytree import PyTree, is_data
+from vqc._core.arrays import precise
+from vqc._core.compiling.callbacks import awaited
+from vqc._core.compiling.snapshot import Snapshot
+from vqc._core.records import PyTree, is_data
 
 T = TypeVar("T")
 
@@ -39,18 +37,8 @@ class _Call(NamedTuple):
     def traced(self) -> Any:
         return self.jitted.trace(self.data, *self.statics)
 
-    def kept(self) -> _kept.Kept | None:
-        """Its program, if commands keep it from run to run."""
-        is_ours = self.name.startswith("vqc.") and "<" not in self.name
-        if _kept.store is None or not is_ours or is_traced(self.data) or is_tracing():
-            return None
-        return _kept.program(self.name, self.statics, self.data, lambda: self.traced().lower())
-
     def run(self) -> Any:
-        if (kept := self.kept()) is None:
-            return self.jitted(self.data, *self.statics)
-        load_expected(kept.executable.done)
-        return kept.executable.result()(self.data)
+        return self.jitted(self.data, *self.statics)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -87,19 +75,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def compile_ahead(function: Any, *args: Any) -> Any:
-    """In a command, start to compile for arguments like these, and give the result's shapes.
-
-    Python can meanwhile trace another function. If nothing was started, it gives None.
-    """
-    kept = function.bound(*args).kept()
-    return kept and kept.outputs
-
-
 def memory_of(function: Any, *args: Any) -> int:
     """The bytes that a `compiled` function needs on each device, as the compiler plans them."""
-    kept = (call := function.bound(*args)).kept()
-    program = kept.executable.result() if kept else call.traced().lower().compile()
-    plan = program.memory_analysis()
+    plan = function.bound(*args).traced().lower().compile().memory_analysis()
     kinds = ("argument", "output", "temp") if plan else ()
     return sum(getattr(plan, f"{kind}_size_in_bytes") for kind in kinds)

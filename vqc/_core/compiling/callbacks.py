@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import jax
 
-from vqc._arrays import is_traced, is_tracing
+from vqc._core.arrays import is_traced, is_tracing
 
 T = TypeVar("T")
 

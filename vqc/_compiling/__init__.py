@@ -1,1 +1,0 @@
-"""Tracing, differentiating and compiling functions, and keeping the programs."""

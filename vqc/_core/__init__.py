@@ -1,0 +1,1 @@
+"""What every layer uses: records, checks, results, derivative rules, compiling and devices."""

@@ -1,0 +1,1 @@
+"""Derivatives that JAX does not give by itself, or gives too dearly."""
