@@ -63,6 +63,11 @@ _ADVICE = {
     "TOO_FEW": "There are too few data in the range. Use larger groups.",
     "TOO_NARROW": "The peak is narrower than a bin. Use finer bins, if the data have them.",
     "NO_PEAK": "No peak stands out from a flat distribution. Widen the range, or add data.",
+    "UNDETERMINED": (
+        "The data do not determine some parameters. Try a better start, and check that the bins "
+        "fitted cover the shape. Otherwise fix those parameters, or simplify the shape. To fit "
+        "the place of a jump, give the shape's integral, with `integrate='cumulative'`."
+    ),
     "NEGATIVE_SHAPE": (
         "The shape is negative or zero in a bin that has counts. Bound its parameters, add a "
         "background, or narrow the range."
@@ -98,26 +103,51 @@ class PublicStatus(enum.IntEnum):
         return (numbers if isinstance(endings, np.ndarray) else jnp.asarray(numbers))[endings]
 
 
-class Status(PublicStatus):
-    """How one minimisation ended. A result's `status` holds these as integers.
+class Status(enum.IntEnum):
+    """How one problem ended. Every result's `status` holds these as integers.
 
     `CONVERGED` means that the point was tested, and is a local minimum; for an ensemble, only that
-    its steps settled. Any other value has `advice`.
+    its steps settled. Any other value has `advice`. A histogram with a status from `EMPTY` on has
+    no estimates from `vqc.fit_histograms`.
 
     >>> import jax.numpy as jnp, vqc
     >>> result = vqc.minimise(lambda x: jnp.log(x), -1.0)
     >>> print(vqc.Status(int(result.status)).name)
     NOT_FINITE
+    >>> print(vqc.Status.NEAR_EDGE.advice)
+    The peak is too near an end of the range. Widen the range.
     """
 
-    RUNNING = Ending.RUNNING
-    CONVERGED = Ending.CONVERGED
-    ITERATION_LIMIT = Ending.ITERATION_LIMIT
-    STALLED = Ending.STALLED
-    NOT_FINITE = Ending.NOT_FINITE
-    NOT_A_MINIMUM = Ending.NOT_A_MINIMUM
-    NO_DATA = Ending.NO_DATA
-    COLLAPSED = Ending.COLLAPSED
+    # Files hold these numbers, so a new status takes a new one.
+    RUNNING = -1
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    NOT_A_MINIMUM = 4
+    MEAN_UNSETTLED = 5
+    SD_UNSETTLED = 6
+    COST_UNSETTLED = 7
+    NEAR_EDGE = 8
+    COST_WORSENED = 9
+    NO_DATA = 10
+    NOT_DEFINITE = 11
+    SINGULAR = 12
+    EMPTY = 13
+    TOO_FEW = 14
+    TOO_NARROW = 15
+    UNDETERMINED = 16
+    NEGATIVE_SHAPE = 17
+    BAD_COUNTS = 18
+    BAD_START = 19
+    COLLAPSED = 20
+    INEXACT_INTEGRAL = 21
+    NO_PEAK = 22
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self.name]
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -147,11 +177,16 @@ class Outcome(Shown):
         codes, counts = np.unique(self.status, return_counts=True)
         total = counts.sum()
         if total == 1:
-            return self.statuses(int(codes[0])).advice
+            return self._advice(self.statuses(int(codes[0])))
         return "\n".join(
-            f"{count:,} of {total:,}: {self.statuses(int(code)).advice}"
+            f"{count:,} of {total:,}: {self._advice(self.statuses(int(code)))}"
             for code, count in zip(codes, counts, strict=True)
         )
+
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        """The advice for a status. A result overrides it where it knows of a better remedy."""
+        return status.advice
 
     def _summary(self) -> Summary:
         return {**super()._summary(), **self._ending()}
