@@ -1,25 +1,35 @@
-"""Rounding sizes up, so that problems of similar size share one compilation."""
+"""Padding rows to a few standard sizes, so that problems of similar size share one compilation.
 
-from typing import Any
+It is done where NumPy arrays are handed to a compiled method. The extra rows are missing data,
+which the methods already handle, so no method knows of it.
+"""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
 import numpy as np
+
+from vqc._core.arrays import on_host
+from vqc._core.records import PyTree
+
+T = TypeVar("T")
 
 _QUICK_ROWS = 2**15
 
 
-def round_size(count: int) -> int:
-    """A size that similar counts share, and so a compilation.
-
-    It is 16, 24, 32, 48 and so on. Where the work outweighs compiling, it is at most 1/8 more.
-    """
+def bucket(count: int) -> int:
+    """Round a count up to 16, 24, 32, 48 and so on. A large count grows by at most an eighth."""
     step = 2 ** max((count - 1).bit_length() - (2 if count <= _QUICK_ROWS else 4), 3)
     return max(-(-count // step) * step, 16)
 
 
-def roomy_size(count: int, weight: int) -> int:
-    """Rounded up the more, the less there is to lose. Each item holds `weight` values.
+def coarse_bucket(count: int, weight: int = 1) -> int:
+    """Round up a count of rows that cost little to pad. Each row holds `weight` values.
 
-    It is 32, 128, 512 and so on while that is little; then a power of 2; then at most 1/8 more.
+    The buckets are 32, 128, 512 and so on for small arrays, then powers of 2, then at most an
+    eighth more.
     """
     doublings = (max(count, 1) - 1).bit_length()
     for size, most in ((2 ** (max(doublings, 5) | 1), 2**18), (2**doublings, 2**22)):
@@ -29,14 +39,57 @@ def roomy_size(count: int, weight: int) -> int:
     return -(-count // step) * step
 
 
+@dataclass(frozen=True)
+class Missing:
+    """Marks an array whose extra rows are to hold `fill`, and not copies of its own rows."""
+
+    values: Any
+    fill: float = np.nan
+
+
+def padded(rows: PyTree, size: int | None = None) -> PyTree:
+    """Extend the arrays' first axes to `size`, or by default to their `bucket`.
+
+    The first array sets the count of rows, and leaves of any other length are left alone. The extra
+    rows are copies of real ones, so they are valid input, unless the array is marked `Missing`.
+    """
+    count = _count(rows)
+    extra = np.linspace(0, count - 1, (size or bucket(count)) - count).astype(int)
+
+    def extend(leaf: Any) -> Any:
+        if isinstance(leaf, Missing):
+            values = np.asarray(leaf.values)
+            blank = np.full((len(extra), *values.shape[1:]), leaf.fill, values.dtype)
+            return np.concatenate([values, blank])
+        if np.shape(leaf)[:1] != (count,):
+            return leaf
+        return on_host(leaf)[np.append(np.arange(count), extra)]
+
+    return jax.tree.map(extend, rows)
+
+
+def call_padded(function: Callable[..., T], *rows: PyTree, size: int | None = None) -> T:
+    """Call `function` on the `padded` rows, and cut each result of that length back to theirs.
+
+    The results are NumPy arrays, unless they are being traced.
+    """
+    count = _count(rows)
+    size = size or bucket(count)
+    results = on_host(function(*padded(rows, size)))
+    return jax.tree.map(lambda x: x[:count] if np.shape(x)[:1] == (size,) else x, results)
+
+
+def _count(rows: PyTree) -> int:
+    first = jax.tree.leaves(rows)[0]
+    return len(first.values if isinstance(first, Missing) else first)
+
+
+round_size, roomy_size = bucket, coarse_bucket
+
+
 def with_repeats(count: int, size: int | None = None) -> np.ndarray:
-    """Indices of all the rows, then of rows from all over, up to this size or a round one."""
-    extra = np.linspace(0, count - 1, (size or round_size(count)) - count).astype(int)
-    return np.append(np.arange(count), extra)
+    return padded(np.arange(count), size)
 
 
 def filled(values: Any, fill: float, size: int | None = None) -> np.ndarray:
-    """With more rows, up to this size or a round one."""
-    values = np.asarray(values)
-    more = (size or round_size(len(values))) - len(values)
-    return np.concatenate([values, np.full((more, *values.shape[1:]), fill, values.dtype)])
+    return padded(Missing(values, fill), size)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vqc._core.padding import round_size
+from vqc._core.padding import bucket
 from vqc._core.parallel.devices import on_cpu
 from vqc._core.parallel.threads import in_parallel
 from vqc._core.records import PyTree
@@ -46,7 +46,7 @@ def each_of(function: Callable[[Any], Any], rows: Any) -> Any:
 
 def chunk_size(count: int, on_a_cpu: int, most: int) -> int:
     """For so many rows. An accelerator takes them all at once, or the `most` that fit it."""
-    return on_a_cpu if on_cpu() else min(round_size(count), most)
+    return on_a_cpu if on_cpu() else min(bucket(count), most)
 
 
 def in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
