@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
 
 import pydantic
@@ -46,16 +47,26 @@ def _module(module):
             yield _call(path, value) if callable(value) else path
 
 
+def is_result(cls):
+    """Users read a result's documented fields, and never construct one."""
+    shown = hasattr(cls, "_repr_html_") and cls is not vqc.Posterior
+    return shown or issubclass(cls, tuple) or cls is vqc.GradientCheck
+
+
 def _class(path, cls):
     if issubclass(cls, enum.Enum):
         yield from (f"{path}.{member.name}={member.value}" for member in cls)
         return
+    fields = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
     if issubclass(cls, pydantic.BaseModel):
         yield from _keys(f"{path}.", cls)
+    elif is_result(cls):
+        yield path
+        documented = re.findall(r"\w+", inspect.getdoc(cls))
+        yield from (f"{path}.{name}" for name in fields & set(documented))
     else:
         yield path if issubclass(cls, Exception) else _call(path, cls)
     own = {n for base in cls.__mro__ if base.__module__.startswith("vqc") for n in vars(base)}
-    fields = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
     if "solve_tangent" in own or cls is vqc.Hybrid:  # settings, whose methods are all internal
         return
     for name in sorted(own - fields - INTERNAL):
@@ -110,4 +121,4 @@ if __name__ == "__main__":
     current = sorted(set(promises()))
     if lost := broken(PINNED.read_text().splitlines(), current):
         raise SystemExit("These must keep working:\n" + "\n".join(lost))
-    PINNED.write_text("\n".join(sorted({*current, *PINNED.read_text().splitlines()})) + "\n")
+    PINNED.write_text("\n".join(current) + "\n")

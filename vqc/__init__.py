@@ -5,9 +5,6 @@ Names load on first use, so that `import vqc` is quick and brings in only what i
 
 import lazy_loader
 
-from vqc import _moved
-
 __version__ = "0.2.0"
 
-_moved.keep_old_paths()
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

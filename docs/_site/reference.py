@@ -15,7 +15,6 @@ from sphinx.application import Sphinx
 
 import vqc
 import vqc.cli
-from vqc._core.shown import Shown
 
 PACKAGES = [x for name in vqc.__all__ if inspect.ismodule(x := getattr(vqc, name))]
 PUBLIC = {
@@ -142,10 +141,8 @@ def as_written(app: Sphinx, what: str, name: str, value: Any, options: Any, line
 
 
 def signature(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[str, None] | None:
-    """Nobody constructs a result or a status."""
-    unbuilt = Shown, enum.Enum, tuple, vqc.GradientCheck
-    is_result = inspect.isclass(value) and issubclass(value, unbuilt) and value is not vqc.Posterior
-    return ("", None) if is_result else None
+    """Show a class's arguments only if they are promised. A result's and a status's are not."""
+    return ("", None) if inspect.isclass(value) and f"\n{name}(" not in PINNED else None
 
 
 def _short_names() -> dict[str, str]:

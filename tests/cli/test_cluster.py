@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import vqc
+from vqc._core.notes import Note
 from vqc._core.parallel.encoding import decoded, encoded
 from vqc.cli import cluster
 from vqc.errors import InputError
-from vqc.fields.kriging import Estimate
 from vqc.io.selection import NothingSelected
 
 SLURM = {
@@ -99,11 +100,13 @@ def test_what_processes_send_arrives_whole():
     keys = [None, "007", 7, 2.5, True, pd.Timestamp("2024-03-18 12:00"), np.float32(1.5)]
     table = pd.DataFrame({"key": pd.Series(keys, dtype=object), "n": range(7)}).iloc[::-1]
     rest = {"a": (np.nan, -np.inf, 2**70, np.True_), 3: [np.eye(2, dtype="f4"), "é"]}
-    sent = table, rest, Estimate(np.ones((1, 2)), np.zeros(2)), NothingSelected("none")
+    sent = table, rest, vqc.models.Lorenz96(size=8), NothingSelected("none")
     got = decoded(encoded(sent))
     pd.testing.assert_frame_equal(got[0], table)
     assert list(map(type, got[0]["key"])) == list(map(type, table["key"]))
     assert repr(got[1:]) == repr(sent[1:])
+    note = decoded(encoded(Note("gaps", "There are 2 gaps.", count=2)))
+    assert (note, note.kind, note.facts) == ("There are 2 gaps.", "gaps", {"count": 2})
 
 
 @pytest.mark.parametrize(

@@ -11,15 +11,19 @@ import pytest
 
 from tests.problems import stations
 
-# Each line of standard input is a command. The last line out has the programs that each compiled.
+# Each line of standard input is a command. The last line out has the number of programs that each
+# compiled, leaving out those that it took from the cache.
 COUNTING = """
 import json, sys, jax, vqc.cli
 counts = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: "backend_compile" in event and counts[-1].append(fun_name)
-)
+
+def count(event, *_, **__):
+    counts[-1] += event.endswith("backend_compile_duration") - event.endswith("cache_hits")
+
+jax.monitoring.register_event_duration_secs_listener(count)
+jax.monitoring.register_event_listener(count)
 for line in sys.stdin:
-    counts.append([])
+    counts.append(0)
     try:
         vqc.cli.run(line.split())
     except SystemExit as end:
@@ -76,8 +80,7 @@ def test_ten_programs_at_most_and_few_later_files_compile_any(line, make, size, 
         make(round(share * size), rng).to_csv(tmp_path / f"{number}.csv", index=False)
     lines = [line.replace("{}", f"{number}.csv") for number in range(len(shares))]
     first, *later = counted(lines, tmp_path)
-    print(f"{len(first)} programs, and then {[own for own in later if own]}")
-    assert len(later) == 10 and len(first) <= 10 and sum(map(bool, later)) <= 2
+    assert len(later) == 10 and first <= 10 and sum(map(bool, later)) <= 2, (first, later)
     assert first or "desroziers" in line  # which sums in NumPy
 
 
@@ -95,8 +98,7 @@ def test_kept_programs_give_the_answers_of_fresh_ones_and_need_no_compiling(rng,
         name: counted([line.format(name) for line in lines], tmp_path, VQC_CACHE_MB=size)
         for name, size in {"none": "0", "empty": "100", "warm": "100"}.items()
     }
-    assert all(compiled["empty"]) and compiled["warm"][:2] == [[], []]
-    assert not {"jit(_scan)", "jit(create_world)"} & set(compiled["warm"][2])
+    assert all(compiled["empty"]) and not any(compiled["warm"])
     for file in ("a.csv", "b.csv", "c.csv"):
         fresh, *others = (pd.read_csv(tmp_path / f"{name}{file}") for name in compiled)
         for other in others:

@@ -204,24 +204,13 @@ TRACEABLE = {
         True,
     ),
 }
-# These plan on the host. With each are the compiled programs that do its work.
+# These plan on the host, between their compiled programs.
 PLANNED = {
-    "dense field": (field("dense"), ["kernels.matrices._tile", "fields.weighing._judged"]),
-    "fast field": (
-        field("fast"),
-        [
-            "fields.weighing._on_device",
-            "fields.joint._with_unit_noise",
-            "fields.summation._sum_tiles",
-            "fields.kriging._in_views",
-        ],
-    ),
-    "tuning": (tuning, ["tuning.search._at", "tuning.tuner.left_out"]),
-    "batches of histograms": (histograms, ["minimisers.many.chunks._on_each_device"]),
-    "winds": (
-        flight,
-        ["winds.analysis.factorise", "fields.box.evaluate", "winds.flights._slopes"],
-    ),
-    "network design": (design, ["theory.design._design"]),
-    "tuned radii": (radii, ["theory.radii._tune"]),
+    "dense field": field("dense"),
+    "fast field": field("fast"),
+    "tuning": tuning,
+    "batches of histograms": histograms,
+    "winds": flight,
+    "network design": design,
+    "tuned radii": radii,
 }

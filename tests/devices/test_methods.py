@@ -1,19 +1,19 @@
 """Every method, in both precisions: lowered for CUDA, and run on a GPU if there is one."""
 
-import functools
-import pkgutil
+import contextlib
 from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
+from experiments.benchmarks.lowered import shaped_for_an_accelerator
 from tests.devices.methods import PLANNED, TRACEABLE, data
-from vqc._core.records import is_data
+from vqc._core.compiling import jit
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")]
 TOLERANCE = 0.01  # of the answer's largest value
-NAMES = [*TRACEABLE, *PLANNED]
+METHODS = TRACEABLE | PLANNED
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -24,45 +24,46 @@ def products_as_on_a_gpu():
     jax.clear_caches()
 
 
-def lower_for_cuda(function, *args):
-    leaves, tree = jax.tree.flatten(args)
-
-    def of_arrays(arrays):
-        merged = [leaf if x is None else x for x, leaf in zip(arrays, leaves, strict=True)]
-        return jax.tree.leaves(function(*jax.tree.unflatten(tree, merged)))
-
-    arrays = [leaf if is_data(leaf) else None for leaf in leaves]
-    lowered = jax.export.export(jax.jit(of_arrays), platforms=["cuda"])(arrays)
-    assert lowered.platforms == ("cuda",)
-    products = [line for line in lowered.mlir_module().splitlines() if "dot_general " in line]
+def lower_for_cuda(traced):
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    if any("custom_call" in line and "callback" in line for line in lines):
+        raise ValueError("It has a host callback.")
+    products = [line for line in lines if "dot_general " in line]
     assert not [line for line in products if "f32>" in line and "HIGHEST" not in line], "TF32"
 
 
-def test_the_control_with_a_host_callback_does_not_lower():
-    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform cuda"):
-        lower_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
+def test_the_controls_fail():
+    calls_back = jax.jit(lambda x: jax.pure_callback(np.sin, x, x))
+    with pytest.raises(ValueError, match=r"callback|cuda"):
+        lower_for_cuda(calls_back.trace(np.ones(3)))
+    with pytest.raises(AssertionError, match="TF32"):
+        lower_for_cuda(jax.jit(lambda x: x @ x).trace(np.ones((3, 3), np.float32)))
 
 
-def run_and_lower(name, monkeypatch):
+@contextlib.contextmanager
+def programs_run():
+    """Collects each program that vqc runs meanwhile, as JAX traced it."""
+    programs, run = {}, jit._Call.run
+
+    def recorded(call):
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(call.data)):
+            programs[call.name] = call.traced()
+        return run(call)
+
+    with mock.patch.object(jit._Call, "run", recorded):
+        yield programs.values()
+
+
+def run_and_lower(name):
     if name in TRACEABLE:
-        lower_for_cuda(TRACEABLE[name], data())
-        return jax.jit(TRACEABLE[name])(data())
-    (method, programs), calls = PLANNED[name], {}
-    with monkeypatch.context() as patch:
-        for path in programs:
-            program = pkgutil.resolve_name(f"vqc.{path}")
-
-            @functools.wraps(program)
-            def recorded(*args, program=program):
-                if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
-                    calls[program] = args
-                return program(*args)
-
-            patch.setattr(f"vqc.{path}", recorded)
-        result = method(data())
-    assert len(calls) == len(programs) > 0
-    for program, args in calls.items():
-        lower_for_cuda(program, *args)
+        whole = jax.jit(TRACEABLE[name])
+        programs, result = [whole.trace(data())], whole(data())
+    else:
+        with programs_run() as programs:
+            result = PLANNED[name](data())
+    assert programs
+    for program in programs:
+        lower_for_cuda(program)
     return result
 
 
@@ -71,28 +72,25 @@ def assert_agree(found, expected):
     assert np.abs(np.subtract(found[0], expected[0])).max() < TOLERANCE * np.abs(expected[0]).max()
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_it_lowers_for_cuda_and_float32_agrees_with_float64(name, monkeypatch):
-    double = jax.device_get(run_and_lower(name, monkeypatch))
+@pytest.mark.parametrize("name", METHODS)
+def test_it_lowers_for_cuda_and_float32_agrees_with_float64(name):
+    double = jax.device_get(run_and_lower(name))
     with jax.enable_x64(False):
-        single = jax.device_get(run_and_lower(name, monkeypatch))
+        single = jax.device_get(run_and_lower(name))
     assert_agree(single, double)
 
 
 @pytest.mark.skipif(jax.default_backend() != "gpu", reason="There is no GPU.")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", METHODS)
 def test_a_gpu_agrees_with_the_cpu(name):
-    method = TRACEABLE.get(name) or PLANNED[name][0]
+    method = METHODS[name]
     with jax.default_device(jax.devices("cpu")[0]):
         expected = jax.device_get(method(data()))
     assert_agree(jax.device_get(method(data())), expected)
 
 
 @pytest.mark.parametrize("name", ["batches of histograms", "tuning", "retrievals", "fast field"])
-def test_an_accelerators_batch_sizes_give_the_same_answers(name, monkeypatch):
-    method = TRACEABLE.get(name) or PLANNED[name][0]
-    expected = method(data())[0]
-    jax.clear_caches()
-    monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", True)
-    np.testing.assert_allclose(method(data())[0], expected, rtol=1e-5, atol=1e-7)
-    jax.clear_caches()
+def test_an_accelerators_batch_sizes_give_the_same_answers(name):
+    expected = METHODS[name](data())[0]
+    with shaped_for_an_accelerator():
+        np.testing.assert_allclose(METHODS[name](data())[0], expected, rtol=1e-5, atol=1e-7)

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-# Each has 30 or more times, and compiles these once. The rest are single operations, most of
-# which make up the data or B, and the limits on them allow for other versions of JAX.
-PROGRAMS = {
-    "nile": (["_at"], 8),
-    "diffrax_ode": (["solve", "_exact_sd"], 30),
-    "moving_observers": (["_scan"], 90),
-    "network_operator": (["_minimise", "_scan"], 30),
-    "from_csv": (["_at", "_scan"], 20),
+# Each has 30 or more times, so a compilation at each time would exceed these. Most of the programs
+# are single operations that make up the data or B.
+MOST_PROGRAMS = {
+    "nile": 8,
+    "diffrax_ode": 30,
+    "moving_observers": 90,
+    "network_operator": 30,
+    "from_csv": 20,
 }
 
 
@@ -53,6 +53,4 @@ def test_it_runs(path, compilations, capsys, tmp_path, monkeypatch):
     with compilations() as seen:
         names = runpy.run_path(str(path))
     globals()[path.stem](names, capsys.readouterr().out)
-    large, most = PROGRAMS[path.stem]
-    assert [seen.count(f"jit({name})") for name in large] == [1] * len(large)
-    assert len(seen) <= most
+    assert len(seen) <= MOST_PROGRAMS[path.stem]

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from vqc._core.lazy import Library
+from vqc._core.notes import Note
 from vqc.errors import ComputationError, InputError
 
 _pandas = Library("pandas")
@@ -38,6 +39,8 @@ def encoded(value: Any) -> bytes:
         kind = type(item)
         if item is None or kind in (bool, int, float, str):
             return item
+        if kind is Note:
+            return ["note", item.kind, str(item), plain(item.facts)]
         if kind.__name__ in _AS_TEXT:
             return [kind.__name__, _AS_TEXT[kind.__name__][0](item)]
         if kind in (list, tuple):
@@ -72,6 +75,8 @@ def decoded(message: bytes) -> Any:
         kind, parts = item[0], list(map(whole, item[1:]))
         if kind in _AS_TEXT:
             return _AS_TEXT[kind][1](*parts)
+        if kind == "note":
+            return Note(parts[0], parts[1], **parts[2])
         if kind in ("array", "scalar"):
             array = arrays[f"arr_{parts[0]}"]
             return array if kind == "array" else array[()]
