@@ -6,7 +6,8 @@ from typing import Self
 class Note(str):
     """A sentence for people, with a kind and facts for code, which never reads the sentence.
 
-    It is a string, so it prints, compares and is written to files as its sentence.
+    It is a string, so it prints, compares and is written to files as its sentence. The facts are
+    those that code needs, such as the name that tells two notes of one kind apart.
 
     >>> note = Note("rows_left_out", "Left out 3 row(s) with no value.", count=3)
     >>> print(note.kind, note.facts, [note])
@@ -27,3 +28,10 @@ class Note(str):
     def reworded(self, sentence: str) -> Self:
         """The same kind and facts, in another sentence."""
         return type(self)(self.kind, sentence, **self.facts)
+
+
+class Notes(list[Note]):
+    """The notes that a job gathers as it goes."""
+
+    def add(self, kind: str, sentence: str, /, **facts: object) -> None:
+        self.append(Note(kind, sentence, **facts))

@@ -147,6 +147,10 @@ def place(table: pd.DataFrame, row: int) -> str:
     return f"row {row + 1}"
 
 
+def as_list(words: str | Iterable[str]) -> list[str]:
+    return [words] if isinstance(words, str) else list(words)
+
+
 def listed(names: Iterable[object], most: int = 40) -> str:
     words = [str(name) for name in names]
     more = f" and {len(words) - most} more" if len(words) > most else ""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.io import columns
 from vqc.io.libraries import pd
@@ -44,10 +45,14 @@ def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str, told: 
                 attrs[facts] |= {name: others[facts][name]} if name in others[facts] else {}
         elif name in ("lat", "lon", "elevation"):
             table[name] = table[name].fillna(joined[name])
-            attrs["notes"].append(f"Kept the table's own {name}. {path} only fills its gaps.")
+            attrs["notes"].append(
+                Note("own_positions", f"Kept the table's own {name}. {path} only fills its gaps.")
+            )
     if (lost := ~wanted.isin(stations.index)).any():
         names = columns.listed(table[ours][lost].unique(), 5)
-        attrs["notes"].append(f"{lost.sum():,} row(s) have no position in {path}: {names}.")
+        attrs["notes"].append(
+            Note("unknown_stations", f"{lost.sum():,} row(s) have no position in {path}: {names}.")
+        )
     attrs["inputs"] = [*attrs.get("inputs", []), path]
 
 

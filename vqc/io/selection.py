@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from vqc._core.checks import as_list
 from vqc.errors import InputError
 from vqc.io import cells, columns, times
+from vqc.io.columns import as_list
 from vqc.io.libraries import pd
 
 _CONDITION = re.compile(r"(.+?)(==|!=|<=|>=|=|<|>)(.*)", re.DOTALL)

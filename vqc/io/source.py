@@ -98,7 +98,7 @@ def opened(path: PathLike) -> Iterator[Source]:
     try:
         yield _identify(path)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from None
     except MemoryError:

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, TypedDict, Unpack
 
+from vqc._core.notes import Note
 from vqc.errors import InputError, prefixed
 from vqc.io import cells, tidy
-from vqc.io.columns import TIDY, find, has, listed, tidy_name
+from vqc.io.columns import TIDY, as_list, find, has, listed, tidy_name
 from vqc.io.departures.dart import read_dart
 from vqc.io.departures.gsi import is_gsi, read_gsi
 from vqc.io.departures.ioda import is_ioda, read_ioda
@@ -168,6 +169,11 @@ def _tidied(
         raise InputError("the table has no rows.")
     blank: dict[str, Any] = {"units": {}, "headings": {}, "fill_values": {}, "derived": {}}
     table.attrs = blank | {"format": "DataFrame", "converted": [], "notes": []} | table.attrs
+    # A DataFrame may have been through a file, which keeps only the sentences.
+    table.attrs["notes"] = [
+        note if isinstance(note, Note) else Note("recorded", note)
+        for note in as_list(table.attrs["notes"])
+    ]
     declared = table.attrs["format"] == "BUFR"  # which has its own code for missing
     # pandas warns of each column added to a wide table, until a copy has gathered its columns.
     with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
@@ -200,7 +206,9 @@ def _read(source: Source, text: Any, encoding: str | None, sheet: str | None) ->
             for by_column in (table.attrs.get(name, {}) for name in ("units", "fill_values")):
                 if "omb" in by_column:
                     by_column["oma"] = by_column.pop("omb")
-            table.attrs["notes"] = ["Its name says `anl`, so its departures are `oma`."]
+            table.attrs["notes"] = [
+                Note("analysis_file", "Its name says `anl`, so its departures are `oma`.")
+            ]
     elif source.kind == "odb":
         table = read_odb(source.read())
     elif source.kind.startswith("dart"):

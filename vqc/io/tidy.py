@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.io import cells, columns, times, units
 from vqc.io.libraries import pd
@@ -60,7 +61,8 @@ def _split_headings(table: pd.DataFrame) -> None:
             seen[name] += 1
             names[i] = f"{name}_{seen[name]}"
     table.attrs["notes"] += [
-        f"Numbered the {counts[name]} columns called {name!r}." for name in seen
+        Note("repeated_heading", f"Numbered the {counts[name]} columns called {name!r}.")
+        for name in seen
     ]
     new = dict(zip(table.columns, names, strict=True))
     table.attrs["fill_values"] = {new.get(n, n): c for n, c in table.attrs["fill_values"].items()}
@@ -136,7 +138,9 @@ def in_one_unit(table: pd.DataFrame) -> None:
             raise InputError(f"omb is in {stated['omb']}, and {name} in {stated[name]}.")
         table[name], stated[name] = table[name] * factor, stated["omb"]
         table.attrs["converted"].append(name)
-        table.attrs["notes"].append(f"Converted {name} {units.conversion(old, new)}.")
+        table.attrs["notes"].append(
+            Note("unit_converted", f"Converted {name} {units.conversion(old, new)}.")
+        )
 
 
 def _add_time(table: pd.DataFrame) -> None:
@@ -144,7 +148,8 @@ def _add_time(table: pd.DataFrame) -> None:
     if "time" in table and table["time"].dtype.kind == "O":
         found, doubt = times.from_text(table["time"])
         table["time"] = table["time"] if found is None else found
-        table.attrs["notes"] += [doubt] * bool(doubt and doubt not in table.attrs["notes"])
+        if doubt and doubt not in table.attrs["notes"]:
+            table.attrs["notes"].append(doubt)
     partial = "time" not in table or times.time_of_day(table["time"]) is not None
     if (partial or table["time"].dtype.kind == "M") and (made := times.assembled(table)):
         table["time"], table.attrs["derived"]["time"] = made

@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from vqc._core.notes import Note
 from vqc.io.columns import key
 from vqc.io.libraries import cftime, pd, xr
 
@@ -27,7 +28,7 @@ _OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv
 _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
 
 
-def from_text(column: pd.Series) -> tuple[pd.Series | None, str | None]:
+def from_text(column: pd.Series) -> tuple[pd.Series | None, Note | None]:
     """UTC times, if the cells can be read in only one way. If they cannot, the reason."""
     example = next((cell for cell in column if isinstance(cell, str)), "")
     if not _DATE.search(example):
@@ -53,7 +54,8 @@ def from_text(column: pd.Series) -> tuple[pd.Series | None, str | None]:
     if readings and readings[0].equals(readings[-1]):
         return pd.Series(readings[0].array.take(codes, allow_fill=True), column.index), None
     cause = "day and month could be either way round" if readings else "not all are of one form"
-    return None, f"Left times such as {example!r} as text: {cause}. Write them year first."
+    sentence = f"Left times such as {example!r} as text: {cause}. Write them year first."
+    return None, Note("times_as_text", sentence, example=example, cause=cause)
 
 
 def _as_iso(found: re.Match[str]) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
 from vqc.io.libraries import xr
@@ -94,7 +95,7 @@ class Frame:
         return np.where(np.isfinite(plane), plane, np.nan)
 
     def read(
-        self, table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: list[str]
+        self, table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: Notes
     ) -> Sites:
         """As `read_sites`, from x and y where the frame takes them."""
         if (axes := self.columns_in(table)) is None:
@@ -128,15 +129,18 @@ class Frame:
                 "are longitude and latitude, give `crs='EPSG:4326'`."
             )
         if like_degrees and self.unit is None:
-            notes.append(
+            notes.add(
+                "plane_like_degrees",
                 f"{names} might be degrees, but are taken as a plane. If they are longitude and "
-                "latitude, give `crs='EPSG:4326'`."
+                "latitude, give `crs='EPSG:4326'`.",
             )
         stated = [unit or next(filter(None, stated), None) for unit in stated]
         if stated[0] and self.unit is None:
-            notes.append(
+            notes.add(
+                "station_unit_assumed",
                 f"{names} are in {stated[0]}, and the stations' state no unit, so theirs are taken "
-                f"to be in {stated[0]} too. If they are not, say so in their headings."
+                f"to be in {stated[0]} too. If they are not, say so in their headings.",
+                unit=stated[0],
             )
         sites = self.on_plane(np.column_stack([x, y]) * list(map(self.length_of, stated)))
         if self.crs is not None and sites.placed.any():
@@ -148,15 +152,19 @@ class Frame:
         by_plane = self.flat or (self.crs is not None and not _has_degrees(table))
         return plane_columns(table) if by_plane else None
 
-    def adopted(self, field: xr.DataArray, notes: list[str]) -> xr.DataArray:
+    def adopted(self, field: xr.DataArray, notes: Notes) -> xr.DataArray:
         """With its x and y as lengths, if it has only those."""
         if "lat" in field.coords:
             return field
-        notes.append(f"{field.name} is taken to be on the stations' own x and y.")
+        notes.add(
+            "field_on_plane",
+            f"{field.name} is taken to be on the stations' own x and y.",
+            name=field.name,
+        )
         scaled = {a: field[a].values * self.length_of(field[a].attrs.get("units")) for a in "xy"}
         return field.assign_coords(scaled)
 
-    def _check(self, sites: Sites, table: pd.DataFrame, names: str, notes: list[str]) -> None:
+    def _check(self, sites: Sites, table: pd.DataFrame, names: str, notes: Notes) -> None:
         """That the rows lie where the CRS is meant for, and where their own degrees say."""
         import pyproj
 
@@ -176,7 +184,7 @@ class Frame:
         if astray > _ASTRAY or (astray > _DOUBTFUL and hint):
             raise InputError(f"{message}; or if {hint}." if hint else f"{message}.")
         if astray > 3 * _DOUBTFUL:
-            notes.append(f"{message}.")
+            notes.add("outside_crs", f"{message}.")
         if _has_degrees(table):
             east = around(table["lon"] - sites.lon)
             apart = np.hypot(table["lat"] - sites.lat, east * np.cos(np.radians(sites.lat)))
@@ -187,7 +195,11 @@ class Frame:
                 )
         scale = pyproj.Proj(self.crs).get_factors(guesses.lon[0], guesses.lat[0]).areal_scale ** 0.5
         if abs(scale - 1) > _DISTORTED:
-            notes.append(f"Lengths on {self.crs.name} are {scale:.2f} times the true ones here.")
+            notes.add(
+                "distorted_lengths",
+                f"Lengths on {self.crs.name} are {scale:.2f} times the true ones here.",
+                scale=scale,
+            )
 
 
 def plane_columns(table: pd.DataFrame) -> tuple[str, str] | None:

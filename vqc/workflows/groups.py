@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from vqc._core.checks import as_list
 from vqc.io import columns
+from vqc.io.columns import as_list
 
 
 class Groups:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
 from vqc.spatial.sphere import positions
@@ -53,9 +54,7 @@ def elevation_column(table: pd.DataFrame, value: str | None = None) -> str | Non
     return next((name for name in names if name != value), None)
 
 
-def read_sites(
-    table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: list[str]
-) -> Sites:
+def read_sites(table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: Notes) -> Sites:
     """The site of every row. Those that `rows` leaves out are not checked, and have no position."""
     columns.require(table, "lat", "lon")
     lat, lon = (np.where(rows, cells.numbers(table, name), np.nan) for name in ("lat", "lon"))
@@ -70,7 +69,7 @@ def read_sites(
 
 
 def read_elevations(
-    table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: list[str]
+    table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: Notes
 ) -> np.ndarray:
     height = np.full(len(table), np.nan)
     if elevation is not None:
@@ -80,14 +79,24 @@ def read_elevations(
         if unit and metre and units.conversion(unit, metre):
             height = units.convert(height, unit, metre)
         elif unit:
-            notes.append(f"Column {elevation!r} is in {stated}, so it is no elevation.")
+            notes.add(
+                "not_an_elevation",
+                f"Column {elevation!r} is in {stated}, so it is no elevation.",
+                name=elevation,
+            )
             height[:] = np.nan
         elif elevation != "elevation" or stated:
-            notes.append(f"Took column {elevation!r} as the elevation, in metres.")
+            notes.add(
+                "elevation_column",
+                f"Took column {elevation!r} as the elevation, in metres.",
+                name=elevation,
+            )
         if (impossible := (height < LOWEST) | (height > HIGHEST)).any():
-            notes.append(
+            notes.add(
+                "impossible_elevations",
                 f"Took {impossible.sum():,} elevation(s) outside {LOWEST:g} to {HIGHEST:g} m as "
-                "unknown."
+                "unknown.",
+                count=int(impossible.sum()),
             )
             height[impossible] = np.nan
     return height

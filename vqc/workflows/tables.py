@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, Union, Unpack
 
+from vqc._core.notes import Note
+from vqc._core.progress import Progress as Progress, reporter as reporter
 from vqc.errors import InputError, prefixed
 from vqc.io.columns import find, has
 from vqc.io.departures.pairs import paired_by_name
@@ -20,13 +22,8 @@ from vqc.io.table import Reading, read_table, tidied
 
 T = TypeVar("T")
 TableLike: TypeAlias = Union["pd.DataFrame", PathLike]
-Progress = Callable[[str, int, int], object]  # the stage, the work done and the work in all
 
 _ALREADY_READ = "already_read"
-
-
-def reporter(progress: Progress | None) -> Progress:
-    return progress or (lambda *_: None)
 
 
 def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -90,7 +87,7 @@ class EachTable:
     """
 
     def __init__(
-        self, sources: Sequence[TableLike], notes: list[str], progress: Progress, reading: Reading
+        self, sources: Sequence[TableLike], notes: list[Note], progress: Progress, reading: Reading
     ) -> None:
         self._sources = paired_by_name(sources)
         self._notes, self._progress, self._reading = notes, progress, reading
@@ -102,7 +99,7 @@ class EachTable:
 
         sources, refusals = self._sources, []
 
-        def apply(number: int) -> tuple[Any, list[str] | None]:
+        def apply(number: int) -> tuple[Any, list[Note] | None]:
             self._progress("Reading", number, len(sources))
             if number:
                 gc.collect(1)  # the last table, which a command would otherwise keep for long
@@ -120,7 +117,7 @@ class EachTable:
             with about(table, "table"):
                 notes = reading_notes(table, wanted and find(table, wanted))
                 prefix = f"{name}: " if name and len(sources) > 1 else ""
-                return function(table, number), [prefix + note for note in notes]
+                return function(table, number), [note.reworded(prefix + note) for note in notes]
 
         for result, notes in shared_out(apply, range(len(sources))):
             if notes is None:
@@ -131,7 +128,13 @@ class EachTable:
         if len(refusals) == len(sources):
             raise refusals[0]
         if refusals:
-            self._notes.append(f"The selection left no row in {len(refusals)} of the files.")
+            self._notes.append(
+                Note(
+                    "empty_files",
+                    f"The selection left no row in {len(refusals)} of the files.",
+                    count=len(refusals),
+                )
+            )
 
 
 def file_name(source: Any) -> str | None:
@@ -145,12 +148,18 @@ def about(table: pd.DataFrame, otherwise: str) -> contextlib.AbstractContextMana
     return prefixed(f"{table.attrs.get('path', otherwise)}: ")
 
 
-def reading_notes(table: pd.DataFrame, *names: str | None) -> list[str]:
+def reading_notes(table: pd.DataFrame, *names: str | None) -> list[Note]:
     """What the reader repaired, and the codes that it took as missing in these columns."""
     return [
         *table.attrs.get("notes", []),
         *(
-            f"Took {count:,} value(s) of {code} in {name} as missing."
+            Note(
+                "fill_values",
+                f"Took {count:,} value(s) of {code} in {name} as missing.",
+                name=name,
+                code=code,
+                count=count,
+            )
             for name, codes in table.attrs.get("fill_values", {}).items()
             for code, count in codes.items()
             if name in names

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.io.formats.fortran import Records
 from vqc.io.libraries import pd
@@ -63,7 +64,8 @@ def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
     table = _tabulate(header, observations)
     table.attrs["format"] = f"DART obs_seq ({'binary' if binary else 'text'})"
     if not (binary or data[-1:].isspace()):
-        table.attrs["notes"] = ["The last line has no end, so its variance may be cut short."]
+        sentence = "The last line has no end, so its variance may be cut short."
+        table.attrs["notes"] = [Note("unended_line", sentence)]
     return table
 
 

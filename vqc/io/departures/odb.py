@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.libraries import pd
 from vqc.io.netcdf import stripped
@@ -70,7 +71,7 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
     def column(name: str) -> pd.Series | None:
         return table[full_name[name]] if name in full_name else None
 
-    tidy, notes = {}, []
+    tidy, notes = {}, Notes()
     date, clock = column("date"), column("time")
     if date is not None and clock is not None:
         stamp = (date * 1e6 + clock).map("{:014.0f}".format)
@@ -81,9 +82,10 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
             if kind.isin(codes).any():
                 tidy[name] = level.where(kind.isin(codes))
         if count := (kind == _MODEL_PRESSURE).sum():
-            notes.append(
+            notes.add(
+                "model_pressure",
                 f"Took vertco_type {_MODEL_PRESSURE}, in {count:,} row(s), as a pressure, as ODB's "
-                "own header does. Other code lists call it a lidar range."
+                "own header does. Other code lists call it a lidar range.",
             )
     if (status := column("datum_status")) is not None:
         tidy["used"] = status.fillna(0).astype(np.int64) % 2 == 1
@@ -105,7 +107,7 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
     table.attrs = {
         "format": "ODB-2",
         "units": {"pressure": "Pa", "depth": "m"},
-        "notes": notes,
+        "notes": list(notes),
         "headings": {name: own for own, name in renamed.items()},
     }
     return table

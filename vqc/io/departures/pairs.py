@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import listed
 from vqc.io.libraries import pd
@@ -69,17 +70,25 @@ def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> No
             )
     if departures.equals(table["omb"]):
         raise InputError("their departures are the same, so both are the background's.")
-    notes, second = table.attrs["notes"], analysis.attrs["path"]
+    notes, second = Notes(), analysis.attrs["path"]
     if "oma" not in analysis:
-        notes.append(f"Took the departures in {second} to be O−A, though it calls them O−B.")
+        notes.add(
+            "departures_taken_as_oma",
+            f"Took the departures in {second} to be O−A, though it calls them O−B.",
+        )
     if plain and not shared:
-        notes.append(f"No column identifies the rows, so those of {second} are paired by order.")
+        notes.add(
+            "paired_by_order",
+            f"No column identifies the rows, so those of {second} are paired by order.",
+        )
     others = [name for name in shared if name not in _IDENTITY]
     if plain and (differing := [n for n in others if not _same(table[n], analysis[n]).all()]):
-        notes.append(
+        notes.add(
+            "paired_files_differ",
             f"{second} differs from the first file in {listed(differing)}. Rows are paired by "
-            "their order, so check that both files have the same one."
+            "their order, so check that both files have the same one.",
         )
+    table.attrs["notes"] += notes
     table["oma"] = departures
     if unit := analysis.attrs["units"].get(departures.name) or table.attrs["units"].get("omb"):
         table.attrs["units"]["oma"] = unit

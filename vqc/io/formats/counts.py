@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.io import columns, netcdf
 from vqc.io.source import PathLike, Source, damage_reported, opened
@@ -21,7 +22,7 @@ class CountArray(NamedTuple):
     edges: tuple[np.ndarray | None, ...]  # for each axis, if the file says
     keys: pd.DataFrame
     unit: str | None
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_counts(
@@ -48,7 +49,7 @@ def read_edges(path: PathLike) -> np.ndarray:
             raise InputError("edges must be a .npy array, or text with only numbers.") from None
 
 
-def edges_about(centres: np.ndarray, notes: list[str]) -> np.ndarray:
+def edges_about(centres: np.ndarray, notes: list[Note]) -> np.ndarray:
     gaps = np.diff(centres := np.asarray(centres, float))
     if not gaps.size or not (gaps > 0).all():
         raise InputError("the bins' centres must be two or more, and in order.")
@@ -62,7 +63,12 @@ def edges_about(centres: np.ndarray, notes: list[str]) -> np.ndarray:
             f"bins are missing between {low:g} and {high:g}. Put them back, blank if their counts "
             "are not known; or if the bins are uneven, give `edges`."
         )
-    notes.append("The bins' centres are uneven, so edges are put halfway between. Or give `edges`.")
+    notes.append(
+        Note(
+            "uneven_centres",
+            "The bins' centres are uneven, so edges are put halfway between. Or give `edges`.",
+        )
+    )
     return np.append(centres[0] - gaps[0] / 2, centres + np.append(gaps, gaps[-1]) / 2)
 
 
@@ -105,7 +111,7 @@ def _from_netcdf(
     names = [columns.key(wanted)] if wanted else _ARRAYS
     if (variable := next((by_key[name] for name in names if name in by_key), None)) is None:
         return None
-    notes: list[str] = []
+    notes: list[Note] = []
     dimensions = list(variable.dimensions)
     stated = {name: _stated_edges(dataset, name, variable) for name in dimensions}
     if len(dimensions) < 2 and not any(
@@ -115,7 +121,11 @@ def _from_netcdf(
     _batch_of(variable.shape, axes)
     # The bins are last, unless the file marks other dimensions as bins.
     dimensions.sort(key=lambda name: ("bin" in name.lower(), stated[name] is not None))
-    notes.append(f"The bins are taken to run along {' and '.join(dimensions[-axes:])}.")
+    notes.append(
+        Note(
+            "bin_dimensions", f"The bins are taken to run along {' and '.join(dimensions[-axes:])}."
+        )
+    )
 
     def rows(each: Any) -> np.ndarray:
         values = netcdf.values(each).transpose([each.dimensions.index(x) for x in dimensions])
@@ -146,11 +156,9 @@ def _from_netcdf(
     spread = next((by_key[name] for name in (*own, *VARIANCES) if name in by_key), None)
     if spread is not None and set(spread.dimensions) != set(dimensions):
         raise InputError(f"{spread.name} must have the dimensions of {variable.name}.")
-    notes += [
-        f"The counts are weighted, with the variances in {x.name}."
-        for x in [spread]
-        if x is not None
-    ]
+    if spread is not None:
+        sentence = f"The counts are weighted, with the variances in {spread.name}."
+        notes.append(Note("weighted_counts", sentence))
     sizes = {name: np.arange(len(dataset.dimensions[name])) for name in dimensions[:-axes]}
     keys = _keys(
         {name: x if (given := labels(name)) is None else given for name, x in sizes.items()}

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.io.libraries import pd
 from vqc.io.source import Source, check_rows, damage_reported, library
@@ -33,7 +34,10 @@ def read_parquet(source: Source) -> pd.DataFrame:
                 values = column.cast(kind).to_pandas(date_as_object=False)
                 columns[name] = as_times(values) if values.dtype.kind == "M" else values
         table = pd.DataFrame(columns).copy()
-        notes = [f"Skipped {name}: its cells are not single values." for name in skipped]
+        notes = [
+            Note("nested_column", f"Skipped {name}: its cells are not single values.")
+            for name in skipped
+        ]
         table.attrs = {"format": "Parquet", "units": dict(record.get("units", {})), "notes": notes}
     return table
 

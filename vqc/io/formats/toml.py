@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeVar
 
 import pydantic
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import listed
 from vqc.io.outputs import drafted, extension
@@ -50,7 +51,7 @@ def _read(path: PathLike, newest: int, check: Callable[[dict[str, Any]], T]) -> 
         try:
             if source.kind != "text":
                 raise InputError("this is not a TOML file.")
-            content = parsed(as_utf8(source.read(_MOST_BYTES), None, []).decode())
+            content = parsed(as_utf8(source.read(_MOST_BYTES), None, Notes()).decode())
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}.") from None
         if isinstance(version := content.get("format_version"), int):

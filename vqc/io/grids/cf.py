@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.cells import HUGE
 from vqc.io.columns import key, listed, tidy_name
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import NoSingleField, Request
 from vqc.io.grids.dimensions import selection
 from vqc.io.libraries import xr
 from vqc.io.netcdf import cf
@@ -30,7 +31,7 @@ _ALONG_THE_GRID = ["u10", "v10", "xwind", "ywind", "grideastwardwind", "gridnort
 Plane = tuple[str, str, str | None]  # latitude and longitude; or y, x and their grid mapping
 
 
-def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.DataArray | None:
+def field_of(dataset: xr.Dataset, request: Request, notes: Notes) -> xr.DataArray | None:
     """With `lat`, `lon` and, if it has one, `valid_time`. None if there is no certain terrain."""
     roles = cf.roles(dataset)
     planes = {str(n): plane for n in dataset.variables if (plane := _plane(dataset, n, roles))}
@@ -70,7 +71,10 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
         system = cf.reference_system(dataset[mapping])
         y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
         if system.is_projected and not dataset[second].attrs.get("units"):
-            notes.append(f"{second} and {first} state no unit, so the projection's was assumed.")
+            notes.add(
+                "axis_unit_assumed",
+                f"{second} and {first} state no unit, so the projection's was assumed.",
+            )
         mesh = cf.unprojected(system, *np.meshgrid(x, y))
         lat, lon = (xr.Variable(lat.dims + lon.dims, values) for values in mesh)
     stated = dataset.variables[name].attrs
@@ -85,8 +89,9 @@ def field_of(dataset: xr.Dataset, request: Request, notes: list[str]) -> xr.Data
     else:
         field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
     if lat.ndim == 2 and _names(dataset[name]) & set(_ALONG_THE_GRID):
-        notes.append(
-            f"{name} may be along the grid's own axes, not east or north. It is not turned."
+        notes.add(
+            "grid_relative_wind",
+            f"{name} may be along the grid's own axes, not east or north. It is not turned.",
         )
     return field if valid is None else field.assign_coords(valid_time=valid)
 
@@ -179,7 +184,7 @@ def _chosen(dataset: xr.Dataset, fields: list[str], request: Request) -> str | N
     if len(found) != 1:
         problem = f"it has no field {name!r}" if name else "it has no single field"
         remedy = "Name the terrain orog" if request.terrain else request.remedy
-        raise InputError(f"{problem}. {remedy}. It holds {listed(fields, 200)}.")
+        raise NoSingleField(f"{problem}. {remedy}. It holds {listed(fields, 200)}.")
     return found[0]
 
 

@@ -10,11 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.libraries import pd
 
 _NEAR = timedelta(minutes=90)
+
+
+class NoSingleField(InputError):
+    """The file has no field of the name given; or none was given, and it has several."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,8 @@ class Request:
     Attributes:
         time: Of the observations. It picks the field's time if `select` leaves that open.
         terrain: The ground's height is wanted, which is the same at all times.
-        remedy: What to tell the user if that picks no single field.
+        remedy: What to tell the user if `variable` picks no single field.
+        select_remedy: What to tell a user who has no `select`, if the field has several layers.
         certain: Only a field that is surely the terrain will do.
         on_plane: A field that has only `x` and `y` will do.
         on_earth: A field with `lat` and `lon` will do, and is the better.
@@ -38,6 +44,7 @@ class Request:
     on_plane: bool = False
     on_earth: bool = True
     remedy: str = "Choose with `background_variable`"
+    select_remedy: str | None = None
 
 
 def label_meant(word: str, labels: list[str], variable: str) -> str:
@@ -58,7 +65,7 @@ def narrowed(
     select: Mapping[str, Any],
     valid: str | None,
     time: pd.Timestamp | None,
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows that are chosen, which are to be averaged; and the labels still to be chosen.
 
@@ -93,9 +100,7 @@ def averaged_over(labels: pd.DataFrame, averaged: list[str], name: str) -> bool:
     )
 
 
-def _nearest(
-    labels: pd.DataFrame, valid: str, time: pd.Timestamp, notes: list[str]
-) -> pd.DataFrame:
+def _nearest(labels: pd.DataFrame, valid: str, time: pd.Timestamp, notes: Notes) -> pd.DataFrame:
     times = pd.to_datetime(labels[valid], errors="coerce", format="ISO8601")
     distinct = times.dropna().drop_duplicates().sort_values()
     if len(distinct) < 2:
@@ -107,14 +112,18 @@ def _nearest(
             f"{time:%Y-%m-%dT%H:%M}. Use another file, or choose with "
             f"`select={{{valid!r}: VALUE}}`."
         )
-    notes.append(f"Took the background of {nearest:%Y-%m-%dT%H:%M}, the nearest in time.")
+    notes.add(
+        "nearest_background",
+        f"Took the background of {nearest:%Y-%m-%dT%H:%M}, the nearest in time.",
+    )
     return labels[times == nearest]
 
 
-def undecided_error(choices: Mapping[str, pd.Series]) -> InputError:
+def undecided_error(choices: Mapping[str, pd.Series], request: Request) -> InputError:
     held = "; ".join(f"{name} has {described(values)}" for name, values in choices.items())
     options = " ".join(f"`select={{{name!r}: VALUE}}`" for name in choices)
-    return InputError(f"{held}. Choose with {options}, where VALUE may also be `mean`.")
+    remedy = request.select_remedy or f"Choose with {options}, where VALUE may also be `mean`"
+    return InputError(f"{held}. {remedy}.")
 
 
 def described(labels: pd.Series) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import times, units
 from vqc.io.columns import key, listed
@@ -81,7 +82,7 @@ def selection(
     name: str,
     others: list[str],
     request: Request,
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[dict[str, list[int]], Any]:
     """The positions wanted along each of the other dimensions, and the time that they are of."""
     if empty := [d for d in others if not dataset.sizes[d]]:
@@ -128,5 +129,5 @@ def selection(
         if valid in own and rows[valid].nunique() == 1 and rows[valid].dtype.kind == "M":
             when = rows[valid].iloc[0]
     if choices:
-        raise undecided_error(choices)
+        raise undecided_error(choices, request)
     return index, when

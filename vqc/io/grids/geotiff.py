@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import NoSingleField, Request
 from vqc.io.libraries import xr
 from vqc.io.netcdf.cf import in_system_units, reference_system, unprojected
 from vqc.io.source import Source, damage_reported, library
@@ -39,7 +40,7 @@ def _rasterio() -> Iterator[Any]:
         logger.setLevel(level)
 
 
-def read_geotiff(source: Source, request: Request, notes: list[str]) -> xr.DataArray | None:
+def read_geotiff(source: Source, request: Request, notes: Notes) -> xr.DataArray | None:
     import pyproj
 
     with (
@@ -69,8 +70,9 @@ def read_geotiff(source: Source, request: Request, notes: list[str]) -> xr.DataA
         step = math.ceil(math.sqrt(raster.height * raster.width / most))
         shape = math.ceil(raster.height / step), math.ceil(raster.width / step)
         if step > 1:
-            notes.append(
-                f"{source.path} has over {most:,} pixels, so one in {step} each way is used."
+            notes.add(
+                "raster_thinned",
+                f"{source.path} has over {most:,} pixels, so one in {step} each way is used.",
             )
         data = raster.read(band + 1, out_shape=shape, masked=True)
         values = data.astype(float).filled(np.nan) * raster.scales[band] + raster.offsets[band]
@@ -104,7 +106,7 @@ def _band(names: list[str], request: Request) -> int | None:
     if len(names) == 1 and (request.terrain or wanted is None):
         return 0
     remedy = "Terrain needs one band" if request.terrain else request.remedy
-    raise InputError(f"it has the bands {listed(names)}. {remedy}.")
+    raise NoSingleField(f"it has the bands {listed(names)}. {remedy}.")
 
 
 def write_geotiff(dataset: xr.Dataset, path: Path, record: dict[str, Any]) -> None:

@@ -8,10 +8,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.formats.messages import handles, open_messages
-from vqc.io.grids.choosing import Request, label_meant, narrowed, undecided_error
+from vqc.io.grids.choosing import NoSingleField, Request, label_meant, narrowed, undecided_error
 from vqc.io.libraries import pd, xr
 from vqc.io.source import MOST_BYTES, Source
 
@@ -27,7 +28,7 @@ _WINDS = ("u", "v", "10u", "10v", "100u", "100v")
 _MISSING = 1e36
 
 
-def read_grib(source: Source, request: Request, notes: list[str]) -> xr.DataArray | None:
+def read_grib(source: Source, request: Request, notes: Notes) -> xr.DataArray | None:
     with open_messages(source) as (codes, file):
         contents = _contents(codes, file)
         rows = _of_variable(contents, request)
@@ -98,10 +99,10 @@ def _of_variable(contents: pd.DataFrame, request: Request) -> pd.DataFrame | Non
     problem = (
         f"it has no field {request.variable!r}" if request.variable else "it has no single field"
     )
-    raise InputError(f"{problem}. {request.remedy}. It holds {', '.join(held)}.")
+    raise NoSingleField(f"{problem}. {request.remedy}. It holds {', '.join(held)}.")
 
 
-def _selected(rows: pd.DataFrame, request: Request, notes: list[str]) -> pd.DataFrame:
+def _selected(rows: pd.DataFrame, request: Request, notes: Notes) -> pd.DataFrame:
     name = rows["shortName"].iloc[0]
     labels = rows[["level_type", "level", "time", "step", "member", "points"]]
     if labels.duplicated().any():  # alike in all of these, so only their order tells them apart
@@ -112,13 +113,13 @@ def _selected(rows: pd.DataFrame, request: Request, notes: list[str]) -> pd.Data
     }
     chosen, undecided = narrowed(labels, select, "time", request.time, notes)
     if undecided:
-        raise undecided_error({label: chosen[label] for label in undecided})
+        raise undecided_error({label: chosen[label] for label in undecided}, request)
     if chosen["points"].nunique() > 1:
         raise InputError(f"{name} is on grids of {listed(chosen['points'].unique())} points.")
     return rows.loc[chosen.index]
 
 
-def _decoded(codes: Any, file: BinaryIO, row: Any, notes: list[str]) -> xr.DataArray:
+def _decoded(codes: Any, file: BinaryIO, row: Any, notes: Notes) -> xr.DataArray:
     if row.points * 8 > MOST_BYTES:
         raise InputError(f"{row.shortName} claims {row.points:,} points, which is over the limit.")
     # A new stream, since the library keeps its own place in each, and its place in the message.
@@ -134,7 +135,7 @@ def _decoded(codes: Any, file: BinaryIO, row: Any, notes: list[str]) -> xr.DataA
     raise EOFError
 
 
-def _field(codes: Any, handle: Any, name: str, notes: list[str]) -> xr.DataArray:
+def _field(codes: Any, handle: Any, name: str, notes: Notes) -> xr.DataArray:
     def flag(key: str) -> bool:
         return bool(codes.codes_is_defined(handle, key) and codes.codes_get_long(handle, key))
 
@@ -167,7 +168,10 @@ def _field(codes: Any, handle: Any, name: str, notes: list[str]) -> xr.DataArray
     if lat.ndim == 1:
         return xr.DataArray(values, {"lat": lat, "lon": lon}, ("lat", "lon"), name, attributes)
     if name in _WINDS and flag("uvRelativeToGrid"):
-        notes.append(f"{name} is along the grid's own axes, not east or north. It is not turned.")
+        notes.add(
+            "grid_relative_wind",
+            f"{name} is along the grid's own axes, not east or north. It is not turned.",
+        )
     positions = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
     return xr.DataArray(values, positions, ("y", "x"), name, attributes)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, netcdf
 from vqc.io.grids.cf import field_of
@@ -44,7 +45,7 @@ def read_grid(
     [[0.5 0.5]
      [0.5 0.5]]
     """
-    notes: list[str] = []
+    notes = Notes()
     request = Request(variable, select or {}, on_plane=True, remedy="Choose with `variable`")
     field = find_field(path, request, notes)
     assert field is not None
@@ -52,7 +53,7 @@ def read_grid(
 
 
 def find_field(
-    origin: PathLike | xr.DataArray | xr.Dataset, request: Request, notes: list[str]
+    origin: PathLike | xr.DataArray | xr.Dataset, request: Request, notes: Notes
 ) -> xr.DataArray | None:
     """None only if a certain terrain is wanted, and there is none."""
     if isinstance(origin, xr.DataArray):
@@ -78,7 +79,7 @@ def find_field(
             return _checked(field_of(as_dataset(file), request, notes), request, notes)
 
 
-def _checked(field: xr.DataArray | None, request: Request, notes: list[str]) -> xr.DataArray | None:
+def _checked(field: xr.DataArray | None, request: Request, notes: Notes) -> xr.DataArray | None:
     if field is None:
         return None
     if "lat" in field.coords and not request.on_earth:
@@ -96,7 +97,12 @@ def _checked(field: xr.DataArray | None, request: Request, notes: list[str]) -> 
     for code in cells.fill_values(values.ravel(), ""):
         coded = cells.same_number(values, code)
         values[coded] = np.nan
-        notes.append(f"Took {coded.sum():,} value(s) of {code:.7g} in {field.name} as missing.")
+        notes.add(
+            "fill_values",
+            f"Took {coded.sum():,} value(s) of {code:.7g} in {field.name} as missing.",
+            name=field.name,
+            code=code,
+        )
     if "lat" not in field.coords:
         return field.copy(data=values)
     lat = field["lat"]

@@ -11,6 +11,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from vqc._core.notes import Note, Notes
 from vqc.errors import InputError
 from vqc.io import cells, netcdf
 from vqc.io.columns import listed
@@ -99,8 +100,8 @@ def save_matrix(
     format: str | None,
     total_channels: int | None,
     settings: Mapping[str, Any] | None = None,
-) -> list[str]:
-    """`write_matrix`, which returns its warnings."""
+) -> list[Note]:
+    """Write a matrix as `write_matrix` does, and return the warnings in place of logging them."""
     if not isinstance(matrix, pd.DataFrame):
         matrix = _labelled(np.asarray(matrix), None, "")
     _check(matrix)
@@ -131,17 +132,22 @@ def save_matrix(
     return _cautions(matrix, chosen, path)
 
 
-def _cautions(matrix: pd.DataFrame, format: str, path: PathLike) -> list[str]:
+def _cautions(matrix: pd.DataFrame, format: str, path: PathLike) -> Notes:
+    notes = Notes()
     if format == "rcov" and "total_channels" not in matrix.attrs:
-        return [
+        notes.add(
+            "total_channels_assumed",
             f"GSI may misread {path}: its header takes the highest channel, {matrix.index.max()}, "
             "as the total. Give `total_channels` the instrument's count in satinfo, such as 616 "
-            "for IASI."
-        ]
+            "for IASI.",
+        )
     if format == "jedi" and matrix.attrs.get("kind") != "correlation":
         sds = listed((f"{sd:.4g}" for sd in np.sqrt(np.abs(np.diag(matrix)))), 12)
-        return [f"JEDI keeps only the correlations of {path}, so put the sds in ObsError: {sds}."]
-    return []
+        notes.add(
+            "correlations_only",
+            f"JEDI keeps only the correlations of {path}, so put the sds in ObsError: {sds}.",
+        )
+    return notes
 
 
 def matrix_format(path: PathLike, given: str | None) -> str:
@@ -213,12 +219,13 @@ def _from_netcdf(dataset: Any) -> pd.DataFrame:
         if np.allclose(np.diag(matrix), 1, atol=1e-4):
             matrix.attrs["kind"] = "correlation"
         else:
-            matrix.attrs["notes"] = [f"{names[0]} has no unit diagonal, so it holds covariances."]
+            sentence = f"{names[0]} has no unit diagonal, so it holds covariances."
+            matrix.attrs["notes"] = [Note("not_correlations", sentence)]
     return matrix
 
 
 def _from_text(data: bytes) -> pd.DataFrame:
-    lines = as_utf8(data, None, []).decode().split("\n")
+    lines = as_utf8(data, None, Notes()).decode().split("\n")
     last = next((line for line in reversed(lines) if re.match(r"[^#]*\d", line)), "").strip()
     separator = next((mark for mark in "\t;," if mark in last), SPACES)
     rows = [row for row in split(lines, separator) if not row.comment]

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Note, Notes
 from vqc.errors import InputError
 from vqc.io.columns import listed, tidy_name
 from vqc.io.libraries import pd, xr
@@ -56,15 +57,17 @@ def read_netcdf_table(file: Any) -> pd.DataFrame:
         if values.dtype.kind in "fiu" and unit:
             units[str(name)] = str(unit)
     table = pd.DataFrame(columns)
-    notes = [f"Skipped {listed(skipped, 8)}: not along {listed(axes)}."] if skipped else []
-    notes += [
-        f"Left {name} as numbers: {unit!r} is no time that CF defines."
-        for name, unit in units.items()
-        if " since " in unit
-    ]
+    notes = Notes()
+    if skipped:
+        notes.add("skipped_variables", f"Skipped {listed(skipped, 8)}: not along {listed(axes)}.")
+    for name, unit in units.items():
+        if " since " in unit:
+            notes.add(
+                "times_as_numbers", f"Left {name} as numbers: {unit!r} is no time that CF defines."
+            )
     feature = str(dataset.attrs.get("featureType", "point"))
     named = _named_by_role(dataset, roles, table)
-    table.attrs = {"units": units, "notes": notes, "roles": named}
+    table.attrs = {"units": units, "notes": list(notes), "roles": named}
     table.attrs["format"] = "netCDF" if feature == "point" else f"netCDF ({feature})"
     if "profile" in feature.lower() and len(axes) > 1 and "profile" not in {*named, *table}:
         table["profile"] = np.arange(len(table)) // shape[-1]
@@ -183,11 +186,19 @@ def _describe_argo(table: pd.DataFrame) -> None:
     measured = [name for name in attrs["units"] if f"{name}_QC" in table]
     if bad := [n for n in measured if (table[f"{n}_QC"].isin(["3", "4"]) & table[n].notna()).any()]:
         attrs["notes"].append(
-            f"Argo flags some values of {listed(bad)} as bad. To keep the good ones, pass "
-            f"`where='{bad[0]}_QC=1,2'`."
+            Note(
+                "argo_flags",
+                f"Argo flags some values of {listed(bad)} as bad. To keep the good ones, pass "
+                f"`where='{bad[0]}_QC=1,2'`.",
+            )
         )
     if any(name.endswith("_ADJUSTED") and table[name].notna().any() for name in measured):
-        attrs["notes"].append("Argo's calibrated values are in the columns that end in _ADJUSTED.")
+        attrs["notes"].append(
+            Note(
+                "argo_adjusted",
+                "Argo's calibrated values are in the columns that end in _ADJUSTED.",
+            )
+        )
 
 
 def _is_padding(

@@ -3,6 +3,7 @@
 import codecs
 import re
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 
 _MARKS = {
@@ -15,7 +16,7 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _SAMPLE = 2**16
 
 
-def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
     encoding = encoding or _wide_encoding(data)
     if encoding:
         try:
@@ -50,14 +51,15 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _from_code_page(data: bytes, notes: list[str]) -> bytes:
+def _from_code_page(data: bytes, notes: Notes) -> bytes:
     try:
         data.decode()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        notes.append(
+        notes.add(
+            "not_utf8",
             f"Line {line} is not UTF-8, so it was read as Windows-1252. If names look wrong, "
-            "pass `encoding`."
+            "pass `encoding`.",
         )
         # Byte by byte, so that UTF-8 lines of a file joined from several stay as they are.
         text = data.decode(errors="surrogateescape")

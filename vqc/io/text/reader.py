@@ -7,6 +7,7 @@ import re
 from functools import partial
 from pathlib import Path
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells
 from vqc.io.columns import NUMERIC, place, tidy_name
@@ -37,7 +38,7 @@ def read_text(
         station: A heading whose cells stay text, besides the usual names for a station.
         path: A file that holds `data`, if there is one.
     """
-    notes: list[str] = []
+    notes = Notes()
     stored, data = data, as_utf8(data, encoding, notes)
     words = cells.MISSING_WORDS | set(missing)
     known = words | cells.MARKERS
@@ -79,16 +80,18 @@ def _read(
     words: frozenset[str],
     station: str | None,
     decimal: str | None,
-    notes: list[str],
+    notes: Notes,
 ) -> pd.DataFrame:
-    notes = list(notes)
+    notes = Notes(notes)
     start = 0
     for _ in range(layout.first_line - 1):
         start = data.index(b"\n", start) + 1
     headings = layout.headings or [""] * layout.width
     headings = [name or f"column{i + 1}" for i, name in enumerate(headings)]
     if not layout.headings:
-        notes.append("There is no header, so the columns are called column1, column2, ...")
+        notes.add(
+            "no_header", "There is no header, so the columns are called column1, column2, ..."
+        )
 
     coded = _coded_columns(layout)
     plain = (cell for row in layout.sample for i, cell in enumerate(row) if i not in coded)
@@ -121,7 +124,7 @@ def _read(
                 text = _as_numbers(table, text, headings[i], decimal, point if evident else None)
             table[i] = text
     table.columns = pd.Index([re.sub(GUARDED, "", name) for name in headings])
-    table.attrs |= {"format": _NAMES.get(layout.separator, "delimited text"), "notes": notes}
+    table.attrs |= {"format": _NAMES.get(layout.separator, "delimited text"), "notes": list(notes)}
     table.attrs["fill_values"] = {name: counts for name, counts in markers.items() if counts}
     return table
 

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.cells import is_number
 from vqc.io.text.layout import SPACES, Layout, Row, is_text, split, trimmed
@@ -28,7 +29,7 @@ class Regular(NamedTuple):
     lines: list[list[int]]  # (row, its line) wherever rows stop following lines
 
 
-def regularise(body: bytes, layout: Layout, notes: list[str]) -> Regular:
+def regularise(body: bytes, layout: Layout, notes: Notes) -> Regular:
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
     repairs: Counter[str] = Counter()
@@ -69,7 +70,9 @@ def regularise(body: bytes, layout: Layout, notes: list[str]) -> Regular:
         raise _misfit(footer[-1], layout)
     for row in footer:
         note("footer", row)
-    notes += [_NOTES[kind].format(count=n, line=first_lines[kind]) for kind, n in repairs.items()]
+    for kind, n in repairs.items():
+        facts = {"count": n, "line": first_lines[kind]}
+        notes.add(f"{kind}_rows", _NOTES[kind].format(**facts), **facts)
     return Regular(output.getvalue().encode(), breaks if len(breaks) <= _MOST_BREAKS else [])
 
 

@@ -7,6 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
+from vqc._core.progress import Progress, reporter
 from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io import cells, columns
@@ -18,13 +20,11 @@ from vqc.workflows.groups import Groups
 from vqc.workflows.observation_errors.matrices import ErrorMatrix, ProfileSums
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.tables import (
-    Progress,
     TableLike,
     about,
     as_table,
     file_name,
     reading_notes,
-    reporter,
     several,
 )
 
@@ -76,7 +76,7 @@ def diagnose_errors(
         n  obs_sd  background_sd
     0  40     3.0            4.0
     """
-    sources, groups, notes, units = several(tables), Groups(by), list[str](), set()
+    sources, groups, notes, units = several(tables), Groups(by), Notes(), set()
     scalars: dict[int, Any] = defaultdict(int)
     assigned: dict[int, Any] = defaultdict(int)
     profiles: dict[int, ProfileSums] = defaultdict(ProfileSums)
@@ -123,7 +123,7 @@ def diagnose_errors(
     summary["units"] = unit
     summary["left_out"] = dict(+(tally + Counter(screened=int(sum(screened)))))
     summary |= {"matrices": [each.describe() for each in matrices]} if matrices else {}
-    notes += _doubts(result, "channel" if matrices else "group")
+    _note_doubts(result, "channel" if matrices else "group", notes)
     return ErrorDiagnosis(result, matrices, summary | {"notes": list(dict.fromkeys(notes))})
 
 
@@ -132,7 +132,7 @@ def _usable_tables(
     progress: Progress,
     reading: Reading,
     tally: Counter[str],
-    notes: list[str],
+    notes: Notes,
 ) -> Iterator[pd.DataFrame]:
     """A file may have no row to offer, as in an outage, so long as another has."""
     refusals, count = [], 0
@@ -148,7 +148,9 @@ def _usable_tables(
     if len(refusals) == count:
         raise refusals[0]
     if refusals:
-        notes.append(f"{len(refusals)} of the files had no row that was selected and used.")
+        notes.add(
+            "empty_files", f"{len(refusals)} of the files had no row that was selected and used."
+        )
 
 
 def _paired(
@@ -200,11 +202,12 @@ def _has_channels(table: pd.DataFrame) -> bool:
 
 
 def _note_mixtures(
-    table: pd.DataFrame, numbers: np.ndarray, label: str | None, notes: list[str]
+    table: pd.DataFrame, numbers: np.ndarray, label: str | None, notes: Notes
 ) -> None:
-    if label != "variable" and "variable" in table:
-        mixed = table["variable"].groupby(numbers).nunique().max() > 1
-        notes += ["Several variables are taken together. Add `by='variable'`."] * bool(mixed)
+    if label == "variable" or "variable" not in table:
+        return
+    if table["variable"].groupby(numbers).nunique().max() > 1:
+        notes.add("mixed_variables", "Several variables are taken together. Add `by='variable'`.")
 
 
 def _row(sums: Desroziers, assigned: np.ndarray) -> dict[str, Any]:
@@ -217,13 +220,15 @@ def _row(sums: Desroziers, assigned: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _doubts(table: pd.DataFrame, noun: str) -> list[str]:
-    cases = {
-        f"have fewer than {THIN} values, so their estimates are rough.": table["n"] < THIN,
-        **{
-            f"have a variance that is not positive, so no {name}.": table[name].isna()
-            & (table["n"] > 1)
-            for name in ("obs_sd", "background_sd")
-        },
-    }
-    return [f"{flags.sum():,} {noun}(s) {text}" for text, flags in cases.items() if flags.any()]
+def _note_doubts(table: pd.DataFrame, noun: str, notes: Notes) -> None:
+    if count := int((table["n"] < THIN).sum()):
+        notes.add(
+            "few_values",
+            f"{count:,} {noun}(s) have fewer than {THIN} values, so their estimates are rough.",
+        )
+    for name in ("obs_sd", "background_sd"):
+        if count := int((table[name].isna() & (table["n"] > 1)).sum()):
+            notes.add(
+                "variance_not_positive",
+                f"{count:,} {noun}(s) have a variance that is not positive, so no {name}.",
+            )

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._core.checks import as_list
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import columns
+from vqc.io.columns import as_list
 from vqc.tuning.desroziers import THIN, Desroziers, desroziers
 
 _MOST_LABELS = 5000
@@ -70,7 +71,7 @@ class ProfileSums:
         return len(table) - len(rows)
 
     def finished(
-        self, key: dict[str, Any], label: str, attrs: dict[str, Any], notes: list[str]
+        self, key: dict[str, Any], label: str, attrs: dict[str, Any], notes: Notes
     ) -> ErrorMatrix:
         about = "".join(f"{name} {value}: " for name, value in key.items())
         labels = self.labels.infer_objects()
@@ -80,7 +81,9 @@ class ProfileSums:
             raise InputError(f"{about}no {label} has two values. Choose other rows with `where`.")
         if not enough.all():
             lone = columns.listed(labels[order[~enough]], 10)
-            notes.append(f"{about}Left out, with fewer than two values: {label} {lone}.")
+            notes.add(
+                "lone_labels", f"{about}Left out, with fewer than two values: {label} {lone}."
+            )
         order = order[enough]
         sums = jax.tree.map(
             lambda x: x[order] if x.ndim == 1 else x[..., order, :][..., order], self.sums
@@ -88,15 +91,18 @@ class ProfileSums:
         labels = labels[order]
         if thin := np.triu(sums.thin_pairs, 1).sum():
             unseen = np.triu(sums.counts < 2, 1).sum()
-            notes.append(
+            notes.add(
+                "thin_pairs",
                 f"{about}{thin:,} pair(s) share fewer than {THIN} profiles."
                 + f" The {unseen:,} that share fewer than two are given as 0." * bool(unseen)
-                + " Is `profile` right?" * bool(unseen == thin)
+                + " Is `profile` right?" * bool(unseen == thin),
             )
         matrix = pd.DataFrame(np.nan_to_num(sums.covariance), labels, labels)
         matrix.attrs = attrs | {"kind": "covariance"}
         if np.linalg.eigvalsh(matrix)[0] <= 0:
-            notes.append(f"{about}The matrix is not positive definite. Use vqc recondition.")
+            notes.add(
+                "not_definite", f"{about}The matrix is not positive definite. Use vqc recondition."
+            )
         channels = {
             label: labels,
             "n": sums.counts.diagonal(),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc._core.records import record
 from vqc.covariance.factors import correlation_eigenvalues
 from vqc.covariance.recondition import Method, correlation_of, recondition, with_unit_diagonal
@@ -64,7 +65,7 @@ def recondition_matrix(
     38  0.9  1.5
     """
     given = matrix if isinstance(matrix, pd.DataFrame) else read_matrix(matrix)
-    values, notes = given.to_numpy(float), list(given.attrs.get("notes", []))
+    values, notes = given.to_numpy(float), Notes(given.attrs.get("notes", []))
     correlations = given.attrs.get("kind") == "correlation"
     with computing(values.size) as device, about(given, "matrix"):
         if correlations and inflation != 1:
@@ -73,17 +74,21 @@ def recondition_matrix(
         after = with_unit_diagonal(after, condition, method) if correlations else after
     before = (values + values.T) / 2
     if not np.allclose(values, before, rtol=0, atol=1e-6 * np.abs(values).max()):
-        notes.append("The matrix is not symmetric, so its symmetric part was taken.")
+        notes.add("not_symmetric", "The matrix is not symmetric, so its symmetric part was taken.")
     old, new = np.linalg.eigvalsh(before), np.linalg.eigvalsh(after)
     judged = correlation_eigenvalues(before) if condition is None else old  # as `recondition` does
     if broken := int(np.sum(judged <= len(old) * np.finfo(float).eps * judged[-1])):
-        notes.append(f"{broken} eigenvalue(s) were not positive, the least {old[0]:.3g}. Repaired.")
+        notes.add(
+            "eigenvalues_repaired",
+            f"{broken} eigenvalue(s) were not positive, the least {old[0]:.3g}. Repaired.",
+        )
     elif condition is not None and old[-1] / old[0] <= condition:
-        notes.append(f"Its condition number was under {condition:g} already.")
+        notes.add("well_conditioned", f"Its condition number was under {condition:g} already.")
     if (dead := np.diag(before) <= 0).any():
-        notes.append(
+        notes.add(
+            "no_variance",
             f"There was no positive variance for {listed(given.index[dead], 10)}. The one given "
-            "now is no estimate, and may carry far too much weight: remove or replace it."
+            "now is no estimate, and may carry far too much weight: remove or replace it.",
         )
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios = np.sqrt(np.diag(after) / np.diag(before))
@@ -96,7 +101,7 @@ def recondition_matrix(
         "sd_ratio": _spread(ratios),
         "correlation_change": _spread(changes),
         "device": device,
-        "notes": notes,
+        "notes": list(notes),
     }
     result, original = (pd.DataFrame(x, given.index, given.columns) for x in (after, before))
     settings = {"file": file_name(matrix), "condition": condition, "method": method}

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc._core.records import record, replace
 from vqc.errors import InputError
 from vqc.io.libraries import xr
@@ -172,7 +173,7 @@ def analyse_stations(
     >>> print(result.report["status"].tolist(), result.points["analysis"].round(1).tolist())
     ['accepted', 'accepted', 'rejected', 'accepted'] [10.0, 10.0, 10.0, 10.0]
     """
-    arguments, notes = dict(locals()), list[str]()
+    arguments, notes = dict(locals()), Notes()
     given, around = grouped(Given, arguments), grouped(Surroundings, arguments)
     scheme, wanted = grouped(Scheme, arguments), grouped(Wanted, arguments)
 
@@ -192,7 +193,7 @@ def analyse_stations(
         solution = solve(Setting.of(model, data, scheme), scheme)
         if keep_events and tuning and (events := solution.events).any():
             # Statistics tuned without an event would surround it with false troughs.
-            model, data, tuning, gains = learn(data, given, [], trusted=events > 0)
+            model, data, tuning, gains = learn(data, given, Notes(), trusted=events > 0)
             solution = solve(Setting.of(model, data, scheme), scheme, events)
         setting = solution.setting
         note_space(data, gains or {}, notes)
@@ -226,7 +227,7 @@ def analyse_stations(
         points = None if table is None or sites is None else label.at_points(table, sites)
         summary = summarise(predictor, scheme, columns, notes)
         summary |= {"log_likelihood_gains": gains} if gains else {}
-        summary |= {"device": device, "settings": record["settings"], "notes": notes}
+        summary |= {"device": device, "settings": record["settings"], "notes": list(notes)}
         history = pd.DataFrame(vars(jax.device_get(solution.checked.history)))
         history = history.dropna().rename_axis("iteration")
         return StationAnalysis(field, points, label.report(columns), history, model, summary)
@@ -269,7 +270,7 @@ def _refuse_what_cannot_be(data: Departures, scheme: Scheme, wanted: Wanted) -> 
 
 
 def _statistics(
-    source: StationCovariance | None, given: Given, data: Departures, notes: list[str]
+    source: StationCovariance | None, given: Given, data: Departures, notes: Notes
 ) -> Learnt:
     """From a file, as given, or tuned."""
     model = None if source is None else given.over(source)
@@ -284,16 +285,19 @@ def _statistics(
     if model is not None:
         data = as_stored(data, model, notes)
         if not data.covariates and (model.record.keys() & {"covariates", "classes"}):
-            notes.append(
+            notes.add(
+                "covariates_not_given",
                 "The covariance was tuned with `covariates`, and none is given here, so the "
-                "analysis's sd will be too small. Give the same ones, or tune again without them."
+                "analysis's sd will be too small. Give the same ones, or tune again without them.",
             )
         return Learnt(suited(model, network, data.prior, notes), data)
     learnt = learn(data, given, notes)
     if learnt.tuning and (held := learnt.tuning.at_bounds):
-        notes.append(
+        notes.add(
+            "tuning_at_bounds",
             f"The tuning reached a bound for {readable(', '.join(held))}, so the reports do not "
-            "determine it. If you know the value, give it. `vqc tune` shows the standard errors."
+            "determine it. If you know the value, give it. `vqc tune` shows the standard errors.",
+            names=held,
         )
     return learnt
 

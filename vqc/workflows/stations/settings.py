@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, TypeVar, get_args
 
-from vqc._core.checks import as_list, one_of
+from vqc._core.checks import one_of
 from vqc.errors import InputError
 from vqc.fields.transforms import TransformName
+from vqc.io.columns import as_list
 from vqc.kernels.base import BY_NAME
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance

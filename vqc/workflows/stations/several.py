@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc._core.checks import as_list
+from vqc._core.notes import Notes
+from vqc._core.progress import Progress, reporter
 from vqc.errors import ComputationError, InputError
 from vqc.io import columns
+from vqc.io.columns import as_list
 from vqc.io.selection import selected
 from vqc.io.table import Reading
 from vqc.workflows.groups import Groups
@@ -21,13 +23,11 @@ from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
 from vqc.workflows.stations.settings import Given
 from vqc.workflows.stations.tuning import StationTuning, tune_stations
 from vqc.workflows.tables import (
-    Progress,
     TableLike,
     about,
     already_read,
     as_table,
     file_name,
-    reporter,
     several,
     table_beside,
 )
@@ -103,7 +103,7 @@ def analyse_each(
         gc.collect(1)  # its arrays, which a command would otherwise keep for long
 
 
-def _unsaid(notes: list[str], said: list[str]) -> list[str]:
+def _unsaid(notes: Notes, said: list[str]) -> list[str]:
     """The tuning's notes, but for those that open as one of the analysis's own does."""
     openings = {_CLAUSE_END.split(note)[0] for note in said}
     return [f"In the tuning: {x}" for x in notes if _CLAUSE_END.split(x)[0] not in openings]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io.table import Reading
@@ -99,7 +100,7 @@ def tune_stations(
     0.2
     """
     given, around = grouped(Given, locals()), grouped(Surroundings, locals())
-    notes: list[str] = []
+    notes = Notes()
     apart = list(filter(None, [cases, by]))
     network = read_network(observations, value, around, None, notes, **reading)
     timeline = None if cases else network.find_timeline([*apart, *around.pooled], bool(time_scale))
@@ -136,7 +137,7 @@ def tune_stations(
     summary = (
         provenance({"units": covariance.units} | covariance.settings())["settings"]
         | fit
-        | {"device": device, "notes": notes}
+        | {"device": device, "notes": list(notes)}
     )
     return StationTuning(covariance.model_copy(update={"record": record}), tuning, binned, summary)
 

@@ -103,9 +103,10 @@ def analyse_winds(
         name: reader.targets(x) for name, x in (("at", at), ("routes", routes)) if x is not None
     }
     if reports.background is not None and any(x.background is None for x in targets.values()):
-        notes.append(
+        notes.add(
+            "background_unused",
             "The points or routes have no u_background and v_background, so the reports' "
-            "background is not used. A profile is fitted instead."
+            "background is not used. A profile is fitted instead.",
         )
         reports = reports._replace(background=None)
     usable = reports.complete & np.isfinite(winds).all(axis=1)
@@ -117,9 +118,10 @@ def analyse_winds(
     frame = Frame(times, heights, profile if reports.background is None else None, notes)
     omb = winds - frame.background(reports)
     if model and model.background not in (None, frame.kind):
-        notes.append(
+        notes.add(
+            "other_background",
             "The covariance's sds may not suit, as it was tuned against another kind of "
-            f"background. It has background = {model.background!r}; here it is {frame.kind!r}."
+            f"background. It has background = {model.background!r}; here it is {frame.kind!r}.",
         )
     if model is None or qc == "none":  # a tuning must not meet gross errors
         screen = None if model else GrossError(GROSS_PROBABILITY, 1 / GROSS_RANGE)
@@ -132,7 +134,8 @@ def analyse_winds(
         if tuned := model is None:
             model, tuning = tune_winds(tracks, profile, frame.kind)
             model.record["observations"] = file_name(observations) or "a DataFrame"
-            notes += [] if tuning.converged else [f"The tuning did not converge. {tuning.message}"]
+            if not tuning.converged:
+                notes.add("not_converged", f"The tuning did not converge. {tuning.message}")
         assert model is not None
         if qc == "none" and tuned:
             tracks = average_tracks(omb[usable], *where, duration=duration)
@@ -166,8 +169,9 @@ def analyse_winds(
     report = _report(reports, usable, omb, tracks, field, record)
     counts = report["status"].value_counts()
     if counts.get("rejected", 0) > 0.25 * usable.sum():
-        notes.append(
-            "Over a quarter of the reports were rejected. Check the units and the covariance."
+        notes.add(
+            "many_rejected",
+            "Over a quarter of the reports were rejected. Check the units and the covariance.",
         )
     summary = {
         "rows": len(report),
@@ -180,7 +184,7 @@ def analyse_winds(
         "units": "m s-1",
         "settings": provenance(settings)["settings"],
         **statistics,
-        "notes": notes,
+        "notes": list(notes),
     }
     return WindAnalysis(
         points, flights, report, _averages(tracks, field, profile, frame), model, summary
@@ -207,7 +211,10 @@ def _at_points(events: Events, field: WindField, frame: Frame, record: Any) -> p
     if not rows.any():
         raise InputError(f"{file_name(events.table) or 'at'}: no point has a time and a place.")
     if not rows.all():
-        frame.notes.append(f"{(~rows).sum():,} point(s) lack a value, so they have no analysis.")
+        frame.notes.add(
+            "incomplete_points",
+            f"{(~rows).sum():,} point(s) lack a value, so they have no analysis.",
+        )
     positions, heights, times, background = (np.asarray(part)[rows] for part in events[1:])
     increment, sd = field.at(wind_points(positions, heights, times))
     if not np.isfinite(increment + sd).all():

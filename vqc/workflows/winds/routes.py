@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import columns
 from vqc.winds import Route, WindField, fly
@@ -41,7 +42,7 @@ def flight_times(
 
 
 def _check_route(
-    name: str, rows: np.ndarray, times: np.ndarray, airspeed: np.ndarray, notes: list[str]
+    name: str, rows: np.ndarray, times: np.ndarray, airspeed: np.ndarray, notes: Notes
 ) -> None:
     if np.isnan(times[0]) or np.isnan(airspeed[0]):
         raise InputError(f"Route {name} needs a time and an airspeed at its first waypoint.")
@@ -53,6 +54,8 @@ def _check_route(
     intervals = np.diff(times[~np.isnan(times)])
     if (intervals < 0).any():
         raise InputError(f"Route {name} goes back in time. List its waypoints in the order flown.")
-    note = "Only the first time of each route is used. Rows of one name make one flight."
-    if intervals.any() and note not in notes:
-        notes.append(note)
+    if intervals.any() and all(note.kind != "later_times_unused" for note in notes):
+        notes.add(
+            "later_times_unused",
+            "Only the first time of each route is used. Rows of one name make one flight.",
+        )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, columns, units
 from vqc.io.table import Reading, is_plain
@@ -58,7 +59,7 @@ class WindReader:
     altitude_unit: str | None
     speed_unit: str | None
     direction: str
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     _other_speed_units: dict[str, str] = field(default_factory=dict)  # by column, so far
 
     def __post_init__(self) -> None:
@@ -81,21 +82,24 @@ class WindReader:
                 columns.require(table, "time")
             name = self._find(table, "aircraft")
         if name is None:
-            self.notes.append(
+            self.notes.add(
+                "no_aircraft_column",
                 "No column names the aircraft, so each report stands alone: none is averaged, "
                 "and their errors are taken as independent. The sds may be too small. Name that "
-                "column with `columns`."
+                "column with `columns`.",
             )
         known = pd.factorize(table[name], sort=True)[0] if name else np.full(len(table), -1)
         if name and (nameless := np.sum(known < 0)):
-            self.notes.append(
+            self.notes.add(
+                "unnamed_aircraft",
                 f"{nameless:,} report(s) name no aircraft, so each stands alone. If they share "
-                "one, the sds near them are too small."
+                "one, the sds near them are too small.",
             )
         if (stuck := _stuck_at_zero(winds, known)).any():
-            self.notes.append(
+            self.notes.add(
+                "stuck_at_zero",
                 f"Took {stuck.sum():,} wind(s) as missing, from aircraft that mostly report "
-                "exactly zero."
+                "exactly zero.",
             )
         winds = np.where(stuck[:, None], np.nan, winds)
         return events, winds, np.where(known < 0, -1 - np.arange(len(table)), known)
@@ -114,12 +118,14 @@ class WindReader:
         if not (self.speed_unit or _stated_unit(table, column)):
             if (airspeed > _SPEED_OF_SOUND).any():
                 raise _no_speed_unit(column, "it would be supersonic in m/s")
-            self.notes.append(f"Took {column!r} to be in m/s. In knots, call it airspeed_kt.")
+            self.notes.add(
+                "unit_assumed", f"Took {column!r} to be in m/s. In knots, call it airspeed_kt."
+            )
         if name := self._find(table, "route"):
             return table[name], airspeed
         if any(table[column].dtype.kind not in "fiuM" for column in table):
             raise self._lacks(table, "route")
-        self.notes.append("No column names the route, so all the waypoints make one.")
+        self.notes.add("one_route", "No column names the route, so all the waypoints make one.")
         return pd.Series("1", table.index), airspeed
 
     def _table(
@@ -201,12 +207,14 @@ class WindReader:
                 f"call it {bearing}_rad or {bearing}_deg."
             )
         if (wrong := (speed < 0) | (np.abs(degrees) > 360)).any():
-            self.notes.append(
-                f"Took {wrong.sum():,} impossible speed(s) or direction(s) as missing."
+            self.notes.add(
+                "impossible_winds",
+                f"Took {wrong.sum():,} impossible speed(s) or direction(s) as missing.",
             )
-        self.notes.append(
+        self.notes.add(
+            "speed_and_direction",
             f"Took {self._find(table, 'speed')!r} as the wind's speed, and {bearing!r} as the "
-            f"direction that it blows {self.direction}."
+            f"direction that it blows {self.direction}.",
         )
         speed = np.where(wrong, np.nan, -speed if self.direction == "from" else speed)
         angle = np.radians(degrees)
@@ -227,7 +235,10 @@ class WindReader:
         column, unit = next((each for each in named if each[0]), (None, self.altitude_unit))
         if (column := column or self._find(table, "altitude")) is None:
             if "pressure" in table and table.attrs["units"].get("pressure") == "hPa":
-                self.notes.append("Took the altitudes from `pressure`, by the standard atmosphere.")
+                self.notes.add(
+                    "pressure_altitude",
+                    "Took the altitudes from `pressure`, by the standard atmosphere.",
+                )
                 return _pressure_altitude(table["pressure"].to_numpy(float))
             raise self._lacks(table, "altitude_ft")
         if column.lower() in ("height", "elevation") and not is_plain(table):
@@ -244,7 +255,10 @@ class WindReader:
                 f"{_HIGHEST:g} m. Check their unit."
             )
         if impossible.any():
-            self.notes.append(f"Took {impossible.sum():,} impossible altitude(s) as missing.")
+            self.notes.add(
+                "impossible_altitudes",
+                f"Took {impossible.sum():,} impossible altitude(s) as missing.",
+            )
         return np.where(impossible, np.nan, heights)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.libraries import xr
@@ -27,7 +28,7 @@ def conversion_to(
     unit: str | None,
     stated: str | None,
     there: np.ndarray,
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[Callable[[np.ndarray], np.ndarray], str | None]:
     """From the background's `stated` unit to the observations', and that unit.
 
@@ -38,16 +39,19 @@ def conversion_to(
     old, new = units.parse(stated), units.parse(unit)
     if not (old or new):
         if not stated or stated.casefold() != (unit or "").casefold():
-            notes.append(
+            notes.add(
+                "same_unit_assumed",
                 f"The observations state {_lack(unit)} and the background {_lack(stated)}, so "
-                "they are taken to be in the same one."
+                "they are taken to be in the same one.",
             )
         return np.asarray, unit or stated
     if old and not new:
-        new = _assumed(old, there, values, f"The observations state {_lack(unit)}", notes)
+        subject, remedy = f"The observations state {_lack(unit)}", "Say which with `units`"
+        new = _assumed(old, there, values, subject, remedy, notes)
         unit = new.symbol
     elif new and not old:
-        old = _assumed(new, values, there, f"The background states {_lack(stated)}", notes)
+        subject, remedy = f"The background states {_lack(stated)}", "Give it a units attribute"
+        old = _assumed(new, values, there, subject, remedy, notes)
     assert old and new
     if (conversion := units.conversion(old, new)) is None:
         raise InputError(
@@ -57,7 +61,7 @@ def conversion_to(
     if old.quantity != new.quantity and re.search("(?i)snow.*(depth|height)", name):
         raise InputError(f"{name!r} is a depth of snow, and the background, in {stated}, its mass.")
     if old != new:
-        notes.append(f"Converted the background {conversion}.")
+        notes.add("background_converted", f"Converted the background {conversion}.")
     return lambda nodes: units.convert(nodes, old, new), unit
 
 
@@ -66,22 +70,25 @@ def _lack(text: str | None) -> str:
 
 
 def _assumed(
-    unit: units.Unit, known: np.ndarray, bare: np.ndarray, subject: str, notes: list[str]
+    unit: units.Unit, known: np.ndarray, bare: np.ndarray, subject: str, remedy: str, notes: Notes
 ) -> units.Unit:
     """The unit of the `bare` values, which should be near the `known` ones in `unit`."""
     for pair, nearness in _UNMISTAKABLE.items():
         for other in filter(None, map(units.parse, pair if unit.symbol in pair else ())):
             miss = np.median(bare - units.convert(known, unit, other)) * other.factor
             if other != unit and abs(miss) < nearness:
-                notes.append(f"{subject}, but the sizes show it to be {other.symbol}.")
+                notes.add(
+                    "unit_inferred",
+                    f"{subject}, but the sizes show it to be {other.symbol}.",
+                    unit=other.symbol,
+                )
                 return other
     if better := _better_unit(unit, known, bare):
-        remedy = "Say which with `units`" if "obs" in subject else "Give it a units attribute"
         raise InputError(
             f"{subject}, and the departures are too large for {unit.symbol}: they suggest "
             f"{better.symbol}. {remedy}."
         )
-    notes.append(f"{subject}, so {unit.symbol} was assumed.")
+    notes.add("unit_assumed", f"{subject}, so {unit.symbol} was assumed.", unit=unit.symbol)
     return unit
 
 
@@ -113,7 +120,7 @@ def _better_unit(unit: units.Unit, known: np.ndarray, bare: np.ndarray) -> units
     return min(found, key=misfit, default=None)
 
 
-def check_offset(omb: np.ndarray, sd: float | None, gridded: bool, notes: list[str]) -> None:
+def check_offset(omb: np.ndarray, sd: float | None, gridded: bool, notes: Notes) -> None:
     """Catch a background in other units, whatever the files say."""
     offset = float(np.median(omb))
     sd = sd or 2 * float(np.quantile(np.abs(omb - offset), 0.9)) or np.inf
@@ -124,13 +131,17 @@ def check_offset(omb: np.ndarray, sd: float | None, gridded: bool, notes: list[s
         )
         if gridded:
             raise InputError(f"{message} State theirs with `units`, or raise `background_sd`.")
-        notes.append(message)
+        notes.add("large_offset", message, offset=offset)
 
 
-def note_age(field: xr.DataArray, time: pd.Timestamp | None, notes: list[str]) -> None:
+def note_age(field: xr.DataArray, time: pd.Timestamp | None, notes: Notes) -> None:
     if time is not None and "valid_time" in field.coords:
         age = time - pd.Timestamp(field["valid_time"].values[()])
         if abs(age) > REPEATS:
             hours = round(abs(age) / pd.Timedelta(hours=1), 1)
             side = "before" if age.total_seconds() > 0 else "after"
-            notes.append(f"The background is valid {hours:g} hours {side} the observations.")
+            notes.add(
+                "background_age",
+                f"The background is valid {hours:g} hours {side} the observations.",
+                hours=hours,
+            )

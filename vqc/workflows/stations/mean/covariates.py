@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.fields.trend import explained_by_earlier
 from vqc.io import cells, columns
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import NoSingleField, Request
 from vqc.io.libraries import xr
 from vqc.workflows.fields import FieldLike, field_at, field_in
 from vqc.workflows.frames import Frame
@@ -87,16 +87,18 @@ class Covariates:
     spread: np.ndarray
 
     @classmethod
-    def of(cls, sources: list[Covariate], read: list[pd.Series], notes: list[str]) -> Covariates:
+    def of(cls, sources: list[Covariate], read: list[pd.Series], notes: Notes) -> Covariates:
         classes, terms = {}, list[tuple[int, str | None]]()
         for number, (source, values) in enumerate(zip(sources, read, strict=True)):
             if source.is_class:
                 spellings = list(values.value_counts().index)
                 classes[number] = list(_respelt(values, spellings).value_counts().index)
                 if others := [each for each in spellings if each not in classes[number]]:
-                    notes.append(
+                    notes.add(
+                        "class_spellings",
                         f"In {source.name}, took {columns.listed(others, 5)} for other spellings "
-                        "of a class."
+                        "of a class.",
+                        name=source.name,
                     )
                 _check_classes(source.name, len(classes[number]))
             terms += [(number, label) for label in sorted(classes.get(number, [])[1:]) or [None]]
@@ -105,15 +107,23 @@ class Covariates:
         explained = explained_by_earlier(matrix)
         for name, share, column in zip(every.names, explained, matrix.T, strict=True):
             if not np.ptp(column):
-                notes.append(f"The covariate {name} is the same at every station, so is left out.")
+                notes.add(
+                    "constant_covariate",
+                    f"The covariate {name} is the same at every station, so is left out.",
+                    name=name,
+                )
             elif share > _REDUNDANT:
-                notes.append(
-                    f"The covariate {name} is collinear with those before it, so is left out."
+                notes.add(
+                    "collinear_covariate",
+                    f"The covariate {name} is collinear with those before it, so is left out.",
+                    name=name,
                 )
             elif share > COLLINEAR:
-                notes.append(
+                notes.add(
+                    "nearly_collinear_covariate",
                     f"The covariate {name} is nearly collinear with those before it, which explain "
-                    f"{share:.2%} of its variance. Their coefficients cannot be told apart."
+                    f"{share:.2%} of its variance. Their coefficients cannot be told apart.",
+                    name=name,
                 )
         kept = explained <= _REDUNDANT
         terms, matrix = (
@@ -139,7 +149,7 @@ class Covariates:
             matrix[:, column] = values
         return (matrix - self.centre) / self.spread
 
-    def at(self, table: pd.DataFrame | None, sites: Sites, notes: list[str]) -> np.ndarray:
+    def at(self, table: pd.DataFrame | None, sites: Sites, notes: Notes) -> np.ndarray:
         """At the points of a table, or at a grid's nodes."""
         noun = "grid point" if table is None else "point"
         read = [source.read(table, sites, sites.placed) for source in self.sources]
@@ -148,14 +158,22 @@ class Covariates:
             if values.isna().all():
                 raise InputError(f"the covariate {name!r} is missing at every {noun}.")
             if count := values.isna().sum():
-                notes.append(f"{count:,} {noun}(s) lack the covariate {name}: no analysis there.")
+                notes.add(
+                    "missing_covariate",
+                    f"{count:,} {noun}(s) lack the covariate {name}: no analysis there.",
+                    name=name,
+                    count=int(count),
+                )
             if number not in self.classes:
                 continue
             values = _respelt(values, self.classes[number]).dropna()
             if len(new := values[~values.isin(self.classes[number])]):
-                notes.append(
+                notes.add(
+                    "unknown_class",
                     f"{len(new):,} {noun}(s) have a {name} that no station has "
-                    f"({columns.listed(new.unique(), 5)}), so get the average of the classes."
+                    f"({columns.listed(new.unique(), 5)}), so get the average of the classes.",
+                    name=name,
+                    count=len(new),
                 )
         matrix = np.full((len(sites.lat), len(self.terms)), np.nan)
         matrix[sites.placed] = self.matrix(read)
@@ -195,7 +213,7 @@ def listed(named: Named) -> dict[str, FieldLike | None]:
 
 
 def find_covariates(
-    named: Named, classes: Named, table: pd.DataFrame, value: str, frame: Frame, notes: list[str]
+    named: Named, classes: Named, table: pd.DataFrame, value: str, frame: Frame, notes: Notes
 ) -> list[Covariate]:
     """A column of text holds classes, and so does any that `classes` names."""
     sources, coded = [], listed(classes)
@@ -215,17 +233,19 @@ def find_covariates(
     return sources
 
 
-def _raster(name: str, source: FieldLike, frame: Frame, notes: list[str]) -> xr.DataArray | None:
-    remedy = "Give the covariate the name of its field"
+def _raster(name: str, source: FieldLike, frame: Frame, notes: Notes) -> xr.DataArray | None:
+    """Read the field of this name, or else the file's only field, whatever its name."""
+    request = Request(
+        remedy="Give the covariate the name of its field",
+        select_remedy="A covariate's raster must hold one of each",
+    )
     try:
-        return field_in(frame, source, Request(name, remedy=remedy), notes)
-    except InputError as named:
-        try:  # a file's only field may have any name
-            return field_in(frame, source, Request(remedy=remedy), notes)
-        except InputError as only:
-            words = str(named if remedy in str(only) else only)
-    words = re.sub("Choose with `select.*", "A covariate's raster must hold one of each.", words)
-    raise InputError(words)
+        return field_in(frame, source, replace(request, variable=name), notes)
+    except NoSingleField as absent:
+        try:
+            return field_in(frame, source, request, notes)
+        except NoSingleField:
+            raise absent from None
 
 
 def _respelt(labels: pd.Series, known: list[str]) -> pd.Series:

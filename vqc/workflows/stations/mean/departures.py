@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.fields.transforms import Transform
 from vqc.fields.trend import explained_by_earlier
@@ -122,7 +123,7 @@ def read_departures(
     network: Network,
     around: Surroundings,
     gradient: float | None,
-    notes: list[str],
+    notes: Notes,
     apart: Sequence[str] = (),
     cases: str | None = None,
 ) -> Departures:
@@ -140,15 +141,19 @@ def read_departures(
         ground = Ground(terrain, sites.only(known))
         if count := (~known).sum():
             source = "its neighbours" if terrain is None else "the terrain"
-            notes.append(f"{count:,} station(s) have no elevation. Each got that of {source}.")
+            notes.add(
+                "elevations_filled",
+                f"{count:,} station(s) have no elevation. Each got that of {source}.",
+                count=int(count),
+            )
         sites = ground.filled(sites)
     elif gradient or terrain is not None:
-        notes.append("The stations have no elevations, so height is not allowed for.")
+        notes.add("no_elevations", "The stations have no elevations, so height is not allowed for.")
     return Departures(network, StationBackground(level, ground), sites, covariates)
 
 
 def _level(
-    network: Network, around: Surroundings, notes: list[str]
+    network: Network, around: Surroundings, notes: Notes
 ) -> tuple[float | Gridded | None, xr.DataArray | None]:
     """And the first of its fields, if it has any."""
     source, variable, select = around.background, around.background_variable, around.select
@@ -158,7 +163,7 @@ def _level(
         if source is not None and not math.isfinite(source):
             raise InputError(f"`background` must be finite, not {source}.")
         return None if source is None else float(source), None
-    timeline, middle, remarks = network.timeline, middle_time(network.rows), list[str]()
+    timeline, middle, remarks = network.timeline, middle_time(network.rows), Notes()
 
     def read(hours: float | None) -> xr.DataArray:
         time = middle if timeline is None or hours is None else timeline.stamp(hours)
@@ -169,18 +174,25 @@ def _level(
 
     level = Gridded(read)
     there, fields = level.at(network.sites), [field for _, field in level.fields(network.sites)]
-    if timeline is not None:
-        ages = [remark for remark in remarks if remark.startswith("The background is valid")]
-        remarks = [r for r in remarks if r not in ages and not r.startswith("Took the background")]
-        remarks += [*ages[:1], "Each report and point takes the background nearest to it in time."]
-    notes += dict.fromkeys(remarks)
+    if timeline is None:
+        notes += dict.fromkeys(remarks)
+    else:  # a field was read for each time, with the same remarks on each
+        timed = "background_age", "nearest_background"
+        notes += dict.fromkeys(remark for remark in remarks if remark.kind not in timed)
+        notes += [remark for remark in remarks if remark.kind == "background_age"][:1]
+        notes.add(
+            "nearest_background",
+            "Each report and point takes the background nearest to it in time.",
+        )
     network.leave_out(np.isnan(there), "outside the background")
     if any(field.isnull().any() for field in fields):
         masked = level.at(network.sites, lambda nodes: 1.0 * np.isnan(nodes)) > 1e-9
         if masked.any():
-            notes.append(
+            notes.add(
+                "beside_missing_background",
                 f"{masked.sum():,} station(s) are beside missing nodes of the background, so they "
-                "take it from the other nodes beside them."
+                "take it from the other nodes beside them.",
+                count=int(masked.sum()),
             )
     stated, there = fields[0].attrs.get("units"), there[~np.isnan(there)]
     level.convert, network.unit = conversion_to(
@@ -190,7 +202,7 @@ def _level(
 
 
 def _covariates(
-    network: Network, around: Surroundings, notes: list[str]
+    network: Network, around: Surroundings, notes: Notes
 ) -> tuple[Covariates | None, np.ndarray | None]:
     table = network.table
     with about(table, "observations"):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.grids.choosing import Request
@@ -25,7 +26,7 @@ def load_terrain(
     level: Any,
     stations: Sites,
     frame: Frame,
-    notes: list[str],
+    notes: Notes,
 ) -> xr.DataArray | None:
     """In metres: the terrain given, or else that in the background's file."""
     if source is not None:
@@ -41,15 +42,18 @@ def load_terrain(
     terrain = _in_metres(terrain, notes)
     misfit = np.abs(field_at(terrain, stations) - stations.elevation)
     if np.isfinite(misfit).any() and np.nanmedian(misfit) > _UNLIKE_THE_STATIONS:
-        notes.append(
-            f"{terrain.name} is far from the stations' elevations, so it is not the terrain."
+        notes.add(
+            "not_the_terrain",
+            f"{terrain.name} is far from the stations' elevations, so it is not the terrain.",
         )
         return None
-    notes.append(f"Took {terrain.name}, in the background's file, as the terrain.")
+    notes.add(
+        "terrain_from_background", f"Took {terrain.name}, in the background's file, as the terrain."
+    )
     return terrain
 
 
-def _in_metres(terrain: xr.DataArray, notes: list[str]) -> xr.DataArray:
+def _in_metres(terrain: xr.DataArray, notes: Notes) -> xr.DataArray:
     stated, metre = terrain.attrs.get("units"), units.parse("m")
     unit = units.parse(stated or "m")
     if not (unit and metre and unit.quantity in ("length", "geopotential")):
@@ -58,24 +62,34 @@ def _in_metres(terrain: xr.DataArray, notes: list[str]) -> xr.DataArray:
         )
     heights = units.convert(terrain.to_numpy(), unit, metre)
     if not stated:
-        notes.append(f"The terrain, {terrain.name}, states no unit, so it is taken to be in m.")
+        notes.add(
+            "terrain_unit_assumed",
+            f"The terrain, {terrain.name}, states no unit, so it is taken to be in m.",
+        )
     if (impossible := (heights > HIGHEST) | (heights < -11_100)).any():
         if impossible.mean() > 0.02 and not stated:
             raise InputError(
                 f"The terrain, {terrain.name}, states no unit and reaches {np.nanmax(heights):g}, "
                 "so it is not in metres. Give it a units attribute."
             )
-        notes.append(f"Took {impossible.sum():,} impossible height(s) of the terrain as missing.")
+        notes.add(
+            "impossible_terrain",
+            f"Took {impossible.sum():,} impossible height(s) of the terrain as missing.",
+        )
         heights = np.where(impossible, np.nan, heights)
     if (heights < LOWEST).any():
-        notes.append(
-            f"Took {np.sum(heights < 0):,} terrain node(s) below sea level as the sea, 0 m."
+        notes.add(
+            "terrain_below_sea",
+            f"Took {np.sum(heights < 0):,} terrain node(s) below sea level as the sea, 0 m.",
         )
         heights = np.maximum(heights, 0)
     if (missing := np.isnan(heights)).all():
         raise InputError(f"The terrain, {terrain.name}, is missing everywhere.")
     if missing.any():
-        notes.append(f"Filled {missing.sum():,} missing node(s) of the terrain from those around.")
+        notes.add(
+            "terrain_filled",
+            f"Filled {missing.sum():,} missing node(s) of the terrain from those around.",
+        )
         heights = with_holes_filled(heights)
     return terrain.copy(data=heights)
 
@@ -100,14 +114,16 @@ class Ground:
             elevation[unknown] = self.at(sites.only(unknown))
         return sites._replace(elevation=elevation)
 
-    def note_guesses(self, sites: Sites, noun: str, notes: list[str]) -> None:
+    def note_guesses(self, sites: Sites, noun: str, notes: Notes) -> None:
         """Count those with no elevation of their own or from the terrain."""
         lacking = sites.only(np.isnan(sites.elevation))
         if count := len(lacking.lat) and np.isnan(self._on_terrain(lacking)).sum():
             remedy = "For the real ground, pass `terrain`."
-            notes.append(
+            notes.add(
+                "elevations_guessed",
                 f"{count:,} {noun}(s) got the elevation of the stations around them. "
-                + (remedy if self.terrain is None else "They are outside the terrain.")
+                + (remedy if self.terrain is None else "They are outside the terrain."),
+                count=int(count),
             )
 
     def _on_terrain(self, sites: Sites) -> np.ndarray:

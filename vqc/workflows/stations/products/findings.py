@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.workflows.stations.mean.departures import Departures
 from vqc.workflows.stations.products.prediction import Predictor
 from vqc.workflows.stations.reports.network import Network
@@ -35,14 +36,15 @@ def verdicts(predictor: Predictor) -> dict[str, np.ndarray]:
 
 
 def summarise(
-    predictor: Predictor, scheme: Scheme, columns: dict[str, np.ndarray], notes: list[str]
+    predictor: Predictor, scheme: Scheme, columns: dict[str, np.ndarray], notes: Notes
 ) -> dict[str, Any]:
     solution, data = predictor.solution, predictor.setting.data
     network, fit, accepted = data.network, solution.checked, solution.accepted
     if accepted.mean() < 0.75:
-        notes.append(
+        notes.add(
+            "many_rejected",
             f"{1 - accepted.mean():.0%} of the observations were rejected. If they are not that "
-            "bad, raise `obs_sd` or `background_sd`, or shorten `length_scale`."
+            "bad, raise `obs_sd` or `background_sd`, or shorten `length_scale`.",
         )
 
     def rms(name: str) -> float | None:
@@ -80,18 +82,21 @@ def describe_space(data: Departures) -> dict[str, str]:
     return {"transform": transform.name, "analysis_is": "the mean" if linear else "the median"}
 
 
-def note_space(data: Departures, gains: dict[str, float], notes: list[str]) -> None:
+def note_space(data: Departures, gains: dict[str, float], notes: Notes) -> None:
     transform, column = data.prior.transform, data.network.column
     if transform.components > 1:
-        notes.append(f"{column} is a direction. An interval runs clockwise from its low end.")
+        notes.add(
+            "direction", f"{column} is a direction. An interval runs clockwise from its low end."
+        )
     elif transform.name != "none":
         inner = f"{column} + {transform.offset:g}" if transform.offset else column
         gain = gains.get(transform.name)
         why = f", whose log-likelihood beats the plain values' by {gain:g}" if gain else ""
-        notes.append(
+        notes.add(
+            "transformed",
             f"Analysed {transform.name}({inner}){why}. The sds and any coefficients in the "
             "settings are for the transformed values. The results are in the values' own units, "
-            "and the analysis is the median."
+            "and the analysis is the median.",
         )
 
 
@@ -116,7 +121,7 @@ def _place(network: Network, rows: np.ndarray) -> dict[str, Any]:
 
 
 def _events(
-    network: Network, columns: dict[str, np.ndarray], kept: bool, notes: list[str]
+    network: Network, columns: dict[str, np.ndarray], kept: bool, notes: Notes
 ) -> list[dict[str, Any]]:
     if "event" not in columns:
         return []
@@ -132,15 +137,16 @@ def _events(
     first = listed[0]
     where = ", ".join(f"{name} {first[name]:g}" for name in list(first)[-2:])
     remedy = "They were kept." if kept else "To keep them, pass `keep_events=True`."
-    notes.append(
+    notes.add(
+        "events",
         f"{np.sum(numbers > 0):,} reports that quality control rejected lie together and agree, so "
         f"may be {'a real event' if numbers.max() == 1 else f'{numbers.max():,} real events'}, "
-        f"reaching {first['peak']:g} at {where}. See the report's `event` column. {remedy}"
+        f"reaching {first['peak']:g} at {where}. See the report's `event` column. {remedy}",
     )
     return listed
 
 
-def _biased(predictor: Predictor, scheme: Scheme, notes: list[str]) -> list[dict[str, Any]]:
+def _biased(predictor: Predictor, scheme: Scheme, notes: Notes) -> list[dict[str, Any]]:
     offsets, network = predictor.solution.offsets, predictor.setting.data.network
     if offsets is None or not offsets.wrong.any():
         return []
@@ -155,8 +161,9 @@ def _biased(predictor: Predictor, scheme: Scheme, notes: list[str]) -> list[dict
     some = ", ".join(f"{row['station']} ({row['bias']:+.3g})" for row in listed[:3])
     some += f" and {len(listed) - 3:,} more" * (len(listed) > 3)
     fate = "kept" if scheme.qc == "none" else "rejected"
-    notes.append(
+    notes.add(
+        "biased_stations",
         f"{len(listed):,} station(s) are off to one side nearly all the time: {some}. Their "
-        f"reports were {fate}. The report gives each station's bias."
+        f"reports were {fate}. The report gives each station's bias.",
     )
     return listed

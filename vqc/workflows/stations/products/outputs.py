@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.io import units
 from vqc.io.libraries import xr
 from vqc.io.versions import as_json
@@ -29,7 +30,7 @@ class Evaluator:
     predictor: Predictor
     wanted: Wanted
     record: dict[str, Any]
-    notes: list[str]
+    notes: Notes
 
     @property
     def network(self) -> Network:
@@ -57,7 +58,7 @@ class Evaluator:
     def at_points(self, table: pd.DataFrame, sites: Sites) -> pd.DataFrame:
         values = self._evaluate(sites.only(sites.placed), "point")
         if count := (~sites.placed).sum():
-            self.notes.append(f"{count:,} point(s) have no position, so no analysis.")
+            self.notes.add("no_position", f"{count:,} point(s) have no position, so no analysis.")
         values |= {f"sample_{k}": row for k, row in enumerate(values.pop("samples", ()), 1)}
         kept = (name for name in values if name not in ("background", "elevation"))
         return self._extended(table, {name: _spread(values[name], sites.placed) for name in kept})
@@ -86,15 +87,21 @@ class Evaluator:
         background[:, ~self._reported(sites, noun)] = np.nan
         inside = ~np.isnan(background).any(axis=0)
         if not inside.all() and (count := np.isnan(prior.level_at(sites)).any(axis=0).sum()):
-            self.notes.append(f"{count:,} {noun}(s) are outside the background: no analysis there.")
+            self.notes.add(
+                "outside_background",
+                f"{count:,} {noun}(s) are outside the background: no analysis there.",
+            )
         found = self.predictor.at(sites.only(inside), background[:, inside], self.wanted)
         if not found.has_sd:
-            self.notes.append("There is no sd: at this size only `method='variational'` gives one.")
+            self.notes.add(
+                "no_sd", "There is no sd: at this size only `method='variational'` gives one."
+            )
         if found.unreached.sum() > unreached_share * len(found.unreached):
-            self.notes.append(
+            self.notes.add(
+                "unreached",
                 f"{found.unreached.sum():,} of {len(found.unreached):,} {noun}(s) are beyond the "
                 "reach of the stations, so have only the background. Check the positions, and "
-                f"that lengths are in {self.network.frame.lengths}."
+                f"that lengths are in {self.network.frame.lengths}.",
             )
         self._note_cuts(found.uncut, noun)
         values = {name: _spread(column, inside) for name, column in found.columns.items()}
@@ -107,13 +114,15 @@ class Evaluator:
         if timeline is not None and self.predictor.setting.times_are_apart:
             reported = timeline.has_reports(np.asarray(sites.time))
             if count := (~reported).sum():
-                self.notes.append(
+                self.notes.add(
+                    "unreported_times",
                     f"{count:,} {noun}(s) are at times with no reports: no analysis there. To "
-                    "carry the field from one time to another, give `time_scale`."
+                    "carry the field from one time to another, give `time_scale`.",
                 )
         elif timeline is not None and (count := timeline.is_beyond(np.asarray(sites.time)).sum()):
-            self.notes.append(
-                f"{count:,} {noun}(s) are before or after all the reports, so tend to their mean."
+            self.notes.add(
+                "outside_times",
+                f"{count:,} {noun}(s) are before or after all the reports, so tend to their mean.",
             )
         return reported
 
@@ -127,9 +136,10 @@ class Evaluator:
         for beyond, words, bound in ((uncut < low, "negative", low), (uncut > high, over, high)):
             if beyond.any():
                 worst = uncut[beyond][np.abs(uncut[beyond]).argmax()]
-                self.notes.append(
+                self.notes.add(
+                    "analysis_clipped",
                     f"The analysis of {name} would be {words} at {beyond.sum():,} {noun}(s), as "
-                    f"far as {worst:.4g}, so it is cut off at {bound:g}."
+                    f"far as {worst:.4g}, so it is cut off at {bound:g}.",
                 )
 
     def _extended(self, table: pd.DataFrame, added: dict[str, Any]) -> pd.DataFrame:

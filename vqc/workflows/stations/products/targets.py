@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import columns, times
 from vqc.io.libraries import xr
@@ -28,7 +29,7 @@ def points_table(wanted: Wanted, reading: Reading) -> pd.DataFrame | None:
     return None if wanted.at is None else table_beside(wanted.at, reading)
 
 
-def point_sites(table: pd.DataFrame, data: Departures, wanted: Wanted, notes: list[str]) -> Sites:
+def point_sites(table: pd.DataFrame, data: Departures, wanted: Wanted, notes: Notes) -> Sites:
     network = data.network
     grids.check_memory(len(table), 1 + _SAMPLE_COST * wanted.samples)
     with about(table, "at"):
@@ -49,7 +50,10 @@ def point_sites(table: pd.DataFrame, data: Departures, wanted: Wanted, notes: li
         elif (when := times.of_rows(table)) is not None and (time := middle_time(network.rows)):
             other = ((when - time).abs() > REPEATS).sum()
             if other:
-                notes.append(f"{other:,} point(s) are of other times, but get the field of {time}.")
+                notes.add(
+                    "other_times",
+                    f"{other:,} point(s) are of other times, but get the field of {time}.",
+                )
         if data.covariates is not None:
             sites = sites._replace(covariates=data.covariates.at(table, sites, notes))
     return sites
@@ -65,7 +69,7 @@ class Mesh:
     dims: tuple[str, ...]
 
     @classmethod
-    def of(cls, wanted: Wanted, data: Departures, notes: list[str]) -> Mesh:
+    def of(cls, wanted: Wanted, data: Departures, notes: Notes) -> Mesh:
         assert wanted.grid is not None
         frame, timeline, hours = data.network.frame, data.network.timeline, None
         if timeline is not None:
@@ -93,7 +97,7 @@ class Mesh:
         return cls(bounds, nodes, layout.assign_coords(time=labels), ("time", *dims))
 
 
-def _bounds(wanted: Wanted, data: Departures, notes: list[str]) -> list[float]:
+def _bounds(wanted: Wanted, data: Departures, notes: Notes) -> list[float]:
     if wanted.bounds is not None:
         return list(wanted.bounds)
     stations, frame, spacing = data.sites, data.network.frame, float(wanted.grid or 0)
@@ -103,9 +107,10 @@ def _bounds(wanted: Wanted, data: Departures, notes: list[str]) -> list[float]:
         unit = frame.length_of()
         bounds, strays = grids.plane_bounds_around(stations.plane / unit, spacing / unit)
     if strays:
-        notes.append(
+        notes.add(
+            "stray_stations",
             f"{strays:,} far-away station(s) did not set the grid's extent. To cover them, pass "
-            "`bounds`."
+            "`bounds`.",
         )
     return bounds
 

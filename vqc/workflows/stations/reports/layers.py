@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import columns, times
 from vqc.workflows.stations.reports.quantities import is_measured
@@ -29,7 +30,7 @@ def check_one_field(
     positions: np.ndarray,
     value: str,
     apart: Sequence[str],
-    notes: list[str],
+    notes: Notes,
     cases: str | None = None,
 ) -> None:
     """Refuse layers, and note repeats.
@@ -57,8 +58,10 @@ def check_one_field(
     ]
     _refuse_layers(table, place, [name for name in names if name not in apart], value)
     if repeats := int(place.duplicated().sum()):
-        notes.append(
-            f"{repeats:,} report(s) repeat a position, and are merged with the others there."
+        notes.add(
+            "repeated_positions",
+            f"{repeats:,} report(s) repeat a position, and are merged with the others there.",
+            count=repeats,
         )
     case = table[columns.find(table, cases)] if cases else pd.Series(0, table.index)
     _note_mixtures(table, pd.Series(pd.factorize(case)[0], table.index), value, apart, notes)
@@ -188,7 +191,7 @@ def _refusal(table: pd.DataFrame, sites: np.ndarray, name: str, cause: str) -> I
 
 
 def _note_mixtures(
-    table: pd.DataFrame, case: pd.Series, value: str, apart: list[str], notes: list[str]
+    table: pd.DataFrame, case: pd.Series, value: str, apart: list[str], notes: Notes
 ) -> None:
     """Times and levels that differ from one position to the next, within a case."""
 
@@ -205,9 +208,12 @@ def _note_mixtures(
         and not {"time", *parts} & set(apart)
         and when.max() - when.min() > _LONG_WINDOW
     ):
-        notes.append(
+        notes.add(
+            "mixed_times",
             f"Reports from {when.min()} to {when.max()} are analysed as one time. To keep only "
-            "some, select them with `where`."
+            "some, select them with `where`.",
+            first=when.min(),
+            last=when.max(),
         )
     levels = [name for name in table if columns.stem(name) in ("pressure", "level", "depth")]
     for name in dict.fromkeys([*levels, *table.attrs.get("layers", [])]):
@@ -219,7 +225,9 @@ def _note_mixtures(
             and np.ptp(column) > 0.05 * column.abs().max()
         )
         if few or (name == "pressure" and len(column) and column.max() > 2 * column.min() > 0):
-            notes.append(
+            notes.add(
+                "mixed_levels",
                 f"Reports with {name} from {column.min():g} to {column.max():g} are analysed as "
-                "one field. To keep one level, select it with `where`."
+                "one field. To keep one level, select it with `where`.",
+                name=name,
             )

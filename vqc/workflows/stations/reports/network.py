@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, columns
 from vqc.io.selection import selected
@@ -104,7 +105,7 @@ class Network:
         self.all_sites = self.all_sites._replace(time=time, station=station)
         self.leave_out(np.isnan(time[self.usable]), "missing time")
 
-    def check_one_field(self, apart: Sequence[str], notes: list[str], cases: str | None) -> None:
+    def check_one_field(self, apart: Sequence[str], notes: Notes, cases: str | None) -> None:
         apart = [*apart, *["time"] * (self.timeline is not None)]
         with about(self.table, "observations"):
             check_one_field(self.rows, self.places, self.column, apart, notes, cases)
@@ -124,7 +125,7 @@ def read_network(
     value: str,
     around: Surroundings,
     points: pd.DataFrame | None,
-    notes: list[str],
+    notes: Notes,
     **reading: Unpack[Reading],
 ) -> Network:
     """`points` is the table at which the analysis is wanted."""
@@ -143,7 +144,10 @@ def read_network(
         notes += reading_notes(table, column, *axes, heights)
         sites = frame.read(table, chosen, heights, notes)
     if frame.lengths != "km":
-        notes.append(f"{' and '.join(axes)} state no unit, so lengths are in their own, not in km.")
+        notes.add(
+            "unscaled_plane",
+            f"{' and '.join(axes)} state no unit, so lengths are in their own, not in km.",
+        )
     network = Network(table, column, None, sites, values, np.full(len(table), "", object), frame)
     network.leave_out(~chosen, "not selected")
     network.leave_out(~np.isfinite(network.values), "missing value")
