@@ -96,7 +96,7 @@ class StationCovariance(Section):
     takes one. The guide to tuning lists every key.
 
     Attributes:
-        format_version: 1 if it needs nothing that version 2 added.
+        format_version: That of the file it was read from. Files are written in the newest, 2.
         kernel: The name of the scales' correlation function, such as "matern32".
         scale: For each scale, its `length_scale` in km and its `sd`, and perhaps a `vertical_scale`
             in m.
@@ -114,7 +114,7 @@ class StationCovariance(Section):
     5.0
     """
 
-    format_version: Literal[1, 2] = 1
+    format_version: Literal[1, 2] = 2
     kernel: kernels.KernelName
     units: str | None = None
     surface: Literal["sphere", "plane", "unscaled plane"] | None = None
@@ -141,7 +141,8 @@ class StationCovariance(Section):
         title = "Error statistics for `vqc analyse --covariance`. They may be edited."
         unit = "in the unit of x and y" if self.surface == "unscaled plane" else "km"
         comments = _COMMENTS | {"length_scale": unit, "width": unit}
-        write_toml(path, self.versioned(), title, comments, [self.record.get("observations")])
+        newest = self.model_copy(update={"format_version": FORMAT_VERSION})
+        write_toml(path, newest, title, comments, [self.record.get("observations")])
 
     @property
     def departure_sd(self) -> float:
