@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.arrays import concrete, on_device
+from vqc._core.arrays import concrete, is_traced, on_device
 from vqc.errors import InputError, PrecisionWarning
 
 
@@ -90,6 +90,37 @@ def positive(value: Any, name: str) -> Array:
 
 def non_negative(value: Any, name: str) -> Array:
     return checked(value, name, "finite and not negative", lambda x: np.isfinite(x) & (x >= 0))
+
+
+def require_resolved(
+    values: Any, scale: Any, name: str, of: str, *, share: float = 0.1, dtype: Any = None
+) -> None:
+    """Refuse values so large that rounding moves them by more than a `share` of their `scale`.
+
+    Args:
+        scale: The least difference that matters, such as an sd or a bin's width. It broadcasts
+            against the values. Entries with a scale of zero, or with a NaN in either, pass.
+        name: What the values are, such as "The edges".
+        of: What the scale is, such as "a bin's width".
+        dtype: The precision to be computed in. By default, the one that JAX would give the values.
+    """
+    if is_traced((values, scale)):
+        return
+    values = np.asarray(values)
+    dtype = jnp.result_type(dtype or (values.dtype if values.dtype.kind == "f" else float))
+    values, scale = np.broadcast_arrays(values, np.abs(np.asarray(scale)))
+    rounding = np.abs(values, dtype=float) * (float(jnp.finfo(dtype).eps) / 2)
+    if (lost := (rounding > share * scale) & (scale > 0) & np.isfinite(rounding)).any():
+        first = lost.argmax()
+        wider = (
+            ", or compute in float64: call jax.config.update('jax_enable_x64', True) first, and "
+            "give float64 arrays"
+        )
+        raise InputError(
+            f"{name} cannot be held in {dtype}: near {values.flat[first]:.3g} it rounds by up to "
+            f"{rounding.flat[first]:.2g}, and {of} is {scale.flat[first]:.2g}. Subtract a "
+            f"constant{'' if dtype == np.float64 else wider}."
+        )
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:

@@ -18,7 +18,7 @@ from vqc.minimisers.base import Minimiser
 from vqc.minimisers.linear import Product, solve_definite
 from vqc.minimisers.objective import Box, Objective
 from vqc.minimisers.search.driver import Descent, descend
-from vqc.minimisers.search.implicit import as_root, spoiled
+from vqc.minimisers.search.implicit import as_root, nan_unless_converged
 from vqc.minimisers.status import Status
 
 _FIRST_STIFFNESS = 10.0  # as a multiple of the background's own
@@ -138,6 +138,6 @@ def _differentiable(objective: Objective, root: Product, box: Box, last: _Round)
             return ravel_pytree(product(apart(flat)))[0]
 
         change, others = apart(jax.lax.custom_linear_solve(joined, flat, solve, symmetric=True))
-        return spoiled(change, last.descent.status == Status.CONVERGED.value), others
+        return nan_unless_converged(change, last.descent.status == Status.CONVERGED.value), others
 
     return as_root(conditions, (control, last.multipliers), solve_tangent)[0]

@@ -22,16 +22,16 @@ def solve_in_control_space(
     problem: Problem, minimiser: Minimiser, ramp: Ramp, history: bool, quadratic: bool
 ) -> Solved:
     problem = problem.with_factorised_background()
-    tame = problem.tame(problem.residual(problem.no_increment))
+    inliers = problem.inliers(problem.residual(problem.no_increment))
     start = jnp.zeros(problem.covariance.control_size, problem.no_increment.dtype)
 
     def objective_at(number: Array) -> Objective:
-        return objective_of(problem, ramp.stage(number), tame, quadratic)
+        return objective_of(problem, ramp.stage(number), inliers, quadratic)
 
     root, state = problem.covariance.multiply_sqrt, ravel_pytree(problem.background.state)[0]
     if (box := problem.box(minimiser.bounds)) is None:
         descent = descend(minimiser, objective_at, start, history, ramp.stages)
-        final = objective_of(problem, Stage(), tame, quadratic)
+        final = objective_of(problem, Stage(), inliers, quadratic)
         control = differentiable_solution(minimiser, final, descent)
         increment = root(control)
     else:
@@ -54,18 +54,18 @@ def solve_in_control_space(
     return Solved(increment, own @ own / 2, descent.status, descent.log, errors @ errors / 2)
 
 
-def objective_of(problem: Problem, stage: Stage, tame: Array, quadratic: bool) -> Objective:
+def objective_of(problem: Problem, stage: Stage, inliers: Array, quadratic: bool) -> Objective:
     root = problem.covariance.multiply_sqrt
 
     def cost(control: Array) -> Array:
         increment = root(control)
-        observed = problem.penalty(problem.residual(increment), stage, tame)
+        observed = problem.penalty(problem.residual(increment), stage, inliers)
         return control @ control / 2 + observed + problem.other_cost(increment)
 
     def gauss_newton(control: Array) -> Product:
         residual, tangent = jax.linearize(lambda v: problem.residual(root(v)), control)
         adjoint = jax.linear_transpose(tangent, control)
-        weights = problem.weights(residual, stage, tame)
+        weights = problem.weights(residual, stage, inliers)
         if not problem.others:
             return lambda v: v + adjoint(weights * tangent(v))[0]
         _, others = jax.linearize(jax.grad(lambda v: problem.other_cost(root(v))), control)

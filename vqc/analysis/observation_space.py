@@ -31,14 +31,14 @@ _SLOWING = 3  # inner iterations, beyond those after the last factorisation, tha
 class _Dual(Objective):
     """The cost as a function of w, with z = K w as its extra. Its gradient is with respect to z."""
 
-    def __init__(self, projection: Projection, stage: Stage, tame: Array) -> None:
+    def __init__(self, projection: Projection, stage: Stage, inliers: Array) -> None:
         super().__init__(lambda w: (0, projection.multiply(w)), whitened=True, has_extra=True)
-        self.projection, self.stage, self.tame = projection, stage, tame
+        self.projection, self.stage, self.inliers = projection, stage, inliers
 
     def at(self, position: Array) -> Point:
         z = self.projection.multiply(position)
         observed, slope = self.projection.penalty(
-            self.projection.innovation - z, self.stage, self.tame
+            self.projection.innovation - z, self.stage, self.inliers
         )
         return Point(position, position @ z / 2 + observed, position - slope, z)
 
@@ -50,7 +50,7 @@ class _Dual(Objective):
 
     def scale(self, z: Array) -> Array:
         residual = self.projection.innovation - z
-        return xp.sqrt(self.projection.weights(residual, self.stage, self.tame))
+        return xp.sqrt(self.projection.weights(residual, self.stage, self.inliers))
 
 
 class _Memory(NamedTuple):
@@ -102,7 +102,7 @@ class Reweighting(Minimiser):
         target = tolerance * size
         if projection.is_gaussian:
             target = xp.minimum(goal.gradient_norm / 2, target)
-        inner = conjugate_gradient(
+        inner, _ = conjugate_gradient(
             system, rhs, target, goal.iterations, lambda r: projection.precondition(factors, r)
         )
         w = xp.where(inner.curvature > 0, scale * (guess + inner.x), xp.nan)
@@ -148,20 +148,20 @@ def _gmres(product: Product, rhs: Array, precondition: Product) -> Array:
 
 
 def descend_in_observation_space(
-    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool, tame: Any
+    projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool, inliers: Any
 ) -> Descent:
-    """Only the `tame` join a Gaussian start. It runs in NumPy if the innovation is NumPy's."""
+    """Minimise over w. All but the `inliers` are left out of the first, Gaussian stage."""
     zero = namespace(projection.innovation).zeros_like(projection.innovation)
     return descend(
-        minimiser, lambda n: _Dual(projection, ramp.stage(n), tame), zero, history, ramp.stages
+        minimiser, lambda n: _Dual(projection, ramp.stage(n), inliers), zero, history, ramp.stages
     )
 
 
 def solve_in_observation_space(
     projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool
 ) -> Solved:
-    tame = projection.problem.tame(projection.innovation)
-    descent = descend_in_observation_space(projection, minimiser, ramp, history, tame)
-    w = differentiable_solution(minimiser, _Dual(projection, Stage(), tame), descent)
+    inliers = projection.problem.inliers(projection.innovation)
+    descent = descend_in_observation_space(projection, minimiser, ramp, history, inliers)
+    w = differentiable_solution(minimiser, _Dual(projection, Stage(), inliers), descent)
     increment = projection.increment(w)
     return Solved(increment, w @ projection.observe(increment) / 2, descent.status, descent.log)

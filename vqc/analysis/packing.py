@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc._core.arrays import is_traced, is_tracing, on_device, on_host
-from vqc._core.padding import roomy_size
+from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, replace, rows_of, size_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
@@ -148,7 +148,7 @@ def _packed_window(
             continue
         times = np.concatenate([report.times for report in kind.values()])
         weight = size_of(state) + max(report.width for report in kind.values())
-        room = roomy_size(len(times), 8 * weight) if roomy else None
+        room = coarse_bucket(len(times), 8 * weight) if roomy else None
         rows = np.minimum(np.arange(room or len(times)), len(times))
         term = Instrument.of(list(kind.values()), roomy, room).at(rows)
         own, first = add(term, term.operator, times[np.minimum(rows, len(times) - 1)]), 0

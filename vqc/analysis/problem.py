@@ -168,16 +168,18 @@ class Problem:
         sizes = [term.values.size for term in self.observations.values()]
         return jnp.split(flat, list(itertools.accumulate(sizes))[:-1])
 
-    def tame(self, residual: Array) -> Array:
+    def inliers(self, residual: Array) -> Array:
         """False for the wild values among the residuals at the background."""
-        return self.each(lambda term, own: is_tame(own, term.present.ravel()), residual)
+        return self.each(lambda term, own: is_inlier(own, term.present.ravel()), residual)
 
-    def penalty(self, residual: Array, stage: Stage, tame: Array) -> Array:
-        gaussian = jnp.where(tame, residual, 0) ** 2 / 2
+    tame = inliers
+
+    def penalty(self, residual: Array, stage: Stage, inliers: Array) -> Array:
+        gaussian = jnp.where(inliers, residual, 0) ** 2 / 2
         return jnp.sum(self._staged(Observations.penalties, residual, stage, gaussian))
 
-    def weights(self, residual: Array, stage: Stage, tame: Array) -> Array:
-        return self._staged(Observations.weights, residual, stage, tame.astype(residual.dtype))
+    def weights(self, residual: Array, stage: Stage, inliers: Array) -> Array:
+        return self._staged(Observations.weights, residual, stage, inliers.astype(residual.dtype))
 
     def final_weights(self, residual: Array) -> Array:
         return self.weights(residual, Stage(), jnp.ones(residual.shape, bool))
@@ -205,7 +207,10 @@ class Problem:
         return self.each(staged, residual, gaussian)
 
 
-def is_tame(residual: Any, present: Any) -> Any:
+def is_inlier(residual: Any, present: Any) -> Any:
     xp = namespace(residual, present)
     typical = robust_sd(xp.where(present, residual, xp.nan))
     return present & (xp.abs(residual) <= _WILD * xp.maximum(typical, 1))
+
+
+is_tame = is_inlier

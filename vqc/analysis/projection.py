@@ -66,12 +66,12 @@ class Projection:
     def is_gaussian(self) -> bool:
         return self.problem.is_gaussian
 
-    def penalty(self, residual: Array, stage: Stage, tame: Array) -> tuple[Array, Array]:
+    def penalty(self, residual: Array, stage: Stage, inliers: Array) -> tuple[Array, Array]:
         """The observations' cost, and its slope by each residual."""
-        return jax.value_and_grad(self.problem.penalty)(residual, stage, tame)
+        return jax.value_and_grad(self.problem.penalty)(residual, stage, inliers)
 
-    def weights(self, residual: Array, stage: Stage, tame: Array) -> Array:
-        return self.problem.weights(residual, stage, tame)
+    def weights(self, residual: Array, stage: Stage, inliers: Array) -> Array:
+        return self.problem.weights(residual, stage, inliers)
 
     def blank_preconditioner(self, scale: Array) -> Preconditioner:
         shapes = jax.eval_shape(self.preconditioner, scale)

@@ -93,6 +93,7 @@ class Minimiser:
 
     patience: ClassVar[int] = 3  # steps without progress before it is taken to have stopped
     needs_units: ClassVar[bool] = False
+    calls_function: ClassVar[bool] = True  # False if the gradients that it is given are enough
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:

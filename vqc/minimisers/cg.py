@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from vqc._core.arrays import norm
 from vqc._core.records import PyTree, as_callable, assign, record, replace, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
-from vqc.minimisers.linear import Product, conjugate_gradient, solve_definite
+from vqc.minimisers.linear import Iterate, Product, conjugate_gradient, solve_definite
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.line_search import FAR, steepest_step
 
@@ -68,10 +68,10 @@ class CG(Minimiser):
         target = jnp.minimum(jnp.maximum(closeness * size, goal.gradient_norm / 2), size / 2)
         precondition = self._precondition(objective) or (lambda r: goal.units * (goal.units * r))
 
-        def note(log: Log, move: Array, residual: Array) -> Log:
-            return log.extended(point.cost + move @ (gradient - residual) / 2, residual)
+        def note(log: Log, now: Iterate) -> Log:
+            return log.extended(point.cost + now.x @ (gradient - now.residual) / 2, now.residual)
 
-        inner = conjugate_gradient(
+        inner, after = conjugate_gradient(
             lambda vector: jnp.where(free, curvature(vector), 0),
             -gradient,
             target,
@@ -86,9 +86,7 @@ class CG(Minimiser):
         step = jnp.where(size == 0, _NUDGE * jnp.cos(jnp.arange(step.size, dtype=step.dtype)), step)
         longest = jnp.where(size == 0, 0, jnp.where(inner.curvature > 0, 1, FAR))
         trial = Trial(point.position + step, longest)
-        log = replace(
-            inner.notes, iterations=jnp.maximum(inner.notes.iterations - 1, log.iterations)
-        )
+        log = replace(after, iterations=jnp.maximum(after.iterations - 1, log.iterations))
         return trial, (-inner.residual, size), log
 
     def solve_tangent(

@@ -50,6 +50,7 @@ class LBFGS(Minimiser):
 
     patience: ClassVar[int] = 20  # its gradient does not fall steadily
     needs_units: ClassVar[bool] = True
+    calls_function: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,7 +89,7 @@ class LBFGS(Minimiser):
         modelled = curved & (slope @ step < 0) & xp.isfinite(slope @ step)
         # A log-likelihood and its curvature both grow with the number of data.
         cautious = 1 / xp.maximum(norm(units * slope), xp.abs(point.cost) / 5)
-        longest = 1 if objective.enough is None else cautious
+        longest = 1 if objective.absolute_tolerance is None else cautious
         step = xp.where(modelled, step, steepest_step(point.cost, slope, units, longest))
         memory = _Memory(point.position, point.gradient, moves, changes, weights, steps)
         return Trial(point.position + step, FAR), memory, log

@@ -1,24 +1,46 @@
 """Preconditioned conjugate gradients, on nothing but a product."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from vqc._core.arrays import epsilon
 from vqc._core.backend import while_loop, xp
 from vqc._core.records import select
 
-Product = Callable[[Array], Array]
+Product = Callable[[Any], Any]
 
 
-class Solution(NamedTuple):
-    x: Array
-    residual: Array
-    iterations: Array
-    curvature: Array  # along the latest unit direction; the search ends unless it is positive
-    notes: Any
+class Iterate(NamedTuple):
+    """The state of conjugate gradients on A x = b."""
+
+    x: Any
+    residual: Any  # b − A x
+    direction: Any  # of the last step
+    length: Any  # of that step, as a multiple of its direction
+    alignment: Any  # rᵀ M r before that step, for the preconditioner M
+    curvature: Any  # along the unit direction; the step is valid only if this is positive
+    iterations: Any
+
+
+def _first_iterate(rhs: Any, zeros: Any) -> Iterate:
+    one = rhs.dtype.type(1)
+    return Iterate(zeros, rhs, zeros, one, one, one, np.int32(0))
+
+
+def _next_iterate(now: Iterate, product: Product, precondition: Product | None) -> Iterate:
+    descent = now.residual if precondition is None else precondition(now.residual)
+    alignment = now.residual @ descent
+    direction = descent + alignment / now.alignment * now.direction
+    image = product(direction)
+    curvature = direction @ image
+    length = alignment / curvature
+    x, residual = now.x + length * direction, now.residual - length * image
+    curvature = curvature / (direction @ direction)
+    return Iterate(x, residual, direction, length, alignment, curvature, now.iterations + 1)
 
 
 def conjugate_gradient(
@@ -27,58 +49,65 @@ def conjugate_gradient(
     target: Any,
     max_iterations: Any,
     precondition: Product | None = None,
-    watch: Callable[[Any, Array, Array], Any] = lambda notes, x, residual: notes,
-    notes: Any = None,
-) -> Solution:
+    watch: Callable[[Any, Iterate], Any] = lambda record, now: record,
+    record: Any = None,
+) -> tuple[Iterate, Any]:
     """Solve A x = rhs from zero, until the residual's norm is at most `target`.
 
-    `watch` may update `notes` after each iteration.
+    It stops short at a direction with no positive curvature. `watch` may update `record` after
+    each iteration. Returns the last iterate and the record.
     """
 
-    def unfinished(carry: tuple[Solution, Array, Array]) -> Array:
+    def unfinished(carry: tuple[Iterate, Any]) -> Array:
         now = carry[0]
         large = xp.linalg.norm(now.residual) > target
         return large & (now.curvature > 0) & (now.iterations < max_iterations)
 
-    def iterate(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
-        now, direction, last_alignment = carry
-        descent = now.residual if precondition is None else precondition(now.residual)
-        alignment = now.residual @ descent
-        direction = descent + alignment / last_alignment * direction
-        image = product(direction)
-        curvature = direction @ image
-        definite = curvature > 0
-        length = alignment / curvature
-        x, residual = select(
-            definite,
-            (now.x + length * direction, now.residual - length * image),
-            (now.x, now.residual),
-        )
-        curvature /= direction @ direction
-        after = Solution(x, residual, now.iterations + 1, curvature, watch(now.notes, x, residual))
-        return after, direction, alignment
+    def iterate(carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
+        now, record = carry
+        after = _next_iterate(now, product, precondition)
+        x, residual = select(after.curvature > 0, after[:2], now[:2])
+        after = after._replace(x=x, residual=residual)
+        return after, watch(record, after)
 
-    zero = xp.zeros_like(rhs)
-    start = Solution(zero, rhs, xp.int32(0), xp.ones((), rhs.dtype), notes)
-    return while_loop(unfinished, iterate, (start, zero, xp.ones((), rhs.dtype)))[0]
+    return while_loop(unfinished, iterate, (_first_iterate(rhs, xp.zeros_like(rhs)), record))
+
+
+def conjugate_gradient_iterates(
+    product: Product, rhs: np.ndarray, precondition: Product | None = None
+) -> Iterator[Iterate]:
+    """Yield the iterates for A x = rhs, zero first, for a product that cannot be traced.
+
+    The caller decides when to stop. They run out if the residual is zero, or at a direction with no
+    positive curvature.
+    """
+    now = _first_iterate(rhs, np.zeros_like(rhs))
+    while now.curvature > 0:
+        yield now
+        with np.errstate(divide="ignore", invalid="ignore"):
+            now = _next_iterate(now, product, precondition)
 
 
 def solve_definite(
-    product: Product, rhs: Array, precondition: Product | None = None, tolerance: float = 0.0
+    product: Product,
+    rhs: Array,
+    precondition: Product | None = None,
+    rtol: float = 0.0,
+    tolerance: float = 0.0,
 ) -> Array:
     """A⁻¹ rhs, differentiably; NaN if A is not positive definite.
 
-    The residual is `tolerance` times the right-hand side, or else as small as the precision allows.
+    The residual is `rtol` times the right-hand side, or else as small as the precision allows.
     """
 
     def solve(product: Product, rhs: Array) -> Array:
         size = xp.linalg.norm(rhs)
         eps = epsilon(rhs)
         limit = min(20 * rhs.size + 100, 20_000)
-        found = conjugate_gradient(
-            product, rhs, max(eps**0.8, tolerance) * size, limit, precondition
+        found, _ = conjugate_gradient(
+            product, rhs, max(eps**0.8, rtol, tolerance) * size, limit, precondition
         )
-        solved = xp.linalg.norm(found.residual) <= max(eps**0.5, tolerance) * size
+        solved = xp.linalg.norm(found.residual) <= max(eps**0.5, rtol, tolerance) * size
         return xp.where(solved, found.x, xp.nan)
 
     return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)

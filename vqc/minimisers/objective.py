@@ -1,7 +1,6 @@
 """A cost as the minimisers see it: a function of one flat vector, within bounds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import epsilon, safe_divide
 from vqc._core.backend import xp
-from vqc._core.records import PyTree
+from vqc._core.records import PyTree, assign, record, static
 from vqc.errors import InputError
 from vqc.minimisers.linear import Product
 
@@ -26,7 +25,7 @@ class Point(NamedTuple):
     extra: Any = None  # whatever else the cost worked out
 
 
-@dataclass(frozen=True)
+@record
 class Objective:
     """The cost, and what is known about it.
 
@@ -36,8 +35,8 @@ class Objective:
         residuals: If the cost is half the sum of their squares.
         whitened: The cost is minus a log probability with a unit Gaussian prior, as in an
             analysis, so its Gauss-Newton curvature is at least 1 in every direction.
-        enough: For a log-likelihood in coordinates of order one: the fall in cost that no longer
-            matters. It takes the place of the minimiser's tolerance.
+        absolute_tolerance: For a log-likelihood in coordinates of order one: the fall in cost that
+            no longer matters. It takes the place of the minimiser's tolerance.
         by_differences: Curvature comes from differences of gradients, not second derivatives.
             Their steps follow each parameter's size, which is taken to be `least_size` or more.
         keeps_hessian: The descent keeps the last one that was formed, for few parameters.
@@ -48,13 +47,18 @@ class Objective:
     box: Box | None = None
     gauss_newton: Callable[[Array], Product] | None = None
     residuals: Callable[[Array], Array] | None = None
-    quadratic: bool = False
-    whitened: bool = False
-    enough: Any = None
+    quadratic: bool = static(default=False)
+    whitened: bool = static(default=False)
+    absolute_tolerance: Any = None
     least_size: Any = 0.0
-    by_differences: bool = False
-    has_extra: bool = False
-    keeps_hessian: bool = False
+    by_differences: bool = static(default=False)
+    has_extra: bool = static(default=False)
+    keeps_hessian: bool = static(default=False)
+    enough: Any = None
+
+    def __post_init__(self) -> None:
+        if self.enough is not None:
+            assign(self, absolute_tolerance=self.enough)
 
     def __call__(self, position: Array) -> Array:
         return self._with_extra(position)[0]
@@ -87,11 +91,15 @@ class Objective:
         """With the full Hessian. `sizes` are the parameters' own, and set a difference's step."""
         if not self.by_differences:
             return jax.jvp(jax.grad(self), (point.position,), (vector,))[1]
-        length = safe_divide(epsilon(vector) ** (1 / 3), xp.max(xp.abs(vector) / sizes))
-        ahead = point.position + length * vector
-        length = xp.where(xp.all(self.clipped(ahead) == ahead), length, -length)
+        length = self.difference_step(point.position, vector, sizes)
         change = self.at(point.position + length * vector).gradient - point.gradient
         return safe_divide(change, length)
+
+    def difference_step(self, position: Array, vector: Array, sizes: Array) -> Array:
+        """The multiple of `vector` to take a difference over. At a bound it is backwards."""
+        length = safe_divide(epsilon(vector) ** (1 / 3), xp.max(xp.abs(vector) / sizes))
+        ahead = position + length * vector
+        return xp.where(xp.all(self.clipped(ahead) == ahead), length, -length)
 
     def clipped(self, position: Array) -> Array:
         return position if self.box is None else xp.clip(position, *self.box)

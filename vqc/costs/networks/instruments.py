@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc._core.arrays import is_traced, namespace, on_host
-from vqc._core.padding import roomy_size
+from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, assign, record, replace, static
 from vqc.costs.networks.reports import Part, Report, form_of, identity_of
 from vqc.costs.networks.rows import ByRow, Varying, for_each_row, is_varying, of_rows, varies
@@ -151,7 +151,7 @@ def _width(reports: Sequence[Report], operators: list[Any], room: int | None) ->
         return width
     weights = [each.matrix.array.shape[1] for each in operators if hasattr(each, "matrix")]
     weights += [width] if isinstance(reports[0].covariance, Dense) else []
-    return roomy_size(width, room * max(weights, default=1))
+    return coarse_bucket(width, room * max(weights, default=1))
 
 
 class _Table:

@@ -42,8 +42,8 @@ class Accuracy(NamedTuple):
 
     def allowed(self, objective: Objective, cost: Array) -> Array:
         """The fall in cost that may be left."""
-        if objective.enough is not None:
-            return xp.asarray(objective.enough, cost.dtype)
+        if objective.absolute_tolerance is not None:
+            return xp.asarray(objective.absolute_tolerance, cost.dtype)
         return self.cost * xp.maximum(xp.abs(cost), 1 if objective.whitened else 0)
 
 
@@ -62,6 +62,13 @@ class Check(NamedTuple):
     hessian: Array | None = None
 
 
+def parameter_sizes(objective: Objective, position: Array, reach: Array) -> Array:
+    """A positive size for each parameter, even if it is at zero."""
+    span = xp.maximum(xp.abs(position), reach)
+    least = xp.maximum(epsilon(position) ** 0.25 * span, objective.least_size)
+    return xp.where(span > 0, xp.maximum(xp.abs(position), least), 1)
+
+
 def check(
     objective: Objective,
     point: Point,
@@ -78,8 +85,7 @@ def check(
     position, cost = point.position, xp.abs(point.cost)
     eps, allowed = epsilon(position), accuracy.allowed(objective, cost)
     span = xp.maximum(xp.abs(position), reach)
-    least = xp.maximum(eps**0.25 * span, objective.least_size)
-    sizes = xp.where(span > 0, xp.maximum(xp.abs(position), least), 1)
+    sizes = parameter_sizes(objective, position, reach)
     back = xp.where(origin != position, origin - position, xp.where(position != 0, -position, -1))
     softest = xp.maximum(accuracy.gradient, eps)
     found = survey(objective, point, sizes, back, allowed, softest, solve)
@@ -90,7 +96,7 @@ def check(
     gains_little = found.gain + found.unseen <= allowed
     # A parameter that tends to zero has no size of its own, but for the way that it has come.
     moves_little = moves_within(accuracy.parameters, xp.abs(position) + accuracy.parameters * span)
-    moves_little &= (found.unseen <= found.gain) & (objective.enough is None)
+    moves_little &= (found.unseen <= found.gain) & (objective.absolute_tolerance is None)
     rounding = cost_rounding(cost) + xp.sum(found.diagonal * (4 * eps * position) ** 2)
     tends_to_zero = found.gain > cost / 10
     hidden = found.gain <= allowed + rounding
@@ -100,7 +106,7 @@ def check(
     # derivatives say nothing. Look back the way it came, or towards zero.
     effect = xp.abs(point.gradient * back) + found.diagonal * back**2
     idle = (effect <= eps * cost) & (cost > 0) & (not objective.whitened)
-    unscaled = objective.enough is None and not objective.whitened
+    unscaled = objective.absolute_tolerance is None and not objective.whitened
     probe = xp.where(idle, back, found.valley * ((cost > 0) & unscaled))
     probing = (hidden if unscaled else gains_little) & ~probed & xp.any(probe != 0)
     sliding = gains_little & xp.any(found.downhill != 0)
@@ -110,10 +116,10 @@ def check(
         Trial(position + xp.where(sliding, found.downhill, found.step), FAR, thorough=unscaled),
     )
     vanished = found.singular & (cost <= xp.sum(found.diagonal * (eps / 30 * span) ** 2))
-    small = gains_little | moves_little | (vanished & (objective.enough is None))
+    small = gains_little | moves_little | (vanished & (objective.absolute_tolerance is None))
     coarse = (
         accuracy.is_default
-        and objective.enough is None
+        and objective.absolute_tolerance is None
         and (eps > 1e-10 or objective.by_differences)
     )
     verdict = first_status(

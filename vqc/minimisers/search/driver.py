@@ -39,8 +39,18 @@ class Descent(NamedTuple):
     hessian: Array | None = None  # NaN until one is formed
 
 
+class Choice(NamedTuple):
+    """The next step to search along, and the method's memory and the log once it was chosen."""
+
+    trial: Trial
+    memory: Any
+    log: Log
+
+
 @record
-class _Run:
+class Driving:
+    """The driver's state between two steps."""
+
     descent: Descent
     memory: Any
     check: Check
@@ -59,6 +69,7 @@ def descend(
     stages: int = 1,
     *,
     resume: Descent | None = None,
+    tested: Any = True,
     rough: Any = False,
     path: bool = False,
 ) -> Descent:
@@ -76,11 +87,13 @@ def descend(
         whole = budget + (0 if resume is None else resume.log.iterations)
         limit = xp.where(last, whole, descent.log.iterations + budget // (2 * stages))
         limit = limit if minimiser.pause is None else xp.minimum(limit, minimiser.pause)
-        tested = last & xp.logical_not(rough)
-        return _Stage(minimiser, objective_at(stage), start, tested, limit).run(descent)
+        final = last & tested & xp.logical_not(rough)
+        return Driver(minimiser, objective_at(stage), start, final, limit).run(descent)
 
     def run(start: Array) -> Descent:
-        descent = resume or _unstarted(objective_at(xp.int32(0)), start, budget, history, path)
+        descent = resume or unstarted_descent(
+            objective_at(xp.int32(0)), start, budget, history, path
+        )
         if stages == 1:
             return run_stage(xp.int32(0), descent)
         return fori_loop(stages, run_stage, descent)
@@ -92,7 +105,7 @@ def descend(
     return converted(*detached([start, *closed_over]))
 
 
-def _unstarted(
+def unstarted_descent(
     objective: Objective, start: Array, budget: int, history: bool, path: bool
 ) -> Descent:
     zero, zeros = xp.zeros((), start.dtype), xp.zeros_like(start)
@@ -105,44 +118,64 @@ def _unstarted(
     return Descent(point, xp.int32(Status.RUNNING), log, zero, zeros, zeros + 1, hessian)
 
 
-class _Stage:
-    """The cost's gradient is evaluated in one place alone, so that it is compiled only once."""
+@record
+class Driver:
+    """The steps of one stage of a descent.
 
-    def __init__(
-        self, minimiser: Minimiser, objective: Objective, origin: Array, tested: Array, limit: Array
-    ) -> None:
-        self.minimiser, self.objective, self.origin = minimiser, objective, origin
-        self.tested, self.limit, self.accuracy = tested, limit, Accuracy.of(minimiser, origin)
-        early = xp.asarray(_EARLY_STAGE_TOLERANCE, origin.dtype)
-        self.tolerance = xp.where(tested, self.accuracy.gradient, early)
-        self.surveyed = minimiser.needs_survey(objective)
-        self.rescales = (
-            minimiser.needs_units and not objective.whitened and objective.enough is None
-        )
+    The cost's gradient is evaluated in one place alone, so that it is compiled only once.
+    """
+
+    minimiser: Minimiser
+    objective: Objective
+    origin: Array
+    tested: Array  # False for a stage that need only come near its minimum
+    limit: Array  # on the count of iterations
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy.of(self.minimiser, self.origin)
+
+    @property
+    def reduction(self) -> Array:
+        """The factor by which the method must bring down the gradient."""
+        early = xp.asarray(_EARLY_STAGE_TOLERANCE, self.origin.dtype)
+        return xp.where(self.tested, self.accuracy.gradient, early)
+
+    @property
+    def surveyed(self) -> bool:
+        return self.minimiser.needs_survey(self.objective)
 
     def run(self, descent: Descent) -> Descent:
-        def running(run: _Run) -> Array:
+        def running(run: Driving) -> Array:
             return run.descent.status == Status.RUNNING.value
 
-        def stretch(run: _Run) -> _Run:
-            run = while_loop(lambda run: running(run) & (run.steps_to_check > 0), self.step, run)
+        def step(run: Driving) -> Driving:
+            choice = self.choose(run)
+            return self.accept(run, choice, search(self.objective, run.descent.point, choice.trial))
+
+        def stretch(run: Driving) -> Driving:
+            run = while_loop(lambda run: running(run) & (run.steps_to_check > 0), step, run)
             # The method's memory is large, and a branch would copy it.
             reviewed = cond(running(run), self.review, lambda run: run, replace(run, memory=None))
             return replace(reviewed, memory=run.memory)
 
-        position, no, count = descent.point.position, xp.array(False), xp.int32(0)
+        return while_loop(running, stretch if self.surveyed else step, self.begin(descent)).descent
+
+    def begin(self, descent: Descent) -> Driving:
+        objective, position = self.objective, descent.point.position
+        no, count = xp.array(False), xp.int32(0)
         zero, infinite = xp.zeros((), position.dtype), xp.full((), xp.inf, position.dtype)
         # The first step takes any point with a finite cost, and so evaluates the start.
         trial = Trial(position, zero, infinite, no)
         first = Check(trial, zero, no, zero, no, no, count, position, count)
         point = descent.point._replace(cost=xp.finfo(position.dtype).max + zero)
         descent = descent._replace(point=point, status=xp.int32(Status.RUNNING))
-        memory = self.minimiser.start(self.objective, position)
-        steps = xp.int32(1 if self.rescales else xp.iinfo(xp.int32).max)
-        run = _Run(descent, memory, first, no, no, steps, (infinite, infinite), count)
-        return while_loop(running, stretch if self.surveyed else self.step, run).descent
+        memory = self.minimiser.start(objective, position)
+        scaled = objective.whitened or objective.absolute_tolerance is not None
+        steps = xp.int32(1 if self.minimiser.needs_units and not scaled else xp.iinfo(xp.int32).max)
+        return Driving(descent, memory, first, no, no, steps, (infinite, infinite), count)
 
-    def review(self, run: _Run) -> _Run:
+    def review(self, run: Driving) -> Driving:
         """Put the point to the test or, while the method still runs, only measure the units."""
         descent, point = run.descent, run.descent.point
         solve, probed = run.finishing, run.check.probing
@@ -156,14 +189,17 @@ class _Stage:
         steps = xp.where(run.finishing, 1, period).astype(xp.int32)
         return replace(run, descent=descent, check=_like(found, run.check), steps_to_check=steps)
 
-    def step(self, run: _Run) -> _Run:
+    def choose(self, run: Driving) -> Choice:
+        """The method's next step or, once it has handed over, the test's."""
+        own = run.started & ~(run.finishing & self.surveyed)
+        other = Choice(run.check.trial, run.memory, run.descent.log)
+        return cond(own, self.propose, lambda _: other, run)
+
+    def accept(self, run: Driving, choice: Choice, point: Point) -> Driving:
+        """Move to the point that the line search found, and decide whether to go on."""
         objective, before, test = self.objective, run.descent, run.check
-        finishing = run.finishing & self.surveyed
+        (trial, memory, log), finishing = choice, run.finishing & self.surveyed
         own = run.started & ~finishing
-        trial, memory, log = cond(
-            own, self.propose, lambda _: (test.trial, run.memory, before.log), run
-        )
-        point = search(objective, before.point, trial)
         # A step that has to be taken is refused only if the cost there is not finite.
         unstarted = point.cost == xp.finfo(point.cost.dtype).max
         refused = xp.isinf(trial.allowance) & xp.any(point.position != objective.clipped(trial.end))
@@ -199,7 +235,7 @@ class _Stage:
             (stuck & ~handed_over, Status.STALLED),
             ((after.log.iterations >= self.limit) & ~handed_over, Status.ITERATION_LIMIT),
         )
-        return _Run(
+        return Driving(
             after._replace(status=status),
             memory,
             test._replace(probing=probed),
@@ -210,17 +246,17 @@ class _Stage:
             xp.where(handed_over, 0, idle).astype(xp.int32),
         )
 
-    def propose(self, run: _Run) -> tuple[Trial, Any, Log]:
+    def propose(self, run: Driving) -> Choice:
         point, _, log, largest, _, units, _ = run.descent
-        target = self.tolerance * largest
+        target = self.reduction * largest
         if self.objective.whitened:
             proof = xp.sqrt(2 * self.accuracy.allowed(self.objective, point.cost))
             target = xp.where(self.tested, xp.minimum(target, proof), target)
         goal = Goal(target, self.limit - log.iterations, units)
         found = self.minimiser.propose(self.objective, point, run.memory, log, goal)
-        return _like(found, (run.check.trial, run.memory, log))
+        return Choice(*_like(found, (run.check.trial, run.memory, log)))
 
-    def progress(self, run: _Run, point: Point, trial: Trial, measure: Array) -> tuple[Any, ...]:
+    def progress(self, run: Driving, point: Point, trial: Trial, measure: Array) -> tuple[Any, ...]:
         """The least cost and `measure` yet, the steps since either fell, and if those are many."""
         fell = point.cost < run.least[0] - 10 * epsilon(measure) * xp.abs(point.cost)
         shrank = measure < xp.where(run.finishing, run.least[1] / 2, 0.99 * run.least[1])
@@ -236,9 +272,9 @@ class _Stage:
         """Whether the method has done its part, and whether the point then needs no survey."""
         objective, point, last = self.objective, after.point, before.point
         allowed = self.accuracy.allowed(objective, point.cost)
-        if objective.enough is None:
-            settled = _settled(point.position - last.position, after.reach, self.tolerance)
-            ready = (size <= self.tolerance * after.largest_gradient) & settled
+        if objective.absolute_tolerance is None:
+            settled = _settled(point.position - last.position, after.reach, self.reduction)
+            ready = (size <= self.reduction * after.largest_gradient) & settled
         else:  # the gain still to come, if the curvature is that of the last step
             ready = (last.cost - point.cost) * size**2 <= allowed * norm(
                 objective.slope(last)
@@ -271,8 +307,8 @@ def _units(point: Point, diagonal: Array) -> Array:
     return xp.where(largest > _MIXED_UNITS * xp.min(curvature), curvature, largest) ** -0.5
 
 
-def _settled(move: Array, reach: Array, tolerance: Array) -> Array:
+def _settled(move: Array, reach: Array, reduction: Array) -> Array:
     """Whether the last steps, each as a share of that parameter's reach, are small."""
     # The floor excuses parameters that only rounding has ever moved.
-    floor = 10 * epsilon(move) * xp.max(reach) / xp.sqrt(tolerance)
-    return xp.mean(safe_divide(move, reach + floor) ** 2) <= tolerance
+    floor = 10 * epsilon(move) * xp.max(reach) / xp.sqrt(reduction)
+    return xp.mean(safe_divide(move, reach + floor) ** 2) <= reduction

@@ -27,7 +27,8 @@ def differentiable_solution(minimiser: Minimiser, objective: Any, descent: Desce
 
     def solve_tangent(product: Product, rhs: Array) -> Array:
         own = jnp.where(objective.free(solution), units, 1)
-        return spoiled(minimiser.solve_tangent(objective, solution, product, rhs, own), converged)
+        tangent = minimiser.solve_tangent(objective, solution, product, rhs, own)
+        return nan_unless_converged(tangent, converged)
 
     return as_root(lambda x: objective.optimality(x, solution), solution.position, solve_tangent)
 
@@ -56,10 +57,13 @@ def as_root(
     return jax.tree.unflatten(structure, root(leaves, given, needed))
 
 
-def spoiled(tangent: Array, converged: Array) -> Array:
-    """NaN unless converged, in either mode. Zeros stay, so a failure can be masked out."""
+def nan_unless_converged(tangent: Array, converged: Array) -> Array:
+    """The tangent, or NaN, in forward and reverse mode. Zeros stay, so a failure can be masked."""
 
-    def spoil(_: Product, tangent: Array) -> Array:
+    def mark(_: Product, tangent: Array) -> Array:
         return jnp.where(converged | (tangent == 0), tangent, jnp.nan)
 
-    return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)
+    return jax.lax.custom_linear_solve(lambda x: x, tangent, mark, symmetric=True)
+
+
+spoiled = nan_unless_converged

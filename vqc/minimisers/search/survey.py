@@ -69,7 +69,9 @@ def survey(
         negative = values < -slight * largest
         level = (move / units) @ vectors * (xp.abs(values) < 100 * eps * largest)
         step, downhill, valley = (units * (vectors @ x) for x in (moves, moves * negative, level))
-        if objective.enough is not None:  # too slight to matter within a step of order one
+        if (
+            objective.absolute_tolerance is not None
+        ):  # too slight to matter within a step of order one
             negative &= -values > 2 * allowed * (units**2 @ vectors**2)
         gain = -slopes @ moves / 2
         error = eps ** (1 / 3) if objective.by_differences else 4 * eps
@@ -84,7 +86,7 @@ def survey(
     untouched = xp.where(free & (gradient == 0), _noise(gradient, 0), 0)
     limits = xp.array([min(4 * gradient.size + 10, _MOST_PRODUCTS), _MOST_SADDLE_PRODUCTS])
     found = map_rows(
-        lambda task: conjugate_gradient(lambda v: units * product(units * v), *task),
+        lambda task: conjugate_gradient(lambda v: units * product(units * v), *task)[0],
         (
             xp.stack([-units * gradient, untouched]),
             xp.stack([target, norm(untouched) / 100]),
