@@ -11,7 +11,7 @@ from scipy.stats import median_abs_deviation
 
 import vqc
 from experiments.common import Run, main
-from vqc.histograms import BARWELL, FitStatus
+from vqc.histograms import BARWELL
 from vqc.plots.histograms import draw_fit
 
 EDGES = np.linspace(-20, 20, 401)
@@ -60,7 +60,7 @@ def figures(run: Run) -> None:
     for axes, pick in zip(figure.subplots(2, 3).flat, picks, strict=True):
         stage = stages.iloc[pick].fillna({"range_min": EDGES[0], "range_max": EDGES[-1]})
         count = np.sum((winged >= stage["range_min"]) & (winged < stage["range_max"]))
-        shown = SimpleNamespace(**stage, count=count, status=0, statuses=FitStatus, converged=True)
+        shown = SimpleNamespace(**stage, count=count, status=0, converged=True)
         draw_fit(axes, counts, EDGES, shown)
         axes.set(xlim=(-5, 5), title=f"Range {pick}" if pick else "First guess")
     run.figure("figure-3", figure)

@@ -11,8 +11,9 @@ from scipy.special import log_ndtr, ndtr, xlogy
 from scipy.stats import chi2, norm
 
 import vqc
+from vqc import Status
 from vqc.costs import special
-from vqc.histograms import BARWELL, FitSettings, FitStatus, barwell_cost
+from vqc.histograms import BARWELL, FitSettings, barwell_cost
 
 EDGES = np.arange(101.0)
 LEAST_SQUARES = FitSettings(criterion="least-squares")
@@ -141,22 +142,22 @@ def test_awkward_histograms_say_why_and_leave_their_neighbours_alone(rng):
         (rng.poisson(50, 100), "NO_PEAK"),
         (np.eye(100)[[40, 42, 45]].sum(0), "TOO_FEW"),
         (5000 * shares(8, 5, 0.1), "NEAR_EDGE"),
-        (gap, "NOT_FINITE"),
+        (gap, "BAD_COUNTS"),
     ]
     two_peaks = 2500 * (shares(40, 3, 0.1) + shares(58, 3, 0.1))
     counts = np.stack([*(row for row, _ in cases), two_peaks])
     fit = vqc.fit_histograms(counts, EDGES, fractional_counts=True)
-    assert [FitStatus(s).name for s in fit.status[:-1].tolist()] == [name for _, name in cases]
+    assert [Status(s).name for s in fit.status[:-1].tolist()] == [name for _, name in cases]
     assert not fit.converged[-1] or fit.reduced_chi_square[-1] > 10
     assert_allclose(fit.sd[:2], 5, atol=0.005)
-    assert np.isnan(fit.mean[fit.status >= FitStatus.EMPTY]).all()
+    assert np.isnan(fit.mean[fit.status >= Status.EMPTY]).all()
     assert "2 of 12: There are no data" in fit.message
 
 
 def test_a_fit_cut_short_names_the_test_that_it_failed(rng):
     hurried = FitSettings(max_iterations=1, tolerance=0.02)
     fit = vqc.fit_histograms(simulate(rng, 500)[0], EDGES, False, settings=hurried)
-    names = {FitStatus(status).name for status in fit.status.tolist()}
+    names = {Status(status).name for status in fit.status.tolist()}
     assert names == {"CONVERGED", "MEAN_UNSETTLED", "SD_UNSETTLED", "COST_UNSETTLED"}
 
 

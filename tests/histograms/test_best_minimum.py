@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import kl_div, ndtr
 
 import vqc
-from vqc.histograms import ShapeStatus
+from vqc import Status
 from vqc.shapes import Gaussian, Polynomial
 
 pytestmark = pytest.mark.slow
@@ -69,8 +69,8 @@ def test_a_floor_near_zero_ends_at_the_best_one_that_is_nowhere_negative(rng):
 
 def test_a_peak_that_has_become_part_of_the_background_is_not_converged(rng):
     fit = vqc.fit(ON_A_LINE, None, rng.poisson(20 + 300 * np.exp(-X / 15), (100, 100)), EDGES)
-    assert not fit.converged.any() and (fit.status == ShapeStatus.UNDETERMINED).any()
-    assert fit.undetermined["area"][fit.status == ShapeStatus.UNDETERMINED].all()
+    assert not fit.converged.any() and (fit.status == Status.UNDETERMINED).any()
+    assert fit.undetermined["area"][fit.status == Status.UNDETERMINED].all()
 
 
 def test_a_peak_stays_where_it_is_put_unless_it_has_bounds(rng):

@@ -11,7 +11,7 @@ from scipy.stats import chi2, kstest
 
 import vqc
 from tests.histograms.decays import EDGES, MEAN, START, TRUTH, T, decay, decay_counts, level
-from vqc.histograms import ShapeStatus
+from vqc import Status
 from vqc.tuning import Bounded, Fixed, Normal, Positive
 
 
@@ -30,7 +30,7 @@ def table(tree):
 
 
 def names(fit):
-    return [ShapeStatus(status).name for status in fit.status.ravel().tolist()]
+    return [Status(status).name for status in fit.status.ravel().tolist()]
 
 
 def covered(fit, truth):

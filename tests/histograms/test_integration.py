@@ -12,7 +12,7 @@ from scipy.special import kl_div, ndtr
 
 import vqc
 from tests.histograms.decays import EDGES, START, TRUTH, decay, decay_counts
-from vqc.histograms import ShapeStatus
+from vqc import Status
 from vqc.tuning import Positive
 
 X = np.arange(41.0)
@@ -97,7 +97,7 @@ def test_a_jump_near_the_edge_of_a_bin_is_not_missed():
 def test_a_pole_in_a_bin_is_not_called_converged():
     counts = np.round(1e6 * np.diff(EDGES**0.2))
     fit = jax.jit(lambda: vqc.fit(lambda p, x: p * x**-0.8, 2e5, counts, EDGES))()
-    assert fit.status == ShapeStatus.INEXACT_INTEGRAL
+    assert fit.status == Status.INEXACT_INTEGRAL
 
 
 @pytest.mark.parametrize("dtype", ["f4", pytest.param("f8", marks=pytest.mark.slow)])

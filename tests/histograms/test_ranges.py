@@ -59,7 +59,7 @@ def test_each_histogram_may_have_its_own_range(own_edges, rng):
     fit = vqc.fit(level, {"level": 1.0}, np.asfortranarray(counts), edges, **options)
     some = used.any(-1)
     assert some.sum() == 4 and (fit.converged == some).all()
-    assert (fit.status[~some] == vqc.histograms.ShapeStatus.EMPTY).all()
+    assert (fit.status[~some] == vqc.Status.EMPTY).all()
     assert_allclose(
         fit.parameters["level"][some], np.mean(counts[some], -1, where=used[some]), 1e-4
     )

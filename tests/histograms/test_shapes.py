@@ -129,7 +129,7 @@ def test_a_start_overrides_the_guess_and_a_function_can_be_added():
     )
     assert fit[0].parameters == pytest.approx(PEAK | {"sd": 0.4, "depth": 300}, rel=1e-3)
     assert fit.names == ("area", "depth", "mean")
-    assert fit.status[1] == vqc.histograms.ShapeStatus.BAD_START  # the area is still positive
+    assert fit.status[1] == vqc.Status.BAD_START  # the area is still positive
 
 
 @pytest.mark.parametrize(

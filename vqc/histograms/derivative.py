@@ -14,7 +14,7 @@ from vqc.histograms.estimates import Estimates
 from vqc.histograms.priors import prior_terms
 from vqc.histograms.problem import Histogram, Problem, Rows
 from vqc.minimisers.search.implicit import as_root, spoiled
-from vqc.minimisers.status import Ending
+from vqc.minimisers.status import Status
 
 
 def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
@@ -43,7 +43,7 @@ def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
 
 def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any) -> Any:
     """The position and the deviance get derivatives. A failure's, and an error's, are NaN."""
-    good, is_shared = found.status == Ending.CONVERGED.value, np.array(problem.layout.shared)
+    good, is_shared = found.status == Status.CONVERGED.value, np.array(problem.layout.shared)
     fixed = problem.each(problem.starts, own).fixed
     # One that failed is replaced by one that did not, or its NaNs would spread.
     stand_ins = jnp.where(good, jnp.arange(len(good)), jnp.argmax(good))

@@ -16,10 +16,10 @@ from vqc.histograms.starts import Starts
 from vqc.minimisers.many.blocks import transposed
 from vqc.minimisers.many.scoring import Measure, Search, chosen, free_to_move, uncertainty
 from vqc.minimisers.many.small_systems import diagonal, sweep, times
-from vqc.minimisers.status import Ending, first_status
+from vqc.minimisers.status import Status, first_status
 
-CONVERGED, UNDETERMINED = Ending.CONVERGED.value, Ending.UNDETERMINED.value
-INEXACT = Ending.INEXACT_INTEGRAL.value
+CONVERGED, UNDETERMINED = Status.CONVERGED.value, Status.UNDETERMINED.value
+INEXACT = Status.INEXACT_INTEGRAL.value
 
 _CLOSE = 0.01, 0.02  # the least and the most that two close rules' variances are taken to differ by
 _ALIKE = 0.4  # up to that difference, the step at least gives a finer rule a better start
@@ -156,8 +156,8 @@ def _refined(search: Search, fine: Measure, tolerance: Any) -> tuple[Search, Arr
         jnp.abs(fine.cost - rough.cost) < _SLIGHT + search.rounding
     )
     # So may one that did not settle, if a kink of the model met one of its rule's points.
-    misled |= (search.status == Ending.ITERATION_LIMIT.value) | (
-        search.status == Ending.STALLED.value
+    misled |= (search.status == Status.ITERATION_LIMIT.value) | (
+        search.status == Status.STALLED.value
     )
     coarse = jnp.where(search.status == CONVERGED, ~(sound & (error <= tolerance)), misled)
     return chosen(sound & (~coarse | (differ < _ALIKE)), moved, search), coarse

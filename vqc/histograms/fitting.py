@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc._core.arrays import is_traced, is_tracing, namespace
-from vqc._core.checks import as_list, one_of, whole
+from vqc._core.checks import one_of, whole
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, as_callable, detached, replace, rows_of
 from vqc.costs.mixture import normal_reach
@@ -105,15 +105,16 @@ def fit(
     [1.44 0.91] [ True  True]
     """
     one_of(criterion, "criterion", CRITERIA)
+    shared = [shared] if isinstance(shared, str) else list(shared)
     model = as_callable(model, "The model")
     inputs = gathered({} if start is None else start, counts, edges, variances, mask, range, dtype)
     criterion = "means" if inputs.holds_means else criterion
     rule = _rule(integrate, criterion == "means")
     entries, closes_over_tracers, unused = tried(model, inputs, rule, criterion)
-    layout = Layout.of(entries, as_list(shared))
+    layout = Layout.of(entries, shared)
     _check_choices(inputs, layout, criterion)
     sds = None if intervals is None else inputs.dtype.type(normal_reach(intervals, "intervals"))
-    inputs = with_common_origins(inputs, model, as_list(shared))
+    inputs = with_common_origins(inputs, model, shared)
     cut = within_range(inputs, model, entries)
     own, common, count = cut.own, cut.common, math.prod(inputs.batch)
     if not (fractional_counts or inputs.is_weighted or is_traced((own[:5], common[:5]))):

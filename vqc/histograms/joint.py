@@ -24,7 +24,7 @@ from vqc.histograms.solving import Given, first_starts, fit_rows, profile_goal, 
 from vqc.histograms.starts import Starts
 from vqc.minimisers.many.profile import advance_profile, begin_profile
 from vqc.minimisers.many.scoring import RUNNING, Measure, Search, advance, begin, uncertainty
-from vqc.minimisers.status import Ending
+from vqc.minimisers.status import Status
 
 _INNER_ERROR = 1e-6  # in each histogram's least cost
 _SETTLED = 0.2  # standard errors between two rules, of which the finer is then far nearer
@@ -259,7 +259,7 @@ def fit_jointly(
 
 def _statuses(own: Any, shared: Any, included: Any, xp: Any) -> Any:
     """One that could be fitted only later had no say in the shared values, so it is no success."""
-    late = xp.where(included, shared, Ending.BAD_START.value)
+    late = xp.where(included, shared, Status.BAD_START.value)
     return xp.where(own == CONVERGED, late, own).astype(own.dtype)
 
 

@@ -11,12 +11,12 @@ from vqc.histograms.problem import Problem
 from vqc.histograms.restarts import Attempt, Moves, restart_rows
 from vqc.histograms.runners import Runner, where_rows
 from vqc.histograms.solving import Given, fit_rows, profile_rows
-from vqc.minimisers.status import Ending
+from vqc.minimisers.status import Status
 
 _MOST_POINTS_FOR_FAILURES = 4
 _DOUBTFUL = 6.0  # sds, under which a peak may be false even in a good fit
 _BETTER, _MUCH_BETTER = 0.002, 0.1  # in deviance
-_BAD_INPUT = np.array([Ending.EMPTY, Ending.BAD_COUNTS, Ending.BAD_START], np.int32)
+_BAD_INPUT = np.array([Status.EMPTY, Status.BAD_COUNTS, Status.BAD_START], np.int32)
 _MOST_ROUNDS = 3  # of all the moves
 
 

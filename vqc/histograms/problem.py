@@ -21,7 +21,7 @@ from vqc.histograms.starts import Layout, Starts, entries_of
 from vqc.histograms.weights import are_uneven, around, scale_and_shift
 from vqc.minimisers.many.blocks import InBlocks
 from vqc.minimisers.many.scoring import Measure
-from vqc.minimisers.status import Ending, first_status
+from vqc.minimisers.status import Status, first_status
 from vqc.shapes.backgrounds import Polynomial, measured_from, nearest_zero, parts_with_origins
 from vqc.shapes.base import centres, labelled_parts, shape_of, value_of
 
@@ -156,7 +156,7 @@ class Problem(InBlocks):
             sound &= (variances > 0) | (counts == 0)
             scale, shift = (x.ravel() for x in scale_and_shift(counts, variances, used))
             uneven = are_uneven(counts, variances)
-        status = first_status((~sound.all(), Ending.BAD_COUNTS), (empty, Ending.EMPTY))
+        status = first_status((~sound.all(), Status.BAD_COUNTS), (empty, Status.EMPTY))
         scaling = Scaling(scale, shift, uneven, counts, used.sum(dtype=counts.dtype), status)
         return scaling._replace(total=jnp.abs(scaling.of(counts.ravel())).sum())
 

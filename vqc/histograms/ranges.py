@@ -9,7 +9,7 @@ import numpy as np
 
 from vqc._core.arrays import is_traced, namespace
 from vqc._core.derivatives.sparsity import is_pointwise
-from vqc._core.padding import round_size
+from vqc._core.padding import bucket
 from vqc._core.records import PyTree
 from vqc.histograms.inputs import Inputs, pieces
 from vqc.histograms.problem import Histogram, merged
@@ -150,5 +150,5 @@ def _bins_within(edges: Any, limits: Any, count: int, dtype: Any) -> _Span:
     pieces = [ends(slice(row, row + step)) for row in range(0, count, step)]
     first, last = xp.broadcast_arrays(*map(xp.concatenate, zip(*pieces, strict=True)))
     last = xp.clip(xp.maximum(first, last), 0, size - 1)
-    width = size if traced else min(round_size(int((last - first).max()) + 1), size)
+    width = size if traced else min(bucket(int((last - first).max()) + 1), size)
     return _Span(xp.minimum(first, last), last, width)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,54 +15,22 @@ from vqc._core.summaries import Summary
 from vqc.histograms.goodness import Goodness
 from vqc.histograms.integration import Rule, Sampling
 from vqc.minimisers.many.rows import over_rows
-from vqc.minimisers.status import Ending, Outcome, PublicStatus
+from vqc.minimisers.status import Outcome, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOUBT = 0.01  # the chance that any of a batch of right fits is called poor
 _ADVICE = {
-    "UNDETERMINED": (
-        "The data do not determine some parameters. Try a better start, and check that the bins "
-        "fitted cover the shape. Otherwise fix those parameters, or simplify the shape. To fit "
-        "the place of a jump, give the shape's integral, with `integrate='cumulative'`."
-    ),
-    "NOT_FINITE": (
+    Status.NOT_FINITE: (
         "At the start, the shape or one of its derivatives is NaN or infinite. In float32, very "
         "large or small units can do that."
     ),
-    "ITERATION_LIMIT": (
+    Status.ITERATION_LIMIT: (
         "The search did not settle. Try a better start, check that the shape is smooth in its "
         "parameters, compute in float64, or raise max_iterations."
     ),
 }
-
-
-class ShapeStatus(PublicStatus):
-    """How one fit by `vqc.fit` ended.
-
-    >>> import vqc
-    >>> print(vqc.histograms.ShapeStatus.BAD_START.advice)
-    A starting value is NaN, or is outside its bounds.
-    """
-
-    RUNNING = Ending.RUNNING
-    CONVERGED = Ending.CONVERGED
-    ITERATION_LIMIT = Ending.ITERATION_LIMIT
-    STALLED = Ending.STALLED
-    NOT_FINITE = Ending.NOT_FINITE
-    NOT_A_MINIMUM = Ending.NOT_A_MINIMUM
-    EMPTY = Ending.EMPTY
-    UNDETERMINED = Ending.UNDETERMINED
-    NEGATIVE_SHAPE = Ending.NEGATIVE_SHAPE
-    BAD_COUNTS = Ending.BAD_COUNTS
-    BAD_START = Ending.BAD_START
-    INEXACT_INTEGRAL = Ending.INEXACT_INTEGRAL
-
-    @property
-    def advice(self) -> str:
-        """What happened, and what to try."""
-        return _ADVICE.get(self.name) or super().advice
 
 
 @record
@@ -103,7 +71,7 @@ class ShapeFit(Bridged, Outcome):
             parameters. A shared parameter, and its prior, are split among the histograms.
         points: The points of Gauss's rule along each axis of a bin: 1 for the centre, and 0 if the
             integral has a closed form.
-        status: A `vqc.histograms.ShapeStatus`. `converged` and `message` explain it.
+        status: A `vqc.Status`. `converged` and `message` explain it.
 
     >>> import numpy as np, vqc
     >>> fit = vqc.fit(vqc.shapes.Polynomial(0), None, [[90, 110, 95, 105]], np.arange(5))
@@ -130,7 +98,9 @@ class ShapeFit(Bridged, Outcome):
     _curves: Curves
     _goodness: Goodness
 
-    statuses: ClassVar[Any] = ShapeStatus
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        return _ADVICE.get(status, status.advice)
 
     @property
     def message(self) -> str:

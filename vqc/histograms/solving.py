@@ -14,7 +14,7 @@ from vqc.histograms.starts import Starts
 from vqc.minimisers.many.blocks import Batch, blockwise, one_by_one, solve, taken, transposed
 from vqc.minimisers.many.profile import Goal, advance_profile, begin_profile
 from vqc.minimisers.many.scoring import RUNNING, Measure, advance, begin
-from vqc.minimisers.status import Ending
+from vqc.minimisers.status import Status
 from vqc.shapes.base import shape_of
 
 
@@ -41,7 +41,7 @@ class _Fits(Batch):
         sound = ((value >= lower) & (value <= upper) & jnp.isfinite(value)).all(0)
         sound &= ~jnp.isnan(fixed).any(0)
         status = data.scaling.status
-        status = jnp.where((status == RUNNING) & ~sound, Ending.BAD_START.value, status)
+        status = jnp.where((status == RUNNING) & ~sound, Status.BAD_START.value, status)
         unknown = jnp.isnan(self.near.T)
         value = jnp.where(unknown, value, jnp.clip(self.near.T, lower, upper))
         search = begin(value, lower, upper, self.problem.rounding(data.scaling), status)

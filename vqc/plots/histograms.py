@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
+from vqc.minimisers.status import Status
 from vqc.plots.parts import literal, with_unit
 from vqc.workflows.histograms.fits import GroupFits
 
@@ -63,7 +64,7 @@ def draw_fit(
     if plain and plain[1] > 0:
         x = np.linspace(edges[0], edges[-1], 1000)
         axes.plot(x, counts.sum() * width * norm.pdf(x, *plain), "C0--", label="Plain Gaussian")
-    text = fit.statuses(int(fit.status)).name.lower().replace("_", " ")
+    text = Status(int(fit.status)).name.lower().replace("_", " ")
     if np.isfinite(fit.sd):
         x = np.linspace(fit.range_min, fit.range_max, 300)
         density = (norm.pdf(x, fit.mean, fit.sd) + fit.rho / (x[-1] - x[0])) / (1 + fit.rho)

@@ -68,7 +68,7 @@ def _along(result: Any, dims: Sequence[str], *names: str) -> Variables:
 
 
 def _ending(result: Any, dims: Sequence[str]) -> Variables:
-    words = status_names(np.ravel(result.status), result.statuses).reshape(np.shape(result.status))
+    words = status_names(np.ravel(result.status)).reshape(np.shape(result.status))
     return {"status": (dims, words)} | _along(result, dims, "iterations")
 
 

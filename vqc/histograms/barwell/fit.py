@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,13 @@ from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 from vqc.histograms.barwell.iteration import Fits, State
 from vqc.histograms.barwell.sensitivity import poisson_variances, response
-from vqc.histograms.barwell.settings import FitSettings, FitStatus
+from vqc.histograms.barwell.settings import FitSettings
 from vqc.histograms.barwell.small_groups import unbiased_sd, widened_variances
 from vqc.histograms.inputs import check_whole, numeric, precision
 from vqc.minimisers.many.blocks import solve, transposed
 from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks
 from vqc.minimisers.search.implicit import spoiled
-from vqc.minimisers.status import Ending, Outcome
+from vqc.minimisers.status import Outcome, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ class HistogramFit(Bridged, Outcome):
         range_min: The lower end of the range fitted. `range_max` is the upper.
         count: The number of values within that range.
         reduced_chi_square: Near 1 if the model describes the histogram, and larger if not.
-        status: A `vqc.histograms.FitStatus`. `converged` and `message` explain it.
+        status: A `vqc.Status`. `converged` and `message` explain it.
         trace: With `trace=True`, the first guess and the fit to each range in turn.
 
     >>> import numpy as np, vqc
@@ -84,7 +84,11 @@ class HistogramFit(Bridged, Outcome):
     iterations: Array
     trace: Trace | None
 
-    statuses: ClassVar[Any] = FitStatus
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        if status is Status.BAD_COUNTS:
+            return "A count within the range is missing, infinite or negative."
+        return status.advice
 
     def penalty(self) -> GrossError:
         """The fit as a penalty on departures from `mean`, whose sd is `sd`.
@@ -94,7 +98,7 @@ class HistogramFit(Bridged, Outcome):
         with no gross error counts as having half of one, lest outliers become impossible.
         """
         status = concrete(self.status)
-        if status is not None and (status != FitStatus.CONVERGED).any():
+        if status is not None and (status != Status.CONVERGED).any():
             raise InputError(f"Only converged fits make a penalty. {self.message}")
         rho = jnp.where(self.converged, jnp.maximum(self.rho, 0.5 / self.count), jnp.nan)
         return GrossError(rho / (1 + rho), 1 / (self.range_max - self.range_min))
@@ -217,7 +221,7 @@ def _on_host(
     progress: Callable[[int], object] | None,
 ) -> HistogramFit:
     def finish(index: slice, state: State) -> HistogramFit:
-        if (state.status == Ending.NOT_FINITE).any() and (rows[index] < 0).any():
+        if (state.status == Status.BAD_COUNTS).any() and (rows[index] < 0).any():
             row, column = np.argwhere(rows[index] < 0)[0] + (index.start, 0)
             raise InputError(
                 f"Counts must not be negative, but bin {column} of histogram {row} has "
@@ -264,7 +268,7 @@ def _traced_jvp(primals: tuple[Fits, Array], changes: Any) -> tuple[State, State
     (fits, counts), state = primals, _traced(*primals)
     respond = jax.vmap(functools.partial(response, criterion=fits.settings.criterion), (0, 1, 1))
     slopes = respond(counts, state.position, state.span)
-    converged = state.status == FitStatus.CONVERGED.value
+    converged = state.status == Status.CONVERGED.value
     slopes = jnp.where(converged[:, None, None], slopes, 0)
     none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
     moves = jnp.einsum("hpb,hb->ph", slopes, changes[1])
@@ -303,7 +307,7 @@ def _in_units(
         high,
         state.total,
         xp.where(fitted, state.reduced_chi_square, xp.nan),
-        FitStatus._of(state.status),
+        state.status,
         state.iterations,
         None if record is None else Trace(*converted(record[:3], record[3:])),
     )

@@ -21,9 +21,9 @@ from vqc.histograms.measure import sums
 from vqc.minimisers.many.blocks import Batch, blockwise, taken
 from vqc.minimisers.many.small_systems import solve_if_definite
 from vqc.minimisers.newton import limited_newton_step
-from vqc.minimisers.status import Ending, first_status
+from vqc.minimisers.status import Status, first_status
 
-RUNNING = Ending.RUNNING.value
+RUNNING = Status.RUNNING.value
 MOST_RANGES = 30
 
 _WORSENING = 1e-3  # of S
@@ -53,8 +53,7 @@ class State(NamedTuple):
 
     @property
     def has_values(self) -> Array:
-        judged = (self.status < Ending.EMPTY.value) & (self.status != Ending.NOT_FINITE.value)
-        return judged | (self.status == Ending.SINGULAR.value)
+        return self.status < Status.EMPTY.value
 
 
 @record
@@ -106,11 +105,11 @@ def _start(counts: Array, settings: FitSettings, trace: bool) -> State:
     span = span.at[1].set(span[0] + bins.astype("int32"))
     position = jnp.stack(first_guess(sound, bins, total, settings))
     status = first_status(
-        (broken, Ending.NOT_FINITE),
-        (total == 0, Ending.EMPTY),
-        (total < settings.min_count, Ending.TOO_FEW),
-        (occupied < 2, Ending.TOO_NARROW),
-        (~jnp.isfinite(position.sum(axis=0)), Ending.NO_PEAK),
+        (broken, Status.BAD_COUNTS),
+        (total == 0, Status.EMPTY),
+        (total < settings.min_count, Status.TOO_FEW),
+        (occupied < 2, Status.TOO_NARROW),
+        (~jnp.isfinite(position.sum(axis=0)), Status.NO_PEAK),
     )
     zero, unknown = 0 * span[0], jnp.full_like(total, jnp.nan)
     record = None
@@ -183,22 +182,22 @@ def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
     cost_settled = (gain <= settings.cost_tolerance * scale) & negligible
     last = state.steps + settings.safeguards >= settings.max_iterations
     status = first_status(
-        (state.total < max(settings.min_count, 1e-30), Ending.TOO_FEW),
-        (sd < _COLLAPSED, Ending.TOO_NARROW),
-        (rho > _ALL_GROSS, Ending.NO_PEAK),
-        (trusted & mean_settled & sd_settled & cost_settled, Ending.CONVERGED),
+        (state.total < max(settings.min_count, 1e-30), Status.TOO_FEW),
+        (sd < _COLLAPSED, Status.TOO_NARROW),
+        (rho > _ALL_GROSS, Status.NO_PEAK),
+        (trusted & mean_settled & sd_settled & cost_settled, Status.CONVERGED),
         (
             _near_edge(state, settings) & (state.steps > 0) & (not settings.safeguards),
-            Ending.NEAR_EDGE,
+            Status.NEAR_EDGE,
         ),
-        (worsened, Ending.COST_WORSENED),
-        (~jnp.isfinite(proposal.end.sum() + cost), Ending.SINGULAR),
-        (last & ~(trusted & proposal.definite), Ending.ITERATION_LIMIT),
-        (last & ~mean_settled, Ending.MEAN_UNSETTLED),
-        (last & ~sd_settled, Ending.SD_UNSETTLED),
-        (last, Ending.COST_UNSETTLED),
+        (worsened, Status.COST_WORSENED),
+        (~jnp.isfinite(proposal.end.sum() + cost), Status.SINGULAR),
+        (last & ~(trusted & proposal.definite), Status.ITERATION_LIMIT),
+        (last & ~mean_settled, Status.MEAN_UNSETTLED),
+        (last & ~sd_settled, Status.SD_UNSETTLED),
+        (last, Status.COST_UNSETTLED),
     )
-    moves = (status == RUNNING) | ((status == Ending.CONVERGED.value) & settings.safeguards)
+    moves = (status == RUNNING) | ((status == Status.CONVERGED.value) & settings.safeguards)
     target = jnp.where(retreat, (position + state.previous) / 2, proposal.end)
     stays = retreat | ~moves
     return state._replace(
@@ -227,9 +226,9 @@ def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
     )
     ended = (state.status != RUNNING) & state.has_values
     fault = first_status(
-        (ended & peakless & (settings.min_count > 0), Ending.NO_PEAK),
-        (ended & (state.position[1] < _NARROWEST), Ending.TOO_NARROW),
-        (ended & _near_edge(state, settings), Ending.NEAR_EDGE),
+        (ended & peakless & (settings.min_count > 0), Status.NO_PEAK),
+        (ended & (state.position[1] < _NARROWEST), Status.TOO_NARROW),
+        (ended & _near_edge(state, settings), Status.NEAR_EDGE),
     )
     hessian, unit = measured.hessian, jnp.eye(3, dtype=bins.dtype)
     free = state.position[2] > 0
@@ -266,7 +265,7 @@ def _next_range(state: State, settings: FitSettings, adapt_range: bool) -> State
         return state
     mean, sd, rho = state.position
     # After a failure, too wide a range is safer than too narrow a one.
-    safe = jnp.where(state.status == Ending.CONVERGED.value, sd, jnp.fmax(sd, state.previous[1]))
+    safe = jnp.where(state.status == Status.CONVERGED.value, sd, jnp.fmax(sd, state.previous[1]))
     reach = settings.range_sds * safe * (widening(state.total) if settings._adjusted else 1)
     span = jnp.stack([jnp.floor(mean - reach), jnp.ceil(mean + reach)])
     span = jnp.clip(span, state.limits[0], state.limits[1]).astype("int32")

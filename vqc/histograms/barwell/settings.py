@@ -1,10 +1,9 @@
-"""How a histogram is fitted, and how the fit can end."""
+"""The settings of Barwell's fit."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 from vqc.errors import InputError
-from vqc.minimisers.status import PublicStatus
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,34 +63,3 @@ class FitSettings:
 
 
 BARWELL = FitSettings(max_iterations=10, step_limits=(0.2, 0.3, 0.5), min_count=0, safeguards=False)
-
-
-class FitStatus(PublicStatus):
-    """How one fit by `vqc.fit_histograms` ended. From `EMPTY` on, there are no estimates.
-
-    >>> import vqc
-    >>> print(vqc.histograms.FitStatus.NEAR_EDGE.advice)
-    The peak is too near an end of the range. Widen the range.
-    """
-
-    RUNNING = -1
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    MEAN_UNSETTLED = 2
-    SD_UNSETTLED = 3
-    COST_UNSETTLED = 4
-    NEAR_EDGE = 5
-    COST_WORSENED = 6
-    SINGULAR = 7
-    EMPTY = 8
-    TOO_FEW = 9
-    TOO_NARROW = 10
-    NO_PEAK = 11
-    NOT_FINITE = 12
-
-    @property
-    def advice(self) -> str:
-        """What happened, and what to try."""
-        if self is FitStatus.NOT_FINITE:
-            return "A count within the range is missing, infinite or negative."
-        return super().advice

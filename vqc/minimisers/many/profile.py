@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc.minimisers.many.scoring import RUNNING, Measure, Search, advance, begin, chosen
-from vqc.minimisers.status import Ending, first_status
+from vqc.minimisers.status import Status, first_status
 
 _ACCURACY = 0.01  # of the root, before a last step
 _MOST_ROUNDS = 40
@@ -52,7 +52,7 @@ def _search_at(goal: Goal, distance: Array, near: Array, rounding: Array, status
 
 
 def begin_profile(goal: Goal, rounding: Array, wanted: Array) -> Profile:
-    status = jnp.where(wanted, RUNNING, Ending.STALLED.value).astype("int32")
+    status = jnp.where(wanted, RUNNING, Status.STALLED.value).astype("int32")
     room = (0.8 * (bound - goal.best) for bound in (goal.lower, goal.upper))
     guess, distance = goal.best + jnp.clip(goal.reach, *room), jnp.abs(_own(goal, goal.reach))
     zero = jnp.zeros_like(goal.cost)
@@ -73,7 +73,7 @@ def advance_profile(
     distance, rise = jnp.abs(value - centre), search.measure.cost - goal.cost
     root = jnp.sqrt(2 * jnp.maximum(rise, 0))
     # An unfinished fit gives only an upper limit on the rise.
-    sound = (search.status == Ending.CONVERGED.value) | (search.status == Ending.UNDETERMINED.value)
+    sound = (search.status == Status.CONVERGED.value) | (search.status == Status.UNDETERMINED.value)
     within = root < goal.root
     inside = jnp.where(within, distance, profile.inside)
     outside = jnp.where(within, profile.outside, distance)
@@ -86,9 +86,9 @@ def advance_profile(
     bounded = within & (value == bound)
     endless = within & (distance > _ENDLESS * jnp.abs(_own(goal, goal.reach)))
     status = first_status(
-        (rise < -0.05 - search.rounding, Ending.NOT_A_MINIMUM),
-        (arrived | bounded | endless, Ending.CONVERGED),
-        (profile.rounds >= _MOST_ROUNDS, Ending.ITERATION_LIMIT),
+        (rise < -0.05 - search.rounding, Status.NOT_A_MINIMUM),
+        (arrived | bounded | endless, Status.CONVERGED),
+        (profile.rounds >= _MOST_ROUNDS, Status.ITERATION_LIMIT),
     )
     end = centre + side * jnp.where(usable, newton, distance)
     end = jnp.where(bounded | endless | (side * (end - bound) > 0), bound, end)
@@ -98,6 +98,6 @@ def advance_profile(
     moved = Profile(
         *(status, goal, _search_at(goal, target, last, search.rounding, status)),
         *(profile.rounds + 1, inside, outside, last),
-        jnp.where(status == Ending.CONVERGED.value, end, jnp.nan),
+        jnp.where(status == Status.CONVERGED.value, end, jnp.nan),
     )
     return chosen(search.status == RUNNING, profile._replace(search=search), moved)

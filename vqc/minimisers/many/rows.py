@@ -9,7 +9,7 @@ from jax import Array
 
 from vqc._core.arrays import is_traced
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import round_size
+from vqc._core.padding import bucket
 from vqc._core.parallel.batches import DEVICE_ENTRIES, map_in_batches
 from vqc._core.parallel.devices import on_cpu
 from vqc._core.parallel.threads import workers
@@ -54,7 +54,7 @@ def over_rows(
         max(1, (_CACHED_ENTRIES if on_cpu() else DEVICE_ENTRIES) // entries),
         -(-count // workers()),
     )
-    size = min(round_size(share) if share > 16 else share, max(most, 256))
+    size = min(bucket(share) if share > 16 else share, max(most, 256))
     block = min(most, size)
     # A user's function may close over a tracer. The trace is kept, so asking costs little.
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), rows)

@@ -17,9 +17,9 @@ from vqc._core.parallel.devices import on_cpu
 from vqc._core.parallel.loops import fixed_steps
 from vqc._core.records import select
 from vqc.minimisers.many.small_systems import Swept, diagonal, sweep
-from vqc.minimisers.status import Ending, first_status
+from vqc.minimisers.status import Status, first_status
 
-RUNNING = Ending.RUNNING.value
+RUNNING = Status.RUNNING.value
 
 _NEAR = 30.0  # the gain below which the Hessian is used
 _VERY_NEAR = 0.05  # and below which it is used even if it is not definite
@@ -115,17 +115,17 @@ def advance(
     now = now._replace(grown=jnp.where(ended[None] & ~growing, 0, now.grown))
     ended &= singular | ~growing.any(0) | (plan.gain <= noise) | (now.grown >= _RUNAWAY).any(0)
     status = first_status(
-        (unstarted & (found.cost == jnp.inf), Ending.NEGATIVE_SHAPE),
-        (unstarted, Ending.NOT_FINITE),
-        (ended & (void > 0), Ending.NEGATIVE_SHAPE),
-        (ended & (singular | (now.grown >= _RUNAWAY).any(0)), Ending.UNDETERMINED),
-        (ended & indefinite, Ending.NOT_A_MINIMUM),
-        (ended, Ending.CONVERGED),
-        ((now.forbidden >= _MOST_FORBIDDEN) | (stuck & (now.forbidden > 0)), Ending.NEGATIVE_SHAPE),
-        (stuck, Ending.STALLED),
-        (now.iterations >= max_iterations, Ending.ITERATION_LIMIT),
+        (unstarted & (found.cost == jnp.inf), Status.NEGATIVE_SHAPE),
+        (unstarted, Status.NOT_FINITE),
+        (ended & (void > 0), Status.NEGATIVE_SHAPE),
+        (ended & (singular | (now.grown >= _RUNAWAY).any(0)), Status.UNDETERMINED),
+        (ended & indefinite, Status.NOT_A_MINIMUM),
+        (ended, Status.CONVERGED),
+        ((now.forbidden >= _MOST_FORBIDDEN) | (stuck & (now.forbidden > 0)), Status.NEGATIVE_SHAPE),
+        (stuck, Status.STALLED),
+        (now.iterations >= max_iterations, Status.ITERATION_LIMIT),
     )
-    converged = status == Ending.CONVERGED.value
+    converged = status == Status.CONVERGED.value
     step = jnp.where(converged[None], plan.newton, plan.step)
     end = jnp.clip(position + step, now.lower, now.upper)
     step = end - position

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from vqc._core.parallel.processes import shared_out, shares
+from vqc._core.progress import Progress, reporter
 from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit, fit_histograms
-from vqc.histograms.barwell.settings import FitSettings, FitStatus
+from vqc.histograms.barwell.settings import FitSettings
 from vqc.histograms.binning import centred_within
 from vqc.io.table import Reading
 from vqc.workflows.arithmetic import computing
@@ -20,7 +21,7 @@ from vqc.workflows.histograms.counting import moments_of
 from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
 from vqc.workflows.histograms.table import status_names, tabulated, tally
 from vqc.workflows.results import JobResult
-from vqc.workflows.tables import Progress, TableLike, reporter, several
+from vqc.workflows.tables import TableLike, several
 
 _IN_THE_VALUES_UNIT = ("mean", "sd", "range")  # words in a column's name
 _POOR = 5
@@ -133,13 +134,13 @@ def fit_groups(
         "plain_mean": plain_mean,
         "plain_sd": plain_sd,
         "reduced_chi_square": fit.reduced_chi_square,
-        "status": status_names(fit.status, FitStatus),
+        "status": status_names(fit.status),
     }
     used = binning.recorded() | {"adapt_range": adapt_range} | asdict(settings) | dict(reading)
     table = tabulated(found, results, used, sources)
     scaled = [name for name in results if set(name.split("_")) & set(_IN_THE_VALUES_UNIT)]
     table.attrs["units"] = dict.fromkeys(scaled if unit else [], unit)
-    statuses = tally(table, FitStatus, notes)
+    statuses = tally(table, HistogramFit, notes)
     converged = table["status"] == "converged"
     if coarse := int((converged & (table["sd"] < _COARSE * (even[:, 1] - even[:, 0]))).sum()):
         notes.append(

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from vqc import shapes
+from vqc._core.progress import Progress, reporter
 from vqc.histograms.binning import centred_within
-from vqc.histograms.result import ShapeFit, ShapeStatus
+from vqc.histograms.result import ShapeFit
 from vqc.io.table import Reading
+from vqc.minimisers.status import Status
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.histograms.shapes import ShapeFits, fitted
 from vqc.workflows.histograms.sources import Binning, histograms_of
 from vqc.workflows.histograms.table import status_names, tabulated, tally
-from vqc.workflows.tables import Progress, TableLike, reporter, several
+from vqc.workflows.tables import TableLike, several
 
 _CANDIDATES = {
     "gaussian+flat": shapes.Gaussian() + shapes.Polynomial(0),
@@ -89,7 +91,7 @@ def compare_penalties(
         ],
         **{name: np.where(known, x, np.nan) for name, x in numbers.items()},
         **{f"aic_{name.replace('+', '_')}": lead[:, k] for k, name in enumerate(fits)},
-        "status": status_names(of_best(lambda each: each.status), ShapeStatus),
+        "status": status_names(of_best(lambda each: each.status)),
     }
     table = tabulated(
         histograms, results, {"compare": True} | binning.recorded() | dict(reading), sources
@@ -104,7 +106,7 @@ def _akaike(fit: ShapeFit) -> np.ndarray:
     """A parameter on its bound, or beyond the reach of the data, is not counted."""
     idle = [fit.at_bound[name] | fit.undetermined[name] for name in fit.names]
     # Huber's nears Laplace's along a level valley, and is no worse for stopping anywhere on it.
-    level = (ShapeStatus.UNDETERMINED, ShapeStatus.NOT_A_MINIMUM, ShapeStatus.STALLED)
+    level = (Status.UNDETERMINED, Status.NOT_A_MINIMUM, Status.STALLED)
     ended = fit.converged | np.isin(fit.status, level)
     return np.where(ended, fit.deviance + 2 * (len(idle) - np.sum(idle, axis=0)), np.inf)
 
@@ -123,7 +125,7 @@ def _penalty(name: str, fit: ShapeFit, row: int, span: float) -> str:
 
 def _summary(table: pd.DataFrame, lead: np.ndarray, notes: list[str]) -> dict[str, Any]:
     good = table[table["best"] != ""]
-    tally(table, ShapeStatus, notes)
+    tally(table, ShapeFit, notes)
     if close := int(((lead < _CLEAR).sum(1) > 1).sum()):
         notes.append(
             f"In {close:,} group(s) another shape fits about as well: see the aic columns."

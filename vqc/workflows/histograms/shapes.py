@@ -7,13 +7,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._core.checks import as_list
 from vqc._core.parallel.processes import shared_out, shares
+from vqc._core.progress import Progress, reporter
 from vqc._core.records import arrays_by_name, record, replace
 from vqc.errors import InputError
 from vqc.histograms.binning import centred_outside
 from vqc.histograms.fitting import fit
-from vqc.histograms.result import ShapeFit, ShapeStatus, doubts
+from vqc.histograms.result import ShapeFit, doubts
+from vqc.io.columns import as_list
 from vqc.io.table import Reading
 from vqc.shapes.base import Shape, value_of
 from vqc.workflows.arithmetic import BITS, computing
@@ -21,7 +22,7 @@ from vqc.workflows.histograms.naming import named
 from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
 from vqc.workflows.histograms.table import shape_columns, tabulated, tally
 from vqc.workflows.results import JobResult
-from vqc.workflows.tables import Progress, TableLike, reporter, several
+from vqc.workflows.tables import TableLike, several
 
 _LENGTHS = ("mean", "sd", "scale", "half_width", "origin")  # of ready shapes, in the values' unit
 
@@ -187,7 +188,7 @@ def fitted(
 
 
 def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[str, Any]:
-    statuses = tally(table, ShapeStatus, notes)
+    statuses = tally(table, ShapeFit, notes)
     good = table[result.converged]
     for name, flags in arrays_by_name(result.at_bound).items():
         if count := int(flags[result.converged].sum()):

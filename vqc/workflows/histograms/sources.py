@@ -10,18 +10,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._core.checks import as_list
+from vqc._core.progress import Progress
 from vqc._core.records import rows_of
 from vqc.errors import InputError
 from vqc.histograms.binning import check_binning
 from vqc.io import columns
+from vqc.io.columns import as_list
 from vqc.io.formats.counts import CountArray, read_counts, read_edges
 from vqc.io.table import Reading
 from vqc.workflows.groups import Groups
 from vqc.workflows.histograms.binned import gather_counts, unused_variances
 from vqc.workflows.histograms.counting import count_values
 from vqc.workflows.histograms.wide import read_wide
-from vqc.workflows.tables import EachTable, Progress, TableLike, file_name
+from vqc.workflows.tables import EachTable, TableLike, file_name
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from vqc._core.records import arrays_by_name
 from vqc.errors import InputError
-from vqc.histograms.result import ShapeFit, ShapeStatus
-from vqc.minimisers.status import PublicStatus
+from vqc.histograms.result import ShapeFit
+from vqc.minimisers.status import Outcome, Status
 from vqc.shapes.base import shape_of
 from vqc.workflows.histograms.sources import Histograms
 from vqc.workflows.results import provenance
@@ -28,8 +28,8 @@ def tabulated(
     return table
 
 
-def status_names(codes: np.ndarray, kind: type[PublicStatus]) -> np.ndarray:
-    return pd.Series(codes).map({each.value: each.name.lower() for each in kind}).to_numpy()
+def status_names(codes: np.ndarray) -> np.ndarray:
+    return pd.Series(codes).map({each.value: each.name.lower() for each in Status}).to_numpy()
 
 
 def shape_columns(result: ShapeFit) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def shape_columns(result: ShapeFit) -> dict[str, Any]:
         "deviance": result.deviance,
         "degrees_of_freedom": result.degrees_of_freedom,
         "p_value": result.p_value,
-        "status": status_names(result.status, ShapeStatus),
+        "status": status_names(result.status),
         "at_bound": listed(result.at_bound),
         "undetermined": listed(result.undetermined),
     }
@@ -73,10 +73,10 @@ def shape_columns(result: ShapeFit) -> dict[str, Any]:
     return first | last
 
 
-def tally(table: pd.DataFrame, kind: type[PublicStatus], notes: list[str]) -> dict[str, int]:
+def tally(table: pd.DataFrame, result: type[Outcome], notes: list[str]) -> dict[str, int]:
     """How many fits have each status. Each kind of failure adds a note."""
     counts = {str(name): int(count) for name, count in table["status"].value_counts().items()}
     for name, count in counts.items():
         if name != "converged":
-            notes.append(f"{count:,} {name}: {kind[name.upper()].advice}")
+            notes.append(f"{count:,} {name}: {result._advice(Status[name.upper()])}")
     return counts

@@ -33,7 +33,7 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
             if _starts_with_centres(table, told_edges):
                 table, notes = (
                     _with_first_row_as_headings(table),
-                    [n for n in notes if "no header" not in n],
+                    [n for n in notes if n.kind != "no_header"],
                 )
             else:
                 by = by + [x for x in table if table[x].dtype.kind == "O"]
