@@ -1,4 +1,4 @@
-"""The two ways a job fails, and the one warning."""
+"""The two ways in which a job fails, and the warnings."""
 
 import contextlib
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ class ConditioningWarning(UserWarning):
 
 @contextlib.contextmanager
 def prefixed(words: str) -> Iterator[None]:
-    """Any `InputError` raised meanwhile begins with these words, such as a file's name."""
+    """Put these words, such as a file's name, before any `InputError` raised meanwhile."""
     try:
         yield
     except InputError as error:

@@ -118,7 +118,7 @@ def flags(column: pd.Series) -> pd.Series | None:
 
 
 def same_number(values: np.ndarray, number: float) -> np.ndarray:
-    """Equal, or equal but for having been stored in single precision."""
+    """Which values equal the number, or its rounding to single precision."""
     with np.errstate(over="ignore"):
         return (values == number) | (values == float(np.float32(number)))
 

@@ -48,7 +48,7 @@ def key(name: str) -> str:
 
 
 def split_unit(heading: str) -> tuple[str, str | None]:
-    """`Temp (°C)` is Temp, in °C. `temp_c` keeps its name, and is in Celsius too."""
+    """Split a heading into a name and a unit. `Temp (°C)` gives Temp; `temp_c` keeps its name."""
     if match := _BRACKETED.fullmatch(heading):
         return match[1], match[2] or None
     return heading, units.split_suffix(heading)[1]

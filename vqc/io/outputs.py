@@ -22,7 +22,7 @@ _renaming = threading.Lock()
 
 
 def abandon_drafts() -> None:
-    """For a process about to end. A set of files that is taking its names finishes first."""
+    """Delete unfinished outputs as the process ends. Any renaming under way finishes first."""
     _renaming.acquire()
     for draft in list(_drafts):
         with contextlib.suppress(OSError):
@@ -75,7 +75,7 @@ def together() -> Iterator[None]:
 
 
 def _rename_all(pending: dict[Path, Path]) -> None:
-    """Old files are kept until every draft has its name, and are put back if one cannot."""
+    """Give every draft its name. If one fails, the old files are put back."""
     kept: dict[Path, Path] = {}
     renamed: list[Path] = []
     try:

@@ -70,7 +70,7 @@ def _keys(table: pd.DataFrame, stations: pd.DataFrame, path: str) -> tuple[str, 
 
 
 def _check_key(table: pd.DataFrame, joined: pd.DataFrame, key: str, path: str) -> None:
-    """A column that would join them too, but differently, shows the key to be a row number."""
+    """Refuse a key if another column would join the tables differently, as with row numbers."""
     for name in (name for name in joined if name in table and joined[name].dtype.kind == "O"):
         own, other = (_labels(each[name]).fillna("").str.casefold() for each in (table, joined))
         if (own.isin(other) & (own != other) & (own != "") & (other != "")).mean() > 0.3:

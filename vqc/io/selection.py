@@ -19,7 +19,7 @@ _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": opera
 
 
 class NothingSelected(InputError):
-    """Which need not stop a job that has other files."""
+    """A selection left no row. That need not stop a job that has other files."""
 
 
 def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -> np.ndarray:
@@ -89,7 +89,7 @@ def _in_time(column: pd.Series, text: str) -> tuple[pd.Series, str] | None:
 
 
 def _matches_text(column: pd.Series, words: list[str]) -> np.ndarray:
-    """Exactly; or for a word that matches nothing so, but for letter case or leading zeros."""
+    """Which cells match a word: exactly, or failing that but for case and leading zeros."""
     present = set(column.dropna().unique())
 
     def loose(word: Any) -> str:

@@ -107,7 +107,7 @@ def opened(path: PathLike) -> Iterator[Source]:
 
 @contextlib.contextmanager
 def damage_reported(kind: str) -> Iterator[None]:
-    """For calls into a format's library, which may fail in any way on a damaged file."""
+    """Turn any failure of a format's library into an `InputError` about a damaged file."""
     try:
         yield
     except (InputError, MemoryError):
@@ -165,7 +165,7 @@ def check_unpacked_size(unpacked: int, packed: int) -> None:
 
 
 def _from_a_pipe(file: Any) -> bytes:
-    """Which can be read only once."""
+    """Read all of a pipe, within the size limit."""
     content = io.BytesIO()
     while chunk := file.read(_CHUNK):
         _check_size(content.tell() + len(chunk))
@@ -174,7 +174,7 @@ def _from_a_pipe(file: Any) -> bytes:
 
 
 def _unpacked(path: Path, content: bytes | None, packing: str) -> bytes:
-    """A large file is measured first, so that one past the limit never fills the memory."""
+    """Decompress a file. A large one is measured first, so that it never fills the memory."""
     packed = path.stat().st_size if content is None else len(content)
 
     def unpacking() -> Any:

@@ -135,7 +135,7 @@ def tidied(frame: pd.DataFrame, **reading: Unpack[Reading]) -> pd.DataFrame:
 def _own(
     table: pd.DataFrame, columns: Mapping[str, str] | None, positions: PathLike | None
 ) -> dict[str, str]:
-    """Without the columns that may be those of the table of positions."""
+    """The `columns` given, but for those that may be meant for the table of positions."""
     joined = ("lat", "lon", "elevation", "station") if positions is not None else ()
     return {n: old for n, old in (columns or {}).items() if n not in joined or has(table, old)}
 

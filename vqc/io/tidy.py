@@ -127,7 +127,7 @@ def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
 
 
 def in_one_unit(table: pd.DataFrame) -> None:
-    """O−A and the observations' sd in the unit of O−B, with which they are compared."""
+    """Convert O−A and the observations' sd to the unit of O−B, in place."""
     stated = table.attrs["units"]
     new = units.parse(stated.get("omb")) if "omb" in table else None
     for name in ("oma", "obs_sd"):

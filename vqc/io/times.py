@@ -170,7 +170,7 @@ def from_parts(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series |
 
 
 def decoded(counts: np.ndarray, unit: str, calendar: str | None) -> np.ndarray:
-    """CF's "days since ...", in any calendar. Dates keep their year, month and day.
+    """Decode CF's "days since ...", in any calendar. Dates keep their year, month and day.
 
     If one is not in the real calendar, such as 30 February, they are all ISO text. Counts that
     cannot be decoded come back as they are.
@@ -194,7 +194,7 @@ def decoded(counts: np.ndarray, unit: str, calendar: str | None) -> np.ndarray:
 
 
 def in_real_calendar(dates: np.ndarray) -> np.ndarray:
-    """From cftime's dates. Any other array is left as it is."""
+    """Convert cftime's dates to NumPy's, or else to ISO text. Other arrays stay as they are."""
     if not (dates.size and isinstance(dates.flat[0], cftime.datetime)):
         return dates
     codes, distinct = pd.factorize(dates.ravel())

@@ -118,13 +118,13 @@ def _udunit(text: str) -> Any:
 
 
 def symbol(text: str) -> str:
-    """As CF writes it, if it is a known unit."""
+    """The unit as CF writes it, if it is a known one."""
     unit = parse(text)
     return unit.symbol if unit else text
 
 
 def cf_symbol(text: str) -> str | None:
-    """For a netCDF attribute `units`, which may hold only what UDUNITS reads rightly."""
+    """The unit for a netCDF attribute `units`, or None if UDUNITS would misread it."""
     known = parse(text) is not None or " since " in text
     return symbol(text) if known and _udunit(symbol(text)) is not None else None
 
@@ -145,13 +145,13 @@ def _bridge(old: Unit, new: Unit) -> tuple[float, str] | None:
 
 
 def conversion(old: Unit, new: Unit) -> str | None:
-    """In words, such as "from K to degC"; None if they are not of one quantity."""
+    """The conversion in words, such as "from K to degC"; None if there is none."""
     bridge = _bridge(old, new)
     return bridge and f"from {old.symbol} to {new.symbol}{', ' * bool(bridge[1])}{bridge[1]}"
 
 
 def ratio(old: Unit, new: Unit) -> float:
-    """What converts a difference or an sd."""
+    """The factor that converts a difference or an sd."""
     return old.factor * (_bridge(old, new) or (math.nan,))[0] / new.factor
 
 
@@ -180,7 +180,7 @@ _WORD_START = re.compile(r"[_ ]+|(?<=[a-z])(?=[A-Z])")
 
 
 def split_suffix(heading: str) -> tuple[str, str | None]:
-    """`wind_speed_kt` is wind_speed, in kt. So is `windSpeedKt`."""
+    """Split a unit off the end of a heading, as in `wind_speed_kt` or `windSpeedKt`."""
     for gap in _WORD_START.finditer(heading, 1):
         stem, ending = heading[: gap.start()], heading[gap.end() :]
         spellings = ending, re.sub(r"(?i)_(per_)?", "/", ending)

@@ -101,7 +101,7 @@ def write_dataset(
 
 
 def dataset_as_table(dataset: xr.Dataset) -> pd.DataFrame:
-    """A row for each point."""
+    """The dataset as a table, with a row for each point."""
     scalars = [name for name in dataset.variables if not dataset[name].dims]
     table = dataset.drop_vars(scalars).to_dataframe().reset_index()
     stated = {name: dataset[name].attrs.get("units") for name in table}
@@ -113,7 +113,7 @@ def dataset_as_table(dataset: xr.Dataset) -> pd.DataFrame:
 
 
 def check_library(suffix: str) -> None:
-    """That the extra which writes this format is installed."""
+    """Refuse a format if the extra that writes it is not installed."""
     if suffix == ".parquet":
         library("pyarrow", "parquet", "Parquet")
     elif suffix in RASTER_EXTENSIONS:
@@ -170,7 +170,7 @@ def table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:
-    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
     pattern = re.compile(_FORMULA)
 
     def guard(cell: Any) -> Any:

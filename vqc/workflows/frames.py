@@ -26,7 +26,7 @@ _SAME_PLACE = 0.05  # degrees, between a row's x and y and its own latitude and 
 
 @dataclass(frozen=True)
 class Frame:
-    """Lengths are in km; but on a plane whose unit is not known, in the unit of x and y.
+    """A coordinate system. Lengths are in km, unless x and y are of no known unit.
 
     Attributes:
         crs: pyproj's. If it is geographic, x and y are degrees, and the frame is not flat.
@@ -39,7 +39,7 @@ class Frame:
 
     @classmethod
     def of(cls, table: pd.DataFrame, crs: Any, points: pd.DataFrame | None = None) -> Frame:
-        """Latitude and longitude come first, unless there is a CRS or the points lack them."""
+        """Choose the frame: degrees if possible, unless there is a CRS or the points lack them."""
         system, axes = None if crs is None else _system(crs), plane_columns(table)
         unit = axes and _unit_of(table, axes[0])
         if system is not None and system.is_geographic:
@@ -54,7 +54,7 @@ class Frame:
 
     @classmethod
     def of_settings(cls, settings: dict[str, Any]) -> Frame:
-        """The one that a result's settings record."""
+        """The frame that a result's settings record."""
         crs, unit = settings.get("crs"), settings.get("plane")
         return cls(bool(unit), crs and _system(crs), None if unit == _NO_UNIT else unit)
 
@@ -67,7 +67,7 @@ class Frame:
         return "sphere" if not self.flat else "plane" if self.unit else "unscaled plane"
 
     def length_of(self, unit: str | None = None) -> float:
-        """Of one unit of some x and y. Those that state none are taken to be as the stations'."""
+        """The length of one unit of x and y; by default, of the stations' unit."""
         if self.unit is None:
             return 1.0
         known = units.parse(unit or self.unit)
@@ -84,7 +84,7 @@ class Frame:
         return {"crs": crs, "plane": (self.unit or _NO_UNIT) if self.flat else None}
 
     def on_plane(self, plane: np.ndarray) -> Sites:
-        """From rows of x and y, as lengths."""
+        """The sites at these rows of x and y, which are lengths."""
         lat = lon = np.full(len(plane), np.nan)
         if self.crs is not None:
             lat, lon = unprojected(self.crs, *(plane.T / self._system_length))
@@ -97,7 +97,7 @@ class Frame:
     def read(
         self, table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: Notes
     ) -> Sites:
-        """As `read_sites`, from x and y where the frame takes them."""
+        """Read the sites as `read_sites` does, but from x and y if the frame takes those."""
         if (axes := self.columns_in(table)) is None:
             if self.flat and self.crs is None:
                 raise InputError(
@@ -153,7 +153,7 @@ class Frame:
         return plane_columns(table) if by_plane else None
 
     def adopted(self, field: xr.DataArray, notes: Notes) -> xr.DataArray:
-        """With its x and y as lengths, if it has only those."""
+        """Convert a field's x and y to lengths, if nothing else places it."""
         if "lat" in field.coords:
             return field
         notes.add(
@@ -165,7 +165,7 @@ class Frame:
         return field.assign_coords(scaled)
 
     def _check(self, sites: Sites, table: pd.DataFrame, names: str, notes: Notes) -> None:
-        """That the rows lie where the CRS is meant for, and where their own degrees say."""
+        """Check that the rows lie in the CRS's area, and where their own degrees say."""
         import pyproj
 
         assert sites.plane is not None
@@ -243,7 +243,7 @@ def _system(crs: Any) -> Any:
 
 
 def _outside(system: Any, lat: float, lon: float) -> float:
-    """By how many degrees."""
+    """How many degrees a place is outside the CRS's area of use."""
     if not np.isfinite(lat + lon):
         return np.inf
     west, south, east, north = (

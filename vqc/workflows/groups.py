@@ -10,7 +10,7 @@ from vqc.io.columns import as_list
 
 
 class Groups:
-    """A missing key is a group like any other."""
+    """A number for each distinct key. A missing key makes a group like any other."""
 
     def __init__(self, by: str | Sequence[str]) -> None:
         self.by = as_list(by)

@@ -38,13 +38,13 @@ def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
 
 
 def already_read(table: pd.DataFrame) -> pd.DataFrame:
-    """Some rows from `as_table`, marked so that it gives them back as they are."""
+    """Mark rows from `as_table`, so that it gives them back as they are."""
     (marked := table.copy()).attrs[_ALREADY_READ] = True
     return marked
 
 
 def reading_beside(source: TableLike, reading: Reading) -> tuple[pd.DataFrame, Reading]:
-    """Of the options given for the observations, those that suit a table of points too.
+    """Read a table of points, and pick the observations' options that suit it too.
 
     The table comes first, as it reads with no `columns` or `positions`.
     """
@@ -94,7 +94,7 @@ class EachTable:
         self._kept: dict[int, pd.DataFrame] = {}
 
     def map(self, function: Callable[[pd.DataFrame, int], T], wanted: str | None) -> Iterator[T]:
-        """`function(table, number)` of each. It must change nothing, for it runs in one process."""
+        """Yield `function(table, number)` of each. It runs in one process, so must be pure."""
         from vqc._core.parallel.processes import shared_out
 
         sources, refusals = self._sources, []
@@ -144,7 +144,7 @@ def file_name(source: Any) -> str | None:
 
 
 def about(table: pd.DataFrame, otherwise: str) -> contextlib.AbstractContextManager[None]:
-    """Any input error raised meanwhile names the table's file."""
+    """A context in which input errors name the table's file."""
     return prefixed(f"{table.attrs.get('path', otherwise)}: ")
 
 

@@ -27,7 +27,7 @@ _RADIANCES = ("mw", "visir")
 _NAMES = {"priorensemblemean": "omb", "posteriorensemblemean": "oma"}
 
 
-class _Header(NamedTuple):
+class _DartHeader(NamedTuple):
     types: dict[int, str]
     names: list[str]  # of the copies, then of the quality-control flags
     size: int
@@ -74,7 +74,7 @@ def _numbers(line: str) -> list[float]:
 
 
 def _channel(words: list[str]) -> int:
-    """The fourth whole number: only angles come before the four, and lines may wrap anywhere."""
+    """A radiance's channel: the fourth whole number, after angles on lines that may wrap."""
     return int([word for word in words if word.isdigit()][3])
 
 
@@ -94,7 +94,7 @@ class _Text:
     def place(self) -> str:
         return f"line {self.line}"
 
-    def header(self) -> _Header:
+    def header(self) -> _DartHeader:
         next(self.lines), next(self.lines)
         pairs = [next(self.lines).split() for _ in range(int(next(self.lines)))]
         copies, flags = map(int, re.findall(r"\d+", next(self.lines)))
@@ -103,7 +103,7 @@ class _Text:
         if not next(self.lines).startswith("first"):
             raise ValueError
         self.ahead = next(self.lines, None)
-        return _Header({int(number): name for number, name in pairs}, names, count)
+        return _DartHeader({int(number): name for number, name in pairs}, names, count)
 
     def observation(self, copies: int) -> _Observation:
         if self.ahead is None:
@@ -144,7 +144,7 @@ class _Binary:
     def place(self) -> str:
         return f"byte {self.records.offset}"
 
-    def header(self) -> _Header:
+    def header(self) -> _DartHeader:
         records = self.records
         records.read(), records.read()
         (count,) = records.unpack("i")
@@ -156,7 +156,7 @@ class _Binary:
         copies, flags, count, _ = records.unpack("4i")
         names = [records.read().decode().strip() for _ in range(copies + flags)]
         records.unpack("2i")
-        return _Header(types, names, count)
+        return _DartHeader(types, names, count)
 
     def observation(self, copies: int) -> _Observation:
         records = self.records
@@ -183,7 +183,7 @@ class _Binary:
         return self.records.finished
 
 
-def _tabulate(header: _Header, observations: list[_Observation]) -> pd.DataFrame:
+def _tabulate(header: _DartHeader, observations: list[_Observation]) -> pd.DataFrame:
     if not observations or not header.names:
         raise InputError("it holds no observed values.")
     copies, locations, kinds, seconds, days, variances, channels = zip(*observations, strict=True)

@@ -70,7 +70,7 @@ def read_gsi(dataset: Any) -> pd.DataFrame:
 
 
 def _mark_missing(table: pd.DataFrame) -> dict[str, dict[str, int]]:
-    """The code for missing, and departures that were computed from it. Returns their counts."""
+    """Mask the code for missing, and departures computed from it. Returns their counts."""
     counts = {}
     for name in table.select_dtypes("float"):
         if (coded := (table[name].abs() - _MISSING).abs() < _MISSING / 1000).any():

@@ -31,7 +31,7 @@ _NAMES = {
 
 
 class _Strict(io.BytesIO):
-    """pyodc reads on past the end of a file as if it held zeros."""
+    """Bytes that raise an error at their end, past which pyodc would read zeros."""
 
     inside_frame = False
 

@@ -21,7 +21,7 @@ _OF_THE_RUN = ("value", "omb", "oma", "obs_sd", "used")
 
 
 def is_named_as_analysis(path: Path) -> bool:
-    """GSI's files differ in nothing but their names."""
+    """Whether the name says `anl`. GSI's two files differ in nothing else."""
     words = re.split(r"[^a-z]+", path.name.lower())
     return "anl" in words and "ges" not in words
 

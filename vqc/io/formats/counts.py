@@ -28,7 +28,7 @@ class CountArray(NamedTuple):
 def read_counts(
     path: PathLike, variable: str | None, axes: int, netcdf_too: bool, told_edges: bool
 ) -> CountArray | None:
-    """None if the file is not such an array. A .npy file is mapped, not loaded."""
+    """Read an array of counts, or None if the file is not one. A .npy file is only mapped."""
     with opened(path) as source:
         if source.kind == "npy":
             return _from_npy(source, axes)
@@ -39,7 +39,7 @@ def read_counts(
 
 
 def read_edges(path: PathLike) -> np.ndarray:
-    """From a .npy file, or from text that holds nothing but the numbers."""
+    """Read bin edges from a .npy file, or from text that holds nothing but the numbers."""
     with opened(path) as source:
         if source.kind == "npy":
             return np.asarray(_loaded(source), float)
@@ -175,7 +175,7 @@ def _from_netcdf(
 
 
 def _stated_edges(dataset: Any, dimension: str, counts: Any) -> np.ndarray | None:
-    """From CF's bounds, or from a variable of edges that is one longer."""
+    """A dimension's bin edges, from CF's bounds or from a variable that is one longer."""
     variables, size = dataset.variables, len(dataset.dimensions[dimension])
     bounds = netcdf.attribute(variables[dimension], "bounds") if dimension in variables else None
     if bounds in variables and " since " not in str(

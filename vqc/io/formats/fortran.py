@@ -7,7 +7,7 @@ from vqc.errors import InputError
 
 
 class Records:
-    """Reads in either byte order, which it tells from the short first record."""
+    """A reader of records, which tells the byte order from the short first one."""
 
     def __init__(self, data: bytes) -> None:
         self.data, self.offset = data, 0
@@ -43,6 +43,6 @@ class Records:
 
 
 def as_record(content: bytes) -> bytes:
-    """Little-endian."""
+    """The bytes as one little-endian record."""
     length = struct.pack("<I", len(content))
     return length + content + length

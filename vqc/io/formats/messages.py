@@ -39,7 +39,7 @@ def handles(codes: Any, file: BinaryIO, format: str) -> Iterator[Any]:
 
 
 def _check_whole(codes: Any, file: BinaryIO, format: str) -> None:
-    """The library passes in silence over a message whose start is damaged or cut off."""
+    """Refuse a message whose start is damaged or cut off, which the library would skip."""
     product = getattr(codes, f"CODES_PRODUCT_{format}")
     found = list(codes.codes_extract_offsets_sizes(str(file.name), product))
     ends = [0, *(offset + size for offset, size in found)]
@@ -58,7 +58,7 @@ def _check_whole(codes: Any, file: BinaryIO, format: str) -> None:
 
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
-    """At the level of the process, since the library writes from C."""
+    """Discard standard error at its file descriptor, since the library writes from C."""
     sys.stderr.flush()
     kept, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
     try:

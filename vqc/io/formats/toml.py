@@ -37,12 +37,12 @@ T = TypeVar("T")
 
 
 def read_toml(path: PathLike, schema: type[S], newest: int) -> S:
-    """`newest` is the latest `format_version` that the schema describes."""
+    """Read and check a file. `newest` is the latest `format_version` that the schema has."""
     return _read(path, newest, lambda content: validated(schema, content))
 
 
 def read_toml_table(path: PathLike, newest: int) -> dict[str, Any]:
-    """Checked for its version alone."""
+    """Read a file as a dict, checking only its version."""
     return _read(path, newest, dict)
 
 
@@ -133,7 +133,7 @@ def _keys(schema: Any, parents: list[int | str]) -> list[str]:
 def write_toml(
     path: PathLike, content: Section, title: str, comments: Mapping[str, str], inputs: Sequence[Any]
 ) -> None:
-    """`inputs` are files that must not be overwritten."""
+    """Write a section with its comments. `inputs` are files that must not be overwritten."""
 
     def lines(values: Mapping[str, Any], prefix: str) -> list[str]:
         plain, nested = [], []
@@ -155,7 +155,7 @@ def write_toml(
 
 
 def entry(name: str, value: Any, comment: str = "") -> str:
-    """One line. Its key is quoted if it must be."""
+    """A line of TOML. Its key is quoted if it must be."""
     plain = name.isascii() and name.replace("_", "a").isalnum()
     line = f"{name if plain else _literal(name)} = {_literal(value)}"
     return f"{line}  # {comment}" if comment else line

@@ -32,7 +32,7 @@ Plane = tuple[str, str, str | None]  # latitude and longitude; or y, x and their
 
 
 def field_of(dataset: xr.Dataset, request: Request, notes: Notes) -> xr.DataArray | None:
-    """With `lat`, `lon` and, if it has one, `valid_time`. None if there is no certain terrain."""
+    """The field requested, with its coordinates. None if a certain terrain is wanted and absent."""
     roles = cf.roles(dataset)
     planes = {str(n): plane for n in dataset.variables if (plane := _plane(dataset, n, roles))}
     flat = {str(n): axes for n in dataset.variables if (axes := _flat_axes(dataset, n, roles))}
@@ -101,13 +101,13 @@ def _names(variable: xr.DataArray) -> set[str]:
 
 
 def _horizontal(first: xr.Variable, second: xr.Variable) -> list[Any]:
-    """WRF's positions also run along time, which comes first."""
+    """The two horizontal dimensions. WRF's positions also run along time, which comes first."""
     sizes = {**first.sizes, **second.sizes}
     return [name for name, size in sizes.items() if size > 1][-2:]
 
 
 def _plane(dataset: xr.Dataset, name: Any, roles: dict[str, list[str]]) -> Plane | None:
-    """What places this variable, if it is a field."""
+    """The coordinates that place this variable, if it is a field."""
     field, variables = dataset.variables[name], dataset.variables
     position = name in roles["latitude"] + roles["longitude"] or tidy_name(name) in ("lat", "lon")
     if field.ndim < 2 or field.dtype.kind not in "fiub" or position:
@@ -189,7 +189,7 @@ def _chosen(dataset: xr.Dataset, fields: list[str], request: Request) -> str | N
 
 
 def _is_ground(field: xr.DataArray) -> bool:
-    """A height with no level, which does not change with time."""
+    """Whether it is the ground: a height with no level, which does not change with time."""
     unit = units.parse(field.attrs.get("units", "m"))
     if not (_names(field) & _ANY_HEIGHT and unit and unit.quantity in ("length", "geopotential")):
         return False

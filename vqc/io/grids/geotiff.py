@@ -28,7 +28,7 @@ _MOST_PROJECTED_PIXELS = 4_000_000  # each needs a latitude and a longitude of i
 
 @contextlib.contextmanager
 def _rasterio() -> Iterator[Any]:
-    """The library, with GDAL's remarks kept off the terminal."""
+    """Yield rasterio, with GDAL's remarks kept off the terminal."""
     rasterio, logger = library("rasterio", "geotiff", "GeoTIFF"), logging.getLogger("rasterio")
     level = logger.level
     logger.setLevel(logging.CRITICAL + 1)
@@ -110,7 +110,7 @@ def _band(names: list[str], request: Request) -> int | None:
 
 
 def write_geotiff(dataset: xr.Dataset, path: Path, record: dict[str, Any]) -> None:
-    """A band for each field, time and sample, north first. The nodes are the pixels' centres."""
+    """Write a band for each field, time and sample, north first, with nodes at pixels' centres."""
     x, y = ("x", "y") if {"x", "y"} <= set(dataset.dims) else ("lon", "lat")
     names = [name for name in dataset.data_vars if {x, y} <= set(dataset[name].dims)]
     steps = [np.diff(np.sort(dataset[axis])) for axis in (x, y)] if names else []
@@ -149,7 +149,7 @@ def write_geotiff(dataset: xr.Dataset, path: Path, record: dict[str, Any]) -> No
 
 
 def _bands(field: xr.DataArray) -> list[xr.DataArray]:
-    """Each named for the field and for its place along the other dimensions."""
+    """Split a field into bands, each named for its place along the other dimensions."""
     if field.ndim == 2:
         return [field]
     labels = field[field.dims[0]].values

@@ -177,7 +177,7 @@ def _field(codes: Any, handle: Any, name: str, notes: Notes) -> xr.DataArray:
 
 
 def _with_full_rows(values: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> list[np.ndarray]:
-    """A reduced grid has fewer points towards the poles. Each row is interpolated to the most."""
+    """Interpolate each row of a reduced grid to the longitudes of the longest."""
     rows = np.split(np.arange(len(lat)), np.flatnonzero(np.diff(lat)) + 1)
     longest = np.unwrap(lon[max(rows, key=len)], period=360)
     full = [np.interp(longest, lon[row], values[row], period=360) for row in rows]

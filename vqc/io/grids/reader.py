@@ -55,7 +55,7 @@ def read_grid(
 def find_field(
     origin: PathLike | xr.DataArray | xr.Dataset, request: Request, notes: Notes
 ) -> xr.DataArray | None:
-    """None only if a certain terrain is wanted, and there is none."""
+    """Read the field requested. None only if a certain terrain is wanted, and there is none."""
     if isinstance(origin, xr.DataArray):
         dataset = origin.to_dataset(name=origin.name or "field")
         own = replace(request, variable=str(origin.name or "field"), terrain=False, certain=False)

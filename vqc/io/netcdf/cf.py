@@ -60,7 +60,7 @@ def reference_system(mapping: xr.DataArray) -> Any:
 
 
 def in_system_units(axis: xr.DataArray, system: Any) -> np.ndarray:
-    """Projected coordinates may be in km or, from a geostationary satellite, in radians."""
+    """An axis in its projection's unit. It may be given in km, or by a satellite in radians."""
     values, unit = axis.to_numpy().astype(float), units.parse(axis.attrs.get("units"))
     if not system.is_projected or unit is None:
         return values
@@ -82,7 +82,7 @@ def projected(system: Any, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray
 
 
 def _to_degrees(system: Any) -> Any:
-    """A model's sphere is not shifted to another datum."""
+    """The transformer to longitude and latitude. A model's sphere keeps its own datum."""
     import pyproj
 
     true = system.source_crs if system.is_derived and not system.is_projected else system

@@ -11,7 +11,7 @@ from vqc.errors import InputError
 _BYTES_BY_TYPE = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 
 
-class _Header:
+class _ClassicHeader:
     def __init__(self, file: BinaryIO, version: int) -> None:
         self.file, self.size = file, file.seek(0, 2)
         self.count_bytes, self.offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
@@ -72,7 +72,7 @@ def check_classic(file: BinaryIO) -> None:
     magic = file.read(4)
     if magic[:3] != b"CDF":
         return
-    header = _Header(file, magic[3])
+    header = _ClassicHeader(file, magic[3])
     try:
         claimed = header.bytes_claimed()
     except (ValueError, LookupError):

@@ -120,7 +120,7 @@ def _referred_to(variable: xr.Variable, *attributes: str) -> list[str]:
 
 
 def _is_check_of(name: str, other: str) -> bool:
-    """As temperatureQCD is of temperature."""
+    """Whether one variable is the quality flag of another, as temperatureQCD of temperature."""
     return name.startswith(other) and bool(re.match("(?i)_?(qc|ic|flag)", name[len(other) :]))
 
 
@@ -179,7 +179,7 @@ def _named_by_role(
 
 
 def _describe_argo(table: pd.DataFrame) -> None:
-    """Flags 3 and 4 mean probably bad and bad, by reference table 2 of the Argo user's manual."""
+    """Name Argo's columns, and note its bad values: flags 3 and 4, in its manual's table 2."""
     attrs = table.attrs
     attrs["format"] = "Argo"
     attrs["roles"] |= {"station": "PLATFORM_NUMBER", "time": "JULD"}

@@ -45,7 +45,7 @@ def dimensions(variable: Any) -> tuple[str, ...]:
 
 
 def _is_spelt_out(variable: Any) -> bool:
-    """Characters along a dimension that numbers share are flags, one for each number."""
+    """Whether its last dimension spells strings. If numbers share that one, it holds flags."""
     if variable.dtype != "S1" or not variable.ndim:
         return False
     others = variable.group().variables.values()
@@ -53,7 +53,7 @@ def _is_spelt_out(variable: Any) -> bool:
 
 
 def values(variable: Any, index: Any = Ellipsis) -> np.ndarray:
-    """Text stripped, times decoded, and NaN for whatever the file declares to be missing."""
+    """Read a variable, with text stripped, times decoded, and NaN for what is missing."""
     lengths = zip(variable.shape, () if index is Ellipsis else index, strict=False)
     shape = [len(range(n)[part]) if isinstance(part, slice) else 1 for n, part in lengths]
     if np.prod([*shape, *variable.shape[len(shape) :]], dtype=float) * 8 > MOST_BYTES:

@@ -59,7 +59,7 @@ def as_cf(dataset: xr.Dataset, settings: Mapping[str, Any]) -> xr.Dataset:
 
 
 def _with_projection(dataset: xr.Dataset) -> xr.Dataset:
-    """So that xarray and a GIS know what a grid's latitudes and longitudes are on."""
+    """Add the grid mapping of WGS 84 to a grid of latitudes and longitudes that has none."""
     fields = [v for v in dataset.data_vars.values() if {"lat", "lon"} <= set(v.dims)]
     if not fields or "crs" in dataset.variables or any("grid_mapping" in v.attrs for v in fields):
         return dataset

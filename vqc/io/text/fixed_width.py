@@ -84,7 +84,7 @@ def _runs_together(block: list[str], span: Span) -> bool:
 
 
 def _joined(spans: list[Span], block: list[str], missing: frozenset[str]) -> list[Span]:
-    """Without the gaps that lie inside one column: between the words of a name or a heading."""
+    """Join the spans that lie inside one column, such as the words of a name or a heading."""
     first = next((i for i, line in enumerate(block) if any(map(is_number, line.split()))), 0)
     header, body = max(block[:first], key=lambda line: len(line.split()), default=""), block[first:]
     joined = spans[:1]

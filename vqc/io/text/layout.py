@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     separator: str
     headings: list[str] | None
     first_line: int  # of the data
@@ -80,7 +80,7 @@ def _quoted_cells(lines: Iterator[str], separator: str, number: int) -> list[str
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without the empty cells at the end."""
+    """Drop the empty cells at the end."""
     last = max((i for i, cell in enumerate(cells) if cell), default=-1)
     return cells[: last + 1]
 
@@ -89,7 +89,7 @@ def is_text(cell: str, missing: frozenset[str] = MISSING_WORDS) -> bool:
     return cell not in missing and not is_number(cell)
 
 
-def find_layout(data: bytes, missing: frozenset[str], separator: str | None = None) -> Layout:
+def find_layout(data: bytes, missing: frozenset[str], separator: str | None = None) -> TableLayout:
     *whole, rest = data[:_SAMPLE_BYTES].split(b"\n", _SAMPLE_LINES)
     whole += [rest] * (len(data) <= _SAMPLE_BYTES and b"\n" not in rest)
     lines = [line.decode() + "\n" for line in whole]
@@ -98,7 +98,7 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
     if declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], "\n"
 
-    def layouts(separators: Iterable[str]) -> list[Layout]:
+    def layouts(separators: Iterable[str]) -> list[TableLayout]:
         return [found for each in separators if (found := _layout(lines, each, missing))]
 
     marked = layouts([separator] if separator else _SEPARATORS)
@@ -115,13 +115,13 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
     )
 
 
-def _keeps_separators(layout: Layout) -> bool:
-    """As when "0.5, 1.5, 2.5" is split at its spaces, and so looks like words."""
+def _keeps_separators(layout: TableLayout) -> bool:
+    """Whether its headings end in separators, as when "0.5, 1.5" is split at its spaces."""
     inner = (layout.headings or [])[:-1]
     return bool(inner) and all(heading.endswith(_SEPARATORS) for heading in inner)
 
 
-def _checked(layout: Layout) -> Layout:
+def _checked(layout: TableLayout) -> TableLayout:
     if layout.misfit:
         raise InputError(
             f"line {layout.misfit.line} has {len(trimmed(layout.misfit.cells))} headings, but line "
@@ -131,7 +131,7 @@ def _checked(layout: Layout) -> Layout:
     return layout
 
 
-def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> Layout | None:
+def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> TableLayout | None:
     if separator in _SEPARATORS and not any(separator in line for line in lines):
         return None
     rows = _sample(lines, separator)
@@ -167,7 +167,7 @@ def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> Layout
     if header is None:
         sample = [row.cells for row in data if row.line >= first.line]
         misfit = next((row for row in reversed(above) if not row.comment), None)
-        return Layout(separator, None, first.line, numeric, sample, misfit)
+        return TableLayout(separator, None, first.line, numeric, sample, misfit)
 
     headings, start = list(header.cells), header.line + 1
     for row in (row for row in rows if header.line < row.line < first.line):
@@ -180,7 +180,7 @@ def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> Layout
     count = max(len(trimmed(headings)), max(len(trimmed(cells)) for cells in body))
     headings, numeric = (headings + [""] * count)[:count], (numeric + [False] * count)[:count]
     sample = [row.cells for row in data if row.line >= start]
-    return Layout(separator, headings, start, numeric, sample)
+    return TableLayout(separator, headings, start, numeric, sample)
 
 
 def _sample(lines: list[str], separator: str) -> list[Row]:

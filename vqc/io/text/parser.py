@@ -13,7 +13,7 @@ import numpy as np
 
 from vqc.io import cells
 from vqc.io.libraries import pd
-from vqc.io.text.layout import SPACES, Layout
+from vqc.io.text.layout import SPACES, TableLayout
 from vqc.io.text.rows import TOTAL
 
 _BLOCK = 2**18
@@ -22,7 +22,7 @@ _FEW = 1024  # pandas's default hash table is as long as the column, and misses 
 
 @dataclass(frozen=True)
 class Parser:
-    layout: Layout
+    layout: TableLayout
     missing: frozenset[str]
     stations: set[int]  # columns in which only an empty cell is missing
     codes: set[int]  # columns that stay text

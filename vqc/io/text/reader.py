@@ -14,7 +14,7 @@ from vqc.io.columns import NUMERIC, place, tidy_name
 from vqc.io.libraries import pd
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.fixed_width import as_tab_separated
-from vqc.io.text.layout import SPACES, Layout, find_layout
+from vqc.io.text.layout import SPACES, TableLayout, find_layout
 from vqc.io.text.parser import Parser
 from vqc.io.text.rows import regularise
 
@@ -68,14 +68,14 @@ def read_text(
 
 
 def _mixed_columns(table: pd.DataFrame) -> int:
-    """How many hold both numbers and words."""
+    """How many columns hold both numbers and words."""
     texts = (column.dropna().unique() for _, column in table.items() if column.dtype.kind == "O")
     return sum(len({cells.is_number(str(cell)) for cell in text}) > 1 for text in texts)
 
 
 def _read(
     data: bytes,
-    layout: Layout,
+    layout: TableLayout,
     path: Path | None,
     words: frozenset[str],
     station: str | None,
@@ -129,8 +129,8 @@ def _read(
     return table
 
 
-def _coded_columns(layout: Layout) -> set[int]:
-    """Where some cells are plainly a value and its codes, no comma marks decimals."""
+def _coded_columns(layout: TableLayout) -> set[int]:
+    """The columns in which a comma parts a value from its codes, and marks no decimals."""
     if not any(cells.has_several_parts(cell) for row in layout.sample for cell in row):
         return set()
     # Unless commas also part the cells, a short number such as 46,1 is still a decimal.
@@ -140,11 +140,11 @@ def _coded_columns(layout: Layout) -> set[int]:
     return coded & set(range(layout.width))
 
 
-def _has_commas(layout: Layout) -> bool:
+def _has_commas(layout: TableLayout) -> bool:
     return any("," in cell and cells.is_number(cell) for row in layout.sample for cell in row)
 
 
-def _has_codes(layout: Layout, column: int, heading: str) -> bool:
+def _has_codes(layout: TableLayout, column: int, heading: str) -> bool:
     """Whether its whole numbers have leading zeros, which a number would lose."""
     sample = [row[column] for row in layout.sample if column < len(row)]
     fractions = any(cells.is_number(cell) and not cell.isdigit() for cell in sample)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.cells import is_number
-from vqc.io.text.layout import SPACES, Layout, Row, is_text, split, trimmed
+from vqc.io.text.layout import SPACES, Row, TableLayout, is_text, split, trimmed
 
 _MOST_BREAKS = 1000
 
@@ -29,7 +29,7 @@ class Regular(NamedTuple):
     lines: list[list[int]]  # (row, its line) wherever rows stop following lines
 
 
-def regularise(body: bytes, layout: Layout, notes: Notes) -> Regular:
+def regularise(body: bytes, layout: TableLayout, notes: Notes) -> Regular:
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
     repairs: Counter[str] = Counter()
@@ -76,7 +76,7 @@ def regularise(body: bytes, layout: Layout, notes: Notes) -> Regular:
     return Regular(output.getvalue().encode(), breaks if len(breaks) <= _MOST_BREAKS else [])
 
 
-def _fitted(row: Row, layout: Layout) -> list[str] | None:
+def _fitted(row: Row, layout: TableLayout) -> list[str] | None:
     """The row at the table's width, if only one reading of it is possible."""
     cells, last = row.cells, layout.width - 1
     if len(cells) < layout.width:
@@ -93,11 +93,11 @@ def _fitted(row: Row, layout: Layout) -> list[str] | None:
     return None
 
 
-def _repeats_header(row: Row, layout: Layout) -> bool:
+def _repeats_header(row: Row, layout: TableLayout) -> bool:
     return row.cells[: layout.width] == layout.headings
 
 
-def _is_prose(row: Row, cells: list[str] | None, layout: Layout) -> bool:
+def _is_prose(row: Row, cells: list[str] | None, layout: TableLayout) -> bool:
     if layout.width == 1 or not is_text(row.cells[0]):
         return False
     if TOTAL.fullmatch(row.cells[0]) and (cells is None or not all(cells) or layout.numeric[0]):
@@ -109,7 +109,7 @@ def _is_prose(row: Row, cells: list[str] | None, layout: Layout) -> bool:
     return layout.numeric[0] and not any(cells[1:])
 
 
-def _misfit(row: Row, layout: Layout) -> InputError:
+def _misfit(row: Row, layout: TableLayout) -> InputError:
     count = len(trimmed(row.cells))
     remedy = (
         "Quote any cell that holds the separator."

@@ -134,7 +134,7 @@ def _usable_tables(
     tally: Counter[str],
     notes: Notes,
 ) -> Iterator[pd.DataFrame]:
-    """A file may have no row to offer, as in an outage, so long as another has."""
+    """Yield each file's usable rows. A file may have none, so long as another has some."""
     refusals, count = [], 0
     for count, table in enumerate(_paired(sources, progress, reading), 1):  # noqa: B007
         notes += reading_notes(table, "omb", "oma")
@@ -178,7 +178,7 @@ def _paired(
 
 
 def _may_pair(source: TableLike, queue: list[tuple[TableLike, Any]]) -> bool:
-    """Only files, for a DataFrame may have been changed since it was read from one."""
+    """Whether the next source may be this one's analysis. Both must be files."""
     if not queue or queue[0][1] is not None:
         return False
     return not any(isinstance(each, pd.DataFrame) for each in (source, queue[0][0]))

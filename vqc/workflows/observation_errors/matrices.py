@@ -38,7 +38,7 @@ class ErrorMatrix:
 
 
 class ProfileSums:
-    """The diagnosis so far. Each table may bring new labels."""
+    """Desroziers's sums over the tables so far. Each table may bring new labels."""
 
     def __init__(self) -> None:
         self.labels = pd.Index([], dtype=object)
@@ -48,7 +48,7 @@ class ProfileSums:
     def add(
         self, table: pd.DataFrame, label: str, profile: str | Sequence[str], screen: float | None
     ) -> int:
-        """Returns how many rows had no label or no profile."""
+        """Add a table's profiles. Returns how many rows had no label or no profile."""
         names = _profile_columns(table, label, profile)
         rows = table[table[label].notna() & table[names].notna().any(axis=1)]
         if rows.empty:
@@ -76,15 +76,15 @@ class ProfileSums:
         about = "".join(f"{name} {value}: " for name, value in key.items())
         labels = self.labels.infer_objects()
         order = np.argsort(labels.astype(str) if labels.dtype == object else labels)
-        enough = self.sums.counts.diagonal()[order] > 1
-        if not enough.any():
+        estimable = self.sums.counts.diagonal()[order] > 1
+        if not estimable.any():
             raise InputError(f"{about}no {label} has two values. Choose other rows with `where`.")
-        if not enough.all():
-            lone = columns.listed(labels[order[~enough]], 10)
+        if not estimable.all():
+            lone = columns.listed(labels[order[~estimable]], 10)
             notes.add(
                 "lone_labels", f"{about}Left out, with fewer than two values: {label} {lone}."
             )
-        order = order[enough]
+        order = order[estimable]
         sums = jax.tree.map(
             lambda x: x[order] if x.ndim == 1 else x[..., order, :][..., order], self.sums
         )

@@ -76,8 +76,10 @@ def recondition_matrix(
     if not np.allclose(values, before, rtol=0, atol=1e-6 * np.abs(values).max()):
         notes.add("not_symmetric", "The matrix is not symmetric, so its symmetric part was taken.")
     old, new = np.linalg.eigvalsh(before), np.linalg.eigvalsh(after)
-    judged = correlation_eigenvalues(before) if condition is None else old  # as `recondition` does
-    if broken := int(np.sum(judged <= len(old) * np.finfo(float).eps * judged[-1])):
+    spectrum = (
+        correlation_eigenvalues(before) if condition is None else old
+    )  # as `recondition` does
+    if broken := int(np.sum(spectrum <= len(old) * np.finfo(float).eps * spectrum[-1])):
         notes.add(
             "eigenvalues_repaired",
             f"{broken} eigenvalue(s) were not positive, the least {old[0]:.3g}. Repaired.",
@@ -112,7 +114,7 @@ def recondition_matrix(
 
 
 def _condition(eigenvalues: np.ndarray) -> float | None:
-    """None if mixed units lose the least eigenvalue to rounding."""
+    """The condition number, or None if rounding has lost the least eigenvalue."""
     return float(eigenvalues[-1] / eigenvalues[0]) if eigenvalues[0] > 0 else None
 
 

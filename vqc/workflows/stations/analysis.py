@@ -34,11 +34,18 @@ from vqc.workflows.stations.mean.departures import Departures, read_departures
 from vqc.workflows.stations.products.findings import note_space, summarise, verdicts
 from vqc.workflows.stations.products.outputs import Evaluator
 from vqc.workflows.stations.products.prediction import Predictor
-from vqc.workflows.stations.products.solution import Setting, Solution, solve
+from vqc.workflows.stations.products.solution import Setting, StationSolution, solve
 from vqc.workflows.stations.products.targets import Mesh, point_sites, points_table
 from vqc.workflows.stations.reports.network import Network, read_network
 from vqc.workflows.stations.reports.quantities import as_direction
-from vqc.workflows.stations.settings import Given, Method, Scheme, Surroundings, Wanted, grouped
+from vqc.workflows.stations.settings import (
+    Given,
+    MeanOptions,
+    Method,
+    SchemeOptions,
+    Wanted,
+    grouped,
+)
 from vqc.workflows.tables import TableLike, file_name
 
 
@@ -174,8 +181,8 @@ def analyse_stations(
     ['accepted', 'accepted', 'rejected', 'accepted'] [10.0, 10.0, 10.0, 10.0]
     """
     arguments, notes = dict(locals()), Notes()
-    given, around = grouped(Given, arguments), grouped(Surroundings, arguments)
-    scheme, wanted = grouped(Scheme, arguments), grouped(Wanted, arguments)
+    given, around = grouped(Given, arguments), grouped(MeanOptions, arguments)
+    scheme, wanted = grouped(SchemeOptions, arguments), grouped(Wanted, arguments)
 
     in_a_file = isinstance(covariance, str | os.PathLike)
     stored: Any = StationCovariance.read(cast(PathLike, covariance)) if in_a_file else covariance
@@ -256,7 +263,7 @@ def _choose_times(
         network.take_time_as_an_axis(timeline)
 
 
-def _refuse_what_cannot_be(data: Departures, scheme: Scheme, wanted: Wanted) -> None:
+def _refuse_what_cannot_be(data: Departures, scheme: SchemeOptions, wanted: Wanted) -> None:
     network = data.network
     if wanted.threshold is not None and as_direction(network.column, network.unit, network.values):
         raise InputError(f"{network.column} is a direction, so nothing is above a `threshold`.")
@@ -272,7 +279,7 @@ def _refuse_what_cannot_be(data: Departures, scheme: Scheme, wanted: Wanted) -> 
 def _statistics(
     source: StationCovariance | None, given: Given, data: Departures, notes: Notes
 ) -> Learnt:
-    """From a file, as given, or tuned."""
+    """The error statistics: from a file, as given, or tuned."""
     model = None if source is None else given.over(source)
     # A tuned sd would grow to cover a difference of units, so the check comes first.
     stated = given.background_sd and math.hypot(given.background_sd, given.obs_sd or 0)
@@ -302,8 +309,10 @@ def _statistics(
     return learnt
 
 
-def _corrected(solution: Solution, scheme: Scheme, sites: Sites) -> list[CorrectedField] | None:
-    """For each component. Their passes are tuned for a sample of the sites."""
+def _corrected(
+    solution: StationSolution, scheme: SchemeOptions, sites: Sites
+) -> list[CorrectedField] | None:
+    """Each component's successive correction, with passes tuned for a sample of the sites."""
     if scheme.method == "variational":
         return None
     setting, ground = solution.setting, solution.setting.data.prior.ground

@@ -47,8 +47,8 @@ class Scale(Section):
     bearing: Number | None = None
 
 
-class Shared(Section):
-    """What changes with time alike at all stations."""
+class SharedSeries(Section):
+    """The part of the background's error that changes with time alike at all stations."""
 
     sd: Size
     time_scale: Size
@@ -75,7 +75,7 @@ class Variation(Section):
         return self
 
 
-class Transformed(Section):
+class TransformSettings(Section):
     """The space that the sds are in. A value on a bound stands for anything beyond it."""
 
     name: TransformName
@@ -124,8 +124,8 @@ class StationCovariance(Section):
     gross_probability: Chance = GROSS_PROBABILITY
     gross_range: Size | None = None
     scale: Annotated[list[Scale], Field(min_length=1)]
-    transform: Transformed | None = None
-    shared: Shared | None = None
+    transform: TransformSettings | None = None
+    shared: SharedSeries | None = None
     origin: Origin | None = None
     variation: Variation | None = None
     groups: ByGroup | None = None
@@ -159,7 +159,7 @@ class StationCovariance(Section):
         return any(scale.vertical_scale for scale in self.scale)
 
     def flattened(self) -> "StationCovariance":
-        """For stations that have no elevation."""
+        """A copy without its vertical parts, for stations that have no elevation."""
         scales = [scale.model_copy(update={"vertical_scale": None}) for scale in self.scale]
         return self.model_copy(update={"scale": scales, "vertical_gradient": None})
 
@@ -176,13 +176,13 @@ class StationCovariance(Section):
         return coordinates(sites, self.is_vertical, self.is_temporal or sites.time is not None)
 
     def report_sds(self, table: pd.DataFrame | None, sites: Sites) -> np.ndarray:
-        """Of good reports at these sites. One at no known station has an offset of its own too."""
+        """The sds of good reports at these sites, with an offset's where no station is known."""
         sds = (self.obs_sd if table is None else self.obs_sds(table)) * self._factors(sites)
         unknown = True if sites.station is None else sites.station < 0
         return np.hypot(sds, (self.station_sd or 0) * unknown)
 
     def field_sds(self, sites: Sites) -> np.ndarray:
-        """Of the background's errors."""
+        """The sds of the background's errors at these sites."""
         scales = math.hypot(*(scale.sd for scale in self.scale)) * self._factors(sites)
         known = False if sites.station is None else sites.station >= 0
         rest = np.hypot(self.shared.sd if self.shared else 0, (self.station_sd or 0) * known)
@@ -248,7 +248,7 @@ class StationCovariance(Section):
 
 
 def kernel_of(shape: Any, parts: Mapping[str, Any], alike: bool = False) -> kernels.Kernel:
-    """From the file's own keys, whose values may be traced. `shape` is a name, or a smoothness.
+    """Build the kernel from the file's keys, which may be traced. `shape` is a name or a ν.
 
     `alike` says that the scales are all stretched as the first is.
     """
@@ -284,7 +284,7 @@ def kernel_of(shape: Any, parts: Mapping[str, Any], alike: bool = False) -> kern
 
 
 def coordinates(sites: Sites, vertical: bool, temporal: bool) -> np.ndarray:
-    """A site with no time is at time 0, and one that is no station has the number −1."""
+    """The kernel's points. A missing time is 0, and a site that is no station has number −1."""
     time = np.zeros(len(sites.lat)) if sites.time is None else sites.time
     station = np.full(len(sites.lat), -1) if sites.station is None else sites.station
     return np.column_stack(
@@ -293,7 +293,7 @@ def coordinates(sites: Sites, vertical: bool, temporal: bool) -> np.ndarray:
 
 
 def group_labels(table: pd.DataFrame, column: str) -> pd.Series:
-    """As text, and the same whether a gap has made whole numbers into floats or not."""
+    """A column's values as text, the same whether or not a gap has made integers into floats."""
     values = table[columns.find(table, column)]
     labels = values.map("{:.15g}".format if values.dtype.kind == "f" else str)
     return labels.where(values.notna(), "missing")

@@ -98,7 +98,7 @@ def demo(stations: int = 1200, seed: int = 0) -> Demo:
 
 
 def _random_field(rng: np.random.Generator) -> Field:
-    """A sum of random waves has a Gaussian covariance, and owes nothing to the analysis's code."""
+    """Draw a field with a Gaussian covariance, as a sum of waves and not by vqc's kernels."""
     wavenumbers = rng.normal(size=(3, _WAVES)) / _TRUTH["length_scale"]
     phases = rng.uniform(0, 2 * np.pi, _WAVES)
     amplitude = _TRUTH["background_sd"] * np.sqrt(2 / _WAVES)

@@ -62,7 +62,7 @@ class Given:
 
     @property
     def in_own_units(self) -> str | None:
-        """The first that is set, of those whose size depends on the transform."""
+        """The name of the first statistic given whose size depends on the transform."""
         names = ("background_sd", "obs_sd", "gross_range", "vertical_gradient")
         return next((name for name in names if getattr(self, name)), None)
 
@@ -92,7 +92,7 @@ def _require_positive(value: float | None, name: str) -> None:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class MeanOptions:
     """What the user said of the values, the background and the ground."""
 
     background: float | FieldLike | None
@@ -134,7 +134,7 @@ class Surroundings:
 
 
 @dataclass(frozen=True)
-class Scheme:
+class SchemeOptions:
     """How the reports are checked and analysed."""
 
     method: Method

@@ -37,7 +37,7 @@ _CLAUSE_END = re.compile("[.,] ")
 _PACKED = ".gz", ".bz2", ".xz"
 
 
-class _Part(NamedTuple):
+class _Case(NamedTuple):
     name: str
     key: dict[str, Any]
     table: pd.DataFrame | InputError  # or why it could not be read
@@ -109,7 +109,7 @@ def _unsaid(notes: Notes, said: list[str]) -> list[str]:
     return [f"In the tuning: {x}" for x in notes if _CLAUSE_END.split(x)[0] not in openings]
 
 
-def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Part]:
+def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Case]:
     reading = dict(reading)
     selection = reading.pop("where", ()), reading.pop("used_only", False)
     names = _names(sources) if len(sources) > 1 or not by else [""]
@@ -120,17 +120,17 @@ def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_P
                 keys, group = Groups(by).within(table)
                 wanted = np.unique(group[selected(table, *selection)])
         except InputError as error:
-            yield _Part(name, {}, error, number / len(sources))
+            yield _Case(name, {}, error, number / len(sources))
             continue
         for done, own in enumerate(wanted):
             key = keys.iloc[own].to_dict()
             label = "-".join(filter(None, [name, *map(_word, key.values())]))
             share = (number + done / len(wanted)) / len(sources)
-            yield _Part(label, key, already_read(table[group == own]), share)
+            yield _Case(label, key, already_read(table[group == own]), share)
 
 
 def _names(sources: list[TableLike]) -> list[str]:
-    """The files' own, with their folders' or their numbers where that is needed to part them."""
+    """Distinct names for the files: their own, with their folders' or numbers if need be."""
     paths = [Path(file_name(each) or str(number)) for number, each in enumerate(sources, 1)]
     stems = [(path.with_suffix("") if path.suffix in _PACKED else path).stem for path in paths]
     within = [f"{path.parent.name}-{stem}" for path, stem in zip(paths, stems, strict=True)]
@@ -159,8 +159,8 @@ def _own_points(points: pd.DataFrame | None, key: dict[str, Any]) -> pd.DataFram
     return already_read(points[own])
 
 
-def _tuned(parts: list[_Part], value: str, options: dict[str, Any]) -> StationTuning | None:
-    """None if no table has the values, so that each says so for itself."""
+def _tuned(parts: list[_Case], value: str, options: dict[str, Any]) -> StationTuning | None:
+    """Tune one covariance to all the cases. None if no table has the column."""
     tables = [part.table for part in parts if isinstance(part.table, pd.DataFrame)]
     if not (tables := [table for table in tables if columns.has(table, value)]):
         return None

@@ -26,7 +26,7 @@ from vqc.workflows.stations.mean.covariates import Named
 from vqc.workflows.stations.mean.departures import Departures, read_departures
 from vqc.workflows.stations.products.findings import note_space
 from vqc.workflows.stations.reports.network import read_network
-from vqc.workflows.stations.settings import Given, Surroundings, grouped
+from vqc.workflows.stations.settings import Given, MeanOptions, grouped
 from vqc.workflows.tables import TableLike, file_name
 
 
@@ -99,7 +99,7 @@ def tune_stations(
     >>> print(f"{vqc.workflows.tune_stations(stations, 't').covariance.obs_sd:.1f}")
     0.2
     """
-    given, around = grouped(Given, locals()), grouped(Surroundings, locals())
+    given, around = grouped(Given, locals()), grouped(MeanOptions, locals())
     notes = Notes()
     apart = list(filter(None, [cases, by]))
     network = read_network(observations, value, around, None, notes, **reading)

@@ -23,9 +23,8 @@ from vqc.workflows.winds.covariance import (
     WindCovariance,
     tune_winds,
 )
-from vqc.workflows.winds.frame import Frame
-from vqc.workflows.winds.routes import flight_times
 from vqc.workflows.winds.tables import Events, WindReader
+from vqc.workflows.winds.targets import Coverage, flight_times, winds_at
 
 
 @record
@@ -115,13 +114,13 @@ def analyse_winds(
         raise InputError(f"{name}: no report has a time, a place and a wind.")
     times, heights = reports.times[usable], reports.heights[usable]
     profile = fit_profile(winds[usable], heights, aircraft[usable])
-    frame = Frame(times, heights, profile if reports.background is None else None, notes)
-    omb = winds - frame.background(reports)
-    if model and model.background not in (None, frame.kind):
+    coverage = Coverage(times, heights, profile if reports.background is None else None, notes)
+    omb = winds - coverage.background(reports)
+    if model and model.background not in (None, coverage.kind):
         notes.add(
             "other_background",
             "The covariance's sds may not suit, as it was tuned against another kind of "
-            f"background. It has background = {model.background!r}; here it is {frame.kind!r}.",
+            f"background. It has background = {model.background!r}; here it is {coverage.kind!r}.",
         )
     if model is None or qc == "none":  # a tuning must not meet gross errors
         screen = None if model else GrossError(GROSS_PROBABILITY, 1 / GROSS_RANGE)
@@ -129,10 +128,10 @@ def analyse_winds(
         screen = model.penalty()
 
     with computing(NEIGHBOURS * len(times)) as device:
-        where = reports.positions[usable], heights, times - frame.epoch, aircraft[usable]
+        where = reports.positions[usable], heights, times - coverage.epoch, aircraft[usable]
         tracks = average_tracks(omb[usable], *where, screen, duration=duration)
         if tuned := model is None:
-            model, tuning = tune_winds(tracks, profile, frame.kind)
+            model, tuning = tune_winds(tracks, profile, coverage.kind)
             model.record["observations"] = file_name(observations) or "a DataFrame"
             if not tuning.converged:
                 notes.add("not_converged", f"The tuning did not converge. {tuning.message}")
@@ -145,7 +144,7 @@ def analyse_winds(
             "covariance": file_name(covariance),
             "at": file_name(at),
             "routes": file_name(routes),
-            "background": frame.kind,
+            "background": coverage.kind,
             "qc": qc,
             "duration": duration,
             "altitude_unit": altitude_unit,
@@ -155,17 +154,17 @@ def analyse_winds(
         }
         statistics = model.model_dump(exclude={"record", "format_version", "background"})
         record = provenance(settings | statistics, observations, at, routes, covariance)
-        points = None if at is None else _at_points(targets["at"], field, frame, record)
+        points = None if at is None else winds_at(targets["at"], field, coverage, record)
         flights = (
             None
             if routes is None
-            else flight_times(targets["routes"], reader, field, frame, record)
+            else flight_times(targets["routes"], reader, field, coverage, record)
         )
     if points is not None:
         background_sd = np.linalg.norm([scale.sd for scale in model.scale])
-        frame.note_unreached(points["u_sd"] / background_sd, "point")
+        coverage.note_unreached(points["u_sd"] / background_sd, "point")
     if flights is not None:
-        frame.note_unreached(flights["time_sd"] / flights["background_time_sd"], "route")
+        coverage.note_unreached(flights["time_sd"] / flights["background_time_sd"], "route")
     report = _report(reports, usable, omb, tracks, field, record)
     counts = report["status"].value_counts()
     if counts.get("rejected", 0) > 0.25 * usable.sum():
@@ -187,7 +186,7 @@ def analyse_winds(
         "notes": list(notes),
     }
     return WindAnalysis(
-        points, flights, report, _averages(tracks, field, profile, frame), model, summary
+        points, flights, report, _averages(tracks, field, profile, coverage), model, summary
     )
 
 
@@ -205,34 +204,13 @@ def _analyse(tracks: TrackAverages, model: WindCovariance, qc: str) -> WindField
     return field
 
 
-def _at_points(events: Events, field: WindField, frame: Frame, record: Any) -> pd.DataFrame:
-    events = frame.placed(events, "point")
-    rows, found = events.complete, np.full((len(events.heights), 4), np.nan)
-    if not rows.any():
-        raise InputError(f"{file_name(events.table) or 'at'}: no point has a time and a place.")
-    if not rows.all():
-        frame.notes.add(
-            "incomplete_points",
-            f"{(~rows).sum():,} point(s) lack a value, so they have no analysis.",
-        )
-    positions, heights, times, background = (np.asarray(part)[rows] for part in events[1:])
-    increment, sd = field.at(wind_points(positions, heights, times))
-    if not np.isfinite(increment + sd).all():
-        raise ComputationError(
-            "The analysis is not finite everywhere. Raise obs_sd in the file of the `covariance`."
-        )
-    found[rows] = np.hstack([background + increment, sd])
-    added = dict(zip(("u_analysis", "v_analysis", "u_sd", "v_sd"), found.T, strict=True))
-    return extended(events.table, added, dict.fromkeys(added, "m s-1"), record)
-
-
 def _report(
     reports: Events,
     usable: np.ndarray,
     omb: np.ndarray,
     tracks: TrackAverages,
     field: WindField,
-    record: Any,
+    record: dict[str, Any],
 ) -> pd.DataFrame:
     p_gross = np.full(len(usable), np.nan)
     p_gross[usable] = 1 - (1 - tracks.p_gross) * (1 - np.nan_to_num(field.p_gross)[tracks.segments])
@@ -241,12 +219,14 @@ def _report(
     return extended(reports.table, added, {"u_omb": "m s-1", "v_omb": "m s-1"}, record)
 
 
-def _averages(tracks: TrackAverages, field: WindField, profile: Any, frame: Frame) -> pd.DataFrame:
+def _averages(
+    tracks: TrackAverages, field: WindField, profile: Any, coverage: Coverage
+) -> pd.DataFrame:
     x, y, z = tracks.positions.T
     mean = profile(tracks.heights).T
     return pd.DataFrame(
         {
-            "time": pd.to_datetime(tracks.times + frame.epoch, unit="s"),
+            "time": pd.to_datetime(tracks.times + coverage.epoch, unit="s"),
             "lat": np.degrees(np.arctan2(z, np.hypot(x, y))),
             "lon": np.degrees(np.arctan2(y, x)),
             "altitude_m": tracks.heights,

@@ -123,7 +123,7 @@ class WindCovariance(Section):
 def tune_winds(
     averages: TrackAverages, mean_wind: Any, background: str
 ) -> tuple[WindCovariance, Tuning]:
-    """`mean_wind(heights)` is the first guess of the ambient wind."""
+    """Tune the statistics. `mean_wind(heights)` is the first guess of the ambient wind."""
     usable = averages.counts > 0
     if usable.sum() < _FEWEST_TUNED:
         raise InputError(

@@ -1,5 +1,6 @@
 """Aircraft reports, points and routes from tables, in metres, seconds and m/s."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,6 @@ from vqc.io import cells, columns, units
 from vqc.io.table import Reading, is_plain
 from vqc.workflows.sites import read_sites
 from vqc.workflows.tables import TableLike, about, as_read, as_table, reading_beside, reading_notes
-from vqc.workflows.winds.times import as_seconds
 
 # Each name, then the headings that mean it. A unit may follow a heading: u_kt, or "u (kt)".
 _HEADINGS = {
@@ -31,13 +31,14 @@ _HEADINGS = {
 }
 _WITH_UNIT = {"altitude_ft": "ft", "altitude_m": "m"}
 _LOWEST, _HIGHEST = -1000.0, 21000.0  # m
+_LATEST = 1e11  # seconds: later than this, a number is something else
 _SPEED_OF_SOUND = 340.0  # m/s
 _FEWEST_ANGLES = 20  # distinct ones, before a narrow range of them counts as radians
 _FEWEST_STUCK = 5  # reports
 
 
 class Events(NamedTuple):
-    """A row for each of a table's, with NaN for what it lacks."""
+    """The place, time and background of each row of a table, with NaN for what it lacks."""
 
     table: pd.DataFrame
     positions: np.ndarray
@@ -53,7 +54,7 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True)
 class WindReader:
-    """Units that are given here apply to each column whose heading states none."""
+    """A reader of reports, points and routes. Its units apply where headings state none."""
 
     reading: Reading
     altitude_unit: str | None
@@ -131,7 +132,7 @@ class WindReader:
     def _table(
         self, source: TableLike, reading: Reading, label: str, plain: pd.DataFrame | None = None
     ) -> pd.DataFrame:
-        """`label` is the name that tells its tracks apart. `plain` is from `reading_beside`."""
+        """Read a table whose tracks differ in `label`. `plain` is from `reading_beside`."""
         given = dict(reading.get("columns") or {})
         for name in ("route", "airspeed") if label == "aircraft" else ():
             given.pop(name, None)
@@ -168,7 +169,7 @@ class WindReader:
         )
 
     def _numbers(self, table: pd.DataFrame, column: str, quantity: str, unit: str | None) -> Any:
-        """In the base unit, or None if neither the heading nor `unit` says which it is in."""
+        """A column in its base unit, or None if neither the heading nor `unit` gives one."""
         stated = _stated_unit(table, column) or unit
         if stated is None:
             return None
@@ -227,7 +228,7 @@ class WindReader:
         positions[sites.placed] = sites.only(sites.placed).positions
         time = self._find(table, "time")
         background = self._speeds(table, "u_background", "v_background")
-        times = None if time is None else as_seconds(table, time)
+        times = None if time is None else _seconds(table, time)
         return Events(table, positions, self._heights(table), times, background)
 
     def _heights(self, table: pd.DataFrame) -> np.ndarray:
@@ -262,8 +263,48 @@ class WindReader:
         return np.where(impossible, np.nan, heights)
 
 
+def _seconds(table: pd.DataFrame, column: str) -> np.ndarray:
+    """Read a column of times as UTC seconds since 1970. Other kinds of number are refused."""
+    values = table[column]
+    if values.dtype.kind not in "Mfiu":
+        values = pd.to_datetime(values, utc=True, format="ISO8601", errors="coerce")
+        if (wrong := values.isna() & table[column].notna()).any():
+            raise InputError(
+                f"{columns.place(table, wrong.idxmax())}: {table[column][wrong].iloc[0]!r} is "
+                "not a time. Write it as 2017-01-11T12:30:00Z, or in seconds since 1970."
+            )
+    if values.dtype.kind == "M":
+        since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+        return since.dt.total_seconds().to_numpy(float)
+    seconds = cells.numbers(table, column)
+    if doubt := _not_seconds(table, column, seconds[np.isfinite(seconds)]):
+        raise InputError(
+            f"{column!r} is not in seconds: {doubt}. Write each time as 2017-01-11T12:30:00Z, or "
+            "in seconds since 1970."
+        )
+    return seconds
+
+
+def _not_seconds(table: pd.DataFrame, column: str, values: np.ndarray) -> str | None:
+    unit = table.attrs["units"].get(column) or "s"
+    if not re.fullmatch(r"(s|secs?|seconds?|utc)( since 1970\S*( 00\S*)?)?", unit.lower()):
+        return f"its unit is {unit}"
+    if not values.size:
+        return None
+    if np.abs(values).max() > _LATEST:
+        return f"it reaches {np.abs(values).max():g}"
+    if np.any(values % 1) and np.ptp(values) < 10 and 30_000 < values[0] < 70_000:
+        return "it looks like a spreadsheet's days"
+    if values.max() < 1e6 and "date" in map(columns.key, table):
+        return "the date is in another column"
+    hours = pd.Series(np.unique(values)).map("{:.15g}".format)
+    if hours.str.fullmatch(r"(19[5-9]|20\d)\d[01]\d[0-3]\d[0-2]\d").all():
+        return "it looks like YYYYMMDDHH"
+    return None
+
+
 def _pressure_altitude(pressure: np.ndarray) -> np.ndarray:
-    """In m, from hPa, in ICAO's standard atmosphere."""
+    """The altitude in m of a pressure in hPa, in ICAO's standard atmosphere."""
     pressure = np.where(pressure > 0, pressure, np.nan)
     troposphere = 44_330.8 * (1 - (pressure / 1013.25) ** 0.190263)
     return np.where(pressure > 226.32, troposphere, 11_000 + 6341.6 * np.log(226.32 / pressure))
@@ -281,7 +322,7 @@ def _no_speed_unit(column: str, doubt: str) -> InputError:
 
 
 def _stuck_at_zero(winds: np.ndarray, aircraft: np.ndarray) -> np.ndarray:
-    """Such reports agree along their track, so quality control would believe them."""
+    """Find the zeros of aircraft that mostly report zero, which quality control would accept."""
     zero = pd.Series((winds == 0).all(axis=1))
     own = zero.groupby(aircraft)
     stuck = zero & (own.transform("sum") >= _FEWEST_STUCK) & (own.transform("mean") > 0.5)
@@ -289,7 +330,7 @@ def _stuck_at_zero(winds: np.ndarray, aircraft: np.ndarray) -> np.ndarray:
 
 
 def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
-    """From a row for each component, as GSI's files have, to a row for each report."""
+    """Turn a row for each component, as GSI's files have, into a row for each report."""
     if not {"variable", "profile", "value"} <= set(table) or "u" not in set(table["variable"]):
         return table
     u, v = (table[table["variable"] == name].drop_duplicates("profile") for name in "uv")

@@ -30,7 +30,7 @@ def conversion_to(
     there: np.ndarray,
     notes: Notes,
 ) -> tuple[Callable[[np.ndarray], np.ndarray], str | None]:
-    """From the background's `stated` unit to the observations', and that unit.
+    """The conversion from the background's `stated` unit to the observations', and that unit.
 
     Args:
         name: Of the observed values.
@@ -93,8 +93,11 @@ def _assumed(
 
 
 def _better_unit(unit: units.Unit, known: np.ndarray, bare: np.ndarray) -> units.Unit | None:
-    """One that the departures point to. A model may be biased, so a modest offset proves nothing:
-    the spread from place to place must be out by the same factor too."""
+    """Another unit that the departures point to, if there is one.
+
+    A model may be biased, so a modest offset proves nothing: the spread from place to place must be
+    out by the same factor too.
+    """
 
     def nearer(found: float, factor: float) -> bool:
         return found > 0 and abs(math.log(found / factor)) < abs(math.log(found)) / 2

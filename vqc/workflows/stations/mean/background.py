@@ -25,7 +25,7 @@ class Gridded:
     _loaded: dict[Any, xr.DataArray] = field(default_factory=dict)
 
     def at(self, sites: Sites, function: Callable[[Any], Any] = np.asarray) -> np.ndarray:
-        """`function` is applied at the nodes."""
+        """Interpolate the field to the sites, after applying `function` at its nodes."""
         values = np.empty(len(sites.lat))
         for rows, own in self.fields(sites):
             nodes = own.copy(data=function(self.convert(own.to_numpy())))
@@ -55,7 +55,7 @@ class Gridded:
 
 @dataclass(frozen=True)
 class StationBackground:
-    """In the transformed space, with a row for each of the transform's components.
+    """The background in the transformed space, with a row for each component.
 
     It is the `level`, plus the `offsets`, plus a gradient times the height above that at which the
     level holds, plus the covariates' effects.
@@ -99,7 +99,7 @@ class StationBackground:
         return {"background": float(self.transform.value_of(np.array(self.offsets))[0])}
 
     def height(self, sites: Sites) -> np.ndarray:
-        """In km: above the ground for a field, and above the median station for a constant."""
+        """The sites' height in km: above a field's ground, or else above the median station."""
         if self.ground is None:
             return np.zeros(len(sites.lat))
         ground = self.ground

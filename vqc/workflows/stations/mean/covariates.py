@@ -35,7 +35,7 @@ class Covariate:
     is_class: bool
 
     def read(self, table: pd.DataFrame | None, sites: Sites, chosen: np.ndarray) -> pd.Series:
-        """For the `chosen` rows: from the table's column, or where that has none the raster."""
+        """Its values in the `chosen` rows: from the table's column, or else from the raster."""
         found = pd.Series(np.nan, range(chosen.sum()), object if self.is_class else float)
         if table is not None and _has(table, self.name):
             name, table = columns.find(table, self.name), table[chosen]
@@ -137,7 +137,7 @@ class Covariates:
         return [self.sources[i].name + (f"={label}" if label else "") for i, label in self.terms]
 
     def matrix(self, read: list[pd.Series]) -> np.ndarray:
-        """NaN where one is missing. A class that no station has counts as the average class."""
+        """The trend's columns, with NaN for gaps. An unknown class counts as the average."""
         matrix = np.empty((len(read[0]), len(self.terms)))
         for column, (number, label) in enumerate(self.terms):
             values = read[number]
@@ -150,7 +150,7 @@ class Covariates:
         return (matrix - self.centre) / self.spread
 
     def at(self, table: pd.DataFrame | None, sites: Sites, notes: Notes) -> np.ndarray:
-        """At the points of a table, or at a grid's nodes."""
+        """The trend's columns at the points of a table, or at a grid's nodes."""
         noun = "grid point" if table is None else "point"
         read = [source.read(table, sites, sites.placed) for source in self.sources]
         for number in dict.fromkeys(number for number, _ in self.terms):
@@ -180,8 +180,10 @@ class Covariates:
         return matrix
 
     def unknown_effects(self, wanted: Any, stations: Any, slopes: np.ndarray) -> np.ndarray:
-        """For each covariate of classes, a row with the sd of their effects where a site is of none
-        that is known, and else 0. The first two are matrices of the trend's columns."""
+        """The sd that an unknown class adds at each site, with a row for each covariate of classes.
+
+        `wanted` and `stations` are matrices of the trend's columns.
+        """
         rows = []
         for number in self.classes:
             own = np.array([source == number for source, _ in self.terms])
@@ -190,7 +192,7 @@ class Covariates:
         return np.reshape(rows, (len(rows), len(wanted)))
 
     def described(self, coefficients: np.ndarray, errors: np.ndarray) -> list[dict[str, Any]]:
-        """For each unit of the covariate itself."""
+        """Each coefficient and its standard error, per unit of the covariate itself."""
         rows = zip(self.terms, self.names, coefficients, errors, self.spread, strict=True)
         return [
             {
@@ -215,7 +217,7 @@ def listed(named: Named) -> dict[str, FieldLike | None]:
 def find_covariates(
     named: Named, classes: Named, table: pd.DataFrame, value: str, frame: Frame, notes: Notes
 ) -> list[Covariate]:
-    """A column of text holds classes, and so does any that `classes` names."""
+    """Find each covariate's column or raster. Text holds classes, as does any in `classes`."""
     sources, coded = [], listed(classes)
     for name, file in (
         coded | listed(named) | {n: f for n, f in coded.items() if f is not None}
@@ -249,7 +251,7 @@ def _raster(name: str, source: FieldLike, frame: Frame, notes: Notes) -> xr.Data
 
 
 def _respelt(labels: pd.Series, known: list[str]) -> pd.Series:
-    """As the first of the `known` that differs only in case, Unicode form or a full stop."""
+    """Spell each label as the first of the `known`, but for case, Unicode form or a full stop."""
 
     def key(label: str) -> str:
         return unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".")

@@ -25,13 +25,13 @@ from vqc.workflows.stations.mean.covariates import COLLINEAR, Covariates, find_c
 from vqc.workflows.stations.mean.ground import Ground, load_terrain
 from vqc.workflows.stations.reports.network import Network
 from vqc.workflows.stations.reports.timeline import middle_time
-from vqc.workflows.stations.settings import Surroundings
+from vqc.workflows.stations.settings import MeanOptions
 from vqc.workflows.tables import about
 
 
 @dataclass(frozen=True)
 class Departures:
-    """In the space of `prior.transform`, with a row for each of its components."""
+    """Reports and their background, in the space of `prior.transform`: a row a component."""
 
     network: Network
     prior: StationBackground
@@ -45,7 +45,7 @@ class Departures:
 
     @property
     def takes_a_gradient(self) -> bool:
-        """Not a direction; nor if the covariates already stand for the height."""
+        """Whether a vertical gradient applies: not to a direction, nor if covariates hold it."""
         if self.prior.transform.components > 1 or self.sites.covariates is None:
             return self.prior.transform.components == 1
         columns = np.column_stack([self.sites.covariates, self.prior.height(self.sites)])
@@ -78,7 +78,7 @@ class Departures:
     def transformed(
         self, transform: Transform, censored: bool, gradient: float | None
     ) -> Departures:
-        """With a first guess of the gradient, unless it is given."""
+        """The departures in another space, with a first guess of the gradient if none is given."""
         prior = StationBackground(self.prior.level, self.prior.ground, 0.0, transform)
         data = replace(self, prior=prior, censored=censored)
         if (
@@ -95,7 +95,7 @@ class Departures:
         return data.adjusted(gradient)
 
     def adjusted(self, gradient: float | None, by_time: bool = False) -> Departures:
-        """With this gradient and, if no level was given, the median as the level."""
+        """Set this gradient and, if no level was given, take the median as the level."""
         prior = self.prior
         if gradient is not None and prior.transform.components == 1:
             prior = replace(prior, gradient=gradient)
@@ -114,20 +114,20 @@ class Departures:
         return replace(self, sites=self.sites.only(~marked))
 
     def with_trend(self, coefficients: np.ndarray) -> Departures:
-        """For each component, a change of the level, and then the covariates' slopes."""
+        """Add a trend: for each component, a change of level and then the covariates' slopes."""
         offsets = self.prior.offsets + coefficients[:, :1]
         return replace(self, prior=replace(self.prior, offsets=offsets, slopes=coefficients[:, 1:]))
 
 
 def read_departures(
     network: Network,
-    around: Surroundings,
+    around: MeanOptions,
     gradient: float | None,
     notes: Notes,
     apart: Sequence[str] = (),
     cases: str | None = None,
 ) -> Departures:
-    """Not yet transformed."""
+    """Set a network's reports against their background, with no transform yet."""
     network.unit = around.units
     network.check_one_field([*apart, *around.pooled], notes, cases)
     level, first = _level(network, around, notes)
@@ -153,9 +153,9 @@ def read_departures(
 
 
 def _level(
-    network: Network, around: Surroundings, notes: Notes
+    network: Network, around: MeanOptions, notes: Notes
 ) -> tuple[float | Gridded | None, xr.DataArray | None]:
-    """And the first of its fields, if it has any."""
+    """Read the background: a number or a `Gridded`, and then its first field if it has any."""
     source, variable, select = around.background, around.background_variable, around.select
     if source is None or isinstance(source, numbers.Real):
         if variable or select:
@@ -202,7 +202,7 @@ def _level(
 
 
 def _covariates(
-    network: Network, around: Surroundings, notes: Notes
+    network: Network, around: MeanOptions, notes: Notes
 ) -> tuple[Covariates | None, np.ndarray | None]:
     table = network.table
     with about(table, "observations"):

@@ -28,7 +28,7 @@ def load_terrain(
     frame: Frame,
     notes: Notes,
 ) -> xr.DataArray | None:
-    """In metres: the terrain given, or else that in the background's file."""
+    """Read the terrain in metres: the one given, or else that in the background's file."""
     if source is not None:
         terrain = field_in(frame, source, Request(terrain=True), notes)
         return None if terrain is None else _in_metres(terrain, notes)

@@ -9,7 +9,7 @@ from vqc._core.notes import Notes
 from vqc.workflows.stations.mean.departures import Departures
 from vqc.workflows.stations.products.prediction import Predictor
 from vqc.workflows.stations.reports.network import Network
-from vqc.workflows.stations.settings import Scheme
+from vqc.workflows.stations.settings import SchemeOptions
 
 _MOST_LISTED = 10
 
@@ -36,7 +36,7 @@ def verdicts(predictor: Predictor) -> dict[str, np.ndarray]:
 
 
 def summarise(
-    predictor: Predictor, scheme: Scheme, columns: dict[str, np.ndarray], notes: Notes
+    predictor: Predictor, scheme: SchemeOptions, columns: dict[str, np.ndarray], notes: Notes
 ) -> dict[str, Any]:
     solution, data = predictor.solution, predictor.setting.data
     network, fit, accepted = data.network, solution.checked, solution.accepted
@@ -114,7 +114,7 @@ def _coefficients(predictor: Predictor) -> list[dict[str, Any]]:
 
 
 def _place(network: Network, rows: np.ndarray) -> dict[str, Any]:
-    """Of the first of these usable rows, as its table has it."""
+    """The position of the first of these usable rows, as its table has it."""
     names = network.frame.columns_in(network.table) or ("lat", "lon")
     row = network.rows.iloc[rows[0]]
     return {name: float(pd.to_numeric(row[name], errors="coerce")) for name in names}
@@ -146,7 +146,7 @@ def _events(
     return listed
 
 
-def _biased(predictor: Predictor, scheme: Scheme, notes: Notes) -> list[dict[str, Any]]:
+def _biased(predictor: Predictor, scheme: SchemeOptions, notes: Notes) -> list[dict[str, Any]]:
     offsets, network = predictor.solution.offsets, predictor.setting.data.network
     if offsets is None or not offsets.wrong.any():
         return []

@@ -78,7 +78,7 @@ class Evaluator:
     def _evaluate(
         self, sites: Sites, noun: str, unreached_share: float = 0
     ) -> dict[str, np.ndarray]:
-        """Up to `unreached_share` of them may be far from every station, with no note."""
+        """Analyse at the sites. Up to `unreached_share` may be out of reach with no note."""
         prior, transform = self.predictor.setting.data.prior, self.predictor.transform
         if prior.ground is not None:
             prior.ground.note_guesses(sites, noun, self.notes)
@@ -127,7 +127,7 @@ class Evaluator:
         return reported
 
     def _note_cuts(self, uncut: np.ndarray, noun: str) -> None:
-        """Unless reports on a bound are expected: then so is an analysis on it."""
+        """Note where the analysis is clipped, unless reports on a bound are expected."""
         transform, name = self.predictor.transform, self.network.column
         if self.predictor.setting.data.censored:
             return
@@ -160,7 +160,7 @@ class Evaluator:
 
 
 def _spread(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """Put the values in the marked places of the last axis, with NaN in the others."""
     columns = np.full((*values.shape[:-1], len(rows)), np.nan)
     columns[..., rows] = values
     return columns

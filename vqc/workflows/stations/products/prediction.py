@@ -17,7 +17,7 @@ from vqc.quality.calibration import FEWEST, Calibration, Spread
 from vqc.theory.corrected import CorrectedField
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.learning.trend import trend_columns
-from vqc.workflows.stations.products.solution import Setting, Solution
+from vqc.workflows.stations.products.solution import Setting, StationSolution
 from vqc.workflows.stations.settings import Wanted
 
 _END = NormalDist().inv_cdf(0.975)
@@ -33,9 +33,9 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictor:
-    """`corrected` has a field for each component, if the method is successive correction."""
+    """Predictions from a solution. For successive correction, `corrected` has its fields."""
 
-    solution: Solution
+    solution: StationSolution
     corrected: list[CorrectedField] | None
     gross_density: float
 
@@ -78,7 +78,7 @@ class Predictor:
 
     @functools.cached_property
     def at_reports(self) -> np.ndarray:
-        """The analysis there."""
+        """The analysis at the reports."""
         solution, data = self.solution, self.setting.data
         if self.corrected:
             increments = np.array([each.increment(self.setting.points) for each in self.corrected])
@@ -90,7 +90,7 @@ class Predictor:
         return self.transform.value_of(data.background + increments)
 
     def scores(self) -> dict[str, Any] | None:
-        """Of each report against the analysis of all the others, in the values' own units."""
+        """Score each report against the analysis of all the others, in the values' own units."""
         transform, data = self.transform, self.setting.data
         values = data.network.values
         if len(values) < 2 or not (accepted := self.solution.accepted).any():
@@ -140,7 +140,7 @@ class Predictor:
         return self.setting.model.report_sds(None, sites)
 
     def _errors(self, points: np.ndarray, leverage: Any, wanted: Wanted) -> np.ndarray:
-        """Of shape (components, samples, points)."""
+        """Draw errors of the analysis, of shape (components, samples, points)."""
         rng, solution = np.random.default_rng(wanted.seed), self.solution
         count = len(solution.values) * wanted.samples
         errors = error_samples(self.setting.kriging, points, solution.scale, count, rng)

@@ -23,12 +23,12 @@ from vqc.workflows.stations.learning.biases import Offsets, lasting_offsets
 from vqc.workflows.stations.learning.structure import general_kernel
 from vqc.workflows.stations.learning.trend import Trend, fit_trend
 from vqc.workflows.stations.mean.departures import Departures
-from vqc.workflows.stations.settings import Scheme
+from vqc.workflows.stations.settings import SchemeOptions
 from vqc.workflows.tables import about
 
 _LARGEST_FAST = 20_000
 _NO_WEIGHT = 1e-8
-_MOST_SWEEPS, _SETTLED = 30, 0.01  # of the stand-ins for censored reports
+_MOST_SWEEPS, _SETTLED = 30, 0.01  # for the pseudo-observations of censored reports
 _UNRELATED = 0.01  # a time scale, in steps from one time to the next
 
 
@@ -42,7 +42,7 @@ class Setting:
     trend: Trend | None = None
 
     @classmethod
-    def of(cls, model: StationCovariance, data: Departures, scheme: Scheme) -> "Setting":
+    def of(cls, model: StationCovariance, data: Departures, scheme: SchemeOptions) -> "Setting":
         with about(data.network.table, "observations"):
             sd = model.report_sds(data.network.rows, data.sites)
         # With no part that all stations share, each time needs a level of its own.
@@ -81,7 +81,7 @@ class Setting:
 
     @property
     def method(self) -> Method:
-        """The fast path's sums need a kernel that is smooth, and a network that CG can solve."""
+        """The solver to use. "fast" needs a smooth kernel, and a network that CG can solve."""
         if (count := len(self.sd)) <= LARGEST_EXACT:
             return "dense"
         # Vecchia's approximation is at its worst for the Gaussian, and the sums at their best.
@@ -98,14 +98,14 @@ class Setting:
 
 
 @dataclass
-class Solution:
-    """Arrays have a column for each usable report, and a row for each component if they need one.
+class StationSolution:
+    """The checked reports. Arrays have a column for each, and may have a row a component.
 
     Attributes:
         checked: The analysis that quality control made, for its history.
-        values: The departures; for a censored report, its stand-in.
+        values: The departures; for a censored report, its pseudo-observation.
         sd: Of a good report's error.
-        extra: The variance that a stand-in has beyond that.
+        extra: The variance that a pseudo-observation has beyond that.
         lonely: The reports that a buddy check had nothing to compare with.
         events: A number from 1 for the reports of each possible event.
         as_checked: Whether nothing has changed since `checked`.
@@ -138,7 +138,7 @@ class Solution:
 
     @functools.cached_property
     def fits(self) -> list[FieldAnalysis]:
-        """One for each component."""
+        """The analysis of each component."""
         if self.as_checked:
             return [self.checked]
         own, used = self.setting, self.weight > _NO_WEIGHT
@@ -148,12 +148,14 @@ class Solution:
             for row in np.where(used, self.values, np.nan)
         ]
 
-    def overruled(self, rows: np.ndarray, good: bool) -> "Solution":
+    def overruled(self, rows: np.ndarray, good: bool) -> "StationSolution":
         weight, p_gross = np.where(rows, good, self.weight), np.where(rows, not good, self.p_gross)
         return replace(self, weight=weight, p_gross=p_gross, as_checked=False)
 
 
-def solve(setting: Setting, scheme: Scheme, known_events: np.ndarray | None = None) -> Solution:
+def solve(
+    setting: Setting, scheme: SchemeOptions, known_events: np.ndarray | None = None
+) -> StationSolution:
     data, sd = setting.data, setting.sd
     gross = cast(GrossError, setting.model.penalty("varqc"))
     if scheme.local_obs_sd:
@@ -181,9 +183,9 @@ def solve(setting: Setting, scheme: Scheme, known_events: np.ndarray | None = No
 
 
 def _checked(
-    setting: Setting, scheme: Scheme, values: np.ndarray, sd: np.ndarray, extra: Any = 0.0
-) -> Solution:
-    """A report is as bad as its worst component."""
+    setting: Setting, scheme: SchemeOptions, values: np.ndarray, sd: np.ndarray, extra: Any = 0.0
+) -> StationSolution:
+    """Run quality control on each component. A report is as bad as its worst."""
     penalty = setting.model.penalty("varqc" if scheme.qc in CHECKS else scheme.qc)
     total = np.sqrt(sd**2 + extra)
     fits, lonely = zip(
@@ -191,7 +193,9 @@ def _checked(
     )
     weight = np.min([fit.weight for fit in fits], axis=0).astype(float)
     p_gross = np.max([fit.p_gross for fit in fits], axis=0)
-    return Solution(setting, fits[0], values, sd, extra, weight, p_gross, lonely[0], len(fits) == 1)
+    return StationSolution(
+        setting, fits[0], values, sd, extra, weight, p_gross, lonely[0], len(fits) == 1
+    )
 
 
 def _check(
@@ -205,8 +209,10 @@ def _check(
     return _converged(fit), getattr(decided, "no_buddies", lonely)
 
 
-def _censored(setting: Setting, scheme: Scheme, sd: np.ndarray, censoring: Censoring) -> Solution:
-    """The stand-ins and the quality control of the other reports, in turn."""
+def _censored(
+    setting: Setting, scheme: SchemeOptions, sd: np.ndarray, censoring: Censoring
+) -> StationSolution:
+    """Alternate between the censored reports' pseudo-observations and the others' checks."""
     weight = np.ones(len(sd))
 
     def settle() -> None:

@@ -108,7 +108,7 @@ def _refuse_layers(table: pd.DataFrame, place: pd.Series, names: list[str], valu
 
 
 def clock(column: pd.Series) -> pd.Series | None:
-    """Times or, where there is no date, the time since midnight."""
+    """A column as times or, where there is no date, as the time since midnight."""
     for read in (times.as_times, times.time_of_day):
         if (when := read(column)) is not None:
             return when
@@ -193,7 +193,7 @@ def _refusal(table: pd.DataFrame, sites: np.ndarray, name: str, cause: str) -> I
 def _note_mixtures(
     table: pd.DataFrame, case: pd.Series, value: str, apart: list[str], notes: Notes
 ) -> None:
-    """Times and levels that differ from one position to the next, within a case."""
+    """Note times and levels that differ from one position to the next, within a case."""
 
     def in_widest_case(column: pd.Series) -> pd.Series:
         groups = (column := column.dropna()).groupby(case)

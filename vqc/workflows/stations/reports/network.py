@@ -18,7 +18,7 @@ from vqc.workflows.frames import Frame
 from vqc.workflows.sites import Sites, elevation_column
 from vqc.workflows.stations.reports.layers import check_one_field
 from vqc.workflows.stations.reports.timeline import Timeline
-from vqc.workflows.stations.settings import Surroundings
+from vqc.workflows.stations.settings import MeanOptions
 from vqc.workflows.tables import TableLike, about, as_table, reading_notes
 
 _RESOLUTION = 0.01  # km, within which two positions on the sphere are one
@@ -91,7 +91,7 @@ class Network:
         return found
 
     def find_timeline(self, apart: Sequence[str], asked: bool) -> Timeline | None:
-        """None if the rows are of one time, or their times are among the columns kept `apart`."""
+        """The rows' timeline. None if they are of one time, or their times are kept `apart`."""
         with about(self.table, "observations"):
             named = {columns.find(self.table, name) for name in apart}
         if named & {"time", *self.table.attrs.get("derived", {}).get("time", [])}:
@@ -112,7 +112,7 @@ class Network:
             self.unit = self.unit or columns.unit_of(self.rows, self.column)
 
     def leave_out(self, marked: np.ndarray, reason: str) -> None:
-        """Of the rows usable so far, those marked."""
+        """Leave out those that are marked, of the rows usable so far."""
         self.reason[np.flatnonzero(self.usable)[marked]] = reason
         if not self.usable.any():
             counts = ", ".join(f"{count:,} {why}" for why, count in self.left_out.items())
@@ -123,12 +123,12 @@ class Network:
 def read_network(
     source: TableLike,
     value: str,
-    around: Surroundings,
+    around: MeanOptions,
     points: pd.DataFrame | None,
     notes: Notes,
     **reading: Unpack[Reading],
 ) -> Network:
-    """`points` is the table at which the analysis is wanted."""
+    """Read the stations. `points` is the table at which the analysis is wanted."""
     where, used_only = reading.pop("where", ()), reading.pop("used_only", False)
     table = as_table(source, **reading)
     with about(table, "observations"):

@@ -33,7 +33,7 @@ def is_measured(name: str, unit: str | None) -> bool:
 
 
 def as_direction(name: str, unit: str | None, values: np.ndarray) -> Direction | None:
-    """If it is one. An angle that stays within half a turn is taken as any other quantity."""
+    """The transform for a direction. None for other quantities, and angles within half a turn."""
     known = units.parse(unit)
     angle = known is not None and known.quantity == "angle"
     turn = 360 / known.factor if known and angle else 360.0

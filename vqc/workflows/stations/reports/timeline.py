@@ -16,7 +16,7 @@ _HOUR = pd.Timedelta(hours=1)
 
 @dataclass(frozen=True)
 class Timeline:
-    """Times are hours from `origin`; or, if it is None, a table's own plain numbers.
+    """The axis of time: hours from `origin` or, if that is None, a table's own numbers.
 
     Attributes:
         slots: The times about which the reports gather.
@@ -31,7 +31,7 @@ class Timeline:
 
     @classmethod
     def of(cls, table: pd.DataFrame, stations: np.ndarray, asked: bool) -> "Timeline | None":
-        """None if the rows are of one time. Unless `asked`, so are repeats within minutes."""
+        """The rows' timeline, or None for one time. Repeats within minutes need `asked`."""
         when = clock(table["time"])
         if when is None and table["time"].dtype.kind not in "fiu":
             return None
@@ -50,7 +50,7 @@ class Timeline:
         return cls(origin, _gathered(np.sort(hours.dropna()), step / 2), step, bool(revisited))
 
     def read(self, column: pd.Series) -> np.ndarray:
-        """NaN where there is no time."""
+        """A column of times on this axis, with NaN where there is none."""
         when = clock(column.rename("time"))
         if self.origin is None and column.dtype.kind in "fiu":
             return column.to_numpy(float, na_value=np.nan)
@@ -64,7 +64,7 @@ class Timeline:
         return ((when - self.origin) / _HOUR).to_numpy(float, na_value=np.nan)
 
     def named(self, wanted: Sequence[Any]) -> np.ndarray:
-        """Times that the user listed."""
+        """The times that the user listed, on this axis."""
         column = pd.Series([str(each).strip() for each in wanted], dtype=object)
         if self.origin is None:
             column = pd.to_numeric(column, errors="coerce")
@@ -103,7 +103,7 @@ class Timeline:
 
 
 def as_hours(column: pd.Series) -> np.ndarray:
-    """From a fixed origin, so that the times of different tables can be compared."""
+    """Times as hours from a fixed origin, so that those of different tables can be compared."""
     if column.dtype.kind in "fiu" or (when := clock(column.rename("time"))) is None:
         return column.to_numpy(float, na_value=np.nan)
     if when.dtype.kind == "M":
