@@ -88,7 +88,7 @@ class Run(NamedTuple):
 def vqc_command(capsys, tmp_path, monkeypatch):
     """Runs a command line in an empty folder, in this process."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("vqc.cli.hardware._start_cache", lambda: None)
+    monkeypatch.setattr("vqc.cli.hardware.persistent_cache", contextlib.nullcontext)
     monkeypatch.setattr("vqc.cli.progress.FIRST_LINE", 1e6)
 
     def run(line):

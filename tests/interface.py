@@ -22,7 +22,7 @@ INTERNAL = {
     *("stages", "bound", "curvature", "of_squared_distance", "box_around", "coordinates"),
     *("flattened", "obs_sds", "is_vertical", "is_gaussian", "is_structured", "log_densities"),
     *("label_at", "is_separable", "opened", "kept_steps", "run_to", "numbered"),
-    *("field_sds", "report_sds", "is_temporal", "versioned"),
+    *("field_sds", "report_sds", "is_temporal"),
 }
 
 

@@ -1,34 +1,28 @@
-"""The cache of compiled programs is private and bounded, and no fault in it breaks a run."""
+"""The cache of compiled programs is private and bounded, and no fault in it harms a run."""
 
-import errno
 import os
 import subprocess
 import sys
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from vqc import InputError
-from vqc.cli.cache import Cache, user_cache
+from vqc.cli.cache import persistent_cache, private_folder, trim
 
-# One program that is vqc's alone and calls LAPACK, and two of a user's.
+# After each statement on standard input, it prints 2 * factor, and whether that program was kept.
 JOB = """
-import sys, jax, numpy as np, vqc
-from vqc.cli.hardware import _start_jax
-from vqc.fields.box import factorise
-from vqc.models.stepping import _free_run
+import sys, jax, numpy as np
+from vqc.cli.cache import persistent_cache
 
-_start_jax("cpu", None)
-traced, hits = [], []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: "jaxpr_trace" in event and traced.append(fun_name)
-)
+hits = []
 jax.monitoring.register_event_listener(lambda event, **_: "cache_hits" in event and hits.append(1))
-box = factorise(vqc.kernels.Gaussian(1.0, 3.0), np.zeros((1, 1)), np.ones(1), np.ones(1))
-again = jax.jit(lambda x: jax.lax.scan(lambda c, _: (c * 1, c), x, length=2)[0])(box.factor)
-step = lambda x: float(sys.argv[1]) * x
-own = _free_run(jax.tree_util.Partial(step), np.ones(1), 2, 1, np.int32(0))
-print(round(np.asarray(again).item() ** 2), np.asarray(own)[1, 0], "factorise" in traced, any(hits))
+for line in sys.stdin:
+    hits.clear()
+    with persistent_cache():
+        exec(line)
+        doubled = jax.jit(lambda x: factor * x)(np.float32(2))
+    print(float(doubled), bool(hits), flush=True)
 """
 
 
@@ -39,84 +33,107 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "vqc"
 
 
-def started(factor=2):
-    command = [sys.executable, "-c", JOB, str(factor)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+@pytest.fixture
+def start(folder):
+    """Starts a process, and returns a function that has it run a statement and then the job."""
+    processes = []
+
+    def start(**variables):
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        command, variables = [sys.executable, "-W", "error", "-c", JOB], os.environ | variables
+        processes.append(process := subprocess.Popen(command, env=variables, text=True, **pipes))
+
+        def run(statement="factor = 3"):
+            print(statement, file=process.stdin, flush=True)
+            return process.stdout.readline().strip()
+
+        return run
+
+    yield start
+    for process in processes:
+        assert process.communicate() == ("", "") and process.returncode == 0
 
 
-def said(process):
-    out, err = process.communicate()
-    assert process.returncode == 0 and "Warning" not in err, err
-    return out.split()
+def test_a_program_is_kept_and_a_damaged_one_is_replaced_in_silence(folder, start):
+    run = start(JAX_COMPILATION_CACHE_MAX_SIZE="1000")  # which by itself would need filelock
+    assert [run(), run()] == ["6.0 False", "6.0 True"]
+    (entry,) = folder.iterdir()
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[: len(whole) // 2], bytes(len(whole))):
+        entry.write_bytes(damaged)
+        assert [run(), run()] == ["6.0 False", "6.0 True"]
+    assert run("factor = 4") == "8.0 False"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="A limit on files' sizes fills the disk.")
+def test_a_full_disk_or_a_lost_folder_costs_only_the_entry(folder, start):
+    run, limit = start(), "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({}, -1)); factor = 3"
+    assert run(limit.format(100)) == "6.0 False" and not list(folder.iterdir())
+    assert [run(limit.format(-1)), run()] == ["6.0 False", "6.0 True"]
+    assert run(f"import shutil; shutil.rmtree({str(folder)!r})") == "6.0 False"
+    assert [run(), run()] == ["6.0 False", "6.0 True"]
+
+
+def test_a_home_that_cannot_hold_the_folder_gives_no_cache(folder):
+    folder.write_text("a file in its place")
+    assert private_folder() is None
 
 
 @pytest.mark.slow
-def test_runs_at_once_and_damage_change_no_answer_and_a_kept_program_is_not_traced(folder):
-    for process in (started(), started()):
-        assert said(process)[:2] == ["10", "4.0"]
-    assert said(started()) == ["10", "4.0", "False", "True"]
-    for number, path in enumerate(sorted(folder.iterdir())):
-        whole = path.read_bytes()
-        flipped = whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:]
-        path.write_bytes(whole[: len(whole) // 2] if number % 2 else flipped)
-    assert said(started()) == ["10", "4.0", "True", "False"]
-    # The entries have been mended, and a user's code that has changed is not taken for the old.
-    assert said(started(3)) == ["10", "9.0", "False", "True"]
+def test_commands_at_once_share_it(start):
+    def sweep(run):
+        return [run(f"factor = {factor}").split()[0] for factor in range(2, 22)]
+
+    with ThreadPoolExecutor() as pool:
+        for printed in pool.map(sweep, [start(), start()]):
+            assert list(map(float, printed)) == list(range(4, 44, 2))
+    assert start()() == "6.0 True"
 
 
-def test_it_is_private(folder):
+@pytest.mark.slow
+def test_the_variables_choose_the_folder_and_its_size(folder, start, tmp_path):
+    run = start(VQC_CACHE_MB="0")
+    assert [run(), run()] == ["6.0 False"] * 2 and not folder.exists()
+    (chosen := tmp_path / "chosen").mkdir(mode=0o755)
+    (chosen / "jit_mine-0-cache").write_bytes(bytes(9000))
+    run = start(JAX_COMPILATION_CACHE_DIR=str(chosen))
+    assert [run(), run()] == ["6.0 False", "6.0 True"] and not folder.exists()
+    run("import os; os.environ['VQC_CACHE_MB'] = '1e-6'")
+    run()
+    assert [path.name for path in chosen.rglob("*-cache")] == ["jit_mine-0-cache"]
+
+
+@pytest.mark.parametrize("size", ["1G", "-1", "nan"])
+def test_a_size_that_is_no_number_is_refused(size, monkeypatch):
+    monkeypatch.setenv("VQC_CACHE_MB", size)
+    with pytest.raises(InputError, match="VQC_CACHE_MB"), persistent_cache():
+        pass
+
+
+def test_it_is_made_private(folder):
     folder.mkdir(mode=0o755)
-    user_cache().put("a", b"code")
-    assert [path.stat().st_mode & 0o777 for path in (folder, *folder.iterdir())] == [0o700, 0o600]
+    assert private_folder() == folder and folder.stat().st_mode & 0o777 == 0o700
 
 
 @pytest.mark.parametrize("mode", [0o770, 0o707, 0o1777])
 def test_a_folder_that_others_can_write_is_not_used(mode, folder):
     folder.mkdir()
     folder.chmod(mode)
-    for chosen in (None, str(folder)):
+    for chosen in ("", str(folder)):
         with pytest.warns(UserWarning, match="Others can write"):
-            assert user_cache(chosen) is None
+            assert private_folder(chosen) is None
 
 
-def test_what_another_user_owns_or_could_have_changed_is_not_used(folder, monkeypatch):
-    (cache := user_cache()).put("a", b"code")
-    assert cache.get("a") == b"code"
-    (folder / "a.vqc").rename(folder / "b.vqc")
-    assert cache.get("b") is None
-    cache.put("a", b"code")
-    (folder / "a.vqc").chmod(0o666)
-    assert cache.get("a") is None
-    cache.put("a", b"code")
+def test_another_user_s_folder_is_not_used(folder, monkeypatch):
+    folder.mkdir(mode=0o700)
     monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
-    assert cache.get("a") is None
     with pytest.warns(UserWarning, match="Others can write"):
-        assert user_cache() is None
+        assert private_folder() is None
 
 
-def test_past_its_limit_what_was_used_longest_ago_goes(folder, monkeypatch):
-    monkeypatch.setenv("VQC_CACHE_MB", "0.0035")
-    cache = user_cache()
-    (folder / "notes.txt").write_bytes(bytes(9000))
-    for age, name in enumerate("abc"):
-        cache.put(name, bytes(1000))
-        os.utime(folder / f"{name}.vqc", (age, age))
-    cache.get("a")
-    cache.put("d", bytes(1000))
-    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "notes"]
-    monkeypatch.setenv("VQC_CACHE_MB", "0")
-    assert user_cache() is None
-    monkeypatch.setenv("VQC_CACHE_MB", "1G")
-    with pytest.raises(InputError, match="VQC_CACHE_MB"):
-        user_cache()
-
-
-def test_a_full_disk_or_a_lost_folder_only_loses_the_entry(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(Path, "replace", full)
-    for cache in (Cache(tmp_path, 1e6), Cache(tmp_path / "gone", 1e6)):
-        cache.put("a", b"code")
-        assert cache.get("a") is None
-    assert not list(tmp_path.iterdir())
+def test_past_its_limit_what_was_used_longest_ago_goes(tmp_path):
+    for name, read, written in (("a", 9, 1), ("b", 2, 2), ("c", 3, 3), ("d", 0, 4)):
+        (tmp_path / name).write_bytes(bytes(1000))
+        os.utime(tmp_path / name, (read, written))
+    trim(tmp_path, 3500)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "c", "d"]

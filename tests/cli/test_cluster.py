@@ -1,8 +1,10 @@
 """Start-up under SLURM and MPI, whose environments are mocked; and what processes send."""
 
+import inspect
 import io
 import os
 import pickle
+import sys
 from unittest import mock
 
 import jax
@@ -38,20 +40,15 @@ ALONE = {"SLURM_LOCALID": "0", "SLURM_STEP_TASKS_PER_NODE": "1(x7)"}
 
 @pytest.fixture
 def joined(monkeypatch):
-    """Runs JAX's own start-up with no socket, and gives what it would have done."""
-    from jax._src import distributed
+    """Returns the arguments that JAX's start-up would get, and the environment. No socket opens."""
+    signature = inspect.signature(jax.distributed.initialize)
 
     def join(environment, told=None):
-        runtime, settings = mock.MagicMock(), {}
         monkeypatch.setattr(os, "environ", dict(environment))
-        monkeypatch.setattr(distributed, "_jax", runtime)
-        monkeypatch.setattr(distributed, "global_state", distributed.State())
-        monkeypatch.setattr(distributed.xla_bridge, "backends_are_initialized", lambda: False)
-        monkeypatch.setattr(distributed.config, "update", settings.__setitem__)
-        monkeypatch.setattr("vqc._core.parallel.processes.from_all", lambda _: None)
-        monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+        monkeypatch.setattr(jax.distributed, "initialize", initialize := mock.Mock())
         cluster.join(told)
-        return runtime, settings.get("jax_cuda_visible_devices"), dict(os.environ)
+        call = initialize.call_args
+        return signature.bind(*call.args, **call.kwargs).arguments, dict(os.environ)
 
     yield join
     monkeypatch.undo()
@@ -60,35 +57,49 @@ def joined(monkeypatch):
 @pytest.mark.parametrize(
     "environment, visible, own, share",
     [
-        (SLURM | ALONE, "0,1,2,3", "0,1,2,3", None),
-        (SLURM, "4,5,6,7", "1,3", None),
-        (MPI, "0,1,2,3", "1,3", None),
-        (SLURM, "0", "0", "0.375"),
-        (MPI, "0", "0", "0.375"),
+        (SLURM | ALONE, "0,1,2,3", [0, 1, 2, 3], None),
+        (SLURM, "4,5,6,7", [1, 3], None),
+        (MPI, "0,1,2,3", [1, 3], None),
+        (SLURM, "0", [0], "0.375"),
+        (MPI, "0", [0], "0.375"),
         (SLURM | {"SLURM_GPUS_PER_TASK": "1"}, "1", None, None),
-        (SLURM | {"SLURM_TRES_PER_TASK": "cpu=4"}, "0,1", "1", None),
-        (SLURM | {"JAX_LOCAL_DEVICE_IDS": "2,3"}, "0,1,2,3", "2,3", None),
+        (SLURM | {"SLURM_TRES_PER_TASK": "cpu=4"}, "0,1", [1], None),
+        (SLURM | {"JAX_LOCAL_DEVICE_IDS": "2,3"}, "0,1,2,3", None, None),  # JAX reads that itself
         (SLURM, "", None, None),
     ],
 )
 def test_each_process_takes_its_share_of_the_gpus(environment, visible, own, share, joined):
-    runtime, taken, after = joined(environment | {"CUDA_VISIBLE_DEVICES": visible})
-    assert (taken, after.get("XLA_CLIENT_MEM_FRACTION")) == (own, share)
-    address, rank = runtime.get_distributed_runtime_client.call_args.args
-    assert address in ("localhost:61441", "127.0.0.1:61441") and rank == 5
+    given, after = joined(environment | {"CUDA_VISIBLE_DEVICES": visible})
+    assert (given["local_device_ids"], after.get("XLA_CLIENT_MEM_FRACTION")) == (own, share)
 
 
 @pytest.mark.parametrize(
     "environment, told, address",
     [
-        (SLURM | {"SLURM_PROCID": "0"}, None, "localhost:61441"),
-        (MPI | {"OMPI_COMM_WORLD_RANK": "0"}, None, "127.0.0.1:61441"),
-        ({}, ("127.0.0.1:7531", 7, 0), "127.0.0.1:7531"),
+        (SLURM, None, "localhost:61441"),
+        (SLURM | {"SLURM_STEP_NODELIST": "node[03-07,11],other"}, None, "node03:61441"),
+        (SLURM | {"SLURM_STEP_NODELIST": "rack[2]-n[8,9]"}, None, "rack2-n8:61441"),
+        (SLURM | {"JAX_COORDINATOR_PORT": "7531"}, None, "localhost:7531"),
+        (SLURM | {"JAX_COORDINATOR_ADDRESS": "head:7531"}, None, "head:7531"),
+        (SLURM | MPI, None, "127.0.0.1:61441"),
+        (MPI | {"OMPI_MCA_orte_hnp_uri": "4096.0;tcp6://[::1,::2]:5000"}, None, "[::1]:61441"),
+        ({}, ("127.0.0.1:7531", 7, 5), "127.0.0.1:7531"),
     ],
 )
-def test_the_coordinator_listens_on_its_own_address_alone(environment, told, address, joined):
-    runtime = joined(environment, told)[0]
-    assert runtime.get_distributed_runtime_service.call_args.args == (address, 7)
+def test_the_coordinator_is_found_and_listens_on_that_address(environment, told, address, joined):
+    given, _ = joined(environment, told)
+    assert given["coordinator_address"] == given["coordinator_bind_address"] == address
+    assert (given["num_processes"], given["process_id"]) == (7, 5)
+
+
+def test_open_mpi_5_is_asked_through_mpi4py(joined, monkeypatch):
+    environment = {name: value for name, value in MPI.items() if "orte" not in name}
+    monkeypatch.setitem(sys.modules, "mpi4py", mpi4py := mock.Mock())
+    mpi4py.MPI.COMM_WORLD.bcast.return_value = "head", 4098
+    assert joined(environment)[0]["coordinator_address"] == "head:61442"
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    with pytest.raises(InputError, match=r"mpi4py.*--coordinator"):
+        joined(environment)
 
 
 def test_with_no_job_it_says_what_to_do(joined):

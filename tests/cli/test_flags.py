@@ -17,7 +17,8 @@ from vqc.cli.flags import with_flags
         ("a column `centre`; see `vqc tune`", "a column `centre`; see `vqc tune`"),
     ],
 )
-def test_the_command_line_shows_arguments_as_its_flags(python, command):
+def test_the_command_line_shows_arguments_as_its_flags(python, command, vqc_command):
+    vqc_command("--version")
     assert with_flags(python) == command
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import vqc.io.table
+import vqc
 from vqc.cli.runtime import working
 
 ENDLESS = """
@@ -103,7 +103,10 @@ def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
 )
 def test_a_command_imports_only_what_it_uses(line, unused, tmp_path):
     stations(40).assign(omb=1.0, oma=0.5).to_csv(tmp_path / "in.csv", index=False)
-    code = "import sys, vqc.cli\ntry: vqc.cli.main()\nfinally: print(*sys.modules)"
+    code = (
+        "import sys, vqc.cli\ntry: vqc.cli.main()\n"
+        "finally: print(*(name for name, x in sys.modules.items() if type(x) is type(sys)))"
+    )  # a module that waits for its first use has a type of its own
     run = subprocess.run(
         [sys.executable, "-c", code, *line.split()], cwd=tmp_path, capture_output=True, text=True
     )
@@ -111,15 +114,26 @@ def test_a_command_imports_only_what_it_uses(line, unused, tmp_path):
     assert not set(unused.split()) & set(loaded)
 
 
-def test_timings_name_the_part_that_took_the_time(vqc_command, monkeypatch):
-    Path("in.csv").write_text("a,b\n1,2\n")
-    rows = vqc.io.table._rows
-    monkeypatch.setattr("vqc.io.table._rows", lambda *given: time.sleep(0.3) or rows(*given))
-    run = vqc_command("table in.csv --timings --json")
-    seconds = {name: float(value) for name, value, _ in map(str.split, run.err.splitlines())}
-    assert json.loads(run.out)["rows"] == 1
-    assert seconds["reading"] > 0.2 and seconds["compiling"] == seconds["drawing"] == 0
+def timings(run):
+    lines = [line.split() for line in run.err.splitlines() if line.endswith(" s")]
+    seconds = {name: float(value) for name, value, _ in lines}
     assert 2 * seconds["total"] == pytest.approx(sum(seconds.values()), abs=0.05)
+    return {name for name, own in seconds.items() if own}
+
+
+def test_timings_name_the_parts_that_took_time(vqc_command, monkeypatch):
+    Path("in.csv").write_text("a,b\n" + "1.5,2\n" * 300_000)
+    parts = timings(run := vqc_command("table in.csv --timings --json"))
+    assert json.loads(run.out)["rows"] == 300_000
+    assert "reading" in parts and not parts & {"tracing", "compiling", "drawing"}
+
+    def compiles(*_):
+        jax.jit(lambda x: [jax.lax.sin(x + k) for k in np.arange(300.0)])(np.ones(3))
+        raise vqc.InputError("That is all.")
+
+    monkeypatch.setattr("vqc.workflows.demo", compiles)
+    parts = timings(vqc_command("demo --timings"))
+    assert parts >= {"tracing", "compiling"} and not parts & {"reading", "drawing"}
 
 
 def test_a_long_run_shows_its_progress_in_a_log_and_a_short_one_does_not(capsys, monkeypatch):

@@ -11,7 +11,6 @@ import pytest
 
 import vqc
 from tests.problems import stations
-from vqc.cli import hardware
 from vqc.workflows.arithmetic import computing
 
 
@@ -38,12 +37,13 @@ def test_the_user_s_choice_stands(monkeypatch):
         assert device == "gpu"
 
 
-def test_a_command_that_asks_for_the_gpu_has_it_and_takes_memory_only_as_needed(monkeypatch):
+def test_a_command_that_asks_for_the_gpu_has_it_and_takes_memory_only_as_needed(
+    vqc_command, monkeypatch
+):
     settings = {}
-    monkeypatch.setattr(hardware, "_start_cache", lambda: None)
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     with mock.patch.dict(os.environ, clear=True):
-        hardware._start_jax("gpu", None)
+        vqc_command("fit none.csv -o out.csv --device gpu")
         assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
     assert settings["jax_default_device"] == "gpu"
 

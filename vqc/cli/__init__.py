@@ -26,7 +26,7 @@ from vqc.cli.commands.run import run as run_twin
 from vqc.cli.commands.table import table
 from vqc.cli.commands.tune import tune
 from vqc.cli.commands.winds import winds
-from vqc.cli.flags import with_flags
+from vqc.cli.flags import known_flags, with_flags
 from vqc.cli.hardware import is_joined
 from vqc.cli.timings import timed
 from vqc.errors import ComputationError, InputError
@@ -46,6 +46,10 @@ _TO_REDUCE = {
 
 
 class _Command(TyperCommand):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        known_flags.update(name for option in self.params for name in option.opts)
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
         for option, times in given.items():

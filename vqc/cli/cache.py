@@ -1,107 +1,115 @@
-"""The folder of compiled programs. They are code that will be run, so it must be the user's alone.
+"""The folder in which JAX keeps compiled programs between commands.
 
-An entry is a checksum and then its bytes, and takes its name only when it is whole. Whatever goes
-wrong here costs a compilation, and nothing else.
+JAX names each entry by a hash of the program, its own version, its options and the processor's
+features, so machines can share a home. It neither guards the folder nor replaces a damaged entry,
+and its limit on size takes a lock for every entry, so those three things are done here.
 """
 
 import contextlib
-import hashlib
+import glob
 import os
-import stat
-import uuid
+import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from vqc.errors import InputError
 
 _MEGABYTES = 500
-_ENTRY, _DRAFT = ".vqc", ".draft.vqc"
-_JAX_S_OWN = "-cache"  # as earlier releases left them
+# JAX's only sign of a fault. It then compiles the program, and goes on.
+_FAULT = r"Error \w+ persistent compilation cache entry for '(.*?)'"
 
 
-class Cache:
-    """Bytes by name. Past `limit` bytes, those that were used longest ago go."""
+@contextlib.contextmanager
+def persistent_cache() -> Iterator[None]:
+    """Keep what JAX compiles meanwhile. A fault in the cache costs only a compilation."""
+    import jax
 
-    def __init__(self, folder: Path, limit: float) -> None:
-        self.folder, self.limit = folder, limit
-        self._endings = (_ENTRY, _JAX_S_OWN) if folder.name == "vqc" else (_ENTRY,)
-
-    def get(self, name: str) -> bytes | None:
-        with contextlib.suppress(OSError):
-            with (path := self._path(name)).open("rb") as file:
-                if not _is_private(os.fstat(file.fileno())):
-                    return None
-                checksum, content = file.read(32), file.read()
-            if checksum == _checksum(name, content):
-                with contextlib.suppress(OSError):
-                    os.utime(path)
-                return content
-        return None
-
-    def put(self, name: str, content: bytes) -> None:
-        if len(content) > self.limit:
-            return
-        draft = self.folder / f"{uuid.uuid4().hex}{_DRAFT}"
-        try:
-            with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-                file.write(_checksum(name, content) + content)
-            draft.replace(self._path(name))
-        except OSError:
-            with contextlib.suppress(OSError):
-                draft.unlink()
-        self.trim()
-
-    def trim(self) -> None:
-        entries = []
-        with contextlib.suppress(OSError):
-            for path in self.folder.iterdir():
-                with contextlib.suppress(OSError):  # another run may have taken it
-                    if path.name.endswith(self._endings):
-                        entries.append((path.stat(), path))
-        room = self.limit
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            if (room := room - status.st_size) < 0:
-                with contextlib.suppress(OSError):
-                    path.unlink()
-
-    def _path(self, name: str) -> Path:
-        return self.folder / f"{name}{_ENTRY}"
-
-
-def user_cache(chosen: str | None = None) -> Cache | None:
-    """In the `chosen` folder, or in the user's own. None if there can be none."""
+    chosen, limit = os.environ.get("JAX_COMPILATION_CACHE_DIR", ""), _size_limit()
+    if "://" in chosen or not jax.config.values["jax_enable_compilation_cache"]:
+        yield
+        return
+    folder = private_folder(chosen) if limit else None
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    jax.config.update("jax_compilation_cache_max_size", -1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if folder is None:
+        yield
+        return
     try:
-        limit = 1e6 * float(text := os.environ.get("VQC_CACHE_MB") or _MEGABYTES)
-    except ValueError:
-        limit = -1
-    if not limit >= 0:
-        raise InputError(f"VQC_CACHE_MB must be a number of megabytes, or 0, not {text!r}.")
-    if not limit:
-        return None
+        with _discarding_faulty_entries(folder):
+            yield
+    finally:
+        trim(folder, limit)
+
+
+def private_folder(chosen: str = "") -> Path | None:
+    """Return `vqc` in the `chosen` folder or the user's cache, or None if it cannot be private.
+
+    The entries are code that will be run, and they hold some of the data's sizes.
+    """
     try:
-        base = os.environ.get("XDG_CACHE_HOME")
-        folder = Path(chosen) if chosen else Path(base or Path.home() / ".cache") / "vqc"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(status := folder.stat()):
-            warnings.warn(
-                f"Others can write to {folder}, so no compiled program is kept there or taken "
-                "from there. Delete it, or set XDG_CACHE_HOME to a folder of your own.",
-                stacklevel=1,
-            )
-            return None
-        if not chosen and status.st_mode & 0o077:  # the programs hold some of the data's sizes
+        parent = Path(chosen or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = parent / "vqc"
+        for each in (parent, folder) if chosen else (folder,):
+            each.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if _others_can_write(each):
+                warnings.warn(
+                    f"Others can write to {each}, so no compiled program is kept there or taken "
+                    "from there. Delete it, or set XDG_CACHE_HOME to a folder of your own.",
+                    stacklevel=1,
+                )
+                return None
+        if folder.stat().st_mode & 0o077:
             folder.chmod(0o700)
     except (OSError, RuntimeError):  # with no home, only speed is lost
         return None
-    (cache := Cache(folder, limit)).trim()
-    return cache
+    return folder
 
 
-def _is_private(status: os.stat_result) -> bool:
+def trim(folder: Path, limit: float) -> None:
+    """Delete the files that were used longest ago, until the rest take `limit` bytes at most."""
+    files = []
+    for parent, _, names in os.walk(folder):
+        for path in (Path(parent, name) for name in names):
+            with contextlib.suppress(OSError):  # another command may have deleted it
+                status = path.lstat()
+                files.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(files, reverse=True):
+        if (limit := limit - size) < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _size_limit() -> float:
+    text = os.environ.get("VQC_CACHE_MB") or _MEGABYTES
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return 1e6 * float(text)
+    raise InputError(f"VQC_CACHE_MB must be a number of megabytes, or 0, not {text!r}.")
+
+
+def _others_can_write(folder: Path) -> bool:
     if not hasattr(os, "geteuid"):  # Windows keeps a user's own folders private
-        return True
-    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        return False
+    status = folder.stat()
+    return status.st_uid != os.geteuid() or bool(status.st_mode & 0o022)
 
 
-def _checksum(name: str, content: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + content).digest()
+@contextlib.contextmanager
+def _discarding_faulty_entries(folder: Path) -> Iterator[None]:
+    """Silently delete a function's entries if one is unreadable or half written."""
+    show = warnings.showwarning
+
+    def discard_or_show(message: Warning | str, *place: Any, **options: Any) -> None:
+        if not (fault := re.match(_FAULT, str(message))):
+            return show(message, *place, **options)
+        with contextlib.suppress(OSError):
+            for path in folder.glob(f"{glob.escape(fault[1])}-*"):
+                path.unlink(missing_ok=True)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _FAULT)
+        warnings.showwarning = discard_or_show  # type: ignore[assignment]
+        yield

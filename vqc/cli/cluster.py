@@ -4,21 +4,26 @@ import contextlib
 import math
 import os
 import re
+import socket
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from vqc.cli import signals
 from vqc.errors import ComputationError, InputError
 
 _JOINING_SECONDS, _SILENT_SECONDS = 300, 30
+_PORTS = range(61440, 65536)  # above those that Linux hands out
+_LAUNCHER = "OMPI_MCA_orte_hnp_uri"  # its address, which Open MPI 5 no longer gives
 _USUAL_SHARE = 0.75  # of a GPU's memory, which JAX takes for one process
 _BINDINGS = "SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND", "SLURM_TRES_PER_TASK"
 
 
 def join(told: tuple[str, int, int] | None) -> None:
-    """`told` is the coordinator's address, the number of processes and this one's; or else they
-    come from SLURM or MPI."""
+    """Meet the job's other processes.
+
+    `told` is the coordinator's address, the number of processes and this one's. Without it, they
+    come from SLURM or MPI.
+    """
     import jax
 
     from vqc._core.parallel.processes import from_all
@@ -47,25 +52,47 @@ def join(told: tuple[str, int, int] | None) -> None:
         from_all(None)
 
 
-def _launched() -> tuple[Any, ...]:
-    """As JAX finds them. It would bind the address and choose a GPU too, if asked in public."""
-    from jax._src.clusters import ClusterEnv
+def _launched() -> tuple[str, int, int]:
+    """Return the coordinator's address, the number of processes and this one's, from the job.
 
+    JAX can find these too, but does not say what it found, so it would listen on every interface.
+    """
+    given = os.environ
     remedy = "Start vqc with srun or mpirun, or give --coordinator, --processes and --process-id."
-    address = os.environ.get("JAX_COORDINATOR_ADDRESS")
-    try:
-        found = ClusterEnv.auto_detect_unset_distributed_params(
-            address, None, None, None, None, _JOINING_SECONDS
-        )[:3]
-    except (KeyError, RuntimeError, ValueError) as error:
-        raise InputError(f"--distributed cannot read this job ({error}). {remedy}") from None
-    if None in found:
+    if "OMPI_COMM_WORLD_SIZE" in given:
+        count, rank, first = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", _first_of_mpi
+    elif "SLURM_STEP_NODELIST" in given:
+        count, rank, first = "SLURM_NTASKS", "SLURM_PROCID", _first_of_slurm
+    else:
         raise InputError(f"--distributed found no SLURM or MPI job. {remedy}")
-    return found
+    try:
+        if not (address := given.get("JAX_COORDINATOR_ADDRESS")):
+            host, job = first()
+            address = f"{host}:{given.get('JAX_COORDINATOR_PORT') or _PORTS[job % len(_PORTS)]}"
+        return address, int(given[count]), int(given[rank])
+    except (ImportError, KeyError, ValueError) as error:
+        raise InputError(f"--distributed cannot read this job ({error}). {remedy}") from None
+
+
+def _first_of_slurm() -> tuple[str, int]:
+    """Return the job's first host, such as node03 of node[03-07,11],other; and the job's number."""
+    hosts = re.sub(r"\[(\d+).*?\]", r"\1", os.environ["SLURM_STEP_NODELIST"])
+    return hosts.split(",")[0], int(os.environ["SLURM_JOB_ID"])
+
+
+def _first_of_mpi() -> tuple[str, int]:
+    """Return the job's first host, and a number that tells the job from others."""
+    launcher = os.environ.get(_LAUNCHER, "")
+    if found := re.match(r"(\d+)\..*?tcp6?://(\[.+?(?=[],])|[^,:]+)", launcher):
+        host = found[2] + "]" * found[2].startswith("[")
+        return host, int(found[1]) // len(_PORTS)  # whose low bits are all zero
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast((socket.gethostname(), os.getpid()))
 
 
 def _share_gpus() -> list[int] | None:
-    """The numbers of this process's own, among those that it sees; None for all of them.
+    """Return the numbers of this process's GPUs, among those that it sees, or None for all.
 
     JAX would take the one numbered as the process is on its machine. That leaves any others idle,
     and may be one that the process cannot see.
@@ -84,7 +111,7 @@ def _set(names: tuple[str, ...]) -> list[str]:
 
 
 def _place_on_this_machine() -> tuple[int, int]:
-    """This process's number among the job's on this machine, and how many those are."""
+    """Return this process's number among the job's on this machine, and how many those are."""
     given = os.environ
     with contextlib.suppress(KeyError, ValueError):
         return int(given["OMPI_COMM_WORLD_LOCAL_RANK"]), int(given["OMPI_COMM_WORLD_LOCAL_SIZE"])
@@ -96,7 +123,7 @@ def _place_on_this_machine() -> tuple[int, int]:
 
 
 def _visible_gpus() -> int:
-    """Without starting their driver, which JAX must do only after the processes have met."""
+    """Count the GPUs without starting their driver, which must wait until the processes meet."""
     for name in ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"):
         if (listed := os.environ.get(name)) is not None:
             return len([x for x in listed.split(",") if x.strip() not in ("", "-1", "NoDevFiles")])
@@ -105,7 +132,7 @@ def _visible_gpus() -> int:
 
 @contextlib.contextmanager
 def _stdout_as_stderr() -> Iterator[None]:
-    """The library that connects them may announce it on standard output."""
+    """Redirect standard output, on which the library that connects the processes may write."""
     saved = os.dup(1)
     os.dup2(2, 1)
     try:

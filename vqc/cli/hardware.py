@@ -7,9 +7,10 @@ import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from vqc.cli.cache import user_cache
+from vqc.cli.cache import persistent_cache
 from vqc.cli.cluster import join
 from vqc.cli.options import Command, flag, option, option_group
+from vqc.cli.timings import following_jax
 from vqc.errors import InputError
 
 
@@ -60,7 +61,7 @@ def computes(command: Command) -> Command:
     def run(hardware: tuple[str | None, int], cluster: Any = None, **options: Any) -> None:
         from vqc.workflows.arithmetic import precision
 
-        with precision(hardware[1]):
+        with precision(hardware[1]), persistent_cache(), following_jax():
             _start_jax(hardware[0], cluster)
             command(**options)
 
@@ -87,7 +88,6 @@ def _start_jax(device: str | None, cluster: Callable[[], None] | None) -> None:
     # Or JAX would take three quarters of a GPU's memory at once, though the card may be shared.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
-    _start_cache()
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     if cluster is not None:
@@ -100,13 +100,3 @@ def _start_jax(device: str | None, cluster: Callable[[], None] | None) -> None:
             "--device gpu was asked for, but JAX sees no GPU. Install the `cuda12` or `cuda13` "
             "extra and check the driver and JAX_PLATFORMS, or use --device cpu."
         )
-
-
-def _start_cache() -> None:
-    import jax
-
-    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if jax.config.values["jax_enable_compilation_cache"] and "://" not in (chosen or ""):
-        cache = user_cache(chosen)
-        jax.config.update("jax_compilation_cache_dir", cache and str(cache.folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

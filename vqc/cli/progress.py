@@ -4,23 +4,23 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-Report = Callable[[str, int, int], None]  # the stage, the work done and the work in all
+from vqc._core.progress import Progress
 
 FIRST_LINE, _LONGEST_SILENCE = 10.0, 60.0  # seconds
 
 
-def shown(stage: str) -> contextlib.AbstractContextManager[Report]:
+def shown(stage: str) -> contextlib.AbstractContextManager[Progress]:
     return _bar(stage) if sys.stderr.isatty() else _lines(stage)
 
 
 @contextlib.contextmanager
-def _bar(stage: str) -> Iterator[Report]:
+def _bar(stage: str) -> Iterator[Progress]:
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress as Bar
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    with Bar(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(stage, total=None)
         yield lambda stage, done, total: bar.update(
             task, description=stage, completed=done, total=total or None
@@ -28,8 +28,8 @@ def _bar(stage: str) -> Iterator[Report]:
 
 
 @contextlib.contextmanager
-def _lines(stage: str) -> Iterator[Report]:
-    """From a thread, so that they come even during one long compiled call. A short run has none."""
+def _lines(stage: str) -> Iterator[Progress]:
+    """Print lines from a thread, so that they come during a compiled call. A short run has none."""
     began, finished, latest = time.monotonic(), threading.Event(), stage
 
     def report(stage: str, done: int, total: int) -> None:

@@ -1,18 +1,21 @@
-"""How a command checks its files, and how it speaks."""
+"""What commands share: checking and naming their files, and showing progress and summaries."""
 
 import contextlib
+import itertools
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from vqc._core.lazy import expect
+from vqc._core.progress import Progress
 from vqc._core.summaries import as_lines
 from vqc.cli import progress
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import is_joined, is_leader
 
 _TABLES = "sweep", "analyses", "parameters"  # shown in columns
+_LONGEST_NAME = 100  # characters
 
 
 def check_files(
@@ -23,25 +26,23 @@ def check_files(
     settings: Path | None = None,
     raster: Path | None = None,
 ) -> None:
-    """Find fault with the outputs' names before the work. The table `raster` may be a GeoTIFF."""
+    """Check the outputs' names before the work begins. The table `raster` may be a GeoTIFF."""
     from vqc.io.outputs import FIGURE_EXTENSIONS, check_outputs, extension
-    from vqc.io.writers import FIELD_EXTENSIONS, NETCDF_EXTENSIONS, TABLE_EXTENSIONS, check_library
+    from vqc.io.writers import FIELD_EXTENSIONS, TABLE_EXTENSIONS, check_library
 
     check_outputs([*tables, plot, settings], inputs)
     if settings:
         extension(settings, [".toml"])
     for path in filter(None, tables):
         known = extensions or (FIELD_EXTENSIONS if path == raster else TABLE_EXTENSIONS)
-        check_library(suffix := extension(path, known))
-        expect(*["xarray", "netCDF4"] * (suffix in NETCDF_EXTENSIONS))
+        check_library(extension(path, known))
     if plot:
         extension(plot, FIGURE_EXTENSIONS)
-        expect("matplotlib.figure")
 
 
 @contextlib.contextmanager
-def working(message: str) -> Iterator[progress.Report]:
-    """Shows progress. Files written meanwhile appear together at the end."""
+def working(message: str) -> Iterator[Progress]:
+    """Show progress. Files written meanwhile appear together at the end."""
     from vqc.io.outputs import together
 
     silent = is_joined() and not is_leader()
@@ -63,3 +64,24 @@ def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] 
         return
     for line in as_lines(summary, _TABLES):
         print(line)
+
+
+class Names:
+    """Turns groups' labels into parts of files' names, distinct even where case is ignored."""
+
+    def __init__(self) -> None:
+        self._taken: set[str] = set()
+
+    def new(self, label: str) -> str:
+        word = re.sub(r"[^\w.+-]", "_", label)[:_LONGEST_NAME]
+        options = itertools.chain([word], (f"{word}-{n}" for n in itertools.count(2)))
+        name = next(each for each in options if each.casefold() not in self._taken)
+        self._taken.add(name.casefold())
+        return name
+
+
+def named(path: Path, name: str) -> Path:
+    """Insert the name before the extension: out.csv.gz becomes out-NAME.csv.gz."""
+    packing = path.suffix if path.suffix.lower() == ".gz" else ""
+    plain = path.with_suffix("") if packing else path
+    return path.with_name(f"{plain.stem}-{name}{plain.suffix}{packing}")

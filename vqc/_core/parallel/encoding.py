@@ -13,13 +13,13 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import lazy_loader
 import numpy as np
 
-from vqc._core.lazy import Library
 from vqc._core.notes import Note
 from vqc.errors import ComputationError, InputError
 
-_pandas = Library("pandas")
+_pandas = lazy_loader.load("pandas")
 # Values that a table's cell may hold: how each is written as text, and read.
 _AS_TEXT: dict[str, tuple[Callable[[Any], str], Callable[[str], Any]]] = {
     "bytes": (bytes.hex, bytes.fromhex),

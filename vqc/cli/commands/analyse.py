@@ -6,12 +6,10 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from vqc._core.lazy import expect
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import computes
-from vqc.cli.naming import Names, named
 from vqc.cli.options import Json, Plot, flag, option, reads_tables
-from vqc.cli.runtime import check_files, show, working
+from vqc.cli.runtime import Names, check_files, named, show, working
 from vqc.cli.station_options import Value, describes_stations, files_in
 from vqc.errors import ComputationError, InputError
 
@@ -100,7 +98,6 @@ def analyse(
     check_files(inputs, [out, report], plot, raster=out if grid else None)
     from vqc import workflows
 
-    expect("scipy.optimize", "scipy.sparse.csgraph")
     options: dict[str, Any] = {
         "covariance": covariance,
         "method": method.lower(),

@@ -6,9 +6,8 @@ from typing import Annotated, Any
 from typer import Argument
 
 from vqc.cli.hardware import computes
-from vqc.cli.naming import Names, named
 from vqc.cli.options import By, Json, MatrixFormat, Plot, TotalChannels, option, reads_tables
-from vqc.cli.runtime import check_files, show, working
+from vqc.cli.runtime import Names, check_files, named, show, working
 
 
 @computes
