@@ -50,7 +50,7 @@ def test_overlapping_windows_equal_a_loop_of_closed_forms(y, use, rows, inflatio
     found = scheme.run(GUESS, y, progress=lambda *counts: told.append(counts))
     np.testing.assert_allclose(found.analysis, expected[:8], atol=1e-8)
     np.testing.assert_allclose(found.forecast[3], power(2) @ expected[2], atol=1e-8)
-    assert told == [(1, 4), (2, 4), (3, 4), (4, 4)]
+    assert told == [("Cycling", done, 4) for done in (1, 2, 3, 4)]
 
 
 @pytest.mark.parametrize("method", ["3dvar", "fgat"])

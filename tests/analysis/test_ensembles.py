@@ -9,10 +9,10 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import vqc
-from vqc.analysis.ensemble.alarm import Alarm
+from vqc.analysis.ensemble.inflation import Alarm
 from vqc.covariance.factors import root_and_inverse
+from vqc.cycling.ensemble.report import crps, rank_counts
 from vqc.cycling.ensemble.sampling import rotated
-from vqc.cycling.ensemble.verification import crps, rank_counts
 from vqc.cycling.innovations import lost_times
 
 M = np.array([[0.9, 0.4], [-0.5, 0.95]])

@@ -131,10 +131,12 @@ def squashed(x):
 def test_a_loop_of_single_times_compiles_once_for_each_place_in_the_window(compilations):
     scheme = variational(method="3dvar", window=2, operator=squashed)
     part = scheme.run(GUESS, Y[:2])
+    for row in Y[2:4]:
+        part = scheme.run(part.restart, row[None])
     with compilations() as seen:
-        for row in Y[2:]:
+        for row in Y[4:]:
             part = scheme.run(part.restart, row[None])
-    assert seen.count("jit(_scan)") == 2
+    assert not seen
     assert_goes_on(scheme.run(GUESS, Y), part)
 
 
@@ -181,9 +183,8 @@ def test_what_does_not_fit_a_restart_is_refused():
 def test_model_errors_are_uncorrelated_with_variables_in_any_units(rng):
     beside = rng.normal(size=(12, 3)) * np.array([[1e-12, 1, 1e12]])
     beside = np.hstack([beside - beside.mean(axis=0, keepdims=True), np.zeros((12, 2))])
-    draw = jax.jit(lambda x: drawn_apart(KEY, vqc.Diagonal(np.ones(2)), 5, x, 3, jnp.int32(2)))
+    draw = jax.jit(lambda x: drawn_apart(KEY, vqc.Diagonal(np.ones(2)), 5, x, jnp.array(True)))
     errors = np.asarray(draw(beside))
-    assert not errors[:, 2:].any()
     together = np.corrcoef(np.hstack([beside[:, :3], errors[:, :2].reshape(12, 4)]).T)
     np.testing.assert_allclose(together[3:], np.eye(7)[3:], atol=1e-12)
 

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 
 class Fault(enum.IntEnum):
+    """What first went wrong at a time. It explains a cycle's `Status.NOT_FINITE`."""
+
     NONE = 0
     OPERATOR = 1
     MODEL = 2

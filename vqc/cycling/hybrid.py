@@ -56,7 +56,7 @@ class Hybrid:
         return replace(self, localisation=held_if_small(localisation))
 
     def covariance(self, fixed: Covariance, states: PyTree) -> Covariance:
-        """Here and below, row 0 of `states` is the unperturbed one."""
+        """Return the blended B. Here and below, row 0 of `states` is the unperturbed one."""
         ensemble = Ensemble(flattened(states)[1:], self.localisation)
         return held_if_small((1 - self.weight) * fixed + self.weight * ensemble)
 

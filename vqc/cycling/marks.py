@@ -17,13 +17,13 @@ CHAOTIC = "a long nonlinear run of an ensemble"
 STATIC_B = "the evidence of cycles with a static B"
 LINEARISED = "the evidence of cycles that propagate B through a nonlinear model"
 
-# Given the scheme, its cycles, and the run's start, observations and times; gives each cycle's.
+# Given the scheme, its cycles, and the run's start and pairs, it returns each cycle's evidence.
 Assessor = Callable[..., Array]
 _ASSESSOR = ContextVar[Assessor | None]("assessor", default=None)
 
 
 def marked(array: Array, mark: str) -> Array:
-    """The same array. A function that computes it has that mark."""
+    """Return the same array, and put the mark on any function that computes it."""
     return checkpoint_name(array, mark)
 
 

@@ -10,8 +10,7 @@ from vqc._core.arrays import concrete, is_traced, on_host
 from vqc._core.records import PyTree, arrays_by_name, assign, name_of, record, replace, static
 from vqc._core.shown import Shown, digest
 from vqc._core.summaries import Summary
-from vqc.cycling.open_times import OpenTimes
-from vqc.cycling.stored_reports import stored
+from vqc.cycling.open_times import OpenTimes, stored
 from vqc.errors import InputError
 
 # From the fields of a cycle's carry to the names in a restart's file, which must never change.
@@ -68,7 +67,7 @@ class Restart(Shown):
         return self._open.step
 
     def _require(self, **settings: Any) -> None:
-        """That it is one sound run's, of a scheme with these settings."""
+        """Refuse a restart of a batch, of a run that broke down, or of other settings."""
         if batch := np.shape(self.step):
             raise InputError(
                 f"This restart is of a batch of runs, of shape {batch}. Go on under jax.vmap, or "
@@ -88,7 +87,7 @@ class Restart(Shown):
                 )
 
     def _without_code(self) -> "Restart":
-        """With its open observations as numbers alone."""
+        """Return it with its open observations as numbers alone."""
 
         def reports(own: Any, state: PyTree) -> Any:
             return tuple(stored(report, state) for report in own)
@@ -121,13 +120,13 @@ class Restart(Shown):
 
 
 def arrays_of(carry: Any) -> dict[str, Array]:
-    """Those of a cycle's carry, by name. Its key is kept apart."""
+    """Return the arrays of a cycle's carry, by name. Its key is kept apart."""
     leaves = jax.tree.leaves_with_path(carry._replace(key=None))
     return {_name(path): leaf for path, leaf in leaves}
 
 
 def with_arrays(carry: Any, arrays: dict[str, Array]) -> Any:
-    """A first carry, with a restart's arrays in place of its own. What they lack starts afresh."""
+    """Put a restart's arrays in a first carry. What they lack starts afresh."""
 
     def chosen(path: Any, fresh: Array) -> Array:
         kept = arrays.get(name := _name(path), fresh)

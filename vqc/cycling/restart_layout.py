@@ -12,9 +12,8 @@ import numpy as np
 
 from vqc._core.arrays import is_traced
 from vqc._core.records import PyTree, as_state, name_of
-from vqc.cycling.open_times import SETTINGS, OpenReport, OpenTimes
+from vqc.cycling.open_times import SETTINGS, OpenReport, OpenTimes, Stored
 from vqc.cycling.restart import Restart
-from vqc.cycling.stored_reports import Stored
 from vqc.errors import InputError
 
 Header = dict[str, Any]

@@ -1,6 +1,6 @@
 """The observations of a cycled run, as arrays from which any window's can be taken."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.arrays import concrete, namespace, on_host
+from vqc._core.arrays import concrete, on_host
 from vqc._core.checks import as_float
 from vqc._core.records import PyTree, record, replace, static
 from vqc.costs.networks.instruments import Instrument, kind_of
@@ -23,15 +23,16 @@ from vqc.costs.window import checked_times, timed_pairs
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.profiles import Profiles
 from vqc.covariance.repeated import repeated
-from vqc.cycling.open_times import OpenReport, OpenTimes
-from vqc.cycling.stored_reports import revived
+from vqc.cycling.open_times import OpenReport, OpenTimes, revived
 from vqc.errors import InputError
 
 LAST_STEP = 2**30
 
+Pairs = list[tuple[Any, Observations]]  # each with its step, or with a step for each of its rows
 
-class Network(NamedTuple):
-    """How values that are given bare were observed."""
+
+class PlainRows(NamedTuple):
+    """How plain rows of values were observed."""
 
     operator: Operator
     covariance: Covariance | None
@@ -67,11 +68,13 @@ class Network(NamedTuple):
 
 
 def _for_a_row(setting: Any, row: tuple[int, ...], values: Any, own_axes: int) -> Any:
-    """A setting for a row of that shape, in the shape that a row of these values has."""
+    """Broadcast a setting to the shape `row`, and then reshape it like a row of `values`."""
     if setting is None or not setting.ndim:
         return setting
-    setting, own = on_host(setting), setting.shape[setting.ndim - own_axes :]
-    return namespace(setting).broadcast_to(setting, row + own).reshape(values.shape[1:] + own)
+    own = setting.shape[setting.ndim - own_axes :]
+    with jax.numpy_rank_promotion("allow"):
+        spread = on_host(setting) * np.ones(row + own, setting.dtype)
+    return spread.reshape(values.shape[1:] + own)
 
 
 class Windows(NamedTuple):
@@ -81,10 +84,23 @@ class Windows(NamedTuple):
     shift: int
     reuse: bool
 
+    @property
+    def lead(self) -> int:
+        """How many of a window's times an earlier one reached."""
+        return self.length - self.shift
+
+    @property
+    def used(self) -> range:
+        """The times of a window whose observations it assimilates."""
+        return range(0 if self.reuse else self.lead, self.length)
+
 
 @record
 class Schedule:
-    """Time i is at `steps[i + 1]`. There are spare times after the last, at which all is blank.
+    """A run's observations by time. Time i is at `steps[i + 1]`.
+
+    Times are padded to one width, and a few times follow the last. All that padding is missing
+    data, so a method sees only windows of one shape.
 
     Attributes:
         rows: For each instrument, its row at each time.
@@ -101,6 +117,7 @@ class Schedule:
     rows: tuple[Any, ...]
     order: Any
     passed: Any
+    windows: Windows = static()
     earlier: int = static()
     count: int = static()
     width: int = static()
@@ -109,20 +126,13 @@ class Schedule:
 
     @classmethod
     def of(
-        cls,
-        observations: Any,
-        times: Any,
-        network: Network,
-        state: PyTree,
-        windows: Windows,
-        before: OpenTimes,
+        cls, pairs: Pairs, state: PyTree, windows: Windows, before: OpenTimes
     ) -> tuple["Schedule", PyTree, OpenTimes]:
-        """The times that were open `before` come first.
+        """Schedule the pairs, after the times that were open `before`.
 
-        Also gives the state, in the precision of the run; and the times that will be left open.
+        Also return the state, in the precision of the run; and the times that will be left open.
         """
         window, earlier, before = windows.length, len(before.gaps), on_host(before)
-        pairs = _pairs(observations, times, network, 1 if before.resumes else window)
         dtypes = {leaf.dtype for leaf in (*jax.tree.leaves(state), *(t.values for _, t in pairs))}
         state = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(*dtypes)), state)
         reports = [Report.of(when, term, state) for when, term in pairs]
@@ -144,16 +154,17 @@ class Schedule:
 
         instruments, rows, order = _tables(reports, whens, len(steps) - 1)
         regular = interval > 0 and all(gap == interval for gap in before.gaps)
-        sizes = earlier, len(given), int(width), bounds, regular
+        sizes = windows, earlier, len(given), int(width), bounds, regular
         schedule = cls(before.step + steps, instruments, rows, order, before.passed, *sizes)
-        first = schedule.complete(windows) * windows.shift
+        first = schedule.complete * windows.shift
         left = _left_open(reports, whens, first, windows)
         last, passed = schedule.steps[len(gaps)], before.passed + np.int32(first)
         return schedule, state, OpenTimes(last, passed, left, tuple(gaps[first:]), interval)
 
-    def complete(self, windows: Windows) -> int:
+    @property
+    def complete(self) -> int:
         """How many windows have all their times."""
-        return (self.earlier + self.count - windows.length) // windows.shift + 1
+        return (self.given.stop - self.windows.length) // self.windows.shift + 1
 
     @property
     def given(self) -> slice:
@@ -164,12 +175,19 @@ class Schedule:
         return replace(self, instruments=tuple(each.prepared() for each in self.instruments))
 
     def terms(self, times: Any, inflation: float = 1) -> list[Observations]:
-        """For each instrument, a row for each of these times."""
+        """Return each instrument's observations, with a row for each of these times."""
         pairs = zip(self.instruments, self.rows, strict=True)
         return [each.at(jnp.asarray(rows)[times], inflation) for each, rows in pairs]
 
+    def in_given_order(self, rows: Array) -> Array:
+        """Put each given time's entries, which are by instrument, in the user's order."""
+        if self.order is not None:
+            order = self.order[self.given]
+            rows = jnp.take_along_axis(rows, order, 1, mode="fill", fill_value=np.nan)
+        return rows[:, : self.width]
+
     def white_noise(self, key: Array, times: Any, members: int, dtype: Any) -> list[Array]:
-        """For each of `terms`, draws of shape (members, times, width).
+        """Draw noise for each of `terms`, of shape (members, times, width).
 
         An observation's draws depend only on its time's place among these, and on its own place
         at that time. So they are the same however the instruments are packed.
@@ -185,15 +203,17 @@ class Schedule:
         return jnp.split(noise.transpose(2, 0, 1), np.cumsum(widths)[:-1], axis=2)
 
     def legs(self, first: Any, times: range) -> Legs:
-        """To some of the times from `first` on, from the time before that."""
-        longest, total = self.bounds
+        """Return the legs to some of the times from `first` on, from the time before that."""
         ends = np.asarray(times) + 1
         if self.regular:
-            return Legs.of(longest * ends)
+            return Legs.of(self.bounds[0] * ends)
         steps = jnp.asarray(self.steps)[first + ends] - jnp.asarray(self.steps)[first]
-        return Legs(
-            steps, min(longest * int(ends[0]), total), min(longest * int(ends[-1]), total), False
-        )
+        return Legs(steps, self.most_steps(int(ends[0])), self.most_steps(int(ends[-1])), False)
+
+    def most_steps(self, times: int) -> int:
+        """The most steps that so many of a window's times can take."""
+        longest, total = self.bounds
+        return longest * times if self.regular else min(longest * times, total)
 
 
 def _check_steps(given: np.ndarray, window: int, before: OpenTimes) -> None:
@@ -212,7 +232,7 @@ def _check_steps(given: np.ndarray, window: int, before: OpenTimes) -> None:
 
 
 def _tables(
-    reports: list[Report], whens: list[np.ndarray], room: int
+    reports: list[Report], whens: list[np.ndarray], times: int
 ) -> tuple[tuple[Instrument, ...], tuple[np.ndarray, ...], Any]:
     """The instruments, rows and order. `whens` has the numbers of each report's times."""
     instruments, rows, offsets, side = [], [], dict[int, int](), 0
@@ -220,11 +240,11 @@ def _tables(
     for members in _instruments(reports):
         own, when = [reports[i] for i in members], np.concatenate([whens[i] for i in members])
         instruments.append(Instrument.of(own, gaps=len(when) < observed))
-        rows.append(np.full(room, len(when), np.int32))
+        rows.append(np.full(times, len(when), np.int32))
         rows[-1][when] = np.arange(len(when))
         offsets |= dict.fromkeys(members, side)
         side += instruments[-1].values.shape[1]
-    order = _order(reports, offsets, whens, (room, side)) if len(instruments) > 1 else None
+    order = _order(reports, offsets, whens, (times, side)) if len(instruments) > 1 else None
     return tuple(instruments), tuple(rows), order
 
 
@@ -232,7 +252,7 @@ def _left_open(
     reports: list[Report], whens: list[np.ndarray], first: int, windows: Windows
 ) -> tuple[OpenReport, ...]:
     """What later windows will use of the times from number `first` on."""
-    used = first if windows.reuse else first + windows.length - windows.shift
+    used = first + windows.used.start
     kept = [
         OpenReport.of(report, row, int(when[row] - first))
         for report, when in zip(reports, whens, strict=True)
@@ -242,8 +262,9 @@ def _left_open(
     return tuple(sorted(kept, key=lambda own: own.time))
 
 
-def _pairs(observations: Any, times: Any, network: Network, least: int) -> list[tuple[Any, Any]]:
-    listed = isinstance(observations, Mapping | list | tuple) or hasattr(observations, "__next__")
+def checked_pairs(observations: Any, times: Any, plain: PlainRows, least: int) -> Pairs:
+    """Read observations in any form that `run` takes. Plain rows must number at `least` so many."""
+    listed = isinstance(observations, Mapping | list | tuple | Iterator)
     pairs = timed_pairs(observations) if listed else []
     own = [isinstance(term, Observations) for _, term in pairs]
     if not (isinstance(observations, Mapping) or any(own)):
@@ -259,23 +280,23 @@ def _pairs(observations: Any, times: Any, network: Network, least: int) -> list[
             raise InputError(
                 "`times` must rise. For several instruments, give (step, Observations) pairs."
             )
-        steps = network.interval * np.arange(1, len(values) + 1) if times is None else times
+        steps = plain.interval * np.arange(1, len(values) + 1) if times is None else times
         pairs = [(steps, values)]
     elif not pairs or times is not None:
         raise InputError(
             "Give observations by step, {4: vqc.Observations(...), ...}, and no `times`."
         )
-    elif all(own) and network.is_given:
+    elif all(own) and plain.is_given:
         raise InputError(
             "These Observations bring their own times, operator, R, penalty and period, so those "
             "given to Cycling would go unused. Leave them out: vqc.Cycling(step, B)."
         )
-    return [_checked(when, term, network) for when, term in pairs]
+    return [_checked(when, term, plain) for when, term in pairs]
 
 
-def _checked(when: Any, term: Any, network: Network) -> tuple[Any, Observations]:
+def _checked(when: Any, term: Any, plain: PlainRows) -> tuple[Any, Observations]:
     if not isinstance(term, Observations):
-        term = network.observing(term, np.ndim(when) > 0)
+        term = plain.observing(term, np.ndim(when) > 0)
     when = checked_times(when, term.values)
     times = np.atleast_1d(when)
     for time in times[(times % 1 > 0) | (times > LAST_STEP)]:
@@ -297,7 +318,7 @@ def _checked(when: Any, term: Any, network: Network) -> tuple[Any, Observations]
 
 
 def _instruments(reports: list[Report]) -> list[list[int]]:
-    """The reports of each. One instrument has one name and kind, and one report at a time."""
+    """Group the reports by instrument. One has one name and kind, and one report at a time."""
     kinds: dict[Hashable, list[tuple[set[float], list[int]]]] = {}
     for number, report in enumerate(reports):
         known, times = kinds.setdefault((report.name, kind_of(report)), []), set(report.times)

@@ -1,37 +1,31 @@
 """One analysis after another, each from the last one's forecast, as one compiled scan."""
 
-from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon
 from vqc._core.checks import one_of, whole
-from vqc._core.compiling.jit import compiled
 from vqc._core.derivatives.adjoints import needing_gradient
-from vqc._core.records import PyTree, flattened, record, replace, rows_of, size_of, static
+from vqc._core.progress import Progress
+from vqc._core.records import PyTree, record, replace, size_of, static
 from vqc.analysis.ensemble.transform import EnsembleTransform
 from vqc.analysis.laplace.evidence import require_unbounded
 from vqc.analysis.laplace.spread import LARGEST_PROPAGATED
 from vqc.analysis.ramp import Ramp
-from vqc.cycling.base import Progress, Scheme, Start, finished
-from vqc.cycling.cycle import Carry, Cycle, departures
+from vqc.cycling.base import Scheme, Start
+from vqc.cycling.cycle import VariationalCycle
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.hybrid import Hybrid
+from vqc.cycling.loop import run_cycles
 from vqc.cycling.marks import assessor
-from vqc.cycling.restart import arrays_of, with_arrays
-from vqc.cycling.schedule import Schedule, Windows
+from vqc.cycling.schedule import Pairs
 from vqc.errors import InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.lbfgs import LBFGS
-
-_EARLY = "analysis", "forecast", "omb", "oma", "p_gross", "analysis_sd", "_faults"
 
 
 @record
@@ -92,11 +86,11 @@ class Cycling(Scheme):
         whole(self.error_interval, "error_interval")
         one_of(self.use, "use", ("once", "newest", "all"))
         one_of(self.method, "method", ("4dvar", "fgat", "3dvar"))
-        if self.method != "4dvar" and (self._lead or self.model_error is not None):
+        if self.method != "4dvar" and (self._overlaps or self.model_error is not None):
             raise InputError(
                 "A model error, and a shift that is shorter than the window, need the method 4dvar."
             )
-        if self.propagate and (self.method != "4dvar" or self._lead or self.hybrid is not None):
+        if self.propagate and (self.method != "4dvar" or self._overlaps or self.hybrid is not None):
             raise InputError(
                 "To propagate B, the method must be 4dvar, with no hybrid ensemble and no "
                 "overlap: the shift must equal the window."
@@ -125,13 +119,13 @@ class Cycling(Scheme):
             key: A JAX random key, for an ensemble and for any sampling of the posterior.
             times: The model step of each row, if they are not `interval`, twice that, and so on.
             posterior: Also find the analyses' sds, and the evidence for `vqc.log_evidence`.
-            progress: A function that is called now and then with the cycles done and their total.
+            progress: Called now and then with "Cycling", the cycles done and their total.
         """
         start = self._start(first_guess, key, 0, **self._kind)
-        observations = list(observations) if isinstance(observations, Iterator) else observations
-        cycles = self._run(start, observations, times, posterior, progress)
+        pairs = self._pairs(start, observations, times)
+        cycles = self._run(start, pairs, posterior, progress)
         if (assess := assessor()) and cycles.log_evidence is not None:
-            return replace(cycles, log_evidence=assess(self, cycles, start, observations, times))
+            return replace(cycles, log_evidence=assess(self, cycles, start, pairs))
         return cycles
 
     @property
@@ -140,81 +134,39 @@ class Cycling(Scheme):
         return {"method": self.method, "members": self.hybrid and self.hybrid.members}
 
     def _run(
-        self,
-        start: Start,
-        observations: Any,
-        times: Any,
-        posterior: bool,
-        progress: Progress | None,
+        self, start: Start, pairs: Pairs, posterior: bool, progress: Progress | None
     ) -> Cycles:
         if self.propagate and size_of(start.state) > LARGEST_PROPAGATED:
             raise InputError(
                 f"B can be propagated for up to {LARGEST_PROPAGATED:,} variables, not "
                 f"{size_of(start.state):,}. Use an ensemble, with `hybrid`."
             )
-        scheme, schedule, state, left = self._scheduled(start, observations, times)
+        schedule, state, restart = self._scheduled(start, pairs, self.use != "newest", **self._kind)
         minimiser = self.minimiser or _default_minimiser(posterior or self.propagate, state)
         if posterior or self.propagate:
             require_unbounded(minimiser)
+        cycle = VariationalCycle(
+            self.step,
+            self.background_covariance,
+            self.model_error,
+            schedule,
+            like=state,
+            first=0,
+            hybrid=self.hybrid,
+            minimiser=minimiser,
+            ramp=self.ramp,
+            method=self.method,
+            use=self.use,
+            error_interval=self.error_interval,
+            checkpoint=self.checkpoint,
+            propagate=self.propagate,
+            posterior=posterior,
+        )
         with needing_gradient("The model or an operator"):
-            scheme = replace(scheme, minimiser=None)
-            ready, carry, early = _begin(scheme, schedule, state, start.key, start.arrays)
-            ready = replace(ready, step=self.step, minimiser=minimiser)
-            count = -(-(schedule.given.stop - self._lead) // self._shift)
-            parts, kept = ready._cycled(schedule, carry, count, posterior, progress)
-        return finished(parts, schedule, self._restart(start, kept, left, **self._kind), early)
-
-    @property
-    def _windows(self) -> Windows:
-        return Windows(self.window, self._shift, self.use != "newest")
-
-    def _arrays(self, carry: Any) -> dict[str, Array]:
-        return arrays_of(self._flat(carry))
-
-    def _flat(self, carry: Carry) -> Carry:
-        flat = flattened if self.hybrid else lambda state: ravel_pytree(state)[0]
-        return carry._replace(start=flat(carry.start), latest=flat(carry.latest))
-
-    def _advance(
-        self, schedule: Schedule, carry: Any, first: Any, asked: Any
-    ) -> tuple[Any, Cycles]:
-        return Cycle(self, schedule, first).advance(carry, asked)
+            carry, early = cycle.begin(state, start.key, start.arrays)
+            return run_cycles(cycle, carry, restart, early, progress)
 
 
-def _default_minimiser(exacting: bool, state: PyTree) -> Minimiser:
-    """The evidence changes in proportion to an analysis's error, not to its square."""
-    return LBFGS(
-        tolerance=max(1e-9, 1e3 * epsilon(jax.tree.leaves(state)[0])) if exacting else 1e-4
-    )
-
-
-@compiled
-def _begin(
-    cycling: Cycling, schedule: Schedule, state: PyTree, key: Array, kept: dict[str, Array] | None
-) -> tuple[Cycling, Carry, dict[str, PyTree] | None]:
-    """Also gives what is reported of the times before the first window's newest.
-
-    `kept` has a restart's arrays.
-    """
-    hybrid = cycling.hybrid and cycling.hybrid.prepared(state)
-    cycling = replace(cycling, hybrid=hybrid, **cycling._held(state))
-    covariance, (flat, unravel) = cycling.background_covariance, ravel_pytree(state)
-    carry, early = Carry(state, state, key, covariance.dense() if cycling.propagate else None), None
-    if (lead := cycling._lead) and kept is None:
-        cycle = Cycle(cycling, schedule, 0)
-        states = cycle.forecast(state, 0, lead)
-        omb, faults = departures(schedule.terms(np.arange(lead)), states)
-        carry = carry._replace(latest=rows_of(states, -1))
-        unknown = jax.tree.map(lambda x: x * jnp.nan, (omb, states))
-        early = dict(zip(_EARLY, (states, states, omb, omb, *unknown, faults), strict=True))
-    if hybrid is not None:
-        after, draw = jax.random.split(key)
-        noise = hybrid.perturbations(draw, covariance).astype(flat.dtype)
-        latest = jax.tree.map(lambda x: jnp.repeat(x[None], len(noise), 0), carry.latest)
-        carry = Carry(jax.vmap(unravel)(flat[None] + noise), latest, after, None)
-    if kept is not None:
-        carry = with_arrays(cycling._flat(carry._replace(key=key)), kept)
-        unravel = jax.vmap(unravel) if hybrid else unravel
-        carry = carry._replace(start=unravel(carry.start), latest=unravel(carry.latest))
-    # A function's own settings, which need not be arrays, cannot leave a compiled program.
-    return replace(cycling, step=None), carry, early
+def _default_minimiser(tight: bool, state: PyTree) -> Minimiser:
+    """Choose the tolerance. The evidence changes with an analysis's error, not with its square."""
+    return LBFGS(tolerance=max(1e-9, 1e3 * epsilon(jax.tree.leaves(state)[0])) if tight else 1e-4)

@@ -24,6 +24,7 @@ from vqc.cycling.base import Start
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.marks import assessing
 from vqc.cycling.open_times import OpenTimes
+from vqc.cycling.schedule import Pairs
 from vqc.cycling.scheme import Cycling
 from vqc.tuning.evidence_surface import Evidence
 
@@ -91,7 +92,7 @@ class Propagated(Evidence):
 
 
 def _propagated_evidence(
-    share: Array, scheme: Cycling, cycles: Cycles, start: Start, observations: Any, times: Any
+    share: Array, scheme: Cycling, cycles: Cycles, start: Start, pairs: Pairs
 ) -> Array:
     """Of the observations in each of those cycles, by a filter that takes the times singly."""
     assert cycles.times is not None
@@ -104,7 +105,7 @@ def _propagated_evidence(
     own = {"method": "4dvar", "window": 1, "shift": None, "hybrid": None, "error_interval": 1}
     kalman = replace(scheme, propagate=True, model_error=noise, **own)
     afresh = Start(start.state, start.key, replace(OpenTimes.blank(0), step=start.times.step))
-    each = kalman._run(afresh, observations, times, True, None).log_evidence
+    each = kalman._run(afresh, pairs, True, None).log_evidence
     assert each is not None
-    cycle = (np.arange(len(each)) + len(start.times.gaps) - scheme._lead) // scheme._shift
+    cycle = (np.arange(len(each)) + len(start.times.gaps) - scheme.window) // scheme._shift + 1
     return jax.ops.segment_sum(each, np.maximum(cycle, 0), len(cycles.status))

@@ -33,7 +33,7 @@ _BROAD = 0.7  # the length of the mean wave, below which an operator spans about
 
 @record
 class Domains:
-    """Arrays have a last axis for the local analyses. With no localisation there is only one.
+    """The local analyses, for which arrays have a last axis. With no localisation there is one.
 
     Attributes:
         entries: The site of each entry of the flat state, or the number of sites if it has none.
@@ -54,7 +54,7 @@ class Domains:
     def of(
         cls, problem: Problem, localisation: Localisation | None, like: PyTree, direct: bool = False
     ) -> "Domains":
-        """For a problem whose B is an `Ensemble` of one or more states `like` this one.
+        """Find those of a problem whose B is an `Ensemble` of one or more states `like` this one.
 
         If it is `direct`, each observation is known to be of a single entry.
         """
@@ -119,7 +119,7 @@ class Domains:
         return jnp.take(values.ravel(), places, mode="clip").reshape(*values.shape[:-1], -1)
 
     def summed(self, values: Array) -> Array:
-        """Of a row for each observation, weighted by its distance from each analysis."""
+        """Sum a row for each observation, weighted by its distance from each analysis."""
         if self.localisation is None:
             return values.sum(axis=0)[..., None]
         own = jnp.zeros((self.count + self.siteless, *values.shape[1:]), values.dtype)
@@ -128,13 +128,13 @@ class Domains:
         return jnp.moveaxis(sums + own[-1:] if self.siteless else sums, 0, -1)
 
     def products(self, rows: Array, weights: Array) -> Array:
-        """Such sums of weight × row i × row j."""
+        """Sum weight × row i × row j in that way."""
         if self.localisation is None:
             return ((rows * weights[None]) @ rows.T)[..., None]
         return self.summed((rows * weights[None]).T[:, :, None] * rows.T[:, None])
 
     def total(self, values: Array) -> Array:
-        """Over the analyses, allowing for their overlap."""
+        """Sum over the analyses, allowing for their overlap."""
         if self.localisation is None:
             return values.sum()
         return jnp.sum(values / self.localisation._summed(jnp.ones_like(values)))
@@ -212,7 +212,7 @@ def _traced_back(
 
 
 def _layout_of_runs(seen: list[PyTree], layout: Layout) -> Layout:
-    """For the state and the windows' states. Each field moves its own way, to each time."""
+    """Lay out the state and the windows' states. Each field moves its own way, to each time."""
     ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(seen[0])])[:-1]
     (sites, fields), each, first = ([own] for own in layout), layout[1].max() + 1, 1
     for states in seen[1:]:
@@ -227,7 +227,7 @@ def _layout_of_runs(seen: list[PyTree], layout: Layout) -> Layout:
 def _as_given(
     problem: Problem, term: Observations, flow: _Flow, localisation: Localisation
 ) -> tuple[Array, Array, Array]:
-    """As `_looked_at`, from the term's coordinates. It takes no derivative."""
+    """Return what `_looked_at` does, from the term's coordinates. It takes no derivative."""
     assert term.coordinates is not None
     sites, axes = localisation.sites, term.coordinates.shape[-1]
     if axes != len(sites.sides):
@@ -273,9 +273,9 @@ def _looked_at(
     factors = jnp.concatenate([1 + 0 * phases[:1], jnp.cos(phases), jnp.sin(phases)])
     factors = jnp.concatenate([jnp.nan_to_num(factors), jnp.isnan(phases[:1])])
 
-    def probe(offset: Array, rough: Array) -> Array:
+    def probe(offset: Array, direction: Array) -> Array:
         def response(factor: Array) -> Array:
-            point, change = unravel(flat + offset * flow.sd), unravel(rough * factor)
+            point, change = unravel(flat + offset * flow.sd), unravel(direction * factor)
             return jax.jvp(term.residual, (point,), (change,))[1]
 
         responses = jax.vmap(response)(factors)
@@ -287,8 +287,8 @@ def _looked_at(
     pairs = len(_PROBED_AT) // 2
     frequencies = math.pi * (jnp.arange(pairs, dtype=flat.dtype) + _OFF_CENTRE) / pairs
     angles = jnp.outer(frequencies, jnp.arange(1, flat.size + 1, dtype=flat.dtype))
-    roughs = jnp.concatenate([jnp.cos(angles), jnp.sin(angles), jnp.ones_like(angles[:1])])
-    sums = jax.vmap(probe)(jnp.asarray((*_PROBED_AT, 0), flat.dtype), roughs).sum(axis=0)
+    directions = jnp.concatenate([jnp.cos(angles), jnp.sin(angles), jnp.ones_like(angles[:1])])
+    sums = jax.vmap(probe)(jnp.asarray((*_PROBED_AT, 0), flat.dtype), directions).sum(axis=0)
     cosine, sine = jnp.split(sums[1:-1], 2)
     everywhere = jnp.all(jnp.hypot(cosine, sine) <= _BROAD * sums[:1], axis=0)
     return jnp.arctan2(sine, cosine) / waves, everywhere, sums[0] + sums[-1] > 0

@@ -10,7 +10,7 @@ from vqc.minimisers.many.small_systems import times
 
 
 def log_evidence_of(space: EnsembleSpace, found: Found) -> Array:
-    """By Laplace's method on the last linearisation, with the inflation expected beforehand.
+    """The log-evidence, by Laplace's method on the last linearisation, at the prior inflation.
 
     Local analyses have no joint density. For them it is the mean of two sums over the observations:
     of the log density of each given none of the others, and given all those nearby. That is right

@@ -1,4 +1,4 @@
-"""Adaptive inflation: the prior on the control variable that sets it, and its limit."""
+"""Adaptive inflation: the prior on the control variable that sets it, its limit, and its memory."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import safe_divide, safe_sqrt
 from vqc._core.records import record
-from vqc.analysis.ensemble.alarm import Alarm
 
 # The guide to ensembles says why these were chosen. Each pair is for the first parts of `Memory`.
 CERTAINTY = 2.0  # as a multiple of the number of members
@@ -19,6 +18,13 @@ _MOST = math.log(4), 1.0
 _GREAT = 3.0  # sds
 _CHANGING = 4.0  # a variable that changes by over a quarter of its loss by chance is no constant
 _MOST_EARNED, _MOST_CREDIT = 0.3, 3.0  # in one analysis, and in all
+# For the `Alarm`.
+_MISS, _NEAR = 2.5, 8.0  # residuals, in sds
+_FIRST_SHARES = 0.03, 0.1
+_MOST_COUNTED = 40  # observations, or in a large network any slight change would be significant
+_KEPT = 0.995  # of the counts, in each cycle
+_HEEDED_IF_RAISED = 0.1
+_ALLOWED, _RAISED, _FULL, _HIGHEST = 1.0, 2.0, 5.0, 10.0  # sds
 
 
 @record
@@ -82,12 +88,50 @@ def limited(
     return mean + (members - mean) * jnp.exp((extra - excess) / 2)[None], credit
 
 
+class Alarm(NamedTuple):
+    """Notices that quality control has begun to reject good observations.
+
+    Where the ensemble is wrong by several sds, a penalty with plateaus rejects the very
+    observations that would mend it, and so they raise no inflation. They do show as more misses
+    than usual. `excess` has cumulative sums of those: one of near misses, which tell early because
+    gross errors are spread far wider, and one of all misses.
+    """
+
+    misses: Array
+    observations: Array
+    excess: Array
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "Alarm":
+        return cls(*[jnp.zeros(2, dtype)] * 3)
+
+    @property
+    def level(self) -> Array:
+        """From 0 to 1."""
+        return jnp.clip((self.excess.max() - _RAISED) / (_FULL - _RAISED), 0, 1)
+
+    def after(self, residual: Array, shares: Array) -> "Alarm":
+        missed, count = shares * (jnp.abs(residual) > _MISS), jnp.sum(shares)
+        misses = jnp.stack([missed * (jnp.abs(residual) < _NEAR), missed]).sum(axis=1)
+        first = jnp.asarray(_FIRST_SHARES, misses.dtype) * _MOST_COUNTED
+        usual = (self.misses + first) / (self.observations + _MOST_COUNTED)
+        counted = _MOST_COUNTED / jnp.maximum(count, _MOST_COUNTED)
+        sd = jnp.sqrt(usual * (1 - usual) * count * counted + 1 / 4)
+        excess = self.excess + (misses - usual * count) * counted / sd - _ALLOWED
+        heeded = jnp.where(excess > _RAISED, _HEEDED_IF_RAISED, 1) * counted
+        return Alarm(
+            _KEPT * self.misses + heeded * misses,
+            _KEPT * self.observations + heeded * count,
+            jnp.clip(excess, 0, _HIGHEST),
+        )
+
+
 class Memory(NamedTuple):
     """What the prior's `variance` learns from earlier analyses, which no single one could tell.
 
     The `lasting` part takes short steps up the evidence's gradient, and so finds a model's error
     (Raanes, Bocquet and Carrassi 2019). The `passing` part follows a great surprise, and fades.
-    The `alarm` stands in for it where quality control hides the surprise. Each variable has
+    The `alarm` replaces it where quality control hides the surprise. Each variable has
     its own `credit`, for `limited`.
     """
 
@@ -106,7 +150,7 @@ class Memory(NamedTuple):
         return jnp.exp(self.lasting) + jnp.maximum(self.passing, self.alarm.level)
 
     def after(self, surprise: Array, information: Array) -> "Memory":
-        """`surprise` is twice that gradient, and `information` is half its variance."""
+        """Update it. `surprise` is twice that gradient, and `information` half its variance."""
         usual = jnp.minimum(surprise, _GREAT * safe_sqrt(2 * information))
         lasting = (1 - _FORGETTING[0]) * self.lasting + _GAINS[0] * usual / (information + 1)
         great = _GAINS[1] * (surprise - usual) / (information + 1)

@@ -21,7 +21,7 @@ _NARROWEST = 0.01
 
 
 class Fallback(NamedTuple):
-    """Local analyses share no cost that each step must lower, so together they can run away."""
+    """What local analyses go back to if they run away: they share no cost for steps to lower."""
 
     linear: Linearised  # from the first run
     ceiling: Array  # a total cost well above the background's
@@ -48,7 +48,7 @@ class Found(NamedTuple):
 
 
 def iterated(space: EnsembleSpace, runs: int, tolerance: Array | float) -> Found:
-    """With up to so many runs of the members, until a step is within `tolerance` posterior sds.
+    """Step until a step is within `tolerance` posterior sds, with up to so many runs of members.
 
     With few runs, the penalties' weights are then settled on the last one's linearisation. With
     many, a search that has not settled is in trouble, and ends where it last found a low cost.
@@ -70,7 +70,7 @@ def iterated(space: EnsembleSpace, runs: int, tolerance: Array | float) -> Found
         if runs == 1:
             now = before._replace(estimate=stepped(before))
         else:
-            now, worse = _judged(space, before, before.passes < runs)
+            now, worse = _relinearised(space, before, before.passes < runs)
             now = _retreated_or(now, worse, stepped(now))
         step = times(now.estimate.inverse, now.estimate.control - before.estimate.control)
         moving = jnp.any((jnp.sum(step**2, axis=0) > tolerance**2) | (now.retreats > 0))
@@ -95,7 +95,7 @@ def iterated(space: EnsembleSpace, runs: int, tolerance: Array | float) -> Found
 
 
 def _start(space: EnsembleSpace, runs: int) -> Iterate:
-    """With more runs than one, the first is left to the loop, so that it is compiled only once."""
+    """Return the first iterate. Of several runs, even the first is left to the loop."""
     estimate, no, fallback = space.background(), jnp.array(False), None
     unknown = jnp.full_like(estimate.precision, jnp.inf)
     if runs == 1:
@@ -109,7 +109,7 @@ def _start(space: EnsembleSpace, runs: int) -> Iterate:
 
 
 def _weights(space: EnsembleSpace, now: Iterate) -> Array:
-    """Descent from the background would reject good observations where it is far wrong."""
+    """Return W, ramped: a background that is far wrong would reject good observations."""
     residual = space.residual(now.linear, now.estimate.control)
     if space.problem.is_convex:
         return space.weights(residual)
@@ -118,8 +118,8 @@ def _weights(space: EnsembleSpace, now: Iterate) -> Array:
     return space.weights(residual, jnp.where(now.passes < len(_RAMP), factor * expected, 1))
 
 
-def _judged(space: EnsembleSpace, now: Iterate, rerun: Array) -> tuple[Iterate, Array]:
-    """After a new run; and for each domain, whether the last step made things worse."""
+def _relinearised(space: EnsembleSpace, now: Iterate, rerun: Array) -> tuple[Iterate, Array]:
+    """Run the members again. Also return, for each domain, whether the last step was uphill."""
     rerun = rerun if now.fallback is None else rerun & ~now.fallback.taken
     # Where the model bends within their spread, the members can mistake that for a slope, and
     # never settle. Drawing them in makes the slopes a true derivative in the end.
@@ -145,7 +145,7 @@ def _judged(space: EnsembleSpace, now: Iterate, rerun: Array) -> tuple[Iterate, 
 
 
 def _retreated_or(now: Iterate, worse: Array, ahead: Estimate) -> Iterate:
-    """Half way back where it is `worse`."""
+    """Go half way back where the step was `worse`, and `ahead` elsewhere."""
 
     def chosen(back: Array, on: Array) -> Array:
         return jnp.where(jnp.broadcast_to(worse, back.shape), back, on)

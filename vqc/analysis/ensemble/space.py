@@ -9,6 +9,7 @@ so the model needs no derivative. With d the residuals at w = 0, a Gauss-Newton 
 where W holds the weights of the observations' penalties, and ζ is that of the prior on w.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,6 +42,20 @@ class Estimate(NamedTuple):
     transform: Array
     inverse: Array
     precision: Array
+
+
+class Gain(NamedTuple):
+    """Of I − ζ T², the share of the variance that the observations remove.
+
+    Attributes:
+        signal: Its trace: the degrees of freedom for signal.
+        information: The trace of its square.
+        deflated: T, with no inflation in the directions that are observed far less than the best.
+    """
+
+    signal: Array
+    information: Array
+    deflated: Array | None
 
 
 class EnsembleSpace:
@@ -83,19 +98,19 @@ class EnsembleSpace:
         return jnp.where(self.observed, own, 1).astype(control.dtype)
 
     def increments(self, estimate: Estimate, narrowing: Array | float = 1.0) -> Array:
-        """Of each member, from the background."""
+        """Each member's increment from the background."""
         weights = estimate.control[None] + self.root * narrowing * estimate.transform
         increments = times(self.domains.at_entries(weights), self.perturbations)
         return jax.lax.optimization_barrier(increments)  # or XLA recomputes them for each use
 
     def linearised(self, estimate: Estimate, narrowing: Array | float = 1.0) -> Linearised:
-        """From one run of the members, with their spread times `narrowing`."""
+        """Linearise by one run of the members, with their spread times `narrowing`."""
         mean, seen = self._seen(self.increments(estimate, narrowing))
         slopes = times(self.domains.at_observations(estimate.inverse), seen / narrowing)
         return Linearised(slopes, mean + self._explained(estimate.control, slopes))
 
     def first_linearised(self) -> Linearised:
-        """The same for the `background`, whose transform is only a factor."""
+        """Linearise at the `background`, whose transform is only a factor."""
         factor = self.background().precision[None] ** -0.5
         mean, seen = self._seen(self.root * self.domains.at_entries(factor) * self.perturbations)
         return Linearised(seen / self.domains.at_observations(factor), mean)
@@ -115,9 +130,9 @@ class EnsembleSpace:
         return linear.departures - self._explained(control, linear.slopes)
 
     def cost(self, linear: Linearised, control: Array) -> Array:
-        """Of each domain."""
+        """The cost of each domain."""
         residual = self.residual(linear, control)
-        penalties = self.problem.each(Observations.penalties, residual, self._lesser)
+        penalties = self.problem.each(Observations.penalties, residual, self._variance_factor)
         penalties = self._doubted(penalties, Huber.__call__, residual)
         total = self.prior.cost(jnp.sum(control**2, axis=0)) + self.domains.summed(penalties)
         return total.astype(control.dtype)
@@ -129,12 +144,12 @@ class EnsembleSpace:
         """W, were each variance `inflation` times as large."""
         if self.problem.is_gaussian:
             return self.shares
-        own = self.problem.each(Observations.weights, residual, self._lesser * inflation)
+        own = self.problem.each(Observations.weights, residual, self._variance_factor * inflation)
         return jnp.where(self.shares > 0, self._doubted(own, Huber.weight, residual), 0)
 
     def curvatures(self, residual: Array) -> Array:
-        """In W's place for the spread, since W overstates what heavy-tailed observations tell."""
-        own = self.problem.curvatures(residual / jnp.sqrt(self._lesser))
+        """The penalties' curvatures, for the spread: W overstates what heavy tails tell."""
+        own = self.problem.curvatures(residual / jnp.sqrt(self._variance_factor))
         return jnp.maximum(own, 0) * self.shares
 
     def sums(self, linear: Linearised, weights: Array) -> Array:
@@ -147,24 +162,22 @@ class EnsembleSpace:
         control = times(transform, times(transform, sums[:-1, -1]))
         return Estimate(control, transform, inverse, precision)
 
-    def surprise(self, estimate: Estimate) -> tuple[Array, Array]:
+    @staticmethod
+    def gain(estimate: Estimate, deflate: bool) -> Gain:
+        function = functools.partial(_gain, deflate=deflate)
+        return in_cache(function, estimate.transform, estimate.precision)
+
+    def surprise(self, estimate: Estimate, gain: Gain) -> tuple[Array, Array]:
         """How far ζ|w|² exceeds what the spread foretold; and half the variance of that."""
-        signal, information = in_cache(_traces_of_gain, estimate.transform, estimate.precision)
+        signal, information, _ = gain
         expected = information + self.domains.dilution * (signal - information)
         excess = estimate.precision * jnp.sum(estimate.control**2, axis=0) - expected
         observed = jnp.maximum(jnp.sum(self.observed), 1)
         return excess.sum() / observed, information.sum() / observed
 
-    def chance_loss(self, estimate: Estimate) -> Array:
+    def chance_loss(self, gain: Gain) -> Array:
         """For each flat entry, the share of its variance that chance correlations would remove."""
-        signal = in_cache(_traces_of_gain, estimate.transform, estimate.precision)[0]
-        return self.domains.at_entries(signal) / self.root**2
-
-    @staticmethod
-    def deflated_where_unobserved(estimate: Estimate) -> Estimate:
-        """With no inflation in the directions that are observed far less than the best are."""
-        transform = in_cache(_deflated, estimate.transform, estimate.precision)
-        return estimate._replace(transform=transform)
+        return self.domains.at_entries(gain.signal) / self.root**2
 
     def _doubted(self, own: Array, of_huber: Callable[..., Array], residual: Array) -> Array:
         if self.doubt is None:
@@ -173,30 +186,22 @@ class EnsembleSpace:
         return own + self.doubt * (other - own)
 
     @property
-    def _lesser(self) -> Array:
+    def _variance_factor(self) -> Array:
         return 1 / jnp.where(self.shares > 0, self.shares, 1)
 
     def _explained(self, control: Array, slopes: Array) -> Array:
         return times(self.domains.at_observations(control)[None], slopes)[0]
 
 
-def _gain(transform: Array, precision: Array) -> tuple[Array, Array]:
-    """I − ζ T², the share of the variance that the observations remove; and I."""
+def _gain(transform: Array, precision: Array, deflate: bool) -> Gain:
     identity = jnp.eye(len(transform), dtype=transform.dtype)[..., None]
-    return identity - precision[None, None] * product(transform, transform), identity
-
-
-def _traces_of_gain(transform: Array, precision: Array) -> tuple[Array, Array]:
-    """Of the gain, and of its square. The first is the degrees of freedom for signal."""
-    gain, identity = _gain(transform, precision)
-    return jnp.sum(gain * identity, (0, 1)), jnp.sum(gain**2, (0, 1))
-
-
-def _deflated(transform: Array, precision: Array) -> Array:
-    """A direction keeps (1 − (1 − gain / ‖gain‖)⁸)² of its inflation: half, at a gain of 0.14."""
-    gain, identity = _gain(transform, precision)
-    weak = identity - safe_divide(gain, safe_sqrt(jnp.sum(gain**2, (0, 1), keepdims=True)))
+    gain = identity - precision[None, None] * product(transform, transform)
+    signal, information = jnp.sum(gain * identity, (0, 1)), jnp.sum(gain**2, (0, 1))
+    if not deflate:
+        return Gain(signal, information, None)
+    # A direction keeps (1 − (1 − gain / ‖gain‖)⁸)² of its inflation: half, at a gain of 0.14.
+    weak = identity - safe_divide(gain, safe_sqrt(information)[None, None])
     for _ in range(3):
         weak = product(weak, weak)
-    removed = product(weak, 2 * identity - weak)
-    return transform - (1 - jnp.sqrt(precision))[None, None] * product(transform, removed)
+    removed = product(transform, product(weak, 2 * identity - weak))
+    return Gain(signal, information, transform - (1 - jnp.sqrt(precision))[None, None] * removed)

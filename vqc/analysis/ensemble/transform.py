@@ -16,7 +16,7 @@ from vqc._core.records import Word, assign, record, replace, select, static
 from vqc.analysis.ensemble.domains import Domains
 from vqc.analysis.ensemble.inflation import CERTAINTY, ControlPrior, for_chance, limited
 from vqc.analysis.ensemble.iteration import Found, iterated
-from vqc.analysis.ensemble.space import EnsembleSpace
+from vqc.analysis.ensemble.space import EnsembleSpace, Gain
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis, Solved, summarise
 from vqc.covariance.ensemble import Ensemble
@@ -94,6 +94,7 @@ class Transformed(NamedTuple):
     status: Array
     placed: Array  # every observation that tells anything has a site
     credit: Array | float  # of each flat entry, for the next analysis
+    gain: Gain | None  # if the inflation is adaptive
 
 
 def transformed(
@@ -110,7 +111,7 @@ def transformed(
     exact: Array | None = None,
     change: Array | None = None,
 ) -> Transformed:
-    """The problem is prepared, and its B is an `Ensemble`. So is the method prepared.
+    """Analyse a problem whose B is an `Ensemble`. The problem and the method are prepared.
 
     Args:
         domains: Those of the localisation, if they are known already.
@@ -136,15 +137,17 @@ def transformed(
         prior = ControlPrior(jnp.square(method.inflation))
     space = EnsembleSpace(problem, perturbations, domains, prior, shares, tangent, doubt)
     found = iterated(space, method.max_iterations, method.tolerance)
-    estimate, adaptive = found.estimate, prior.certainty is not None
-    if adaptive and exact is not None:
-        estimate = select(exact, space.deflated_where_unobserved(estimate), estimate)
+    estimate, gain = found.estimate, None
+    if prior.certainty is not None:
+        gain = space.gain(estimate, deflate=exact is not None)
+        if exact is not None:
+            estimate = estimate._replace(transform=select(exact, gain.deflated, estimate.transform))
     increments, placed = space.increments(estimate), jnp.array(True)
-    if adaptive:
+    if gain is not None:
         extra: Any = 0.0
         if change is not None:
             given = -jnp.log(domains.at_entries(estimate.precision))
-            extra = jnp.maximum(for_chance(space.chance_loss(estimate), change) - given, 0)
+            extra = jnp.maximum(for_chance(space.chance_loss(gain), change) - given, 0)
             extra = extra if exact is None else jnp.where(exact, 0, extra)
         increments, credit = limited(increments, jnp.sum(perturbations**2, axis=0), credit, extra)
     if domains.placed is not None:
@@ -158,7 +161,7 @@ def transformed(
         (found.converged, Status.CONVERGED),
         (True, Status.ITERATION_LIMIT),
     )
-    return Transformed(space, found, background[None] + increments, status, placed, credit)
+    return Transformed(space, found, background[None] + increments, status, placed, credit, gain)
 
 
 def solve_in_ensemble_space(problem: Problem, method: EnsembleTransform) -> Analysis:
@@ -181,7 +184,7 @@ def _solve(problem: Problem, method: EnsembleTransform) -> tuple[Analysis, Array
             "EnsembleTransform takes a Background and observations, and no other term."
         )
     problem = problem.prepared()
-    space, found, members, status, placed, _ = transformed(problem, method.prepared())
+    space, found, members, status, placed, *_ = transformed(problem, method.prepared())
     increment = members.mean(axis=0) - ravel_pytree(problem.background.state)[0]
     solved = Solved(increment, space.background_cost(found.estimate), status, Log(found.runs, None))
     states = jax.vmap(lambda member: problem.parts(member)[0])(members)

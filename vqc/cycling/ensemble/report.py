@@ -1,6 +1,6 @@
-"""What one cycle of an ensemble reports."""
+"""What one cycle of an ensemble reports, with its scores against any truth."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,8 @@ from vqc.analysis.ensemble.transform import Transformed
 from vqc.costs.observations import Observations
 from vqc.cycling.cycle import above_a_perfect_fit, departures, is_vast
 from vqc.cycling.cycles import Cycles, Fault
-from vqc.cycling.ensemble.verification import crps, rank_counts
 
-
-class Asked(NamedTuple):
-    like: PyTree  # a state
-    truth: PyTree  # at each observation time
-    members: bool
-    evidence: bool
+_MOST_PAIRED = 64  # members, beyond which sorting them is quicker
 
 
 def verdicts_of(
@@ -60,24 +54,31 @@ def report_of(
     terms: list[Observations],
     forecast: Array,
     members: Array,
-    asked: Asked,
-    times: Array,
+    like: PyTree,
+    truth: PyTree,
+    keep_members: bool,
 ) -> Cycles:
-    """The forecast and the analysed members have axes (members, new times, size)."""
-    states = jax.vmap(ravel_pytree(asked.like)[1])
+    """Report the window's new times.
+
+    Args:
+        forecast: This and the analysed `members` have the axes (members, new times, size).
+        like: A state.
+        truth: A state for each new time, or None.
+    """
+    states = jax.vmap(ravel_pytree(like)[1])
     omb, faults = jax.vmap(lambda member: departures(terms, states(member)))(forecast)
     ends = np.cumsum([term.values.shape[1] for term in terms])[:-1]
     apart = [term.unwrapped(own) for term, own in zip(terms, jnp.split(omb, ends, 2), strict=True)]
     middle = [term.wrapped(own.mean(axis=0)) for term, own in zip(terms, apart, strict=True)]
     variances = jnp.hstack([t.covariance.diagonal().reshape(t.values.shape) for t in terms])
     mean, variance = members.mean(axis=0), members.var(axis=0, ddof=1)
-    spoilt = ~jnp.isfinite(mean).all(axis=1)
-    vast = is_vast(forecast).any(axis=(0, 2)) & (spoilt | ~jnp.isfinite(variance).all(axis=1))
+    failed = ~jnp.isfinite(mean).all(axis=1)
+    vast = is_vast(forecast).any(axis=(0, 2)) & (failed | ~jnp.isfinite(variance).all(axis=1))
     causes = {
         Fault.MEMBER: jnp.any(faults == Fault.MODEL.value, axis=0) | vast,
         Fault.OPERATOR: faults.any(axis=0),
         Fault.PLACE: jnp.broadcast_to(verdicts["_faults"], len(mean)),
-        Fault.MEMBERS_ANALYSED: spoilt,
+        Fault.MEMBERS_ANALYSED: failed,
     }
     fault = jnp.select([*causes.values()], [cause.value for cause in causes]).astype(jnp.int8)
     verdicts = verdicts | {"_faults": fault}
@@ -89,22 +90,41 @@ def report_of(
         omb_sd=jnp.sqrt(variances + jnp.nan_to_num(jnp.concatenate(apart, 2)).var(axis=0, ddof=1)),
         analysis_sd=states(safe_sqrt(variance)),
         spread=safe_sqrt(variance[-1].mean()),
-        members=jax.vmap(states)(members.swapaxes(0, 1)) if asked.members else None,
+        members=jax.vmap(states)(members.swapaxes(0, 1)) if keep_members else None,
         **verdicts,
     )
-    if asked.truth is None:
+    if truth is None:
         return report
-    truth = jax.tree.map(lambda x: jnp.take(x, times, axis=0, mode="clip"), asked.truth)
     own = jax.vmap(lambda member: flattened(_known_in(truth, states(member))))(members)
     truth = flattened(truth)
     return replace(report, crps=crps(own, truth).mean(axis=1), ranks=rank_counts(own, truth))
 
 
 def _known_in(truth: PyTree, states: PyTree) -> PyTree:
-    """Without the parts for which the truth has None."""
+    """Return the states without the parts for which the truth has None."""
     return jax.tree.map(
         lambda known, own: None if known is None else own,
         truth,
         states,
         is_leaf=lambda x: x is None,
     )
+
+
+def crps(members: Array, truth: Array) -> Array:
+    """The continuous ranked probability score of each entry: E|x − truth| − ½ E|x − x′|.
+
+    The second mean is over distinct pairs, so that few members are not penalised (Ferro 2014).
+    """
+    count = len(members)
+    if count <= _MOST_PAIRED:
+        apart = jnp.abs(members[:, None] - members[None]).sum(axis=(0, 1)) / 2
+    else:
+        weights = 2 * jnp.arange(count, dtype=members.dtype) - (count - 1)
+        apart = jnp.tensordot(weights, jnp.sort(members, axis=0), 1)
+    return jnp.abs(members - truth[None]).mean(axis=0) - apart / (count * (count - 1))
+
+
+def rank_counts(members: Array, truth: Array) -> Array:
+    """Of the entries along the last axis, how many have 0, 1, … N members below the truth."""
+    ranks = jnp.sum(members < truth[None], axis=0)
+    return jnp.sum(ranks[..., None] == jnp.arange(len(members) + 1).reshape(1, 1, -1), axis=-2)

@@ -16,8 +16,8 @@ import numpy as np
 from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import DEVICE_ENTRIES
 from vqc._core.parallel.devices import devices, on_cpu, sharded
+from vqc._core.progress import Progress as Watch
 from vqc._core.records import is_data, replace, rows_of
-from vqc.cycling.base import Progress as Watch
 from vqc.cycling.cycles import Cycles
 from vqc.errors import ComputationError, InputError, prefixed
 from vqc.workflows.tables import Progress
@@ -95,7 +95,7 @@ def _assimilated(batch: Batch, worlds: list[World], progress: Watch) -> list[Cyc
     if len(batch) == 1:
         return [assimilate(batch[0].plan, worlds[0], progress)]
     together = jax.device_get(_in_lockstep([run.plan for run in batch], worlds))
-    progress(1, 1)
+    progress("Cycling", 1, 1)
     return [rows_of(together, i) for i in range(len(batch))]
 
 
@@ -155,7 +155,7 @@ class _Compiled(Exception):
 def _impatient() -> Watch:
     moments: list[float] = []
 
-    def note(done: int, total: int) -> None:
+    def note(stage: str, done: int, total: int) -> None:
         moments.append(time.perf_counter())
         whole = (moments[-1] - moments[0]) * 2 * total / done
         if len(moments) == 2 and (on_cpu() or whole > _LONGEST_REHEARSAL):  # a CPU ends in NumPy
@@ -168,7 +168,7 @@ def watcher(progress: Progress, count: int) -> Callable[[int], Watch]:
     shares, lock = [0.0] * count, threading.Lock()
 
     def watch(number: int) -> Watch:
-        def note(done: int, total: int) -> None:
+        def note(stage: str, done: int, total: int) -> None:
             with lock:
                 shares[number] = done / total
                 progress("Cycling", round(1000 * sum(shares) / count), 1000)

@@ -65,9 +65,7 @@ def run_on_file(
                 failure = "Tuning could not begin, because a cycle fails with the values given."
         progress("Compiling", 0, 0)
         started = time.perf_counter()
-        cycles: Cycles = jax.device_get(
-            assimilate(tuned.plan, world, lambda *counts: progress("Cycling", *counts))
-        )
+        cycles: Cycles = jax.device_get(assimilate(tuned.plan, world, progress))
         restart = None
         if seen.forecast_to is None and cycles.restart is not None:
             restart = with_record(cycles.restart, **table.record)
