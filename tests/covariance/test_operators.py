@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import vqc
 from tests.problems import random_covariance, rms, squared_distances
 from vqc import kernels
-from vqc.covariance.sparse import padded_sparse
+from vqc.fields.sparse import SparsePrior
 from vqc.fields.summation import KernelSum
 
 GENERATOR = np.random.default_rng(1)
@@ -108,7 +108,7 @@ def test_bad_input_names_its_cause(call, message):
 def test_a_sparse_covariance_is_solved_in_a_few_levels(accelerator, rng, monkeypatch):
     monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", accelerator)
     kernel, points = kernels.Matern32(3.0, 2.0), rng.uniform(0, 30, (2600, 2))
-    sparse, x = padded_sparse(kernel, points, 80), rng.normal(size=2600)
+    sparse, x = SparsePrior(kernel, points, 80).covariance, rng.normal(size=2600)
     assert sparse.size > 2600 and sparse.pattern.levels.max() < 8
 
     @jax.jit

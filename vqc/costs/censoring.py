@@ -1,8 +1,8 @@
 """Reports that lie on a bound, such as no rain or saturated air, by expectation propagation.
 
 Such a report says only that a Gaussian quantity is at the bound or beyond it. It is replaced by a
-stand-in value with an extra variance, chosen so that its effect on what the other reports predict
-has the right mean and variance (Minka 2001). On the host.
+pseudo-observation with an extra variance, chosen so that its effect on what the other reports
+predict has the right mean and variance (Minka 2001). On the host.
 """
 
 import math
@@ -18,7 +18,7 @@ FALSE_SHARE = 0.01  # of gross errors, those that land on the bound
 
 
 class Censoring:
-    """The stand-ins, which `update` improves.
+    """The pseudo-observations, which `update` improves.
 
     Args:
         reported: A censored report holds its bound.
@@ -33,10 +33,10 @@ class Censoring:
         self.extra[self.rows] = np.nanvar(reported) or 1
         self.p_gross = np.zeros(len(self.rows))
         self.vaguest = _VAGUEST[jax.dtypes.canonicalize_dtype(float).name]
-        self.log_ratio = 0.0  # the log-likelihood of the reports, less that of the stand-ins
+        self.log_ratio = 0.0  # the log-likelihood of the reports, less that of their substitutes
 
     def update(self, mean: np.ndarray, variance: np.ndarray) -> float:
-        """From each report's leave-one-out prediction, whose variance has no `extra` in it.
+        """Improve them from each report's leave-one-out prediction, whose variance has no `extra`.
 
         Returns the RMS change in their pull on it, in sds.
         """
@@ -57,7 +57,7 @@ class Censoring:
         precision = _DAMPING * precision + (1 - _DAMPING) * old_precision
         new, spread = pull / precision, 1 + 1 / precision
         self.values[self.rows], self.extra[self.rows] = mean + sd * new, sd**2 / precision
-        stand_in = -(new**2 / spread + np.log(2 * math.pi * spread * sd**2)) / 2
+        log_density = -(new**2 / spread + np.log(2 * math.pi * spread * sd**2)) / 2
         floor = math.log(self.false) if self.false else -math.inf
-        self.log_ratio = float(np.sum(np.logaddexp(log_chance, floor) - stand_in))
+        self.log_ratio = float(np.sum(np.logaddexp(log_chance, floor) - log_density))
         return float(np.sqrt(np.mean((new / spread - old / (1 + 1 / old_precision)) ** 2)))

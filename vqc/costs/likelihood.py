@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, is_traced, masked, namespace, on_host
+from vqc._core.arrays import is_traced, masked, on_host
 from vqc._core.checks import finite, finite_or_missing
 from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import map_in_batches
@@ -39,23 +39,22 @@ class Sample:
 
     @classmethod
     def of(cls, departures: ArrayLike, trend: ArrayLike | None, apart: bool = False) -> "Sample":
-        """`apart` gives each case a group of its own."""
+        """Check and group the departures. `apart` gives each case a group of its own."""
         values = finite_or_missing(departures, "A departure")
         if values.ndim not in (1, 2) or not values.size:
             raise InputError(
                 f"departures must be (points,) or (cases, points), not {values.shape}."
             )
-        xp = namespace(values := on_host(values))
-        values = xp.atleast_2d(values)
-        size, gaps = values.shape[1], concrete(xp.isnan(values))
+        values = on_host(values).reshape(-1, size := values.shape[-1])
+        gaps = None if is_traced(values) else np.isnan(values)
         columns: Any = np.zeros((size, 0)) if trend is None else finite(trend, "trend")
         columns = columns[:, None] if columns.ndim == 1 else columns
         if columns.ndim != 2 or len(columns) != size:
             raise InputError(f"trend needs a row for each of {size} points, not {columns.shape}.")
         shared = not apart and gaps is not None and (gaps == gaps[0]).all()
         values = values.T[None] if shared else values[..., None]
-        present = ~xp.isnan(values[..., 0])
-        values, complete = xp.where(present[..., None], values, 0), shared and not np.any(gaps)
+        present, complete = values[..., 0] == values[..., 0], shared and not np.any(gaps)
+        values = jnp.nan_to_num(values) if gaps is None else np.nan_to_num(values)
         return jax.device_put(cls(values, present, columns.astype(values.dtype), bool(complete)))
 
     @property
@@ -108,7 +107,7 @@ def log_likelihood(
 
 @compiled
 def evaluate(covariance: Covariance, sample: Sample, pattern: Pattern | None) -> Evaluation:
-    """With a pattern, each block is conditioned on its neighbours alone (Vecchia)."""
+    """The log-likelihood. With a pattern, each block is given only its neighbours (Vecchia)."""
     trends, groups = sample.trend.shape[1], jnp.arange(len(sample.present))
     dtype = jnp.result_type(covariance.dtype, sample.values)
 
@@ -147,7 +146,7 @@ def evaluate(covariance: Covariance, sample: Sample, pattern: Pattern | None) ->
 
 
 def over_blocks(function: Callable[[Array], Any], blocks: Array) -> Any:
-    """Blocks that are only padding cost next to nothing, so sizes can be rounded up far."""
+    """Map a function over blocks of indices. Empty blocks cost next to nothing."""
 
     def share(own: Array) -> Any:
         return map_in_batches(function, own, 8 if on_cpu() else 256, (own >= 0).any(axis=1))
@@ -197,7 +196,7 @@ def among(used: np.ndarray, blocks: Any, count: int) -> Array:
 def conditioning(
     space: np.ndarray, used: np.ndarray, neighbours: int, most_points: int | None
 ) -> Pattern:
-    """Past `most_points`, the coarsest blocks and an even sample of the rest."""
+    """Plan Vecchia's blocks. Past `most_points`, keep the coarsest and a sample of the rest."""
     plan, room = in_sequence(space[used], BLOCK, neighbours), -(-len(space) // BLOCK)
     count, wanted = len(plan[0]), max((most_points or len(space) * 2) // BLOCK, 1)
     kept = np.arange(count)

@@ -2,13 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon
 from vqc._core.checks import positive
-from vqc._core.padding import round_size, with_repeats
 from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.vecchia import InverseFactor, Pattern, local_matrix
@@ -118,12 +116,3 @@ class SparseScattered(Covariance):
         return InverseFactor.of(
             self.pattern, lambda i: local_matrix(self.kernel, self.points, i, scale, noise)
         )
-
-
-def padded_sparse(kernel: Kernel, points: np.ndarray, neighbours: int) -> SparseScattered:
-    """Of a round size, so that similar networks share a compilation. The field is zero at the
-    points that make it up, and they change nothing at the others."""
-    own = SparseScattered(kernel, points, neighbours=neighbours)
-    plan = map(np.asarray, jax.tree.leaves(own.pattern))
-    pattern = Pattern.of(*plan, blocks=-(-round_size(len(points)) // BLOCK_SIZE))
-    return replace(own, points=as_points(points[with_repeats(len(points))]), pattern=pattern)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.padding import filled
 from vqc._core.parallel.batches import chunk_size, map_in_batches
 from vqc._core.parallel.devices import on_cpu
 from vqc._core.parallel.loops import while_in_strides
@@ -33,9 +32,8 @@ class Pattern:
     levels: Array | None = None  # as `in_levels` gives. Without them, each block is a level
 
     @classmethod
-    def of(cls, *plan: np.ndarray, blocks: int = 0) -> "Pattern":
-        """With empty blocks up to this number."""
-        rows: Any = (filled(x.astype(np.int32), -1, max(blocks, len(x))) for x in plan)
+    def of(cls, *plan: np.ndarray) -> "Pattern":
+        rows: Any = (x.astype(np.int32) for x in plan)
         return jax.device_put(cls(*rows))
 
     @property
@@ -81,7 +79,7 @@ class InverseFactor:
         return cls(pattern, *map_in_batches(factorise, pattern.points, batch, wanted))
 
     def for_solving(self, size: int) -> "InverseFactor":
-        """For so many points. The coarsest blocks form a chain, so they are inverted as one."""
+        """Prepare to solve for `size` points, by inverting the chain of coarsest blocks as one."""
         if self.coarsest is not None:
             return self
         own = slice(COARSEST_BLOCKS)

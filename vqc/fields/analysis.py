@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.bridge import Bridged
 from vqc._core.checks import finite_or_missing, one_of, positive, whole
-from vqc._core.padding import with_repeats
+from vqc._core.padding import padded
 from vqc._core.parallel.threads import in_parallel, one_blas_thread
 from vqc._core.records import record, static
 from vqc._core.shown import misfit_notes, verdict_counts
@@ -20,14 +20,14 @@ from vqc.costs.observations import require_penalty
 from vqc.costs.penalties import Gaussian, Penalty
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError
-from vqc.fields.fast import ACCURACY, TOLERANCE, sparsely
+from vqc.fields.fast import ACCURACY, TOLERANCE, fit_fast
 from vqc.fields.kriging import LARGEST_EXACT, Estimate, Kriging
+from vqc.fields.lapack import TILE, covariances, strip
 from vqc.fields.screening import screen
 from vqc.fields.simulation import error_samples
 from vqc.fields.summation import KernelSum
-from vqc.fields.weighing import Fit, Reports, weigh
+from vqc.fields.weighing import PointReports, ReportsFit, weigh
 from vqc.kernels.base import Kernel, as_points
-from vqc.kernels.matrices import TILE, covariances, strip
 from vqc.minimisers.base import History
 from vqc.minimisers.status import Outcome, Status
 
@@ -189,15 +189,15 @@ def analyse_field(
         method = "dense" if len(points) <= LARGEST_EXACT else "fast"
     dtype = jnp.result_type(points, omb)
     points, omb, sd = (np.asarray(x, dtype) for x in (points, omb, np.broadcast_to(sd, omb.shape)))
-    count, reports = len(points), Reports(omb, sd, _checked(penalty, omb.shape))
+    reports = PointReports(omb, sd, _checked(penalty, omb.shape))
     if method == "dense":
-        fit = _exactly(kernel, points, reports, ramp)
+        fit = _fit_dense(kernel, points, reports, ramp)
     elif method == "local":
-        fit = _screened(Kriging(kernel, points, False), omb, sd, reports.padded().penalty)
+        fit = _fit_local(Kriging(kernel, points, False), omb, sd, reports.penalty)
     else:
         with one_blas_thread():
-            fit = sparsely(kernel, points, reports.padded(), ramp)
-    coefficients, residual, p_gross, weight = (np.asarray(x)[:count] for x in fit[:4])
+            fit = fit_fast(kernel, points, reports, ramp)
+    coefficients, residual, p_gross, weight = fit[:4]
     found = {
         "points": points,
         "coefficients": coefficients / sd,
@@ -217,14 +217,15 @@ def _checked(penalty: Penalty | None, shape: tuple[int, ...]) -> Penalty:
     return Gaussian() if penalty is None else require_penalty(penalty, shape)
 
 
-def _exactly(kernel: Kernel, points: np.ndarray, reports: Reports, ramp: Ramp | None) -> Fit:
-    if len(points) <= LARGEST_EXACT:
-        return weigh(covariances(kernel, points), reports, ramp, TOLERANCE["dense"])
-    covariance = Scattered(kernel, points[with_repeats(len(points))])
-    return weigh(covariance, reports.padded(), ramp, TOLERANCE["dense"])
+def _fit_dense(
+    kernel: Kernel, points: np.ndarray, reports: PointReports, ramp: Ramp | None
+) -> ReportsFit:
+    small = len(points) <= LARGEST_EXACT
+    covariance = covariances(kernel, points) if small else Scattered(kernel, padded(points))
+    return weigh(covariance, reports, ramp, TOLERANCE["dense"])
 
 
-def _screened(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> Fit:
+def _fit_local(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> ReportsFit:
     found = screen(kriging, omb := np.asarray(omb), sd, penalty)
     mean, spread = found.left_out
     residual = np.nan_to_num(omb - mean[0]) * sd / (sd**2 + found.weight * spread**2)
@@ -233,4 +234,4 @@ def _screened(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> F
     arrays = found.weight * residual, residual, found.p_gross, found.weight
     history = History(*found.costs.T)
     outcome = status, len(found.costs), history, found.left_out
-    return Fit._make([*(x.astype(sd.dtype) for x in arrays), *outcome])
+    return ReportsFit._make([*(x.astype(sd.dtype) for x in arrays), *outcome])

@@ -9,17 +9,19 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import filled, with_repeats
+from vqc._core.padding import Missing, coarse_bucket, padded
 from vqc._core.parallel.batches import in_chunks
-from vqc._core.parallel.threads import in_parallel, one_blas_thread
-from vqc.covariance.factors import inverse_root
 from vqc.covariance.vecchia import local_matrix
 from vqc.kernels.base import Kernel
-from vqc.kernels.matrices import TILE, covariances, strip
+
+_TARGETS_A_CALL = 256
 
 
 class Box(NamedTuple):
-    """On a device. `scale` is one over the observations' sds, and zero for those left out."""
+    """The factorised analysis of some observations.
+
+    `scale` is one over the observations' sds, and zero for those left out.
+    """
 
     kernel: Kernel
     points: Array
@@ -29,9 +31,9 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel, points: Any, scale: Any, omb: Any) -> "Box":
-        """`factorise`, at a round size."""
-        rows = points[with_repeats(len(points))], filled(scale, 0), filled(omb.T, 0).T
-        return factorise(kernel, *rows)
+        """Call `factorise` on NumPy arrays."""
+        points, scale, columns = padded((points, Missing(scale, 0), Missing(omb.T, 0)))
+        return factorise(kernel, points, scale, columns.T)
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increments, with the points on their last axis, and their errors' variances."""
@@ -40,57 +42,22 @@ class Box(NamedTuple):
             increment, variance = jax.device_get(evaluate(self, points))
             return increment.T, variance
 
-        increment, variance = in_chunks(chunk, points, TILE)
+        increment, variance = in_chunks(chunk, points, _TARGETS_A_CALL)
         return increment.T, variance
 
     def jointly(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increments, and their errors' covariances."""
-        count = len(points)
-        more = np.resize(points, (-(-count // TILE) * TILE, points.shape[1]))
+        count, more = len(points), padded(points, coarse_bucket(len(points), len(self.points)))
         increment, error = jax.device_get(evaluate(self, more, True))
         return increment[..., :count], error[:count, :count]
 
 
-class HostBox(NamedTuple):
-    """The same by the host's LAPACK, for one box alone. Its size then compiles nothing."""
-
-    kernel: Kernel
-    points: np.ndarray
-    root: np.ndarray  # of the precision of the observations, lower triangular
-    whitened: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: Any, kernel: Kernel, points: Any, scale: Any, omb: Any) -> "HostBox":
-        """`matrix` is the kernel's at the points, with any errors that the observations share."""
-        with one_blas_thread():
-            root = inverse_root(matrix, scale) * scale
-            return cls(kernel, points, root, omb @ root.T)
-
-    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def chunk(first: int) -> tuple[np.ndarray, np.ndarray]:
-            seen, variance = strip(self.kernel, points[first : first + TILE], self.points)
-            explained = self._explained(seen)
-            left = variance - np.einsum("ij,ij->j", explained, explained)
-            return self.whitened @ explained, np.maximum(left, 0)
-
-        increments, variances = zip(*in_parallel(chunk, range(0, len(points), TILE)), strict=True)
-        return np.hstack(increments), np.hstack(variances)
-
-    def jointly(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        explained = self._explained(covariances(self.kernel, points, self.points))
-        left = covariances(self.kernel, points) - explained.T @ explained
-        return self.whitened @ explained, left
-
-    def _explained(self, seen: np.ndarray) -> np.ndarray:
-        """By bands, which skips most of the triangle's zeros."""
-        ends = range(TILE, len(self.root) + TILE, TILE)
-        return np.vstack([self.root[end - TILE : end, :end] @ seen[:, :end].T for end in ends])
-
-
 @compiled
 def factorise(kernel: Kernel, points: Any, scale: Any, omb: Any, total: Any = None) -> Box:
-    """`omb` may have a row for each of several fields. `total` is the kernel plus that of any
-    errors that the observations share."""
+    """Factorise I + S K S, and whiten `omb`, which may have a row for each of several fields.
+
+    `total` is the kernel plus that of any errors that the observations share.
+    """
     matrix = local_matrix(total or kernel, points, jnp.arange(len(points)), scale, 1.0)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     scaled = jnp.broadcast_to(scale, omb.shape) * omb

@@ -3,12 +3,12 @@
 import numpy as np
 
 from vqc.analysis.ramp import Ramp
-from vqc.covariance.sparse import SparseScattered, padded_sparse
-from vqc.fields.joint import preconditioner
+from vqc.fields.sparse import SparsePrior
 from vqc.fields.summation import KernelSum
-from vqc.fields.weighing import Fit, Reports, weigh
+from vqc.fields.weighing import PointReports, ReportsFit, weigh
 from vqc.kernels.base import Kernel
 from vqc.minimisers.base import History
+from vqc.minimisers.linear import conjugate_gradient_iterates
 from vqc.minimisers.status import Status
 
 TOLERANCE = {"dense": 1e-8, "fast": 1e-5}  # of the search for the weights
@@ -16,48 +16,54 @@ ACCURACY = 2e-3  # of the fast path's residuals and sums, relative to the increm
 _MOST_REFINEMENTS = 300
 
 
-def sparsely(kernel: Kernel, points: np.ndarray, reports: Reports, ramp: Ramp | None) -> Fit:
-    """The `reports` have been padded to a round size."""
-    covariance = padded_sparse(kernel, points, 48 if reports.is_gaussian else 80)
-    rough = None if reports.is_gaussian else weigh(covariance, reports, ramp, TOLERANCE["fast"])
-    if rough is not None and rough.status != Status.CONVERGED:
-        return rough
-    own = slice(len(points))
-    rough = rough and rough._replace(coefficients=rough.coefficients[own], weight=rough.weight[own])
-    return _refine(covariance, (reports.omb / reports.sd)[own], reports.sd[own], rough)
+def fit_fast(
+    kernel: Kernel, points: np.ndarray, reports: PointReports, ramp: Ramp | None
+) -> ReportsFit:
+    """Analyse the reports at their own points, with no matrix."""
+    prior = SparsePrior(kernel, points, 48 if reports.is_gaussian else 80)
+    checked = None
+    if not reports.is_gaussian:
+        checked = weigh(prior.covariance, reports, ramp, TOLERANCE["fast"])
+        if checked.status != Status.CONVERGED:
+            return checked
+    return _refine(kernel, points, prior, reports, checked)
 
 
 def _refine(
-    covariance: SparseScattered, innovation: np.ndarray, sd: np.ndarray, fit: Fit | None
-) -> Fit:
+    kernel: Kernel,
+    points: np.ndarray,
+    prior: SparsePrior,
+    reports: PointReports,
+    fit: ReportsFit | None,
+) -> ReportsFit:
     """The Gaussian analysis with the weights found, for the kernel itself.
 
     The sparse covariance is close enough to judge the observations, but between them a smooth
     kernel magnifies its error. Here it only preconditions.
     """
+    innovation, sd = reports.omb / reports.sd, reports.sd
     weight = np.asarray(~np.isnan(innovation) if fit is None else fit.weight, sd.dtype)
     innovation = np.nan_to_num(innovation)
     root = np.sqrt(weight)
     scale, rhs = root / sd, root * innovation
-    precondition, variance = preconditioner(covariance, scale)
-    points = np.asarray(covariance.points)[: len(sd)]
-    kernel_sum = KernelSum(covariance.kernel, points, points, ACCURACY * np.median(sd) ** 2)
+    precondition, variance = prior.preconditioner(scale)
+    kernel_sum = KernelSum(kernel, points, points, ACCURACY * np.median(sd) ** 2)
     # The residual is an error in the observations, and the analysis passes on only part of it.
     target = ACCURACY * np.linalg.norm(rhs) * min(1, 3 * _gain(variance, scale))
-    u = np.zeros_like(rhs) if fit is None else fit.coefficients / np.where(root > 0, root, 1)
-    u = np.asarray(u)
-    increment = kernel_sum(scale * u) if u.any() else 0 * u
-    direction, alignment, trace = 0 * u, 1.0, []
-    while True:  # preconditioned CG, on the host because the sums are
-        error = rhs - u - scale * increment
-        trace.append((_cost(u, rhs, scale * increment), np.linalg.norm(error)))
-        if not trace[-1][1] > target or len(trace) > _MOST_REFINEMENTS:
+    guess = np.zeros_like(rhs) if fit is None else fit.coefficients / np.where(root > 0, root, 1)
+    increment = kernel_sum(scale * guess) if guess.any() else 0 * guess
+    image, trace = 0 * guess, []
+
+    def system(u: np.ndarray) -> np.ndarray:
+        """(I + S K S) u. It keeps K S u, by which the increment moves."""
+        image[:] = kernel_sum(scale * u)
+        return u + scale * image
+
+    for now in conjugate_gradient_iterates(system, rhs - guess - scale * increment, precondition):
+        u, increment = guess + now.x, increment + now.length * image
+        trace.append((_cost(u, rhs, scale * increment), np.linalg.norm(now.residual)))
+        if not trace[-1][1] > target or now.iterations == _MOST_REFINEMENTS:
             break
-        descent = precondition(error)
-        direction = descent + (error @ descent) / alignment * direction
-        alignment, image = error @ descent, kernel_sum(scale * direction)
-        length = alignment / (direction @ (direction + scale * image))
-        u, increment = u + length * direction, increment + length * image
 
     left = trace[-1][1]
     status = Status.ITERATION_LIMIT if np.isfinite(left) else Status.NOT_FINITE
@@ -65,7 +71,7 @@ def _refine(
     residual, steps = innovation - increment / sd, len(trace) - 1
     if fit is None:
         history = History(*np.array(trace).T)
-        return Fit(root * u, residual, 0 * weight, weight, status, steps, history)
+        return ReportsFit(root * u, residual, 0 * weight, weight, status, steps, history)
     return fit._replace(
         coefficients=root * u, residual=residual, status=status, iterations=fit.iterations + steps
     )

@@ -17,10 +17,10 @@ from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import chunk_size, each_of, in_chunks
 from vqc._core.parallel.devices import on_cpu
 from vqc._core.parallel.threads import in_parallel
-from vqc.fields.box import Box, HostBox, evaluate, factorise
-from vqc.fields.joint import joint_means
+from vqc.fields.box import Box, evaluate, factorise
+from vqc.fields.lapack import HostBox, covariances
+from vqc.fields.sparse import joint_means
 from vqc.kernels.base import Kernel, as_points
-from vqc.kernels.matrices import covariances
 from vqc.kernels.search import search_space
 from vqc.spatial.neighbours import principal_frame
 from vqc.spatial.tiles import nearest_tile, repeating

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import filled
+from vqc._core.padding import call_padded
 from vqc.costs.mixture import robust_sd
 from vqc.costs.penalties import Penalty
 from vqc.fields.kriging import Estimate, Kriging
@@ -35,17 +35,16 @@ class Screened(NamedTuple):
 
 
 def screen(kriging: Kriging, omb: np.ndarray, sd: np.ndarray, penalty: Penalty) -> Screened:
-    """A penalty's arrays must have a round size, as `_batches.filled` gives."""
+    """Weigh the reports in sweeps, until no weight needs to change."""
     present = ~np.isnan(omb)
     buddies = nearest(kriging.space, kriging.space, min(_BUDDIES + 1, len(omb)))[1]
 
-    def judged(miss: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
-        verdicts = _verdicts(penalty, *(filled(x.astype(sd.dtype), 1) for x in (miss, total)))
-        return [np.asarray(x)[: len(omb)] for x in verdicts]
+    def verdicts(miss: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, ...]:
+        return call_padded(_verdicts, miss.astype(sd.dtype), total.astype(sd.dtype), penalty)
 
     # A patch of bad reports would bear itself out, so those far from their district start outside.
     apart = np.nan_to_num(omb - _district_levels(kriging, omb))
-    doubted = judged(apart, np.hypot(robust_sd(apart[present], 0.75), sd))[1] < _SETTLED
+    doubted = verdicts(apart, np.hypot(robust_sd(apart[present], 0.75), sd))[1] < _SETTLED
     trust, weight = 1.0 * (present & ~doubted), 1.0 * (present & ~doubted)
     wanted, returns = np.ones(len(omb), bool), np.zeros(len(omb), int)
     mean, spread, costs = np.zeros(len(omb)), np.zeros(len(omb)), []
@@ -53,7 +52,7 @@ def screen(kriging: Kriging, omb: np.ndarray, sd: np.ndarray, penalty: Penalty) 
         found = kriging.left_out(np.sqrt(weight) / sd, omb, wanted)
         mean[wanted], spread[wanted] = found.mean[0, wanted], found.sd[wanted]
         miss, total = np.where(present, omb - mean, 0), np.hypot(spread, sd)
-        cost, deserved, p_gross = judged(miss, total)
+        cost, deserved, p_gross = verdicts(miss, total)
         # A small doubt would outlast the vague prediction that caused it, and weigh far too much.
         deserved = np.where(deserved > 1 - _SETTLED, 1, deserved)
         change = np.where(present, deserved - trust, 0)
@@ -83,5 +82,5 @@ def _district_levels(kriging: Kriging, omb: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _verdicts(penalty: Penalty, miss: Array, sd: Array) -> tuple[Any, ...]:
+def _verdicts(miss: Array, sd: Array, penalty: Penalty) -> tuple[Any, ...]:
     return penalty(miss, sd), penalty.weight(miss, sd), penalty.p_gross(miss, sd)

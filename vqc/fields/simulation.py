@@ -1,20 +1,14 @@
 """Draws of an analysis's error, by analysing simulated observations of a simulated field."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 
-from vqc._core.compiling.jit import compiled
-from vqc._core.padding import filled
 from vqc._core.parallel.threads import one_blas_thread
-from vqc.covariance.base import Covariance
-from vqc.covariance.sparse import padded_sparse
-from vqc.fields.joint import prepared
 from vqc.fields.kriging import LARGEST_EXACT, Kriging
+from vqc.fields.lapack import covariances
+from vqc.fields.sparse import SparsePrior
 from vqc.kernels.base import Kernel
-from vqc.kernels.matrices import covariances
 
 _AT_ONCE = 32
 
@@ -22,8 +16,11 @@ _AT_ONCE = 32
 def error_samples(
     kriging: Kriging, targets: np.ndarray, scale: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of shape (count, targets). Added to the analysis, they are fields that fit the observations
-    and have the right covariance (Journel and Huijbregts 1978)."""
+    """Draw errors of the analysis, of shape (count, targets).
+
+    Added to the analysis, they are fields that fit the observations and have the right covariance
+    (Journel and Huijbregts 1978).
+    """
     stations = len(kriging.points)
     points = np.vstack([kriging.points, targets]).astype(kriging.points.dtype)
     points, place = np.unique(points, axis=0, return_inverse=True)
@@ -39,7 +36,7 @@ def error_samples(
 
 
 def _colouring(kernel: Kernel, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """From rows of white noise to rows with the kernel's covariance."""
+    """A function from rows of white noise to rows with the kernel's covariance."""
     if len(points) <= LARGEST_EXACT:
         # Smooth kernels make the matrix singular, so Cholesky will not do.
         # The eigenvalues are the correlations', or rounding would lose a part with a small sd.
@@ -49,10 +46,4 @@ def _colouring(kernel: Kernel, points: np.ndarray) -> Callable[[np.ndarray], np.
         variances, axes = np.linalg.eigh(matrix / units[:, None] / units)
         return lambda white: white @ axes * np.sqrt(np.maximum(variances, 0)) @ axes.T * sd
     with one_blas_thread():
-        prior = prepared(padded_sparse(kernel, points, 80))
-    return lambda white: np.asarray(_coloured(prior, filled(white.T, 0).T))
-
-
-@compiled
-def _coloured(covariance: Covariance, white: Any) -> Any:
-    return jax.vmap(covariance.multiply_sqrt)(white)
+        return SparsePrior(kernel, points, 80).factorised().colour

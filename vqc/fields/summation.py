@@ -14,7 +14,7 @@ from jax import Array
 
 from vqc._core.arrays import epsilon, on_device, safe_divide
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import filled, round_size, with_repeats
+from vqc._core.padding import Missing, bucket, padded
 from vqc._core.parallel.batches import chunk_size, each_of, in_chunks
 from vqc.kernels.base import Gaussian, Kernel, squared_gaps
 from vqc.kernels.search import search_spaces
@@ -51,14 +51,14 @@ class KernelSum:
         cutoff, targets, sources = _NEGLIGIBLE * tolerance, np.asarray(targets), np.asarray(sources)
         spaces = search_spaces(kernel, targets, sources)
         self.source_tiles = tiles(spaces[1], _SOURCE_TILE)
-        tiled, room = _filled(sources, self.source_tiles), round_size(len(sources))
-        self.sources = on_device(tiled[with_repeats(len(tiled), -(-room // _SOURCE_TILE))])
+        tiled, room = _tiled(sources, self.source_tiles), bucket(len(sources))
+        self.sources = on_device(padded(tiled, -(-room // _SOURCE_TILE)))
         size = self._tile_size(targets, len(sources), cutoff)
         self.target_tiles = tiles(spaces[0], size)
-        points, space = (_filled(x, self.target_tiles) for x in (targets, spaces[0]))
+        points, space = (_tiled(x, self.target_tiles) for x in (targets, spaces[0]))
         on_a_cpu = max(1, _TARGETS_A_CALL // size) * (4 if size > 256 else 1)
         self.tiles_a_call = chunk_size(len(points), on_a_cpu, _MOST_TARGETS // size)
-        space, source_space = space.astype(sources.dtype), _filled(spaces[1], self.source_tiles)
+        space, source_space = space.astype(sources.dtype), _tiled(spaces[1], self.source_tiles)
         corners = [np.stack([x.min(axis=1), x.max(axis=1)], 1) for x in (tiled, source_space)]
 
         def plan(rows: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
@@ -72,17 +72,17 @@ class KernelSum:
         weights = np.asarray(weights, self.sources.dtype)
         # One more tile of zero weight is what the plan's padding of −1 reaches.
         tiled = np.where(self.source_tiles < 0, 0, weights[self.source_tiles])
-        padded = on_device(filled(tiled, 0, len(self.sources) + 1))
+        tiled = on_device(padded(Missing(tiled, 0), len(self.sources) + 1))
         allowed = self.tolerance * float(np.sqrt(np.mean(weights**2)))
         sums = in_chunks(
-            lambda plan: _sum_tiles(self.kernel, plan, self.sources, padded, allowed),
+            lambda plan: _sum_tiles(self.kernel, plan, self.sources, tiled, allowed),
             self.plan,
             self.tiles_a_call,
         )
         return sums.ravel()[untiled(self.target_tiles)]
 
     def _ceilings(self, points: np.ndarray) -> np.ndarray:
-        """On the kernel between tiles. They are cut to the least size, so one program serves."""
+        """Bound the kernel between tiles. They are cut to one size, so one program serves."""
         parts = points.reshape(-1, _LEAST_TILE, points.shape[-1])
         found = np.asarray(_bound(self.kernel, parts, self.sources))[:, : len(self.source_tiles)]
         return found.reshape(len(points), -1, found.shape[1]).max(axis=1)
@@ -98,7 +98,7 @@ class KernelSum:
         return min(2 ** int(np.ceil(np.log2(ideal))), 2048)
 
 
-def _filled(values: Array | np.ndarray, index: np.ndarray) -> np.ndarray:
+def _tiled(values: Array | np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.asarray(values).take(repeating(index), axis=0)
 
 

@@ -1,44 +1,34 @@
-"""Variational quality control of reports at points: the weight that each ends with.
+"""Variational quality control of reports at points: the weight that each ends with."""
 
-The one solver runs compiled on a device or, for a small network, in NumPy. Compiling its loops
-would then take ten times as long as running them.
-"""
-
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 
 from vqc._core.arrays import epsilon, on_host
-from vqc._core.backend import in_numpy
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import filled, roomy_size, with_repeats
-from vqc._core.parallel.threads import one_blas_thread
+from vqc._core.padding import Missing, call_padded, coarse_bucket
 from vqc._core.records import record
 from vqc.analysis.observation_space import Reweighting, descend_in_observation_space
-from vqc.analysis.problem import Problem, is_tame
+from vqc.analysis.problem import Problem, is_inlier
 from vqc.analysis.projection import Projection
-from vqc.analysis.ramp import Ramp, Stage, ramp_for
+from vqc.analysis.ramp import Ramp, ramp_for
 from vqc.costs.observations import Observations
 from vqc.costs.penalties import Gaussian, Penalty
 from vqc.costs.terms import Background
 from vqc.covariance.base import Covariance, Diagonal
-from vqc.covariance.factors import unit_noise_factor
 from vqc.covariance.profiles import Profiles
 from vqc.fields.kriging import Estimate
-from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
 
 _ALLOWED = 4.0  # sds of a departure from the background
 _MOST_ITERATIONS = 5000
+_CHEAP_TO_PAD = 512  # reports. The work grows as their cube
 
 
 @record
-class Reports:
+class PointReports:
     """`omb` and `sd` have an entry for each report, or a row whose components are judged as one."""
 
     omb: Any
@@ -48,14 +38,6 @@ class Reports:
     @property
     def is_gaussian(self) -> bool:
         return isinstance(self.penalty, Gaussian)
-
-    def padded(self, size: int | None = None) -> "Reports":
-        """With missing reports up to this size, or to a round one."""
-        count, rows = len(self.omb), with_repeats(len(self.omb), size)
-        penalty = jax.tree.map(
-            lambda x: np.asarray(x)[rows] if np.shape(x) == (count,) else x, self.penalty
-        )
-        return Reports(filled(self.omb, np.nan, size), self.sd[rows], penalty)
 
     def problem(self, covariance: Covariance) -> Problem:
         if self.omb.ndim == 1:
@@ -67,7 +49,9 @@ class Reports:
         return Problem.of(Background(zero, covariance) + term).prepared()
 
 
-class Fit(NamedTuple):
+class ReportsFit(NamedTuple):
+    """The analysis at the reports' own points."""
+
     coefficients: Any  # for the whitened residuals
     residual: Any
     p_gross: Any
@@ -79,97 +63,73 @@ class Fit(NamedTuple):
 
 
 def weigh(
-    covariance: Covariance | np.ndarray, reports: Reports, ramp: Ramp | None, tolerance: float
-) -> Fit:
-    """The analysis at the reports' own points. With a NumPy matrix, it is found on the host.
+    covariance: Covariance | np.ndarray, reports: PointReports, ramp: Ramp | None, tolerance: float
+) -> ReportsFit:
+    """Analyse the reports at their own points. The result's arrays have the shape of `omb`.
 
-    A shower in a dry field is wild beside the other departures, and so sits out the Gaussian start.
+    The background's covariance is a matrix, or else a `Covariance`, whose points beyond the
+    reports' have no observation.
+    """
+    count, width = len(reports.omb), reports.omb[0].size
+    if isinstance(covariance, np.ndarray):
+        size = coarse_bucket(count, 1 if count <= _CHEAP_TO_PAD else count**2)
+        covariance = np.pad(covariance, (0, (size - count) * width))
+    else:
+        size = covariance.size // width
+
+    def solve(omb: np.ndarray, sd: np.ndarray, penalty: Penalty) -> ReportsFit:
+        return _from_best_start(covariance, PointReports(omb, sd, penalty), ramp, tolerance)
+
+    return call_padded(solve, Missing(reports.omb), reports.sd, reports.penalty, size=size)
+
+
+def _from_best_start(
+    covariance: Covariance | np.ndarray, reports: PointReports, ramp: Ramp | None, tolerance: float
+) -> ReportsFit:
+    """Descend from one start or two, and keep the lower minimum.
+
+    A shower in a dry field is far from the other departures, and so sits out the Gaussian start.
     If the background's own errors allow such departures, a second descent starts with them in.
     """
     tolerance = max(tolerance, 100 * epsilon(reports.omb))
     minimiser = Reweighting(tolerance=tolerance, max_iterations=_MOST_ITERATIONS)
     ramp = ramp_for(reports.penalty.convex, ramp)
-    solve: Callable[..., Any] = _on_host if isinstance(covariance, np.ndarray) else _on_device
+
+    def descend(inliers: np.ndarray) -> tuple[ReportsFit, np.ndarray, np.ndarray]:
+        return on_host(_descend(covariance, reports, minimiser, ramp, inliers))
+
     omb, sd = reports.omb.ravel(), reports.sd.ravel()
     present = ~np.isnan(omb)
-    tame = is_tame(omb / sd, present) if present.any() else present
-    fit, cost, variances = on_host(solve(covariance, reports, minimiser, ramp, tame))
-    doubted = (omb**2 < _ALLOWED**2 * (sd**2 + variances)) & (fit.p_gross > 0.5) & ~tame
+    inliers = is_inlier(omb / sd, present) if present.any() else present
+    fit, cost, variances = descend(inliers)
+    doubted = (omb**2 < _ALLOWED**2 * (sd**2 + variances)) & (fit.p_gross.ravel() > 0.5) & ~inliers
     if ramp.gaussian_start and doubted.any():
-        other, lower, _ = on_host(solve(covariance, reports, minimiser, ramp, tame | doubted))
+        other, lower, _ = descend(inliers | doubted)
         if other.status == Status.CONVERGED and lower < cost:
             return other
     return fit
 
 
 @compiled
-def _on_device(
-    covariance: Covariance, reports: Reports, minimiser: Reweighting, ramp: Ramp, tame: Array
-) -> tuple[Fit, Array, Array]:
-    """With its cost, and the background's variances."""
-    projection = Projection.of(problem := reports.problem(covariance))
-    descent = descend_in_observation_space(projection, minimiser, ramp, True, tame)
-    (term,), residual = problem.observations.values(), projection.innovation - descent.point.extra
-    fit = _fit(descent, residual, term.p_gross(residual), term.weights(residual))
-    return fit, descent.point.cost, covariance.diagonal()
-
-
-def _on_host(
-    matrix: np.ndarray, reports: Reports, minimiser: Reweighting, ramp: Ramp, tame: np.ndarray
-) -> tuple[Fit, Any, np.ndarray]:
-    projection: Any = _HostProjection(matrix, reports)
-    with one_blas_thread():
-        descent = descend_in_observation_space(projection, minimiser, on_host(ramp), True, tame)
+def _descend(
+    covariance: Covariance | Array,
+    reports: PointReports,
+    minimiser: Reweighting,
+    ramp: Ramp,
+    inliers: Array,
+) -> tuple[ReportsFit, Array, Array]:
+    """The fit, its cost, and the background's variances."""
+    if isinstance(covariance, Covariance):
+        projection = Projection.of(reports.problem(covariance))
+    else:  # the problem then serves only for its penalty
+        problem = reports.problem(Diagonal(jnp.diagonal(covariance)))
+        gain = jnp.where(jnp.isnan(reports.omb), 0, 1 / reports.sd).ravel()
+        innovation = problem.residual(problem.no_increment)
+        projection = Projection(problem, innovation, gain[:, None] * covariance * gain[None])
+    descent = descend_in_observation_space(projection, minimiser, ramp, True, inliers)
+    (term,) = projection.problem.observations.values()
     residual = projection.innovation - descent.point.extra
-    _, _, weight, p_gross = projection.judged(residual, Stage(), tame)
-    return _fit(descent, residual, p_gross, weight), descent.point.cost, matrix.diagonal()
-
-
-def _fit(descent: Descent, residual: Any, p_gross: Any, weight: Any) -> Fit:
+    arrays = descent.point.position, residual, term.p_gross(residual), term.weights(residual)
     outcome = descent.status, descent.log.iterations, descent.log.history
-    return Fit(descent.point.position, residual, p_gross, weight, *outcome)
-
-
-class _HostProjection:
-    """What the solver asks of a `Projection`. Only the penalty is compiled."""
-
-    def __init__(self, matrix: np.ndarray, reports: Reports) -> None:
-        gain = np.where(np.isnan(reports.omb), 0, 1 / reports.sd).ravel()
-        self.innovation = gain * np.nan_to_num(reports.omb).ravel()
-        self.matrix, self.is_gaussian = gain[:, None] * matrix * gain, reports.is_gaussian
-        self.reports = reports.padded(roomy_size(len(reports.omb), 1))
-
-    def multiply(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.matrix @ coefficients
-
-    def preconditioner(self, scale: np.ndarray) -> np.ndarray:
-        return unit_noise_factor(self.matrix, scale)
-
-    def blank_preconditioner(self, scale: np.ndarray) -> np.ndarray:
-        return scale[:0]
-
-    def precondition(self, factor: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        return scipy.linalg.cho_solve((factor, True), residual, check_finite=False)
-
-    def penalty(self, residual: np.ndarray, stage: Stage, tame: np.ndarray) -> list[Any]:
-        return self.judged(residual, stage, tame)[:2]
-
-    def weights(self, residual: np.ndarray, stage: Stage, tame: np.ndarray) -> np.ndarray:
-        return self.judged(residual, stage, tame)[2]
-
-    def judged(self, residual: np.ndarray, stage: Stage, tame: np.ndarray) -> list[Any]:
-        size, dtype = self.reports.omb.size, self.innovation.dtype
-        stage = Stage(np.bool_(stage.gaussian), dtype.type(stage.inflation))
-        rows = filled(residual.astype(dtype), 0, size), stage, filled(tame, False, size)
-        with in_numpy(False):
-            cost, *each = jax.device_get(_judged(self.reports, *rows))
-        return [cost, *(own[: len(residual)] for own in each)]
-
-
-@compiled
-def _judged(reports: Reports, residual: Array, stage: Stage, tame: Array) -> tuple[Array, ...]:
-    """The cost, and each report's slope, weight and probability of gross error."""
-    problem = reports.problem(Diagonal(np.ones(residual.shape, residual.dtype)))
-    (term,) = problem.observations.values()
-    cost, slope = jax.value_and_grad(problem.penalty)(residual, stage, tame)
-    return cost, slope, problem.weights(residual, stage, tame), term.p_gross(residual)
+    fit = ReportsFit._make([*(x.reshape(reports.omb.shape) for x in arrays), *outcome, None])
+    return fit, descent.point.cost, covariance.diagonal()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import epsilon, namespace, precise
+from vqc._core.arrays import epsilon, precise
 from vqc._core.checks import finite, non_negative, positive
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
@@ -92,8 +92,7 @@ def squared_gaps(rows: Array, columns: Array) -> Array:
     """The squared distances between the bounding boxes of two sets of tiles."""
     ahead = rows.min(axis=1)[:, None] - columns.max(axis=1)[None]
     behind = columns.min(axis=1)[None] - rows.max(axis=1)[:, None]
-    xp = namespace(rows, columns)
-    return xp.sum(xp.maximum(xp.maximum(ahead, behind), 0) ** 2, axis=-1)
+    return ((ahead.clip(0) + behind.clip(0)) ** 2).sum(axis=-1)
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ import numpy as np
 
 from vqc._core.arrays import concrete
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import filled
+from vqc._core.padding import padded
 from vqc._core.records import detached
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, as_points
@@ -26,7 +26,7 @@ def search_space(kernel: Kernel, points: object) -> np.ndarray:
     known, scaled = concrete(detached(points)), None
     if known is not None:
         lots = np.split(known, range(_AT_ONCE, len(known), _AT_ONCE))
-        parts = [concrete(_scaled(detached(kernel), filled(lot, 1, _AT_ONCE))) for lot in lots]
+        parts = [concrete(_scaled(detached(kernel), padded(lot, _AT_ONCE))) for lot in lots]
         scaled = None if parts[0] is None else np.vstack(cast(Any, parts))
     if scaled is None:
         raise InputError(
@@ -39,5 +39,5 @@ def search_space(kernel: Kernel, points: object) -> np.ndarray:
 
 
 def search_spaces(kernel: Kernel, *sets: object) -> tuple[np.ndarray, ...]:
-    """The same for several sets, on their principal axes."""
+    """The `search_space` of each of several sets, on their principal axes."""
     return principal_axes(*(search_space(kernel, points) for points in sets))

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vqc._core.arrays import on_host
-from vqc._core.padding import filled, with_repeats
-from vqc._core.records import replace, rows_of
+from vqc._core.padding import Missing, call_padded
+from vqc._core.records import replace
 from vqc.costs.penalties import Penalty
 from vqc.covariance.scattered import Scattered
 from vqc.fields.analysis import FieldAnalysis, Method, analyse_field
@@ -24,17 +23,18 @@ CHECKS: dict[str, Callable[..., Any]] = {
 
 
 def decide(check: str, kernel: Kernel, points: Any, omb: Any, sd: Any, penalty: Penalty) -> Any:
-    """The check's `Decisions`, worked out at a round size so that it shares a compilation."""
-    rows = with_repeats(len(omb))
-    hbht = Scattered(kernel, points[rows])
-    decided = CHECKS[check](filled(omb, np.nan), hbht, sd[rows] ** 2, penalty)
-    return rows_of(on_host(decided), slice(len(omb)))
+    """Run the check of this name, and return its `Decisions`."""
+
+    def run(omb: np.ndarray, points: np.ndarray, sd: np.ndarray) -> Any:
+        return CHECKS[check](omb, Scattered(kernel, points), sd**2, penalty)
+
+    return call_padded(run, Missing(omb), points, sd)
 
 
 def analyse_accepted(
     kernel: Kernel, points: Any, omb: Any, sd: Any, decided: Any, method: Method = "auto"
 ) -> FieldAnalysis:
-    """The rejected observations have no weight, but still get their departures."""
+    """Analyse the accepted observations. The rejected ones still get their departures."""
     rejected = ~decided.accepted
     fit = analyse_field(kernel, points, np.where(rejected, np.nan, omb), sd, method=method)
     oma = np.array(fit.oma)

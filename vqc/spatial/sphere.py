@@ -37,12 +37,8 @@ def on_sphere(lat: ArrayLike, lon: ArrayLike, radius: float = EARTH_RADIUS_KM) -
 
 @jax.jit
 def unit_vectors(lat: Array, lon: Array) -> Array:
-    return _unit_vectors(lat, lon, jnp)
-
-
-def _unit_vectors(lat: Any, lon: Any, xp: Any) -> Any:
-    lat, lon = xp.broadcast_arrays(xp.radians(lat), xp.radians(lon))
-    return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], -1)
+    lat, lon = jnp.broadcast_arrays(jnp.radians(lat), jnp.radians(lon))
+    return jnp.stack([jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1)
 
 
 def east_and_north(point: Array) -> Array:
@@ -56,7 +52,9 @@ def east_and_north(point: Array) -> Array:
 
 def positions(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """`on_sphere` for NumPy, which compiles nothing for each new number of points."""
-    return EARTH_RADIUS_KM * _unit_vectors(lat, lon, np)
+    lat, lon = np.broadcast_arrays(np.radians(lat), np.radians(lon))
+    axes = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    return EARTH_RADIUS_KM * np.stack(axes, -1)
 
 
 def around(lon: Any, centre: float = 0.0) -> Any:

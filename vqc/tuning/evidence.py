@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 
-from vqc._core.arrays import is_traced, namespace, on_host
+from vqc._core.arrays import is_traced, on_host, precise
 from vqc._core.derivatives.adjoints import needing_gradient
+from vqc._core.notes import Note
 from vqc._core.parallel.threads import one_blas_thread
 from vqc._core.records import PyTree, detached, record, replace, static
 from vqc.cycling.marks import CHAOTIC, LINEARISED, STATIC_B, marks_of
@@ -20,15 +22,15 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
-from vqc.tuning.evidence_surface import Evidence, information_at, short_steps
+from vqc.tuning.evidence_surface import EvidenceSurface, information_at, short_steps
 from vqc.tuning.result import Deferred, Estimates, Names
-from vqc.tuning.roughness import is_rough, rough_descent, smoother_start
-from vqc.tuning.search import Likelihood, search, with_derivative, within_bounds
+from vqc.tuning.roughness import descend_by_values, is_noisy, smoother_start
+from vqc.tuning.search import Evaluator, search, with_derivative, within_bounds
 from vqc.tuning.separation import MOST_EXAMINED
-from vqc.tuning.static_b import Propagated, of_the_model
+from vqc.tuning.static_b import Propagated, merged_information, merged_position, of_the_model
 
 _ATTEMPTS = 2
-_ROUGH = (
+_NOISY = (
     "The evidence is too rough here for its gradient to be followed, so do not use these values. "
     "The assimilation has probably diverged: start from a larger Q or B, or shorten the window."
 )
@@ -65,32 +67,33 @@ class EvidenceTuning(Estimates):
     _information: Deferred = field(repr=False)
     _gradient: Any = field(repr=False)
     _fault: str | None = static(default=None, repr=False)
-    _rough: bool = static(default=False, repr=False)
+    _by_values: bool = static(default=False, repr=False)
 
     @property
     def _uncertainty(self) -> Any:
-        return super()._uncertainty * (np.nan if self._rough else 1)
+        return super()._uncertainty * (np.nan if self._by_values else 1)
 
     @property
     def message(self) -> str:
         return self._fault or super().message
 
     @property
-    def warnings(self) -> list[str]:
-        return [self._fault] if self._fault else super().warnings
+    def warnings(self) -> list[Note]:
+        return [Note("no_estimate", self._fault)] if self._fault else super().warnings
 
     @property
-    def _is_judged(self) -> bool:
+    def _shows_identifiability(self) -> bool:
         """Not for a network, nor if the search was cut off far from the maximum."""
-        if self._space.has_network or self._rough:
+        if self._space.has_network or self._by_values:
             return False
         if np.ndim(self._x) > 1 or self.status != Status.ITERATION_LIMIT:
             return True
-        values, vectors = self._curvatures
+        values, vectors, _ = self._curvatures
         slopes = np.where(self._held, 0, self._gradient * self._sizes) @ vectors
         return bool(np.sum(slopes**2 / np.maximum(values, 1)) / 2 < _NEAR)
 
 
+@precise
 def tune_evidence(
     problem: Callable[..., Any],
     parameters: PyTree,
@@ -133,19 +136,19 @@ def tune_evidence(
     if minimiser is not None and not isinstance(require_minimiser(minimiser), LBFGS | Optax):
         raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
     space = within_bounds(tunable(parameters), minimiser)
-    surface = Evidence(problem, space, args, hessian)
+    surface = EvidenceSurface(problem, space, args, hessian)
     with one_blas_thread(), needing_gradient("The problem"):
         marks = marks_of(surface, space.start)
         surface = replace(surface, inexact=STATIC_B in marks or LINEARISED in marks)
-        objective = Likelihood(surface, None if minimiser else float(tolerance))
+        evaluator = Evaluator(surface, None if minimiser else float(tolerance))
         if rough := rough or CHAOTIC in marks:
-            found = rough_descent(surface)
+            found = descend_by_values(surface)
             x, extra = found.point.position, found.point.extra
             best = _Maximum(found, x, extra, lambda: np.eye(x.size), None)
         else:
-            best = _maximum(objective, minimiser)
+            best = _maximum(evaluator, minimiser)
         if STATIC_B in marks and not (rough or best.fault or space.has_network):
-            best = _unbiased(objective, best, float(tolerance))
+            best = _unbiased(evaluator, best, float(tolerance))
     found, x, extra, _, fault = best
     information = Deferred(best.information)
     results = extra[0], found.status[()], found.log.iterations[()]
@@ -155,7 +158,7 @@ def tune_evidence(
     )
     if not is_traced(x):
         for message in [fault] if fault else tuning._undetermined():
-            warnings.warn(message, ConditioningWarning, stacklevel=2)
+            warnings.warn(message, ConditioningWarning, stacklevel=3)
     return tuning
 
 
@@ -167,52 +170,51 @@ class _Maximum(NamedTuple):
     fault: str | None
 
 
-def _maximum(objective: Likelihood, minimiser: Minimiser | None) -> _Maximum:
-    found, fault = _searched(objective, minimiser)
+def _maximum(evaluator: Evaluator, minimiser: Minimiser | None) -> _Maximum:
+    found, fault = _search(evaluator, minimiser)
     x, extra = found.point.position, found.point.extra
     if is_traced(x):
-        x, extra = with_derivative(objective.surface, found)
-    return _Maximum(found, x, extra, lambda: information_at(objective, x) * (not fault), fault)
+        x, extra = with_derivative(evaluator.surface, found)
+    return _Maximum(found, x, extra, lambda: information_at(evaluator, x) * (not fault), fault)
 
 
-def _unbiased(objective: Likelihood, static: _Maximum, tolerance: float) -> _Maximum:
-    """With the model's parameters from cycles that propagate B, and the others as they were."""
-    own = on_host(of_the_model(objective.surface, detached(static.x)))
+def _unbiased(evaluator: Evaluator, static: _Maximum, tolerance: float) -> _Maximum:
+    """Find the model's parameters again from cycles that propagate B, and keep the others."""
+    own = on_host(of_the_model(evaluator.surface, detached(static.x)))
     if not (is_traced(own) or own.any()):
         return static
-    surface = Propagated.of(objective.surface, detached(static.x), own)
+    surface = Propagated.of(evaluator.surface, detached(static.x), own)
     try:
-        best = _maximum(Likelihood(surface, tolerance), None)
+        best = _maximum(Evaluator(surface, tolerance), None)
     except (InputError, ComputationError) as error:
         return static._replace(information=lambda: 0 * static.information(), fault=_BIASED % error)
-    xp = namespace(own, best.x)
-    x = xp.where(own, best.x[:-1], static.x)
+    x = on_host(merged_position(own, static.x, best.x))
 
     def information() -> Any:
-        model = surface.without_the_share(best.information(), best.x)
-        others = xp.where(xp.outer(~own, ~own), static.information(), 0)
-        return xp.where(xp.outer(own, own), model, others)
+        parts = static.information(), best.information(), best.x[-1] > surface.space.lower[-1]
+        with jax.enable_x64(x.dtype == np.float64):
+            return on_host(merged_information(own, *parts))
 
-    status = xp.maximum(static.descent.status, own.any() * best.descent.status)
+    status = static.descent.status.clip(own.any() * best.descent.status)
     found = static.descent._replace(status=status)
-    return _Maximum(found, x, objective.at(x).extra, information, best.fault)
+    return _Maximum(found, x, evaluator.at(x).extra, information, best.fault)
 
 
-def _searched(objective: Likelihood, minimiser: Minimiser | None) -> tuple[Descent, str | None]:
-    """Also says why the search's end is no estimate, if it is not."""
-    surface, x = objective.surface, objective.surface.space.start
-    watched = x.size <= MOST_EXAMINED and not is_traced(objective.at(x))
+def _search(evaluator: Evaluator, minimiser: Minimiser | None) -> tuple[Descent, str | None]:
+    """Search for the maximum. Also say why the search's end is no estimate, if it is not."""
+    surface, x = evaluator.surface, evaluator.surface.space.start
+    watched = x.size <= MOST_EXAMINED and not is_traced(evaluator.at(x))
     for _ in range(_ATTEMPTS):
-        x = smoother_start(objective, x, short_steps(x)[0, 0]) if watched else x
-        if not objective.is_finite_at(x):
+        x = smoother_start(evaluator, x, short_steps(x)[0, 0]) if watched else x
+        if not evaluator.is_finite_at(x):
             surface.log_evidence(x)  # untraced, it raises an error that names the cause
             raise ComputationError("The evidence or its gradient is not finite at the start.")
-        found = search(objective, x, minimiser)
-        if not is_traced(found) and found.point.cost > objective.at(x).cost + _NEAR:
+        found = search(evaluator, x, minimiser)
+        if not is_traced(found) and found.point.cost > evaluator.at(x).cost + _NEAR:
             return _stalled(found), _DIVERGED
-        if not (watched and is_rough(objective, x := found.point.position, short_steps(x))):
+        if not (watched and is_noisy(evaluator, x := found.point.position, short_steps(x))):
             return found, None
-    return _stalled(found), _ROUGH
+    return _stalled(found), _NOISY
 
 
 def _stalled(found: Descent) -> Descent:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.arrays import epsilon, masked, namespace, safe_divide
-from vqc._core.backend import in_numpy, map_rows
+from vqc._core.arrays import epsilon, masked, on_host, safe_divide
 from vqc._core.blame import blamed
+from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.threads import one_blas_thread
 from vqc._core.records import record, static
 from vqc.analysis.laplace.evidence import log_evidence
@@ -18,15 +18,16 @@ from vqc.costs.terms import Term
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.marks import assessing
 from vqc.errors import InputError
+from vqc.minimisers.objective import Point
 from vqc.minimisers.parameters import Space
-from vqc.tuning.search import Likelihood
+from vqc.tuning.search import Evaluator
 
 _STRETCHES = 40  # of a run, whose scatter gives the errors
 _LEVEL = 1e-6  # a curvature that says nothing, but lets a singular Hessian be inverted
 
 
 @record
-class Evidence:
+class EvidenceSurface:
     """Minus the log-evidence and the log-prior, as a function of a space's coordinates.
 
     Its extra is the log-evidence. If that is `inexact`, its part from each stretch of the cycles
@@ -46,9 +47,6 @@ class Evidence:
         else:
             extra = self.log_evidence(x)[None]
         return -extra[0] - self.space.log_prior(x), extra
-
-    def parts(self) -> list[Callable[[Array], Any]]:
-        return [self]
 
     def log_evidence(self, x: Any) -> Array:
         with blamed("The problem"):
@@ -82,38 +80,37 @@ class Evidence:
         return part
 
 
-def short_steps(x: Any) -> Any:
+def short_steps(x: Any) -> np.ndarray:
     """A row for each coordinate, for centred differences of the gradient."""
-    return epsilon(x) ** (1 / 5) * namespace(x).eye(x.size, dtype=x.dtype)
+    return epsilon(x) ** (1 / 5) * np.eye(x.size, dtype=x.dtype)
 
 
-def information_at(objective: Likelihood, x: Any) -> Any:
+def information_at(evaluator: Evaluator, x: Any) -> Any:
     """The inverse of the estimates' covariance.
 
     It is the Hessian, by differences of the gradient, which is compiled already. An inexact
     evidence may be sharper than it has a right to be, so each error is then raised to the sandwich
     estimate (White 1982), from the scatter of the stretches' slopes.
     """
-    xp, space = namespace(x), objective.surface.space
+    space, steps = evaluator.surface.space, short_steps(x)
+    ends = (x[None] + np.vstack([steps, -steps])).clip(space.lower[None], space.upper[None])
+    with jax.enable_x64(x.dtype == np.float64), one_blas_thread():
+        free = (space.lower < x) & (x < space.upper)
+        return on_host(_information(evaluator.at_each(ends), free))
 
-    def both(end: Any) -> Any:
-        point = objective.at(end)
-        return xp.append(point.gradient, point.extra[1:])
 
-    def row(step: Any) -> Any:
-        ends = xp.stack([objective.clipped(x + step), objective.clipped(x - step)])
-        values = map_rows(both, ends)
-        return safe_divide(values[0] - values[1], xp.sum(ends[0] - ends[1]))
-
-    with jax.enable_x64(x.dtype == np.float64), one_blas_thread(), in_numpy(xp is np):
-        rows, slopes = xp.split(map_rows(row, short_steps(x)), [x.size], axis=1)
-        hessian, free = (rows + rows.T) / 2, (space.lower < x) & (x < space.upper)
-        if not slopes.size:
-            return hessian
-        inverse = xp.linalg.inv(masked(hessian, free) + _LEVEL * xp.eye(x.size, dtype=x.dtype))
-        sandwich = xp.sum((inverse @ xp.where(free[:, None], slopes, 0)) ** 2, axis=1)
-        sandwich *= _STRETCHES / (
-            _STRETCHES - min(x.size, _STRETCHES // 2)
-        )  # the fit took the rest
-        shrink = xp.fmax(sandwich / inverse.diagonal(), 1) ** -0.5
-        return hessian * xp.outer(shrink, shrink)
+@compiled
+def _information(ends: Point, free: Array) -> Array:
+    """From the points ahead along each coordinate, and then those behind."""
+    size = len(free)
+    values = jnp.hstack([ends.gradient, ends.extra[:, 1:]])
+    spans = jnp.sum(ends.position[:size] - ends.position[size:], axis=1, keepdims=True)
+    rows, slopes = jnp.split(safe_divide(values[:size] - values[size:], spans), [size], axis=1)
+    hessian = (rows + rows.T) / 2
+    if not slopes.size:
+        return hessian
+    inverse = jnp.linalg.inv(masked(hessian, free) + _LEVEL * jnp.eye(size, dtype=hessian.dtype))
+    sandwich = jnp.sum((inverse @ jnp.where(free[:, None], slopes, 0)) ** 2, axis=1)
+    freedom = _STRETCHES - min(size, _STRETCHES // 2)  # the fit took the rest
+    shrink = jnp.fmax(sandwich * _STRETCHES / freedom / inverse.diagonal(), 1) ** -0.5
+    return hessian * jnp.outer(shrink, shrink)

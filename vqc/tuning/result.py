@@ -3,14 +3,18 @@
 import functools
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
-from vqc._core.arrays import namespace, on_host, precise
+from vqc._core.arrays import on_host
 from vqc._core.bridge import Bridged
+from vqc._core.compiling.jit import compiled
+from vqc._core.notes import Note
 from vqc._core.records import PyTree, arrays_by_name, record, static
 from vqc._core.shown import digest, entry_rows
 from vqc._core.summaries import Summary
@@ -19,7 +23,7 @@ from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.status import Outcome
-from vqc.tuning.separation import combinations, is_examined
+from vqc.tuning.separation import combinations, is_examined, unidentified
 
 _VAGUE = 1.5  # a standard error as a share of the value's size: if positive, a factor of 4.5
 
@@ -63,7 +67,8 @@ class Estimates(Bridged, Outcome):
         They are zero for a fixed parameter, NaN for one at a bound, and infinite for one that the
         data do not identify.
         """
-        spread = namespace(self._spread, self._free).where(self._free, self._spread, 0)
+        with jax.enable_x64(self._x.dtype == np.float64):
+            spread = on_host(_zero_if_fixed(self._spread, self._free))
         return self._space.tree(spread * self._space.slopes(self._x), fixed=0)
 
     @property
@@ -91,16 +96,16 @@ class Estimates(Bridged, Outcome):
         return self._named(self._held & self._free)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         """Reasons to doubt the estimates: no convergence, a bound, or data that do not fix them."""
-        vague = self._named(self._spread > _VAGUE * self._sizes) if self._is_judged else []
+        vague = (
+            self._named(self._spread > _VAGUE * self._sizes) if self._shows_identifiability else []
+        )
+        beyond = "is at a bound: the data would take it further."
         return [
-            *([] if np.all(self.converged) else [self.message]),
-            *(f"{name} is at a bound: the data would take it further." for name in self.at_bounds),
-            *(
-                f"{name} is not identified by the data. Fix it, or give it a prior."
-                for name in vague
-            ),
+            *([] if np.all(self.converged) else [Note("not_converged", self.message)]),
+            *(Note("at_bound", f"{name} {beyond}", names=[name]) for name in self.at_bounds),
+            *(unidentified(name, "the data") for name in vague),
             *self._undetermined(least=2),
         ]
 
@@ -125,15 +130,15 @@ class Estimates(Bridged, Outcome):
         }
 
     @property
-    def _is_judged(self) -> bool:
+    def _shows_identifiability(self) -> bool:
         """Whether the Hessian here says what the data can identify."""
         return True
 
-    def _undetermined(self, least: int = 1) -> list[str]:
+    def _undetermined(self, least: int = 1) -> list[Note]:
         """The vague combinations of `least` or more parameters. A batch is not examined."""
-        if np.ndim(self._x) > 1 or not (is_examined(self._space) and self._is_judged):
+        if np.ndim(self._x) > 1 or not (is_examined(self._space) and self._shows_identifiability):
             return []
-        values, vectors = self._curvatures
+        values, vectors, _ = self._curvatures
         loose = np.asarray(self._sizes)[:, None] * np.asarray(vectors)[:, values < _VAGUE**-2]
         return combinations(self._space, loose, "the data", least)
 
@@ -152,35 +157,49 @@ class Estimates(Bridged, Outcome):
 
     @property
     def _sizes(self) -> Any:
-        return namespace(self._x).where(self._space.logs, 1, abs(self._x).clip(1))
+        """The unit in which each coordinate's error is judged: 1 for a logarithm."""
+        return (abs(self._x) * ~self._space.logs).clip(1)
 
     @property
     def _spread(self) -> Any:
         return self._uncertainty.diagonal(0, -2, -1) ** 0.5
 
     @property
-    def _curvatures(self) -> Any:
-        """The Hessian's eigenvalues and eigenvectors, with each parameter in units of its size."""
-        information = on_host(self._information.value())
-        xp = namespace(information, self._x)
-        free = ~(self._held[..., None] | self._held[..., None, :])
-        sizes = self._sizes[..., None] * self._sizes[..., None, :]
-        identity = xp.broadcast_to(xp.eye(len(self.names), dtype=bool), free.shape)
-        return xp.linalg.eigh(xp.where(free, xp.nan_to_num(information * sizes), identity))
+    def _curvatures(self) -> "_Curvatures":
+        with jax.enable_x64(self._x.dtype == np.float64):
+            return on_host(_decompose(self._information.value(), self._sizes, self._held))
 
     @property
-    @precise
     def _uncertainty(self) -> Any:
-        """The inverse of the Hessian, among the parameters that the data determine."""
-        values, vectors = self._curvatures
-        xp = namespace(values)
-        free = ~(self._held[..., None] | self._held[..., None, :])
-        sizes = self._sizes[..., None] * self._sizes[..., None, :]
-        identity = xp.broadcast_to(xp.eye(len(self.names), dtype=bool), free.shape)
-        flat = (values < 1e-3)[..., None, :]
-        inverse = xp.where(flat, 0, vectors / xp.where(flat, 1, values[..., None, :])) @ vectors.mT
-        lost = xp.sum(flat * vectors**2, axis=-1, keepdims=True) > 1e-3
-        return xp.where(free, xp.where(lost & identity, np.inf, inverse * sizes), np.nan)
+        return self._curvatures.inverse
+
+
+class _Curvatures(NamedTuple):
+    """The Hessian's eigenvalues and eigenvectors, with each parameter in units of its size."""
+
+    values: Any
+    vectors: Any
+    inverse: Any  # of the Hessian itself, among the parameters that the data determine
+
+
+@compiled
+def _decompose(information: Array, sizes: Array, held: Array) -> _Curvatures:
+    free = ~(held[..., None] | held[..., None, :])
+    sizes = sizes[..., None] * sizes[..., None, :]
+    identity = jnp.broadcast_to(jnp.eye(held.shape[-1], dtype=bool), free.shape)
+    values, vectors = jnp.linalg.eigh(
+        jnp.where(free, jnp.nan_to_num(information * sizes), identity)
+    )
+    flat = (values < 1e-3)[..., None, :]
+    inverse = jnp.where(flat, 0, vectors / jnp.where(flat, 1, values[..., None, :])) @ vectors.mT
+    lost = jnp.sum(flat * vectors**2, axis=-1, keepdims=True) > 1e-3
+    inverse = jnp.where(free, jnp.where(lost & identity, jnp.inf, inverse * sizes), jnp.nan)
+    return _Curvatures(values, vectors, inverse)
+
+
+@compiled
+def _zero_if_fixed(spread: Array, free: Array) -> Array:
+    return jnp.where(free, spread, 0)
 
 
 @record
@@ -233,8 +252,11 @@ class Tuning(Estimates):
         summary = dict(super()._summary())
         if np.any(np.abs(self._offset) > 1):
             summary["notes"] += [
-                "The departures' mean is larger than their sd, and is taken as part of the "
-                "errors. If the background may be biased, give a column of ones as `trend`."
+                Note(
+                    "mean_not_removed",
+                    "The departures' mean is larger than their sd, and is taken as part of the "
+                    "errors. If the background may be biased, give a column of ones as `trend`.",
+                )
             ]
         return summary
 

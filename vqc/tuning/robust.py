@@ -9,18 +9,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from vqc._core.arrays import namespace, on_host
+from vqc._core.arrays import on_host
+from vqc._core.compiling.jit import compiled
 from vqc._core.records import detached
 from vqc.costs.likelihood import Sample
 from vqc.costs.mixture import Mixture, robust_sd
 from vqc.errors import InputError
 
-_WILD = 20.0  # robust sds
+_FAR_OUT = 20.0  # robust sds
 _NARROWEST = 25.0  # the least width of the gross errors, in sds of a prediction
 _MOST_PROBABLE = 0.4
-_SWEEPS = 4
+_SWEEPS, _EM_STEPS = 4, 10
 
 
 @dataclass(frozen=True)
@@ -54,45 +58,39 @@ class Robust:
 
 
 class Screening:
-    """The state of the quality control of a sample whose cases are apart.
-
-    It works in NumPy, which compiles nothing, unless the tuning is being traced.
-    """
+    """The state of the quality control of a sample whose cases are apart."""
 
     def __init__(self, settings: Robust, sample: Sample, exempt: np.ndarray) -> None:
         """The `exempt` points are always accepted."""
-        self.settings, sample = settings, on_host(sample)
+        self.settings, sample = settings, on_host(detached(sample))
         self.exempt = np.isin(np.arange(sample.size), exempt)[None]
         self.draws, self.present = 0, sample.present & ~self.exempt
-        self.lots, xp = self._drawn(), namespace(sample)
-        values = xp.where(self.present, detached(sample.values[..., 0]), np.nan)
-        distance = abs(values - xp.nanmedian(values))
-        typical = xp.nanquantile(distance, 0.75)
-        self.tame = (distance <= _WILD * xp.where(typical > 0, typical, np.inf)) | self.exempt
+        self.lots, values = self._draw(), sample.values[..., 0]
+        self.inliers = on_host(_inliers(values, self.present)) | self.exempt
         self.p_gross = values * np.nan
         self.restart()
 
     def restart(self) -> None:
-        """Accept all but the wildest."""
-        self.accepted, given = self.tame, self.settings
-        self.probability: Any = 0.05 if given.probability is None else given.probability
-        self.density: Any = given.density
+        """Accept all but the far outliers."""
+        self.accepted, given, number = self.inliers, self.settings, self.p_gross.dtype.type
+        self.probability = number(0.05 if given.probability is None else given.probability)
+        self.density = number(given.density or np.nan)
 
-    def sweep(self, left_out: Callable[[Any], tuple[Any, Any]], rough: bool) -> None:
-        """`left_out(trusted)` gives the misses and their sds. If those are `rough`, only their
-        ratios are believed."""
-        turn = self._drawn() < 0.5
+    def sweep(self, left_out: Callable[[Any], tuple[Any, Any]], untuned: bool) -> None:
+        """Judge the departures again. `left_out(trusted)` gives the misses and their sds.
+
+        If the covariance is `untuned`, only the ratios of those sds are believed.
+        """
+        turn, given = self._draw() < 0.5, self.settings
+        flags = np.array([untuned, given.probability is None, given.density is None])
         for _ in range(_SWEEPS):
-            misses, sds = left_out(self.accepted)
-            xp = namespace(misses, sds)
-            misses, sds = (xp.where(self.exempt, np.nan, x) for x in (misses, sds))
-            if rough:
-                factor = robust_sd(misses / sds)
-                sds = sds * xp.where(factor > 0, factor, 1)
-            self._weigh(misses, sds, xp)
+            mixture = self.probability, self.density
+            found = _fit_mixture(*left_out(self.accepted), self.present, *mixture, *flags)
+            self.p_gross, self.probability, self.density = on_host(found)
             # Half at a time, or two that contradict each other would flip together for ever.
             turn = ~turn
-            self.accepted = xp.where(turn & ~self.exempt, self.p_gross < self.lots, self.accepted)
+            judged = turn & ~self.exempt
+            self.accepted = (judged & (self.p_gross < self.lots)) | (~judged & self.accepted)
 
     def log_ratio(self) -> float:
         """What the gross errors add to the accepted departures' log-likelihood.
@@ -105,30 +103,47 @@ class Screening:
         drawn = np.where(accepted, 1 - p_gross, p_gross)
         return float(np.sum(np.log(np.maximum(prior, 1e-300) / np.maximum(drawn, 0.05))))
 
-    def _drawn(self) -> np.ndarray:
-        """A uniform number for each departure, the same however many points pad the sample."""
+    def _draw(self) -> np.ndarray:
+        """A uniform number for each departure, which later points do not change."""
         rng, self.draws = np.random.default_rng(self.draws), self.draws + 1
         return rng.random(self.present.shape[::-1]).T
 
-    def _weigh(self, misses: Any, sds: Any, xp: Any) -> None:
-        """By expectation and maximisation. Gaps are NaN."""
-        squares, log_sd, narrowest = (
-            (misses / sds) ** 2,
-            xp.log(sds),
-            _NARROWEST * xp.nanmedian(sds),
+
+@compiled
+def _inliers(values: Array, present: Array) -> Array:
+    values = jnp.where(present, values, jnp.nan)
+    distance = jnp.abs(values - jnp.nanmedian(values))
+    typical = jnp.nanquantile(distance, 0.75)
+    return distance <= _FAR_OUT * jnp.where(typical > 0, typical, jnp.inf)
+
+
+@compiled
+def _fit_mixture(
+    misses: Array, sds: Array, present: Array, probability: Array, density: Array, *flags: Array
+) -> tuple[Array, Array, Array]:
+    """Find each `p_gross`, and the gross errors' probability and density, by EM."""
+    untuned, fit_probability, fit_density = flags
+    misses, sds = (jnp.where(present, x, jnp.nan) for x in (misses, sds))
+    factor = robust_sd(misses / sds)
+    sds = sds * jnp.where(untuned & (factor > 0), factor, 1)
+    squares, log_sd, narrowest = (misses / sds) ** 2, jnp.log(sds), _NARROWEST * jnp.nanmedian(sds)
+    sizes = jnp.abs(misses).ravel()
+    order = jnp.argsort(sizes)
+
+    def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, probability, density = state
+        p_gross = Mixture.of(probability, jnp.log(density), squares, log_sd).p_gross
+        mass = jnp.cumsum(jnp.nan_to_num(p_gross).ravel()[order])
+        share = jnp.minimum((mass[-1] + 1) / (present.sum() + 20), _MOST_PROBABLE)
+        # Half of a flat distribution lies within a quarter of its width of the middle.
+        width = jnp.maximum(4 * sizes[order[jnp.argmax(mass >= mass[-1] / 2)]], narrowest)
+        return (
+            p_gross,
+            jnp.where(fit_probability, share, probability),
+            jnp.where(fit_density & (mass[-1] > 0), 1 / width, density),
         )
-        self.density = 1 / narrowest if self.density is None else self.density
-        order = xp.argsort(abs(misses).ravel())
-        for _ in range(10):
-            self.p_gross = Mixture.of(
-                self.probability, xp.log(self.density), squares, log_sd
-            ).p_gross
-            mass = xp.cumsum(xp.nan_to_num(self.p_gross).ravel()[order])
-            if self.settings.probability is None:
-                share = (mass[-1] + 1) / (self.present.sum() + 20)
-                self.probability = xp.minimum(share, _MOST_PROBABLE)
-            if self.settings.density is None:
-                # Half of a flat distribution lies within a quarter of its width of the middle.
-                half = abs(misses).ravel()[order[xp.argmax(mass >= mass[-1] / 2)]]
-                width = xp.maximum(4 * half, narrowest)
-                self.density = xp.where(mass[-1] > 0, 1 / width, self.density)
+
+    density = jnp.where(jnp.isnan(density), 1 / narrowest, density)
+    return jax.lax.fori_loop(
+        0, _EM_STEPS, improve, (squares, probability.astype(sds.dtype), density)
+    )

@@ -1,4 +1,4 @@
-"""Searches for a cost that chaos has made rough.
+"""Searches for a cost that chaos has made noisy.
 
 A chaotic model makes a long run's score jagged, if the run is an ensemble's or has lost the
 observations. The gradient is then exact but useless, and a search that followed it would settle in
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from vqc._core.arrays import is_traced, on_host
-from vqc._core.backend import in_numpy
 from vqc._core.compiling.jit import compiled
 from vqc.errors import ComputationError, InputError
 from vqc.minimisers.base import Log
@@ -19,7 +18,7 @@ from vqc.minimisers.objective import Point
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
-from vqc.tuning.search import Likelihood
+from vqc.tuning.search import Evaluator
 
 _UNEXPLAINED = 2.0  # in log-evidence: what the slopes at the two ends of a short step may miss
 _STRIDES = 0.7, 0.25  # of a logarithm, and of any other coordinate
@@ -28,11 +27,11 @@ _SETTLED = 2e-3  # a stride, in coordinates of order one
 _MOST_SWEEPS = 100
 
 
-@in_numpy()
-def is_rough(objective: Likelihood, x: Any, steps: np.ndarray) -> bool:
+@np.errstate(all="ignore")
+def is_noisy(evaluator: Evaluator, x: Any, steps: np.ndarray) -> bool:
     """Whether any of these short steps changes the cost by more than its slopes can explain."""
-    here = objective.at(x)
-    for there in (objective.at(objective.clipped(x + step)) for step in steps):
+    here, space = evaluator.at(x), evaluator.surface.space
+    for there in map(evaluator.at, np.clip(x + steps, space.lower, space.upper)):
         change = there.cost - here.cost
         foreseen = (there.position - x) @ (here.gradient + there.gradient) / 2
         if abs(change - foreseen) > _UNEXPLAINED + abs(change) / 10:
@@ -40,23 +39,23 @@ def is_rough(objective: Likelihood, x: Any, steps: np.ndarray) -> bool:
     return False
 
 
-@in_numpy()
-def smoother_start(objective: Likelihood, x: Any, step: float) -> np.ndarray:
+@np.errstate(all="ignore")
+def smoother_start(evaluator: Evaluator, x: Any, step: float) -> np.ndarray:
     """A lower point from which the gradient can be followed; or `x`, if it is one."""
 
     def height(x: np.ndarray) -> Any:
-        return objective.at(x).cost if objective.is_finite_at(x) else np.inf
+        return evaluator.at(x).cost if evaluator.is_finite_at(x) else np.inf
 
     def smooth(x: np.ndarray) -> bool:
-        downhill = -step * np.sign(objective.at(x).gradient)[None]
-        return objective.is_finite_at(x) and not is_rough(objective, x, downhill)
+        downhill = -step * np.sign(evaluator.at(x).gradient)[None]
+        return evaluator.is_finite_at(x) and not is_noisy(evaluator, x, downhill)
 
-    space = objective.surface.space
+    space = evaluator.surface.space
     return _compass_search(height, space, x, _SHORTEST * np.where(space.logs, *_STRIDES), smooth)[0]
 
 
-def rough_descent(surface: Any) -> Descent:
-    """The least value of a surface, with no use of its gradient."""
+def descend_by_values(surface: Any) -> Descent:
+    """Minimise a surface with no use of its gradient."""
     start = surface.space.start
     known: dict[bytes, Any] = {}
 
@@ -90,7 +89,7 @@ def _compass_search(
     space: Space,
     x: np.ndarray,
     shortest: Any,
-    will_do: Callable[[np.ndarray], bool] = lambda _: False,
+    is_done: Callable[[np.ndarray], bool] = lambda _: False,
 ) -> tuple[Any, int]:
     """Stride along each axis in turn, and halve its stride if neither way leads down.
 
@@ -107,7 +106,7 @@ def _compass_search(
     strides = np.where(space.logs, *_STRIDES)
     for sweep in range(_MOST_SWEEPS):
         axes, before = np.flatnonzero(abs(strides) >= shortest), x
-        if will_do(x) or not axes.size:
+        if is_done(x) or not axes.size:
             return x, sweep
         for axis in axes:
             move = strides * (np.arange(x.size) == axis)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
-from vqc._core.arrays import is_traced, is_tracing, masked, on_device, on_host
+from vqc._core.arrays import is_traced, is_tracing, masked, on_device, on_host, precise
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, record, replace
 from vqc.cycling.marks import CHAOTIC, marks_of
@@ -20,14 +21,15 @@ from vqc.minimisers.minimise import Result, minimum_of, objective_for, require_m
 from vqc.minimisers.objective import Objective
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
-from vqc.minimisers.search.driver import descend
-from vqc.tuning.roughness import rough_descent
-from vqc.tuning.search import Likelihood, within_bounds
+from vqc.minimisers.search.stepwise import descend_stepwise
+from vqc.tuning.roughness import descend_by_values
+from vqc.tuning.search import Evaluator, objective_of, within_bounds
 from vqc.tuning.separation import combinations, is_examined
 
 _LEVEL = 2e-4  # a combination's curvature, as a share of its parameters' own
 
 
+@precise
 def tune_score(
     score: Callable[..., Array],
     parameters: PyTree,
@@ -63,7 +65,9 @@ def tune_score(
     space = tunable(parameters)
     cost = _Score(score, space, args)
     if rough or CHAOTIC in marks_of(cost, space.start):
-        point, status, log, *_ = rough_descent(replace(cost, space=within_bounds(space, minimiser)))
+        point, status, log, *_ = descend_by_values(
+            replace(cost, space=within_bounds(space, minimiser))
+        )
         found = space.parameters(point.position)
         return replace(
             on_device(Result(None, point.cost, status, log.iterations, None)), state=found
@@ -71,14 +75,12 @@ def tune_score(
     minimiser = require_minimiser(minimiser or LBFGS(tolerance=1e-4, max_iterations=200))
     if isinstance(minimiser, LevenbergMarquardt):
         raise InputError("A score is one number. To fit residuals, use vqc.minimise.")
-    may_leave = isinstance(minimiser, LBFGS | Optax) and not (is_tracing() or is_traced(cost))
-    try:
-        result, hessian = _on_device(cost, minimiser, history, may_leave)
-    except _SlowToCompile:
-        result, hessian = _on_host(cost, minimiser, history)
+    may_step = isinstance(minimiser, LBFGS | Optax) and not (is_tracing() or is_traced(cost))
+    found = _minimise(cost, minimiser, history, may_step)
+    result, hessian = found or _minimise_stepwise(cost, minimiser, history)
     if hessian is not None and not is_traced((hessian, space)):
         for message in combinations(space, _level_directions(np.asarray(hessian)), "this score"):
-            warnings.warn(message, ConditioningWarning, stacklevel=2)
+            warnings.warn(message, ConditioningWarning, stacklevel=3)
     return replace(result, state=space.held.joined(result.state))
 
 
@@ -94,7 +96,7 @@ def _level_directions(hessian: np.ndarray) -> np.ndarray:
 
 @record
 class _Score:
-    """Less the log-prior, as a function of a space's coordinates."""
+    """The score minus the log-prior, as a function of a space's coordinates."""
 
     score: Callable[..., Array]
     space: Space
@@ -104,13 +106,10 @@ class _Score:
         value = self.score(self.space.parameters(x), *self.args)
         return value - self.space.log_prior(x), None
 
-    def parts(self) -> list[Callable[[Array], Any]]:
-        return [self]
-
     def arranged(self, objective: Objective, minimiser: Minimiser) -> Objective:
         space = self.space
         if isinstance(minimiser, Optax):
-            objective = replace(objective, unravel=space.coordinates)
+            objective = replace(objective, unravel=Partial(Space.coordinates, space))
         box, few = on_host(space.box(minimiser.bounds)), is_examined(space)
         return replace(objective, box=box, least_size=space.logs, keeps_hessian=few)
 
@@ -121,26 +120,25 @@ class _Score:
         return replace(result, state=self.space.numbers(x)), hessian
 
 
-class _SlowToCompile(Exception):
-    """The score runs a model that has only an adjoint, and a compiled search has many copies."""
-
-
 @compiled
-def _on_device(cost: _Score, minimiser: Minimiser, history: bool, may_leave: bool) -> Any:
+def _minimise(cost: _Score, minimiser: Minimiser, history: bool, may_step: bool) -> Any:
+    """Run the whole search in one program, or return None if that would be slow to compile.
+
+    It is, if the score runs a model that has only an adjoint: the program has many copies of that.
+    """
     objective = objective_for(minimiser, lambda x: cost(x)[0], cost.space.start)
-    if may_leave and objective.by_differences:
-        raise _SlowToCompile
+    if may_step and objective.by_differences:
+        return None
     objective = cost.arranged(objective, minimiser)
     return cost.found(*minimum_of(objective, cost.space.start, minimiser, history), objective.box)
 
 
-def _on_host(cost: _Score, minimiser: Minimiser, history: bool) -> Any:
-    """Only the gradient is compiled."""
-    objective = cost.arranged(Likelihood(cost), minimiser)
-    if is_traced(objective.at(cost.space.start)):  # through what the score closes over
-        return _on_device(cost, minimiser, history, False)
-    point, status, log, *_, hessian = descend(
-        minimiser, lambda _: objective, cost.space.start, history
-    )
-    result = on_device(Result(point.position, point.cost, status, log.iterations, log.history))
-    return cost.found(result, hessian, objective.box)
+def _minimise_stepwise(cost: _Score, minimiser: Minimiser, history: bool) -> Any:
+    evaluator, start = Evaluator(cost), cost.space.start
+    if is_traced(evaluator.at(start)):  # through what the score closes over
+        return _minimise(cost, minimiser, history, False)
+    objective = cost.arranged(objective_of(cost), minimiser)
+    descent = descend_stepwise(minimiser, objective, evaluator.at, start, history)
+    point, log = descent.point, descent.log
+    result = Result(point.position, point.cost, descent.status, log.iterations, log.history)
+    return cost.found(on_device(result), descent.hessian, objective.box)

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from vqc._core.arrays import is_traced, namespace, on_host
-from vqc._core.backend import in_numpy, map_rows
+from vqc._core.arrays import is_traced, on_host
 from vqc._core.blame import called_with
 from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.threads import one_blas_thread
-from vqc._core.records import record, replace, static
+from vqc._core.records import record, replace
 from vqc.costs.likelihood import Evaluation, Sample, evaluate
 from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.vecchia import Pattern
@@ -27,6 +27,7 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent, descend
 from vqc.minimisers.search.implicit import differentiable_solution
+from vqc.minimisers.search.stepwise import descend_stepwise
 from vqc.minimisers.status import Status
 
 Model = Callable[..., Covariance]
@@ -46,19 +47,11 @@ class Surface:
     args: tuple[Any, ...]
     sample: Sample
     pattern: Pattern | None
-    extra: Any = None  # variances, of the stand-ins for censored departures
-    in_one: bool = static(default=False)  # one program, for priors that never change their kind
+    extra: Any = None  # variances, of the pseudo-observations for censored departures
 
     def __call__(self, x: Array) -> tuple[Array, Evaluation]:
         found = evaluate(self.covariance(x), self.sample, self.pattern)
         return -found.log_likelihood - self.space.log_prior(x), found
-
-    def parts(self) -> list[Callable[[Array], Any]]:
-        """The likelihood and any prior apart, so that a new prior compiles nothing large."""
-        if self.in_one:
-            return [self]
-        bare = replace(self, space=replace(self.space, priors=(None,) * len(self.space.priors)))
-        return [bare, Partial(_prior, self.space)] if any(self.space.priors) else [bare]
 
     def covariance(self, x: Any) -> Covariance:
         covariance = called_with(self.model, self.space.parameters(x), *self.args)
@@ -71,127 +64,140 @@ class Surface:
         return contextlib.nullcontext() if large else one_blas_thread()
 
 
-def _prior(space: Space, x: Array) -> tuple[Array, None]:
-    return -space.log_prior(x), None
+class Evaluator:
+    """Evaluates a surface and its gradient by one compiled program, and remembers the results.
 
+    A surface is any pytree with a `space`, which gives a cost and an extra when it is called. The
+    results are in NumPy arrays, unless something is being traced.
 
-class Likelihood(Objective):
-    """A surface as the minimisers take it. Only its gradient is compiled, and only once."""
+    Args:
+        tolerance: The fall in cost that no longer matters. With None, the minimiser's own applies.
+    """
 
-    def __init__(self, surface: Any, enough: Any = None) -> None:
-        # Second derivatives would take twice as long to compile as the whole search takes.
-        options = {"enough": enough, "by_differences": True, "least_size": surface.space.logs}
-        box = surface.space.lower, surface.space.upper
-        super().__init__(surface, box=box, has_extra=True, **options)
-        self.surface, self.known = surface, dict[bytes, Point]()
+    def __init__(self, surface: Any, tolerance: float | None = None) -> None:
+        self.surface, self.tolerance = surface, tolerance
+        self.known: dict[bytes, Point] = {}
 
     def at(self, position: Any) -> Point:
-        if not isinstance(position, np.ndarray):
-            return super().at(position)
-        if (key := position.tobytes()) not in self.known:
-            with in_numpy(False):
-                found = on_host([_at(part, position) for part in self.surface.parts()])
-            cost, gradient = sum(p.cost for p in found), sum(p.gradient for p in found)
-            self.known[key] = found[0]._replace(position=position, cost=cost, gradient=gradient)
+        if is_traced(position):
+            return _at(self.surface, position)
+        if (key := np.asarray(position).tobytes()) not in self.known:
+            self.known[key] = on_host(_at(self.surface, position))
         return self.known[key]
 
+    def at_each(self, positions: Any) -> Point:
+        """Evaluate each row, and stack the results."""
+        if isinstance(positions, jax.Array):
+            return jax.lax.map(self.at, positions)
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(self.at, positions))
+
     def is_finite_at(self, position: Any) -> bool:
-        """As far as can be told while tracing."""
+        """Whether the cost and its gradient are finite. While they are traced, it is true."""
         point = self.at(position)
-        return is_traced(point) or bool(np.isfinite(point.cost + point.gradient.sum()))
+        return is_traced(point) or bool(np.isfinite(np.append(point.gradient, point.cost)).all())
 
-    def blank_extra(self, position: Any) -> Any:
-        return self.at(position).extra
-
-    def hessian_times(self, point: Point, vector: Array, sizes: Array) -> Array:
-        """The gradients already known nearby save new ones, if they fit one Hessian well."""
+    def known_hessian(self, point: Point) -> np.ndarray | None:
+        """The Hessian from the gradients already known nearby, if they determine it well."""
         near = [p for p in self.known.values() if 0 < abs(p.cost - point.cost) < _NEARBY]
-        if len(near) > vector.size and self.enough is not None:
-            moves = np.array([p.position - point.position for p in near])
-            changes = np.array([p.gradient - point.gradient for p in near])
-            lengths = np.sqrt(np.abs(np.sum(moves * changes, axis=1, keepdims=True))) + 1e-30
-            hessian = np.linalg.lstsq(moves / lengths, changes / lengths)[0]
-            curvatures, axes = np.linalg.eigh(hessian + hessian.T)
-            root = axes * np.sqrt(np.abs(curvatures) / 2)  # to units of one standard error
-            if curvatures[0] > 2 and np.linalg.svd(moves / lengths @ root)[1][-1] > _WELL_SPREAD:
-                return root @ (vector @ root)
-        return super().hessian_times(point, vector, sizes)
+        if len(near) <= point.position.size or self.tolerance is None:
+            return None
+        moves = np.array([p.position - point.position for p in near])
+        changes = np.array([p.gradient - point.gradient for p in near])
+        lengths = np.sqrt(np.abs(np.sum(moves * changes, axis=1, keepdims=True))) + 1e-30
+        hessian = np.linalg.lstsq(moves / lengths, changes / lengths)[0]
+        curvatures, axes = np.linalg.eigh(hessian + hessian.T)
+        root = axes * np.sqrt(np.abs(curvatures) / 2)  # to units of one standard error
+        if curvatures[0] > 2 and np.linalg.svd(moves / lengths @ root)[1][-1] > _WELL_SPREAD:
+            return root @ root.T
+        return None
 
 
 @compiled
-def _at(part: Callable[[Array], Any], position: Any) -> Any:
-    return Objective(part, has_extra=True).at(position)
+def _at(surface: Any, position: Array) -> Point:
+    return Objective(surface, has_extra=True).at(position)
+
+
+def objective_of(surface: Any, tolerance: Any = None, minimiser: Any = None) -> Objective:
+    """A surface as the minimisers take it."""
+    space = surface.space
+    return Objective(
+        surface,
+        Partial(Space.coordinates, space) if isinstance(minimiser, Optax) else Partial(_same),
+        box=(space.lower, space.upper),
+        absolute_tolerance=tolerance,
+        least_size=space.logs,
+        by_differences=True,  # second derivatives take longer to compile than the search takes
+        has_extra=True,
+    )
+
+
+def _same(x: Array) -> Array:
+    return x
 
 
 def within_bounds(space: Space, minimiser: Minimiser | None) -> Space:
-    """Narrowed to a minimiser's bounds on the parameters."""
+    """Narrow a space to a minimiser's bounds on the parameters."""
     if minimiser is None:
         return space
     lower, upper = on_host(space.box(require_minimiser(minimiser).bounds))
-    start = namespace(space.start, lower, upper).clip(space.start, lower, upper)
+    start = on_host(jnp.clip(space.start, lower, upper))
     return replace(space, start=start, lower=lower, upper=upper)
 
 
-def maximise(surface: Surface, start: Any, enough: float, rough: bool = False) -> Descent:
-    """Until the gain in log-likelihood still to be had is below `enough`.
+def maximise(surface: Surface, start: Any, tolerance: float, tested: bool = True) -> Descent:
+    """Search until the gain in log-likelihood still to be had is below `tolerance`.
 
-    The result is in NumPy arrays, unless something is being traced.
+    Unless it is `tested`, the end is not put to the test of convergence. The result is in NumPy
+    arrays, unless something is being traced.
     """
-    objective = Likelihood(surface, enough)
-    if not objective.is_finite_at(start):
+    evaluator = Evaluator(surface, tolerance)
+    if not evaluator.is_finite_at(start):
         raise InputError(
             "The likelihood is not finite at the start. The covariance must be positive "
             "definite (add the observations' variance), and the trend's columns independent."
         )
-    if not start.size or enough == np.inf:
-        first, (status, none) = objective.at(start), np.array([Status.CONVERGED, 0], np.int32)
+    if not start.size or tolerance == np.inf:
+        first, (status, none) = evaluator.at(start), np.array([Status.CONVERGED, 0], np.int32)
         return Descent(first, status, Log(none, None, start[None]), first.cost, start, start)
-    return search(objective, start, rough=rough)
+    return search(evaluator, start, tested=tested)
 
 
 def search(
-    objective: Likelihood, start: Any, minimiser: Minimiser | None = None, rough: bool = False
+    evaluator: Evaluator, start: Any, minimiser: Minimiser | None = None, tested: bool = True
 ) -> Descent:
-    """On the host, unless something is being traced. The default minimiser keeps its path."""
-    if is_traced(objective.at(start)):
-        return _on_device(objective.surface, start, objective.enough, minimiser, np.bool_(rough))
-    return _descend(objective, start, minimiser, rough)
+    """Minimise a surface: step by step, unless it is traced. The default keeps its path."""
+    objective = objective_of(evaluator.surface, evaluator.tolerance, minimiser)
+    chosen, path = minimiser or _MINIMISER, minimiser is None
+    if is_traced(evaluator.at(start)):
+        return _descend(chosen, objective, start, np.bool_(tested), path)
+    options: Any = {"tested": tested, "path": path, "known_hessian": evaluator.known_hessian}
+    return descend_stepwise(chosen, objective, evaluator.at, np.asarray(start), **options)
 
 
 @compiled
-def _on_device(surface: Any, start: Array, enough: Any, minimiser: Any, rough: Any) -> Descent:
-    return _descend(Likelihood(surface, enough), start, minimiser, rough)
-
-
-def _descend(objective: Likelihood, start: Any, minimiser: Minimiser | None, rough: Any) -> Descent:
-    if isinstance(minimiser, Optax):
-        objective = replace(objective, unravel=objective.surface.space.coordinates)
-    chosen, path = minimiser or _MINIMISER, minimiser is None
-    return descend(chosen, lambda _: objective, start, False, rough=rough, path=path)
+def _descend(
+    minimiser: Minimiser, objective: Objective, start: Array, tested: Array, path: bool
+) -> Descent:
+    return descend(minimiser, lambda _: objective, start, False, tested=tested, path=path)
 
 
 @compiled
 def with_derivative(surface: Any, descent: Descent) -> tuple[Array, Any]:
-    x = differentiable_solution(_MINIMISER, Likelihood(surface), descent)
+    """The minimum's position, made differentiable, and the surface's extra there."""
+    x = differentiable_solution(_MINIMISER, objective_of(surface), descent)
     return x, surface(x)[1]
 
 
 def information(surface: Surface, x: Any) -> Any:
     """The Hessian, by autodiff."""
-
-    def row(direction: Any) -> Any:
-        with in_numpy(False):
-            return sum(on_host(_hessian_times(part, x, direction)) for part in surface.parts())
-
-    with (
-        jax.enable_x64(x.dtype == np.float64),
-        surface.threads(),
-        in_numpy(isinstance(x, np.ndarray)),
-    ):
-        rows = map_rows(row, np.eye(x.size, dtype=x.dtype)) if x.size else np.eye(0)
-    return (rows + rows.T) / 2
+    with jax.enable_x64(x.dtype == np.float64), surface.threads():
+        return on_host(_hessian(surface, x)) if x.size else np.eye(0)
 
 
 @compiled
-def _hessian_times(part: Callable[[Array], Any], x: Array, direction: Array) -> Array:
-    return jax.jvp(lambda x: _at(part, x).gradient, (x,), (direction,))[1]
+def _hessian(surface: Surface, x: Array) -> Array:
+    def row(direction: Array) -> Array:
+        return jax.jvp(lambda x: _at(surface, x).gradient, (x,), (direction,))[1]
+
+    rows = jax.lax.map(row, jnp.eye(x.size, dtype=x.dtype))
+    return (rows + rows.T) / 2

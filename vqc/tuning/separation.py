@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from vqc._core.notes import Note
 from vqc.minimisers.parameters import Space
 
 MOST_EXAMINED = 20  # parameters
@@ -11,12 +12,12 @@ _INVOLVED = 0.1  # of the largest move in a combination
 
 
 def is_examined(space: Space) -> bool:
-    """Nobody means to separate a network's weights."""
+    """Whether to look for such combinations: among a few parameters, but not in a network."""
     return len(space.names) <= MOST_EXAMINED and not space.has_network
 
 
-def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1) -> list[str]:
-    """A sentence for each of the columns, which are moves of the coordinates that change nothing.
+def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1) -> list[Note]:
+    """A note for each of the columns, which are moves of the coordinates that change nothing.
 
     They are first recombined, so that each involves as few parameters as it can. Those
     with fewer than `least` are left out.
@@ -24,7 +25,7 @@ def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1
     if not directions.size:
         return []
     leading = scipy.linalg.qr(directions.T, pivoting=True)[2][: directions.shape[1]]
-    sentences = []
+    notes = []
     for move in np.linalg.solve(directions[np.sort(leading)].T, directions.T):
         move = move / move[np.abs(move).argmax()] / 100
         involved = np.flatnonzero(np.abs(move) > _INVOLVED / 100)
@@ -33,20 +34,29 @@ def combinations(space: Space, directions: np.ndarray, what: str, least: int = 1
         if len(names) < least:
             continue
         if len(names) == 1:
-            sentences.append(f"{names[0]} is not identified by {what}. Fix it, or give it a prior.")
+            notes.append(unidentified(names[0], what))
             continue
         changes = [
             f"{space.names[i]} by "
             + (f"{100 * move[i]:+.2g}%" if space.logs[i] else f"{move[i] * space.scale[i]:+.2g}")
             for i in involved
         ]
-        sentences.append(
+        finding = (
             f"{_listed(names)} cannot be separated by {what}: to change {_listed(changes)} makes "
-            "next to no difference. Fix one of them, or give it a prior."
+            "next to no difference."
         )
-    if (more := len(sentences) - _MOST_NAMED) > 1:
-        return [*sentences[:_MOST_NAMED], f"{more} more combinations are not identified by {what}."]
-    return sentences
+        remedy = "Fix one of them, or give it a prior."
+        notes.append(Note("unidentified", f"{finding} {remedy}", names=names, finding=finding))
+    if (more := len(notes) - _MOST_NAMED) > 1:
+        rest = f"{more} more combinations are not identified by {what}."
+        return [*notes[:_MOST_NAMED], Note("more_unidentified", rest)]
+    return notes
+
+
+def unidentified(name: str, what: str) -> Note:
+    finding = f"{name} is not identified by {what}."
+    sentence = f"{finding} Fix it, or give it a prior."
+    return Note("unidentified", sentence, names=[name], finding=finding)
 
 
 def _listed(words: list[str]) -> str:

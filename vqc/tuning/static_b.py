@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._core.arrays import namespace
+from vqc._core.arrays import on_host
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import detached, record, replace
 from vqc.costs.operators import Select, observed
@@ -26,7 +26,7 @@ from vqc.cycling.marks import assessing
 from vqc.cycling.open_times import OpenTimes
 from vqc.cycling.schedule import Pairs
 from vqc.cycling.scheme import Cycling
-from vqc.tuning.evidence_surface import Evidence
+from vqc.tuning.evidence_surface import EvidenceSurface
 
 # Shares of B, as the model's error from one observation time to the next. For a perfect chaotic
 # model the likeliest is smaller still, but that filter is on the edge of losing track, and its
@@ -36,7 +36,7 @@ _PROBES = 32  # steps at which the model is tried
 
 
 @compiled
-def of_the_model(evidence: Evidence, x: Array) -> Array:
+def of_the_model(evidence: EvidenceSurface, x: Array) -> Array:
     """Which coordinates the model or the operator of such cycles depends on."""
     probes = []
 
@@ -62,21 +62,15 @@ def of_the_model(evidence: Evidence, x: Array) -> Array:
 
 
 @record
-class Propagated(Evidence):
+class Propagated(EvidenceSurface):
     """With B propagated. There is one more coordinate: the logarithm of Q's share of B."""
 
     @classmethod
-    def of(cls, evidence: Evidence, x: Any, free: Any) -> "Propagated":
+    def of(cls, evidence: EvidenceSurface, x: Any, free: Any) -> "Propagated":
         """From the point `x`, at which all but the `free` coordinates stay."""
-        space, xp = evidence.space, namespace(x, free, evidence.space)
-        columns = {
-            "start": (x, np.log(_FIRST_SHARE)),
-            "lower": (xp.where(free, space.lower, x), np.log(_LEAST_SHARE)),
-            "upper": (xp.where(free, space.upper, x), np.inf),
-            "scale": (space.scale, 1),
-        }
-        longer = {name: xp.append(*parts).astype(x.dtype) for name, parts in columns.items()}
-        space = replace(space, logs=xp.append(space.logs, True), **longer)
+        space = evidence.space
+        columns = _with_the_share(x, free, space.lower, space.upper, space.scale, space.logs)
+        space = replace(space, **on_host(columns))
         return cls(evidence.problem, space, evidence.args, evidence.hessian, inexact=True)
 
     def of_each_cycle(self, x: Array, scheme: Any, cycles: Cycles, *given: Any) -> Any:
@@ -84,11 +78,35 @@ class Propagated(Evidence):
             return cycles.log_evidence
         return _propagated_evidence(jnp.exp(x[-1]), scheme, cycles, *given)
 
-    def without_the_share(self, information: Any, x: Any) -> Any:
-        """That of the other coordinates, allowing for the share's error."""
-        xp, last = namespace(information, x), information[-1]
-        free = (x[-1] > self.space.lower[-1]) & (last[-1] > 0)
-        return (information - free * xp.outer(last, last) / xp.where(free, last[-1], 1))[:-1, :-1]
+
+@compiled
+def _with_the_share(
+    x: Array, free: Array, lower: Array, upper: Array, scale: Array, logs: Array
+) -> dict[str, Array]:
+    """A space's arrays, with the share as one more coordinate."""
+    columns = {
+        "start": (x, np.log(_FIRST_SHARE)),
+        "lower": (jnp.where(free, lower, x), np.log(_LEAST_SHARE)),
+        "upper": (jnp.where(free, upper, x), np.inf),
+        "scale": (scale, 1),
+        "logs": (logs, True),
+    }
+    return {name: jnp.append(own, more).astype(own.dtype) for name, (own, more) in columns.items()}
+
+
+@compiled
+def merged_position(own: Array, static: Array, propagated: Array) -> Array:
+    """The model's `own` coordinates from the propagated cycles, and the others from the static."""
+    return jnp.where(own, propagated[:-1], static)
+
+
+@compiled
+def merged_information(own: Array, static: Array, propagated: Array, share_is_free: Array) -> Array:
+    """The same for their information. That of the model allows for the share's error."""
+    last = propagated[-1]
+    free = share_is_free & (last[-1] > 0)
+    model = (propagated - free * jnp.outer(last, last) / jnp.where(free, last[-1], 1))[:-1, :-1]
+    return jnp.where(jnp.outer(own, own), model, jnp.where(jnp.outer(~own, ~own), static, 0))
 
 
 def _propagated_evidence(

@@ -2,16 +2,18 @@
 
 import contextlib
 import copy
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, epsilon, is_traced, is_tracing, namespace, on_host
+from vqc._core.arrays import concrete, epsilon, is_traced, is_tracing, on_host
 from vqc._core.checks import one_of
-from vqc._core.padding import roomy_size
+from vqc._core.compiling.jit import compiled
+from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, detached, replace
 from vqc.costs.censoring import FALSE_SHARE, Censoring
 from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, space_of
@@ -25,34 +27,31 @@ from vqc.tuning.robust import Robust, Screening
 from vqc.tuning.search import Model, Surface, information, maximise, with_derivative
 
 LARGEST_EXACT, _QUICKER_EXACT = 1000, 400
-_ROUGH_TOLERANCE = 0.5
+_LOOSE_TOLERANCE = 0.5
 _CENSORED_ROUNDS, _CENSORED_SWEEPS = 8, 5
 
 
 def likelihood_plan(count: int) -> tuple[int, Literal["exact", "vecchia"]]:
-    """For tuning to file after file: the size to pad so many points to, and the method."""
+    """Choose the size to pad a network to, and the method, so that files share compilations."""
     if count <= _QUICKER_EXACT:
         return min(max(2 ** (count - 1).bit_length(), 32), _QUICKER_EXACT), "exact"
-    return roomy_size(count, 1), "vecchia"
+    return coarse_bucket(count), "vecchia"
 
 
-class Trial(NamedTuple):
+class Alternative(NamedTuple):
     """Another model of the same accepted departures, and its gain in log-posterior."""
 
+    parameters: PyTree
     surface: Surface
     found: Descent
     gain: float
 
 
 class Tuner:
-    """The arguments are those of `tune`.
+    """Alternates quality control with the search for the most likely parameters.
 
-    Args:
-        held: The beginnings of the names of parameters that stay at their starts until a `trial`
-            frees them. Unlike with `Fixed`, freeing them compiles nothing.
-        trusted: The indices of points that are never taken for gross errors.
-        same_priors: Every tuning of this model has priors of the same kinds, so they are compiled
-            with the likelihood.
+    The arguments are those of `tune`. The points at the indices `trusted` are never taken for gross
+    errors.
     """
 
     def __init__(
@@ -67,21 +66,19 @@ class Tuner:
         method: Literal["auto", "exact", "vecchia"] = "auto",
         neighbours: int = NEIGHBOURS,
         most_points: int | None = None,
-        held: Sequence[str] = (),
         trusted: Any = (),
-        same_priors: bool = False,
     ) -> None:
         sample, self.shape = Sample.of(departures, trend, robust is not None), np.shape(departures)
-        self.whole = Space.of(parameters, sample.values.dtype)
-        self.held, self.x, self.paths = set(held), self.whole.start, list[Any]()
-        space, present = self._space(self.held), concrete(sample.present)
+        space, present = Space.of(parameters, sample.values.dtype), concrete(sample.present)
+        self.parameters, self.x, self.paths = parameters, space.start, list[Any]()
         present = np.ones(sample.present.shape, bool) if present is None else present
         count = int(np.sum(present)) * sample.values.shape[2]
-        if count <= (free := sum(self._free(self.held))) + sample.trend.shape[1]:
+        free = len(space.names) if is_traced(space) else np.sum(space.lower < space.upper)
+        if count <= free + sample.trend.shape[1]:
             raise InputError(f"{count} departure(s) are too few to tune {free} parameters.")
         one_of(method, "method", ("auto", "exact", "vecchia"))
 
-        self.surface = Surface(model, space, args, sample, None, in_one=same_priors)
+        self.surface = Surface(model, space, args, sample, None)
         self.local: Any = None
         self.censoring = _censoring(sample, censored, robust)
         self.used = np.asarray(present.any(axis=0))
@@ -99,7 +96,7 @@ class Tuner:
         self.sample = on_host(sample)
 
     def find_neighbours(self) -> None:
-        """For the present parameters. Likelihoods from before and after cannot be compared."""
+        """Choose Vecchia's neighbours again. Likelihoods from before cannot then be compared."""
         neighbours, most_points, cross_validated = self.plan
         with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
             if (places := space_of(self.surface.covariance(self.x))) is not None:
@@ -107,40 +104,35 @@ class Tuner:
                 self.surface = replace(self.surface, pattern=pattern)
                 self.local = neighbourhoods(places, self.used) if cross_validated else None
 
-    def settle(self, tolerance: float, rounds: int | None = None, rough: bool = False) -> None:
-        """Quality control and tuning in turn. Every round runs the one compiled program."""
+    def settle(self, tolerance: float, rounds: int | None = None, tested: bool = True) -> None:
+        """Run quality control and the search in turn. Only the last search can be `tested`."""
         if rounds is None:
             rounds = self.screening.settings.rounds if self.screening else 0
             rounds = max(rounds, _CENSORED_ROUNDS) if self.censoring else rounds
         with self.surface.threads():
             if (first := not self.paths) or not rounds:
-                self._maximise(np.inf if rounds else tolerance, rough)
+                self._maximise(np.inf if rounds else tolerance, tested)
             for number in range(1, rounds + 1):
                 self._review(first and number == 1)
-                loose = rough or number < rounds
-                self._maximise(max(tolerance, _ROUGH_TOLERANCE * loose), loose)
+                final = tested and number == rounds
+                self._maximise(tolerance if final else max(tolerance, _LOOSE_TOLERANCE), final)
 
-    def trial(self, free: str = "", args: tuple[Any, ...] | None = None) -> Trial:
-        """A rough search from here, with some held parameters free, or other data for the model."""
-        space = self._space(self.held - {free})
+    def trial(self, parameters: PyTree = None, args: tuple[Any, ...] | None = None) -> Alternative:
+        """Search loosely from here, with other bounds or priors, or other data for the model."""
+        parameters = self.parameters if parameters is None else parameters
+        space = Space.of(parameters, self.x.dtype)
         surface = replace(self.surface, space=space, args=args or self.surface.args)
+        start = self.x * (self.surface.space.scale / space.scale)
         with surface.threads():
-            found = maximise(surface, self.x, _ROUGH_TOLERANCE / 5, True)
-        return Trial(surface, found, float(self.found.point.cost - found.point.cost))
+            found = maximise(surface, start, _LOOSE_TOLERANCE / 5, tested=False)
+        gain = float(self.found.point.cost - found.point.cost)
+        return Alternative(parameters, surface, found, gain)
 
-    def adopt(self, trial: Trial, free: str = "") -> None:
-        self.surface, self.held = trial.surface, self.held - {free}
+    def adopt(self, trial: Alternative) -> None:
+        self.parameters, self.surface = trial.parameters, trial.surface
         self._move(trial.found)
 
-    def set_prior(self, name: str, prior: Any) -> None:
-        """For one entry of a dict of parameters. A prior of the same kind compiles nothing."""
-        structure = self.whole.structure
-        priors = structure.unflatten(self.whole.priors) | {name: prior}
-        self.whole = replace(self.whole, priors=tuple(structure.flatten_up_to(priors)))
-        self.surface = replace(self.surface, space=self._space(self.held))
-        self.settle(_ROUGH_TOLERANCE / 5, 0, True)
-
-    def reconsidered(self, tolerance: float, rough: bool) -> "Tuner":
+    def reconsidered(self, tolerance: float, tested: bool) -> "Tuner":
         """The more likely of this tuning and one that goes on with the rejected let in again.
 
         A model cannot learn to explain the departures that a poorer one has rejected.
@@ -151,31 +143,27 @@ class Tuner:
         )
         assert other.screening is not None
         other.screening.restart()
-        other.settle(_ROUGH_TOLERANCE, 0, True)
-        other.settle(tolerance, 2, rough)
+        other.settle(_LOOSE_TOLERANCE, 0, tested=False)
+        other.settle(tolerance, 2, tested)
         return max(self, other, key=Tuner.log_evidence)
 
     def log_evidence(self) -> float:
-        """Of all the departures, the gross and the censored among them, to compare transforms."""
+        """The log-likelihood of all the departures, the gross and the censored among them."""
         total = float(self.found.point.extra.log_likelihood)
         if self.censoring:
             self._censor(1)
-            self._maximise(np.inf, True)
+            self._maximise(np.inf, tested=False)
             total = float(self.found.point.extra.log_likelihood) + self.censoring.log_ratio
         return total + (self.screening.log_ratio() if self.screening else 0)
 
     def result(self) -> Tuning:
-        surface, found, screening, space = (
-            self.surface,
-            self.found,
-            self.screening,
-            self.surface.space,
-        )
+        surface, found, screening = self.surface, self.found, self.screening
+        space = surface.space
         x, evaluation = found.point.position, found.point.extra
         traced = isinstance(found.point.cost, jax.Array)
         if traced and space.names:
             x, evaluation = with_derivative(surface, found)
-        path = namespace(self.paths).concatenate(self.paths[1:] or self.paths)
+        path = (jnp if traced else np).concatenate(self.paths[1:] or self.paths)
         totals = evaluation.log_likelihood, evaluation.chi_square, evaluation.freedom.astype(int)
         if not traced:
             totals, path = tuple(each.item() for each in totals), path[~np.isnan(path).any(axis=1)]
@@ -202,32 +190,23 @@ class Tuner:
 
     def _offset(self) -> Any:
         """The accepted departures' mean over their sd, unless a trend takes it up."""
-        sample = self._with_stand_ins().sample
+        sample = self._accepted_surface().sample
         if sample.trend.shape[1] or is_traced(sample):
             return 0.0
         values = np.asarray(sample.values)[np.asarray(sample.present)]
         return float(values.mean() / (values.std() or np.inf))
 
-    def _free(self, held: set[str]) -> list[bool]:
-        return [not name.startswith(tuple(held)) for name in self.whole.names]
-
-    def _space(self, held: set[str]) -> Space:
-        if all(free := self._free(held)):
-            return self.whole
-        lower, upper = (np.where(free, end, self.x) for end in (self.whole.lower, self.whole.upper))
-        return replace(self.whole, lower=lower, upper=upper)
-
-    def _maximise(self, tolerance: float, rough: bool) -> None:
+    def _maximise(self, tolerance: float, tested: bool) -> None:
         if self.screening or self.censoring:
-            self.surface = self._with_stand_ins()
-        self._move(maximise(self.surface, self.x, tolerance, rough))
+            self.surface = self._accepted_surface()
+        self._move(maximise(self.surface, self.x, tolerance, tested))
 
     def _move(self, found: Descent) -> None:
         self.found, self.x = found, found.point.position
         self.paths.append(found.log.path)
 
-    def _with_stand_ins(self) -> Surface:
-        """The surface for the accepted departures."""
+    def _accepted_surface(self) -> Surface:
+        """The surface for the accepted departures, with pseudo-observations for the censored."""
         sample, extra = self.sample, None
         if self.censoring:
             values, extra = np.nan_to_num(self.censoring.values), self.censoring.extra.copy()
@@ -238,24 +217,33 @@ class Tuner:
 
     def _left_out(self, trusted: Any) -> tuple[Any, Any]:
         """Each departure's miss and its sd, once the trend is taken out."""
-        surface, coefficients = self._with_stand_ins(), self.found.point.extra.coefficients
-        trend = namespace(coefficients).nan_to_num(coefficients) @ self.sample.trend.T
-        sample = replace(self.sample, values=surface.sample.values - trend[..., None])
-        covariance, sample = detached((surface.covariance(self.x), sample))
-        return on_host(left_out(covariance, sample, trusted, self.local))
+        surface, coefficients = self._accepted_surface(), self.found.point.extra.coefficients
+        surface = replace(surface, sample=replace(self.sample, values=surface.sample.values))
+        given = detached((surface, self.x, coefficients))
+        return on_host(_detrended_left_out(*given, trusted, self.local))
 
-    def _review(self, rough: bool) -> None:
+    def _review(self, untuned: bool) -> None:
         if self.censoring:
             self._censor(_CENSORED_SWEEPS)
         if self.screening:
-            self.screening.sweep(self._left_out, rough)
+            self.screening.sweep(self._left_out, untuned)
 
     def _censor(self, sweeps: int) -> None:
         assert self.censoring is not None
         for _ in range(sweeps):
-            (misses,), (sds,) = self._left_out(self._with_stand_ins().sample.present)
+            (misses,), (sds,) = self._left_out(self._accepted_surface().sample.present)
             variance = np.maximum(sds**2 - self.censoring.extra, 10 * epsilon(sds) * sds**2)
             self.censoring.update(self.censoring.values - misses, variance)
+
+
+@compiled
+def _detrended_left_out(
+    surface: Surface, x: Array, coefficients: Array, trusted: Array, local: Array | None
+) -> tuple[Array, Array]:
+    sample = surface.sample
+    trend = jnp.nan_to_num(coefficients) @ sample.trend.T
+    sample = replace(sample, values=sample.values - trend[..., None])
+    return left_out(surface.covariance(x), sample, trusted, local)
 
 
 def _censoring(sample: Sample, censored: ArrayLike | None, robust: Any) -> Censoring | None:

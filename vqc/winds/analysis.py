@@ -14,10 +14,10 @@ from vqc._core.summaries import Summary
 from vqc.costs.penalties import GrossError
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError
-from vqc.fields.box import Box, HostBox, factorise
-from vqc.fields.weighing import Reports, weigh
+from vqc.fields.box import Box, factorise
+from vqc.fields.lapack import HostBox, covariances
+from vqc.fields.weighing import PointReports, weigh
 from vqc.kernels.base import Kernel, as_points
-from vqc.kernels.matrices import covariances
 from vqc.kernels.search import search_space, search_spaces
 from vqc.minimisers.status import Outcome, Status
 from vqc.spatial.neighbours import (
@@ -166,18 +166,18 @@ def analyse(
 def _judge(
     kernel: Kernel, points: np.ndarray, omb: Any, sd: Any, penalty: GrossError, size: int
 ) -> tuple[np.ndarray, Status]:
-    if len(omb) <= size:  # one box alone would not repay its compilation
-        fit = weigh(covariances(kernel, points), Reports(omb, sd, penalty), None, _TOLERANCE)
-        return fit.p_gross[::2].copy(), Status(int(fit.status))
+    if len(omb) <= size:
+        fit = weigh(covariances(kernel, points), PointReports(omb, sd, penalty), None, _TOLERANCE)
+        return fit.p_gross[:, 0].copy(), Status(int(fit.status))
     (space,) = search_spaces(kernel, points[::2])
     cores = [core[core >= 0] for core in _cores(space, size)]
 
     def judge(core: np.ndarray) -> tuple[Any, Any]:
         around = nearest_to_any(space, space[core], size)
         near = np.append(core, np.setdiff1d(around, core))[: len(around)]
-        reports = Reports(omb[near], sd[near], penalty)
+        reports = PointReports(omb[near], sd[near], penalty)
         fit = weigh(Scattered(kernel, points[_rows(near)]), reports, None, _TOLERANCE)
-        return fit.p_gross[: 2 * len(core) : 2], fit.status
+        return fit.p_gross[: len(core), 0], fit.status
 
     verdicts, statuses = zip(*in_parallel(judge, cores), strict=True)
     p_gross = np.empty(len(space), points.dtype)
@@ -202,5 +202,5 @@ def _cores(space: np.ndarray, box_size: int) -> np.ndarray:
 
 
 def _rows(reports: np.ndarray) -> np.ndarray:
-    """Their u and v."""
+    """The indices of these reports' u and v among the points."""
     return (2 * reports[:, None] + np.arange(2)).ravel()

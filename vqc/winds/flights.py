@@ -3,17 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, namespace, on_device, on_host
+from vqc._core.arrays import concrete, on_device, on_host
 from vqc._core.checks import finite, positive
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import roomy_size, with_repeats
-from vqc._core.records import rows_of
+from vqc._core.padding import call_padded, coarse_bucket
 from vqc.errors import InputError
-from vqc.kernels.matrices import covariances
+from vqc.fields.lapack import covariances
 from vqc.kernels.wind import wind_points
 from vqc.winds.analysis import WindField
 
@@ -79,11 +79,11 @@ class Route:
 
         It is differentiable. Too strong a wind is an error or, while traced, NaN.
         """
-        return _as_jax(self._durations(wind).sum())
+        return _as_jax(self._timings(wind)[0].sum())
 
     def points(self, wind: Any = (0.0, 0.0)) -> Array:
         """The `wind_points` at the middle of each piece, when a flight in this wind passes it."""
-        durations = np.asarray(self._durations(wind))
+        durations = np.asarray(self._timings(wind)[0])
         times = self.start + np.cumsum(durations) - durations / 2
         return wind_points(self.positions, self.heights, times)
 
@@ -95,19 +95,12 @@ class Route:
             covariance: The covariance of its errors at `points(wind)`.
             cross_wind: With False, only errors in the tail wind count, as in the paper.
         """
-        self._durations(wind)
+        _, slope, along = self._timings(wind)
         covariance, size = finite(covariance, "covariance"), self.tracks.size
         if covariance.shape != (size, size):
             raise InputError(f"covariance must have shape {size, size}, not {covariance.shape}.")
-        wind, covariance = on_host((self._wind(wind), covariance))
-        xp, count = namespace(wind, covariance), len(self.tracks)
-        pieces = xp.broadcast_to(wind, self.tracks.shape), self.tracks, self.lengths, self.airspeed
-        rows = with_repeats(count, roomy_size(count, 1))  # so that routes share a compilation
-        slope = on_host(_slopes(*rows_of(pieces, rows)))[:count]
-        xp = namespace(slope, covariance)
-        along = self.tracks * xp.sum(slope * self.tracks, axis=1, keepdims=True)
-        slope = xp.where(cross_wind, slope, along).ravel()
-        return _as_jax(xp.sqrt(xp.maximum(slope @ covariance @ slope, 0)))
+        slope = (cross_wind * slope + (1 - cross_wind) * along).ravel()
+        return _as_jax((slope @ on_host(covariance) @ slope).clip(0) ** 0.5)
 
     def _wind(self, wind: ArrayLike) -> Array:
         wind = finite(wind, "wind")
@@ -115,17 +108,18 @@ class Route:
             raise InputError(f"wind must have shape (2,) or {self.tracks.shape}, not {wind.shape}.")
         return wind
 
-    def _durations(self, wind: ArrayLike) -> Array:
-        wind = on_host(self._wind(wind))
-        durations = _durations(wind, self.tracks, self.lengths, self.airspeed)
+    def _timings(self, wind: ArrayLike) -> tuple[Array, Array, Array]:
+        wind = on_host(self._wind(wind)).reshape(-1, 2) + np.zeros_like(self.tracks)
+        pieces = wind, self.tracks, self.lengths, self.airspeed
+        durations, *slopes = call_padded(_timings, *pieces, size=coarse_bucket(len(wind)))
         if (values := concrete(durations)) is not None and np.isnan(values).any():
             piece = np.isnan(values).argmax()
-            speed = np.hypot(*np.broadcast_to(wind, self.tracks.shape)[piece])
+            speed = np.hypot(*np.asarray(wind)[piece])
             raise InputError(
                 f"Route {self.name} cannot be flown: after {self.lengths[:piece].sum():.0f} km the "
                 f"wind is {speed:.0f} m/s, and the airspeed {self.airspeed[piece]:.0f} m/s."
             )
-        return durations
+        return durations, slopes[0], slopes[1]
 
 
 class Flight(NamedTuple):
@@ -170,19 +164,19 @@ def fly(route: Route, field: WindField, background: Any = (0.0, 0.0)) -> Flight:
     return Flight(*map(float, found))
 
 
-def _durations(wind: Any, tracks: Any, lengths: Any, airspeed: Any) -> Any:
-    """By the wind triangle: the aircraft heads into the cross wind enough to hold its track."""
-    xp = namespace(wind)
-    (u, v), (east, north) = xp.broadcast_to(wind, tracks.shape).T, tracks.T
-    with np.errstate(all="ignore"):
-        ground = u * east + v * north + xp.sqrt(airspeed**2 - (u * north - v * east) ** 2)
-        return xp.where(ground > 0, 1000 * lengths / ground, np.nan)
+def _durations(wind: Array, tracks: Array, lengths: Array, airspeed: Array) -> Array:
+    """Each piece's time, by the wind triangle: the aircraft heads into any cross wind."""
+    (u, v), (east, north) = wind.T, tracks.T
+    ground = u * east + v * north + jnp.sqrt(airspeed**2 - (u * north - v * east) ** 2)
+    return jnp.where(ground > 0, 1000 * lengths / ground, jnp.nan)
 
 
 @compiled
-def _slopes(wind: Array, *pieces: Array) -> Array:
-    """Of the time, by the wind in each piece."""
-    return jax.grad(lambda wind: _durations(wind, *pieces).sum())(wind)
+def _timings(wind: Array, tracks: Array, *rest: Array) -> tuple[Array, Array, Array]:
+    """Each piece's time, its slope by the wind, and the part of that along the track."""
+    slope = jax.grad(lambda wind: _durations(wind, tracks, *rest).sum())(wind)
+    along = tracks * jnp.sum(slope * tracks, axis=1, keepdims=True)
+    return _durations(wind, tracks, *rest), slope, along
 
 
 def _as_jax(value: Any) -> Array:

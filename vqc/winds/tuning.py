@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vqc._core.padding import filled, with_repeats
+from vqc._core.padding import Missing, padded
 from vqc.costs.mixture import robust_sd
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
@@ -52,7 +52,10 @@ def _model(values: Mapping[str, Any], heights: Any, points: Any, counts: Any) ->
 def tune_averages(
     averages: TrackAverages, mean_wind: Callable[[np.ndarray], np.ndarray], robust: Robust
 ) -> tuple[Tuning, np.ndarray]:
-    """Also gives the heights of the ambient wind, whose first guess is `mean_wind(heights)`."""
+    """Tune the covariance of the averages. Also give the heights of the ambient wind.
+
+    The first guess of that wind is `mean_wind(heights)`.
+    """
     usable = averages.counts > 0
     low, high = np.quantile(averages.heights, [0.02, 0.98])
     levels = 1 + round((high - low) / _AMBIENT_SPACING)
@@ -60,25 +63,23 @@ def tune_averages(
     spread = max(robust_sd(averages.winds[usable]), 0.1)
     start = _first_guess(averages, spread, mean_wind(heights))
     size, method = likelihood_plan(2 * len(usable))
-    rows = with_repeats(len(usable), size // 2)
     places = averages.positions, averages.heights, averages.times, averages.sources
-    points = wind_points(*(part[rows] for part in places))
+    winds, counts, places = padded((Missing(averages.winds), averages.counts, places), size // 2)
     tuner = Tuner(
         _model,
         start,
-        filled(averages.winds, np.nan, size // 2).ravel(),
-        (heights, points, np.repeat(averages.counts[rows], 2).astype(float)),
+        winds.ravel(),
+        (heights, wind_points(*places), np.repeat(counts, 2).astype(float)),
         robust=robust,
         method=method,
         most_points=_MOST_POINTS,
-        same_priors=True,
     )
     tuner.settle(1e-2)
     return tuner.result(), heights
 
 
 def _first_guess(averages: TrackAverages, spread: float, ambient: np.ndarray) -> dict[str, Any]:
-    """With weak priors, which hold what the reports say nothing about."""
+    """The starts, with weak priors to hold what the reports say nothing about."""
 
     def about(value: float) -> Positive:
         return Positive(value, value / 100, value * 100, LogNormal(value, 4))

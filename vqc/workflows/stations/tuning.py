@@ -19,7 +19,7 @@ from vqc.workflows.arithmetic import NEIGHBOURS, computing
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.stations.covariance import StationCovariance, group_labels
-from vqc.workflows.stations.learning.statistics import learn, readable
+from vqc.workflows.stations.learning.statistics import learn, readable, readable_warnings
 from vqc.workflows.stations.learning.structure import EXTRAS
 from vqc.workflows.stations.learning.trend import trend_columns
 from vqc.workflows.stations.mean.covariates import Named
@@ -130,7 +130,7 @@ def tune_stations(
     settings = {"observations": file_name(observations), "value": value, "cases": cases}
     settings |= network.frame.settings()
     record = provenance(settings | around.settings() | dict(reading))["settings"] | fit
-    notes += map(readable, tuning.warnings[not tuning.converged :])
+    notes += [note for note in readable_warnings(tuning) if note.kind != "not_converged"]
     binned = _binned(
         data.adjusted(covariance.vertical_gradient), tuning.p_gross < 0.5, covariance, cases
     )

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._core.padding import filled, with_repeats
+from vqc._core import records
+from vqc._core.notes import Note, Notes
 from vqc.errors import ComputationError, InputError
 from vqc.fields.kriging import Kriging
 from vqc.io.formats.toml import validated
 from vqc.minimisers.status import Status
 from vqc.tuning.extent import Extent
-from vqc.tuning.result import Tuning
+from vqc.tuning.result import Names, Tuning
 from vqc.tuning.robust import Robust
-from vqc.tuning.tuner import Tuner, likelihood_plan
+from vqc.tuning.tuner import Tuner
 from vqc.workflows.arithmetic import BITS
 from vqc.workflows.stations.covariance import (
     GROSS_PROBABILITY,
@@ -26,9 +27,9 @@ from vqc.workflows.stations.covariance import (
     group_labels,
 )
 from vqc.workflows.stations.learning.biases import lasting_offsets
-from vqc.workflows.stations.learning.structure import EXTRAS, VERTICAL_SCALE, Structure
+from vqc.workflows.stations.learning.structure import VERTICAL_SCALE, Structure
 from vqc.workflows.stations.learning.transforming import candidates, to_store
-from vqc.workflows.stations.learning.trend import likelihood_for, rows_to_fit
+from vqc.workflows.stations.learning.trend import rows_to_fit, tuner_inputs
 from vqc.workflows.stations.mean.departures import Departures
 from vqc.workflows.stations.settings import Given
 from vqc.workflows.tables import about
@@ -55,7 +56,7 @@ class Learnt(NamedTuple):
 def learn(
     data: Departures,
     given: Given,
-    notes: list[str],
+    notes: Notes,
     by: str | None = None,
     cases: str | None = None,
     trusted: np.ndarray | None = None,
@@ -86,8 +87,12 @@ def learn(
     structure = Structure(data, given, places, bool(varied), temporal, not case.any())
     # A copy of a report would seem to show that reports have no error.
     if (copies := _copies(data, case)).any():
-        notes.append(f"{copies.sum():,} repeated report(s) were left out of the tuning.")
-    job = _Job.of(structure, groups, by and {"column": by, "obs_sd": labels}, case, copies)
+        notes.add(
+            "repeats_not_tuned", f"{copies.sum():,} repeated report(s) were left out of the tuning."
+        )
+    job = _NetworkTuning.of(
+        structure, groups, by and {"column": by, "obs_sd": labels}, case, copies
+    )
     if trusted is not None:
         job = replace(job, rows=np.union1d(job.rows, np.flatnonzero(trusted)), trusted=trusted)
     learnt = job.run(options)
@@ -97,15 +102,16 @@ def learn(
     if not learnt.tuning.converged:
         status = Status(int(learnt.tuning.status)).name
         remedy = " Precise reports of a smooth field need 64 bits." * (BITS.get() == 32)
-        notes.append(
+        notes.add(
+            "tuning_not_converged",
             "The tuned error statistics may be poor, because the search did not converge "
-            f"({status}).{remedy}"
+            f"({status}).{remedy}",
         )
     return learnt
 
 
 @dataclass(frozen=True)
-class _Job:
+class _NetworkTuning:
     """One network's tuning, in any space. Of a large network it takes only some `rows`."""
 
     structure: Structure
@@ -121,7 +127,7 @@ class _Job:
     @classmethod
     def of(
         cls, structure: Structure, groups: np.ndarray, by: Any, case: np.ndarray, ignored: Any
-    ) -> "_Job":
+    ) -> "_NetworkTuning":
         data = structure.data
         points = coordinates(data.sites, data.prior.ground is not None, structure.temporal)
         apart = 1000 * np.ptp(structure.places) if data.network.frame.flat else _APART
@@ -139,15 +145,15 @@ class _Job:
             }
             best = int(evidence.argmax()) if evidence.max() > _FOR_A_TRANSFORM else 0
         tuner, data = tuners[best], options[best]
-        tuner.settle(_TOLERANCE, rough=True)
+        tuner.settle(_TOLERANCE, tested=False)
         extras = self.structure.try_extras(tuner, len(self.rows))
         if extras and tuner.surface.pattern is not None:
             tuner.find_neighbours()
-        # Another sample would move the estimates by more than a rough search leaves them out.
-        rough = len(self.rows) < len(self.points)
-        tuner.settle(_TOLERANCE, 2 if extras else 0, rough)
+        # Another sample would move the estimates by more than a loose search leaves them out.
+        tested = len(self.rows) == len(self.points)
+        tuner.settle(_TOLERANCE, 2 if extras else 0, tested)
         if "varying_sd" in extras and tuner.screening and tuner.screening.probability > _SUSPECT:
-            tuner = tuner.reconsidered(_TOLERANCE, rough)
+            tuner = tuner.reconsidered(_TOLERANCE, tested)
         tuning = tuner.result()
         if not np.isfinite(tuning.log_likelihood):
             raise ComputationError(f"The tuning failed. {_GIVE}")
@@ -178,23 +184,21 @@ class _Job:
         telling, widest = data.sides == 0, np.ptp(omb, axis=1).argmax()
         centred = data.level_is_fitted and telling.all()
         extent = Extent.of(apart[telling], self.structure.places, omb[widest, telling], centred)
-        size, _ = likelihood_plan(len(self.rows))
-        padded = self.rows[with_repeats(len(self.rows), size)]
+        omb, arrays = np.where(self.ignored, np.nan, omb), (self.points, self.groups)
+        omb, columns, options, own = tuner_inputs(data, self.rows, omb, trend, arrays, self.trusted)
         return Tuner(
             self.structure.model,
             self.structure.parameters(extent, self.groups.max() + 1, self.setting),
-            filled(np.where(self.ignored, np.nan, omb).T[self.rows], np.nan, size).T.squeeze(),
-            (self.points[padded], self.groups[padded], self.setting),
-            np.array(trend, float).T[padded] if trend else None,
+            omb,
+            (*own, self.setting),
+            columns,
             Robust(given.gross_probability, given.gross_range and 1 / given.gross_range),
-            held=EXTRAS,
-            same_priors=True,
-            **likelihood_for(data, self.rows, self.trusted),
+            **options,
         )
 
     def _evidence(self, tuner: Tuner, data: Departures) -> float:
         """The log-likelihood of the values themselves, whatever the space."""
-        tuner.settle(_TOLERANCE, None if data.sides.any() else 2, rough=True)
+        tuner.settle(_TOLERANCE, None if data.sides.any() else 2, tested=False)
         rows = self.rows[(data.sides == 0)[self.rows] & ~self.ignored[self.rows]]
         slopes = data.prior.transform.log_slope(data.network.values[rows])
         # The trend's coefficients are integrated out, and each takes one report's Jacobian along.
@@ -230,7 +234,7 @@ def _evenly_shared(omb: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _of_wrong_stations(learnt: Learnt) -> np.ndarray:
-    """Their reports, which would inflate the sd of all the stations' offsets."""
+    """Mark the reports of wrong stations, which would inflate the sd of the stations' offsets."""
     model, data, tuning = learnt[:3]
     if not model.station_sd or tuning is None:
         return np.zeros(1, bool)
@@ -248,13 +252,20 @@ def _copies(data: Departures, case: np.ndarray) -> np.ndarray:
     return pd.DataFrame(reports).duplicated().to_numpy()
 
 
-def readable(text: str) -> str:
-    """With the scales counted from 1, as they are in the file's messages."""
-    return re.sub(r"scale\.(\d+)\.", lambda found: f"scale.{int(found[1]) + 1}.", text)
+def readable(name: str) -> str:
+    """A parameter's name with the scales counted from 1, as they are in the file's messages."""
+    return re.sub(r"scale\.(\d+)\.", lambda found: f"scale.{int(found[1]) + 1}.", name)
+
+
+def readable_warnings(tuning: Tuning) -> list[Note]:
+    """A tuning's warnings, with its parameters called by their `readable` names."""
+    names = Names(map(readable, tuning.names))
+    space = records.replace(tuning._space, names=tuple(names))
+    return records.replace(tuning, names=names, _space=space).warnings
 
 
 def _rounded(value: Any) -> Any:
-    """To the digits that the file holds, so that an analysis from it is the same."""
+    """Round to the digits that the file holds, so that an analysis from it is the same."""
     if isinstance(value, str):
         return value
     if np.ndim(value) == 2:  # positions, which may be far from their origin
@@ -280,7 +291,7 @@ def _as_given(data: Departures, given: Given) -> StationCovariance:
 
 
 def _completed(content: dict[str, Any], data: Departures) -> StationCovariance:
-    """With what the statistics are of."""
+    """Add the units, the transform and the surface that the statistics are for."""
     frame = data.network.frame
     placed = frame.flat or content.keys() & {"origin", "variation"}
     content |= {
@@ -288,7 +299,7 @@ def _completed(content: dict[str, Any], data: Departures) -> StationCovariance:
         "transform": to_store(data),
         "surface": frame.surface if placed else None,
     }
-    return validated(StationCovariance, content).versioned()
+    return validated(StationCovariance, content)
 
 
 def _obstacle(data: Departures) -> str | None:

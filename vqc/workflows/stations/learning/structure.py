@@ -1,33 +1,32 @@
 """The covariance that is tuned to a network: its parts, their starts and bounds, and the extras.
 
 The extras are smoothness, anisotropy and an sd that varies. They are in the model from the start,
-held at values that change nothing, so that trying them compiles nothing more.
+pinned by their bounds at values that change nothing, so that trying them compiles nothing more.
+The likelihood's gradient takes a quarter of a command's time to compile.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import scipy
 
 from vqc._core.arrays import namespace
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
-from vqc.kernels.base import Kernel
 from vqc.kernels.varying import modulation
 from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Normal, Positive
 from vqc.spatial.neighbours import nearest
 from vqc.tuning.extent import Extent
 from vqc.tuning.tuner import Tuner
-from vqc.workflows.stations.covariance import StationCovariance, kernel_of
+from vqc.workflows.stations.covariance import kernel_of
 from vqc.workflows.stations.mean.departures import Departures
 from vqc.workflows.stations.settings import Given
 
 VERTICAL_SCALE = 1000.0  # m
-EXTRAS = ("stretch", "factors")
-_OF_THE_KERNEL = {"scale", "origin", "variation", "shared", "station_sd"}
+_BOUNDS = {"stretch": (-2.5, 2.5), "factors": (0.05, 20)}  # once they are tried
+EXTRAS = tuple(_BOUNDS)
 _MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
 _FEWEST_FOR_EXTRAS, _FEWEST_FOR_TWO_SCALES, _FEWEST_FOR_THREE_SCALES = 50, 100, 500
 _FEWEST_FOR_A_STRETCH_EACH = 5000
@@ -38,8 +37,8 @@ SUPPORT = {"smoothness": 2.0, "anisotropy": 3.0, "varying_sd": 0.0}
 
 
 @dataclass(frozen=True)
-class Model:
-    """Equal for equal kernels, so that it compiles once. With no `kernel`, it is any Matérn."""
+class NetworkModel:
+    """The covariance of the departures, by its parameters. With no `kernel`, it is any Matérn."""
 
     kernel: str | None
 
@@ -53,7 +52,10 @@ class Model:
 
 
 def as_in_the_file(parameters: dict[str, Any], setting: dict[str, Any]) -> dict[str, Any]:
-    """A stretch is the log of the ratio, as a vector at twice the bearing: smooth through zero."""
+    """Arrange the parameters by the keys of a covariance file.
+
+    A stretch is the log of the ratio, as a vector at twice the bearing, so it is smooth through 0.
+    """
     parts = {name: value for name, value in parameters.items() if name not in EXTRAS}
     if "stretch" in parameters:
         xp = namespace(stretch := parameters["stretch"])
@@ -69,27 +71,9 @@ def as_in_the_file(parameters: dict[str, Any], setting: dict[str, Any]) -> dict[
     return parts
 
 
-def general_kernel(model: StationCovariance, flat: bool) -> Kernel | None:
-    """A Matérn model's kernel with every extra in it, and those that it lacks doing nothing.
-
-    Files whose tunings adopt different extras then share their compiled programs.
-    """
-    smoothness = {name: value for value, name in _MATERN.items()}.get(model.kernel)
-    parts = model.model_dump(include=_OF_THE_KERNEL, exclude_none=True)
-    if smoothness is None:
-        return None
-    idle = {"nodes": np.zeros((_NODES, 3)), "factors": np.ones(_NODES), "width": 1.0}
-    if not (flat or any("ratio" in scale for scale in parts["scale"])):
-        parts["origin"] = {"lat": 0.0, "lon": 0.0}
-    parts["variation"] = {name: np.array(x) for name, x in parts.get("variation", idle).items()}
-    parts["scale"] = [{"ratio": 1.0, "bearing": 0.0} | scale for scale in parts["scale"]]
-    alike = len({(scale["ratio"], scale["bearing"]) for scale in parts["scale"]}) == 1
-    return kernel_of(np.float64(smoothness), jax.tree.map(np.float64, parts), alike)
-
-
 @dataclass(frozen=True)
 class Structure:
-    """What a network can tell.
+    """Choose the covariance model's terms, starts and priors for a station network.
 
     Attributes:
         places: Its distinct positions.
@@ -110,8 +94,10 @@ class Structure:
         return not fixed and len(self.places) >= _FEWEST_FOR_EXTRAS
 
     @property
-    def model(self) -> Model:
-        return Model(self.given.kernel or (None if self._is_open else self.given.kernel_name))
+    def model(self) -> NetworkModel:
+        return NetworkModel(
+            self.given.kernel or (None if self._is_open else self.given.kernel_name)
+        )
 
     def setting(self) -> dict[str, Any]:
         """What the model needs beside its parameters."""
@@ -167,10 +153,10 @@ class Structure:
             parameters |= {"station_sd": sd(None, noise / spread)} if timeline.revisited else {}
         if self._is_open and self._is_regional:
             flat = np.zeros((len(scales) if count >= _FEWEST_FOR_A_STRETCH_EACH else 1, 2))
-            parameters["stretch"] = Bounded(flat, -2.5, 2.5, Normal(0.0, _STRETCH_PRIOR))
+            parameters["stretch"] = Bounded(flat, 0, 0, Normal(0.0, _STRETCH_PRIOR))
         if self._is_open and self.one_field:
             ones = np.ones(len(setting["variation"]["nodes"]))
-            parameters["factors"] = Positive(ones, 0.05, 20, LogNormal(1, _FACTOR_PRIOR))
+            parameters["factors"] = Positive(ones, 1, 1, LogNormal(1, _FACTOR_PRIOR))
         return parameters
 
     def try_extras(self, tuner: Tuner, count: int) -> dict[str, float]:
@@ -188,18 +174,23 @@ class Structure:
             ("anisotropy", "stretch", 0),
             ("varying_sd", "factors", _NODES * math.log(narrowing) / 2),
         ):
-            present = any(each.startswith(free) for each in tuner.whole.names)
-            if present and (trial := tuner.trial(free)).gain > SUPPORT[name] + occam:
+            if free not in tuner.parameters:
+                continue
+            lower, upper = _BOUNDS[free]
+            trial = tuner.trial(_changed(tuner, free, lower=lower, upper=upper))
+            if trial.gain > SUPPORT[name] + occam:
                 gains[name] = trial.gain
-                tuner.adopt(trial, free)
+                tuner.adopt(trial)
                 if free == "stretch":
                     _temper_stretch(tuner, trial.gain)
         return gains
 
     def content(self, tuner: Tuner, parameters: dict[str, Any]) -> dict[str, Any]:
-        """By the keys of a covariance file, without the extras that were not adopted."""
+        """The content of a covariance file, without the extras that were not adopted."""
         setting = tuner.surface.args[-1]
-        used = {name: value for name, value in parameters.items() if name not in tuner.held}
+        extras = {name: own for name, own in tuner.parameters.items() if name in EXTRAS}
+        pinned = [name for name, own in extras.items() if own.lower == own.upper]
+        used = {name: value for name, value in parameters.items() if name not in pinned}
         kernel = self.model.kernel or _MATERN[float(setting["smoothness"])]
         return as_in_the_file(used, setting) | {"kernel": kernel}
 
@@ -220,11 +211,17 @@ def _temper_stretch(tuner: Tuner, gain: float) -> None:
 
     This is Breiman's garrotte. Without it, the map would jump as the gain passed the threshold.
     """
-    stretch = np.asarray(tuner.whole.numbers(tuner.x)["stretch"])
+    stretch = np.asarray(tuner.surface.space.numbers(tuner.x)["stretch"])
     variance = np.sum(stretch**2) / (2 * gain)  # of its estimate
     sd = math.sqrt(variance * (gain / SUPPORT["anisotropy"] - 1))
     if 0 < sd < _STRETCH_PRIOR:
-        tuner.set_prior("stretch", Normal(0.0, max(sd, _STRETCH_PRIOR / 50)))
+        prior = Normal(0.0, max(sd, _STRETCH_PRIOR / 50))
+        tuner.adopt(tuner.trial(_changed(tuner, "stretch", prior=prior)))
+
+
+def _changed(tuner: Tuner, name: str, **settings: Any) -> dict[str, Any]:
+    """The tuner's parameters, with other bounds or another prior for one."""
+    return tuner.parameters | {name: replace(tuner.parameters[name], **settings)}
 
 
 def _free(fixed: float | None, start: float, lower: float, upper: float, count: int = 1) -> Any:

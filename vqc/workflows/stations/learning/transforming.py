@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.fields.transforms import Transform
 from vqc.io import columns
@@ -24,7 +25,7 @@ _NARROW = 1.5  # the ratio of the largest value to the least, within which a log
 _SLIGHT = 0.1  # of the values' range: a sensor may overshoot a bound by so much
 
 
-def candidates(data: Departures, given: Given, notes: list[str]) -> list[Departures]:
+def candidates(data: Departures, given: Given, notes: Notes) -> list[Departures]:
     """The departures in each space that is worth trying, the plainest first."""
     column, unit, values = data.network.column, data.network.unit, data.network.values
     asked: Any = given.transform or ("none" if given.in_own_units else "auto")
@@ -54,8 +55,8 @@ def candidates(data: Departures, given: Given, notes: list[str]) -> list[Departu
     ]
 
 
-def as_stored(data: Departures, model: StationCovariance, notes: list[str]) -> Departures:
-    """In the space that a covariance file is for."""
+def as_stored(data: Departures, model: StationCovariance, notes: Notes) -> Departures:
+    """Transform the departures to the space that a covariance file is for."""
     if (own := model.transform) is None:
         return candidates(data, Given(None, 1, 1, 1), notes)[0]
     lower = (-math.inf if own.name == "none" else 0.0) if own.lower is None else own.lower
@@ -97,7 +98,7 @@ def _least_background(data: Departures) -> float:
 
 
 def _offset(data: Departures) -> float:
-    """What lets a log take zeros: a small value, by the standard of the others."""
+    """The offset that lets a log take zeros: small, by the standard of the other values."""
     values = data.network.values
     if min(values.min(), _least_background(data)) > 0:
         return 0.0
@@ -117,20 +118,26 @@ def _refuse_negative(data: Departures, name: str) -> None:
         raise InputError(f"The background is negative, and so has no {name}. {remedy}")
 
 
-def _possible(data: Departures, space: Transform, notes: list[str]) -> Departures:
-    """Without the values that are too far beyond a bound to be taken as at it."""
+def _possible(data: Departures, space: Transform, notes: Notes) -> Departures:
+    """Leave out the values that are too far beyond a bound to be taken as at it."""
     values = data.network.values
     bounded = np.clip(values, space.lower, space.upper)
     slight = _SLIGHT * np.ptp(np.quantile(bounded, [0.02, 0.98]))
     far = np.abs(values - bounded) > slight
     data = _without_impossible(data, far, notes)
     if count := np.sum((values != bounded) & ~far):
-        notes.append(f"Took {count:,} value(s) just beyond what is possible as at the bound.")
+        notes.add(
+            "values_taken_as_bound",
+            f"Took {count:,} value(s) just beyond what is possible as at the bound.",
+        )
     return data
 
 
-def _without_impossible(data: Departures, marked: np.ndarray, notes: list[str]) -> Departures:
+def _without_impossible(data: Departures, marked: np.ndarray, notes: Notes) -> Departures:
     if marked.any():
         first = data.network.values[marked][0]
-        notes.append(f"Left out {marked.sum():,} impossible value(s), such as {first:g}.")
+        notes.add(
+            "impossible_values",
+            f"Left out {marked.sum():,} impossible value(s), such as {first:g}.",
+        )
     return data.without(marked, "impossible value")

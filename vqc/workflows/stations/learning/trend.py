@@ -1,11 +1,13 @@
 """The mean of a network's departures, by generalised least squares: a level and the covariates."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from vqc._core.padding import filled, with_repeats
+from vqc._core.padding import Missing, padded
+from vqc._core.records import rows_of
 from vqc.costs.penalties import GrossError, Penalty
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
@@ -36,23 +38,21 @@ def trend_columns(sites: Sites) -> np.ndarray:
 def fit_trend(
     data: Departures, kernel: Kernel, points: np.ndarray, sd: np.ndarray, penalty: Penalty
 ) -> Trend | None:
-    """None where the median serves as the level. It does not if most values may be on a bound."""
+    """Fit the trend, or return None if the median serves as the level.
+
+    The median does not serve if most values may be on a bound.
+    """
     if data.covariates is None and not (data.sides.any() and data.level_is_fitted):
         return None
     rows = rows_to_fit(data, points[:, :3])
-    size, _ = likelihood_plan(len(rows))
-    padded, robust = rows[with_repeats(len(rows), size)], None
+    robust = None
     if isinstance(penalty, GrossError):
         robust = Robust(float(penalty.probability), float(penalty.density))
-    tuner = Tuner(
-        _as_it_is,
-        {},
-        filled(data.omb.T[rows], np.nan, size).T.squeeze(),
-        (Scattered(kernel, points[padded]) + Diagonal(sd[padded] ** 2),),
-        trend_columns(data.sites).T[padded],
-        robust,
-        **likelihood_for(data, rows),
+    omb, columns, options, (points, sd) = tuner_inputs(
+        data, rows, data.omb, trend_columns(data.sites), (points, sd)
     )
+    covariance = Scattered(kernel, points) + Diagonal(sd**2)
+    tuner = Tuner(_as_it_is, {}, omb, (covariance,), columns, robust, **options)
     tuner.settle(np.inf)
     found = tuner.found.point.extra
     coefficients = np.asarray(found.coefficients, float)
@@ -79,17 +79,32 @@ def rows_to_fit(data: Departures, positions: np.ndarray, *kinds: np.ndarray) -> 
     return np.unique(np.concatenate(chosen))
 
 
-def likelihood_for(data: Departures, rows: np.ndarray, good: Any = None) -> dict[str, Any]:
-    """A `Tuner`'s options for these rows. A class must keep a report, or it has no coefficient."""
+def tuner_inputs(
+    data: Departures,
+    rows: np.ndarray,
+    omb: np.ndarray,
+    trend: Sequence[np.ndarray] | np.ndarray,
+    arrays: tuple[np.ndarray, ...],
+    good: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any], tuple[np.ndarray, ...]]:
+    """Take these rows for a `Tuner`, and pad them. Returns its omb, trend, options and `arrays`.
+
+    The `good` rows are trusted. So are those of a small class, which must keep a report or have no
+    coefficient.
+    """
     trusted = np.zeros(len(rows), bool) if good is None else good[rows]
     for members in _classes(data):
         trusted |= np.bincount(members[rows])[1 * members[rows]] <= _TOO_FEW_TO_JUDGE
     size, method = likelihood_plan(len(rows))
-    return {
-        "censored": filled(data.sides[rows], 0, size) if data.sides.any() else None,
+    columns = np.array(trend, float).T if len(trend) else None
+    omb, sides, *others = rows_of((omb.T, data.sides, columns, arrays), rows)
+    omb, sides, columns, arrays = padded((Missing(omb), Missing(sides, 0), *others), size)
+    options = {
+        "censored": sides if data.sides.any() else None,
         "method": method,
         "trusted": np.flatnonzero(trusted),
     }
+    return omb.T.squeeze(), columns, options, arrays
 
 
 def _classes(data: Departures) -> list[np.ndarray]:

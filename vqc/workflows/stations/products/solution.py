@@ -20,7 +20,6 @@ from vqc.quality.patterns import events
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.covariance import TIME, StationCovariance
 from vqc.workflows.stations.learning.biases import Offsets, lasting_offsets
-from vqc.workflows.stations.learning.structure import general_kernel
 from vqc.workflows.stations.learning.trend import Trend, fit_trend
 from vqc.workflows.stations.mean.departures import Departures
 from vqc.workflows.stations.settings import SchemeOptions
@@ -66,8 +65,6 @@ class Setting:
     @functools.cached_property
     def kernel(self) -> Kernel:
         kernel = self.model.background_kernel()
-        if len(self.sd) <= _LARGEST_FAST:  # beyond that, its arithmetic outweighs compiling
-            kernel = general_kernel(self.model, self.data.network.frame.flat) or kernel
         return kernel * Matern12(_UNRELATED, axes=TIME) if self.times_are_apart else kernel
 
     def coordinates(self, sites: Sites) -> np.ndarray:
