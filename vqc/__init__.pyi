@@ -20,7 +20,6 @@ from .analysis.ramp import Ramp as Ramp
 from .analysis.result import Analysis as Analysis
 from .analysis.retrieval import (
     Retrievals as Retrievals,
-    RetrievalStatus as RetrievalStatus,
     retrieve as retrieve,
 )
 from .analysis.sensitivity import (

@@ -63,7 +63,7 @@ def test_nonlinear_retrievals_are_calibrated_and_fail_one_at_a_time(rng):
     found = vqc.retrieve(
         values, lambda x, b: sounder(x) + b, first, vqc.Dense(prior), vqc.Dense(noise), inputs=bias
     )
-    assert list(found.status[:2]) == [vqc.RetrievalStatus.NO_CHANNELS, vqc.Status.NOT_FINITE]
+    assert list(found.status[:2]) == [vqc.Status.NO_DATA, vqc.Status.NOT_FINITE]
     assert found.converged[2:].all()
     assert np.std(((found.state - truths) / found.sd)[2:]) == pytest.approx(1, abs=0.06)
     assert found.chi_square[2:].mean() == pytest.approx(12, abs=0.8)

@@ -6,7 +6,7 @@ itself loads neither matplotlib, pandas nor xarray.
 
 from typing import TYPE_CHECKING, Any
 
-from vqc._core.shown import Shown
+from vqc._core.results import BaseResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Bridged(Shown):
+class Bridged(BaseResult):
     """A result that can be drawn, and converted to pandas or xarray."""
 
     def plot(self) -> "Figure":

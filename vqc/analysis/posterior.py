@@ -15,7 +15,7 @@ from vqc._core.checks import key_for, whole
 from vqc._core.compiling.jit import compiled
 from vqc._core.compiling.layout import images
 from vqc._core.records import PyTree, assign, record, replace, size_of, static
-from vqc._core.shown import Shown
+from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.origins import bounds_of
@@ -35,7 +35,7 @@ _SWEEPS = 120
 
 
 @record
-class Posterior(Shown):
+class Posterior(BaseResult):
     """The error of an analysis: a Gaussian about it, with the covariance A (Lorenc 1992, eq. 21).
 
         A⁻¹ = B⁻¹ + Hᵀ R⁻¹ H

@@ -1,7 +1,6 @@
 """1D-Var: many small analyses, one for each profile."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon, safe_sqrt
-from vqc._core.bridge import Bridged
 from vqc._core.checks import as_float, key_for
 from vqc._core.compiling.jit import compiled
+from vqc._core.labels import dims
+from vqc._core.misfit import misfit_notes
 from vqc._core.records import PyTree, as_callable, record, replace
-from vqc._core.shown import digest, entry_rows, misfit_notes
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.analysis.analyse import solve
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for
@@ -30,33 +29,14 @@ from vqc.minimisers.base import Minimiser
 from vqc.minimisers.cg import CG
 from vqc.minimisers.many.rows import over_rows
 from vqc.minimisers.minimise import require_minimiser
-from vqc.minimisers.status import Ending, Outcome, PublicStatus
+from vqc.minimisers.status import Outcome, Status
 
 _HURRIED_ITERATIONS = 200
 _CHAINS, _SWEEPS = 32, 200  # for the sds of a profile near a bound, to about 3%
 
 
-class RetrievalStatus(PublicStatus):
-    """How one profile's retrieval ended.
-
-    These are the values of `vqc.Status`, and two for a profile that was left at its background.
-
-    >>> import vqc
-    >>> print(vqc.RetrievalStatus.NO_CHANNELS.advice)
-    Every channel is missing.
-    """
-
-    CONVERGED = Ending.CONVERGED
-    ITERATION_LIMIT = Ending.ITERATION_LIMIT
-    STALLED = Ending.STALLED
-    NOT_FINITE = Ending.NOT_FINITE
-    NOT_A_MINIMUM = Ending.NOT_A_MINIMUM
-    NO_CHANNELS = Ending.NO_CHANNELS
-    NOT_DEFINITE = Ending.NOT_DEFINITE
-
-
 @record
-class Retrievals(Bridged, Outcome):
+class Retrievals(Outcome):
     """The result of `vqc.retrieve`. Each field has a row for each profile.
 
     Attributes:
@@ -71,23 +51,32 @@ class Retrievals(Bridged, Outcome):
         p_gross: The probability that the whole profile is bad, under a `vqc.GrossError` penalty.
         omb: Observation minus background, of shape (profiles, channels).
         oma: Observation minus analysis, in the same shape.
-        status: A `vqc.RetrievalStatus`. `converged` and `message` explain it.
+        status: A `vqc.Status`, which `converged` and `message` explain. A profile with `NO_DATA`
+            or `NOT_DEFINITE` was left at its background.
     """
 
-    state: Array
-    status: Array
-    iterations: Array
-    sd: Array
-    covariance: Array | None
-    averaging_kernel: Array | None
-    degrees_of_freedom: Array
-    chi_square: Array
-    channels: Array
-    p_gross: Array
-    omb: Array
-    oma: Array
+    state: Array = dims("profile", "variable")
+    status: Array = dims("profile")
+    iterations: Array = dims("profile")
+    sd: Array = dims("profile", "variable")
+    covariance: Array | None = dims("profile", "variable", "other_variable")
+    averaging_kernel: Array | None = dims("profile", "variable", "other_variable")
+    degrees_of_freedom: Array = dims("profile")
+    chi_square: Array = dims("profile")
+    channels: Array = dims("profile")
+    p_gross: Array = dims("profile")
+    omb: Array = dims("profile", "channel")
+    oma: Array = dims("profile", "channel")
 
-    statuses: ClassVar[Any] = RetrievalStatus
+    _table_columns = (
+        *("state", "sd", "degrees_of_freedom", "chi_square", "channels", "p_gross"),
+        *("status", "iterations"),
+    )
+    _figure = "vqc.plots.analyses:retrievals"
+
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        return "Every channel is missing." if status == Status.NO_DATA else status.advice
 
     def _summary(self) -> Summary:
         names = "channels", "chi_square", "degrees_of_freedom"
@@ -208,10 +197,10 @@ def _retrieve_one(shared: _Shared, row: tuple[Array, Array, Array, PyTree]) -> R
         truncated = Truncated.of(mean, covariance, analysis._box)
         sampled = truncated.covariance(key_for(None), _CHAINS, _SWEEPS, near)
         covariance = jnp.where(near, sampled, covariance)
-    status = jnp.where(channels > 0, analysis.status, RetrievalStatus.NO_CHANNELS.value)
+    status = jnp.where(channels > 0, analysis.status, Status.NO_DATA.value)
     return Retrievals(
         state,
-        jnp.where(analysis.failed_profiles > 0, RetrievalStatus.NOT_DEFINITE.value, status),
+        jnp.where(analysis.failed_profiles > 0, Status.NOT_DEFINITE.value, status),
         analysis.iterations,
         safe_sqrt(jnp.diag(covariance)),
         covariance if shared.matrices else None,

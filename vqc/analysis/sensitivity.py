@@ -10,8 +10,8 @@ from jax import Array
 
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, record, replace
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.analysis.analyse import solve
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for
@@ -23,7 +23,7 @@ from vqc.minimisers.minimise import require_minimiser
 
 
 @record
-class Impact(Shown):
+class Impact(BaseResult):
     """The result of `vqc.observation_impact`.
 
     `gradient` and `impact` have an array for each observation term, by name, in the shape of its

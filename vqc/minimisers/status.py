@@ -1,7 +1,7 @@
 """How each problem ended."""
 
 import enum
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jax import Array
 
 from vqc._core.arrays import is_traced, on_device
 from vqc._core.backend import xp
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.labels import Variables
+from vqc._core.notes import Note
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 
 
 class Ending(enum.IntEnum):
@@ -158,11 +160,17 @@ def first_status(*cases: tuple[Any, Any]) -> Array:
     return status
 
 
-class Outcome(Shown):
-    """What every result says about its `status`."""
+def status_words(codes: Any) -> np.ndarray:
+    """Name each status, as tables and datasets do: "converged", "iteration_limit"."""
+    found, places = np.unique(codes, return_inverse=True)
+    words = np.array([Status(int(code)).name.lower() for code in found], object)
+    return words[places.ravel()].reshape(np.shape(codes))
+
+
+class Outcome(BaseResult):
+    """A result that has a `status`, which it explains in words."""
 
     status: Array
-    statuses: ClassVar[Any] = Status
 
     @property
     def converged(self) -> Any:
@@ -173,32 +181,46 @@ class Outcome(Shown):
 
     @property
     def message(self) -> str:
-        """The advice for each status present, with counts for a batch."""
-        codes, counts = np.unique(self.status, return_counts=True)
-        total = counts.sum()
-        if total == 1:
-            return self._advice(self.statuses(int(codes[0])))
-        return "\n".join(
-            f"{count:,} of {total:,}: {self._advice(self.statuses(int(code)))}"
-            for code, count in zip(codes, counts, strict=True)
-        )
+        """How it ended, and what to try if it failed. For a batch, each status has its count."""
+        return "\n".join(self._remarks())
+
+    def _remarks(self) -> list[Note]:
+        """The lines of `message`: by default, a note on each status, whose name is its kind."""
+        total, notes = np.size(self.status), []
+        for status, count in self._status_counts().items():
+            sentence = f"{count:,} of {total:,}: " * (total > 1) + self._advice(status)
+            notes.append(Note(status.name.lower(), sentence, count=count))
+        return notes
 
     @classmethod
     def _advice(cls, status: Status) -> str:
         """The advice for a status. A result overrides it where it knows of a better remedy."""
         return status.advice
 
+    def _status_counts(self) -> dict[Status, int]:
+        codes, counts = np.unique(self.status, return_counts=True)
+        return dict(zip(map(Status, codes.tolist()), counts.tolist(), strict=True))
+
+    def _variables(self) -> Variables:
+        variables = super()._variables()
+        if "status" in variables:
+            variables["status"] = variables["status"][0], status_words(self.status)
+        return variables
+
     def _summary(self) -> Summary:
         return {**super()._summary(), **self._ending()}
 
     def _ending(self) -> dict[str, Any]:
-        """The status in words, and the advice on whatever went wrong."""
-        codes, counts = np.unique(self.status, return_counts=True)
-        words = [self.statuses(int(code)).name.lower().replace("_", " ") for code in codes]
-        counted = [f"{count:,} {word}" for count, word in zip(counts, words, strict=True)]
-        lines = self.message.splitlines()
+        """A summary's first part: the status in words, and the notes on whatever went wrong."""
+        words = [
+            f"{count:,} " * (np.ndim(self.status) > 0) + status.name.lower().replace("_", " ")
+            for status, count in self._status_counts().items()
+        ]
+        notes: list[str] = [note for note in self._remarks() if note.kind != "converged"]
+        if type(self).message is not Outcome.message:  # until each overrides `_remarks` instead
+            notes = [x for x in self.message.splitlines() if not x.endswith("Converged.")]
         return {
-            "status": ", ".join(counted if np.ndim(self.status) else words),
+            "status": ", ".join(words),
             "iterations": digest(getattr(self, "iterations", [])),
-            "notes": [line for line in lines if not line.endswith(Status.CONVERGED.advice)],
+            "notes": notes,
         }

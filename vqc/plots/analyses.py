@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vqc._core.labels import entry_names
 from vqc._core.records import PyTree, arrays_by_name, as_state, rows_of
-from vqc._core.shown import entry_names, rms
+from vqc._core.summaries import rms
 from vqc.analysis.result import Analysis
 from vqc.analysis.retrieval import Retrievals
 from vqc.cycling.cycles import Cycles

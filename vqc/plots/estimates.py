@@ -23,7 +23,6 @@ from vqc.tuning.result import Estimates
 from vqc.tuning.separation import is_examined
 from vqc.workflows.histograms.shapes import ShapeFits
 from vqc.workflows.histograms.table import shape_columns
-from vqc.workflows.labelled import in_a_row
 
 _MOST_PANELS = 12
 _MOST_BARS = 40  # fits that are shown one by one
@@ -32,7 +31,7 @@ _MOST_CURVES = 10
 
 def shape_fit(result: ShapeFit, counts: Any = None, variances: Any = None) -> Figure:
     """With the counts, the figure of `vqc fit --shape`. Without, the shapes and the estimates."""
-    fit = _some(result)
+    fit = _in_a_row(result)
     if counts is not None:
         bins = tuple(x.shape[-1] - 1 for x in fit._edges)
         counts = _rows_like(counts, "counts", result, bins)
@@ -57,7 +56,7 @@ def shape_fit(result: ShapeFit, counts: Any = None, variances: Any = None) -> Fi
 
 def histogram_fit(result: HistogramFit, counts: Any = None, edges: Any = None) -> Figure:
     """With the counts and the edges, the first fits. Without, the estimates."""
-    fit = jax.device_get(_some(result))
+    fit = jax.device_get(_in_a_row(result))
     if (counts is None) != (edges is None):
         raise InputError("To draw the histograms, give both `counts` and `edges`.")
     if counts is None:
@@ -87,10 +86,14 @@ def _bins_fitted(fit: ShapeFit, mask: Any = None) -> Any:
     return used
 
 
-def _some(fit: Any) -> Any:
+def _in_a_row(fit: Any) -> Any:
+    """Give a batch of fits one axis."""
     if not np.size(fit.status):
         raise InputError("There is no histogram to draw.")
-    return in_a_row(fit)
+    shape = np.shape(fit.status)
+    if len(shape) == 1:
+        return fit
+    return fit[np.nonzero(np.ones(shape, bool))] if shape else jax.device_get(fit)[None]
 
 
 def _rows_like(array: Any, name: str, fit: Any, bins: tuple[int, ...]) -> np.ndarray:

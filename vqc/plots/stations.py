@@ -12,6 +12,7 @@ from vqc.plots.maps import Map
 from vqc.plots.parts import colour_bar, convergence, literal
 from vqc.workflows.frames import Frame
 from vqc.workflows.stations.analysis import StationAnalysis
+from vqc.workflows.stations.demonstration import Demo
 from vqc.workflows.stations.reports.timeline import as_hours
 
 
@@ -68,6 +69,11 @@ def station_analysis(result: StationAnalysis) -> Figure:
     else:
         descent.set_axis_off()
     return figure
+
+
+def demo(result: Demo) -> Figure:
+    """Draw the analysis of the simulated stations."""
+    return station_analysis(result.analysis)
 
 
 def _at_one_time(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from vqc._core.bridge import Bridged
+from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary
 from vqc.io.libraries import pd, xr
 from vqc.io.writers import table_as_dataset
@@ -12,8 +12,8 @@ from vqc.workflows.arithmetic import BITS
 from vqc.workflows.tables import file_name
 
 
-class JobResult(Bridged):
-    """It prints as its `summary`, as the command does."""
+class JobResult(BaseResult):
+    """A workflow's result. It prints as its `summary`, as the command does."""
 
     summary: dict[str, Any]
 
@@ -27,6 +27,13 @@ class JobResult(Bridged):
 
     def _table(self) -> pd.DataFrame:
         return self.table  # type: ignore[attr-defined]
+
+    def _drawn(self, **data: Any) -> Any:
+        if self._figure:
+            return super()._drawn(**data)
+        import pkgutil  # until each names its figure
+
+        return pkgutil.resolve_name("vqc.plots.results:shown_figure")(self, **data)
 
     def _summary(self) -> Summary:
         return self.summary
