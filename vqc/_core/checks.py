@@ -14,6 +14,10 @@ from jax import Array
 from vqc._core.arrays import concrete, is_traced, on_device
 from vqc.errors import InputError, PrecisionWarning
 
+_SHARE_OF_SPREAD = 3e-4  # so that a year of decimal years passes
+_LARGEST_WHOLE = 2**24  # up to which float32 holds every whole number
+_FEWEST_ROWS = 8  # below which a column may be nearly constant by chance
+
 
 @functools.cache
 def _warn_of_truncation() -> None:
@@ -111,16 +115,52 @@ def require_resolved(
     values, scale = np.broadcast_arrays(values, np.abs(np.asarray(scale)))
     rounding = np.abs(values, dtype=float) * (float(jnp.finfo(dtype).eps) / 2)
     if (lost := (rounding > share * scale) & (scale > 0) & np.isfinite(rounding)).any():
-        first = lost.argmax()
-        wider = (
-            ", or compute in float64: call jax.config.update('jax_enable_x64', True) first, and "
-            "give float64 arrays"
+        i = lost.argmax()
+        raise _unresolved(
+            name, dtype, values.flat[i], rounding.flat[i], f"{of} is {scale.flat[i]:.2g}"
         )
-        raise InputError(
-            f"{name} cannot be held in {dtype}: near {values.flat[first]:.3g} it rounds by up to "
-            f"{rounding.flat[first]:.2g}, and {of} is {scale.flat[first]:.2g}. Subtract a "
-            f"constant{'' if dtype == np.float64 else wider}."
-        )
+
+
+def require_spread_resolved(values: Any, name: str) -> None:
+    """Refuse data that are so far from zero that rounding to float32 would blur their differences.
+
+    It is for data with no known errors, such as times and positions. A table's columns are judged
+    apart. What JAX or float32 holds already passes, as it will lose nothing more.
+    """
+    if jnp.result_type(float) == np.float64 or isinstance(values, jax.Array) or is_traced(values):
+        return
+    values = np.asarray(values)
+    if values.dtype.kind not in "fiu" or values.dtype == np.float32 or values.size < 2:
+        return
+    is_table = values.ndim > 1 and values.size >= _FEWEST_ROWS * values.shape[-1]
+    columns = values.reshape(-1, values.shape[-1] if is_table else 1).astype(float, copy=False)
+    low, high = np.fmin.reduce(columns), np.fmax.reduce(columns)
+    with np.errstate(invalid="ignore"):
+        size, spread = np.maximum(-low, high), high - low
+        # A spread below 1e-13 of the size is only float64's own rounding of a constant.
+        offset = (size > 10 * spread) & (size < 1e13 * spread)
+    for i in np.flatnonzero(offset):
+        column, rounding = columns[np.isfinite(columns[:, i]), i], size[i] / _LARGEST_WHOLE
+        if size[i] <= _LARGEST_WHOLE and (column.astype(np.float32) == column).all():
+            continue
+        if rounding > _SHARE_OF_SPREAD * spread[i]:
+            raise _unresolved(name, "float32", size[i], rounding, f"they span only {spread[i]:.2g}")
+        if (
+            size[i] > _LARGEST_WHOLE
+            and rounding > (gap := np.median(np.diff(np.unique(column)))) / 100
+        ):
+            raise _unresolved(name, "float32", size[i], rounding, f"they are {gap:.2g} apart")
+
+
+def _unresolved(name: str, dtype: Any, value: float, rounding: float, beside: str) -> InputError:
+    wider = (
+        ", or compute in float64: call jax.config.update('jax_enable_x64', True) first, and give "
+        "float64 arrays"
+    )
+    return InputError(
+        f"{name} cannot be held in {dtype}: near {value:.3g} rounding is up to {rounding:.2g}, and "
+        f"{beside}. Subtract a constant{'' if str(dtype) == 'float64' else wider}."
+    )
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:

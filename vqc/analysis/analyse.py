@@ -11,7 +11,7 @@ from vqc.analysis.laplace import chain
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.observation_space import Reweighting, solve_in_observation_space
 from vqc.analysis.origins import remember
-from vqc.analysis.packing import packed
+from vqc.analysis.packing import solve_packed
 from vqc.analysis.problem import Problem
 from vqc.analysis.projection import Projection
 from vqc.analysis.ramp import Ramp, ramp_for
@@ -65,17 +65,17 @@ def analyse(
         raise InputError(f"space must be 'auto', 'control' or 'observation', not {space!r}.")
     if minimiser is not None:
         require_minimiser(minimiser)
-    problem, packing = packed(cost, roomy=space != "observation")
-    with needing_gradient("A model or an operator"):
-        if isinstance(minimiser, EnsembleTransform):
-            if space == "observation" or history or ramp is not None:
-                raise InputError(
-                    "With vqc.EnsembleTransform, leave out `space`, `ramp` and `history`."
-                )
-            found = solve_in_ensemble_space(problem, minimiser)
-        else:
-            found = solve(problem, minimiser, ramp_for(problem.is_convex, ramp), space, history)
-    analysis = packing.unpacked(found)
+    by_ensemble = isinstance(minimiser, EnsembleTransform)
+    if by_ensemble and (space == "observation" or history or ramp is not None):
+        raise InputError("With vqc.EnsembleTransform, leave out `space`, `ramp` and `history`.")
+
+    def method(problem: Problem) -> Analysis:
+        with needing_gradient("A model or an operator"):
+            if isinstance(minimiser, EnsembleTransform):
+                return solve_in_ensemble_space(problem, minimiser)
+            return solve(problem, minimiser, ramp_for(problem.is_convex, ramp), space, history)
+
+    analysis = solve_packed(method, cost, pad=space != "observation")
     remember(analysis.state, (None, None) if minimiser is None else minimiser.bounds)
     return analysis
 
@@ -84,6 +84,7 @@ def analyse(
 def solve(
     problem: Problem, minimiser: Minimiser | None, ramp: Ramp, space: Space, history: bool
 ) -> Analysis:
+    """Minimise the cost in observation space where that is the smaller, else in control space."""
     problem = problem.prepared()
     # Finding this out traces the operators once more, so it is skipped where it changes nothing.
     linear = (space == "observation" or not isinstance(minimiser, LBFGS)) and problem.is_linear
@@ -107,7 +108,7 @@ def solve(
 
 
 def _for_quadratic(problem: Problem) -> CG:
-    """A long weak-constraint window is ill-conditioned, but its Hessian can be factorised."""
+    """CG, preconditioned by the factorised Hessian if the window has a weak constraint."""
     if not chain.suits(problem) or size_of(problem.state(problem.no_increment)) > _FEW:
         return CG()
     fixed = detached(problem)

@@ -48,7 +48,7 @@ def solve_within(
     `root` and `box` are in units of the background's sd.
     """
     given = minimiser.tolerance
-    tolerance = jnp.maximum(0 if given is None else given, epsilon(start) ** 0.6)
+    allowed_violation = jnp.maximum(0 if given is None else given, epsilon(start) ** 0.6)
     final = objective_at(jnp.int32(stages - 1))
 
     def excess(control: Array, now: _Round) -> Array:
@@ -70,9 +70,9 @@ def solve_within(
     def updated(now: _Round, descent: Descent) -> _Round:
         multipliers = now.stiffness * detached(excess(descent.point.position, now))
         violation = jnp.max(jnp.abs(multipliers - now.multipliers)) / now.stiffness
-        slow = (violation > now.violation / 2) & (violation > tolerance)
+        slow = (violation > now.violation / 2) & (violation > allowed_violation)
         stiffness = jnp.where(slow, 4 * now.stiffness, now.stiffness)
-        met = (violation <= tolerance) & (now.violation <= tolerance)
+        met = (violation <= allowed_violation) & (now.violation <= allowed_violation)
         return _Round(descent, multipliers, stiffness, violation, met, now.number + 1)
 
     def unfinished(now: _Round) -> Array:
@@ -81,17 +81,19 @@ def solve_within(
 
     def again(now: _Round) -> _Round:
         # Until the bounds are met, each round need only cut the gradient that it starts with.
-        rough, largest = now.violation > tolerance, now.descent.largest_gradient
-        resume = now.descent._replace(largest_gradient=jnp.where(rough, 0, largest))
+        unmet, largest = now.violation > allowed_violation, now.descent.largest_gradient
+        resume = now.descent._replace(largest_gradient=jnp.where(unmet, 0, largest))
         objective = augmented(final, now)
-        after = descend(minimiser, lambda _: objective, start, history, resume=resume, rough=rough)
+        after = descend(
+            minimiser, lambda _: objective, start, history, resume=resume, tested=~unmet
+        )
         largest = jnp.maximum(largest, after.largest_gradient)
         return updated(now, after._replace(largest_gradient=largest))
 
     one, none = jnp.ones((), start.dtype), jnp.zeros_like(box[0])
     first = _Round(None, none, _FIRST_STIFFNESS * one, jnp.inf * one, False, jnp.int32(0))
     descent = descend(
-        minimiser, lambda n: augmented(objective_at(n), first), start, history, stages, rough=True
+        minimiser, lambda n: augmented(objective_at(n), first), start, history, stages, tested=False
     )
     last = jax.lax.while_loop(unfinished, again, updated(first, descent))
     unmet = (last.descent.status == Status.CONVERGED.value) & ~last.met

@@ -23,7 +23,7 @@ from vqc.minimisers.search.driver import Descent, descend
 from vqc.minimisers.search.implicit import differentiable_solution
 from vqc.minimisers.search.line_search import cost_rounding
 
-_INNER_TOLERANCE = 0.1
+_LOOSEST_FORCING = 0.1
 _HARMLESS_RISE = 0.01  # in the cost, which is a log probability
 _SLOWING = 3  # inner iterations, beyond those after the last factorisation, that call for another
 
@@ -53,13 +53,13 @@ class _Dual(Objective):
         return xp.sqrt(self.projection.weights(residual, self.stage, self.inliers))
 
 
-class _Memory(NamedTuple):
+class _ReweightingMemory(NamedTuple):
     z: Array  # where the last step began
     run: Array  # steps since momentum was last reset
     factors: Preconditioner
     stale: Array
     fresh_iterations: Array
-    inner_tolerance: Array
+    forcing: Array  # the share of its residual that the inner solve may leave
 
 
 @record
@@ -77,8 +77,10 @@ class Reweighting(Minimiser):
 
     def start(self, objective: _Dual, position: Array) -> Any:
         blank = objective.projection.blank_preconditioner(position)
-        loose = xp.array(_INNER_TOLERANCE, position.dtype)
-        return _Memory(0 * position, xp.int32(-1), blank, xp.array(True), xp.int32(0), loose)
+        loose = xp.array(_LOOSEST_FORCING, position.dtype)
+        return _ReweightingMemory(
+            0 * position, xp.int32(-1), blank, xp.array(True), xp.int32(0), loose
+        )
 
     def propose(
         self, objective: _Dual, point: Point, memory: Any, log: Log, goal: Goal
@@ -87,7 +89,7 @@ class Reweighting(Minimiser):
         move = z - memory.z
         run = xp.where(begun & (point.gradient @ move < 0), memory.run + 1, 0)
         refused = begun & xp.all(move == 0)
-        tolerance = xp.minimum(memory.inner_tolerance * xp.where(refused, 0.1, 2), _INNER_TOLERANCE)
+        forcing = xp.minimum(memory.forcing * xp.where(refused, 0.1, 2), _LOOSEST_FORCING)
         scale = objective.scale(z + (run / (run + 3)).astype(z.dtype) * move)
         factors = cond(memory.stale, projection.preconditioner, lambda _: memory.factors, scale)
 
@@ -99,7 +101,7 @@ class Reweighting(Minimiser):
         guess = xp.clip(safe_divide(point.position, scale), -bound, bound)
         rhs = scale * projection.innovation - system(guess)
         size = xp.linalg.norm(rhs)
-        target = tolerance * size
+        target = forcing * size
         if projection.is_gaussian:
             target = xp.minimum(goal.gradient_norm / 2, target)
         inner, _ = conjugate_gradient(
@@ -110,7 +112,9 @@ class Reweighting(Minimiser):
         fresh = xp.where(memory.stale, inner.iterations, memory.fresh_iterations)
         return (
             Trial(w, 0, slack + cost_rounding(point.cost)),
-            _Memory(z, run, factors, inner.iterations > fresh + _SLOWING, fresh, tolerance),
+            _ReweightingMemory(
+                z, run, factors, inner.iterations > fresh + _SLOWING, fresh, forcing
+            ),
             log.waited(xp.maximum(inner.iterations - 1, 0)),
         )
 

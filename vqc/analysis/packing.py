@@ -1,8 +1,12 @@
-"""A cost rewritten so that windows with other times and other counts share its compilation."""
+"""The edge at which windows are padded, so that other times and counts share a compilation.
+
+A window's observations become a few instruments, with missing values to fill their rows, and its
+times become data. The solvers see only an ordinary `Problem`.
+"""
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,24 +19,23 @@ from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, replace, rows_of, size_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.result import Analysis
-from vqc.analysis.windows import terms_of
 from vqc.costs.networks.instruments import MOST_OPERATORS, Instrument, kind_of
 from vqc.costs.networks.reports import LARGEST_PADDED, Report, form_of, operator_of
 from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
 from vqc.costs.operators import rehearse
 from vqc.costs.run import AtTimes, OpenWindow
-from vqc.costs.terms import Background, Cost, Term
+from vqc.costs.terms import Background, Cost, Term, terms_of
 from vqc.costs.window import Window
 from vqc.covariance.profiles import Profiles
 from vqc.errors import InputError
 
-QUICK = 512  # unknowns, up to which a matrix for a roomy window's idle ones too costs little
+QUICK = 512  # unknowns, up to which a matrix costs little even with a padded window's idle ones
 _PACKED = "observations of window "
 
 
-class _Place(NamedTuple):
-    """Where one of the user's terms has gone: into these rows of another, or into all of it."""
+class _TermPlace(NamedTuple):
+    """The packed term that holds one of the user's terms, and its rows there; None for all."""
 
     name: str
     rows: range | None = None
@@ -49,11 +52,11 @@ class _Place(NamedTuple):
 class Packing:
     """The way back from a packed problem to the terms and the model errors of the user's cost."""
 
-    places: tuple[tuple[str, _Place], ...] = ()
+    places: tuple[tuple[str, _TermPlace], ...] = ()
     error_count: int | None = None
 
     def by_term(self, arrays: dict[str, PyTree]) -> dict[str, PyTree]:
-        """From arrays in the shape of each packed term's observations."""
+        """Split arrays shaped like the packed terms' observations among the user's terms."""
         if not self.places:
             return arrays
         arrays = on_host(arrays)
@@ -86,13 +89,19 @@ class Packing:
         return problem.runs[0].padded_errors(model_error)
 
 
-def packed(cost: Term, roomy: bool = True) -> tuple[Problem, Packing]:
-    """Each window's observations become a few instruments, and its times become data.
+def solve_packed(solve: Callable[[Problem], Analysis], cost: Term, pad: bool) -> Analysis:
+    """`solve(Problem.of(cost))`, by way of the packed problem."""
+    problem, packing = packed(cost, pad)
+    return packing.unpacked(solve(problem))
 
-    If it is `roomy`, and nothing is being traced, the counts of observations, of times and of
-    steps are also rounded up to a few sizes.
+
+def packed(cost: Term, pad: bool = True, roomy: bool = True) -> tuple[Problem, Packing]:
+    """The problem with its windows packed, and the way back to the user's terms.
+
+    With `pad`, if nothing is being traced, the counts of observations, of times and of steps are
+    also rounded up to buckets.
     """
-    terms, roomy = terms_of(cost), roomy and not (is_tracing() or is_traced(cost))
+    terms, pad = terms_of(cost), pad and roomy and not (is_tracing() or is_traced(cost))
     backgrounds = [term for term in terms if isinstance(term, Background)]
     windows = [term for term in terms if isinstance(term, Window)]
     for term in terms:
@@ -100,10 +109,10 @@ def packed(cost: Term, roomy: bool = True) -> tuple[Problem, Packing]:
             rehearse(term.operator, backgrounds[0].state)
     if len(backgrounds) != 1 or not windows:
         return Problem.of(cost), Packing()
-    rewritten, labels, places = list[Term](), list[str](), list[_Place | None]()
+    rewritten, labels, places = list[Term](), list[str](), list[_TermPlace | None]()
     for number, term in enumerate(terms):
         if isinstance(term, Window):
-            window, own = _packed_window(term, backgrounds[0].state, f"{_PACKED}{number}", roomy)
+            window, own = _packed_window(term, backgrounds[0].state, f"{_PACKED}{number}", pad)
             rewritten.append(window)
             labels += map(term.label_at, range(len(own)))
             places += own
@@ -112,31 +121,33 @@ def packed(cost: Term, roomy: bool = True) -> tuple[Problem, Packing]:
             labels.append(term.label)
             places.append(None)
     problem = Problem.of(Cost(tuple(rewritten)))
-    others = (_Place(name) for name in problem.names if not name.startswith(_PACKED))
+    others = (_TermPlace(name) for name in problem.names if not name.startswith(_PACKED))
     named = zip(Cost.numbered(labels), (place or next(others) for place in places), strict=True)
     return problem, Packing(tuple(named), windows[0].error_count if problem.is_weak else None)
 
 
 def _packed_window(
-    window: Window, state: PyTree, name: str, roomy: bool
-) -> tuple[OpenWindow, list[_Place]]:
+    window: Window, state: PyTree, name: str, pad: bool
+) -> tuple[OpenWindow, list[_TermPlace]]:
     run, weak = window.run_to(window.kept_steps()), window.model_error is not None
-    run = replace(run.roomy(state) if roomy else run, separable=weak and window.is_separable)
-    terms, places = list[Observations](), dict[int, _Place]()
+    run = replace(run.roomy(state) if pad else run, separable=weak and window.is_separable)
+    terms, places = list[Observations](), dict[int, _TermPlace]()
 
     def add(term: Observations, operator: Any, when: Any) -> str:
-        operator = AtTimes.of(operator, when, run.kept, roomy, roomy and not run.separable)
+        operator = AtTimes.of(operator, when, run.kept, pad, pad and not run.separable)
         terms.append(replace(term, operator=operator, name=f"{name}.{len(terms)}"))
         return terms[-1].name
 
     def add_as_it_is(number: int) -> None:
         when, term = window.times[number], window.observations[number]
-        places[number] = _Place(add(term, by_row(term) if np.ndim(when) else term.operator, when))
+        places[number] = _TermPlace(
+            add(term, by_row(term) if np.ndim(when) else term.operator, when)
+        )
 
     kinds: dict[Hashable, dict[int, Report]] = {}
     for number, (when, term) in enumerate(zip(window.times, window.observations, strict=True)):
         if _can_pack(when, term, state):
-            report = Report.of(when, term, state, roomy and size_of(state) <= LARGEST_PADDED)
+            report = Report.of(when, term, state, pad and size_of(state) <= LARGEST_PADDED)
             kinds.setdefault(kind_of(report), {})[number] = report
         else:
             operator_of(when, term, state)  # for its checks
@@ -148,13 +159,13 @@ def _packed_window(
             continue
         times = np.concatenate([report.times for report in kind.values()])
         weight = size_of(state) + max(report.width for report in kind.values())
-        room = coarse_bucket(len(times), 8 * weight) if roomy else None
-        rows = np.minimum(np.arange(room or len(times)), len(times))
-        term = Instrument.of(list(kind.values()), roomy, room).at(rows)
+        capacity = coarse_bucket(len(times), 8 * weight) if pad else None
+        rows = np.minimum(np.arange(capacity or len(times)), len(times))
+        term = Instrument.of(list(kind.values()), pad, capacity).at(rows)
         own, first = add(term, term.operator, times[np.minimum(rows, len(times) - 1)]), 0
         for number, report in kind.items():
             span = range(first, first := first + len(report.times))
-            places[number] = _Place(own, span, window.observations[number].values.shape)
+            places[number] = _TermPlace(own, span, window.observations[number].values.shape)
     return OpenWindow(run, tuple(terms)), [places[number] for number in sorted(places)]
 
 

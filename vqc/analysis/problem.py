@@ -14,18 +14,18 @@ from vqc._core.arrays import namespace
 from vqc._core.compiling.programs import is_affine
 from vqc._core.records import PyTree, flattened, record, replace, static
 from vqc.analysis.ramp import Stage
-from vqc.analysis.windows import opened, terms_of, with_model_errors
+from vqc.analysis.windows import opened, with_model_errors
 from vqc.costs.mixture import robust_sd
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Select
 from vqc.costs.run import OpenWindow, Run
-from vqc.costs.terms import Background, Cost, Term
+from vqc.costs.terms import Background, Cost, Term, terms_of
 from vqc.costs.window import Window
 from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 from vqc.minimisers.objective import Box, box_of
 
-_WILD = 20.0  # typical departures
+_FAR_OUTLIER = 20.0  # typical departures
 
 
 @record
@@ -169,7 +169,7 @@ class Problem:
         return jnp.split(flat, list(itertools.accumulate(sizes))[:-1])
 
     def inliers(self, residual: Array) -> Array:
-        """False for the wild values among the residuals at the background."""
+        """False for the far outliers among the residuals at the background."""
         return self.each(lambda term, own: is_inlier(own, term.present.ravel()), residual)
 
     tame = inliers
@@ -210,7 +210,7 @@ class Problem:
 def is_inlier(residual: Any, present: Any) -> Any:
     xp = namespace(residual, present)
     typical = robust_sd(xp.where(present, residual, xp.nan))
-    return present & (xp.abs(residual) <= _WILD * xp.maximum(typical, 1))
+    return present & (xp.abs(residual) <= _FAR_OUTLIER * xp.maximum(typical, 1))
 
 
 is_tame = is_inlier

@@ -12,6 +12,8 @@ from vqc._core.records import assign, record, static
 
 
 class Stage(NamedTuple):
+    """The penalties at one stage: Gaussian or their own, and the factor on the variances."""
+
     gaussian: Any = False
     inflation: Any = 1.0
 
@@ -21,7 +23,7 @@ class Ramp:
     """The stages by which an analysis brings in a gross-error penalty.
 
     Such a cost has plateaus, on which descent from the background can stop and reject good
-    observations. So rough minimisations of smoother costs come first (Lorenc 1992, §2).
+    observations. So short minimisations of smoother costs come first (Lorenc 1992, §2).
     `Ramp(False, ())` has none.
 
     Args:
@@ -65,5 +67,5 @@ class Ramp:
 
 
 def ramp_for(convex: bool, ramp: Ramp | None = None) -> Ramp:
-    """A convex cost has one minimum, and so needs none."""
+    """The ramp given or the default one; none for a convex cost, which has one minimum."""
     return Ramp(False, ()) if convex else ramp or Ramp()

@@ -10,7 +10,7 @@ from vqc._core.records import PyTree, record, replace, static
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, observed
 from vqc.costs.run import OpenWindow, Run
-from vqc.costs.terms import Background, Cost, Term, covariance_of
+from vqc.costs.terms import Background, Term, covariance_of
 from vqc.covariance.base import Covariance
 from vqc.covariance.blocks import BlockDiagonal
 from vqc.covariance.repeated import Repeated
@@ -26,17 +26,8 @@ class _OfEntry:
         return observed(self.operator, seen[self.entry])
 
 
-def terms_of(cost: Term) -> tuple[Term, ...]:
-    if not isinstance(cost, Term):
-        raise InputError(
-            "Pass a sum of terms, such as vqc.Background(...) + vqc.Observations(...). "
-            "For any other function, use vqc.minimise."
-        )
-    return cost.terms if isinstance(cost, Cost) else (cost,)
-
-
 def opened(terms: Sequence[Term]) -> tuple[Term, ...]:
-    """With each window's own terms in its place. Operators then take `Problem.seen`."""
+    """Replace each window by its own terms. Every operator then takes `Problem.seen`."""
 
     def of_entry(term: Observations, entry: int) -> Observations:
         return replace(term, operator=_OfEntry(term.operator, entry))
@@ -53,7 +44,7 @@ def opened(terms: Sequence[Term]) -> tuple[Term, ...]:
 
 
 def with_model_errors(background: Background, windows: Sequence[Run]) -> Background:
-    """The model's errors are unknowns like the state, with a background of zero and Q for B."""
+    """Extend the background by the model's errors, which have a mean of zero and Q for B."""
     if all(window.model_error is None for window in windows):
         return background
     if len(windows) > 1:

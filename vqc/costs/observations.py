@@ -9,14 +9,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, namespace, on_device, on_host, precise, safe_divide
-from vqc._core.checks import checked, finite_or_missing
+from vqc._core.arrays import (
+    concrete,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    precise,
+    safe_divide,
+)
+from vqc._core.checks import checked, finite_or_missing, require_resolved, require_spread_resolved
 from vqc._core.records import PyTree, as_callable, assign, record, replace, static
 from vqc.costs.mixture import Mixture, squared
 from vqc.costs.operators import AtPlaces, Operator, as_operator, observed, shapes_agree
 from vqc.costs.penalties import Gaussian, GrossError, Penalty
 from vqc.costs.settings import checked_coordinates, checked_period
-from vqc.costs.terms import Term
+from vqc.costs.terms import Term, sd_if_rounded
 from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.profiles import Profiles, SelectedProfiles
 from vqc.errors import InputError
@@ -31,7 +39,8 @@ class Observations(Term):
     With another `penalty`, J_o is the sum of that penalty on each departure y − H(x).
 
     Args:
-        values: The observations y, of any shape. NaN means missing.
+        values: The observations y, of any shape. NaN means missing. In float32 they must be within
+            a million sds of zero, or rounding would swamp their errors.
         operator: The observation operator H, which predicts y from the state. It is any JAX
             function of the state; or a `vqc.models.BlackBox`; or a matrix; or the indices of the
             entries observed; or None, to observe them all.
@@ -84,6 +93,11 @@ class Observations(Term):
         covariance = require_covariance(covariance, values.size, "the observations")
         penalty = Gaussian() if penalty is None else penalty
         _check_errors(values, covariance, penalty)
+        _check_rounding(values, covariance, penalty)
+        matrix = isinstance(operator, np.ndarray | list) and np.ndim(operator) == 2
+        require_spread_resolved(operator if matrix else None, "The operator")
+        require_spread_resolved(at, "`at`")
+        require_spread_resolved(coordinates, "The coordinates")
         assign(
             self,
             values=values,
@@ -189,7 +203,7 @@ class Observations(Term):
         return self._apply(self.penalty.p_gross, "p_gross", residual, 1.0)
 
     def curvature(self, residual: Array) -> Array:
-        """Of each observation's cost, by its residual. A profile judged whole has its weight."""
+        """The second derivative of each entry's cost. A profile judged whole gives its weight."""
         return self._apply(self.penalty.curvature, "p_good", residual, 1.0)
 
     @precise
@@ -222,35 +236,47 @@ class Observations(Term):
 
 
 def _at_places(operator: Any, at: Any, values: Array) -> AtPlaces:
-    """The place of a missing value may be NaN. It is moved to where the operator is defined."""
+    """The operator for `at`. A missing value's place may be NaN, and is then filled in."""
     function = as_callable(operator, "With `at`, the operator")
-    whole = np.issubdtype(at.dtype if hasattr(at, "dtype") else np.asarray(at).dtype, np.integer)
-    places = on_host(at if whole else checked(at, "A place", "finite", lambda x: ~np.isinf(x)))
-    xp = namespace(places)
-    places = xp.array(places)
+    places = at if is_traced(at) else np.array(at)
+    whole = np.issubdtype(places.dtype, np.integer) if hasattr(places, "dtype") else False
+    if not whole:
+        places = on_host(checked(at, "A place", "finite", lambda x: ~np.isinf(x)))
     if not values.ndim or places.shape[:1] != values.shape[:1]:
         raise InputError(
             f"`at` has shape {places.shape}, but needs a place for each row of the values, which "
             f"have shape {values.shape}."
         )
-    unknown = xp.isnan(places)
-    if xp is np and (known := concrete(values)) is not None:
-        shared = min(places.ndim, known.ndim)
-        shared -= places.shape[:shared] != known.shape[:shared]
-        lost = unknown.any(tuple(range(shared, places.ndim)))
-        for index in np.argwhere(lost & ~np.isnan(known).all(tuple(range(shared, known.ndim)))):
-            raise InputError(
-                f"The observation at index {', '.join(map(str, index))} has no place: `at` is NaN "
-                "there. Give its position, or make its value NaN too."
-            )
-    if not whole:
-        # Each coordinate has its own mean, as each has its own range.
-        axes, filled = tuple(range(max(places.ndim - 1, 1))), xp.where(unknown, 0, places)
-        sums, counts = (xp.sum(x, axes, keepdims=True) for x in (filled, ~unknown))
-        overall = sums.sum() / xp.maximum(counts.sum(), 1)
-        middle = xp.where(counts > 0, sums / xp.maximum(counts, 1), overall)
-        places = xp.where(unknown, middle, places).astype(places.dtype)
-    return AtPlaces(function, on_device(places) if xp is np else places)
+    if is_traced(places):
+        return AtPlaces(function, places if whole else _with_gaps_filled(places))
+    if whole and places.size and np.abs(places).max() > jnp.iinfo(jnp.result_type(int)).max:
+        raise InputError("`at` has integers too large for int32. Subtract a constant.")
+    if (unknown := np.isnan(places)).any():
+        _require_places(unknown, concrete(values))
+        places = _with_gaps_filled(places)
+    return AtPlaces(function, on_device(places.copy()))
+
+
+def _require_places(unknown: np.ndarray, values: np.ndarray | None) -> None:
+    if values is None:
+        return
+    shared = min(unknown.ndim, values.ndim)
+    shared -= unknown.shape[:shared] != values.shape[:shared]
+    lost = unknown.any(tuple(range(shared, unknown.ndim)))
+    for index in np.argwhere(lost & ~np.isnan(values).all(tuple(range(shared, values.ndim)))):
+        raise InputError(
+            f"The observation at index {', '.join(map(str, index))} has no place: `at` is NaN "
+            "there. Give its position, or make its value NaN too."
+        )
+
+
+def _with_gaps_filled(places: Any) -> Any:
+    """Replace each NaN by its coordinate's mean, where the operator should be defined."""
+    where, known = namespace(places).where, places == places
+    axes = tuple(range(max(places.ndim - 1, 1)))
+    sums, counts = (x.sum(axes, keepdims=True) for x in (where(known, places, 0), known))
+    means = where(counts > 0, sums / counts.clip(1), sums.sum() / counts.sum().clip(1))
+    return where(known, places, means).astype(places.dtype)
 
 
 def _by_profile(
@@ -280,7 +306,7 @@ def _by_profile(
 
 
 def require_penalty(penalty: Any, shape: tuple[int, ...]) -> Penalty:
-    """For observations of this shape."""
+    """Refuse a penalty whose settings do not fit observations of this shape."""
     if not isinstance(penalty, Penalty):
         raise InputError(
             "penalty must be a vqc.Penalty, such as vqc.GrossError(...) or vqc.Huber()."
@@ -319,3 +345,13 @@ def _check_errors(values: Array, covariance: Covariance, penalty: Any) -> None:
             "positive",
             lambda v: missing | (v > 0),
         )
+
+
+def _check_rounding(values: Array, covariance: Covariance, penalty: Penalty) -> None:
+    if (sd := sd_if_rounded(values, covariance)) is None:
+        return
+    sizes = np.abs(np.asarray(values)).ravel()
+    if not isinstance(penalty, Gaussian) and np.isfinite(sizes).any():
+        # A gross error may be of any size, so no value counts for more than the typical one.
+        sizes = np.minimum(sizes, np.nanquantile(sizes, 0.5, method="lower"))
+    require_resolved(sizes, sd, "An observation", "its error's sd")

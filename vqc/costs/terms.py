@@ -6,12 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._core.arrays import precise
+from vqc._core.arrays import concrete, is_traced, is_tracing, precise
+from vqc._core.checks import require_resolved
+from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, as_state, assign, record, size_of, static
-from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.base import Covariance, Diagonal, require_covariance
 from vqc.covariance.blocks import BlockDiagonal
 from vqc.errors import InputError
 
@@ -60,14 +63,19 @@ class Term:
     def __add__(self, other: "Term") -> "Cost":
         if not isinstance(other, Term):
             return NotImplemented
-        return Cost((*_terms_of(self), *_terms_of(other)))
+        return Cost((*terms_of(self), *terms_of(other)))
 
     def __radd__(self, other: Any) -> "Cost":
-        return Cost(_terms_of(self)) if other == 0 else NotImplemented  # for the built-in sum
+        return Cost(terms_of(self)) if other == 0 else NotImplemented  # for the built-in sum
 
 
-def _terms_of(term: Term) -> tuple[Term, ...]:
-    return term.terms if isinstance(term, Cost) else (term,)
+def terms_of(cost: Term) -> tuple[Term, ...]:
+    if not isinstance(cost, Term):
+        raise InputError(
+            "Pass a sum of terms, such as vqc.Background(...) + vqc.Observations(...). "
+            "For any other function, use vqc.minimise."
+        )
+    return cost.terms if isinstance(cost, Cost) else (cost,)
 
 
 @record
@@ -150,6 +158,10 @@ class Background(Term):
         if not size_of(state):
             raise InputError("The background is empty.")
         covariance = covariance_of(state, covariance, "the background")
+        if (sd := sd_if_rounded(state, covariance)) is not None:
+            # One entry's tiny variance may only be meant to hold it fixed.
+            for leaf in jax.tree.leaves(state):
+                require_resolved(leaf, sd.max(), "The background", "its largest sd")
         assign(self, state=state, covariance=covariance, name=name)
 
     def __call__(self, state: PyTree) -> Array:
@@ -157,6 +169,26 @@ class Background(Term):
         if x.size != background.size:
             raise InputError(f"The state has {x.size} values; the background, {background.size}.")
         return jnp.sum(self.covariance.whiten(x - background) ** 2) / 2
+
+
+def sd_if_rounded(values: PyTree, covariance: Covariance) -> np.ndarray | None:
+    """The sds that float32 values must resolve. None for float64, or if they cannot be known."""
+    if all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(values)):
+        return None
+    if is_traced((values, covariance)) or is_tracing():
+        return None
+    if isinstance(covariance, Diagonal):
+        return np.sqrt(np.asarray(covariance.variances).ravel())
+    try:
+        variances = concrete(_diagonal(covariance))
+    except InputError:  # it is too large to form, and has no diagonal of its own
+        return None
+    return None if variances is None else np.sqrt(np.abs(variances))
+
+
+@compiled
+def _diagonal(covariance: Covariance) -> Array:
+    return covariance.diagonal()
 
 
 def covariance_of(state: PyTree, covariance: Any, what: str) -> Covariance:

@@ -93,7 +93,7 @@ class _Until:
 
 
 def until(step: Step, last: Any) -> Step:
-    """The model, with its time held from step `last` on, where a table of its own may end.
+    """The model with its time held still from step `last` on, since its forcing may end there.
 
     A run's last window may go on past the last observation, and nothing there is reported.
     """
@@ -101,7 +101,22 @@ def until(step: Step, last: Any) -> Step:
 
 
 def step_number(value: Any) -> Any:
-    return value if is_traced(value) else np.int32(whole(np.asarray(value)[()], "first_step", 0))
+    """The checked number of a run's first step."""
+    if is_traced(value):
+        return value
+    number = whole(np.asarray(value)[()], "first_step", 0)
+    require_countable(number, "first_step")
+    return np.int32(number)
+
+
+def require_countable(step: float, name: str) -> None:
+    """Refuse a step's number that int32, or a model's arithmetic in float32, cannot hold."""
+    most = 2**31 - 1 if jnp.result_type(float) == np.float64 else 2**24
+    if step > most:
+        raise InputError(
+            f"{name} counts the model's steps, so cannot be {step:.4g}: the most is {most:,}. "
+            "Subtract the time of the start, and divide by the model's time step."
+        )
 
 
 def require_forcing(step: Any, steps: Any) -> None:

@@ -26,7 +26,14 @@ from vqc.costs.networks.rows import by_row, rows_are_independent
 from vqc.costs.observations import Observations
 from vqc.costs.run import AtTimes, OpenWindow, Run
 from vqc.costs.terms import Term, covariance_of
-from vqc.costs.trajectory import Legs, Step, require_forcing, step_number, takes_time
+from vqc.costs.trajectory import (
+    Legs,
+    Step,
+    require_countable,
+    require_forcing,
+    step_number,
+    takes_time,
+)
 from vqc.covariance.base import Diagonal
 from vqc.errors import InputError
 
@@ -187,7 +194,7 @@ class Window(Term):
         ]
 
     def label_at(self, number: int) -> str:
-        """Of that one of the `observations`."""
+        """The name of one of the `observations` in a result, such as `observations@3`."""
         when, name = self.times[number], self.observations[number].name
         return name if isinstance(when, tuple) else f"{name}@{when:g}"
 
@@ -203,7 +210,7 @@ class Window(Term):
         return OpenWindow(run, tuple(self.terms()))
 
     def kept_steps(self) -> np.ndarray:
-        """Those at which, or between which, something is observed."""
+        """The steps at which, or between which, something is observed."""
         times = np.hstack(self.times)
         return np.union1d(np.floor(times), np.ceil(times)).astype(int)
 
@@ -227,7 +234,7 @@ def _states(run: Run, state: PyTree, model_error: PyTree) -> PyTree:
 
 
 def timed_pairs(observations: Any) -> list[tuple[Any, Any]]:
-    """From a mapping by time, or pairs. Several Observations at one time give a pair each."""
+    """List (time, Observations) pairs from a mapping or pairs, with one for each instrument."""
     given = observations.items() if isinstance(observations, Mapping) else observations
     pairs = list(given) if isinstance(given, Iterable) else []
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -254,6 +261,7 @@ def checked_times(when: Any, values: Array) -> Times:
         ) from None
     for bad in times[~((times >= 0) & np.isfinite(times))]:
         raise InputError(f"Times count the model's steps from 0, so cannot be {bad:g}.")
+    require_countable(times.max(initial=0), "An observation's time")
     if times.ndim and (times.shape != values.shape[:1] or not times.size):
         raise InputError(
             f"There are {times.size} times, so the values need as many rows, not shape "

@@ -14,7 +14,7 @@ from vqc.minimisers.linear import Iterate, Product, conjugate_gradient, solve_de
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.line_search import FAR, steepest_step
 
-_LOOSEST_INNER_TOLERANCE = 0.1
+_LOOSEST_FORCING = 0.1
 _NUDGE = 1e-2  # in sds of the background
 
 
@@ -63,9 +63,9 @@ class CG(Minimiser):
         gradient, free = objective.slope(point), objective.free(point)
         size, curvature = norm(gradient), objective.curvature(point.position)
         # Eisenstat and Walker's rule: solve this model as closely as the last one was right.
-        closeness = jnp.fmin(norm(gradient - memory[0]) / memory[1], _LOOSEST_INNER_TOLERANCE)
-        closeness = jnp.where(objective.quadratic & (memory[1] == 0), 0, closeness)
-        target = jnp.minimum(jnp.maximum(closeness * size, goal.gradient_norm / 2), size / 2)
+        forcing = jnp.fmin(norm(gradient - memory[0]) / memory[1], _LOOSEST_FORCING)
+        forcing = jnp.where(objective.quadratic & (memory[1] == 0), 0, forcing)
+        target = jnp.minimum(jnp.maximum(forcing * size, goal.gradient_norm / 2), size / 2)
         precondition = self._precondition(objective) or (lambda r: goal.units * (goal.units * r))
 
         def note(log: Log, now: Iterate) -> Log:

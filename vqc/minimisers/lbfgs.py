@@ -14,7 +14,7 @@ from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.line_search import FAR, steepest_step
 
 
-class _Memory(NamedTuple):
+class _Pairs(NamedTuple):
     position: Array  # where the last step began, and the gradient there
     gradient: Array
     moves: Array  # recent steps and the changes of gradient over them, in a ring
@@ -56,13 +56,13 @@ class LBFGS(Minimiser):
         super().__post_init__()
         whole(self.memory, "memory")
 
-    def start(self, objective: Objective, position: Array) -> _Memory:
+    def start(self, objective: Objective, position: Array) -> _Pairs:
         ring = xp.zeros((self.memory, position.size), position.dtype)
-        return _Memory(position, xp.zeros_like(position), ring, ring, ring[:, 0], xp.int32(0))
+        return _Pairs(position, xp.zeros_like(position), ring, ring, ring[:, 0], xp.int32(0))
 
     def propose(
-        self, objective: Objective, point: Point, memory: _Memory, log: Log, goal: Goal
-    ) -> tuple[Trial, _Memory, Log]:
+        self, objective: Objective, point: Point, memory: _Pairs, log: Log, goal: Goal
+    ) -> tuple[Trial, _Pairs, Log]:
         units, free, slope = goal.units, objective.free(point), objective.slope(point)
         move = xp.where(free, point.position - memory.position, 0)
         change = xp.where(free, point.gradient - memory.gradient, 0)
@@ -91,5 +91,5 @@ class LBFGS(Minimiser):
         cautious = 1 / xp.maximum(norm(units * slope), xp.abs(point.cost) / 5)
         longest = 1 if objective.absolute_tolerance is None else cautious
         step = xp.where(modelled, step, steepest_step(point.cost, slope, units, longest))
-        memory = _Memory(point.position, point.gradient, moves, changes, weights, steps)
+        memory = _Pairs(point.position, point.gradient, moves, changes, weights, steps)
         return Trial(point.position + step, FAR), memory, log

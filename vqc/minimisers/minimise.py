@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._core.blame import blamed
 from vqc._core.bridge import Bridged
-from vqc._core.checks import as_float, note_precision
+from vqc._core.checks import as_float, note_precision, require_spread_resolved
 from vqc._core.compiling.jit import compiled
 from vqc._core.compiling.programs import primitives_in
 from vqc._core.derivatives.adjoints import DERIVATIVE, by_adjoint, needing_gradient
@@ -76,7 +76,8 @@ def minimise(
     Args:
         function: It returns one number, and is written with `jax.numpy`.
         x0: An array, or any pytree of them. In an equinox or flax module, only the weights change.
-        args: Data, which are passed on to the function.
+        args: Data, which are passed on to the function. In float32, an array that rounding would
+            blur, such as a day of Unix times, is refused.
         minimiser: `vqc.LBFGS` (the default), `vqc.CG`, `vqc.Newton` or `vqc.Optax`; or
             `vqc.LevenbergMarquardt`, for which the function returns residuals.
         history: Keep the cost and the gradient's norm at each iteration.
@@ -91,10 +92,17 @@ def minimise(
     x0 = jax.tree.map(lambda leaf: as_float(leaf, "x0"), x0)
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise InputError("x0 is empty, so there is nothing to minimise.")
-    for leaf in jax.tree.leaves(args):
-        note_precision(leaf)
+    for number, data in enumerate(args, 1):
+        for leaf in jax.tree.leaves(data, _is_number_list):
+            if isinstance(leaf, np.ndarray) or _is_number_list(leaf):
+                require_spread_resolved(leaf, f"The data in argument {number}")
+                note_precision(leaf)
     found = _minimise(function, x0, held, args, require_minimiser(minimiser or LBFGS()), history)
     return replace(found, state=held.joined(found.state))
+
+
+def _is_number_list(node: Any) -> bool:
+    return isinstance(node, list) and all(isinstance(each, int | float) for each in node)
 
 
 def require_minimiser(minimiser: Any) -> Minimiser:
@@ -124,7 +132,7 @@ def _minimise(
 def objective_for(
     minimiser: Minimiser, function: Callable[[Array], Any], start: Array
 ) -> Objective:
-    """A user's function of a flat vector, read as this minimiser reads it."""
+    """The objective for a user's function of a flat vector: a cost, or else residuals."""
 
     def residuals(position: Array) -> Array:
         return ravel_pytree(function(position))[0]
@@ -147,13 +155,13 @@ def objective_for(
         own = by_adjoint(own, start) if reverse_only else own
         return Objective(lambda x: jnp.sum(own(x) ** 2) / 2, residuals=own)
     doubtful = reverse_only or (isinstance(minimiser, Optax) and "pure_callback" in used)
-    if doubtful and _only_once(cost, start):
+    if doubtful and _lacks_second_derivative(cost, start):
         return Objective(by_adjoint(cost, start), by_differences=True)
     # Differences of differences are no better, and take minutes to compile.
     return Objective(cost, by_differences=DERIVATIVE in used)
 
 
-def _only_once(cost: Callable[[Array], Array], start: Array) -> bool:
+def _lacks_second_derivative(cost: Callable[[Array], Array], start: Array) -> bool:
     """Whether the gradient has no derivative, as with diffrax, or a callback with an adjoint."""
     try:
         program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(cost), (x,), (x,)))(start)
@@ -165,7 +173,7 @@ def _only_once(cost: Callable[[Array], Array], start: Array) -> bool:
 def minimum_of(
     objective: Objective, start: Array, minimiser: Minimiser, history: bool
 ) -> tuple[Result, Array | None]:
-    """Also gives the Hessian, if the objective keeps it."""
+    """The differentiable result of a descent, and the Hessian there if the objective keeps it."""
     with needing_gradient("The function"):
         descent = descend(minimiser, lambda _: objective, start, history)
     solution = differentiable_solution(minimiser, objective, descent)

@@ -12,15 +12,12 @@ from jax.flatten_util import ravel_pytree
 from vqc._core.arrays import epsilon, on_host
 from vqc._core.backend import in_numpy, xp
 from vqc._core.compiling.jit import compiled
-from vqc._core.lazy import Library
 from vqc._core.records import record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
 
 if TYPE_CHECKING:
     import optax
-else:
-    optax = Library("optax")
 
 
 @record
@@ -76,6 +73,8 @@ def _step(
     slope: Array,
     memory: Any,
 ) -> tuple[Array, Any]:
+    import optax  # it is slow to load, and whoever made the optimiser has loaded it
+
     objective, gradient = Objective(function, has_extra=has_extra), unravel(slope)
     update, memory = optax.with_extra_args_support(minimiser.optimiser).update(
         gradient,

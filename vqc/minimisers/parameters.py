@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import is_traced, namespace
-from vqc._core.checks import finite, positive
+from vqc._core.checks import finite, positive, require_resolved
 from vqc._core.networks import Held, roles
 from vqc._core.records import PyTree, as_callable, assign, detached, name_of, record, static
 from vqc._core.shown import entry_names
@@ -116,7 +116,13 @@ class Normal:
     sd: Any
 
     def __post_init__(self) -> None:
-        assign(self, mean=finite(self.mean, "A prior's mean"), sd=positive(self.sd, "A prior's sd"))
+        mean, sd = finite(self.mean, "A prior's mean"), positive(self.sd, "A prior's sd")
+        # A fit may subtract an origin, or compute in float64, so the mean is not rounded yet.
+        if isinstance(self.mean, int | float):
+            mean = float(self.mean)
+        elif not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.mean)):
+            mean = np.asarray(self.mean, np.result_type(np.asarray(self.mean), np.float32))
+        assign(self, mean=mean, sd=sd)
 
     def __call__(self, value: ArrayLike) -> Array:
         return -(((jnp.asarray(value) - self.mean) / self.sd) ** 2) / 2
@@ -226,6 +232,10 @@ def tunable(parameters: PyTree) -> Space:
     space = Space.of(parameters, jnp.result_type(float))
     if not space.names:
         raise InputError("Every parameter is fixed, so there is nothing to tune.")
+    for prior in space.priors:
+        if isinstance(prior, Normal):
+            dtype = space.start.dtype
+            require_resolved(prior.mean, prior.sd, "A prior's mean", "its sd", dtype=dtype)
     return space
 
 

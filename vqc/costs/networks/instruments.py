@@ -15,7 +15,15 @@ from vqc._core.arrays import is_traced, namespace, on_host
 from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, assign, record, replace, static
 from vqc.costs.networks.reports import Part, Report, form_of, identity_of
-from vqc.costs.networks.rows import ByRow, Varying, for_each_row, is_varying, of_rows, varies
+from vqc.costs.networks.rows import (
+    ByRow,
+    Varying,
+    for_each_row,
+    is_varying,
+    of_rows,
+    take_rows,
+    varies,
+)
 from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Matrix, Select
 from vqc.costs.penalties import Penalty
@@ -43,10 +51,11 @@ class Instrument:
     name: str = static()
 
     @classmethod
-    def of(cls, reports: Sequence[Report], gaps: bool, room: int | None = None) -> "Instrument":
-        """The reports are of one `kind_of`. With `gaps`, the blank row will be used too.
+    def of(cls, reports: Sequence[Report], gaps: bool, capacity: int | None = None) -> "Instrument":
+        """Stack reports that have the same `kind_of`. With `gaps`, the blank row will be used too.
 
-        With `room` for so many rows, its form depends as little as may be on these reports.
+        Given a `capacity` in rows, its structure and shapes depend on the reports as little as they
+        can, so that the next window's instrument is likely to match.
         """
         groups: dict[Hashable, list[int]] = {}
         for number, report in enumerate(reports):
@@ -59,14 +68,14 @@ class Instrument:
             )
         members = sorted(groups.values(), key=lambda own: type(reports[own[0]].operator).__name__)
         examples = [reports[own[0]].operator for own in members]
-        table = _Table(reports, _width(reports, examples, room), room)
+        table = _Stacker(reports, _width(reports, examples, capacity), capacity)
         operators = tuple(table.stacked("operator", own) for own in members)
         choice = None
         if len(members) > 1 or (gaps and not isinstance(examples[0], Select | Matrix)):
             branch = {number: i for i, own in enumerate(members) for number in own}
             choice = table.by_row([branch[number] for number in range(len(reports))], len(members))
         everyone, whole = range(len(reports)), reports[0].whole
-        shared = room is None and all(report.whole is whole for report in reports)
+        shared = capacity is None and all(report.whole is whole for report in reports)
         shared &= not isinstance(whole, Profiles)
         return cls(
             table.values(),
@@ -79,18 +88,20 @@ class Instrument:
         )
 
     def at(self, rows: Any, inflation: float = 1) -> Observations:
-        """Those rows, with R times `inflation`. The operator takes a state for each row."""
-        xp = namespace(rows, self.values)
+        """The observations in those rows, with R times `inflation`.
+
+        Their operator takes a state for each row.
+        """
         operator = replace(self.operator, operators=of_rows(self.operator.operators, rows))
         if operator.choice is not None:
-            operator = replace(operator, choice=xp.asarray(operator.choice)[rows])
+            operator = replace(operator, choice=take_rows(operator.choice, rows))
 
         def setting(leaf: Any) -> Any:
             return leaf.table.reshape(len(rows), -1) if is_varying(leaf) else leaf
 
         return assign(
             object.__new__(Observations),
-            values=xp.asarray(self.values)[rows],
+            values=take_rows(self.values, rows),
             operator=operator,
             covariance=self._errors(rows, inflation),
             penalty=jax.tree.map(setting, of_rows(self.penalty, rows), is_leaf=is_varying),
@@ -125,6 +136,10 @@ class Instrument:
         return Stacked(for_each_row(inflated, errors))
 
 
+def _pad(array: Any, *margins: Any, **fill: Any) -> Any:
+    return namespace(array).pad(array, *margins, **fill)
+
+
 def _table(leaf: Any) -> Any:
     return leaf.table if is_varying(leaf) else leaf
 
@@ -144,21 +159,21 @@ def kind_of(report: Report) -> Hashable:
     return family, form_of(settings), max(report.width, _NARROW).bit_length()
 
 
-def _width(reports: Sequence[Report], operators: list[Any], room: int | None) -> int:
+def _width(reports: Sequence[Report], operators: list[Any], capacity: int | None) -> int:
     width = max(report.width for report in reports)
     fixed = all(not isinstance(each, Select | Matrix | AtPlaces) for each in operators)
-    if room is None or fixed or any(getattr(each, "indices", 0) is None for each in operators):
+    if capacity is None or fixed or any(getattr(each, "indices", 0) is None for each in operators):
         return width
     weights = [each.matrix.array.shape[1] for each in operators if hasattr(each, "matrix")]
     weights += [width] if isinstance(reports[0].covariance, Dense) else []
-    return coarse_bucket(width, room * max(weights, default=1))
+    return coarse_bucket(width, capacity * max(weights, default=1))
 
 
-class _Table:
+class _Stacker:
     """Stacks the parts of reports. One that several of them have is held once."""
 
-    def __init__(self, reports: Sequence[Report], width: int, room: int | None) -> None:
-        self.reports, self.width, self.room = reports, width, room
+    def __init__(self, reports: Sequence[Report], width: int, capacity: int | None) -> None:
+        self.reports, self.width, self.capacity = reports, width, capacity
         self.counts = [len(report.times) for report in reports]
         self.firsts = np.cumsum([0, *self.counts])
 
@@ -167,12 +182,14 @@ class _Table:
 
     def values(self) -> Any:
         rows = [report.values for report in self.reports]
-        xp, dtype = namespace(rows), jnp.result_type(*{row.dtype for row in rows})
-        filled = (
-            xp.pad(row, ((0, 0), (0, self.width - row.shape[1])), constant_values=np.nan)
+        dtype = jnp.result_type(*{row.dtype for row in rows})
+        filled = [
+            _pad(row, ((0, 0), (0, self.width - row.shape[1])), constant_values=np.nan)
             for row in rows
+        ]
+        return (
+            namespace(rows).concatenate([*filled, np.full((1, self.width), np.nan)]).astype(dtype)
         )
-        return xp.concatenate([*filled, np.full((1, self.width), np.nan)]).astype(dtype)
 
     def stacked(self, field: str, members: Sequence[int]) -> PyTree:
         def stacked(*parts: Any) -> Any:
@@ -196,25 +213,27 @@ class _Table:
                 places[key], rows = rows, rows + len(blocks[-1])
             own = np.arange(self.counts[number])
             index[self.firsts[number] + own] = places[key] + own * part.by_time
-        # With room, what happens to be shared in this window may not be in the next.
-        may_vary = self.room and blocks[0].ndim > 1 and self.room * blocks[0].size <= _SMALL_TABLE
+        # What happens to be shared in this window may not be in the next.
+        may_vary = (
+            self.capacity and blocks[0].ndim > 1 and self.capacity * blocks[0].size <= _SMALL_TABLE
+        )
         if rows == 1 and not may_vary:
             given = next(iter(parts.values())).array
             return given if given.shape == blocks[0].shape[1:] else blocks[0][0]
         return Varying(namespace(blocks).concatenate(blocks), index.astype(np.int32))
 
     def _filled(self, part: Part, axes: int) -> Any:
-        """With an axis for times, and as wide as the instrument. The last entry is repeated."""
+        """The part with an axis for times, padded to the instrument's width by its last entry."""
         array = part.array if is_traced(part.array) else on_host(part.array)
         array = array if part.by_time else array[None]
-        xp, width = namespace(array), -(-self.width // part.each)
+        width = -(-self.width // part.each)
         if not axes:
             return array
         if not part.axes:
-            return xp.broadcast_to(array[:, None], (1, width))
+            return namespace(array).broadcast_to(array[:, None], (1, width))
         extra = width - array.shape[1]
         if axes == 2:
             spare = np.diag(np.arange(width) >= array.shape[1]).astype(array.dtype)[None]
-            return xp.pad(array, ((0, 0), (0, extra), (0, extra))) + spare
+            return _pad(array, ((0, 0), (0, extra), (0, extra))) + spare
         margins = [(0, 0), (0, extra), *[(0, 0)] * (array.ndim - 2)]
-        return xp.pad(array, margins, "edge" if array.shape[1] else "constant")
+        return _pad(array, margins, "edge" if array.shape[1] else "constant")

@@ -32,14 +32,20 @@ def varies(tree: PyTree) -> bool:
     return any(map(is_varying, jax.tree.leaves(tree, is_varying)))
 
 
+def take_rows(table: Any, rows: Any) -> Any:
+    """`table[rows]`, even if the table is NumPy's and the rows are traced."""
+    return namespace(table, rows).asarray(table)[rows]
+
+
 def of_rows(tree: PyTree, rows: Any) -> PyTree:
-    """With only these rows of whatever varies."""
+    """The tree with only these rows of each `Varying` array."""
 
     def chosen(leaf: Any) -> Any:
-        if not is_varying(leaf):
-            return leaf
-        xp = namespace(leaf, rows)
-        return Varying(xp.asarray(leaf.table)[xp.asarray(leaf.index)[rows]])
+        return (
+            Varying(take_rows(leaf.table, take_rows(leaf.index, rows)))
+            if is_varying(leaf)
+            else leaf
+        )
 
     return jax.tree.map(chosen, tree, is_leaf=is_varying)
 
