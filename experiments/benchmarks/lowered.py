@@ -59,14 +59,14 @@ def shaped_for_an_accelerator() -> Iterator[None]:
 @contextlib.contextmanager
 def tallied() -> Iterator[Tally]:
     """Of all that vqc runs meanwhile."""
-    tally, run, programs, on_device = Tally(), jit._Call.run, {}, {}
+    tally, run, programs, on_device = Tally(), jit.run, {}, {}
 
-    def counted(call: Any) -> Any:
-        if is_traced(call.data) or is_tracing():
-            return run(call)
-        key = call.name, call.statics, tuple(map(jax.typeof, arrays := jax.tree.leaves(call.data)))
+    def counted(jitted: Any, *operands: Any) -> Any:
+        if is_traced(operands) or is_tracing():
+            return run(jitted, *operands)
+        key = jitted, tuple(map(jax.typeof, arrays := jax.tree.leaves(operands)))
         if key not in programs:
-            programs[key] = _with_counters(call.traced(), arrays, tally)
+            programs[key] = _with_counters(jitted.trace(*operands), arrays, tally)
         result = jax.block_until_ready(programs[key](*arrays))
         jax.effects_barrier()
         moved = [x for x in (*arrays, *jax.tree.leaves(result)) if id(x) not in on_device]
@@ -74,7 +74,7 @@ def tallied() -> Iterator[Tally]:
         tally.add(host_waits=1, bytes_moved=sum(getattr(x, "nbytes", 8) for x in moved))
         return result
 
-    with shaped_for_an_accelerator(), mock.patch.object(jit._Call, "run", counted):
+    with shaped_for_an_accelerator(), mock.patch.object(jit, "run", counted):
         yield tally
 
 

@@ -43,14 +43,14 @@ def test_the_controls_fail():
 @contextlib.contextmanager
 def programs_run():
     """Collects each program that vqc runs meanwhile, as JAX traced it."""
-    programs, run = {}, jit._Call.run
+    programs, run = {}, jit.run
 
-    def recorded(call):
-        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(call.data)):
-            programs[call.name] = call.traced()
-        return run(call)
+    def recorded(jitted, *operands):
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(operands)):
+            programs[jitted.__name__] = jitted.trace(*operands)
+        return run(jitted, *operands)
 
-    with mock.patch.object(jit._Call, "run", recorded):
+    with mock.patch.object(jit, "run", recorded):
         yield programs.values()
 
 

@@ -1,6 +1,7 @@
 """Reporting a fault in a user's function as bad input, with its line."""
 
 import contextlib
+import os
 import sysconfig
 import traceback
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,8 @@ from vqc._core.parallel.memory import is_out_of_memory
 from vqc.errors import ComputationError, InputError
 
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_NOT_THE_USERS = (*LIBRARIES, str(Path(__file__).parents[1]), "<frozen")
+PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+_NOT_THE_USERS = (*LIBRARIES, PACKAGE, "<frozen")
 _MAY_BE_WRAPPED = "The model", "The operator"
 _OR_WRAP = " Or, for the ensemble methods, wrap it as it is in vqc.models.BlackBox."
 

@@ -12,7 +12,9 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import concrete, is_traced, is_tracing, on_device, precise
 from vqc._core.checks import finite
+from vqc._core.compiling.outlines import is_ours
 from vqc._core.compiling.programs import Program
+from vqc._core.compiling.proxies import Proxy
 from vqc._core.derivatives.adjoints import differentiable
 from vqc._core.records import PyTree, as_callable, record, static
 from vqc.errors import InputError
@@ -71,8 +73,8 @@ class AtPlaces:
 @precise
 def observed(operator: Any, state: PyTree, *place: Array) -> Array:
     """What an operator gives. A user's own is checked, and lent any derivative that it lacks."""
-    ours = type(operator).__module__.startswith("vqc.") and not isinstance(operator, Program)
-    if not ours and is_tracing():
+    is_users = isinstance(operator, Program | Proxy) or not is_ours(type(operator))
+    if is_users and is_tracing():
         operator = differentiable(operator, "The operator", state, *place)
     return jnp.asarray(operator(state, *place))
 

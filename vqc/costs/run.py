@@ -8,14 +8,12 @@ import numpy as np
 from jax import Array
 
 from vqc._core.arrays import on_host
-from vqc._core.blame import blamed
-from vqc._core.compiling.programs import Program
-from vqc._core.padding import roomy_size
+from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, record, replace, size_of, static
 from vqc.costs.observations import Observations
 from vqc.costs.operators import Operator, observed
 from vqc.costs.terms import Term
-from vqc.costs.trajectory import Legs, Step, advanced, states_at
+from vqc.costs.trajectory import Legs, Step, states_at
 
 _ALL_KEPT = 2**18  # values, up to which a roomy run keeps the state at every step
 
@@ -70,17 +68,16 @@ class Run:
         """With idle steps to spare, so that windows of other lengths share its compilation."""
         size, kept = size_of(state), self.kept[self.kept > 0]
         length = int(kept.max(initial=0))
-        total = roomy_size(length, size if self.model_error is None else size**2)
-        run = replace(self, step=_as_program(self.step, state))
+        total = coarse_bucket(length, size if self.model_error is None else size**2)
         if total * size <= _ALL_KEPT:
             ends = np.minimum(np.arange(1, total + 1, dtype=np.int32), length)
-            return replace(run, legs=Legs(ends, 1, total, False), from_start=True)
+            return replace(self, legs=Legs(ends, 1, total, False), from_start=True)
         if self.legs is None:
-            return run
-        longest, count = (roomy_size(n, size * length) for n in (self.legs.longest, len(kept)))
+            return self
+        longest, count = (coarse_bucket(n, size * length) for n in (self.legs.longest, len(kept)))
         regular = self.legs.regular and (longest, count) == (self.legs.longest, len(kept))
         ends = np.pad(kept, (0, count - len(kept)), "edge")
-        return replace(run, legs=Legs(ends, longest, total, regular))
+        return replace(self, legs=Legs(ends, longest, total, regular))
 
     def padded_errors(self, model_error: PyTree) -> PyTree:
         """With rows of zeros for the idle steps."""
@@ -90,25 +87,6 @@ class Run:
             return (np if isinstance(rows, np.ndarray) else jnp).pad(rows, extra)
 
         return jax.tree.map(padded, on_host(model_error))
-
-
-@record
-class _Traced:
-    program: Program
-
-    def __call__(self, state: PyTree, t: Array) -> PyTree:
-        return self.program(state, t)
-
-
-def _as_program(step: Any, state: PyTree) -> Any:
-    """A function made anew for each window is known by what it does, and not by its identity."""
-    local = "<" in getattr(getattr(step, "func", None), "__qualname__", "<")
-    if not (local and isinstance(step, jax.tree_util.Partial)):
-        return step
-    if any(leaf.dtype != jnp.result_type(float) for leaf in jax.tree.leaves(state)):
-        return step  # the analysis may yet widen it
-    with blamed("The model"):
-        return _Traced(Program.of(step, state, np.int32(0), call=advanced))
 
 
 @record

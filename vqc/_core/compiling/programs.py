@@ -1,118 +1,112 @@
-"""A function as JAX traces it: its operations apart from its numbers.
+"""A function as JAX traces it now: its operations apart from its numbers.
 
 Functions that differ only in the numbers that they close over can then share one compilation.
 """
 
 import operator
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from vqc._core.arrays import is_traced, is_tracing, precise
-from vqc._core.compiling.jit import flattened_with_functions
-from vqc._core.compiling.snapshot import Snapshot
+from vqc._core.arrays import is_traced, precise
+from vqc._core.compiling.calls import memo, outside_the_call
+from vqc._core.compiling.forms import Form, Same, type_of
+from vqc._core.compiling.jaxprs import as_type, evaluate, literals_in, primitives_in, steps_in
+from vqc._core.compiling.outlines import Outline
 from vqc._core.records import PyTree, detached, record, static
 
-_MOST_KEPT = 128
-_RECENT: OrderedDict[Hashable, "Program"] = OrderedDict()
+__all__ = ["primitives_in", "steps_in"]
 
 
+@dataclass(frozen=True)
 class Operations:
-    """Equal to another's if the two were traced from the same code, and do the same things."""
+    """What a program does. Equal ones give the same results for the same numbers."""
 
-    def __init__(self, jaxpr: Jaxpr, outputs: Any, origin: Hashable) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
-        self._key = origin, outputs, _described(jaxpr)
-        self._hash = hash(self._key)
-
-    def __call__(self, *arrays: Any) -> list[Any]:
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*arrays)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: Any) -> bool:
-        return self is other or (isinstance(other, Operations) and self._key == other._key)
+    jaxpr: Any = field(compare=False)
+    form: Form
+    results: Outline
 
 
 @record
 class Program:
     """A function of arguments like those that it was traced for. Its numbers are its leaves."""
 
-    numbers: list[Any]  # what it closes over
-    literals: list[Any]  # what its code spells out
+    numbers: list[Any]  # the arrays that it closes over
+    literals: list[Any]  # the scalars
     operations: Operations = static()
     keys: tuple[Any, ...] = static()  # for each of the numbers that is a random key's, its kind
 
     @classmethod
-    @precise  # each product keeps the precision that it is traced with
     def of(
-        cls, function: Any, *args: PyTree, call: Callable[..., Any] = operator.call
+        cls,
+        function: Any,
+        *args: PyTree,
+        call: Callable[..., Any] = operator.call,
+        exact: bool = False,
     ) -> "Program":
-        """Of `call(function, *args)`. A function that has not changed is not traced again."""
-        args = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-        leaves, structure, functions = flattened_with_functions((function, args, call))
-        if is_tracing() or is_traced(leaves):
-            return cls._traced(function, args, call)
-        products = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        key = structure, Snapshot(*leaves, *functions), products
-        if (program := _RECENT.pop(key, None)) is None:
-            program = cls._traced(function, args, call)
-            key[1].renew()
+        """Trace `call(function, *args)`. If `exact`, its literals stay among its operations."""
+        leaves, structure = jax.tree.flatten(args)
+        types = tuple(map(type_of, leaves))
+        arrays, outline = Outline.of(function)
+        key = outline, *map(Same, arrays), structure, types, call, exact, jnp.result_type(float)
+        if key in (known := memo()):
+            return known[key]
+        with outside_the_call():
+            program = cls._traced(
+                lambda *x: call(function, *structure.unflatten(x)), types, exact=exact
+            )
         if not is_traced(program):
-            _RECENT[key] = program
-        if len(_RECENT) > _MOST_KEPT:
-            _RECENT.popitem(last=False)
+            known[key] = program
         return program
 
     @classmethod
-    def _traced(cls, function: Any, args: PyTree, call: Callable[..., Any]) -> "Program":
-        closed, shapes = jax.make_jaxpr(lambda *x: call(function, *x), return_shape=True)(*args)
-        jaxpr, names, literals = closed.jaxpr, list(closed.jaxpr.constvars), []
+    @precise  # each product keeps the precision that it is traced with
+    def _traced(cls, function: Callable[..., Any], types: Any, exact: bool) -> "Program":
+        outlines = []
 
-        def named(operand: Any) -> Any:
-            if not (
-                isinstance(operand, Literal) and jnp.issubdtype(_type(operand).dtype, np.number)
-            ):
-                return operand
-            names.append(Var(operand.aval))
-            literals.append(np.asarray(operand.val, _type(operand).dtype))
-            return names[-1]
+        def flat(*arrays: Any) -> list[Any]:
+            results, outline = Outline.of(function(*arrays))
+            outlines.append(outline)
+            return results
 
-        steps = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
-        source = jaxpr.debug_info.with_unknown_names()
-        opened = Jaxpr([], [*names, *jaxpr.invars], jaxpr.outvars, steps, jaxpr.effects, source)
+        closed = jax.make_jaxpr(flat)(*types)
         keys = tuple(jax.random.key_impl(x) if _is_key(x) else None for x in closed.consts)
         numbers = [jax.random.key_data(x) if _is_key(x) else x for x in closed.consts]
-        numbers = [each if isinstance(each, jax.Array) else np.asarray(each) for each in numbers]
-        operations = Operations(opened, jax.tree.structure(shapes), _code_of(function))
-        return cls(numbers, literals, operations, keys)
+        # A copy, since the caller may change a NumPy array while the program still runs.
+        numbers = [each if isinstance(each, jax.Array) else np.array(each) for each in numbers]
+        jaxpr = closed.jaxpr
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        operations = Operations(jaxpr, Form(jaxpr, exact), outlines[0])
+        return cls(numbers, [] if exact else literals_in(jaxpr), operations, keys)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Of the arrays that it returns."""
-        return [_type(each).shape for each in self.operations.jaxpr.outvars]
+        return [each.aval.shape for each in self.operations.jaxpr.outvars]
 
     def __call__(self, *args: PyTree) -> PyTree:
+        jaxpr = self.operations.jaxpr
         numbers = [
             x if kind is None else jax.random.wrap_key_data(x, impl=kind)
             for x, kind in zip(self.numbers, self.keys, strict=True)
         ]
-        # The derivative of x ** 2.0 by its 2.0 is NaN below zero, even when multiplied by nothing.
-        given = jax.tree.leaves((numbers, detached(self.literals), args))
-        pairs = zip(given, self.operations.jaxpr.invars, strict=True)
-        results = self.operations(
-            *(
-                x if x.dtype == _type(name).dtype else x.astype(_type(name).dtype)
-                for x, name in pairs
-            )
-        )
-        return jax.tree.unflatten(self.operations.outputs, results)
+        pairs = zip(jax.tree.leaves((numbers, args)), jaxpr.invars, strict=True)
+        inputs = [as_type(x, name.aval) for x, name in pairs]
+        if self.literals:
+            # The derivative of x ** 4.0 by its 4.0 is NaN below zero, even when multiplied by zero.
+            results = evaluate(jaxpr, detached(self.literals), *inputs)
+        else:
+            results = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*inputs)
+        return self.operations.results.filled(results)
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
 
 
 def hoisted(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., list[Any]], list[Any]]:
@@ -144,70 +138,3 @@ def is_affine(function: Callable[[Any], Any], x: Any) -> bool:
     except ValueError:
         return False
     return True
-
-
-def primitives_in(jaxpr: Any) -> set[str]:
-    """The names of its operations."""
-    return {step.primitive.name for step in steps_in(jaxpr)}
-
-
-def steps_in(jaxpr: Any) -> Iterator[Any]:
-    """Its operations, within loops and calls too."""
-    for step in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield step
-        for inner in _jaxprs(tuple(step.params.values())):
-            yield from steps_in(inner)
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
-
-
-def _type(operand: Any) -> Any:
-    return operand.aval
-
-
-def _jaxprs(setting: Any) -> Iterator[Any]:
-    if isinstance(setting, Jaxpr | ClosedJaxpr):
-        yield setting
-    elif isinstance(setting, tuple | list):
-        for each in setting:
-            yield from _jaxprs(each)
-
-
-def _code_of(function: Any) -> Any:
-    function = getattr(function, "func", function)
-    return getattr(function, "__code__", type(function))
-
-
-def _described(item: Any) -> Hashable:
-    """Something that is equal for equal programs, or for equal settings of an operation."""
-    if isinstance(item, tuple | list):
-        return tuple(map(_described, item))
-    if isinstance(item, np.ndarray):
-        return item.shape, item.dtype, item.tobytes()
-    if not isinstance(item, Jaxpr | ClosedJaxpr):
-        try:
-            hash(item)
-        except TypeError:
-            return id(item)  # which the jaxpr keeps alive
-        return item
-    jaxpr, numbers = getattr(item, "jaxpr", item), dict[Any, int]()
-
-    def name(operand: Any) -> Hashable:
-        if isinstance(operand, Literal):
-            return _described(np.asarray(operand.val, _type(operand).dtype))
-        return numbers.setdefault(operand, len(numbers))
-
-    def settings(step: Any) -> Hashable:
-        # A custom derivative is a new closure each time. The code that made it is the same.
-        custom = step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-        own = {"call_jaxpr": step.params["call_jaxpr"]} if custom else step.params
-        return _described(sorted(own.items()))
-
-    inputs = tuple((name(each), each.aval) for each in (*jaxpr.constvars, *jaxpr.invars))
-    steps = tuple(
-        (step.primitive, settings(step), *map(name, (*step.invars, *step.outvars)))
-        for step in jaxpr.eqns
-    )
-    return inputs, steps, tuple(map(name, jaxpr.outvars)), _described(getattr(item, "consts", ()))
