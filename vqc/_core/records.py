@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from vqc._core.arrays import is_traced
 from vqc._core.backend import xp
 from vqc._core.checks import finite
-from vqc._core.shown import Shown
+from vqc._core.labels import dims
 from vqc.errors import InputError
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dims, dataclasses.field))
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.
 
@@ -34,7 +34,7 @@ def record(cls: type[T]) -> type[T]:
     constructor, whose checks would refuse a gradient or a batch of the same structure.
     """
     generate_init = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
-    generate_repr = not issubclass(cls, Shown)
+    generate_repr = not hasattr(cls, "_summary")  # a result prints its own
     cls = dataclasses.dataclass(frozen=True, eq=False, init=generate_init, repr=generate_repr)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     leaves = [field.name for field in fields if not field.metadata.get("static")]
