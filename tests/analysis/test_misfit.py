@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import vqc
-from vqc._core.shown import verdict_notes
+from vqc._core.misfit import verdict_notes
 
 ONE = vqc.Diagonal(1.0)
 

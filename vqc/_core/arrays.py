@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.backend import xp
 from vqc._core.parallel.devices import platform
 
 P = ParamSpec("P")
@@ -31,18 +30,21 @@ def is_tracing() -> bool:
 
 
 def on_host(tree: Any) -> Any:
-    """In NumPy arrays, unless some of it is being traced."""
+    """The tree in NumPy arrays, unless some of it is being traced."""
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def on_device(tree: Any) -> Any:
-    """In JAX's arrays, which may share the memory. Unlike `jnp.asarray`, it compiles nothing."""
+    """The tree in JAX's arrays, perhaps sharing memory. Unlike `asarray`, it compiles nothing."""
     with jax.ensure_compile_time_eval():  # constants stay checkable inside jit
         return jax.device_put(tree)
 
 
 def namespace(*values: Any) -> Any:
-    """NumPy, which compiles nothing, unless some of the values are JAX's."""
+    """NumPy, which compiles nothing, unless some of the values are JAX's.
+
+    It is for arranging inputs and results that may or may not be traced. Methods use jnp.
+    """
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
@@ -54,20 +56,20 @@ def safe_sqrt(x: Array) -> Array:
 def norm(vector: Array) -> Array:
     """The Euclidean length. In float32, a plain sum of squares overflows at entries of 1e19."""
     if vector.dtype == np.float64:
-        return xp.linalg.norm(vector)
-    largest = xp.max(xp.abs(vector))
-    return largest * xp.linalg.norm(safe_divide(vector, largest))
+        return jnp.linalg.norm(vector)
+    largest = jnp.max(jnp.abs(vector))
+    return largest * jnp.linalg.norm(safe_divide(vector, largest))
 
 
 def safe_divide(top: Any, bottom: Array) -> Array:
     """A quotient that is zero where the divisor is."""
-    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
 def masked(matrix: Array, present: Array) -> Array:
-    """With an identity in the rows and columns that are not present."""
-    identity = xp.eye(len(present), dtype=matrix.dtype)
-    return xp.where(present[:, None] & present[None, :], matrix, identity)
+    """The matrix with an identity in the rows and columns that are not present."""
+    identity = jnp.eye(len(present), dtype=matrix.dtype)
+    return jnp.where(present[:, None] & present[None, :], matrix, identity)
 
 
 def full_precision() -> str | None:
@@ -80,7 +82,7 @@ def full_precision() -> str | None:
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """With its products in `full_precision`, unless the user has chosen otherwise."""
+    """Decorate a function to multiply in `full_precision`, unless the user chose otherwise."""
 
     @functools.wraps(function)
     def pinned(*args: P.args, **kwargs: P.kwargs) -> T:

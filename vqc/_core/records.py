@@ -7,12 +7,12 @@ from collections.abc import Hashable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import is_traced
-from vqc._core.backend import xp
 from vqc._core.checks import finite
 from vqc._core.labels import dims
 from vqc.errors import InputError
@@ -110,7 +110,7 @@ def detached(tree: T) -> T:
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def rows_of(tree: T, index: Any) -> T:

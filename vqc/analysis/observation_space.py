@@ -8,10 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from vqc._core.arrays import epsilon, namespace, safe_divide
-from vqc._core.backend import cond, xp
+from vqc._core.arrays import epsilon, safe_divide
 from vqc._core.records import detached, record
 from vqc.analysis.projection import Preconditioner, Projection
 from vqc.analysis.ramp import Ramp, Stage
@@ -43,14 +42,14 @@ class _Dual(Objective):
         return Point(position, position @ z / 2 + observed, position - slope, z)
 
     def blank_extra(self, position: Array) -> Array:
-        return xp.zeros_like(position)
+        return jnp.zeros_like(position)
 
     def optimality(self, position: Array, solution: Point) -> Array:
         return self.at(position).gradient
 
     def scale(self, z: Array) -> Array:
         residual = self.projection.innovation - z
-        return xp.sqrt(self.projection.weights(residual, self.stage, self.inliers))
+        return jnp.sqrt(self.projection.weights(residual, self.stage, self.inliers))
 
 
 class _ReweightingMemory(NamedTuple):
@@ -77,9 +76,9 @@ class Reweighting(Minimiser):
 
     def start(self, objective: _Dual, position: Array) -> Any:
         blank = objective.projection.blank_preconditioner(position)
-        loose = xp.array(_LOOSEST_FORCING, position.dtype)
+        loose = jnp.array(_LOOSEST_FORCING, position.dtype)
         return _ReweightingMemory(
-            0 * position, xp.int32(-1), blank, xp.array(True), xp.int32(0), loose
+            0 * position, jnp.int32(-1), blank, jnp.array(True), jnp.int32(0), loose
         )
 
     def propose(
@@ -87,35 +86,35 @@ class Reweighting(Minimiser):
     ) -> tuple[Trial, Any, Log]:
         projection, z, begun = objective.projection, point.extra, memory.run >= 0
         move = z - memory.z
-        run = xp.where(begun & (point.gradient @ move < 0), memory.run + 1, 0)
-        refused = begun & xp.all(move == 0)
-        forcing = xp.minimum(memory.forcing * xp.where(refused, 0.1, 2), _LOOSEST_FORCING)
+        run = jnp.where(begun & (point.gradient @ move < 0), memory.run + 1, 0)
+        refused = begun & jnp.all(move == 0)
+        forcing = jnp.minimum(memory.forcing * jnp.where(refused, 0.1, 2), _LOOSEST_FORCING)
         scale = objective.scale(z + (run / (run + 3)).astype(z.dtype) * move)
-        factors = cond(memory.stale, projection.preconditioner, lambda _: memory.factors, scale)
+        factors = lax.cond(memory.stale, projection.preconditioner, lambda _: memory.factors, scale)
 
         def system(u: Array) -> Array:
             return u + scale * projection.multiply(scale * u)
 
         # With w = S u, the analysis is (I + S K S) u = S d. The bound is for weights that vanish.
-        bound = 2 * scale * xp.abs(projection.innovation - z) + 1
-        guess = xp.clip(safe_divide(point.position, scale), -bound, bound)
+        bound = 2 * scale * jnp.abs(projection.innovation - z) + 1
+        guess = jnp.clip(safe_divide(point.position, scale), -bound, bound)
         rhs = scale * projection.innovation - system(guess)
-        size = xp.linalg.norm(rhs)
+        size = jnp.linalg.norm(rhs)
         target = forcing * size
         if projection.is_gaussian:
-            target = xp.minimum(goal.gradient_norm / 2, target)
+            target = jnp.minimum(goal.gradient_norm / 2, target)
         inner, _ = conjugate_gradient(
             system, rhs, target, goal.iterations, lambda r: projection.precondition(factors, r)
         )
-        w = xp.where(inner.curvature > 0, scale * (guess + inner.x), xp.nan)
-        slack = xp.inf if projection.is_gaussian else _HARMLESS_RISE
-        fresh = xp.where(memory.stale, inner.iterations, memory.fresh_iterations)
+        w = jnp.where(inner.curvature > 0, scale * (guess + inner.x), jnp.nan)
+        slack = jnp.inf if projection.is_gaussian else _HARMLESS_RISE
+        fresh = jnp.where(memory.stale, inner.iterations, memory.fresh_iterations)
         return (
             Trial(w, 0, slack + cost_rounding(point.cost)),
             _ReweightingMemory(
                 z, run, factors, inner.iterations > fresh + _SLOWING, fresh, forcing
             ),
-            log.waited(xp.maximum(inner.iterations - 1, 0)),
+            log.waited(jnp.maximum(inner.iterations - 1, 0)),
         )
 
     def solve_tangent(
@@ -133,7 +132,7 @@ class Reweighting(Minimiser):
 
             return lambda product, rhs: _gmres(product, rhs, precondition)
 
-        return jax.lax.custom_linear_solve(product, rhs, solver(scale), solver(1 / scale))
+        return lax.custom_linear_solve(product, rhs, solver(scale), solver(1 / scale))
 
 
 def _gmres(product: Product, rhs: Array, precondition: Product) -> Array:
@@ -155,7 +154,7 @@ def descend_in_observation_space(
     projection: Projection, minimiser: Reweighting, ramp: Ramp, history: bool, inliers: Any
 ) -> Descent:
     """Minimise over w. All but the `inliers` are left out of the first, Gaussian stage."""
-    zero = namespace(projection.innovation).zeros_like(projection.innovation)
+    zero = jnp.zeros_like(projection.innovation)
     return descend(
         minimiser, lambda n: _Dual(projection, ramp.stage(n), inliers), zero, history, ramp.stages
     )

@@ -1,6 +1,7 @@
 """A cost taken apart for solving: one background, the observations, and any other terms."""
 
 import itertools
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -208,9 +209,6 @@ class Problem:
 
 
 def is_inlier(residual: Any, present: Any) -> Any:
-    xp = namespace(residual, present)
-    typical = robust_sd(xp.where(present, residual, xp.nan))
-    return present & (xp.abs(residual) <= _FAR_OUTLIER * xp.maximum(typical, 1))
-
-
-is_tame = is_inlier
+    """Whether each residual is within 20 times the typical one, or 20 sds if that is more."""
+    typical = robust_sd(namespace(residual, present).where(present, residual, math.nan))
+    return present & (abs(residual) <= _FAR_OUTLIER * typical.clip(1))

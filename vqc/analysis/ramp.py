@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.backend import xp
 from vqc._core.checks import checked
 from vqc._core.records import assign, record, static
 
@@ -62,7 +62,7 @@ class Ramp:
     def stage(self, number: Array) -> Stage:
         if self.stages == 1:
             return Stage()
-        factors = xp.pad(self.inflation, (int(self.gaussian_start), 1), constant_values=1)
+        factors = jnp.pad(self.inflation, (int(self.gaussian_start), 1), constant_values=1)
         return Stage((number == 0) & self.gaussian_start, factors[number])
 
 

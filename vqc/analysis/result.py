@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from vqc._core.labels import Variables, dims
+from vqc._core.misfit import verdict_counts, verdict_notes
+from vqc._core.notes import Note
 from vqc._core.records import PyTree, record, size_of
-from vqc._core.shown import digest, verdict_counts, verdict_notes
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest
 from vqc.analysis.problem import Problem
 from vqc.costs.observations import Observations
 from vqc.minimisers.base import Log
@@ -20,6 +22,7 @@ from vqc.minimisers.minimise import Result
 from vqc.minimisers.objective import Box
 
 _NEVER = 2**31 - 1
+_VERDICTS = "omb", "oma", "p_gross", "weight"
 
 
 @record
@@ -61,13 +64,17 @@ class Analysis(Result):
     O-B 4.0, O-A 1.0, J 2.0
     """
 
-    terms: dict[str, Array]
+    terms: dict[str, Array] = dims(called="term_cost", keys="cost_term")
     observations: dict[str, Verdicts]
-    model_error: PyTree = None
+    model_error: PyTree = dims("error_step", ..., default=None)
     _blown_at: Array | None = field(default=None, repr=False)
-    members: PyTree = None
+    members: PyTree = dims("member", ..., default=None)
     _chi_square: Array | None = field(default=None, repr=False)  # 2J, above a perfect fit's
     _box: Box | None = field(default=None, repr=False)  # the bounds on the flattened state
+
+    _coordinates = ("term",)
+    _table_columns = *_VERDICTS, "term"
+    _figure = "vqc.plots.analyses:analysis"
 
     @property
     def omb(self) -> Array:
@@ -94,25 +101,36 @@ class Analysis(Result):
         """How many profiles were rejected because their R could not be factorised."""
         return jnp.asarray(sum(each.failed_profiles for each in self.observations.values()))
 
-    @property
-    def message(self) -> str:
-        """How the minimisation ended, and what to try if it failed."""
+    def _remarks(self) -> list[Note]:
         if self._blown_at is not None and (step := int(np.min(self._blown_at))) < _NEVER:
-            return (
+            sentence = (
                 f"The model blows up: from the background, its state is not finite by step {step}. "
                 "Shorten its time step, or check its parameters."
             )
-        failed = int(self.failed_profiles.sum())
-        note = f" {failed:,} profile(s) were rejected: their R is not positive definite."
-        lost = [name for name, cost in self.terms.items() if not np.isfinite(cost).all()]
-        first = f" The first term that is not finite is {lost[0]}." if lost else ""
-        return super().message + first + (note if failed else "")
+            return [Note("model_blows_up", sentence, step=step)]
+        notes = super()._remarks()
+        if lost := [name for name, cost in self.terms.items() if not np.isfinite(cost).all()]:
+            sentence = f"The first term that is not finite is {lost[0]}."
+            notes.append(Note("term_not_finite", sentence, term=lost[0]))
+        if failed := int(sum(np.sum(each.failed_profiles) for each in self.observations.values())):
+            sentence = f"{failed:,} profile(s) were rejected: their R is not positive definite."
+            notes.append(Note("failed_profiles", sentence, count=failed))
+        return notes
 
     def _joined(self, name: str) -> Array:
         arrays = [getattr(verdicts, name) for verdicts in self.observations.values()]
         if len(arrays) == 1:
             return arrays[0]
         return jnp.concatenate([a.reshape(*self.status.shape, -1) for a in arrays], axis=-1)
+
+    def _variables(self) -> Variables:
+        variables, shape = super()._variables(), np.shape(self.status)
+        if terms := self.observations:
+            for name in _VERDICTS:
+                flat = [np.reshape(getattr(each, name), (*shape, -1)) for each in terms.values()]
+                variables[name] = [*self._batch(), "observation"], np.concatenate(flat, axis=-1)
+            variables["term"] = ["observation"], np.repeat(list(terms), [x.shape[-1] for x in flat])
+        return variables
 
     def _summary(self) -> Summary:
         terms = {name: {"term": name, "cost": digest(cost)} for name, cost in self.terms.items()}

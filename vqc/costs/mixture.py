@@ -14,7 +14,7 @@ from vqc.errors import InputError
 _PLATEAU = 1e4  # sds; further out, the square of a wild value could overflow
 
 
-class Mixture(NamedTuple):
+class LogMixture(NamedTuple):
     """The logs of the two parts of Lorenc's (1992) eq. 27, on the host or on a device.
 
     p(d) = (1 − probability) N(d; 0, R) + probability · density
@@ -26,7 +26,7 @@ class Mixture(NamedTuple):
     @classmethod
     def of(
         cls, probability: Any, log_density: Any, squares: Any = 0, log_sd: Any = 0, count: Any = 1
-    ) -> "Mixture":
+    ) -> "LogMixture":
         """For `count` values that are good or bad together.
 
         `squares` is dᵀ R⁻¹ d, `log_sd` is ½ log det R, and the density is that of them all.
@@ -47,7 +47,7 @@ class Mixture(NamedTuple):
 
     @property
     def p_good(self) -> Any:
-        return Mixture(self.gross, self.good).p_gross
+        return LogMixture(self.gross, self.good).p_gross
 
 
 def squared(normalised: Any, probability: Any) -> Any:
@@ -69,3 +69,6 @@ def normal_reach(confidence: float, name: str) -> float:
     if isinstance(confidence, bool) or not np.all((confidence > 0) & (confidence < 1)):
         raise InputError(f"`{name}` is a confidence, such as 0.683 or 0.95, not {confidence}.")
     return scipy.special.ndtri((1 + confidence) / 2)
+
+
+Mixture = LogMixture

@@ -20,7 +20,7 @@ from vqc._core.arrays import (
 )
 from vqc._core.checks import checked, finite_or_missing, require_resolved, require_spread_resolved
 from vqc._core.records import PyTree, as_callable, assign, record, replace, static
-from vqc.costs.mixture import Mixture, squared
+from vqc.costs.mixture import LogMixture, squared
 from vqc.costs.operators import AtPlaces, Operator, as_operator, observed, shapes_agree
 from vqc.costs.penalties import Gaussian, GrossError, Penalty
 from vqc.costs.settings import checked_coordinates, checked_period
@@ -294,7 +294,7 @@ def _by_profile(
 
     count, probability = rows(present).sum(1, residual.dtype), rows(penalty.probability)
     inflation = rows(inflation).mean(axis=1) if jnp.ndim(inflation) else inflation
-    mixture = Mixture.of(
+    mixture = LogMixture.of(
         probability[:, 0],
         jnp.sum(jnp.where(rows(present), jnp.log(rows(penalty.density)), 0), axis=1),
         squared(residual.reshape(errors.sd.shape), probability).sum(axis=1) / inflation,

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.checks import checked, positive
 from vqc._core.records import assign, record
-from vqc.costs.mixture import Mixture, squared
+from vqc.costs.mixture import LogMixture, squared
 
 _REACH, _SPACING = 20.0, 0.025  # of u, for departures of sd · sinh(u)
 _NOTHING = -1e30  # the log of no mass
@@ -161,10 +161,10 @@ class GrossError(Penalty):
     def log_normaliser(self, sd: Array) -> Array:
         return jnp.zeros_like(sd)
 
-    def log_densities(self, departure: Array, sd: Array) -> Mixture:
+    def log_densities(self, departure: Array, sd: Array) -> LogMixture:
         """The two parts of p(d), in logs: the Gaussian underflows on the plateau."""
         squares = squared(departure / sd, self.probability)
-        return Mixture.of(self.probability, jnp.log(self.density), squares, jnp.log(sd))
+        return LogMixture.of(self.probability, jnp.log(self.density), squares, jnp.log(sd))
 
 
 @record

@@ -4,11 +4,11 @@ from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import concrete, epsilon, norm
-from vqc._core.backend import put, xp
 from vqc._core.checks import checked
 from vqc._core.records import record, replace, static
 from vqc.errors import InputError
@@ -33,20 +33,21 @@ class Log:
     path: Array | None = None
 
     def amended(self, cost: Array, gradient: Array, position: Array | None = None) -> "Log":
-        """With other values for the latest iteration."""
-
-        history, path, entry = self.history, self.path, History(cost, norm(gradient))
-        history = history and jax.tree.map(lambda a, b: put(a, self.iterations, b), history, entry)
+        """The log with other values for its latest iteration."""
+        history, path, row = self.history, self.path, self.iterations
+        if history is not None:
+            norms = history.gradient_norm.at[row].set(norm(gradient))
+            history = History(history.cost.at[row].set(cost), norms)
         if path is not None and position is not None:
-            path = put(path, self.iterations, position)
+            path = path.at[row].set(position)
         return Log(self.iterations, history, path)
 
     def waited(self, count: Array) -> "Log":
-        """After some inner iterations, during which the point stood still."""
+        """The log after some inner iterations, during which the point stood still."""
 
         def held(values: Array) -> Array:
-            since = xp.arange(len(values)) - self.iterations
-            return xp.where((since > 0) & (since <= count), values[self.iterations], values)
+            since = jnp.arange(len(values)) - self.iterations
+            return jnp.where((since > 0) & (since <= count), values[self.iterations], values)
 
         return Log(self.iterations + count, jax.tree.map(held, self.history), self.path)
 
@@ -93,7 +94,6 @@ class Minimiser:
 
     patience: ClassVar[int] = 3  # steps without progress before it is taken to have stopped
     needs_units: ClassVar[bool] = False
-    calls_function: ClassVar[bool] = True  # False if the gradients that it is given are enough
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:

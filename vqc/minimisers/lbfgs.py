@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from vqc._core.arrays import norm, safe_divide
-from vqc._core.backend import fori_loop, put, xp
 from vqc._core.checks import whole
 from vqc._core.parallel.devices import on_cpu
 from vqc._core.records import PyTree, record, static
@@ -50,46 +50,45 @@ class LBFGS(Minimiser):
 
     patience: ClassVar[int] = 20  # its gradient does not fall steadily
     needs_units: ClassVar[bool] = True
-    calls_function: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole(self.memory, "memory")
 
     def start(self, objective: Objective, position: Array) -> _Pairs:
-        ring = xp.zeros((self.memory, position.size), position.dtype)
-        return _Pairs(position, xp.zeros_like(position), ring, ring, ring[:, 0], xp.int32(0))
+        ring = jnp.zeros((self.memory, position.size), position.dtype)
+        return _Pairs(position, jnp.zeros_like(position), ring, ring, ring[:, 0], jnp.int32(0))
 
     def propose(
         self, objective: Objective, point: Point, memory: _Pairs, log: Log, goal: Goal
     ) -> tuple[Trial, _Pairs, Log]:
         units, free, slope = goal.units, objective.free(point), objective.slope(point)
-        move = xp.where(free, point.position - memory.position, 0)
-        change = xp.where(free, point.gradient - memory.gradient, 0)
+        move = jnp.where(free, point.position - memory.position, 0)
+        change = jnp.where(free, point.gradient - memory.gradient, 0)
         # A step that found no positive curvature would corrupt the model: start it afresh.
         curved, newest = move @ change > 0, memory.steps % self.memory
         steps = memory.steps + 1
         # Empty places have no weight. To skip them, an accelerator would wait for the host.
-        filled = xp.minimum(steps, self.memory) if on_cpu() else int(self.memory)
-        moves, changes = put(memory.moves, newest, move), put(memory.changes, newest, change)
-        weights = xp.where(curved, put(memory.weights, newest, safe_divide(1, move @ change)), 0)
+        filled = jnp.minimum(steps, self.memory) if on_cpu() else int(self.memory)
+        moves, changes = memory.moves.at[newest].set(move), memory.changes.at[newest].set(change)
+        weights = jnp.where(curved, memory.weights.at[newest].set(safe_divide(1, move @ change)), 0)
 
         def back(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (vector, shares), i = carry, (newest - age) % self.memory
             share = weights[i] * (moves[i] @ vector)
-            return vector - share * changes[i], put(shares, i, share)
+            return vector - share * changes[i], shares.at[i].set(share)
 
         def forth(count: Array, vector: Array) -> Any:
             i = (steps - filled + count) % self.memory
             return vector + (shares[i] - weights[i] * (changes[i] @ vector)) * moves[i]
 
-        vector, shares = fori_loop(filled, back, (-slope, 0 * weights))
-        scale = move @ change / xp.sum((units * change) ** 2)
-        step = xp.where(free, fori_loop(filled, forth, scale * units * (units * vector)), 0)
-        modelled = curved & (slope @ step < 0) & xp.isfinite(slope @ step)
+        vector, shares = lax.fori_loop(0, filled, back, (-slope, 0 * weights))
+        scale = move @ change / jnp.sum((units * change) ** 2)
+        step = jnp.where(free, lax.fori_loop(0, filled, forth, scale * units * (units * vector)), 0)
+        modelled = curved & (slope @ step < 0) & jnp.isfinite(slope @ step)
         # A log-likelihood and its curvature both grow with the number of data.
-        cautious = 1 / xp.maximum(norm(units * slope), xp.abs(point.cost) / 5)
+        cautious = 1 / jnp.maximum(norm(units * slope), jnp.abs(point.cost) / 5)
         longest = 1 if objective.absolute_tolerance is None else cautious
-        step = xp.where(modelled, step, steepest_step(point.cost, slope, units, longest))
+        step = jnp.where(modelled, step, steepest_step(point.cost, slope, units, longest))
         memory = _Pairs(point.position, point.gradient, moves, changes, weights, steps)
         return Trial(point.position + step, FAR), memory, log

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vqc._core.arrays import epsilon
-from vqc._core.backend import while_loop, xp
 from vqc._core.records import select
 
 Product = Callable[[Any], Any]
@@ -60,7 +59,7 @@ def conjugate_gradient(
 
     def unfinished(carry: tuple[Iterate, Any]) -> Array:
         now = carry[0]
-        large = xp.linalg.norm(now.residual) > target
+        large = jnp.linalg.norm(now.residual) > target
         return large & (now.curvature > 0) & (now.iterations < max_iterations)
 
     def iterate(carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
@@ -70,7 +69,7 @@ def conjugate_gradient(
         after = after._replace(x=x, residual=residual)
         return after, watch(record, after)
 
-    return while_loop(unfinished, iterate, (_first_iterate(rhs, xp.zeros_like(rhs)), record))
+    return lax.while_loop(unfinished, iterate, (_first_iterate(rhs, jnp.zeros_like(rhs)), record))
 
 
 def conjugate_gradient_iterates(
@@ -101,13 +100,13 @@ def solve_definite(
     """
 
     def solve(product: Product, rhs: Array) -> Array:
-        size = xp.linalg.norm(rhs)
+        size = jnp.linalg.norm(rhs)
         eps = epsilon(rhs)
         limit = min(20 * rhs.size + 100, 20_000)
         found, _ = conjugate_gradient(
             product, rhs, max(eps**0.8, rtol, tolerance) * size, limit, precondition
         )
-        solved = xp.linalg.norm(found.residual) <= max(eps**0.5, rtol, tolerance) * size
-        return xp.where(solved, found.x, xp.nan)
+        solved = jnp.linalg.norm(found.residual) <= max(eps**0.5, rtol, tolerance) * size
+        return jnp.where(solved, found.x, jnp.nan)
 
-    return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)

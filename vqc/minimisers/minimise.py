@@ -1,7 +1,7 @@
 """Minimise any function of any pytree."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._core.blame import blamed
-from vqc._core.bridge import Bridged
 from vqc._core.checks import as_float, note_precision, require_spread_resolved
 from vqc._core.compiling.jit import compiled
 from vqc._core.compiling.programs import primitives_in
 from vqc._core.derivatives.adjoints import DERIVATIVE, by_adjoint, needing_gradient
+from vqc._core.labels import Variables, dims
 from vqc._core.networks import Held
 from vqc._core.records import PyTree, arrays_by_name, record, replace
-from vqc._core.shown import digest, entry_rows
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.errors import InputError
 from vqc.minimisers.base import History, Minimiser
 from vqc.minimisers.lbfgs import LBFGS
@@ -31,7 +30,7 @@ from vqc.minimisers.status import Outcome
 
 
 @record
-class Result(Bridged, Outcome):
+class Result(Outcome):
     """The result of `vqc.minimise`.
 
     Attributes:
@@ -48,11 +47,22 @@ class Result(Bridged, Outcome):
     3.00, 1.00, True
     """
 
-    state: PyTree
-    cost: Array
-    status: Array
-    iterations: Array
+    state: PyTree = dims(...)
+    cost: Array = dims()
+    status: Array = dims()
+    iterations: Array = dims()
     history: History | None
+
+    _table_columns: ClassVar[tuple[str, ...]] = "state", "status"
+    _figure = "vqc.plots.analyses:minimum"
+
+    def _variables(self) -> Variables:
+        variables = super()._variables()
+        if self.history is not None:
+            own, kept = [*self._batch(), "iteration"], int(np.max(self.iterations)) + 1
+            for name, values in vars(self.history).items():
+                variables[f"{name}_history"] = own, np.asarray(values)[..., :kept]
+        return variables
 
     def _summary(self) -> Summary:
         estimates = {"estimate": arrays_by_name(self.state, "state")}

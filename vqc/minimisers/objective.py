@@ -10,8 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import epsilon, safe_divide
-from vqc._core.backend import xp
-from vqc._core.records import PyTree, assign, record, static
+from vqc._core.records import PyTree, record, static
 from vqc.errors import InputError
 from vqc.minimisers.linear import Product
 
@@ -54,11 +53,6 @@ class Objective:
     by_differences: bool = static(default=False)
     has_extra: bool = static(default=False)
     keeps_hessian: bool = static(default=False)
-    enough: Any = None
-
-    def __post_init__(self) -> None:
-        if self.enough is not None:
-            assign(self, absolute_tolerance=self.enough)
 
     def __call__(self, position: Array) -> Array:
         return self._with_extra(position)[0]
@@ -97,22 +91,22 @@ class Objective:
 
     def difference_step(self, position: Array, vector: Array, sizes: Array) -> Array:
         """The multiple of `vector` to take a difference over. At a bound it is backwards."""
-        length = safe_divide(epsilon(vector) ** (1 / 3), xp.max(xp.abs(vector) / sizes))
+        length = safe_divide(epsilon(vector) ** (1 / 3), jnp.max(jnp.abs(vector) / sizes))
         ahead = position + length * vector
-        return xp.where(xp.all(self.clipped(ahead) == ahead), length, -length)
+        return jnp.where(jnp.all(self.clipped(ahead) == ahead), length, -length)
 
     def clipped(self, position: Array) -> Array:
-        return position if self.box is None else xp.clip(position, *self.box)
+        return position if self.box is None else jnp.clip(position, *self.box)
 
     def free(self, point: Point) -> Array:
         """False for the parameters that the gradient presses against a bound."""
         if self.box is None:
-            return xp.ones(point.position.shape, bool)
+            return jnp.ones(point.position.shape, bool)
         return ~blocked(point.position, -point.gradient, *self.box)
 
     def slope(self, point: Point) -> Array:
         """The gradient, but for what the bounds block."""
-        return xp.where(self.free(point), point.gradient, 0)
+        return jnp.where(self.free(point), point.gradient, 0)
 
     def optimality(self, position: Array, solution: Point) -> Array:
         """A function that is zero at the solution, and has a symmetric Jacobian."""

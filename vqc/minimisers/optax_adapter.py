@@ -1,17 +1,13 @@
 """Any optax optimiser, under the driver."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vqc._core.arrays import epsilon, on_host
-from vqc._core.backend import in_numpy, xp
-from vqc._core.compiling.jit import compiled
+from vqc._core.arrays import epsilon
 from vqc._core.records import record, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
 from vqc.minimisers.objective import Objective, Point
@@ -48,43 +44,20 @@ class Optax(Minimiser):
         return epsilon(position) ** (1 / 3)
 
     def start(self, objective: Objective, position: Array) -> Any:
-        return jax.tree.map(xp.asarray, self.optimiser.init(objective.unravel(position)))
+        return jax.tree.map(jnp.asarray, self.optimiser.init(objective.unravel(position)))
 
     def propose(
         self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal
     ) -> tuple[Trial, Any, Log]:
-        cost = objective.function, objective.has_extra, objective.unravel
-        here = point.position, point.cost, objective.slope(point)
-        if isinstance(point.position, np.ndarray):  # optimisers are written for JAX's arrays
-            with in_numpy(False):
-                end, memory = on_host(_compiled_step(self, *cost, *here, memory))
-        else:
-            end, memory = _step(self, *cost, *here, memory)
-        return Trial(end, 0, jnp.inf), memory, log
+        import optax  # it is slow to load, and whoever made the optimiser has loaded it
 
-
-def _step(
-    minimiser: Optax,
-    function: Callable[[Array], Any],
-    has_extra: bool,
-    unravel: Callable[[Array], Any],
-    position: Array,
-    cost: Array,
-    slope: Array,
-    memory: Any,
-) -> tuple[Array, Any]:
-    import optax  # it is slow to load, and whoever made the optimiser has loaded it
-
-    objective, gradient = Objective(function, has_extra=has_extra), unravel(slope)
-    update, memory = optax.with_extra_args_support(minimiser.optimiser).update(
-        gradient,
-        memory,
-        unravel(position),
-        value=cost,
-        grad=gradient,
-        value_fn=lambda state: objective(ravel_pytree(state)[0]),
-    )
-    return position + ravel_pytree(update)[0], memory
-
-
-_compiled_step = compiled(_step)
+        gradient = objective.unravel(objective.slope(point))
+        update, memory = optax.with_extra_args_support(self.optimiser).update(
+            gradient,
+            memory,
+            objective.unravel(point.position),
+            value=point.cost,
+            grad=gradient,
+            value_fn=lambda state: objective(ravel_pytree(state)[0]),
+        )
+        return Trial(point.position + ravel_pytree(update)[0], 0, jnp.inf), memory, log

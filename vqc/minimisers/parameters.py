@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import is_traced, namespace
 from vqc._core.checks import finite, positive, require_resolved
+from vqc._core.labels import entry_names
 from vqc._core.networks import Held, roles
 from vqc._core.records import PyTree, as_callable, assign, detached, name_of, record, static
-from vqc._core.shown import entry_names
 from vqc.errors import InputError
 from vqc.minimisers.objective import Box, box_of
 
@@ -153,23 +153,25 @@ class Space:
         parameters, held = Held.apart(parameters)
         found, structure = jax.tree.flatten_with_path(parameters)
         leaves = [p if isinstance(p, Bounded | Fixed) else Bounded(p) for _, p in found]
-        xp: Any = jnp if is_traced([list(vars(leaf).values()) for leaf in leaves]) else np
-        values = [xp.asarray(leaf.value, dtype) for leaf in leaves]
-        names, columns, layers = [], [xp.zeros((5, 0))], 0
+        traced = is_traced([list(vars(leaf).values()) for leaf in leaves])
+        values = [(jnp if traced else np).asarray(leaf.value, dtype) for leaf in leaves]
+        names, columns, layers = [], [np.zeros((5, 0))], 0
         for (path, given), leaf, value, role in zip(
             found, leaves, values, roles(parameters), strict=True
         ):
             layers += role == "weight" and value.ndim > 1
-            name = name_of(path)
             if isinstance(leaf, Bounded):
-                own = list(entry_names(name, value.shape))
+                own, size = list(entry_names(name_of(path), value.shape)), abs(detached(value))
                 names += own
-                # A network's weights share one scale, however small some of them start.
-                shared = value.ndim > 1 and leaf is not given
-                size = xp.max(abs(detached(value)), initial=0) if shared else abs(detached(value))
-                size = 1 if role == "weight" and value.ndim else size
-                columns.append(_coordinates(own, detached(value), size, leaf, xp))
-        start, lower, upper, scale, logs = xp.concatenate(columns, axis=1).astype(dtype)
+                if not traced:
+                    _check_start(own, value, leaf)
+                if role == "weight" and value.ndim:
+                    size = 1
+                elif value.ndim > 1 and leaf is not given:
+                    size = size.max(initial=0)  # a network's weights share one scale
+                columns.append(_coordinates(detached(value), size, leaf))
+        table = namespace(columns).concatenate(columns, axis=1)
+        start, lower, upper, scale, logs = table.astype(dtype)
         fixed = (v if isinstance(p, Fixed) else None for p, v in zip(leaves, values, strict=True))
         priors = (getattr(leaf, "prior", None) for leaf in leaves)
         return cls(
@@ -184,11 +186,12 @@ class Space:
         )
 
     def natural(self, x: Any) -> Any:
-        xp = namespace(x, self.scale)
-        return xp.where(self.logs, xp.exp(xp.where(self.logs, x, 0)), x * self.scale)
+        """The values at these coordinates."""
+        arrays = namespace(x, self.scale)
+        return arrays.where(self.logs, arrays.exp(arrays.where(self.logs, x, 0)), x * self.scale)
 
     def slopes(self, x: Any) -> Any:
-        """Of each natural value by its coordinate."""
+        """The derivative of each value by its coordinate."""
         return namespace(x, self.scale).where(self.logs, self.natural(x), self.scale)
 
     def tree(self, values: Any, fixed: Any = 1) -> PyTree:
@@ -203,7 +206,7 @@ class Space:
         return jax.tree.unflatten(self.structure, leaves)
 
     def coordinates(self, x: Any) -> PyTree:
-        """In the shapes and places of the free parameters, with None for the others."""
+        """The coordinates in the shapes and places of the free parameters; None for the rest."""
         leaves = zip(jax.tree.leaves(self.tree(x)), self.fixed, strict=True)
         return jax.tree.unflatten(self.structure, [a if own is None else None for a, own in leaves])
 
@@ -224,7 +227,7 @@ class Space:
             return self.lower, self.upper
         sizes = [math.prod(shape) for shape in self.shapes]
         free = np.repeat([own is None for own in self.fixed], sizes)
-        lower, upper = (_coordinate(end[free], self.logs, self.scale, jnp) for end in given)
+        lower, upper = (_coordinate(end[free], self.logs, self.scale) for end in given)
         return jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper)
 
 
@@ -248,26 +251,36 @@ def bad_start(name: str, value: float, lower: float, upper: float, positive: boo
     return InputError(f"{name} starts at {value:g}, {fault}.")
 
 
-def _coordinate(value: Any, logs: Any, scale: Any, xp: Any) -> Any:
-    usable = logs & (value > 0) & xp.isfinite(value)
-    endless = xp.where(value > 0, np.inf, -np.inf)
-    other = xp.where(logs | xp.isinf(value), endless, xp.where(xp.isinf(value), 0, value) / scale)
-    return xp.where(usable, xp.log(xp.where(usable, value, 1)), other)
+def _check_start(names: list[str], value: Any, leaf: Bounded) -> None:
+    ends = (np.asarray(end, float) for end in (leaf.lower, leaf.upper))
+    lower, upper, value = (np.broadcast_to(x, value.shape).ravel() for x in (*ends, value))
+    logs = isinstance(leaf, Positive)
+    sound = (lower <= value) & (value <= upper) & np.isfinite(value) & ~(logs & (value <= 0))
+    for i in np.flatnonzero(~sound):
+        raise bad_start(names[i], value[i], lower[i], upper[i], logs)
 
 
-def _coordinates(names: list[str], value: Any, size: Any, leaf: Bounded, xp: Any) -> Any:
+def _coordinate(value: Any, logs: Any, scale: Any) -> Any:
+    """The coordinate of a value or a bound. Its derivative is finite even at an infinite bound."""
+    arrays = namespace(value, logs, scale)
+    where, infinite = arrays.where, arrays.isinf(value)
+    usable = logs & (value > 0) & ~infinite
+    other = where(
+        logs | infinite, where(value > 0, np.inf, -np.inf), where(infinite, 0, value) / scale
+    )
+    return where(usable, arrays.log(where(usable, value, 1)), other)
+
+
+def _coordinates(value: Any, size: Any, leaf: Bounded) -> Any:
     """Rows of starts, lower and upper bounds, scales, and whether each is a logarithm."""
-    ends = (xp.asarray(end, float) for end in (leaf.lower, leaf.upper))
-    lower, upper, size = (xp.broadcast_to(x, value.shape).ravel() for x in (*ends, size))
-    value = value.ravel()
-    logs = xp.full(value.shape, isinstance(leaf, Positive))
-    if xp is np:
-        sound = (lower <= value) & (value <= upper) & np.isfinite(value) & ~(logs & (value <= 0))
-        for i in np.flatnonzero(~sound):
-            raise bad_start(names[i], value[i], lower[i], upper[i], logs[i])
+    arrays = namespace(value)
+    ends = (arrays.asarray(end, float) for end in (leaf.lower, leaf.upper))
+    lower, upper, size = (arrays.broadcast_to(x, value.shape).ravel() for x in (*ends, size))
+    value, logs = value.ravel(), np.full(value.size, isinstance(leaf, Positive))
     # Limits give the scale only if they are close: wide ones say nothing about the value.
-    size, width = xp.where(size == 0, 1, size), detached(upper - lower)
-    scale = xp.where(logs, 1, xp.where((width > 0) & (width <= 100 * size), width / 4, size))
-    return xp.stack(
-        [*(_coordinate(x, logs, scale, xp) for x in (value, lower, upper)), scale, logs]
+    size, width = arrays.where(size == 0, 1, size), detached(upper - lower)
+    close = (width > 0) & (width <= 100 * size)
+    scale = arrays.where(logs, 1, arrays.where(close, width / 4, size))
+    return arrays.stack(
+        [*(_coordinate(x, logs, scale) for x in (value, lower, upper)), scale, logs]
     )

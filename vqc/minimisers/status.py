@@ -9,100 +9,10 @@ import numpy as np
 from jax import Array
 
 from vqc._core.arrays import is_traced, on_device
-from vqc._core.backend import xp
 from vqc._core.labels import Variables
 from vqc._core.notes import Note
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary, digest
-
-
-class Ending(enum.IntEnum):
-    """Every way in which a problem can end. Each public enum shows some of them, by name."""
-
-    RUNNING = -1
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    STALLED = 2
-    NOT_FINITE = 3
-    NOT_A_MINIMUM = 4
-    MEAN_UNSETTLED, SD_UNSETTLED, COST_UNSETTLED, NEAR_EDGE, COST_WORSENED = range(5, 10)
-    NO_DATA = NO_CHANNELS = EMPTY = 10
-    NOT_DEFINITE, SINGULAR, TOO_FEW, TOO_NARROW, NO_PEAK = range(11, 16)
-    UNDETERMINED, NEGATIVE_SHAPE, BAD_COUNTS, BAD_START = range(16, 20)
-    COLLAPSED = 20
-    INEXACT_INTEGRAL = 21
-
-
-_MORE = "at the iteration limit. Raise max_iterations."
-_ADVICE = {
-    "RUNNING": "The minimisation has not ended.",
-    "CONVERGED": "Converged.",
-    "ITERATION_LIMIT": (
-        "The iteration limit was reached. Raise max_iterations, or loosen the tolerance."
-    ),
-    "STALLED": (
-        "No step lowered the cost, but the point could not be shown to be a minimum. Check that "
-        "the cost is smooth and determines every parameter, or compute in float64."
-    ),
-    "NOT_FINITE": (
-        "The cost or its gradient is NaN or infinite. Check the data, the starting point, any "
-        "model or operator (with vqc.check_gradient) and that each covariance is positive "
-        "definite. In float32, try float64."
-    ),
-    "NOT_A_MINIMUM": (
-        "The gradient vanished at a maximum, a saddle point or a plateau. Start somewhere else."
-    ),
-    "MEAN_UNSETTLED": f"The mean was still changing {_MORE}",
-    "SD_UNSETTLED": f"The sd was still changing {_MORE}",
-    "COST_UNSETTLED": f"The log-likelihood (Barwell's S) was still changing {_MORE}",
-    "NEAR_EDGE": "The peak is too near an end of the range. Widen the range.",
-    "COST_WORSENED": "A step made the fit worse. Look at the histogram's shape.",
-    "NO_DATA": "Every observation is missing, so nothing was assimilated.",
-    "NO_CHANNELS": "Every channel is missing.",
-    "EMPTY": "There are no data in the range.",
-    "NOT_DEFINITE": "R is not positive definite for these channels. Recondition it.",
-    "SINGULAR": "Newton's equations had no solution. Look at the histogram's shape.",
-    "TOO_FEW": "There are too few data in the range. Use larger groups.",
-    "TOO_NARROW": "The peak is narrower than a bin. Use finer bins, if the data have them.",
-    "NO_PEAK": "No peak stands out from a flat distribution. Widen the range, or add data.",
-    "UNDETERMINED": (
-        "The data do not determine some parameters. Try a better start, and check that the bins "
-        "fitted cover the shape. Otherwise fix those parameters, or simplify the shape. To fit "
-        "the place of a jump, give the shape's integral, with `integrate='cumulative'`."
-    ),
-    "NEGATIVE_SHAPE": (
-        "The shape is negative or zero in a bin that has counts. Bound its parameters, add a "
-        "background, or narrow the range."
-    ),
-    "BAD_COUNTS": (
-        "A count is NaN or infinite, or is negative with no variance; or a variance is missing "
-        "or negative, or is zero in a bin that needs one. Mask such bins, or give variances."
-    ),
-    "INEXACT_INTEGRAL": (
-        "The shape could not be integrated over the bins accurately enough: it has a jump, a pole "
-        "or a spike within one. Mask that bin, or give its integral with `integrate='cumulative'`."
-    ),
-    "BAD_START": "A starting value is NaN, or is outside its bounds.",
-    "COLLAPSED": (
-        "The ensemble has collapsed: its members are the same, so observations cannot move it. "
-        "Give it a model error, or more inflation."
-    ),
-}
-
-
-class PublicStatus(enum.IntEnum):
-    """The numbers under which a kind of result reports its endings."""
-
-    @property
-    def advice(self) -> str:
-        """What happened, and what to try."""
-        return _ADVICE[self.name]
-
-    @classmethod
-    def _of(cls, endings: Any) -> Any:
-        numbers = np.full(len(Ending), -1, np.int32)  # RUNNING, at index −1, is the last
-        numbers[[Ending[member.name] for member in cls]] = list(cls)
-        return (numbers if isinstance(endings, np.ndarray) else jnp.asarray(numbers))[endings]
 
 
 class Status(enum.IntEnum):
@@ -149,14 +59,70 @@ class Status(enum.IntEnum):
     @property
     def advice(self) -> str:
         """What happened, and what to try."""
-        return _ADVICE[self.name]
+        return _ADVICE[self]
+
+
+_MORE = "at the iteration limit. Raise max_iterations."
+_ADVICE = {
+    Status.RUNNING: "The minimisation has not ended.",
+    Status.CONVERGED: "Converged.",
+    Status.ITERATION_LIMIT: (
+        "The iteration limit was reached. Raise max_iterations, or loosen the tolerance."
+    ),
+    Status.STALLED: (
+        "No step lowered the cost, but the point could not be shown to be a minimum. Check that "
+        "the cost is smooth and determines every parameter, or compute in float64."
+    ),
+    Status.NOT_FINITE: (
+        "The cost or its gradient is NaN or infinite. Check the data, the starting point, any "
+        "model or operator (with vqc.check_gradient) and that each covariance is positive "
+        "definite. In float32, try float64."
+    ),
+    Status.NOT_A_MINIMUM: (
+        "The gradient vanished at a maximum, a saddle point or a plateau. Start somewhere else."
+    ),
+    Status.MEAN_UNSETTLED: f"The mean was still changing {_MORE}",
+    Status.SD_UNSETTLED: f"The sd was still changing {_MORE}",
+    Status.COST_UNSETTLED: f"The log-likelihood (Barwell's S) was still changing {_MORE}",
+    Status.NEAR_EDGE: "The peak is too near an end of the range. Widen the range.",
+    Status.COST_WORSENED: "A step made the fit worse. Look at the histogram's shape.",
+    Status.NO_DATA: "Every observation is missing, so nothing was assimilated.",
+    Status.EMPTY: "There are no data in the range.",
+    Status.NOT_DEFINITE: "R is not positive definite for these channels. Recondition it.",
+    Status.SINGULAR: "Newton's equations had no solution. Look at the histogram's shape.",
+    Status.TOO_FEW: "There are too few data in the range. Use larger groups.",
+    Status.TOO_NARROW: "The peak is narrower than a bin. Use finer bins, if the data have them.",
+    Status.NO_PEAK: "No peak stands out from a flat distribution. Widen the range, or add data.",
+    Status.UNDETERMINED: (
+        "The data do not determine some parameters. Try a better start, and check that the bins "
+        "fitted cover the shape. Otherwise fix those parameters, or simplify the shape. To fit "
+        "the place of a jump, give the shape's integral, with `integrate='cumulative'`."
+    ),
+    Status.NEGATIVE_SHAPE: (
+        "The shape is negative or zero in a bin that has counts. Bound its parameters, add a "
+        "background, or narrow the range."
+    ),
+    Status.BAD_COUNTS: (
+        "A count is NaN or infinite, or is negative with no variance; or a variance is missing "
+        "or negative, or is zero in a bin that needs one. Mask such bins, or give variances."
+    ),
+    Status.INEXACT_INTEGRAL: (
+        "The shape could not be integrated over the bins accurately enough: it has a jump, a pole "
+        "or a spike within one. Mask that bin, or give its integral with `integrate='cumulative'`."
+    ),
+    Status.BAD_START: "A starting value is NaN, or is outside its bounds.",
+    Status.COLLAPSED: (
+        "The ensemble has collapsed: its members are the same, so observations cannot move it. "
+        "Give it a model error, or more inflation."
+    ),
+}
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
     """The status of the first case that holds, or RUNNING."""
-    status = xp.int32(Status.RUNNING)
+    status = jnp.int32(Status.RUNNING)
     for holds, outcome in reversed(cases):
-        status = xp.where(holds, xp.int32(outcome), status)
+        status = jnp.where(holds, jnp.int32(outcome), status)
     return status
 
 

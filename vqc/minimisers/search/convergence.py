@@ -8,10 +8,10 @@ and must bear this out. If no step lowers the cost, the gain must be within the 
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from vqc._core.arrays import epsilon
-from vqc._core.backend import xp
 from vqc._core.records import select
 from vqc.minimisers.base import Minimiser, Trial, finest_tolerance
 from vqc.minimisers.objective import Objective, Point
@@ -33,7 +33,7 @@ class Accuracy(NamedTuple):
     @classmethod
     def of(cls, minimiser: Minimiser, position: Array) -> "Accuracy":
         if minimiser.tolerance is not None:
-            given = xp.asarray(minimiser.tolerance, position.dtype)
+            given = jnp.asarray(minimiser.tolerance, position.dtype)
             return cls(given, given, given)
         # A method may hand over early, but the test is as strict for all: just off the floor of a
         # curved valley, Newton's step foresees only a small part of the gain.
@@ -43,8 +43,8 @@ class Accuracy(NamedTuple):
     def allowed(self, objective: Objective, cost: Array) -> Array:
         """The fall in cost that may be left."""
         if objective.absolute_tolerance is not None:
-            return xp.asarray(objective.absolute_tolerance, cost.dtype)
-        return self.cost * xp.maximum(xp.abs(cost), 1 if objective.whitened else 0)
+            return jnp.asarray(objective.absolute_tolerance, cost.dtype)
+        return self.cost * jnp.maximum(jnp.abs(cost), 1 if objective.whitened else 0)
 
 
 class Check(NamedTuple):
@@ -64,9 +64,9 @@ class Check(NamedTuple):
 
 def parameter_sizes(objective: Objective, position: Array, reach: Array) -> Array:
     """A positive size for each parameter, even if it is at zero."""
-    span = xp.maximum(xp.abs(position), reach)
-    least = xp.maximum(epsilon(position) ** 0.25 * span, objective.least_size)
-    return xp.where(span > 0, xp.maximum(xp.abs(position), least), 1)
+    span = jnp.maximum(jnp.abs(position), reach)
+    least = jnp.maximum(epsilon(position) ** 0.25 * span, objective.least_size)
+    return jnp.where(span > 0, jnp.maximum(jnp.abs(position), least), 1)
 
 
 def check(
@@ -78,44 +78,45 @@ def check(
     solve: Array,
     probed: Array,
 ) -> Check:
-    """`reach` is the farthest that each parameter has been from `origin`, on the way down.
+    """Test whether a point is a minimum, and choose the step that must bear this out.
 
+    `reach` is the farthest that each parameter has been from `origin`, on the way down.
     `probed` says that the last step looked for the edge of a plateau from here, and found none.
     """
-    position, cost = point.position, xp.abs(point.cost)
+    position, cost = point.position, jnp.abs(point.cost)
     eps, allowed = epsilon(position), accuracy.allowed(objective, cost)
-    span = xp.maximum(xp.abs(position), reach)
+    span = jnp.maximum(jnp.abs(position), reach)
     sizes = parameter_sizes(objective, position, reach)
-    back = xp.where(origin != position, origin - position, xp.where(position != 0, -position, -1))
-    softest = xp.maximum(accuracy.gradient, eps)
+    back = jnp.where(origin != position, origin - position, jnp.where(position != 0, -position, -1))
+    softest = jnp.maximum(accuracy.gradient, eps)
     found = survey(objective, point, sizes, back, allowed, softest, solve)
 
     def moves_within(share: Any, of: Array) -> Array:
-        return xp.all(xp.abs(found.step) <= share * of)
+        return jnp.all(jnp.abs(found.step) <= share * of)
 
     gains_little = found.gain + found.unseen <= allowed
     # A parameter that tends to zero has no size of its own, but for the way that it has come.
-    moves_little = moves_within(accuracy.parameters, xp.abs(position) + accuracy.parameters * span)
+    moves_little = moves_within(accuracy.parameters, jnp.abs(position) + accuracy.parameters * span)
     moves_little &= (found.unseen <= found.gain) & (objective.absolute_tolerance is None)
-    rounding = cost_rounding(cost) + xp.sum(found.diagonal * (4 * eps * position) ** 2)
+    rounding = cost_rounding(cost) + jnp.sum(found.diagonal * (4 * eps * position) ** 2)
     tends_to_zero = found.gain > cost / 10
     hidden = found.gain <= allowed + rounding
     lost = hidden | (tends_to_zero & moves_within(eps**0.5, span))
 
     # Where a parameter or a combination has no effect, as when an exponential has underflowed,
     # derivatives say nothing. Look back the way it came, or towards zero.
-    effect = xp.abs(point.gradient * back) + found.diagonal * back**2
+    effect = jnp.abs(point.gradient * back) + found.diagonal * back**2
     idle = (effect <= eps * cost) & (cost > 0) & (not objective.whitened)
     unscaled = objective.absolute_tolerance is None and not objective.whitened
-    probe = xp.where(idle, back, found.valley * ((cost > 0) & unscaled))
-    probing = (hidden if unscaled else gains_little) & ~probed & xp.any(probe != 0)
-    sliding = gains_little & xp.any(found.downhill != 0)
+    probe = jnp.where(idle, back, found.valley * ((cost > 0) & unscaled))
+    probing = (hidden if unscaled else gains_little) & ~probed & jnp.any(probe != 0)
+    sliding = gains_little & jnp.any(found.downhill != 0)
     trial = select(
         probing,
         Trial(position + probe),
-        Trial(position + xp.where(sliding, found.downhill, found.step), FAR, thorough=unscaled),
+        Trial(position + jnp.where(sliding, found.downhill, found.step), FAR, thorough=unscaled),
     )
-    vanished = found.singular & (cost <= xp.sum(found.diagonal * (eps / 30 * span) ** 2))
+    vanished = found.singular & (cost <= jnp.sum(found.diagonal * (eps / 30 * span) ** 2))
     small = gains_little | moves_little | (vanished & (objective.absolute_tolerance is None))
     coarse = (
         accuracy.is_default
@@ -129,12 +130,12 @@ def check(
         (found.singular & coarse & (cost > rounding), Status.STALLED),
         (True, Status.CONVERGED),
     )
-    foreseen = xp.where(vanished, xp.inf, 4 * found.gain + rounding)
+    foreseen = jnp.where(vanished, jnp.inf, 4 * found.gain + rounding)
     return Check(
         trial,
         found.gain,
         small & ~found.indefinite & ~probing,
-        xp.where(small & ~gains_little & ~probing, foreseen, allowed + cost_rounding(cost)),
+        jnp.where(small & ~gains_little & ~probing, foreseen, allowed + cost_rounding(cost)),
         probing,
         idle.all(),
         verdict,

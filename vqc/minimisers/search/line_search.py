@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from vqc._core.arrays import epsilon
-from vqc._core.backend import while_loop, xp
 from vqc._core.records import select
 from vqc.minimisers.base import Trial
 from vqc.minimisers.objective import Objective, Point
@@ -18,7 +18,7 @@ FAR = 1e20  # as a multiple of a step, no limit
 
 def cost_rounding(cost: Array) -> Array:
     """What rounding may add to a cost that is a long sum."""
-    return epsilon(cost) ** (2 / 3) * xp.abs(cost)
+    return epsilon(cost) ** (2 / 3) * jnp.abs(cost)
 
 
 class LineSearch(NamedTuple):
@@ -34,30 +34,30 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def begun(cls, point: Point, trial: Trial) -> "LineSearch":
-        one = xp.ones_like(point.cost)
-        return cls(point, trial.end, one, 0 * one, xp.inf * one, xp.int32(0), xp.array(False))
+        one = jnp.ones_like(point.cost)
+        return cls(point, trial.end, one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.array(False))
 
     def narrowed(self, point: Point, trial: Trial, found: Point) -> "LineSearch":
         """The state once the cost has been `found` at `position`."""
         move = found.position - point.position
-        moving = xp.where(found.position == self.position, move, 0)
+        moving = jnp.where(found.position == self.position, move, 0)
         first, last, rise = point.gradient @ move, found.gradient @ moving, found.cost - point.cost
         # Near a minimum rounding hides the fall in cost, but not the change of slope.
         level = (rise <= cost_rounding(point.cost)) & (last <= -_FLATTER * first)
-        lower = (rise < _SUFFICIENT * xp.minimum(first, 0)) | level
-        taken = xp.where(trial.longest > 0, lower, rise <= trial.allowance)
-        taken &= xp.isfinite(found.cost) & xp.isfinite(found.gradient @ move)
+        lower = (rise < _SUFFICIENT * jnp.minimum(first, 0)) | level
+        taken = jnp.where(trial.longest > 0, lower, rise <= trial.allowance)
+        taken &= jnp.isfinite(found.cost) & jnp.isfinite(found.gradient @ move)
         taken &= (self.short == 0) | (found.cost <= self.best.cost + cost_rounding(point.cost))
-        flatter = xp.where(trial.thorough, _DEGENERATE * (self.short == 0), _FLATTER)
+        flatter = jnp.where(trial.thorough, _DEGENERATE * (self.short == 0), _FLATTER)
         steep = (last <= flatter * first) & (self.length < trial.longest)
         short, long = select(taken, (self.length, self.long), (self.short, self.length))
 
-        parabola = xp.nan_to_num(first / (first - rise) / 2)  # its minimum, as a share of the step
-        back = xp.where(short > 0, (short + long) / 2, long * xp.clip(parabola, 0.1, 0.5))
-        back = xp.where((short == 0) & (first == 0), long / 2, back)
-        length = xp.where(xp.isinf(long), xp.minimum(4 * short, trial.longest), back)
+        parabola = jnp.nan_to_num(first / (first - rise) / 2)  # its minimum, as a share of the step
+        back = jnp.where(short > 0, (short + long) / 2, long * jnp.clip(parabola, 0.1, 0.5))
+        back = jnp.where((short == 0) & (first == 0), long / 2, back)
+        length = jnp.where(jnp.isinf(long), jnp.minimum(4 * short, trial.longest), back)
         position, trials = point.position + length * (trial.end - point.position), self.trials + 1
-        ended = (taken & ~steep) | (trial.longest == 0) | xp.all(move == 0)
+        ended = (taken & ~steep) | (trial.longest == 0) | jnp.all(move == 0)
         ended |= trials >= _MOST_TRIALS
         best = select(taken, found, self.best)
         return LineSearch(best, position, length, short, long, trials, ended)
@@ -69,11 +69,11 @@ def search(objective: Objective, point: Point, trial: Trial) -> Point:
     def attempt(now: LineSearch) -> LineSearch:
         return now.narrowed(point, trial, objective.at(objective.clipped(now.position)))
 
-    return while_loop(lambda now: ~now.ended, attempt, LineSearch.begun(point, trial)).best
+    return lax.while_loop(lambda now: ~now.ended, attempt, LineSearch.begun(point, trial)).best
 
 
-def steepest_step(cost: Array, gradient: Array, units: Any, longest: Any = xp.inf) -> Array:
-    """Down the gradient in the given units, as far as would bring a parabola to a cost of 0."""
+def steepest_step(cost: Array, gradient: Array, units: Any, longest: Any = jnp.inf) -> Array:
+    """A step down the gradient in these units, as far as would bring a parabola to a cost of 0."""
     scaled = units * gradient
-    length = 2 * xp.where(cost == 0, 1, xp.abs(cost)) / (scaled @ scaled)
-    return -xp.nan_to_num(xp.minimum(length, longest)) * scaled * units
+    length = 2 * jnp.where(cost == 0, 1, jnp.abs(cost)) / (scaled @ scaled)
+    return -jnp.nan_to_num(jnp.minimum(length, longest)) * scaled * units

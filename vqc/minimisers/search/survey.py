@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vqc._core.arrays import epsilon, norm
-from vqc._core.backend import fori_loop, map_rows, xp
 from vqc.minimisers.linear import Product, conjugate_gradient
 from vqc.minimisers.objective import Objective, Point
 
@@ -38,7 +38,7 @@ def survey(
     softest: Any,
     solve: Array,
 ) -> Survey:
-    """Everything is worked out in units that give each parameter a curvature of 1.
+    """Find Newton's step at a point, in units that give each parameter a curvature of 1.
 
     Args:
         sizes: A positive size for each parameter, for those with no curvature.
@@ -52,22 +52,22 @@ def survey(
     slight = eps ** (1 / 5 if objective.by_differences else 1 / 2)  # so a valley's floor passes
 
     def product(vector: Array) -> Array:
-        image = objective.hessian_times(point, xp.where(free, vector, 0), sizes)
-        return xp.where(free & xp.isfinite(image), image, 0)
+        image = objective.hessian_times(point, jnp.where(free, vector, 0), sizes)
+        return jnp.where(free & jnp.isfinite(image), image, 0)
 
     def units_of(diagonal: Array) -> Array:
-        plain = sizes / xp.sqrt(xp.where(point.cost == 0, 1, xp.abs(point.cost)))
-        return xp.where(diagonal > 0, diagonal**-0.5, plain)
+        plain = sizes / jnp.sqrt(jnp.where(point.cost == 0, 1, jnp.abs(point.cost)))
+        return jnp.where(diagonal > 0, diagonal**-0.5, plain)
 
     if gradient.size <= LARGEST_FORMED and not objective.whitened:
-        hessian = map_rows(product, xp.eye(gradient.size, dtype=gradient.dtype))
-        diagonal = xp.abs(xp.diag(hessian))
+        hessian = lax.map(product, jnp.eye(gradient.size, dtype=gradient.dtype))
+        diagonal = jnp.abs(jnp.diag(hessian))
         units = units_of(diagonal)
-        values, vectors = xp.linalg.eigh(units[:, None] * hessian * units[None, :])
-        slopes, largest = (units * gradient) @ vectors, xp.maximum(xp.max(xp.abs(values)), 1)
-        moves = -slopes / xp.maximum(xp.abs(values), 4 * eps * largest)
+        values, vectors = jnp.linalg.eigh(units[:, None] * hessian * units[None, :])
+        slopes, largest = (units * gradient) @ vectors, jnp.maximum(jnp.max(jnp.abs(values)), 1)
+        moves = -slopes / jnp.maximum(jnp.abs(values), 4 * eps * largest)
         negative = values < -slight * largest
-        level = (move / units) @ vectors * (xp.abs(values) < 100 * eps * largest)
+        level = (move / units) @ vectors * (jnp.abs(values) < 100 * eps * largest)
         step, downhill, valley = (units * (vectors @ x) for x in (moves, moves * negative, level))
         if (
             objective.absolute_tolerance is not None
@@ -75,48 +75,48 @@ def survey(
             negative &= -values > 2 * allowed * (units**2 @ vectors**2)
         gain = -slopes @ moves / 2
         error = eps ** (1 / 3) if objective.by_differences else 4 * eps
-        singular = xp.sum(values < error * largest) > xp.sum(diagonal == 0)
+        singular = jnp.sum(values < error * largest) > jnp.sum(diagonal == 0)
         found = step, gain, 0 * gain, diagonal, downhill, valley, negative.any(), singular
         return Survey(*found, 0, hessian)
 
-    diagonal = xp.ones_like(gradient) if objective.whitened else _diagonal(product, gradient)
+    diagonal = jnp.ones_like(gradient) if objective.whitened else _diagonal(product, gradient)
     units, softest = units_of(diagonal), 1 if objective.whitened else softest
-    target = xp.sqrt(softest) * xp.maximum(xp.sqrt(allowed), norm(units * gradient) / 100)
+    target = jnp.sqrt(softest) * jnp.maximum(jnp.sqrt(allowed), norm(units * gradient) / 100)
     # Symmetry can hide a saddle from the gradient, so the parameters with none are searched too.
-    untouched = xp.where(free & (gradient == 0), _noise(gradient, 0), 0)
-    limits = xp.array([min(4 * gradient.size + 10, _MOST_PRODUCTS), _MOST_SADDLE_PRODUCTS])
-    found = map_rows(
+    untouched = jnp.where(free & (gradient == 0), _noise(gradient, 0), 0)
+    limits = jnp.array([min(4 * gradient.size + 10, _MOST_PRODUCTS), _MOST_SADDLE_PRODUCTS])
+    found = lax.map(
         lambda task: conjugate_gradient(lambda v: units * product(units * v), *task)[0],
         (
-            xp.stack([-units * gradient, untouched]),
-            xp.stack([target, norm(untouched) / 100]),
+            jnp.stack([-units * gradient, untouched]),
+            jnp.stack([target, norm(untouched) / 100]),
             limits * solve,
         ),
     )
-    bent = (found.curvature[0] <= 0) & ~xp.any(found.x[0] != 0)
-    step = units * xp.where(bent, found.residual[0], found.x[0])
+    bent = (found.curvature[0] <= 0) & ~jnp.any(found.x[0] != 0)
+    step = units * jnp.where(bent, found.residual[0], found.x[0])
     unseen = found.residual[0] @ found.residual[0] / softest / 2
-    indefinite = xp.any(found.curvature < -slight)
-    gain, none = -gradient @ step / 2, xp.zeros_like(step)
+    indefinite = jnp.any(found.curvature < -slight)
+    gain, none = -gradient @ step / 2, jnp.zeros_like(step)
     return Survey(step, gain, unseen, diagonal, none, none, indefinite, False, found.iterations[0])
 
 
 def _diagonal(product: Product, like: Array) -> Array:
-    """Scale until each row has length 1, by random products (Bradley and Murray 2011)."""
+    """Estimate the diagonal by equilibration with random products (Bradley and Murray 2011)."""
 
     def sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         units = carry[0]
-        images = map_rows(
+        images = lax.map(
             lambda probe: units * product(units * _noise(like, probe)),
-            number * _PROBES + xp.arange(_PROBES),
+            number * _PROBES + jnp.arange(_PROBES),
         )
-        rows = xp.mean(xp.abs(images), axis=0)
-        return units / xp.sqrt(xp.where(rows > 0, rows, 1)), rows > 0
+        rows = jnp.mean(jnp.abs(images), axis=0)
+        return units / jnp.sqrt(jnp.where(rows > 0, rows, 1)), rows > 0
 
-    start = xp.ones_like(like), xp.ones(like.shape, bool)
-    units, curved = fori_loop(_SWEEPS, sweep, start)
-    return xp.where(curved, units**-2, 0)
+    start = jnp.ones_like(like), jnp.ones(like.shape, bool)
+    units, curved = lax.fori_loop(0, _SWEEPS, sweep, start)
+    return jnp.where(curved, units**-2, 0)
 
 
 def _noise(like: Array, number: Any) -> Array:
-    return xp.asarray(_NOISE, like.dtype)[(xp.arange(like.size) + 31 * number) % _NOISE.size]
+    return jnp.asarray(_NOISE, like.dtype)[(jnp.arange(like.size) + 31 * number) % _NOISE.size]
