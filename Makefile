@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 BENCH := $(BIN)/python -m experiments.benchmarks
 # Each worker takes a run of neighbouring tests, which share their compilations.
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# Tests start many processes, each of which would otherwise compile vqc's source again.
+unexport PYTHONDONTWRITEBYTECODE
 EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
 CORE := $(addprefix tests/,minimisers covariance costs histograms)

@@ -1,5 +1,4 @@
 import contextlib
-import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +8,14 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks.lowered import shaped_for_an_accelerator
-from tests.compiling import choose_optimisation, compile_quickly
+from tests import compiling
 from vqc import cli
 from vqc._core.parallel.threads import one_blas_thread
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-compile_quickly()
+compiling.compile_quickly()
+compiling.share_compilations()
 
 
 def pytest_collection_modifyitems(items):
@@ -24,7 +24,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item):
-    choose_optimisation(item)
+    compiling.choose_optimisation(item)
+    if item.get_closest_marker("slow"):
+        compiling.release_memory_maps()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -37,11 +39,7 @@ def _one_blas_thread():
 
 @pytest.fixture(scope="module", autouse=True)
 def _room_for_programs():
-    """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
+    compiling.release_memory_maps()
 
 
 @pytest.fixture
@@ -59,7 +57,7 @@ def real_data():
 
 @pytest.fixture
 def compilations():
-    """`with compilations() as seen:` collects the name of each program that XLA compiles."""
+    """`with compilations() as seen:` collects each program that is compiled, or loaded ready."""
 
     @contextlib.contextmanager
     def watch():

@@ -1,9 +1,9 @@
 """A small version of each experiment runs, and finds what its paper or the theory says."""
 
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,13 +78,14 @@ def weston_correlated_errors(table):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(900)
+@pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.optimised] * (n in HEAVY)) for n in NAMES]
 )
-def test_its_results_hold(name, tmp_path):
-    command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]
-    subprocess.run(command, cwd=ROOT, check=True)
+def test_its_results_hold(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", [name, "--quick", "--out", str(tmp_path)])
+    with jax.numpy_rank_promotion("allow"):
+        runpy.run_path(str(ROOT / "experiments" / f"{name}.py"), run_name="__main__")
     globals()[name](lambda table: pd.read_csv(tmp_path / f"{table}.csv", comment="#"))
 
 

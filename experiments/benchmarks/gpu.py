@@ -22,6 +22,7 @@ from experiments.benchmarks.timing import parser
 # What vqc or its tests install, and a stock GPU image lacks.
 NOT_ON_A_GPU_IMAGE = ("netCDF4", "cftime", "cf_units", "cf_xarray", "pyproj", "pydantic", "iminuit")
 SECONDS = 440  # for all the paths together
+_REHEARSAL = 7200  # seconds: only against a hang, so that a slow machine passes too
 _TIMING = 0.3  # the share of a path's time that is kept for timing it and those beside it
 
 
@@ -142,8 +143,7 @@ def main() -> None:
     print(f"JAX {jax.__version__} and {cores()} cores; {device}", flush=True)
     chosen.json.parent.mkdir(parents=True, exist_ok=True)
     turns = -(-len(names) // max(chosen.at_once or max(cores() // 2, 2), 1))
-    # A rehearsal is to pass on a slow machine too.
-    end = time.monotonic() + (chosen.seconds or SECONDS * (4 if chosen.rehearse else 1))
+    end = time.monotonic() + (chosen.seconds or (_REHEARSAL if chosen.rehearse else SECONDS))
     for turn in range(turns):
         seconds = (end - time.monotonic()) / (turns - turn)
         for name, figures in run_together(names[turn::turns], chosen.rehearse, seconds).items():

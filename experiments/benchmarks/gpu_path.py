@@ -1,6 +1,7 @@
 """One hot path of the GPU check: its answers beside the CPU's, and its times."""
 
 import contextlib
+import gc
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -94,7 +95,8 @@ def _quickest(job: Callable[[], Answer]) -> tuple[float, Answer]:
 def figures(name: str, rehearse: bool) -> Iterator[Figures | None]:
     """Each as it is found. None marks the end of compiling, where the timings must wait a turn."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", False)
+    jax.config.update("jax_disable_most_optimizations", rehearse)  # whose times mean nothing
+    gc.set_threshold(1_000_000, 50, 100)  # as in a command
     warnings.simplefilter("ignore", vqc.PrecisionWarning)
     make, small = HOT_PATHS[name]
     cpu = jax.devices("cpu")[0]

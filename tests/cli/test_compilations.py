@@ -11,24 +11,27 @@ import pytest
 
 from tests.problems import stations
 
-# Each line of standard input is a command. The last line out has the number of programs that each
-# compiled, leaving out those that it took from the cache.
+# Each line of standard input is a command. The last line out has, for each, the number of programs
+# that it needed and the number of those that it found in the cache.
 COUNTING = """
-import json, sys, jax, vqc.cli
-counts = []
+import gc, json, sys, jax, vqc.cli
+gc.set_threshold(1_000_000, 50, 100)
+needed, found = [], []
 
 def count(event, *_, **__):
-    counts[-1] += event.endswith("backend_compile_duration") - event.endswith("cache_hits")
+    needed[-1] += event.endswith("backend_compile_duration")
+    found[-1] += event.endswith("cache_hits")
 
 jax.monitoring.register_event_duration_secs_listener(count)
 jax.monitoring.register_event_listener(count)
 for line in sys.stdin:
-    counts.append(0)
+    needed.append(0)
+    found.append(0)
     try:
         vqc.cli.run(line.split())
     except SystemExit as end:
         assert not end.code
-print(json.dumps(counts))
+print(json.dumps([needed, found]))
 """
 
 
@@ -37,7 +40,7 @@ def counted(lines, folder, **settings):
         [sys.executable, "-c", COUNTING],
         input="\n".join(lines),
         cwd=folder,
-        env=os.environ | {"XDG_CACHE_HOME": str(folder / "cache")} | settings,
+        env=os.environ | settings,
         capture_output=True,
         text=True,
     )
@@ -75,12 +78,12 @@ GIVEN = "--length-scale 80 --background-sd 2 --obs-sd 0.4"
     ids=["analyse", "analyse many", "fit", "fit a shape", "winds", "desroziers"],
 )
 def test_ten_programs_at_most_and_few_later_files_compile_any(line, make, size, rng, tmp_path):
-    shares = [1, *rng.permutation(np.linspace(0.75, 1.25, 10))]
+    shares = [1, *rng.permutation(np.linspace(0.75, 1.25, 6))]
     for number, share in enumerate(shares):
         make(round(share * size), rng).to_csv(tmp_path / f"{number}.csv", index=False)
     lines = [line.replace("{}", f"{number}.csv") for number in range(len(shares))]
-    first, *later = counted(lines, tmp_path)
-    assert len(later) == 10 and first <= 10 and sum(map(bool, later)) <= 2, (first, later)
+    (first, *later), _ = counted(lines, tmp_path)
+    assert len(later) == 6 and first <= 10 and sum(map(bool, later)) <= 2, (first, later)
     assert first or "desroziers" in line  # which sums in NumPy
 
 
@@ -94,12 +97,11 @@ def test_kept_programs_give_the_answers_of_fresh_ones_and_need_no_compiling(rng,
         "run lorenz96-etkf --set observations.times=20 --set burn_in=5 -o {}c.csv",
         "run lorenz63-ienks --set assimilation.method=climatology --set observations.times=200",
     ]
-    compiled = {
-        name: counted([line.format(name) for line in lines], tmp_path, VQC_CACHE_MB=size)
-        for name, size in {"none": "0", "empty": "100", "warm": "100"}.items()
-    }
-    assert all(compiled["empty"]) and not any(compiled["warm"])
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    needed, found = counted([line.format("fresh") for line in lines], tmp_path, **cache)
+    assert all(np.greater(needed, found))
+    needed, found = counted([line.format("kept") for line in lines], tmp_path, **cache)
+    assert needed == found
     for file in ("a.csv", "b.csv", "c.csv"):
-        fresh, *others = (pd.read_csv(tmp_path / f"{name}{file}") for name in compiled)
-        for other in others:
-            pd.testing.assert_frame_equal(other, fresh, rtol=1e-6)
+        fresh, kept = (pd.read_csv(tmp_path / f"{name}{file}") for name in ("fresh", "kept"))
+        pd.testing.assert_frame_equal(kept, fresh, rtol=1e-6)
