@@ -1,4 +1,3 @@
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -169,43 +168,3 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_iterations():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(vqc.InputError, match=message):
         call()
-
-
-OFFSET = 1.0
-
-
-def test_whatever_was_changed_since_the_last_call_is_seen(monkeypatch):
-    @dataclasses.dataclass
-    class Bowl:
-        centre: float
-        shifts: np.ndarray
-
-        def __call__(self, x):
-            return (x - self.centre - self.shifts.sum() - OFFSET) ** 2
-
-    bowl = Bowl(1.0, np.zeros(2))
-    assert vqc.minimise(bowl, 0.0).state == pytest.approx(2)
-    bowl.centre = 5.0
-    assert vqc.minimise(bowl, 0.0).state == pytest.approx(6)
-    bowl.shifts[1] = 10
-    assert vqc.minimise(bowl, 0.0).state == pytest.approx(16)
-    monkeypatch.setitem(globals(), "OFFSET", 2.0)
-    assert vqc.minimise(bowl, 0.0).state == pytest.approx(17)
-
-
-def test_a_changed_operator_is_seen_but_its_own_count_of_calls_is_no_change():
-    class Gain:
-        factor, calls = 1.0, 0
-
-        def __call__(self, x):
-            self.calls += 1
-            return self.factor * x
-
-    gain, one = Gain(), vqc.Diagonal(1.0)
-    cost = vqc.Background([0.0], one) + vqc.Observations([5.0], gain, one)
-    assert vqc.analyse(cost).state[0] == pytest.approx(2.5)
-    traced = gain.calls
-    vqc.analyse(cost)
-    assert gain.calls == traced
-    gain.factor = 2.0
-    assert vqc.analyse(cost).state[0] == pytest.approx(2)

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.derivatives.adjoints import needing_gradient
 from vqc._core.records import detached, size_of
@@ -28,6 +29,7 @@ Space = Literal["auto", "control", "observation"]
 _FEW = 64  # variables, up to which factorising costs less than the iterations that it saves
 
 
+@entry_point
 def analyse(
     cost: Term,
     minimiser: Minimiser | None = None,

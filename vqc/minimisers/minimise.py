@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._core.blame import blamed
 from vqc._core.checks import as_float, note_precision, require_spread_resolved
+from vqc._core.compiling.jaxprs import primitives_in
 from vqc._core.compiling.jit import compiled
-from vqc._core.compiling.programs import primitives_in
 from vqc._core.derivatives.adjoints import DERIVATIVE, by_adjoint, needing_gradient
 from vqc._core.labels import Variables, dims
 from vqc._core.networks import Held

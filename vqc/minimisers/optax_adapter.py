@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import lazy_loader
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -14,6 +15,8 @@ from vqc.minimisers.objective import Objective, Point
 
 if TYPE_CHECKING:
     import optax
+else:
+    optax = lazy_loader.load("optax")  # it is slow to load, and seldom needed
 
 
 @record
@@ -49,8 +52,6 @@ class Optax(Minimiser):
     def propose(
         self, objective: Objective, point: Point, memory: Any, log: Log, goal: Goal
     ) -> tuple[Trial, Any, Log]:
-        import optax  # it is slow to load, and whoever made the optimiser has loaded it
-
         gradient = objective.unravel(objective.slope(point))
         update, memory = optax.with_extra_args_support(self.optimiser).update(
             gradient,
