@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import is_traced, masked, on_host
-from vqc._core.checks import finite, finite_or_missing
+from vqc._core.checks import finite, finite_or_missing, unmasked
 from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import map_in_batches
 from vqc._core.parallel.devices import on_cpu, sharded
@@ -23,6 +23,7 @@ from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
 from vqc.kernels.search import search_space
 from vqc.spatial.conditioning import in_sequence
+from vqc.spatial.points import require_spread
 
 BLOCK, NEIGHBOURS = 24, 40
 _COARSEST_BLOCKS = 8
@@ -45,6 +46,9 @@ class Sample:
             raise InputError(
                 f"departures must be (points,) or (cases, points), not {values.shape}."
             )
+        if not is_traced(values):
+            require_spread(unmasked(departures).ravel(), "A departure")
+        require_spread(trend, "A column of the trend")
         values = on_host(values).reshape(-1, size := values.shape[-1])
         gaps = None if is_traced(values) else np.isnan(values)
         columns: Any = np.zeros((size, 0)) if trend is None else finite(trend, "trend")
@@ -174,13 +178,16 @@ def _without_trend(terms: Terms, count: Array) -> Evaluation:
     return Evaluation(*totals, *(jnp.where(usable, x, jnp.nan) for x in (coefficients, variances)))
 
 
-def space_of(covariance: Covariance) -> np.ndarray | None:
-    """Coordinates in which nearer points are more correlated, if it has a kernel that is known."""
-
+def scattered_parts(covariance: Covariance) -> list[Scattered]:
     def is_scattered(part: Any) -> bool:
         return isinstance(part, Scattered)
 
-    parts = list(filter(is_scattered, jax.tree.leaves(covariance, is_scattered)))
+    return list(filter(is_scattered, jax.tree.leaves(covariance, is_scattered)))
+
+
+def space_of(covariance: Covariance) -> np.ndarray | None:
+    """Coordinates in which nearer points are more correlated, if it has a kernel that is known."""
+    parts = scattered_parts(covariance)
     if is_traced(parts):
         return None
     spaces = [search_space(part.kernel, part.points) for part in parts]

@@ -6,7 +6,8 @@ from jax.typing import ArrayLike
 from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.factors import semidefinite_root
-from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.base import Kernel
+from vqc.spatial.points import centred
 
 
 @record
@@ -29,9 +30,11 @@ class Scattered(Covariance):
     kernel: Kernel
     points: Array
     root: Array | None  # set by `prepared`
+    origin: Array | None = None  # taken from the points, if float32 needed that
 
     def __init__(self, kernel: Kernel, points: ArrayLike) -> None:
-        assign(self, kernel=kernel, points=as_points(points), root=None)
+        origin, points = centred(kernel.shortest_lengths, points)
+        assign(self, kernel=kernel, points=points, root=None, origin=origin)
 
     @property
     def size(self) -> int:

@@ -11,9 +11,10 @@ from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.vecchia import InverseFactor, Pattern, local_matrix
 from vqc.errors import InputError
-from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.base import Kernel
 from vqc.kernels.search import search_space
 from vqc.spatial.conditioning import in_levels
+from vqc.spatial.points import centred
 
 BLOCK_SIZE = 16
 
@@ -47,6 +48,7 @@ class SparseScattered(Covariance):
     nugget: Array
     pattern: Pattern
     factor: InverseFactor | None  # set by `prepared`
+    origin: Array | None = None  # taken from the points, if float32 needed that
 
     def __init__(
         self,
@@ -56,7 +58,7 @@ class SparseScattered(Covariance):
         neighbours: int = 80,
         nugget: ArrayLike | None = None,
     ) -> None:
-        points = as_points(points)
+        origin, points = centred(kernel.shortest_lengths, points)
         if neighbours < 1 or not len(points):
             raise InputError("A sparse covariance needs at least one point and one neighbour.")
         if nugget is None:
@@ -68,10 +70,16 @@ class SparseScattered(Covariance):
             nugget=positive(nugget, "nugget"),
             pattern=Pattern.of(*in_levels(search_space(kernel, points), BLOCK_SIZE, neighbours)),
             factor=None,
+            origin=origin,
         )
 
     def with_kernel(self, kernel: Kernel) -> "SparseScattered":
         """The same points and neighbours with another kernel, which may be traced."""
+        if self.origin is not None and kernel.shortest_lengths(self.points.shape[-1]) is None:
+            raise InputError(
+                "For float32, these points were measured from a nearer origin, which this kernel "
+                "depends on. Subtract a constant from them yourself, or compute in float64."
+            )
         return replace(self, kernel=kernel, factor=None)
 
     @property

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.bridge import Bridged
-from vqc._core.checks import finite_or_missing, one_of, positive, whole
+from vqc._core.checks import finite_or_missing, one_of, positive, require_resolved, unmasked, whole
 from vqc._core.padding import padded
 from vqc._core.parallel.threads import in_parallel, one_blas_thread
 from vqc._core.records import record, static
@@ -27,9 +27,10 @@ from vqc.fields.screening import screen
 from vqc.fields.simulation import error_samples
 from vqc.fields.summation import KernelSum
 from vqc.fields.weighing import PointReports, ReportsFit, weigh
-from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.base import Kernel
 from vqc.minimisers.base import History
 from vqc.minimisers.status import Outcome, Status
+from vqc.spatial.points import centred
 
 Method = Literal["auto", "dense", "fast", "local"]
 
@@ -73,13 +74,13 @@ class FieldAnalysis(Bridged, Outcome):
 
     def increment(self, targets: ArrayLike) -> np.ndarray:
         """The analysis minus the background, at points of shape (count, coordinates)."""
-        targets = self._checked(targets)
+        points, targets = self._centred(targets)
         if self.method == "local":
             return self._kriging().means(targets, self._scale, self.omb)[0]
         size = np.linalg.norm(np.nan_to_num(self.coefficients))
         if not (len(targets) and size > 0):
             return np.full(len(targets), size)
-        points, weights = np.asarray(self.points), np.asarray(self.coefficients)
+        weights = np.asarray(self.coefficients)
         if self.method == "dense" and len(targets) * len(points) <= _MOST_PAIRS:
             lots = np.split(targets, range(TILE, len(targets), TILE))
             return np.hstack(
@@ -96,7 +97,7 @@ class FieldAnalysis(Bridged, Outcome):
         It is exact for the "dense" method. The others merge far observations, and err on the high
         side.
         """
-        return self._kriging().at(self._checked(targets), self._scale, self.omb).sd
+        return self._kriging().at(self._centred(targets)[1], self._scale, self.omb).sd
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Leave-one-out residuals and their sds: each report minus the analysis of the rest."""
@@ -109,25 +110,26 @@ class FieldAnalysis(Bridged, Outcome):
         Their mean is `increment`, and their sd is `sd`. Unlike the analysis, each is as rough as
         the field itself.
         """
-        places, rng = self._checked(targets), np.random.default_rng(seed)
+        places, rng = self._centred(targets)[1], np.random.default_rng(seed)
         errors = error_samples(self._kriging(), places, self._scale, whole(count, "count"), rng)
-        return self.increment(places) + errors
+        return self.increment(targets) + errors
 
     @property
     def _scale(self) -> np.ndarray:
         return np.sqrt(self.weight) / np.asarray(self.obs_sd)
 
     def _kriging(self) -> Kriging:
-        return Kriging(self.kernel, self.points, self.method == "dense")
+        return Kriging(self.kernel, self._centred(self.points)[0], self.method == "dense")
 
-    def _checked(self, targets: ArrayLike) -> np.ndarray:
-        targets = as_points(targets)
+    def _centred(self, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the targets, from the origin and in the precision of the analysis."""
+        _, points, targets = centred(self.kernel.shortest_lengths, self.points, targets)
         if targets.shape[1] != self.points.shape[1]:
             raise InputError(
                 f"The targets have {targets.shape[1]} coordinates, but the observations have "
                 f"{self.points.shape[1]}."
             )
-        return np.asarray(targets, self.points.dtype)
+        return np.asarray(points, self.omb.dtype), np.asarray(targets, self.omb.dtype)
 
     def _summary(self) -> Summary:
         counts = verdict_counts(self.omb, self.oma, self.p_gross)
@@ -177,7 +179,8 @@ def analyse_field(
     >>> print(field.increment(targets).round(2), field.sd(targets).round(2))
     [1.   0.61] [0.71 0.9 ]
     """
-    points = np.asarray(as_points(points))
+    given = points, omb
+    origin, points = centred(kernel.shortest_lengths, points)
     omb = np.asarray(finite_or_missing(omb, "omb"))
     sd = np.asarray(positive(obs_sd, "obs_sd"))
     if omb.shape != (len(points),) or sd.shape not in ((), omb.shape) or not len(points):
@@ -188,6 +191,7 @@ def analyse_field(
     if method == "auto":
         method = "dense" if len(points) <= LARGEST_EXACT else "fast"
     dtype = jnp.result_type(points, omb)
+    _require_resolved(unmasked(given[1]), sd, dtype)
     points, omb, sd = (np.asarray(x, dtype) for x in (points, omb, np.broadcast_to(sd, omb.shape)))
     reports = PointReports(omb, sd, _checked(penalty, omb.shape))
     if method == "dense":
@@ -210,7 +214,16 @@ def analyse_field(
         "iterations": np.int32(fit.iterations),
         "history": fit.history,
     }
-    return FieldAnalysis(kernel, method=method, _left_out=fit.left_out, **jax.device_put(found))
+    found = jax.device_put(found)
+    if origin is not None:  # they keep their digits on the host
+        found["points"] = np.asarray(given[0], float).reshape(points.shape)
+    return FieldAnalysis(kernel, method=method, _left_out=fit.left_out, **found)
+
+
+def _require_resolved(omb: np.ndarray, sd: np.ndarray, dtype: np.dtype) -> None:
+    """Refuse departures whose offset hides their errors. Gross ones may be of any size."""
+    if (present := omb[~np.isnan(omb)]).size and np.any(present != present.astype(dtype)):
+        require_resolved(np.median(present), np.median(sd), "omb", "obs_sd", dtype=dtype)
 
 
 def _checked(penalty: Penalty | None, shape: tuple[int, ...]) -> Penalty:

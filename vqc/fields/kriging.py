@@ -20,9 +20,10 @@ from vqc._core.parallel.threads import in_parallel
 from vqc.fields.box import Box, evaluate, factorise
 from vqc.fields.lapack import HostBox, covariances
 from vqc.fields.sparse import joint_means
-from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.base import Kernel
 from vqc.kernels.search import search_space
 from vqc.spatial.neighbours import principal_frame
+from vqc.spatial.points import as_points
 from vqc.spatial.tiles import nearest_tile, repeating
 from vqc.spatial.tree import Tree
 

@@ -6,22 +6,29 @@ from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import concrete, precise, safe_divide
 from vqc._core.checks import checked, finite_or_missing, non_negative, one_of, positive
 from vqc._core.compiling.jit import compiled
+from vqc._core.parallel.batches import map_in_batches
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
-from vqc.fields.influence import Influence, Shape, nearby_sums
 from vqc.kernels.anisotropic import Anisotropic
-from vqc.kernels.base import Gaussian, as_points
+from vqc.kernels.base import Gaussian
+from vqc.spatial.neighbours import within_reach
+from vqc.spatial.points import centred
 from vqc.spatial.sphere import east_and_north
+from vqc.spatial.tiles import repeating, tiles, untiled
 
+Shape = Literal["cressman", "barnes"]
 Divisor = Literal["weights", "count"]
 
 _MOST_PAIRS = 2**22  # that are worth taking without a search
+_TILE = 64  # points, and stations, in a block of pairs
+_TILES_AT_ONCE, _BLOCKS_AT_ONCE = 1024, 2048
 
 
 @record
@@ -96,6 +103,14 @@ class SuccessiveCorrection:
             density=density,
         )
 
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        """As for a kernel. On the sphere, the smoothing's east and north depend on the origin."""
+        if dimensions > 2 and self.smoothing is not None:
+            return None
+        return np.full(
+            dimensions, np.nan if (radii := concrete(self.radii)) is None else radii.min()
+        )
+
     @precise
     def __call__(
         self, stations: ArrayLike, omb: ArrayLike, targets: ArrayLike, reliability: ArrayLike = 1.0
@@ -108,7 +123,7 @@ class SuccessiveCorrection:
             targets: Of shape (targets, coordinates).
             reliability: A factor on each station's weight.
         """
-        stations, targets = as_points(stations), as_points(targets)
+        _, stations, targets = centred(self.shortest_lengths, stations, targets)
         omb = finite_or_missing(omb, "omb")
         trust = non_negative(reliability, "reliability")
         if omb.shape != (len(stations),) or trust.shape not in ((), omb.shape) or not omb.size:
@@ -156,23 +171,23 @@ def _correction(
     search: bool,
     points: Array,
 ) -> Array:
-    """Eq. 6, smoothed."""
+    """One pass's correction at the points (eq. 6), with any smoothing."""
     stretched: Any = scheme.ellipse.scaled if scheme.ellipse else lambda x: x
     influence, sources = (
-        Influence(radius, scheme.falloff, scheme.softness, scheme.shape),
+        _Influence(radius, scheme.falloff, scheme.softness, scheme.shape),
         stretched(stations),
     )
     counted = (trust > 0).astype(left.dtype)
     if scheme.density:
         if search:
-            crowd = nearby_sums(influence, sources, sources, counted[None], counted)[0]
+            crowd = _nearby_sums(influence, sources, sources, counted[None], counted)[0]
         else:
             crowd = influence(sources, sources)[0] @ counted
         trust = safe_divide(trust, crowd)
     shares, stencil = _stencil(scheme, radius, points)
     flat = stretched(stencil.reshape(-1, points.shape[1]))
     if search:
-        top, total, count = nearby_sums(
+        top, total, count = _nearby_sums(
             influence, flat, sources, jnp.stack([trust * left, trust]), counted
         )
         return shares @ safe_divide(top, count if scheme.divisor == "count" else total).reshape(
@@ -199,3 +214,71 @@ def _stencil(scheme: SuccessiveCorrection, radius: Array, points: Array) -> tupl
     east, north = step * jax.vmap(east_and_north, out_axes=1)(points)
     shares = jnp.append(1 - scheme.smoothing, jnp.full(4, scheme.smoothing / 4))
     return shares, jnp.stack([points, points + east, points - east, points + north, points - north])
+
+
+@record
+class _Influence:
+    """The weight of a station within a radius."""
+
+    radius: Array
+    falloff: Array
+    softness: Array | None
+    shape: Shape = static()
+
+    def __call__(self, points: Array, stations: Array) -> tuple[Array, Array]:
+        """For each point and each station, the weight and whether it is within the radius."""
+        pairs = zip(points.T, stations.T, strict=True)
+        squared = jnp.asarray(sum((a[:, None] - b[None]) ** 2 for a, b in pairs)) / self.radius**2
+        if self.softness is None:
+            inside, room = (squared <= 1).astype(squared.dtype), jnp.maximum(1 - squared, 0)
+        else:
+            depth = jnp.maximum((1 - squared) / self.softness, -30)
+            inside, room = jax.nn.sigmoid(depth), self.softness * jax.nn.softplus(depth)
+        if self.shape == "cressman":
+            return room / (1 + squared), inside
+        return inside * jnp.exp(-self.falloff * squared), inside
+
+
+def _nearby_sums(
+    influence: _Influence, points: Array, stations: Array, rows: Array, counted: Array
+) -> Array:
+    """At each point, the weighted sum of each of `rows`, and last the plain sum of `counted`."""
+    groups = tiles(np.asarray(points), _TILE)
+    places = np.asarray(points)[repeating(groups)]
+    batches = np.split(places, range(_TILES_AT_ONCE, len(places), _TILES_AT_ONCE))
+    table = jnp.pad(jnp.concatenate([stations.T, rows, counted[None]]), ((0, 0), (0, 1))).T
+    parts, reached = [], within_reach(np.asarray(stations), batches, float(influence.radius))
+    for members, found in zip(batches, reached, strict=True):
+        owners, blocks = _blocks(found, len(stations))
+        padded = np.resize(members, (_TILES_AT_ONCE, *members.shape[1:]))
+        sums = jnp.zeros((_TILES_AT_ONCE, _TILE, len(rows) + 1), table.dtype)
+        for batch in zip(owners, blocks, strict=True):
+            sums = _add(influence, sums, padded, table, *batch)
+        parts.append(sums)
+    return jnp.concatenate(parts).reshape(-1, len(rows) + 1)[untiled(groups)].T
+
+
+def _blocks(found: list[list[int]], blank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Batches of blocks of the stations that may reach each tile. The blank last station pads."""
+    sizes = np.array([-(-len(each) // _TILE) for each in found])
+    count = -(-sizes.sum() // _BLOCKS_AT_ONCE) * _BLOCKS_AT_ONCE
+    blocks = np.full(count * _TILE, blank, np.int32)
+    for start, each in zip(_TILE * (np.cumsum(sizes) - sizes), found, strict=True):
+        blocks[start : start + len(each)] = each
+    owners = np.pad(np.repeat(np.arange(len(found)), sizes), (0, count - sizes.sum()))
+    return owners.reshape(-1, _BLOCKS_AT_ONCE), blocks.reshape(-1, _BLOCKS_AT_ONCE, _TILE)
+
+
+@compiled
+def _add(
+    influence: _Influence, sums: Array, members: Array, table: Array, owners: Array, blocks: Array
+) -> Array:
+    def block(job: tuple[Array, Array]) -> Array:
+        points, (stations, values) = (
+            members[job[0]],
+            jnp.split(table[job[1]], [members.shape[-1]], 1),
+        )
+        weights, inside = influence(points, stations)
+        return jnp.concatenate([weights @ values[:, :-1], inside @ values[:, -1:]], axis=1)
+
+    return sums.at[owners].add(map_in_batches(block, (owners, blocks), 32))

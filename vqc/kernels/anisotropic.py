@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from vqc._core.arrays import concrete
 from vqc._core.checks import finite, positive
 from vqc._core.records import assign, record
 from vqc.errors import InputError
@@ -63,6 +65,14 @@ class Anisotropic(Kernel):
     def labels(self) -> tuple[int, ...]:
         return self.kernel.labels
 
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        lengths, ratio = self.kernel.shortest_lengths(dimensions), concrete(self.ratio)
+        if lengths is not None:
+            used = 2 if self.origin is None else 3
+            squeeze = np.nan if ratio is None else np.minimum(ratio, 1 / ratio).min() ** 0.5
+            lengths[:used] = squeeze * lengths[:used].min()
+        return lengths
+
     def scaled(self, points: Array) -> Array:
         return self.kernel.scaled(jax.vmap(self._stretched)(points))
 
@@ -80,7 +90,7 @@ class Anisotropic(Kernel):
 
 @jax.jit
 def _stretch(ratio: Array, bearing: Array, origin: Array | None) -> Array:
-    """The linear map, less the identity."""
+    """The stretch as a matrix, minus the identity."""
     if origin is None:
         east, north = jnp.eye(2, dtype=ratio.dtype)
     else:

@@ -7,13 +7,15 @@ from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import epsilon, precise
+from vqc._core.arrays import concrete, epsilon, precise
 from vqc._core.checks import finite, non_negative, positive
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
+from vqc.spatial.points import centred
 
 
 class Kernel:
@@ -43,19 +45,28 @@ class Kernel:
     @precise
     def matrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """The covariances between two sets of points, each of shape (count, coordinates)."""
+        _, first, second = centred(self.shortest_lengths, rows, columns)
         # With the points on the last axis, the loop over them vectorises.
         row = jax.vmap(self, (None, 1))
-        return jax.vmap(row, (1, None))(as_points(rows).T, as_points(columns).T)
+        return jax.vmap(row, (1, None))(first.T, second.T)
 
     @precise
     def variance(self, points: ArrayLike) -> Array:
         """The variance at each of these points, of shape (count, coordinates)."""
-        return jax.vmap(lambda point: self(point, point))(as_points(points))
+        return jax.vmap(lambda point: self(point, point))(centred(self.shortest_lengths, points)[1])
 
     @property
     def labels(self) -> tuple[int, ...]:
         """The coordinates that are labels, between whose values nothing can be interpolated."""
         return ()
+
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        """The shortest length scale along each axis, or None unless only differences matter.
+
+        It is infinite for an axis that is not used, zero for labels, and NaN while traced. With it,
+        float32 can take large coordinates, such as Unix times, from a nearby origin.
+        """
+        return None
 
     def scaled(self, points: Array) -> Array:
         """Coordinates in which nearer means more correlated, for neighbour searches."""
@@ -79,13 +90,6 @@ class Kernel:
         return Combination(operator.mul, self, other)
 
     __rmul__ = __mul__
-
-
-def as_points(points: Any) -> Array:
-    points = finite(points, "A point's coordinate")
-    if points.ndim not in (1, 2):
-        raise InputError(f"Points must have shape (count, coordinates), not {points.shape}.")
-    return points[:, None] if points.ndim == 1 else points
 
 
 def squared_gaps(rows: Array, columns: Array) -> Array:
@@ -152,6 +156,17 @@ class Stationary(Kernel):
 
     def correlation(self, r: Array) -> Array:
         raise TypeError(f"{type(self).__name__} must define correlation(r).")
+
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        axes = list(range(dimensions) if self.axes is None else self.axes)
+        own, lengths = concrete(self.length_scale), np.full(dimensions, np.inf)
+        valid = all(-dimensions <= axis < dimensions for axis in axes)
+        if not valid or type(self).__call__ is not Stationary.__call__:
+            return None
+        lengths[axes] = (
+            np.nan if own is None else own.ravel() if own.size == len(axes) else own.min()
+        )
+        return lengths
 
     def scaled(self, points: Array) -> Array:
         columns = [points[:, i] * inverse for i, inverse in self._inverses(points.shape[1])]
@@ -344,6 +359,9 @@ class Constant(Kernel):
     def __call__(self, a: Array, b: Array) -> Array:
         return self.value
 
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        return np.full(dimensions, np.inf)
+
     def scaled(self, points: Array) -> Array:
         return points[:, :0]
 
@@ -365,6 +383,12 @@ class Combination(Kernel):
     @property
     def labels(self) -> tuple[int, ...]:
         return self.left.labels + self.right.labels
+
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        left, right = (part.shortest_lengths(dimensions) for part in (self.left, self.right))
+        if left is None or right is None:
+            return None
+        return np.where((left == 0) | (right == 0), 0, np.minimum(left, right))
 
     def scaled(self, points: Array) -> Array:
         return jnp.concatenate([self.left.scaled(points), self.right.scaled(points)], axis=1)

@@ -5,6 +5,7 @@ import math
 import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vqc._core.arrays import safe_sqrt
@@ -36,6 +37,9 @@ class Scales(Kernel):
     @property
     def labels(self) -> tuple[int, ...]:
         return self.spelt_out().labels
+
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        return self.spelt_out().shortest_lengths(dimensions)
 
     def scaled(self, points: Array) -> Array:
         return self.spelt_out().scaled(points)

@@ -9,8 +9,9 @@ from vqc._core.compiling.jit import compiled
 from vqc._core.padding import padded
 from vqc._core.records import detached
 from vqc.errors import InputError
-from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.base import Kernel
 from vqc.spatial.neighbours import principal_axes
+from vqc.spatial.points import as_points
 
 _AT_ONCE = 8192  # points, so that one program serves any number
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -9,7 +10,8 @@ from vqc._core.arrays import namespace
 from vqc._core.checks import non_negative, positive
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
-from vqc.kernels.base import Kernel, Matern12, as_points, squared_gaps
+from vqc.kernels.base import Kernel, Matern12, squared_gaps
+from vqc.spatial.points import as_points
 
 _SCREENING = 2.0  # with much more, a tuning loses sight of each station's own history
 
@@ -104,6 +106,9 @@ class SameLabel(Kernel):
     def labels(self) -> tuple[int, ...]:
         return (self.axis,)
 
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        return np.where(np.arange(dimensions) == self.axis % dimensions, 0, np.inf)
+
     def scaled(self, points: Array) -> Array:
         return points[:, :0]
 
@@ -113,8 +118,11 @@ class SameLabel(Kernel):
 
 
 class Fading(Matern12):
-    """The exponential in time. The nearest times screen off all the others, so a neighbour search
-    spends less on time, and more on other places."""
+    """The exponential kernel, for time.
+
+    The nearest times screen off all the others, so a neighbour search spends less on time, and more
+    on other places.
+    """
 
     def scaled(self, points: Array) -> Array:
         return _SCREENING * super().scaled(points)

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, on_device
-from vqc._core.checks import finite, non_negative, positive
+from vqc._core.arrays import concrete, is_traced, on_device, on_host
+from vqc._core.checks import finite, non_negative, positive, require_resolved
 from vqc._core.records import assign, record
 from vqc.errors import InputError
 from vqc.kernels.base import Kernel, Matern12
+from vqc.spatial.points import as_points
 from vqc.spatial.sphere import east_and_north
 
 # A wind point is an event (position, height, time), its source, and a direction (east, north).
@@ -42,12 +43,15 @@ def wind_points(
         raise InputError(f"positions must have shape (reports, 2 or 3), not {place.shape}.")
     if any(column.shape not in ((), place.shape[:1]) for column in rest):
         raise InputError(f"heights, times and sources each need one value, or {len(place)}.")
+    as_points(positions)
+    require_resolved(times, 10.0, "A time", "a short gap between reports", dtype=place.dtype)
+    require_resolved(sources, 1.0, "A source's number", "their step", share=1, dtype=place.dtype)
     # On the host, a new count of reports compiles nothing.
-    xp: Any = jnp if any(concrete(part) is None for part in (place, *rest)) else np
-    rows = xp.column_stack([place, *(xp.broadcast_to(column, len(place)) for column in rest)])
-    directions = xp.tile(xp.eye(2), (len(place), 1))
-    points = xp.hstack([xp.repeat(rows, 2, axis=0), directions]).astype(place.dtype)
-    return on_device(points) if xp is np else points
+    join = jnp.column_stack if is_traced((place, rest)) else np.column_stack
+    zeros = np.zeros(len(place), place.dtype)
+    rows = join([place, *(column + zeros for column in on_host(rest))]).repeat(2, axis=0)
+    points = join([rows, np.tile(np.eye(2), (len(place), 1))]).astype(place.dtype)
+    return points if is_traced(points) else on_device(points)
 
 
 @record

@@ -14,6 +14,7 @@ from vqc.spatial.neighbours import (
     nearest_others,
     principal_axes,
 )
+from vqc.spatial.points import centred
 
 _MOST_GROSS = 0.4
 
@@ -47,6 +48,7 @@ def local_obs_sd(
     >>> print(sd[20], sd[180] > 2)
     1.0 True
     """
+    _, points = centred(kernel.shortest_lengths, points)
     fit = analyse_field(kernel, points, omb, obs_sd, penalty)
     given, present = np.asarray(fit.obs_sd), np.flatnonzero(~np.isnan(fit.omb))
     count = min(whole(neighbours, "neighbours"), len(present) - 1)

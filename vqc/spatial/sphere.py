@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from vqc._core.arrays import is_traced
 from vqc._core.checks import checked, finite
+from vqc.spatial.points import require_spacing
 
 EARTH_RADIUS_KM = 6371.0
 KM_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
@@ -31,8 +33,12 @@ def on_sphere(lat: ArrayLike, lon: ArrayLike, radius: float = EARTH_RADIUS_KM) -
     >>> print(f"{jnp.linalg.norm(a - b):.0f} km")
     111 km
     """
-    lat = checked(lat, "Latitude", "between −90 and 90", lambda x: np.abs(x) <= 90)
-    return radius * unit_vectors(lat, finite(lon, "Longitude"))
+    north = checked(lat, "Latitude", "between −90 and 90", lambda x: np.abs(x) <= 90)
+    points = radius * unit_vectors(north, east := finite(lon, "Longitude"))
+    if points.dtype != np.float64 and not is_traced((north, east)):
+        exact = positions(np.asarray(lat, float), np.asarray(lon, float)).reshape(-1, 3)
+        require_spacing(exact, len(exact), points.dtype)
+    return points
 
 
 @jax.jit

@@ -9,8 +9,7 @@ import numpy as np
 from vqc._core.records import replace
 from vqc.errors import InputError
 from vqc.fields.analysis import FieldAnalysis
-from vqc.fields.influence import Shape
-from vqc.fields.successive import SuccessiveCorrection
+from vqc.fields.successive import Shape, SuccessiveCorrection
 from vqc.minimisers.many.rows import over_rows
 from vqc.spatial.neighbours import nearest
 from vqc.theory.errors import Statistics, error_variance, weights_of

@@ -10,10 +10,10 @@ from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import map_in_batches
 from vqc._core.records import record
 from vqc._core.summaries import Summary
-from vqc.kernels.base import as_points
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.minimisers.minimise import minimise
 from vqc.minimisers.status import Outcome
+from vqc.spatial.points import centred
 from vqc.theory.errors import Statistics
 
 _STARTS = 8
@@ -60,7 +60,7 @@ def best_new_station(
     [950.  50.]
     """
     sd = jnp.median(truth.obs_sd) if obs_sd is None else non_negative(obs_sd, "obs_sd")
-    return _design(truth, as_points(stations), as_points(targets), sd)
+    return _design(truth, *centred(None, stations, targets)[1:], sd)
 
 
 @compiled

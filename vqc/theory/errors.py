@@ -17,8 +17,9 @@ from vqc._core.compiling.jit import compiled
 from vqc._core.records import assign, record
 from vqc.errors import ConditioningWarning, InputError
 from vqc.kernels.anisotropic import Anisotropic
-from vqc.kernels.base import Gaussian, Kernel, as_points
+from vqc.kernels.base import Gaussian, Kernel
 from vqc.minimisers.many.rows import over_rows
+from vqc.spatial.points import centred
 
 _LARGE_WEIGHTS = 20.0  # the sum of their sizes, at one target
 
@@ -74,9 +75,14 @@ class Statistics:
         statistics = cls(kernel, obs_sd, Gaussian(jnp.where(reach > 0, reach, 1)))
         return assign(statistics, correlated=(reach > 0).astype(reach.dtype))
 
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        """As for a kernel."""
+        kernel = self.kernel if self.obs_correlation is None else self.kernel + self.obs_correlation
+        return kernel.shortest_lengths(dimensions)
+
     def of_departures(self, stations: ArrayLike) -> Array:
         """H B Hᵀ + R, the covariance of O−B between these stations."""
-        stations = as_points(stations)
+        _, stations = centred(self.shortest_lengths, stations)
         if self.obs_sd.shape not in ((), (len(stations),)):
             raise InputError(f"There are {len(stations)} stations, but {self.obs_sd.size} sds.")
         correlation = jnp.eye(len(stations), dtype=stations.dtype)
@@ -107,7 +113,7 @@ def error_variance(
     >>> print(vqc.theory.error_variance([[0.5]], truth, here, here))
     [0.5]
     """
-    return _error(*_checked(weights, stations, targets), truth, False)
+    return _error(*_checked(weights, truth, stations, targets), False)
 
 
 def error_covariance(
@@ -126,20 +132,17 @@ def error_covariance(
     [[0.5 0. ]
      [0.  1. ]]
     """
-    return _error(*_checked(weights, stations, targets), truth, True)
+    return _error(*_checked(weights, truth, stations, targets), True)
 
 
-def _checked(weights: Any, stations: Any, targets: Any) -> tuple[Array, Array, Array]:
-    weights, stations, targets = (
-        as_float(weights, "weights"),
-        as_points(stations),
-        as_points(targets),
-    )
+def _checked(weights: Any, truth: Statistics, stations: Any, targets: Any) -> tuple[Any, ...]:
+    weights = as_float(weights, "weights")
+    _, stations, targets = centred(truth.shortest_lengths, stations, targets)
     if weights.shape != (shape := (len(targets), len(stations))):
         raise InputError(
             f"The weights need shape {shape}: targets by stations, not {weights.shape}."
         )
-    return weights, stations, targets
+    return weights, stations, targets, truth
 
 
 @compiled
@@ -168,7 +171,7 @@ def optimum_weights(assumed: Statistics, stations: ArrayLike, targets: ArrayLike
     >>> print(np.array(vqc.theory.optimum_weights(assumed, [[0, 0]], [[0, 0]])).round(3))
     [[0.8]]
     """
-    weights = _optimum(assumed, as_points(stations), as_points(targets))
+    weights = _optimum(assumed, *centred(assumed.shortest_lengths, stations, targets)[1:])
     if (known := concrete(weights)) is not None:
         size = np.nan_to_num(np.abs(known).sum(axis=1), nan=np.inf)
         if size.max() > _LARGE_WEIGHTS:
@@ -247,10 +250,10 @@ def error_surface(
             "parameter."
         )
     axes = {name: as_float(values, name).ravel() for name, values in varied.items()}
-    Statistics.gaussian(**dict[str, Any](fixed) | axes)  # checks
+    every = Statistics.gaussian(**dict[str, Any](fixed) | axes)
     mesh = jnp.meshgrid(*axes.values(), indexing="ij")
     rows = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    stations, targets = as_points(stations), as_points(targets)
+    _, stations, targets = centred(every.shortest_lengths, stations, targets)
     shared = {name: as_float(value, name) for name, value in fixed.items()}, stations, targets
     entries = len(stations) * (len(stations) + len(targets))
     return over_rows(_surface, (*shared, vary), rows, entries).reshape(*mesh[0].shape, -1)

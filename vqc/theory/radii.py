@@ -12,11 +12,11 @@ from vqc._core.records import record, replace, rows_of
 from vqc._core.shown import Shown, digest
 from vqc._core.summaries import Summary
 from vqc.fields.successive import SuccessiveCorrection
-from vqc.kernels.base import as_points
 from vqc.minimisers.optax_adapter import optax
 from vqc.spatial.neighbours import (
     nearest,
 )
+from vqc.spatial.points import centred
 from vqc.theory.errors import Statistics, error_variance, weights_of
 
 _WHOLE = 300  # the most stations, and targets, taken at once
@@ -76,7 +76,15 @@ def tune_correction(
     >>> print(tuned.sd < tuned.history[0], tuned.scheme.radii[0] > 150)
     True True
     """
-    stations, targets = np.asarray(as_points(stations)), np.asarray(as_points(targets))
+
+    def lengths(dimensions: int) -> np.ndarray | None:
+        return (
+            None
+            if start.shortest_lengths(dimensions) is None
+            else truth.shortest_lengths(dimensions)
+        )
+
+    stations, targets = map(np.asarray, centred(lengths, stations, targets)[1:])
     sds = np.broadcast_to(truth.obs_sd, len(stations))
     chosen = np.random.default_rng(0).permutation(len(targets))
     if len(stations) <= _WHOLE:

@@ -22,6 +22,7 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
+from vqc.spatial.points import require_spread
 from vqc.tuning.evidence_surface import EvidenceSurface, information_at, short_steps
 from vqc.tuning.result import Deferred, Estimates, Names
 from vqc.tuning.roughness import descend_by_values, is_noisy, smoother_start
@@ -135,6 +136,7 @@ def tune_evidence(
     """
     if minimiser is not None and not isinstance(require_minimiser(minimiser), LBFGS | Optax):
         raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
+    require_spread(args, "A value in `args`")
     space = within_bounds(tunable(parameters), minimiser)
     surface = EvidenceSurface(problem, space, args, hessian)
     with one_blas_thread(), needing_gradient("The problem"):

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from vqc._core.arrays import precise
 from vqc._core.records import PyTree
 from vqc.costs.likelihood import NEIGHBOURS
+from vqc.spatial.points import require_spread
 from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust
 from vqc.tuning.search import Model
@@ -68,6 +69,7 @@ def tune(
     >>> print(f"{tuning.parameters['length_scale']:.0f}")
     5
     """
+    require_spread(args, "A value in `args`")
     settings = Robust() if robust is True else robust or None
     plan = method, neighbours, most_points
     tuner = Tuner(model, parameters, departures, args, trend, settings, censored, *plan)

@@ -10,10 +10,11 @@ from vqc._core.checks import unmasked
 from vqc._core.records import record
 from vqc._core.summaries import Summary
 from vqc.errors import ComputationError, InputError
-from vqc.kernels.base import Gaussian, Stationary, as_points
+from vqc.kernels.base import Gaussian, Stationary
 from vqc.spatial.neighbours import (
     pairs_within,
 )
+from vqc.spatial.points import checked_points
 
 _MOST_POINTS = 3000  # beyond which a random subset gives pairs enough
 
@@ -88,7 +89,8 @@ def hollingsworth_lonnberg(
     >>> print(f"{found.length_scale:.0f}, {found.background_sd:.0f}, {found.obs_sd:.0f}")
     5, 2, 1
     """
-    points, values = np.asarray(as_points(points)), np.atleast_2d(unmasked(departures))
+    checked, values = checked_points(points), np.atleast_2d(unmasked(departures))
+    points = np.asarray(points, float).reshape(checked.shape)
     if values.ndim != 2 or values.shape[1] != len(points):
         raise InputError(f"There are {len(points)} points, but departures of shape {values.shape}.")
     chosen = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
@@ -110,7 +112,7 @@ def hollingsworth_lonnberg(
     pairs = pairs[filled]
     distance, covariance = lengths[filled] / pairs, sums[filled] / pairs
     variance = float(np.sum(values**2) / present.sum())
-    ends = [x.astype(points.dtype) for x in (np.zeros(1), distance)]
+    ends = [x.astype(checked.dtype) for x in (np.zeros(1), distance)]
 
     def fitted(x: np.ndarray) -> Stationary:
         return kernel(float(reach * np.exp(x[0])), float(np.sqrt(variance) * np.exp(x[1])))

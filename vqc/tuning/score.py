@@ -22,6 +22,7 @@ from vqc.minimisers.objective import Objective
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.stepwise import descend_stepwise
+from vqc.spatial.points import require_spread
 from vqc.tuning.roughness import descend_by_values
 from vqc.tuning.search import Evaluator, objective_of, within_bounds
 from vqc.tuning.separation import combinations, is_examined
@@ -62,6 +63,7 @@ def tune_score(
     >>> print(f"{vqc.tuning.tune_score(error, vqc.tuning.Positive(1.0)).state:.1f}")
     3.0
     """
+    require_spread(args, "A value in `args`")
     space = tunable(parameters)
     cost = _Score(score, space, args)
     if rough or CHAOTIC in marks_of(cost, space.start):

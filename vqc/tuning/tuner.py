@@ -11,16 +11,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import concrete, epsilon, is_traced, is_tracing, on_host
-from vqc._core.checks import one_of
+from vqc._core.checks import one_of, require_resolved
 from vqc._core.compiling.jit import compiled
 from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, detached, replace
 from vqc.costs.censoring import FALSE_SHARE, Censoring
-from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, space_of
+from vqc.costs.likelihood import NEIGHBOURS, Sample, conditioning, scattered_parts, space_of
 from vqc.costs.penalties import GrossError
+from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent
+from vqc.spatial.points import (
+    OF_A_LENGTH,
+    is_rounded,
+    numbers_in,
+)
 from vqc.tuning.cross_validation import left_out, neighbourhoods
 from vqc.tuning.result import Deferred, Names, Tuning
 from vqc.tuning.robust import Robust, Screening
@@ -169,10 +175,12 @@ class Tuner:
             totals, path = tuple(each.item() for each in totals), path[~np.isnan(path).any(axis=1)]
         if self.censoring:
             totals = (totals[0] + self.censoring.log_ratio, *totals[1:])
+        covariance = replace(surface, extra=None).covariance(x)
+        _require_resolved_points(covariance, surface.args)
         case = 0 if len(self.shape) == 1 else slice(None)
         return Tuning(
             space.parameters(x),
-            replace(surface, extra=None).covariance(x),
+            covariance,
             Names(space.names),
             *totals,
             evaluation.coefficients[case],
@@ -244,6 +252,17 @@ def _detrended_left_out(
     trend = jnp.nan_to_num(coefficients) @ sample.trend.T
     sample = replace(sample, values=sample.values - trend[..., None])
     return left_out(surface.covariance(x), sample, trusted, local)
+
+
+def _require_resolved_points(covariance: Covariance, args: tuple[Any, ...]) -> None:
+    """Refuse a tuning whose points were rounded, as data, before the model could centre them."""
+    if is_traced(covariance) or not any(map(is_rounded, numbers_in(args))):
+        return
+    for part in scattered_parts(covariance):
+        if part.origin is not None:
+            lengths = part.kernel.shortest_lengths(len(part.origin))
+            name = "A point's coordinate"
+            require_resolved(part.origin, lengths, name, "the length scale", share=OF_A_LENGTH)
 
 
 def _censoring(sample: Sample, censored: ArrayLike | None, robust: Any) -> Censoring | None:

@@ -17,13 +17,14 @@ from vqc.errors import InputError
 from vqc.fields.box import Box, factorise
 from vqc.fields.lapack import HostBox, covariances
 from vqc.fields.weighing import PointReports, weigh
-from vqc.kernels.base import Kernel, as_points
+from vqc.kernels.base import Kernel
 from vqc.kernels.search import search_space, search_spaces
 from vqc.minimisers.status import Outcome, Status
 from vqc.spatial.neighbours import (
     nearest_to_any,
     principal_axes,
 )
+from vqc.spatial.points import as_points
 from vqc.spatial.tiles import nearest_tile, repeating, tiles
 
 _JUDGED_TOGETHER = 640  # reports; half of them only surround those whose verdicts are kept

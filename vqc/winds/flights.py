@@ -15,6 +15,7 @@ from vqc._core.padding import call_padded, coarse_bucket
 from vqc.errors import InputError
 from vqc.fields.lapack import covariances
 from vqc.kernels.wind import wind_points
+from vqc.spatial.points import as_points
 from vqc.winds.analysis import WindField
 
 _RETIMINGS = 2  # the wind sets the time of passing each place, which in turn sets the wind
@@ -56,6 +57,7 @@ class Route:
                 raise InputError(
                     f"positions need shape (waypoints, 2 or 3), not {waypoints.shape}."
                 )
+            as_points(positions)
             self.name, self.start, self._waypoints = name, float(finite(start, "start")), waypoints
             cut = _cut(waypoints.astype(float), float(positive(step, "step")))
             self._progress, self.positions, self.tracks, self.lengths = (

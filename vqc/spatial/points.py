@@ -1,0 +1,136 @@
+"""Points as arrays. In float32, large coordinates are taken from a nearby origin, or refused."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from vqc._core.arrays import is_traced, on_device
+from vqc._core.checks import finite, require_resolved, unmasked
+from vqc._core.records import PyTree
+from vqc.errors import InputError
+
+# For a count of axes, the shortest length scale along each: infinite if nothing depends on that
+# axis, zero for labels, and NaN while traced. None if the origin matters.
+Lengths = Callable[[int], np.ndarray | None]
+
+OF_A_LENGTH, _OF_THE_SPACING, _OF_THE_RANGE = 0.005, 0.01, 0.001  # the most rounding allowed
+_FAR = 1000.0  # length scales from the origin, within which moving it gains nothing
+_MOST_AXES = 8
+_NAME = "A point's coordinate"
+
+
+def checked_points(points: Any) -> Array:
+    """An array of shape (count, coordinates), whatever that loses to rounding."""
+    points = finite(points, _NAME)
+    if points.ndim not in (1, 2):
+        raise InputError(f"Points must have shape (count, coordinates), not {points.shape}.")
+    return points[:, None] if points.ndim == 1 else points
+
+
+def as_points(points: Any) -> Array:
+    """An array of shape (count, coordinates). Points that rounding would blur are refused."""
+    return centred(None, points)[1]
+
+
+def centred(lengths: Lengths | None, *sets: Any) -> tuple[Any, ...]:
+    """An origin, or None if none was needed, and then each set of points measured from it.
+
+    In float32 the origin is the middle of the first set, and is subtracted in float64. Points are
+    refused if rounding still moves them by much of a length scale or, with no `lengths`, of their
+    spacing.
+    """
+    arrays = [checked_points(points) for points in sets]
+    first, width = arrays[0], arrays[0].shape[1]
+    if first.dtype == np.float64 or not first.size or any(x.shape[1] != width for x in arrays):
+        return None, *arrays
+    known = [(given, x) for given, x in zip(sets, arrays, strict=True) if not is_traced(x)]
+    exact = [np.asarray(given, float).reshape(x.shape) for given, x in known]
+    if not exact:
+        return None, *arrays
+    scales = lengths(width) if lengths and len(exact) == len(sets) else None
+    if scales is None:
+        require_spacing(np.vstack(exact), len(exact[0]), first.dtype)
+        return None, *arrays
+    low, high = exact[0].min(axis=0), exact[0].max(axis=0)
+    middle = ((low + high) / 2).astype(first.dtype)
+    far = (np.abs(middle) > high - low) & ~(np.abs(middle) <= _FAR * scales) & (scales != 0)
+    origin = np.where(far, middle, 0)
+    exact = [points - origin[None] for points in exact]
+    _require_lengths(np.vstack(exact), scales, first.dtype)
+    if not far.any():
+        return None, *arrays
+    return origin, *(on_device(x.astype(a.dtype)) for x, a in zip(exact, arrays, strict=True))
+
+
+def require_spread(data: PyTree, name: str) -> None:
+    """Refuse arrays or lists whose variation JAX's float32 would lose beside their size.
+
+    It is for data of unknown meaning. Each column of a narrow table is judged by itself.
+    """
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return
+    for values in filter(is_rounded, numbers_in(data)):
+        is_table = values.ndim == 2 and values.shape[1] <= _MOST_AXES
+        values = values if is_table else values.reshape(-1, 1)
+        ranges = _ranges(values) * (_rounding(values, np.dtype("float32")) > 0)
+        require_resolved(values, ranges, name, "the range", share=_OF_THE_RANGE)
+
+
+def numbers_in(data: PyTree) -> Iterator[np.ndarray]:
+    """Yield, in float64, the arrays and lists of numbers that are not JAX's already."""
+    for leaf in jax.tree.leaves(data, _is_list_of_numbers):
+        is_array = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        if (is_array or isinstance(leaf, list)) and np.asarray(leaf).dtype.kind in "fiu":
+            yield unmasked(leaf)
+
+
+def is_rounded(values: np.ndarray) -> bool:
+    """Whether JAX's precision would change any of them."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return dtype != np.float64 and bool(_rounding(values.ravel(), dtype) > 0)
+
+
+def _require_lengths(points: np.ndarray, lengths: np.ndarray, dtype: np.dtype) -> None:
+    for axis in np.flatnonzero(_rounding(points, dtype) > OF_A_LENGTH * lengths):
+        # Below the least step between two coordinates, a shorter length changes nothing.
+        step = np.diff(np.unique(points[:, axis])).min(initial=np.inf)
+        length, of = max((lengths[axis], "the length scale"), (step, "the least step"))
+        require_resolved(points[:, axis], length, _NAME, of, share=OF_A_LENGTH, dtype=dtype)
+
+
+def require_spacing(points: np.ndarray, count: int, dtype: np.dtype) -> None:
+    """Refuse coordinates far from their origin, if rounding is much of `count` points' spacing."""
+    if not (rounded := _rounding(points, dtype) > 0).any():
+        return
+    ranges = _ranges(points)
+    spacing = ranges / max(count, 1) ** (1 / max(np.count_nonzero(ranges), 1))
+    spacing *= rounded & (np.abs(points).min(axis=0) > 4 * ranges)
+    require_resolved(points, spacing, _NAME, "the spacing", share=_OF_THE_SPACING, dtype=dtype)
+
+
+def _rounding(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The most that any value in each column is moved by."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.fmax.reduce(np.abs(values - values.astype(dtype)), axis=0, initial=0)
+
+
+def _ranges(values: np.ndarray) -> np.ndarray:
+    """The range of each column, or zero if that is only float64's own rounding."""
+    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    ranges = np.where(high - low > 1e-13 * np.abs(high), high - low, 0)
+    # A patch of the sphere may be flat along one axis, and that axis then matters little.
+    if values.shape[1] >= 3:
+        radii = np.linalg.norm(values[:, :3], axis=1)
+        if np.ptp(radii) <= 1e-12 * radii[0]:
+            ranges[:3] = ranges[:3].max()
+    return ranges
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    try:
+        return isinstance(node, list) and np.asarray(node).dtype.kind in "fiu"
+    except (TypeError, ValueError):
+        return False
