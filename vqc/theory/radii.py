@@ -12,7 +12,6 @@ from vqc._core.records import record, replace, rows_of
 from vqc._core.shown import Shown, digest
 from vqc._core.summaries import Summary
 from vqc.fields.successive import SuccessiveCorrection
-from vqc.minimisers.optax_adapter import optax
 from vqc.spatial.neighbours import (
     nearest,
 )
@@ -123,6 +122,8 @@ def _tune(
             return error_variance(weights, replace(truth, obs_sd=sd), stations, targets)
 
         return jnp.sqrt(jax.lax.map(patch, patches).mean())
+
+    import optax  # it is slow to load
 
     adam = optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.05), b1=0.6)
 
