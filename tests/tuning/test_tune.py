@@ -199,3 +199,16 @@ def test_an_interval_needs_a_confidence():
     tuning = vqc.tune(lambda variance: vqc.Diagonal(variance), Positive(1.0), [1.0, -1.0, 2.0])
     with pytest.raises(vqc.InputError, match="confidence"):
         tuning.interval(95)
+
+
+def test_errors_that_are_found_later_are_those_of_the_model_that_was_tuned(rng):
+    values, settings = 2 * rng.normal(size=200), {"floor": 0.5}
+
+    def variances(variance):
+        return vqc.Diagonal(variance + settings["floor"])
+
+    first = vqc.tune(variances, Positive(1.0), values)
+    settings["floor"] = 2.0
+    second, total = vqc.tune(variances, Positive(1.0), values), np.mean(values**2)
+    assert_allclose([first.parameters, second.parameters], total - np.array([0.5, 2]), rtol=1e-4)
+    assert_allclose([first.standard_errors, second.standard_errors], total / 10, rtol=1e-3)

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.factors import semidefinite_root
-from vqc.kernels.base import Kernel
+from vqc.kernels.base import Kernel, require_kernel
 from vqc.spatial.points import centred
 
 
@@ -33,7 +33,7 @@ class Scattered(Covariance):
     origin: Array | None = None  # taken from the points, if float32 needed that
 
     def __init__(self, kernel: Kernel, points: ArrayLike) -> None:
-        origin, points = centred(kernel.shortest_lengths, points)
+        origin, points = centred(require_kernel(kernel).shortest_lengths, points)
         assign(self, kernel=kernel, points=points, root=None, origin=origin)
 
     @property

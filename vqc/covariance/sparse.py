@@ -11,7 +11,7 @@ from vqc._core.records import assign, record, replace
 from vqc.covariance.base import Covariance
 from vqc.covariance.vecchia import InverseFactor, Pattern, local_matrix
 from vqc.errors import InputError
-from vqc.kernels.base import Kernel
+from vqc.kernels.base import Kernel, require_kernel
 from vqc.kernels.search import search_space
 from vqc.spatial.conditioning import in_levels
 from vqc.spatial.points import centred
@@ -58,7 +58,7 @@ class SparseScattered(Covariance):
         neighbours: int = 80,
         nugget: ArrayLike | None = None,
     ) -> None:
-        origin, points = centred(kernel.shortest_lengths, points)
+        origin, points = centred(require_kernel(kernel).shortest_lengths, points)
         if neighbours < 1 or not len(points):
             raise InputError("A sparse covariance needs at least one point and one neighbour.")
         if nugget is None:

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.bridge import Bridged
 from vqc._core.checks import finite_or_missing, one_of, positive, require_resolved, unmasked, whole
+from vqc._core.compiling.calls import entry_point
+from vqc._core.labels import Variables, dims
+from vqc._core.misfit import misfit_notes, verdict_counts
 from vqc._core.padding import padded
 from vqc._core.parallel.threads import in_parallel, one_blas_thread
 from vqc._core.records import record, static
-from vqc._core.shown import misfit_notes, verdict_counts
 from vqc._core.summaries import Summary
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import require_penalty
@@ -27,7 +28,7 @@ from vqc.fields.screening import screen
 from vqc.fields.simulation import error_samples
 from vqc.fields.summation import KernelSum
 from vqc.fields.weighing import PointReports, ReportsFit, weigh
-from vqc.kernels.base import Kernel
+from vqc.kernels.base import Kernel, require_kernel
 from vqc.minimisers.base import History
 from vqc.minimisers.status import Outcome, Status
 from vqc.spatial.points import centred
@@ -38,7 +39,7 @@ _MOST_PAIRS = 5e7  # of targets and points, that are summed one by one
 
 
 @record
-class FieldAnalysis(Bridged, Outcome):
+class FieldAnalysis(Outcome):
     """The result of `vqc.analyse_field`: a field that can be evaluated anywhere.
 
     Attributes:
@@ -61,17 +62,20 @@ class FieldAnalysis(Bridged, Outcome):
     kernel: Kernel
     points: Array
     coefficients: Array  # the increment is the sum of the kernel at each point times these
-    omb: Array
-    oma: Array
-    obs_sd: Array
-    p_gross: Array
-    weight: Array
-    status: Array
-    iterations: Array
+    obs_sd: Array = dims("observation")
+    omb: Array = dims("observation")
+    oma: Array = dims("observation")
+    p_gross: Array = dims("observation")
+    weight: Array = dims("observation")
+    status: Array = dims()
+    iterations: Array = dims()
     history: History
     method: str = static()
     _left_out: Estimate | None = None  # if quality control has found it already
 
+    _figure = "vqc.plots.analyses:field"
+
+    @entry_point
     def increment(self, targets: ArrayLike) -> np.ndarray:
         """The analysis minus the background, at points of shape (count, coordinates)."""
         points, targets = self._centred(targets)
@@ -91,6 +95,7 @@ class FieldAnalysis(Bridged, Outcome):
         tolerance = float(accuracy * np.linalg.norm(increments) / size)
         return KernelSum(self.kernel, targets, points, tolerance)(weights)
 
+    @entry_point
     def sd(self, targets: ArrayLike) -> np.ndarray:
         """The sd of the analysis's error at points of shape (count, coordinates).
 
@@ -99,11 +104,13 @@ class FieldAnalysis(Bridged, Outcome):
         """
         return self._kriging().at(self._centred(targets)[1], self._scale, self.omb).sd
 
+    @entry_point
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Leave-one-out residuals and their sds: each report minus the analysis of the rest."""
         mean, sd = self._left_out or self._kriging().left_out(self._scale, self.omb)
         return np.asarray(self.omb) - mean[0], np.hypot(sd, np.asarray(self.obs_sd))
 
+    @entry_point
     def samples(self, targets: ArrayLike, count: int, seed: int = 0) -> np.ndarray:
         """Conditional simulations of the increment, of shape (count, targets).
 
@@ -131,6 +138,10 @@ class FieldAnalysis(Bridged, Outcome):
             )
         return np.asarray(points, self.omb.dtype), np.asarray(targets, self.omb.dtype)
 
+    def _variables(self) -> Variables:
+        places = enumerate(np.asarray(self.points).T)
+        return {f"x{k}": (["observation"], x) for k, x in places} | super()._variables()
+
     def _summary(self) -> Summary:
         counts = verdict_counts(self.omb, self.oma, self.p_gross)
         ending, kept = self._ending(), np.asarray(self.p_gross) <= 0.5
@@ -139,6 +150,7 @@ class FieldAnalysis(Bridged, Outcome):
         return ending | {"method": self.method} | counts
 
 
+@entry_point
 def analyse_field(
     kernel: Kernel,
     points: ArrayLike,
@@ -180,7 +192,7 @@ def analyse_field(
     [1.   0.61] [0.71 0.9 ]
     """
     given = points, omb
-    origin, points = centred(kernel.shortest_lengths, points)
+    origin, points = centred(require_kernel(kernel).shortest_lengths, points)
     omb = np.asarray(finite_or_missing(omb, "omb"))
     sd = np.asarray(positive(obs_sd, "obs_sd"))
     if omb.shape != (len(points),) or sd.shape not in ((), omb.shape) or not len(points):

@@ -92,6 +92,12 @@ class Kernel:
     __rmul__ = __mul__
 
 
+def require_kernel(kernel: Any) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"Give a kernel, such as vqc.kernels.Matern32(100.0), not {kernel!r:.60}.")
+    return kernel
+
+
 def squared_gaps(rows: Array, columns: Array) -> Array:
     """The squared distances between the bounding boxes of two sets of tiles."""
     ahead = rows.min(axis=1)[:, None] - columns.max(axis=1)[None]

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from vqc._core.arrays import concrete
 from vqc._core.checks import non_negative, whole
 from vqc._core.compiling.jit import compiled
+from vqc._core.labels import dims
 from vqc._core.records import record
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
@@ -36,7 +37,7 @@ class BuddyDecisions(Decisions):
             that has none rests on the background alone.
     """
 
-    buddies: Array
+    buddies: Array = dims("observation")
 
     @property
     def no_buddies(self) -> Array:

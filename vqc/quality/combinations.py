@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from vqc._core.arrays import masked
 from vqc._core.checks import whole
 from vqc._core.compiling.jit import compiled
+from vqc._core.labels import dims
 from vqc._core.records import record
-from vqc._core.shown import Shown
+from vqc._core.results import BaseResult
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 from vqc.minimisers.many.rows import over_rows
@@ -21,7 +22,7 @@ MOST_EXACT = 24
 
 
 @record
-class Mixture(Shown):
+class Mixture(BaseResult):
     """The posterior as a mixture of Gaussians, from `Combinations.mixture`.
 
     Each field has a row for each combination, the most probable first.
@@ -33,10 +34,10 @@ class Mixture(Shown):
         covariance: The covariance of that.
     """
 
-    accepted: Array
-    probability: Array
-    mean: Array
-    covariance: Array
+    accepted: Array = dims("combination", "observation")
+    probability: Array = dims("combination")
+    mean: Array = dims("combination", "observation")
+    covariance: Array = dims("combination", "observation", "other_observation")
 
 
 @record
@@ -52,10 +53,10 @@ class Combinations(Decisions):
         mean: That mean at the observations.
     """
 
-    most_probable: Array
-    log_evidence: Array
-    coefficients: Array
-    mean: Array
+    most_probable: Array = dims("observation")
+    log_evidence: Array = dims()
+    coefficients: Array = dims("observation")
+    mean: Array = dims("observation")
     evidence: Evidence
 
     def mixture(self, count: int | None = None) -> Mixture:

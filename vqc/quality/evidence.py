@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from vqc._core.arrays import concrete, epsilon, masked
 from vqc._core.checks import checked, finite, finite_or_missing
 from vqc._core.compiling.jit import compiled
+from vqc._core.labels import dims
 from vqc._core.records import record
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.costs.mixture import Mixture
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance
@@ -25,14 +26,14 @@ _WILDEST = 300.0  # sds of a departure; beyond it a value is surely bad, and wou
 
 
 @record
-class Decisions(Shown):
+class Decisions(BaseResult):
     """The result of a quality-control check.
 
     Attributes:
         p_gross: Each observation's probability of a gross error. NaN if it is missing.
     """
 
-    p_gross: Array
+    p_gross: Array = dims("observation")
 
     @property
     def accepted(self) -> Array:

@@ -5,10 +5,11 @@ import scipy
 from jax.typing import ArrayLike
 
 from vqc._core.checks import whole
+from vqc._core.compiling.calls import entry_point
 from vqc.costs.penalties import GrossError
 from vqc.errors import ComputationError
 from vqc.fields.analysis import analyse_field
-from vqc.kernels.base import Kernel
+from vqc.kernels.base import Kernel, require_kernel
 from vqc.kernels.search import search_space
 from vqc.spatial.neighbours import (
     nearest_others,
@@ -19,6 +20,7 @@ from vqc.spatial.points import centred
 _MOST_GROSS = 0.4
 
 
+@entry_point
 def local_obs_sd(
     kernel: Kernel,
     points: ArrayLike,
@@ -48,7 +50,7 @@ def local_obs_sd(
     >>> print(sd[20], sd[180] > 2)
     1.0 True
     """
-    _, points = centred(kernel.shortest_lengths, points)
+    _, points = centred(require_kernel(kernel).shortest_lengths, points)
     fit = analyse_field(kernel, points, omb, obs_sd, penalty)
     given, present = np.asarray(fit.obs_sd), np.flatnonzero(~np.isnan(fit.omb))
     count = min(whole(neighbours, "neighbours"), len(present) - 1)

@@ -10,11 +10,12 @@ from jax import Array
 
 from vqc._core.arrays import concrete, precise
 from vqc._core.checks import checked, key_for, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.compiling.layout import images
 from vqc._core.records import PyTree, arrays_by_name, detached, record, replace, rows_of
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.analysis.control_space import objective_of
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Stage, ramp_for
@@ -44,7 +45,7 @@ class Peaks:
 
 
 @record
-class Minima(Shown):
+class Minima(BaseResult):
     """The result of `find_minima`: the distinct minima of a cost, the deepest first.
 
     Each is taken as a Gaussian peak of the posterior (Lorenc 1992, eq. 25). Under `jit` or `vmap`
@@ -107,6 +108,7 @@ class Minima(Shown):
         return {"unconverged_starts": digest(self.unconverged), "minima": rows}
 
 
+@entry_point
 def find_minima(
     cost: Term, starts: int = 32, *, key: Array | None = None, minimiser: Minimiser | None = None
 ) -> Minima:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon
 from vqc._core.checks import whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import detached, replace, rows_of, select
 from vqc.costs.penalties import GrossError
@@ -38,6 +39,7 @@ class _Vertex(NamedTuple):
     score: Array  # log p(y, C), less that of accepting none
 
 
+@entry_point
 def simultaneous(
     departures: ArrayLike,
     hbht: Any,

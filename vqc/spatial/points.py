@@ -76,7 +76,7 @@ def require_spread(data: PyTree, name: str) -> None:
         is_table = values.ndim == 2 and values.shape[1] <= _MOST_AXES
         values = values if is_table else values.reshape(-1, 1)
         ranges = _ranges(values) * (_rounding(values, np.dtype("float32")) > 0)
-        require_resolved(values, ranges, name, "the range", share=_OF_THE_RANGE)
+        require_resolved(values, ranges, name, "the range", share=_OF_THE_RANGE, dtype=np.float32)
 
 
 def numbers_in(data: PyTree) -> Iterator[np.ndarray]:

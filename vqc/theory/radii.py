@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from vqc._core.checks import whole
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import record, replace, rows_of
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.fields.successive import SuccessiveCorrection
 from vqc.spatial.neighbours import (
     nearest,
@@ -23,7 +23,7 @@ _PATCHES, _PATCH_STATIONS, _PATCH_TARGETS = 12, 96, 16
 
 
 @record
-class TunedCorrection(Shown):
+class TunedCorrection(BaseResult):
     """The result of `tune_correction`.
 
     Attributes:

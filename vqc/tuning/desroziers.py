@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from vqc._core.arrays import precise
-from vqc._core.bridge import Bridged
 from vqc._core.checks import as_float, positive, unmasked, whole
+from vqc._core.labels import Variables, dims
 from vqc._core.records import record
-from vqc._core.shown import digest, entry_rows
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.costs.mixture import robust_sd
 from vqc.covariance.recondition import Method, recondition
 from vqc.errors import InputError
@@ -25,7 +25,7 @@ _CHUNK = 2**21  # values
 
 
 @record
-class Desroziers(Bridged):
+class Desroziers(BaseResult):
     """The result of `vqc.desroziers`: the observation-error covariance that the departures imply.
 
     Matrices have the shape (channels, channels). Each entry uses the profiles that have both of its
@@ -43,10 +43,12 @@ class Desroziers(Bridged):
     [[2.5]]
     """
 
-    counts: Any
-    screened: Any
+    counts: Any = dims("channel", "other_channel")
+    screened: Any = dims("channel")
     means: Any  # [k, i, j]: of O−A (k = 0) or O−B in channel i, where j is present too
     moments: Any  # sums of products about those means: of A with B, A with A, and B with B
+
+    _figure = "vqc.plots.estimates:diagnosis"
 
     def __add__(self, other: "Desroziers") -> "Desroziers":
         if self.counts.shape != other.counts.shape:
@@ -119,6 +121,14 @@ class Desroziers(Bridged):
     def _mean(self, which: int) -> Any:
         xp = self.moments.__array_namespace__()
         return xp.where(self.counts > 1, self.moments[which] / self.counts.clip(1), np.nan)
+
+    def _variables(self) -> Variables:
+        matrices = "covariance", "standard_error", "correlation", "background_covariance"
+        return (
+            self._along(["channel"], "sd", "background_sd")
+            | self._along(["channel", "other_channel"], *matrices)
+            | super()._variables()
+        )
 
     def _summary(self) -> Summary:
         sds = {"sd": self.sd, "standard error": self._sd_error, "background sd": self.background_sd}

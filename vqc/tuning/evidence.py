@@ -8,8 +8,10 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from vqc._core.arrays import is_traced, on_host, precise
+from vqc._core.arrays import is_traced, on_host
+from vqc._core.compiling.calls import entry_point
 from vqc._core.derivatives.adjoints import needing_gradient
+from vqc._core.labels import dims
 from vqc._core.notes import Note
 from vqc._core.parallel.threads import one_blas_thread
 from vqc._core.records import PyTree, detached, record, replace, static
@@ -60,9 +62,9 @@ class EvidenceTuning(Estimates):
 
     parameters: PyTree
     names: list[str] = static()
-    log_evidence: Any
-    status: Any
-    iterations: Any
+    log_evidence: Any = dims()
+    status: Any = dims()
+    iterations: Any = dims()
     _space: Space = field(repr=False)
     _x: Any = field(repr=False)
     _information: Deferred = field(repr=False)
@@ -74,9 +76,8 @@ class EvidenceTuning(Estimates):
     def _uncertainty(self) -> Any:
         return super()._uncertainty * (np.nan if self._by_values else 1)
 
-    @property
-    def message(self) -> str:
-        return self._fault or super().message
+    def _remarks(self) -> list[Note]:
+        return [Note("no_estimate", self._fault)] if self._fault else super()._remarks()
 
     @property
     def warnings(self) -> list[Note]:
@@ -94,7 +95,7 @@ class EvidenceTuning(Estimates):
         return bool(np.sum(slopes**2 / np.maximum(values, 1)) / 2 < _NEAR)
 
 
-@precise
+@entry_point
 def tune_evidence(
     problem: Callable[..., Any],
     parameters: PyTree,
@@ -160,7 +161,7 @@ def tune_evidence(
     )
     if not is_traced(x):
         for message in [fault] if fault else tuning._undetermined():
-            warnings.warn(message, ConditioningWarning, stacklevel=3)
+            warnings.warn(message, ConditioningWarning, stacklevel=4)
     return tuning
 
 

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._core.compiling.jit import compiled
+from vqc._core.labels import dims
 from vqc._core.records import record
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.analysis.posterior import Posterior
 from vqc.analysis.result import Analysis
 from vqc.costs.terms import Term
 
 
 @record
-class Consistency(Shown):
+class Consistency(BaseResult):
     """One entry of the result of `consistency`.
 
     Attributes:
@@ -24,9 +25,9 @@ class Consistency(Shown):
         expected: The cost that they would have on average, if B and R were right.
     """
 
-    count: Array
-    cost: Array
-    expected: Array
+    count: Array = dims()
+    cost: Array = dims()
+    expected: Array = dims()
 
     @property
     def ratio(self) -> Array:

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import precise
+from vqc._core.compiling.calls import entry_point
 from vqc._core.records import PyTree
 from vqc.costs.likelihood import NEIGHBOURS
 from vqc.spatial.points import require_spread
@@ -14,7 +14,7 @@ from vqc.tuning.search import Model
 from vqc.tuning.tuner import Tuner
 
 
-@precise
+@entry_point
 def tune(
     model: Model,
     parameters: PyTree,

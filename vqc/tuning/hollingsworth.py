@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vqc._core.bridge import Bridged
 from vqc._core.checks import unmasked
+from vqc._core.labels import dims
 from vqc._core.records import record
+from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary
 from vqc.errors import ComputationError, InputError
 from vqc.kernels.base import Gaussian, Stationary
@@ -20,7 +21,7 @@ _MOST_POINTS = 3000  # beyond which a random subset gives pairs enough
 
 
 @record
-class HollingsworthLonnberg(Bridged):
+class HollingsworthLonnberg(BaseResult):
     """The result of `hollingsworth_lonnberg`: the departures' covariance against distance.
 
     Attributes:
@@ -32,12 +33,16 @@ class HollingsworthLonnberg(Bridged):
         kernel: The kernel fitted to the covariances.
     """
 
-    distance: np.ndarray
-    covariance: np.ndarray
-    semivariance: np.ndarray  # half the mean square difference, which no mean affects
-    pairs: np.ndarray
+    distance: np.ndarray = dims("distance")
+    covariance: np.ndarray = dims("distance")
+    semivariance: np.ndarray = dims(
+        "distance"
+    )  # half the mean square difference, which no mean affects
+    pairs: np.ndarray = dims("distance")
     variance: float
     kernel: Stationary
+
+    _figure = "vqc.plots.tuning:hollingsworth_lonnberg"
 
     @property
     def length_scale(self) -> float:

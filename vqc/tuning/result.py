@@ -1,5 +1,6 @@
 """What a tuning finds, and how sure it is."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from dataclasses import field
@@ -12,12 +13,11 @@ import scipy
 from jax import Array
 
 from vqc._core.arrays import on_host
-from vqc._core.bridge import Bridged
 from vqc._core.compiling.jit import compiled
+from vqc._core.labels import Variables, by_entry, dims
 from vqc._core.notes import Note
 from vqc._core.records import PyTree, arrays_by_name, record, static
-from vqc._core.shown import digest, entry_rows
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.costs.mixture import normal_reach
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance
@@ -34,10 +34,14 @@ class Names(list[str]):
 
 
 class Deferred:
-    """A pytree of one array, which is worked out when it is first needed."""
+    """A pytree of one array, which is worked out when it is first needed.
+
+    That is done as part of the call that made it, so with the user's functions as they were then.
+    """
 
     def __init__(self, find: Callable[[], Any]) -> None:
-        self.value = functools.cache(find)
+        call = contextvars.copy_context()
+        self.value = functools.cache(lambda: call.copy().run(find))
 
     def __reduce__(self) -> Any:
         return _known, (self.value(),)
@@ -52,13 +56,15 @@ jax.tree_util.register_pytree_node(
 )
 
 
-class Estimates(Bridged, Outcome):
+class Estimates(Outcome):
     """How sure a tuning is, from the Hessian of minus its log-likelihood."""
 
     names: list[str]
     _space: Space
     _x: Any
     _information: Deferred
+
+    _figure = "vqc.plots.estimates:tuning"
 
     @property
     def standard_errors(self) -> PyTree:
@@ -117,6 +123,12 @@ class Estimates(Bridged, Outcome):
             trees["interval_low"], trees["interval_high"] = self.interval()
         columns = {title: arrays_by_name(tree) for title, tree in trees.items()}
         return {k: {name: x[name] for name in columns["estimate"]} for k, x in columns.items()}
+
+    def _variables(self) -> Variables:
+        variables: Variables = {}
+        for title, arrays in self._columns().items():
+            variables |= by_entry(title, arrays, self._batch(), "parameter")
+        return variables | super()._variables()
 
     def _summary(self) -> Summary:
         titles = "estimate", "standard error", "95% from", "to"
@@ -233,14 +245,14 @@ class Tuning(Estimates):
     parameters: PyTree
     covariance: Covariance
     names: list[str] = static()
-    log_likelihood: float
+    log_likelihood: float = dims()
     chi_square: float
     degrees_of_freedom: int
     trend: np.ndarray
     trend_se: np.ndarray
     penalty: GrossError | None
     p_gross: np.ndarray | None
-    status: Any
+    status: Any = dims()
     path: np.ndarray
     method: str = static()
     _space: Space = field(repr=False)

@@ -9,7 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from vqc._core.arrays import is_traced, is_tracing, masked, on_device, on_host, precise
+from vqc._core.arrays import is_traced, is_tracing, masked, on_device, on_host
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, record, replace
 from vqc.cycling.marks import CHAOTIC, marks_of
@@ -30,7 +31,7 @@ from vqc.tuning.separation import combinations, is_examined
 _LEVEL = 2e-4  # a combination's curvature, as a share of its parameters' own
 
 
-@precise
+@entry_point
 def tune_score(
     score: Callable[..., Array],
     parameters: PyTree,
@@ -82,7 +83,7 @@ def tune_score(
     result, hessian = found or _minimise_stepwise(cost, minimiser, history)
     if hessian is not None and not is_traced((hessian, space)):
         for message in combinations(space, _level_directions(np.asarray(hessian)), "this score"):
-            warnings.warn(message, ConditioningWarning, stacklevel=3)
+            warnings.warn(message, ConditioningWarning, stacklevel=4)
     return replace(result, state=space.held.joined(result.state))
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from vqc._core.checks import finite_or_missing, positive, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.parallel.threads import in_parallel
 from vqc._core.records import record, static
-from vqc._core.shown import digest
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest
 from vqc.costs.penalties import GrossError
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError
@@ -50,6 +50,7 @@ class WindField(Outcome):
     status: Any
     box_size: int = static()
 
+    @entry_point
     def at(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The analysis minus the background, and the sd of its error; both of shape (places, 2)."""
         points = self._checked(points)
@@ -65,6 +66,7 @@ class WindField(Outcome):
         found[:, np.argsort(owner, kind="stable")] = np.hstack(in_parallel(solve, np.unique(owner)))
         return found[0].reshape(-1, 2), np.sqrt(found[1]).reshape(-1, 2)
 
+    @entry_point
     def covariance(self, points: ArrayLike) -> np.ndarray:
         """The covariance of the analysis's errors at these `wind_points` (Purser 1989, eq. 3).
 
@@ -107,6 +109,7 @@ class WindField(Outcome):
         return self._ending() | counts | {"omb": digest(self.omb)}
 
 
+@entry_point
 def analyse(
     kernel: Kernel,
     points: ArrayLike,

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import concrete, on_device, on_host
 from vqc._core.checks import finite, positive
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.padding import call_padded, coarse_bucket
 from vqc.errors import InputError
@@ -140,6 +141,7 @@ class Flight(NamedTuple):
     background_time_sd: float
 
 
+@entry_point
 def fly(route: Route, field: WindField, background: Any = (0.0, 0.0)) -> Flight:
     """Predict a flight's time through an analysed wind, and its sd (Purser 1989, eqs. 6 to 8).
 
