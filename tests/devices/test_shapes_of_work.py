@@ -75,7 +75,10 @@ def test_an_accelerator_s_fit_has_no_sort_in_a_loop_s_condition():
 
 def test_an_accelerator_s_chunks_are_sized_to_the_work(monkeypatch):
     monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", True)
-    sizes = [chunks.chunk_and_block(count, 100) for count in (0, 15, 700, 1000, 10**6)]
+    sizes = [
+        chunks.chunk_and_block(count, chunks.Footprint(100, 100))
+        for count in (0, 15, 700, 1000, 10**6)
+    ]
     assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (2**18, 2**18)]
 
 

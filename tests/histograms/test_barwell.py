@@ -220,9 +220,9 @@ def test_the_penalty_has_the_fitted_floor_whatever_the_range():
         ([1, -2, 3], [0, 1, 2, 3], "bin 1 of histogram 0 has -2"),
         ([10, 20.5, 30], [0, 1, 2, 3], "not whole numbers, such as 20.5"),
         ([1, 2, 3], [0, 1, 2.5, 3], "rise evenly"),
-        ([1, 2, 3], [3, 2, 1, 0], "rise evenly"),
+        ([1, 2, 3], [3, 2, 1, 0], "must rise"),
         ([1, 2, 3], [0, 1, 2], "one more"),
-        (np.ones((2, 3)), np.ones((5, 4)), "one more"),
+        (np.ones((2, 3)), np.ones((5, 4)) * np.arange(4)[None], "does not fit the counts"),
     ],
 )
 def test_bad_input(counts, edges, message):

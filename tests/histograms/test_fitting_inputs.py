@@ -16,9 +16,15 @@ def test_another_batch_does_not_compile_again(rng, compilations, tmp_path):
     done = []
     with compilations() as seen:
         mapped = np.load(tmp_path / "counts.npy", mmap_mode="r")
-        fit = vqc.fit(decay, START | {"floor": Positive(11)}, mapped, EDGES, progress=done.append)
+        fit = vqc.fit(
+            decay,
+            START | {"floor": Positive(11)},
+            mapped,
+            EDGES,
+            progress=lambda *x: done.append(x),
+        )
         assert vqc.fit(decay, START, counts[0, :0], EDGES).status.shape == (0,)
-    assert not seen and sum(done) == 18_000
+    assert not seen and done[-1] == ("Fitting", 18_000, 18_000)
     assert fit.deviance[1, 7] == pytest.approx(first.deviance)
 
 

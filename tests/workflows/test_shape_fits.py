@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vqc
+from vqc._core.notes import Notes
 from vqc.histograms.binning import spanning_bins
 from vqc.workflows import compare_penalties, fit_groups, fit_shapes
-from vqc.workflows.histograms.sources import Binning, histograms_of
+from vqc.workflows.histograms.sources import Binning, read_histograms
 
 EDGES = np.linspace(0, 10, 41)
 X = (EDGES[1:] + EDGES[:-1]) / 2
@@ -32,7 +33,7 @@ def start(counts, edges):
 def read(source, **options):
     given = {"value": None, "by": (), "bin_width": None, "range": None, "counts": False}
     binning = Binning(**given | {"wide": False, "edges": None, "any_shape": True} | options)
-    return histograms_of([source], binning, [], lambda *_: None, {})
+    return read_histograms([source], binning, Notes(), lambda *_: None, {})
 
 
 @pytest.mark.parametrize(

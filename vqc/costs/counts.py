@@ -1,111 +1,25 @@
-"""The criteria of a fit to counts, and Barwell's model of a histogram, with lengths in bins."""
+"""The criteria of a fit to counts: what each bin adds to the cost."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from vqc._core.arrays import is_traced
-from vqc._core.checks import as_float, finite, non_negative
-from vqc.costs.special import log, log_ratio, normal_tail_at
-from vqc.errors import InputError
-
-_FLOOR = 1e-15  # keeps the cost of an outlier finite when rho is 0
-
-
-class Parameters(NamedTuple):
-    mean: Array
-    sd: Array
-    rho: Array
-
-
-Model = Callable[[Array, Array, Array], Array]
-
-
-def model_at(parameters: Parameters, edges: Array, bins: Array) -> Model:
-    """P, each bin's probability, as a function to evaluate or differentiate at these parameters.
-
-    Args:
-        edges: Along the last axis.
-        bins: How many the range has, which is 1/γ.
-    """
-
-    def standardised(mean: Array, sd: Array) -> Array:
-        return (edges - mean[..., None]) * (1 / sd)[..., None]
-
-    normal_tail = normal_tail_at(standardised(parameters.mean, parameters.sd))
-
-    def probabilities(mean: Array, sd: Array, rho: Array) -> Array:
-        z = standardised(mean, sd)
-        tail = normal_tail(z)
-        normal = jnp.diff(tail) + ((z[..., :-1] < 0) & (z[..., 1:] >= 0))  # eq. 2.8
-        return (normal + (rho / bins)[..., None]) * (1 / (1 + rho))[..., None] + _FLOOR  # eq. 2.10
-
-    return probabilities
+from vqc.costs.special import log, log_ratio
 
 
 def poisson(expected: Array, counts: Array) -> Array:
-    """Each bin's minus log-likelihood, less its least value: half of its deviance."""
+    """Return each bin's minus log-likelihood, less its least value: half of its deviance."""
     return expected - counts - counts * log_ratio(expected, counts)
 
 
 def binomial(expected: Array, counts: Array, total: Array) -> Array:
-    """The same for bins that are each binomial, as in Barwell's S."""
+    """Return the same for bins that are each binomial, as in Barwell's S."""
     return poisson(expected, counts) + poisson(total - expected, total - counts)
 
 
 def minus_s(probability: Array, frequency: Array) -> Array:
-    """Each bin's term of −S (eq. 3.4)."""
+    """Return each bin's term of minus Barwell's S (his eq. 3.4)."""
     return -(frequency * log(probability) + (1 - frequency) * log(1 - probability))
 
 
 def squared_misfit(probability: Array, frequency: Array) -> Array:
-    """Each bin's term of eq. 3.2."""
+    """Return each bin's term of Barwell's sum of squares (his eq. 3.2)."""
     return (frequency - probability) ** 2
-
-
-CRITERIA = {"likelihood": minus_s, "least-squares": squared_misfit}
-
-
-def cost_within(position: Array, counts: Array, span: Any, criterion: str) -> Array:
-    """Of one histogram at (mean, sd, rho), between two of its edges."""
-    index = jnp.arange(len(counts) + 1, dtype=counts.dtype)
-    inside = (index[:-1] >= span[0]) & (index[:-1] < span[1])
-    model = model_at(Parameters(*position), index, inside.sum(dtype=counts.dtype))
-    frequencies = counts / jnp.sum(jnp.where(inside, counts, 0))
-    return jnp.sum(jnp.where(inside, CRITERIA[criterion](model(*position), frequencies), 0))
-
-
-def barwell_cost(parameters: ArrayLike, counts: ArrayLike, edges: ArrayLike) -> Array:
-    """The cost that `vqc.fit_histograms` minimises for one histogram: minus Barwell's S.
-
-        S = Σ [f log P + (1 − f) log(1 − P)]
-
-    f is a bin's share of the counts, and P its probability under a Gaussian on a flat floor
-    (Barwell 1992, eq. 3.4).
-
-    Args:
-        parameters: The mean, the sd and rho, the ratio of gross errors to good values. Rho must not
-            be negative.
-        counts: Of shape (bins,).
-        edges: Evenly spaced, of shape (bins + 1,).
-
-    >>> import jax.numpy as jnp, vqc
-    >>> counts, edges = [9, 8, 9, 12, 69, 251, 393, 251, 69, 12, 9, 8, 9], jnp.arange(14)
-    >>> cost, within = vqc.histograms.barwell_cost, vqc.LBFGS(lower=jnp.array([0, 0.1, 0]))
-    >>> fit = vqc.minimise(cost, [6.0, 2.0, 0.5], counts, edges, minimiser=within)
-    >>> print(f"{fit.state[0]:.2f}")
-    6.50
-    """
-    (mean, sd, rho), counts = as_float(parameters, "parameters"), non_negative(counts, "A count")
-    edges = finite(edges, "An edge")
-    if counts.ndim != 1 or edges.shape != (counts.size + 1,):
-        raise InputError(f"{counts.shape} counts need one more edge, not shape {edges.shape}.")
-    width = (edges[-1] - edges[0]) / counts.size
-    even = jnp.all(jnp.abs(jnp.diff(edges) - width) <= 1e-3 * width)
-    if not is_traced(even) and not even:
-        raise InputError("The edges must rise evenly.")
-    position = jnp.stack([(mean - edges[0]) / width, sd / width, rho])
-    return jnp.where(even, cost_within(position, counts, (0, counts.size), "likelihood"), jnp.nan)

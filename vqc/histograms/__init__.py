@@ -1,6 +1,6 @@
 """Bins and settings for `vqc.fit` and for Barwell's `vqc.fit_histograms`."""
 
-from vqc.costs.counts import barwell_cost
+from vqc.histograms.barwell.cost import barwell_cost
 from vqc.histograms.barwell.settings import BARWELL, FitSettings
 from vqc.histograms.binning import Bins
 

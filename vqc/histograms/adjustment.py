@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc.histograms.priors import plus_diagonal, prior_terms
+from vqc.histograms.parameters import prior_terms
 from vqc.histograms.problem import Curve
-from vqc.minimisers.many.small_systems import diagonal, sweep
+from vqc.minimisers.many.small_systems import diagonal, plus_diagonal, sweep
 
 _UNSEEN = 0.3  # counts, which a whole histogram could well hold and not show
 
 
-def adjusted_share(histograms: Any, xp: Any) -> Any:
-    """One histogram's bias is left, so that sharing within a batch of one changes nothing."""
-    return 1 - 1 / xp.maximum(histograms, 1)
+def adjusted_share(histograms: Array) -> Array:
+    """Return the share of the bias to remove. One histogram's is left, as in a fit of its own."""
+    return 1 - 1 / jnp.maximum(histograms, 1)
 
 
 class Adjustment(NamedTuple):
@@ -32,7 +32,7 @@ class Adjustment(NamedTuple):
 
 
 def adjustment(curve: Curve, at_bound: Array) -> Adjustment:
-    """With the histograms along the last axis.
+    """Return each fit's adjustment, with the histograms along the last axis.
 
         gradient = Σ u (μ − n − c / 2) / variance − the plain gradient,   c = trace(C ∂²μ)
 

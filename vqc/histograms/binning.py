@@ -119,7 +119,7 @@ class Bins:
 def spanning_bins(
     values: Any, groups: Any, width: float | None, limits: tuple[float, float] | None
 ) -> Bins:
-    """Bins for any shape: between the limits or else each group's extremes, within 50 robust sds.
+    """Choose bins for any shape: between the limits, or each group's extremes within 50 sds.
 
     The data may be cut off anywhere, so the bins stop just short of the extremes.
     """
@@ -172,7 +172,7 @@ def _paired(values: Any, groups: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _describe(values: np.ndarray, groups: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """Each group's median, robust sd, step of rounding, and one of its rounded values."""
+    """Return each group's median, robust sd, step of rounding, and one of its rounded values."""
     order = np.lexsort((values, groups))
     values, groups = np.append(values[order], 0), groups[order]
     sizes = np.bincount(groups, minlength=count)
@@ -196,7 +196,7 @@ def _describe(values: np.ndarray, groups: np.ndarray, count: int) -> tuple[np.nd
 
 
 def _rounding(values: np.ndarray, sd: float) -> tuple[float, float]:
-    """The coarsest step that much of the sorted data is rounded to, and a value on it."""
+    """Find the coarsest step that much of the sorted data is rounded to, and a value on it."""
     firsts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-3 * sd)
     counts = np.diff(firsts, append=len(values))
     commonest = values[firsts + counts // 2][np.argsort(-counts, kind="stable")]
@@ -217,12 +217,12 @@ def _rounding(values: np.ndarray, sd: float) -> tuple[float, float]:
 
 
 def centred_within(edges: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
-    """Which bins a range keeps."""
+    """Find the bins that a range keeps."""
     centres = (edges[..., 1:] + edges[..., :-1]) / 2
     low, high = limits or (-np.inf, np.inf)
     return (centres >= low) & (centres <= high)
 
 
 def centred_outside(edges: np.ndarray, stretches: Sequence[tuple[float, float]]) -> np.ndarray:
-    """Which bins have their centres in none of the stretches."""
+    """Find the bins that have their centres in none of the stretches."""
     return ~np.any([centred_within(edges, each) for each in stretches], axis=0)

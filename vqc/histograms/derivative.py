@@ -10,15 +10,16 @@ from jax import Array
 from vqc._core.derivatives.rules import custom_jvp
 from vqc._core.records import rows_of
 from vqc.histograms.adjustment import adjusted_share, adjustment
-from vqc.histograms.estimates import Estimates
-from vqc.histograms.priors import prior_terms
-from vqc.histograms.problem import Histogram, Problem, Rows
-from vqc.minimisers.search.implicit import as_root, spoiled
+from vqc.histograms.estimates import ShapeEstimates
+from vqc.histograms.inputs import Histogram
+from vqc.histograms.parameters import prior_terms
+from vqc.histograms.problem import ShapeProblem
+from vqc.minimisers.search.implicit import as_root, nan_unless_converged
 from vqc.minimisers.status import Status
 
 
 def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
-    """A root of `gradient(own, shared)`, with its derivative.
+    """Return a root of `gradient(own, shared)`, with its derivative.
 
     `own` has a row for each problem, and the problems meet only through the vector `shared`.
     """
@@ -41,18 +42,18 @@ def stationary(gradient: Any, own: Array, shared: Array) -> tuple[Array, Array]:
     return as_root(lambda x: gradient(*x), (own, shared), solve_tangent)
 
 
-def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any) -> Any:
-    """The position and the deviance get derivatives. A failure's, and an error's, are NaN."""
+def differentiable(problem: ShapeProblem, own: Histogram, found: ShapeEstimates, ends: Any) -> Any:
+    """Give derivatives to the position and the deviance. Those of failures and errors are NaN."""
     good, is_shared = found.status == Status.CONVERGED.value, np.array(problem.layout.shared)
     fixed = problem.each(problem.starts, own).fixed
     # One that failed is replaced by one that did not, or its NaNs would spread.
-    stand_ins = jnp.where(good, jnp.arange(len(good)), jnp.argmax(good))
-    own, best, at_bound = rows_of((own, found.position, found.at_bound), stand_ins)
+    substitutes = jnp.where(good, jnp.arange(len(good)), jnp.argmax(good))
+    own, best, at_bound = rows_of((own, found.position, found.at_bound), substitutes)
     starts = problem.each(problem.starts, own)
-    rows = Rows(own, starts, problem.each(problem.scaling, own))
+    rows = problem.rows(own, starts)
     pinned = at_bound | (starts.lower == starts.upper)
     bound = jnp.where(best <= starts.lower, starts.lower, starts.upper)
-    alone, columns = ~pinned & ~is_shared[None], np.flatnonzero(is_shared)
+    alone, columns = ~pinned & ~is_shared[None], problem.layout.columns
 
     def position(own: Array, shared: Array) -> Array:
         whole = own.at[:, columns].set(shared[None]) if columns.size else own
@@ -77,7 +78,7 @@ def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any
         if not columns.size:
             return plain
         each = adjustment(problem.curve(rows, position(own, shared).T), at_bound.T).gradient
-        change = each.sum(1, where=good[None]) * adjusted_share(good.sum(dtype=each.dtype), jnp)
+        change = each.sum(1, where=good[None]) * adjusted_share(good.sum(dtype=each.dtype))
         return plain[0], plain[1] + jnp.where(pinned[0, columns], 0, change)
 
     moving = position(*stationary(gradient, best, best[0, columns]))
@@ -96,14 +97,14 @@ def differentiable(problem: Problem, own: Histogram, found: Estimates, ends: Any
 
 
 def _valued(value: Array, like: Array, trusted: Array) -> Array:
-    """`value`, with the derivatives of `like`."""
+    """Return `value`, with the derivatives of `like`."""
     return value + _zero_like(like, jnp.broadcast_to(trusted, like.shape))
 
 
 @custom_jvp
 def _zero_like(like: Array, trusted: Array) -> Array:
-    """Zero, with the derivatives of `like` where it is trusted, and NaN elsewhere."""
+    """Return zero, with the derivatives of `like` where it is trusted, and NaN elsewhere."""
     return jnp.zeros_like(like)
 
 
-_zero_like.defjvp(lambda x, dx: (_zero_like(*x), spoiled(dx[0], x[1])))
+_zero_like.defjvp(lambda x, dx: (_zero_like(*x), nan_unless_converged(dx[0], x[1])))

@@ -9,13 +9,13 @@ from vqc._core.records import replace
 from vqc.histograms.adjustment import Adjustment, adjustment
 from vqc.histograms.goodness import Goodness, goodness
 from vqc.histograms.measure import Jacobian, if_needed, sums
-from vqc.histograms.peaks import in_order, judged
-from vqc.histograms.priors import least_cost, plus_diagonal, prior_terms
-from vqc.histograms.problem import Curve, Problem, Rows
-from vqc.histograms.starts import Starts
+from vqc.histograms.parameters import least_cost, prior_terms
+from vqc.histograms.peaks import assess_peaks, in_order
+from vqc.histograms.precision import is_unresolved
+from vqc.histograms.problem import Curve, Rows, ShapeProblem
 from vqc.minimisers.many.blocks import transposed
 from vqc.minimisers.many.scoring import Measure, Search, chosen, free_to_move, uncertainty
-from vqc.minimisers.many.small_systems import diagonal, sweep, times
+from vqc.minimisers.many.small_systems import diagonal, plus_diagonal, sweep, times
 from vqc.minimisers.status import Status, first_status
 
 CONVERGED, UNDETERMINED = Status.CONVERGED.value, Status.UNDETERMINED.value
@@ -26,21 +26,28 @@ _ALIKE = 0.4  # up to that difference, the step at least gives a finer rule a be
 _SLIGHT = 0.1  # a change of cost
 
 
-class Detail(NamedTuple):
-    """What a further pass needs to know of a fit."""
+class SharedTerms(NamedTuple):
+    """What a histogram adds to the shared parameters' cost and its derivatives."""
 
-    starts: Starts
-    rounding: Array
+    count: Array  # type: ignore[assignment]  # 1, so that the sum counts the histograms
     cost: Array
     gradient: Array
-    swept: Array  # the matrix, with the free parameters eliminated
-    curvature: Array  # its diagonal before that
+    matrix: Array  # with the histogram's own parameters eliminated
+    curvature: Array  # the size of its diagonal before that
+    adjustment: Adjustment
+
+
+class SharedDetail(NamedTuple):
+    """What the search for shared parameters needs to know of a fit."""
+
+    terms: SharedTerms
+    near: Array  # the position if the fit converged, and otherwise NaN
+    response: Array  # of each parameter to each shared one
     excess: Array | None  # of the gradient's covariance over the matrix, for weighted counts
-    adjustment: Adjustment | None
 
 
-class Estimates(NamedTuple):
-    """With a row for each histogram."""
+class ShapeEstimates(NamedTuple):
+    """The outcome of some fits, with a row for each histogram."""
 
     position: Array
     fixed: Array
@@ -52,17 +59,22 @@ class Estimates(NamedTuple):
     deviance: Array
     freedom: Array
     goodness: Goodness
+    cost: Array
+    inverse: Array  # the diagonal of the Hessian's inverse
     points: Array  # of the rule of integration
     coarse: Array  # whether the search needs a finer rule
+    shared: Any  # a `SharedDetail`, if any parameter is shared
     significance: Array  # of each ready peak that may be moved
-    detail: Any
+    move: Any = None  # the number of the next of the other starts, if there are such peaks
+    retry: Any = None  # whether that is worth trying
 
 
 def at_minimum(status: Any) -> Any:
     return (status == CONVERGED) | (status == UNDETERMINED)
 
 
-def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
+def conclude(problem: ShapeProblem, rows: Rows, search: Search) -> ShapeEstimates:
+    """Check ended searches by the finer rule, and find their errors and goodness of fit."""
     search = in_order(problem, search)
     curve = replace(problem, rule=problem.finer).curve(rows, search.position)
     started, coarse = jnp.isfinite(search.measure.cost), jnp.zeros(search.status.shape, bool)
@@ -84,7 +96,7 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
         covariance += jnp.einsum("ijh,jkh,klh->ilh", inverse, excess, inverse)
 
     least = least_cost(priors, position, search.lower, search.upper)
-    good, bins = if_needed(  # fits that go on to a finer rule are judged there
+    good, bins = if_needed(  # fits that go on to a finer rule are tested there
         ~coarse.all(),
         lambda _: goodness(curve, jacobian, free, 2 * (fine.cost - least)),
         (Goodness(*[jnp.zeros_like(least)] * 3), rows.scaling.bins),
@@ -94,7 +106,9 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
     variances = diagonal(covariance)
     unknown = ~(variances > 0) | (bins + (curvature > 0).sum(0) < free.sum(0))[None]
     lost = found.undetermined | (free & unknown) | jnp.isnan(variances)
-    significance, run_off = judged(problem, rows, position, jnp.where(lost, jnp.inf, variances))
+    significance, run_off = assess_peaks(
+        problem, rows, position, jnp.where(lost, jnp.inf, variances)
+    )
     lost = (lost | run_off) & at_minimum(search.status)[None]
     alone = jnp.eye(len(lost), dtype=bool)[..., None]
     covariance = jnp.where(lost[:, None] | lost[None], jnp.where(alone, jnp.inf, 0), covariance)
@@ -102,15 +116,25 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
     status = first_status(
         (converged & lost.any(0), UNDETERMINED),
         (converged & coarse, INEXACT),
+        (converged & (free & is_unresolved(position, jnp.sqrt(variances))).any(0), Status.STALLED),
         (True, search.status),
     )
-    detail = (measure.cost, measure.gradient, found.swept.matrix, diagonal(matrix), excess)
-    adjusted = adjustment(curve, found.at_bound) if any(problem.layout.shared) else None
+    shared = None
+    if (columns := problem.layout.columns).size:
+        swept = found.swept.matrix[:, columns]
+        terms = SharedTerms(
+            *(jnp.ones_like(least), measure.cost, measure.gradient[columns], swept[columns]),
+            *(jnp.abs(diagonal(matrix))[columns], adjustment(curve, found.at_bound)),
+        )
+        near = jnp.where((status == CONVERGED)[None], position, jnp.nan)
+        shared = transposed(SharedDetail(terms, near, -swept, excess), -1, 0)
+    else:
+        good = good.where_defined()
 
     def if_started(values: Array) -> Array:
         return jnp.where(started, values, jnp.nan)
 
-    return Estimates(
+    return ShapeEstimates(
         jnp.where(started[None], position, jnp.nan).T,
         rows.starts.fixed,
         transposed(jnp.where(at_minimum(status)[None, None], covariance, jnp.nan), -1, 0),
@@ -121,10 +145,12 @@ def concluded(problem: Problem, rows: Rows, search: Search) -> Estimates:
         if_started(2 * jnp.maximum(measure.cost - least, 0)),
         if_started(freedom),
         Goodness(*map(if_started, good)),
+        measure.cost,
+        -diagonal(found.swept.matrix).T,
         jnp.full(status.shape, problem.finer.points, "int32"),
         coarse,
+        shared,
         significance,
-        Detail(rows.starts, search.rounding, *transposed((*detail, adjusted), -1, 0)),
     )
 
 
@@ -134,13 +160,13 @@ def _refined(search: Search, fine: Measure, tolerance: Any) -> tuple[Search, Arr
     The step leaves an error of its own length, in standard errors, times the share by which the
     two rules' variances differ.
     """
-    position, rough = search.position, search.measure
+    position, first = search.position, search.measure
     free = free_to_move(position, fine.gradient, search.lower, search.upper)
     found = sweep(fine.matrix, free)
     step = -times(found.inverse(), fine.gradient)
     end = jnp.clip(position + step, search.lower, search.upper)
     gain = jnp.abs((step * fine.gradient).sum(0)) / 2
-    differ = jnp.abs(diagonal(sweep(rough.matrix, free).matrix) / diagonal(found.matrix) - 1)
+    differ = jnp.abs(diagonal(sweep(first.matrix, free).matrix) / diagonal(found.matrix) - 1)
     differ = jnp.max(differ, 0, where=free, initial=_CLOSE[0])
     close = (differ <= _CLOSE[1]) & (end == position + step).all(0)
     error = jnp.sqrt(2 * jnp.maximum(gain - search.noise(free), 0)) * jnp.where(close, differ, 0.5)
@@ -152,8 +178,8 @@ def _refined(search: Search, fine: Measure, tolerance: Any) -> tuple[Search, Arr
         position=end, measure=fine._replace(cost=cost, gradient=fine.gradient + change)
     )
     # A search that failed may have been misled, if the rules disagree where it stopped.
-    misled = jnp.isfinite(rough.cost) & ~(
-        jnp.abs(fine.cost - rough.cost) < _SLIGHT + search.rounding
+    misled = jnp.isfinite(first.cost) & ~(
+        jnp.abs(fine.cost - first.cost) < _SLIGHT + search.rounding
     )
     # So may one that did not settle, if a kink of the model met one of its rule's points.
     misled |= (search.status == Status.ITERATION_LIMIT.value) | (
@@ -168,13 +194,15 @@ def _is_ragged(curve: Curve) -> Array:
     probe = replace(curve.problem, rule=curve.problem.rule.probe())
     change = probe.curve(curve.rows, jnp.stack(curve.position)).value - curve.value
     variance = jnp.maximum(curve.value, 1) if probe.takes_counts else 1
-    return sums([change**2 / variance], curve.used, costly=True)[
-        0
-    ] > _SLIGHT + curve.problem.rounding(curve.rows.scaling)
+    misfit = sums([change**2 / variance], curve.used, costly=True)[0]
+    return misfit > _SLIGHT + curve.problem.rounding(curve.rows.scaling)
 
 
 def _without_penalty(curve: Curve, jacobian: Jacobian, matrix: Array) -> Array:
-    """A shape held at zero is not known to be zero there. Its error is one-sided, as at a bound."""
+    """Take the penalty on negative counts out of the matrix.
+
+    A shape held at zero is not known to be zero there. Its error is one-sided, as at a bound.
+    """
     below, stiffness = curve.shortfall()
     push = -below * stiffness
     total = sums([push], curve.used, costly=True)[0]

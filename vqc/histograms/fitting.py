@@ -5,28 +5,30 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from vqc._core.arrays import is_traced, is_tracing, namespace
 from vqc._core.checks import one_of, whole
-from vqc._core.compiling.jit import compiled
-from vqc._core.records import PyTree, as_callable, detached, replace, rows_of
+from vqc._core.progress import Progress
+from vqc._core.records import PyTree, as_callable, detached, replace
 from vqc.costs.mixture import normal_reach
 from vqc.errors import InputError
 from vqc.histograms.derivative import differentiable
-from vqc.histograms.estimates import Estimates
-from vqc.histograms.inputs import Inputs, check_whole, gathered
+from vqc.histograms.estimates import ShapeEstimates
+from vqc.histograms.inputs import Histogram, Inputs, broadcast, check_whole, gather_inputs
 from vqc.histograms.integration import Rule, ladder
 from vqc.histograms.joint import fit_jointly
-from vqc.histograms.model_check import tried
-from vqc.histograms.passes import best_fits, profiled
-from vqc.histograms.problem import CRITERIA, SQUARES, Histogram, Problem
-from vqc.histograms.ranges import with_common_origins, within_range
+from vqc.histograms.model import check_model, has_given_origin, with_common_origins
+from vqc.histograms.parameters import ParameterLayout
+from vqc.histograms.passes import best_fits, profile_intervals
+from vqc.histograms.precision import choose_dtype, computing_in
+from vqc.histograms.problem import CRITERIA, SQUARES, ShapeProblem
+from vqc.histograms.ranges import cut_to_range
 from vqc.histograms.result import Curves, ShapeFit
-from vqc.histograms.runners import InTrace, OnHost, Runner
-from vqc.histograms.solving import Given
-from vqc.histograms.starts import Layout
+from vqc.histograms.solving import Attempt
+from vqc.minimisers.many.runners import Runner, run_batch
+
+_Rungs = tuple[list[ShapeProblem], Any]  # a problem for each rule, and the intervals' reach in sds
 
 _MOST_POINTS = 32
 _MOST_PARAMETERS = 200
@@ -41,15 +43,15 @@ def fit(
     variances: Any = None,
     mask: Any = None,
     range: Any = None,
-    criterion: str = "poisson",
+    criterion: str | None = None,
     integrate: bool | int | str = True,
     fractional_counts: bool = False,
     shared: str | Sequence[str] = (),
     intervals: float | None = None,
     tolerance: float = 0.01,
     max_iterations: int = 200,
-    dtype: Any = None,
-    progress: Callable[[int], object] | None = None,
+    dtype: DTypeLike | None = None,
+    progress: Progress | None = None,
 ) -> ShapeFit:
     """Fit a shape to each of a batch of histograms, by maximum likelihood.
 
@@ -78,8 +80,9 @@ def fit(
         range: (low, high): fit only the bins whose centres lie within. For two axes, a pair of
             those. The other bins cost nothing, unless the model needs the whole axis, as a
             convolution does. To leave out a stretch in the middle, use `mask`.
-        criterion: "poisson", "barwell" (his S, for binomial bins), "least-squares", or "means":
-            least squares where a bin holds the model's mean, as in a profile histogram.
+        criterion: "poisson", which is the default; "barwell", his S for binomial bins;
+            "least-squares"; or "means": least squares where a bin holds the model's mean. A profile
+            object is always fitted by "means".
         integrate: True integrates the model over each bin: in closed form, or else by Gauss's rule
             on as few points as the fit needs. A number sets the points. False takes the centre,
             for a model that already allows for the bin's width. "cumulative" says that the model
@@ -89,10 +92,11 @@ def fit(
         shared: The names of parameters that have one value for all histograms.
         intervals: Find profile-likelihood intervals at this confidence, such as 0.95.
         tolerance: A fit has converged when Newton's step is under so many standard errors.
-        max_iterations: The most steps for one histogram.
-        dtype: The type of the arithmetic. By default JAX's, whatever the counts are held as.
-        progress: Called with the number of fits finished since its last call. With `shared`, that
-            is in each step.
+        max_iterations: The most steps in one search. A histogram may have several.
+        dtype: The type of the arithmetic. By default JAX's, or float64 where float32 would spoil
+            the answer, as it would with Unix times for edges.
+        progress: Called with the stage, the fits finished and the fits in all. With `shared`, the
+            count begins again in each step.
 
     >>> import jax.numpy as jnp, numpy as np, vqc
     >>> from vqc.tuning import Positive
@@ -104,38 +108,73 @@ def fit(
     >>> print(fit.parameters["lifetime"].round(2), fit.converged)  # 1 / log 2 and 1 / log 3
     [1.44 0.91] [ True  True]
     """
-    one_of(criterion, "criterion", CRITERIA)
-    shared = [shared] if isinstance(shared, str) else list(shared)
     model = as_callable(model, "The model")
-    inputs = gathered({} if start is None else start, counts, edges, variances, mask, range, dtype)
-    criterion = "means" if inputs.holds_means else criterion
+    shared = [shared] if isinstance(shared, str) else list(shared)
+    inputs = gather_inputs(counts, edges, variances, mask, range, {} if start is None else start)
+    criterion = _criterion(criterion, inputs)
     rule = _rule(integrate, criterion == "means")
-    entries, closes_over_tracers, unused = tried(model, inputs, rule, criterion)
-    layout = Layout.of(entries, shared)
-    _check_choices(inputs, layout, criterion)
-    sds = None if intervals is None else inputs.dtype.type(normal_reach(intervals, "intervals"))
-    inputs = with_common_origins(inputs, model, shared)
-    cut = within_range(inputs, model, entries)
-    own, common, count = cut.own, cut.common, math.prod(inputs.batch)
-    if not (fractional_counts or inputs.is_weighted or is_traced((own[:5], common[:5]))):
-        check_whole(own.counts, lambda rows: cut.used(rows)[0])
-    if not count:
-        own = jax.tree.map(lambda x: np.ones((1, *x.shape[1:]), x.dtype), own)
-    traced = is_tracing() or closes_over_tracers or is_traced((own, common))
-    rules = ladder(rule, model, len(inputs.edges), traced) if integrate is True else [(rule, rule)]
+    entries, closes_over_tracers, unused = check_model(
+        model, inputs, criterion not in SQUARES, rule
+    )
+    layout = _layout(entries, shared)
+    if not fractional_counts:
+        check_whole(inputs)
+    traced = inputs.is_traced or closes_over_tracers
+    wide = has_given_origin(inputs, model)
+    dtype = choose_dtype(inputs, dtype, traced, pooled=bool(shared), wide=wide)
+    sds = None if intervals is None else dtype.type(normal_reach(intervals, "intervals"))
     limits = (
-        inputs.dtype.type(_positive_number(tolerance)),
+        dtype.type(_positive_number(tolerance)),
         np.int32(min(whole(max_iterations, "max_iterations"), 2**31 - 1)),
     )
-    rungs = [Problem(model, common, *limits, layout, criterion, *pair) for pair in rules]
-    if traced:
-        own = jax.tree.map(lambda x: _on_device(x, inputs.dtype), own)
-        found, ends = _traced(rungs[0], own, sds)
-    else:
-        runner = OnHost(count, own.counts.shape[1:], inputs.dtype, progress)
-        found, ends = _solved(runner, rungs, own, sds)
+    rules = ladder(rule, model, len(inputs.bins), traced) if integrate is True else [(rule, rule)]
+    with computing_in(dtype):
+        inputs = with_common_origins(inputs.astype(dtype), model, shared)
+        cut = cut_to_range(inputs, model, entries, traced)
+        settings = model, cut.common, *limits, layout, criterion, cut.bins
+        rungs = [ShapeProblem(*settings, *pair) for pair in rules]
+        method = _solve_with_derivatives if traced else _solve
+        found, ends = run_batch(method, (rungs, sds), cut.own, traced, progress)
     finest = next(x for x in rungs if traced or x.finer.points >= found.points.max())
-    return _labelled(*rows_of((found, ends), slice(count)), finest, inputs, unused)
+    return _labelled(found, ends, finest, inputs, unused)
+
+
+def _solve(runner: Runner, plan: _Rungs, own: Histogram) -> tuple[ShapeEstimates, Any]:
+    """Return the estimates, and the intervals if they are wanted."""
+    rungs, sds = plan
+    if any(rungs[0].layout.shared):
+        return fit_jointly(runner, rungs, own, sds)
+    unknown = broadcast(rungs[0].tolerance * np.nan, (runner.count, len(rungs[0].layout.names)))
+    found = best_fits(runner, rungs, Attempt(own, None, unknown))
+    return found, None if sds is None else profile_intervals(runner, rungs, own, found, sds)
+
+
+def _solve_with_derivatives(
+    runner: Runner, plan: _Rungs, own: Histogram
+) -> tuple[ShapeEstimates, Any]:
+    # No derivative enters the iterations, not even from values that the model closes over.
+    solve, closed_over = jax.closure_convert(lambda _: _solve(runner, plan, own), 0.0)
+    (problem,), found = plan[0], solve(0.0, *detached(closed_over))
+    return differentiable(replace(problem, rule=problem.finer), own, *found)
+
+
+def _criterion(criterion: str | None, inputs: Inputs) -> str:
+    if criterion is not None:
+        one_of(criterion, "criterion", CRITERIA)
+    if inputs.holds_means:
+        if criterion not in (None, *SQUARES):
+            raise InputError(
+                f"A profile holds means, not counts, so it cannot be fitted by {criterion!r}. "
+                "Leave `criterion` out."
+            )
+        return "means"
+    if criterion in SQUARES and not inputs.is_weighted:
+        raise InputError("Least squares needs each bin's variance. Give `variances`.")
+    if criterion == "barwell" and inputs.is_weighted:
+        raise InputError(
+            "Barwell's S is for plain counts. With weights, use `criterion='poisson'`."
+        )
+    return criterion or "poisson"
 
 
 def _rule(integrate: Any, holds_means: bool) -> Rule:
@@ -157,76 +196,41 @@ def _positive_number(tolerance: float) -> float:
     return tolerance
 
 
-def _check_choices(inputs: Inputs, layout: Layout, criterion: str) -> None:
-    if criterion in SQUARES and not inputs.is_weighted:
-        raise InputError("Least squares needs each bin's variance. Give `variances`.")
-    if criterion == "barwell" and inputs.is_weighted:
-        raise InputError(
-            "Barwell's S is for plain counts. With weights, use `criterion='poisson'`."
-        )
+def _layout(entries: PyTree, shared: Sequence[str]) -> ParameterLayout:
+    layout = ParameterLayout.of(entries, shared)
     if len(layout.names) > _MOST_PARAMETERS:
         raise InputError(
             f"There are {len(layout.names)} free parameters, and the limit is {_MOST_PARAMETERS}. "
             "For more, use vqc.minimise."
         )
-
-
-def _on_device(rows: Any, dtype: Any) -> Any:
-    return jnp.asarray(rows[:], bool if rows.dtype == bool else dtype)
-
-
-def _solved(
-    runner: Runner, rungs: list[Problem], own: Histogram, sds: Any
-) -> tuple[Estimates, Any]:
-    if any(rungs[0].layout.shared):
-        return fit_jointly(runner, rungs, own, sds)
-    shape = len(own.counts), len(rungs[0].layout.names)
-    unknown = runner.xp.broadcast_to(rungs[0].tolerance * np.nan, shape)
-    found = best_fits(runner, rungs, Given(own, None, unknown), sds is not None)
-    ends = None if sds is None else profiled(runner, rungs, own, found, sds)
-    return found._replace(detail=None), ends
-
-
-@compiled
-def _traced(problem: Problem, own: Histogram, sds: Any) -> tuple[Estimates, Any]:
-    def solved(_: Any) -> tuple[Estimates, Any]:
-        return _solved(InTrace(len(own.counts), own.counts.shape[1:]), [problem], own, sds)
-
-    # No derivative enters the iterations, not even from values that the model closes over.
-    converted, closed_over = jax.closure_convert(solved, 0.0)
-    found = converted(0.0, *detached(closed_over))
-    return differentiable(replace(problem, rule=problem.finer), own, *found)
+    return layout
 
 
 def _labelled(
-    found: Estimates, ends: Any, problem: Problem, inputs: Inputs, unused: tuple[str, ...]
+    found: ShapeEstimates, ends: Any, problem: ShapeProblem, inputs: Inputs, unused: tuple[str, ...]
 ) -> ShapeFit:
-    xp, layout = namespace(found.position), problem.layout
-
-    def batched(values: Any) -> Any:
-        return values.reshape(inputs.batch + values.shape[1:])
+    """Give the estimates their names, and the batch its shape."""
+    layout, fixed = problem.layout, found.fixed
 
     def named(free: Any, fixed: Any) -> PyTree:
-        return jax.tree.map(batched, layout.tree(free.T, fixed.T))
+        return layout.tree(free.T, fixed.T)
 
     with np.errstate(invalid="ignore"):
-        errors = xp.sqrt(xp.diagonal(found.covariance, 0, 1, 2))
-    no = xp.zeros(found.fixed.shape, bool)
-    return ShapeFit(
-        named(found.position, found.fixed),
-        named(errors, xp.zeros_like(found.fixed)),
+        errors = found.covariance.diagonal(0, 1, 2) ** 0.5
+    zeros, no = np.zeros(fixed.shape, fixed.dtype), np.zeros(fixed.shape, bool)
+    arrays = (
+        named(found.position, fixed),
+        named(errors, zeros),
         named(found.at_bound, no),
         named(found.undetermined, no),
-        None if ends is None else named(ends[..., 0], found.fixed),
-        None if ends is None else named(ends[..., 1], found.fixed),
-        batched(found.covariance),
-        batched(found.deviance),
-        batched(found.freedom),
-        batched(found.status),
-        batched(found.iterations),
-        batched(found.points),
-        layout.names,
-        inputs.edges,
-        Curves(problem.model, problem.finer, problem.takes_counts, unused, *inputs.common[2:4]),
-        jax.tree.map(batched, found.goodness),
+        None if ends is None else named(ends[..., 0], fixed),
+        None if ends is None else named(ends[..., 1], fixed),
+        *(found.covariance, found.deviance, found.freedom),
+        *(found.status, found.iterations, found.points),
     )
+    common = inputs.common
+    curves = Curves(
+        problem.model, problem.finer, problem.takes_counts, unused, common.mask, common.limits
+    )
+    goodness = inputs.in_batch(found.goodness)
+    return ShapeFit(*inputs.in_batch(arrays), layout.names, inputs.edges, curves, goodness)

@@ -15,12 +15,12 @@ import numpy as np
 import scipy
 from jax import Array
 
-from vqc._core.arrays import namespace
+from vqc._core.arrays import is_traced, on_host
 from vqc.costs.special import log_ratio, polynomial
 from vqc.histograms.measure import Jacobian, sums
-from vqc.histograms.priors import plus_diagonal, prior_terms
+from vqc.histograms.parameters import prior_terms
 from vqc.histograms.problem import Curve
-from vqc.minimisers.many.small_systems import diagonal, sweep, times
+from vqc.minimisers.many.small_systems import diagonal, plus_diagonal, sweep, times
 
 CHI_SQUARE = 1, 2, 8  # the cumulants of one degree of freedom
 
@@ -39,17 +39,21 @@ class Goodness(NamedTuple):
     third: Any
 
     def plus(self, statistic: Any, freedom: Any) -> "Goodness":
-        """With an independent χ² of so many degrees of freedom."""
+        """Add an independent χ² of so many degrees of freedom."""
         mean, variance, third = (k * freedom for k in CHI_SQUARE)
         return Goodness(self[0] + statistic - mean, self[1] + variance, self[2] + third)
 
+    def where_defined(self) -> "Goodness":
+        """Make the variance NaN where there are too few counts, or bins, for a test."""
+        return self._replace(variance=jnp.where(self.variance > _FEW / 10, self.variance, jnp.nan))
+
     def p_value(self) -> Any:
-        xp = namespace(self.excess)
-        special: Any = scipy.special if xp is np else jax.scipy.special
-        sd = xp.sqrt(xp.where(self.variance > _FEW / 10, self.variance, np.nan))
-        freedom = 8 / xp.maximum(self.third / sd**3, (8 / _MOST_FREEDOM) ** 0.5) ** 2
-        matched = freedom + self.excess / sd * xp.sqrt(2 * freedom)
-        return special.gammaincc(freedom / 2, xp.maximum(matched, 0) / 2)
+        """Return the upper tail of the χ² that has the same three cumulants."""
+        excess, variance, third = on_host(self)
+        freedom = 8 / (third / variance**1.5).clip(min=(8 / _MOST_FREEDOM) ** 0.5) ** 2
+        matched = (freedom + excess * (2 * freedom / variance) ** 0.5).clip(min=0)
+        special: Any = jax.scipy.special if is_traced(self) else scipy.special
+        return special.gammaincc(freedom / 2, matched / 2)
 
 
 class _Bin(NamedTuple):
@@ -65,7 +69,7 @@ class _Bin(NamedTuple):
 
 @functools.cache
 def _tables() -> list[list[float]]:
-    """Polynomials in u = μ / (μ + knee), for what is left of `_Bin` without its logarithms."""
+    """Fit polynomials in u = μ / (μ + knee), for what is left of `_Bin` without its logarithms."""
     u = (1 - np.cos(np.linspace(0.01, np.pi, 80)[:, None])) / 2 * _MANY / (_MANY + _KNEE)
     mu = _KNEE * u / (1 - u)
     n = np.maximum(np.floor(mu - 9 * np.sqrt(mu)), 0) + np.arange(900)[None]
@@ -93,7 +97,7 @@ def poisson_bin(expected: Array) -> _Bin:
 def goodness(
     curve: Curve, jacobian: Jacobian, free: Array, deviance: Array
 ) -> tuple[Goodness, Array]:
-    """That of each fit of a block, and how many bins have anything expected in them.
+    """Return the goodness of each fit of a block, and how many bins have anything expected in them.
 
     The curve need only be near the estimates, for the cumulants are those given its score.
 
@@ -145,9 +149,10 @@ def goodness(
 
 
 def _weighted(curve: Curve, rest: Array) -> Goodness:
-    """For uneven weights, under which the deviance's mean depends on their whole distribution.
+    """Return the goodness of fits to counts with uneven weights.
 
-    A squared residual less the bin's own variance has a mean of zero, whatever the weights.
+    The deviance's mean then depends on the weights' whole distribution. A squared residual less the
+    bin's own variance has a mean of zero, whatever the weights.
     """
     mu, variances = curve.expected()[0], curve.variances()
     weight, ratio = 1 / (mu + 1), (variances + _STEADY) / (mu + _STEADY)

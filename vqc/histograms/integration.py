@@ -38,11 +38,11 @@ class Rule:
         return self.points == 1
 
     def probe(self) -> "Rule":
-        """A rule of the same order, which also sees a jump beyond this one's outermost points."""
+        """Return a rule of the same order, which also sees a jump beyond this one's points."""
         return replace(self, points=self.points + 1, to_edges=True)
 
     def nodes(self, axes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each node's share of the way along each axis of a bin, and its weight."""
+        """Return each node's share of the way along each axis of a bin, and its weight."""
         nodes, weights = np.polynomial.legendre.leggauss(self.points)
         if self.to_edges:
             n = self.points - 1
@@ -56,7 +56,7 @@ class Rule:
 
 
 def ladder(centre: Rule, model: Any, axes: int, traced: bool) -> list[tuple[Rule, Rule]]:
-    """Ever finer rules for a search, each with the rule that checks it."""
+    """List ever finer rules for a search, each with the rule that checks it."""
     shape = shape_of(model)
     if shape and all(getattr(part, "average", None) for part, _ in labelled_parts(shape)):
         exact = replace(centre, points=0, closed=True)
@@ -76,22 +76,18 @@ def bin_sizes(edges: Sequence[Array]) -> Array:
 
 
 def _nodes(edges: Sequence[Array], rule: Rule) -> Any:
-    """The grid of each of a rule's nodes: a few in a list, and many stacked in a tuple."""
-
-    def within_bins(x: Array, share: Any) -> Array:
-        places = x[:-1] + share * (x[1:] - x[:-1])
-        # Those that pad a range lie on its last edge, where the model may be singular.
-        return jnp.where(x[1:] == x[:-1], places[0], places)
+    """Return the grid of each of a rule's nodes: a few in a list, and many stacked in a tuple."""
 
     def node(shares: Any) -> tuple[Array, ...]:
-        return tuple(grid([within_bins(*each) for each in zip(edges, shares, strict=True)]))
+        pairs = zip(edges, shares, strict=True)
+        return tuple(grid([x[:-1] + share * (x[1:] - x[:-1]) for x, share in pairs]))
 
     shares = rule.nodes(len(edges))[0].astype(edges[0].dtype)
     return list(map(node, shares)) if len(shares) <= _MOST_UNROLLED else jax.vmap(node)(shares)
 
 
 def _quadrature(function: Callable[..., Any], nodes: Any, rule: Rule) -> Array:
-    """Its mean over each bin. It is called with one place in every bin, so may use their order."""
+    """Average a function over each bin. Each call has one place in every bin, in their order."""
 
     def at(places: Sequence[Array]) -> Array:
         return jnp.broadcast_to(function(*places), places[0].shape).astype(places[0].dtype)
@@ -106,7 +102,7 @@ def _quadrature(function: Callable[..., Any], nodes: Any, rule: Rule) -> Array:
 
 
 def _differences(integral: Callable[..., Any], edges: Sequence[Array]) -> Array:
-    """Each bin's part of a cumulative function.
+    """Return each bin's part of a cumulative function.
 
     In the upper tail, the differences are lost to rounding. The function's derivative is not, so
     that is integrated wherever the two agree to within the rounding.
@@ -115,8 +111,8 @@ def _differences(integral: Callable[..., Any], edges: Sequence[Array]) -> Array:
     plain, density = ends, integral
     for axis in range(len(edges)):
         plain, density = jnp.diff(plain, axis=axis), slope(density, axis)
-    # One more bin, of no width, so that the model is given as many places as there are edges.
-    nodes = _nodes([jnp.append(x, x[-1]) for x in edges], Rule(2))
+    # The last bin comes twice, so that the model is given as many places as there are edges.
+    nodes = _nodes([jnp.append(x, x[-2]) for x in edges], Rule(2))
     smooth = _quadrature(density, nodes, Rule(2))[bins] * bin_sizes(edges)
     rounding = 4 * len(edges) * jnp.finfo(ends.dtype).eps * jnp.abs(ends).max()
     return jnp.where(jnp.abs(smooth - plain) <= rounding, smooth, plain)
@@ -133,7 +129,7 @@ class Sampling(NamedTuple):
     def of(cls, edges: Sequence[Array], rule: Rule) -> "Sampling":
         sizes = bin_sizes(edges)
         if rule.cumulative:
-            sizes = 1 / jnp.where(sizes > 0, sizes, 1) if rule.holds_means else jnp.ones_like(sizes)
+            sizes = 1 / sizes if rule.holds_means else jnp.ones_like(sizes)
         elif rule.holds_means:
             sizes = jnp.ones_like(sizes)
         return cls(edges, _nodes(edges, rule) if rule.points else None, sizes)

@@ -21,7 +21,7 @@ _MOST_RISE = 8  # of the model in one step, as a multiple of itself
 
 
 def slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]:
-    """The derivative by one argument, of a function whose rows are independent."""
+    """Differentiate a function, whose rows are independent, by one of its arguments."""
 
     def derivative(*x: Array) -> Array:
         def varied(value: Array) -> Array:
@@ -33,7 +33,7 @@ def slope(function: Callable[..., Array], argument: int) -> Callable[..., Array]
 
 
 def sums(terms: Sequence[Array], used: Array | None = None, costly: bool = False) -> Array:
-    """Each term's sum over the bins that are used, with a row for each term.
+    """Sum each term over the bins that are used, with a row for each term.
 
     On a CPU, XLA gives every array a loop of its own, unless one reduction makes them all, and it
     vectorises such a reduction only over a pair. So pairs of bins are added first, in one loop.
@@ -55,20 +55,20 @@ def sums(terms: Sequence[Array], used: Array | None = None, costly: bool = False
 
 
 def _added(terms: list[Array]) -> list[Array]:
-    """Each one's sum along its second axis, in a single reduction."""
+    """Sum each term along its second axis, in a single reduction."""
     zeros = [jnp.zeros((), terms[0].dtype)] * len(terms)
     return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (1,))
 
 
 class Weights(NamedTuple):
-    """Of each bin, in sums over the model's derivatives. μ is the model's value."""
+    """Each bin's weights, in sums over the model's derivatives. μ is the model's value."""
 
     gradient: Any  # of ∂μ
     product: Array  # of ∂μ ∂μᵀ
     curvature: Any  # of ∂²μ, or None
 
     def times(self, factor: Array) -> "Weights":
-        """For the model itself, if μ is so many times the model."""
+        """Convert them to weights for the model itself, if μ is so many times the model."""
         curvature = None if self.curvature is None else self.curvature * factor
         return Weights(self.gradient * factor, self.product * factor * factor, curvature)
 
@@ -76,7 +76,7 @@ class Weights(NamedTuple):
 def criterion_weights(
     criterion: Callable[[Array, Array], Array], expected: Array, counts: Array, exact: Any = True
 ) -> Weights:
-    """For the Hessian or, where `exact` is false, for Fisher's information, which is its mean."""
+    """Return the weights for the Hessian or, where not `exact`, for Fisher's information."""
     first = slope(criterion, 0)(expected, counts)
     # Where the model is far too low, Fisher's step would leap. The counts then hold it back.
     typical = jnp.maximum(expected, counts * (1 / _MOST_RISE))
@@ -98,7 +98,7 @@ def chain_rule(
     exact: Any = True,
     costly: bool = False,
 ) -> tuple[Array, Array]:
-    """The gradient and the matrix.
+    """Return the cost's gradient and its matrix.
 
         gradient = J g,   matrix = J diag(w) Jᵀ + Σ c ∂²μ
 
@@ -123,7 +123,7 @@ def chain_rule(
 
 
 def if_needed(needed: Any, function: Callable[[Any], Any], value: Any) -> Any:
-    """`function(value)`. Where that is not `needed`, a CPU skips it and returns `value`."""
+    """Return `function(value)`. If that is not `needed`, a CPU skips it and returns `value`."""
     # An accelerator would have to wait for the host to choose.
     return jax.lax.cond(needed, function, lambda x: x, value) if on_cpu() else function(value)
 
@@ -133,7 +133,7 @@ def _kept(values: Array, used: Array | None) -> Array:
 
 
 def _symmetric(entries: Array, size: int) -> Array:
-    """A matrix from its lower triangle, by rows."""
+    """Build a symmetric matrix from its lower triangle, by rows."""
     index = np.arange(size)
     high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
     return entries[high * (high + 1) // 2 + low]
@@ -208,19 +208,19 @@ def _entry_by_entry(
 
 
 def _gradient(model: Callable[..., Array], weight: Array) -> Callable[..., Sequence[Array]]:
-    """That of Σ weight · model, in one pass backwards."""
+    """Return the gradient of Σ weight · model, which takes one pass backwards."""
 
     def gradient(*position: Array) -> Sequence[Array]:
         if "while" in primitives_in(jax.make_jaxpr(model)(*position)):  # JAX cannot reverse it
             return [(weight * x).sum(1, where=weight != 0) for x in partials(model, position)]
-        return jax.tree.map(_harmless, jax.vjp(model, *position)[1])(weight)
+        return jax.tree.map(_made_finite, jax.vjp(model, *position)[1])(weight)
 
     return gradient
 
 
 @jax.custom_jvp
-def _harmless(x: Array) -> Array:
-    """A number by which zero can be multiplied or divided, and which has a finite derivative.
+def _made_finite(x: Array) -> Array:
+    """Replace NaN, infinity and zero by numbers that leave a zero as it is.
 
     A shape may be NaN, or divide by zero, in a masked bin or in the branch of a `where` that is not
     taken. The pass backwards carries a zero through those values, and would make it NaN. Any other
@@ -232,4 +232,4 @@ def _harmless(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), jnp.where(jnp.abs(x) < least, least, x), 1)
 
 
-_harmless.defjvps(lambda dx, _, __: jnp.where(jnp.isfinite(dx), dx, jnp.zeros_like(dx)))
+_made_finite.defjvps(lambda dx, _, __: jnp.where(jnp.isfinite(dx), dx, jnp.zeros_like(dx)))

@@ -6,94 +6,67 @@ from typing import Any
 import numpy as np
 
 from vqc._core.records import replace
-from vqc.histograms.estimates import CONVERGED, INEXACT, Estimates, at_minimum
-from vqc.histograms.problem import Problem
-from vqc.histograms.restarts import Attempt, Moves, restart_rows
-from vqc.histograms.runners import Runner, where_rows
-from vqc.histograms.solving import Given, fit_rows, profile_rows
-from vqc.minimisers.status import Status
+from vqc.histograms.estimates import INEXACT, ShapeEstimates, at_minimum
+from vqc.histograms.inputs import Histogram
+from vqc.histograms.problem import ShapeProblem
+from vqc.histograms.restarts import Moves, better_rows, restart_rows
+from vqc.histograms.solving import Attempt, fit_rows, profile_rows
+from vqc.minimisers.many.runners import Runner
 
 _MOST_POINTS_FOR_FAILURES = 4
-_DOUBTFUL = 6.0  # sds, under which a peak may be false even in a good fit
-_BETTER, _MUCH_BETTER = 0.002, 0.1  # in deviance
-_BAD_INPUT = np.array([Status.EMPTY, Status.BAD_COUNTS, Status.BAD_START], np.int32)
 _MOST_ROUNDS = 3  # of all the moves
 
 
-def integrated(runner: Runner, rungs: Sequence[Problem], given: Given, detailed: bool) -> Estimates:
-    """Fit by the first rule, and go on by each finer one with the fits that need it."""
-    xp, found = runner.xp, runner.run(fit_rows, rungs[0], (np.False_, detailed), given)
-    for problem in rungs[1:]:
+def fit_by_rules(runner: Runner, rungs: Sequence[ShapeProblem], attempt: Attempt) -> ShapeEstimates:
+    """Fit by the first rule of integration, and go on by each finer one where a fit needs it."""
+    found = runner.map(fit_rows, rungs[0], attempt)
+    for problem in rungs[1:]:  # a traced fit has only one
 
-        def again(runner: Runner, given: Given, old: Estimates, problem: Any = problem) -> Any:
+        def again(runner: Runner, attempt: Attempt, old: Any, problem: Any = problem) -> Any:
             # Where a search failed, a finer rule is given the same start.
-            near = where_rows(old.status == INEXACT, old.position, given.near[:], xp)
-            new = runner.run(fit_rows, problem, (np.True_, detailed), given._replace(near=near))
+            near = np.where((old.status == INEXACT)[:, None], old.position, attempt.near[:])
+            problem = replace(problem, hessian_first=np.True_)
+            new = runner.map(fit_rows, problem, attempt._replace(near=near))
             return new._replace(iterations=new.iterations + old.iterations)
 
         hopeful = (found.status == INEXACT) | (problem.rule.points <= _MOST_POINTS_FOR_FAILURES)
-        found = runner.among(found.coarse & hopeful, again, given, found)
+        found = runner.update(found.coarse & hopeful, again, attempt, found)
     return found
 
 
-def best_fits(runner: Runner, rungs: Sequence[Problem], given: Given, detailed: bool) -> Estimates:
-    """`integrated`, and again from other starts wherever moving a ready peak might do better."""
-    xp, found = runner.xp, integrated(runner, rungs, given, detailed)
-    if not (moves := Moves.of(rungs[0])).parts:
+def best_fits(runner: Runner, rungs: Sequence[ShapeProblem], attempt: Attempt) -> ShapeEstimates:
+    """Fit, and then fit again from other starts wherever moving a ready peak might do better."""
+    found, problem = fit_by_rules(runner, rungs, attempt), rungs[0]
+    if not (moves := Moves.of(problem)).parts:
         return found
 
-    def first(found: Estimates) -> Any:
-        return moves.first(rungs[0].layout.tree(found.position.T, found.fixed.T), xp)
+    def try_move(runner: Runner, attempt: Attempt, old: ShapeEstimates) -> ShapeEstimates:
+        near = runner.map(restart_rows, replace(problem, rule=problem.finer), (attempt.own, old))
+        new = fit_by_rules(runner, rungs, attempt._replace(near=near))
+        return runner.map(better_rows, problem, (old, new))
 
-    def is_worth_trying(found: Estimates, number: Any) -> Any:
-        """Taking a peak away costs its significance squared, which the misfit must outweigh."""
-        scores = found.significance
-        loss = scores[xp.arange(len(scores)), moves.moved(scores, number)] ** 2
-        hopeful = loss < _DOUBTFUL**2 + xp.fmax(found.goodness.excess, 0)
-        hopeful |= ~at_minimum(found.status)
-        hopeful |= number < moves.single
-        return hopeful & ~xp.isin(found.status, _BAD_INPUT) & (number < moves.total)
+    def try_moves(runner: Runner, attempt: Attempt, found: ShapeEstimates) -> ShapeEstimates:
+        def going(carry: tuple[ShapeEstimates, Any]) -> Any:
+            return carry[0].retry.any() & (carry[1] < _MOST_ROUNDS * moves.total)
 
-    def try_move(runner: Runner, given: Given, state: Any) -> Any:
-        old, number = state
-        attempts = Attempt(given.own, old.position, old.fixed, old.significance, number)
-        near = runner.run(restart_rows, replace(rungs[0], rule=rungs[0].finer), None, attempts)
-        new = integrated(runner, rungs, given._replace(near=near), detailed)
-        gain = _merit(old, xp) - _merit(new, xp)
-        best = where_rows(gain > _BETTER, new, old, xp)
-        return best, xp.where(gain > _MUCH_BETTER, first(best), number + 1)
+        def step(carry: tuple[ShapeEstimates, Any]) -> tuple[ShapeEstimates, Any]:
+            return runner.update(carry[0].retry, try_move, attempt, carry[0]), carry[1] + 1
 
-    def try_all(runner: Runner, given: Given, found: Estimates) -> Estimates:
-        def going(carry: Any) -> Any:
-            return is_worth_trying(*carry[0]).any() & (carry[1] < _MOST_ROUNDS * moves.total)
+        return runner.loop(going, step, (found, np.int32(0)))[0]
 
-        def step(carry: Any) -> Any:
-            return runner.among(is_worth_trying(*carry[0]), try_move, given, carry[0]), carry[1] + 1
-
-        return runner.loop(going, step, ((found, first(found)), np.int32(0)))[0][0]
-
-    with np.errstate(all="ignore"):
-        return runner.among(is_worth_trying(found, first(found)), try_all, given, found)
+    return runner.update(found.retry, try_moves, attempt, found)
 
 
-def _merit(found: Estimates, xp: Any) -> Any:
-    """The deviance, with ties going to a fit that converged."""
-    deviance = xp.where(xp.isnan(found.deviance), np.inf, found.deviance)
-    return (
-        deviance
-        - 2 * _BETTER * at_minimum(found.status)
-        - 2 * _BETTER * (found.status == CONVERGED)
-    )
-
-
-def profiled(runner: Runner, rungs: Sequence[Problem], own: Any, found: Estimates, sds: Any) -> Any:
-    """Each fit's profile intervals, by the rule that it ended with."""
-    ends = runner.xp.full((*found.position.shape, 2), np.nan, found.position.dtype)
+def profile_intervals(
+    runner: Runner, rungs: Sequence[ShapeProblem], own: Histogram, found: ShapeEstimates, sds: Any
+) -> Any:
+    """Find each fit's intervals, out to so many sds, by the rule that the fit ended with."""
+    ends = (np.nan * found.position)[..., None].repeat(2, axis=-1)
     for rule, problem in {problem.finer: problem for problem in rungs}.items():
 
         def by_rule(runner: Runner, rows: Any, _: Any, problem: Any = problem) -> Any:
-            return runner.run(profile_rows, replace(problem, rule=problem.finer), sds, rows)
+            return runner.map(profile_rows, replace(problem, rule=problem.finer, sds=sds), rows)
 
         wanted = (found.points == rule.points) & at_minimum(found.status)
-        ends = runner.among(wanted, by_rule, (own, found), ends)
+        ends = runner.update(wanted, by_rule, (own, found), ends)
     return ends

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc.histograms.problem import Histogram, Problem, Rows
+from vqc.histograms.inputs import Histogram
+from vqc.histograms.problem import Rows, ShapeProblem
 from vqc.minimisers.many.scoring import Search
 from vqc.shapes.base import centres, labelled_parts, shape_of
 from vqc.shapes.peaks import Peak
@@ -14,7 +15,9 @@ from vqc.shapes.peaks import Peak
 _KNOWN = 3.0  # standard errors in a size
 
 
-class Part(NamedTuple):
+class PeakPart(NamedTuple):
+    """A ready peak within a shape."""
+
     shape: Peak
     labels: list[str]  # of its parameters, in the whole shape
     given: tuple[str | None, ...]  # the kind of start that the user gave for each, if any
@@ -29,10 +32,10 @@ class Part(NamedTuple):
         return any(kind in ("plain", "fixed") for kind in self.given[1 : 1 + self.shape.axes])
 
 
-def parts_of(problem: Problem) -> list[Part]:
+def parts_of(problem: ShapeProblem) -> list[PeakPart]:
     shape, given = shape_of(problem.model), problem.common.given
     return [
-        Part(
+        PeakPart(
             part,
             list(own.values()),
             tuple(getattr(given.get(x), "kind", None) for x in own.values()),
@@ -42,13 +45,13 @@ def parts_of(problem: Problem) -> list[Part]:
     ]
 
 
-def movable(problem: Problem) -> list[Part]:
-    """A peak whose mean the user has given stays where it was put, unless it has bounds."""
+def movable(problem: ShapeProblem) -> list[PeakPart]:
+    """List the peaks that may be moved: all but those whose mean was given with no bounds."""
     return [part for part in parts_of(problem) if not part.is_placed]
 
 
-def in_order(problem: Problem, search: Search) -> Search:
-    """With the peaks that are alike numbered from left to right."""
+def in_order(problem: ShapeProblem, search: Search) -> Search:
+    """Number the peaks that are alike from left to right."""
     names, (_, gradient, matrix, _) = problem.layout.names, search.measure
     alike = [x for x in parts_of(problem) if not any(x.given) and set(x.labels) <= set(names)]
     index = unmoved = jnp.broadcast_to(jnp.arange(len(names))[:, None], search.position.shape)
@@ -80,8 +83,10 @@ def is_outside(core: Array, histogram: Histogram) -> Array:
     return ((means < low) | (means > high) | (widths > (high - low) / 2)).any()
 
 
-def judged(problem: Problem, rows: Rows, position: Array, variances: Array) -> tuple[Array, Array]:
-    """Each movable peak's significance, in sds; and the parameters of any peak that has run off.
+def assess_peaks(
+    problem: ShapeProblem, rows: Rows, position: Array, variances: Array
+) -> tuple[Array, Array]:
+    """Return each movable peak's significance, in sds, and the parameters of any that has run off.
 
     One has run off if it lies outside the bins and its size is not known: it is then only a part
     of the background.

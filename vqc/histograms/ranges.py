@@ -1,96 +1,79 @@
-"""Cutting histograms down to the bins in their range, so that the others cost nothing."""
+"""Cutting histograms down to a window of bins about their range, so that the others cost nothing.
 
-import math
-from collections.abc import Sequence
+A window is a little wider than its range, so that similar ranges share a compiled program. Its
+extra bins are outside the range, and are left out as any such bin is.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from vqc._core.arrays import is_traced, namespace
+from vqc._core.arrays import is_traced
 from vqc._core.derivatives.sparsity import is_pointwise
 from vqc._core.padding import bucket
 from vqc._core.records import PyTree
-from vqc.histograms.inputs import Inputs, pieces
-from vqc.histograms.problem import Histogram, merged
-from vqc.histograms.starts import Entry, is_entry
-from vqc.minimisers.many.chunks import release_pages
-from vqc.shapes.backgrounds import parts_with_origins
-from vqc.shapes.base import shape_of
+from vqc.histograms.inputs import Histogram, Inputs, broadcast, merged
+from vqc.histograms.parameters import is_entry
+from vqc.minimisers.many.chunks import RowView, release_pages
 
 _SEARCHED_AT_ONCE = 2**22
-_EVERYWHERE = -np.inf, np.inf
 
 
-class _Span(NamedTuple):
-    """Entries `first` to `last` of one axis, for each histogram or for all; the last repeats."""
+class _Window(NamedTuple):
+    """Consecutive entries along one axis."""
 
-    first: Any
-    last: Any
+    first: np.ndarray  # for each histogram, or one for all
     width: int
 
-    def indices(self, rows: Any) -> Any:
-        first, last = (x if len(x) == 1 else x[rows] for x in (self.first, self.last))
-        return namespace(first).minimum(first[:, None] + np.arange(self.width)[None], last[:, None])
 
+def cut_to_range(
+    inputs: Inputs, model: Callable[..., Any], entries: PyTree, traced: bool
+) -> Inputs:
+    """Keep only a window of bins about the range.
 
-class _Cut:
-    """An array with a row for each histogram, cut only as its rows are asked for."""
-
-    def __init__(self, values: Any, spans: Sequence[_Span]) -> None:
-        self.values, self.spans, self.dtype = values, spans, values.dtype
-        self.shape = (len(values), *(span.width for span in spans))
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: Any) -> Any:
-        part = whole = self.values[rows]
-        xp = namespace(part, self.spans)
-        for axis, span in enumerate(self.spans, 1):
-            others = tuple(k for k in range(1, part.ndim) if k != axis)
-            part = xp.take_along_axis(part, xp.expand_dims(span.indices(rows), others), axis)
-        release_pages(whole)
-        return part
-
-
-def within_range(inputs: Inputs, model: Any, entries: PyTree) -> Inputs:
-    """With only the bins in the range, and then some of no width, so that ranges share a program.
-
-    A shape that needs the whole axis, such as a convolution or a template, keeps all its bins.
+    Every bin is kept if the range is traced, or if the model needs the whole axis, as a convolution
+    or a template does.
 
     Args:
         entries: The structure of the model's parameters.
+        traced: The fit is traced, so that a wider window would share no program.
     """
-    own, common, count = inputs.own, inputs.common, math.prod(inputs.batch)
+    own, common, count = inputs.own, inputs.common, inputs.count
     whole: Histogram = merged(own, common)
-    if whole.limits is None or not count:
-        return inputs
-    numbers = jax.tree.map(lambda _: np.zeros((), inputs.dtype), entries, is_leaf=is_entry)
-    if not is_pointwise(model, numbers, len(whole.edges), inputs.dtype):
+    if whole.limits is None or not count or is_traced((whole.edges, whole.limits)):
         return inputs
     bins = [
-        _bins_within(edges, limits, count, inputs.dtype)
+        _window(edges, limits, count, inputs.dtype, traced)
         for edges, limits in zip(whole.edges, whole.limits, strict=True)
     ]
+    numbers = jax.tree.map(lambda _: np.zeros((), inputs.dtype), entries, is_leaf=is_entry)
+    if tuple(x.width for x in bins) == inputs.bins or not is_pointwise(
+        model, numbers, len(bins), inputs.dtype
+    ):
+        return inputs
 
-    def cut(values: Any, is_own: bool, spans: Sequence[_Span]) -> tuple[Any, Any]:
-        """What each histogram has, and what all have."""
+    def cut(values: Any, is_own: bool, windows: Sequence[_Window]) -> tuple[Any, Any]:
+        """Return what each histogram has, and what all have."""
         if values is None:
             return None, None
-        if not is_own and all(len(span.first) == 1 for span in spans):
-            return None, _Cut(values[None], spans)[:][0]
+        if not is_own and all(len(x.first) == 1 for x in windows):
+            return None, _cut_rows(values[None], windows, slice(None))[0]
         if not is_own:
-            values = namespace(values).broadcast_to(values, (count, *values.shape))
-        return _Cut(values, spans)[:] if is_traced((values, spans)) else _Cut(values, spans), None
+            values = broadcast(values, (count, *values.shape))
+        if is_traced(values):
+            return _cut_rows(values, windows, slice(None)), None
+        shape = count, *(x.width for x in windows)
+        return RowView(lambda rows: _cut_rows(values, windows, rows), shape, values.dtype), None
 
     parts: dict[str, Any] = {
         name: cut(getattr(whole, name), getattr(own, name) is not None, bins)
         for name in ("counts", "variances", "mask")
     }
     edges = (
-        cut(values, mine is not None, [_Span(first, last + 1, width + 1)])
-        for values, mine, (first, last, width) in zip(whole.edges, own.edges, bins, strict=True)
+        cut(values, mine is not None, [_Window(first, width + 1)])
+        for values, mine, (first, width) in zip(whole.edges, own.edges, bins, strict=True)
     )
     parts["edges"] = list(zip(*edges, strict=True))
     return inputs._replace(
@@ -99,56 +82,34 @@ def within_range(inputs: Inputs, model: Any, entries: PyTree) -> Inputs:
     )
 
 
-def with_common_origins(inputs: Inputs, model: Any, shared: Sequence[str]) -> Inputs:
-    """A shared height or coefficient of a ready background must refer to one point in them all.
-
-    That is the point nearest to zero in the bins fitted, of all the histograms together.
-    """
-    own, common, shape = inputs.own, inputs.common, shape_of(model)
-    if shape is None or not jax.tree.leaves((own.edges, own.limits, own.mask)) or 0 in inputs.batch:
-        return inputs
-    for _, labels in parts_with_origins(shape):
-        *dependent, _, name = labels.values()  # a rate, or the last coefficient, needs no origin
-        if name in common.given or not set(dependent) & set(shared):
-            continue
-        origin = _nearest_zero(inputs)
-        xp = namespace(origin)
-        origin, lower, upper = (xp.asarray(x, inputs.dtype) for x in (origin, *_EVERYWHERE))
-        own = own._replace(given=own.given | {name: Entry(None, None, None, None, "fixed")})
-        common = common._replace(
-            given=common.given | {name: Entry(origin, lower, upper, None, "fixed")}
-        )
-    return inputs._replace(own=own, common=common)
+def _cut_rows(values: Any, windows: Sequence[_Window], rows: Any) -> Any:
+    """Fetch some rows of an array, each cut to its own windows."""
+    whole = values[rows]
+    index = list(np.ix_(np.arange(len(whole)), *(np.arange(x.width) for x in windows)))
+    for axis, (first, _) in enumerate(windows, 1):
+        own = first if len(first) == 1 else first[rows]
+        index[axis] = index[axis] + own.reshape(-1, *[1] * len(windows))
+    part = whole[*index]
+    release_pages(whole)
+    return part
 
 
-def _nearest_zero(inputs: Inputs) -> Any:
-    low, high = _EVERYWHERE[::-1]
-    for rows in pieces(inputs.own.counts):
-        used, (edges,) = inputs.used(rows)
-        xp = namespace(used, edges, low)
-        used = ~xp.isnan(edges[..., :-1] + edges[..., 1:]) & (True if used is None else used)
-        low = xp.minimum(low, xp.where(used, edges[..., :-1], np.inf).min())
-        high = xp.maximum(high, xp.where(used, edges[..., 1:], -np.inf).max())
-    return xp.clip(0, low, high)
+def _window(edges: Any, limits: Any, count: int, dtype: np.dtype, exact: bool) -> _Window:
+    """Find a window that holds the bins whose centres lie within the limits."""
+    size, is_common = edges.shape[-1] - 1, len(edges.shape) == 1
 
-
-def _bins_within(edges: Any, limits: Any, count: int, dtype: Any) -> _Span:
-    """Those whose centres lie within the limits. If there is none, it is any one bin."""
-    size, traced = edges.shape[-1] - 1, is_traced((edges, limits))
-    xp = namespace(edges, limits)
-
-    def ends(rows: slice) -> Any:
-        x = xp.asarray(edges[rows] if len(edges.shape) > 1 else edges[None], dtype)
-        low, high = (xp.asarray(v[rows] if v.shape else v[None], dtype) for v in limits)
+    def ends(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        x = np.asarray(edges[None] if is_common else edges[rows], dtype)
+        low, high = (np.asarray(v[rows] if v.shape else v[None], dtype) for v in limits)
         centres = (x[:, 1:] + x[:, :-1]) / 2
-        if len(edges.shape) == 1:
-            return xp.searchsorted(centres[0], low), xp.searchsorted(centres[0], high, "right") - 1
+        if is_common:
+            return np.searchsorted(centres[0], low), np.searchsorted(centres[0], high, "right")
         inside = (centres >= low[:, None]) & (centres <= high[:, None])
-        return inside.argmax(1), xp.where(inside.any(1), size - 1 - inside[:, ::-1].argmax(1), 0)
+        return inside.argmax(1), np.where(inside.any(1), size - inside[:, ::-1].argmax(1), 0)
 
-    step = count if traced or len(edges.shape) == 1 else max(_SEARCHED_AT_ONCE // size, 1)
+    step = count if is_common else max(_SEARCHED_AT_ONCE // size, 1)
     pieces = [ends(slice(row, row + step)) for row in range(0, count, step)]
-    first, last = xp.broadcast_arrays(*map(xp.concatenate, zip(*pieces, strict=True)))
-    last = xp.clip(xp.maximum(first, last), 0, size - 1)
-    width = size if traced else min(bucket(int((last - first).max()) + 1), size)
-    return _Span(xp.minimum(first, last), last, width)
+    first, stop = np.broadcast_arrays(*map(np.concatenate, zip(*pieces, strict=True)))
+    width = max(int((stop - first).max()), 1)
+    width = min(width if exact else bucket(width), size)
+    return _Window(np.minimum(first, size - width), width)

@@ -11,14 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.arrays import namespace
+from vqc.histograms.estimates import CONVERGED, ShapeEstimates, at_minimum
+from vqc.histograms.inputs import Histogram
 from vqc.histograms.integration import bin_sizes
-from vqc.histograms.peaks import Part, is_outside, movable
-from vqc.histograms.problem import Histogram, Problem, Rows
-from vqc.histograms.starts import Starts
-from vqc.minimisers.many.blocks import blockwise, taken
+from vqc.histograms.parameters import Starts
+from vqc.histograms.peaks import PeakPart, is_outside, movable
+from vqc.histograms.problem import ShapeProblem
+from vqc.minimisers.many.blocks import Blocks
+from vqc.minimisers.many.runners import where_rows
+from vqc.minimisers.status import Status
 from vqc.shapes.finding import find_bumps
 
+_DOUBTFUL = 6.0  # sds, under which a peak may be false even in a good fit
+_BETTER, _MUCH_BETTER = 0.002, 0.1  # in deviance
+_BAD_INPUT = np.array([Status.EMPTY, Status.BAD_COUNTS, Status.BAD_START], np.int32)
 _MOST_MOVED, _MOST_SPLIT = 3, 2  # peaks
 _OVERLAP = 1.5  # times the sum of two widths
 _NARROWEST = 0.5  # bins, at which a peak starts again
@@ -35,12 +41,12 @@ class Moves(NamedTuple):
     others' flanks. Then those that are not alike swap places. Then single peaks are moved.
     """
 
-    parts: list[Part]
+    parts: list[PeakPart]
     swaps: list[tuple[int, int]]
     kinds: int  # of move, for one peak
 
     @classmethod
-    def of(cls, problem: Problem) -> "Moves":
+    def of(cls, problem: ShapeProblem) -> "Moves":
         parts = movable(problem)
         shared = set(itertools.compress(problem.layout.names, problem.layout.shared))
         swaps = [
@@ -63,21 +69,34 @@ class Moves(NamedTuple):
     def kind(self, number: Array) -> Array:
         return (number - self.single) % self.kinds
 
-    def first(self, p: Any, xp: Any) -> Any:
-        """The number of each histogram's first move, given its parameters."""
-        cores = xp.array([[p[name] for name in part.core[1:]] for part in self.parts])
-        means, widths = xp.split(cores, 2, axis=1)
+    def first(self, p: Any) -> Array:
+        """Return the number of each histogram's first move, given its parameters."""
+        cores = jnp.array([[p[name] for name in part.core[1:]] for part in self.parts])
+        means, widths = jnp.split(cores, 2, axis=1)
         near = abs(means[None] - means[:, None]) < _OVERLAP * (widths[None] + widths[:, None])
         return (near.all(2).sum((0, 1)) <= len(self.parts)).astype("int32")
 
-    def moved(self, significance: Any, number: Any) -> Any:
-        """Which peak each histogram's move of this number takes away."""
-        xp = namespace(significance, number)
-        rank = xp.clip((number - self.single) // self.kinds, 0, len(self.parts) - 1)
-        return xp.argsort(significance, axis=1, stable=True)[xp.arange(len(rank)), rank]
+    def moved(self, significance: Array, number: Array) -> Array:
+        """Return the peak that each histogram's move of this number takes away."""
+        if len(self.parts) == 1:
+            return jnp.zeros_like(number)
+        rank = jnp.clip((number - self.single) // self.kinds, 0, len(self.parts) - 1)
+        return jnp.argsort(significance, axis=1)[jnp.arange(len(rank)), rank]
+
+    def with_next(self, found: ShapeEstimates, number: Array) -> ShapeEstimates:
+        """Record each fit's next move, and whether it is worth trying.
+
+        Taking a peak away costs its significance squared, which the misfit must outweigh.
+        """
+        scores = found.significance
+        loss = scores[jnp.arange(len(scores)), self.moved(scores, number)] ** 2
+        hopeful = loss < _DOUBTFUL**2 + jnp.fmax(found.goodness.excess, 0)
+        hopeful |= ~at_minimum(found.status) | (number < self.single)
+        retry = hopeful & ~jnp.isin(found.status, _BAD_INPUT) & (number < self.total)
+        return found._replace(move=number, retry=retry)
 
     def applied(self, number: Array, moved: Array, cores: Array, bumps: Array) -> Array:
-        """One histogram's peaks after a move. Each is a row of its size, means and widths."""
+        """Move one histogram's peaks. Each is a row of its size, means and widths."""
         kind, every = self.kind(number), np.arange(len(cores))
         means, widths = np.arange(1, cores.shape[1]).reshape(2, -1)
         distance = (((cores - bumps[:1])[:, means] / cores[:, widths]) ** 2).sum(1)
@@ -102,22 +121,37 @@ class Moves(NamedTuple):
         return jnp.where(number == 0, even, new)
 
 
-class Attempt(NamedTuple):
-    """Each histogram, its best fit so far, and the number of its next move."""
-
-    own: Histogram
-    position: Array
-    fixed: Array
-    significance: Array
-    number: Array
+def with_first_move(problem: ShapeProblem, found: ShapeEstimates) -> ShapeEstimates:
+    """Record the first of each fit's other starts, if the shape has peaks to move."""
+    if not (moves := Moves.of(problem)).parts:
+        return found
+    return moves.with_next(found, moves.first(problem.layout.tree(found.position.T, found.fixed.T)))
 
 
-def restart_rows(job: tuple[Problem, None], attempts: Attempt, count: Array) -> Array:
-    """Each one's next start. NaN leaves a parameter at its first guess."""
-    problem, moves, layout = job[0], Moves.of(job[0]), job[0].layout
+def better_rows(
+    _: Blocks, problem: ShapeProblem, fits: tuple[ShapeEstimates, ShapeEstimates]
+) -> ShapeEstimates:
+    """Keep the better of each old fit and its new one. After a large gain the moves begin again."""
+    (old, new), gain = fits, _merit(fits[0]) - _merit(fits[1])
+    number = jnp.where(gain > _MUCH_BETTER, new.move, old.move + 1)
+    return Moves.of(problem).with_next(where_rows(gain > _BETTER, new, old), number)
+
+
+def _merit(found: ShapeEstimates) -> Array:
+    """Return the deviance, with ties going to a fit that converged."""
+    deviance = jnp.where(jnp.isnan(found.deviance), jnp.inf, found.deviance)
+    bonus = at_minimum(found.status).astype(deviance.dtype) + (found.status == CONVERGED)
+    return deviance - 2 * _BETTER * bonus
+
+
+def restart_rows(
+    blocks: Blocks, problem: ShapeProblem, rows: tuple[Histogram, ShapeEstimates]
+) -> Array:
+    """Return each fit's next start. NaN leaves a parameter at its first guess."""
+    moves, layout = Moves.of(problem), problem.layout
     is_size = np.array([np.equal(layout.names, part.core[0]) for part in moves.parts])
 
-    def restart(histogram: Histogram, now: Attempt, moved: Array, *bins: Array) -> Array:
+    def restart(histogram: Histogram, now: ShapeEstimates, moved: Array, *bins: Array) -> Array:
         p, edges = layout.tree(now.position, now.fixed), histogram.edges
         used, widths = histogram.observed()[2], slice(1 + len(edges), None)
         least = _NARROWEST * jnp.stack([jnp.nanmax(jnp.diff(x)) for x in edges])
@@ -130,20 +164,18 @@ def restart_rows(job: tuple[Problem, None], attempts: Attempt, count: Array) -> 
         if problem.rule.holds_means:
             amounts = jnp.where(used, amounts * bin_sizes(edges), 0)
         bumps = find_bumps(edges, residuals, variances, amounts, problem.takes_counts)
-        new = moves.applied(now.number, moved, cores, bumps).ravel()
+        new = moves.applied(now.move, moved, cores, bumps).ravel()
         values = dict(zip((x for part in moves.parts for x in part.core), new, strict=True))
         return jnp.array([values.get(name, jnp.nan) for name in layout.names], new.dtype)
 
-    def of_block(index: Array) -> Array:
-        now = taken(attempts._replace(number=attempts.number.astype("int32")), index)
-        moved, kind = moves.moved(now.significance, now.number), moves.kind(now.number)
+    def of_block(own: Histogram, now: ShapeEstimates) -> Array:
+        moved, kind = moves.moved(now.significance, now.move), moves.kind(now.move)
         away = jnp.asarray(is_size)[moved] & ((kind >= _AWAY) & (kind < _WIDEN))[:, None]
-        starts = Starts(None, None, None, now.fixed, ())  # type: ignore[arg-type]
-        rows = Rows(now.own, starts, problem.each(problem.scaling, now.own))
+        rows = problem.rows(own, Starts(now.position, now.position, now.position, now.fixed, ()))
         curve = problem.curve(rows, jnp.where(away, 0, now.position).T)
         residuals, scale = curve.counts - curve.value, rows.scaling.scale
         variances = curve.expected()[0] if problem.takes_counts else jnp.ones_like(residuals)
         bins = residuals, variances, residuals if scale is None else residuals / scale
-        return problem.each(restart, now.own, now._replace(own=None), moved, *bins)
+        return problem.each(restart, own, now, moved, *bins)
 
-    return blockwise(of_block, len(attempts.number), count, problem.block)
+    return blocks.map(of_block, *rows)

@@ -1,21 +1,24 @@
-"""The result of fitting a shape to each of a batch of histograms."""
+"""The results of fits to a batch of histograms: their base, and that of `vqc.fit`."""
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
 
-from vqc._core.arrays import namespace
-from vqc._core.bridge import Bridged
+from vqc._core.labels import Variables, dims
+from vqc._core.notes import Note, Notes
 from vqc._core.records import PyTree, arrays_by_name, record, replace, static
-from vqc._core.shown import digest, entry_rows
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest, entry_rows
+from vqc.errors import InputError
 from vqc.histograms.goodness import Goodness
+from vqc.histograms.inputs import broadcast
 from vqc.histograms.integration import Rule, Sampling
+from vqc.histograms.precision import computing_in
 from vqc.minimisers.many.rows import over_rows
-from vqc.minimisers.status import Outcome, Status
+from vqc.minimisers.status import Outcome, Status, status_words
+from vqc.shapes.base import shape_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +29,10 @@ _ADVICE = {
         "At the start, the shape or one of its derivatives is NaN or infinite. In float32, very "
         "large or small units can do that."
     ),
+    Status.STALLED: (
+        "No step lowered the cost, or float32 cannot hold a parameter to within its error. Check "
+        "that the shape is smooth in its parameters, or compute in float64."
+    ),
     Status.ITERATION_LIMIT: (
         "The search did not settle. Try a better start, check that the shape is smooth in its "
         "parameters, compute in float64, or raise max_iterations."
@@ -33,8 +40,37 @@ _ADVICE = {
 }
 
 
+class BatchOfFits(Outcome):
+    """A result with a fit for each histogram, of which `fit[:10]` takes some."""
+
+    _batch_name = "histogram"
+    _own_advice: ClassVar[dict[Status, str]] = {}
+
+    def __getitem__(self, index: Any) -> Self:
+        """Some of the batch."""
+        index, axes = index if isinstance(index, tuple) else (index,), self.status.ndim
+        return self._with_arrays(
+            [x[*index, *[slice(None)] * (x.ndim - axes)] for x in self._arrays()]
+        )
+
+    __iter__ = None
+
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        return cls._own_advice.get(status, status.advice)
+
+    def _arrays(self) -> list[Any]:
+        """List the arrays that have the batch's axes."""
+        return jax.tree.leaves(self)
+
+    def _with_arrays(self, arrays: list[Any]) -> Self:
+        return jax.tree.unflatten(jax.tree.structure(self), arrays)
+
+
 @record
 class Curves:
+    """What is needed to evaluate the fitted shapes again."""
+
     model: Callable[..., Any]
     rule: Rule = static()  # the finest that any fit needed
     holds_counts: bool = static()
@@ -50,7 +86,7 @@ def _expected(curves: Curves, row: tuple[PyTree, Any]) -> Any:
 
 
 @record
-class ShapeFit(Bridged, Outcome):
+class ShapeFit(BatchOfFits):
     """The result of `vqc.fit`: each histogram's parameters, their errors, and how good the fit is.
 
     Every array has the shape of the batch first, and `fit[:10]` takes some of the batch. The arrays
@@ -87,7 +123,7 @@ class ShapeFit(Bridged, Outcome):
     undetermined: PyTree
     interval_low: PyTree
     interval_high: PyTree
-    covariance: Any
+    covariance: Any = dims("parameter", "other_parameter")
     deviance: Any
     degrees_of_freedom: Any
     status: Any
@@ -98,14 +134,8 @@ class ShapeFit(Bridged, Outcome):
     _curves: Curves
     _goodness: Goodness
 
-    @classmethod
-    def _advice(cls, status: Status) -> str:
-        return _ADVICE.get(status, status.advice)
-
-    @property
-    def message(self) -> str:
-        """The advice for each status present, with counts for a batch."""
-        return "\n".join([super().message, *doubts(self)])
+    _figure = "vqc.plots.histograms:shape_fit"
+    _own_advice = _ADVICE
 
     @property
     def p_value(self) -> Any:
@@ -121,7 +151,8 @@ class ShapeFit(Bridged, Outcome):
         rows = jax.tree.map(
             lambda x: x.reshape(-1, *x.shape[len(batch) :]), (self.parameters, self._spread(edges))
         )
-        return over_rows(_expected, self._curves, rows, math.prod(bins)).reshape(batch + bins)
+        with computing_in(self.deviance.dtype):
+            return over_rows(_expected, self._curves, rows, math.prod(bins)).reshape(batch + bins)
 
     def plot(self, counts: Any = None, variances: Any = None) -> "Figure":
         """Draw the fitted shapes and the estimates; or, given the counts, the worst fits.
@@ -148,35 +179,80 @@ class ShapeFit(Bridged, Outcome):
         return self._ending() | {x: digest(getattr(self, x)) for x in names} | {"parameters": rows}
 
     def _spread(self, edges: Any) -> tuple[Any, ...]:
-        return tuple(namespace(x).broadcast_to(x, self.status.shape + x.shape[-1:]) for x in edges)
+        return tuple(broadcast(x, self.status.shape + x.shape[-1:]) for x in edges)
 
-    def __getitem__(self, index: Any) -> "ShapeFit":
-        """Some of the batch."""
-        index = index if isinstance(index, tuple) else (index,)
-        whole = replace(self, _edges=self._spread(self._edges), _curves=None)
-        some = jax.tree.map(
-            lambda x: x[*index, *[slice(None)] * (x.ndim - self.status.ndim)], whole
-        )
-        return replace(some, _curves=self._curves)
+    def _arrays(self) -> list[Any]:
+        return jax.tree.leaves(replace(self, _edges=self._spread(self._edges), _curves=None))
 
-    __iter__ = None
+    def _with_arrays(self, arrays: list[Any]) -> Self:
+        structure = jax.tree.structure(replace(self, _curves=None))
+        return replace(jax.tree.unflatten(structure, arrays), _curves=self._curves)
 
+    def _remarks(self) -> list[Note]:
+        return super()._remarks() + self._doubts()
 
-def doubts(fit: ShapeFit) -> list[str]:
-    """What may be wrong with fits that converged."""
-    good, ends = np.asarray(fit.converged), jax.tree.leaves((fit.interval_low, fit.interval_high))
-    found = [
-        f"The shape does not use {name}, so fixing it does nothing. The free parameters are "
-        f"{', '.join(fit.names)}."
-        for name in fit._curves.unused
-    ]
-    if lost := np.sum(good & np.any(np.isnan(ends), axis=0)) if ends else 0:
-        found.append(
-            f"In {lost} converged fit(s), an end of an interval was not found, and is NaN."
-        )
-    if poor := np.sum(good & (np.asarray(fit.p_value) * good.sum() < _DOUBT)):
-        found.append(
-            f"{poor:,} converged fit(s) have a p_value too small for chance. The shape may not "
-            "suit them, or the search may have found a false peak. Look at their `plot`."
-        )
-    return found
+    def _doubts(self) -> list[Note]:
+        """Note what may be wrong with fits that converged."""
+        notes, good = Notes(), np.asarray(self.converged)
+        for name in self._curves.unused:
+            notes.add(
+                "unused_parameter",
+                f"The shape does not use {name}, so fixing it does nothing. The free parameters "
+                f"are {', '.join(self.names)}.",
+                name=name,
+            )
+        ends = jax.tree.leaves((self.interval_low, self.interval_high))
+        if ends and (lost := int(np.sum(good & np.isnan(ends).any(axis=0)))):
+            notes.add(
+                "open_intervals",
+                f"In {lost} converged fit(s), an end of an interval was not found, and is NaN.",
+                count=lost,
+            )
+        if poor := int(np.sum(good & (np.asarray(self.p_value) * good.sum() < _DOUBT))):
+            notes.add(
+                "poor_fits",
+                f"{poor:,} converged fit(s) have a p_value too small for chance. The shape may not "
+                "suit them, or the search may have found a false peak. Look at their `plot`.",
+                count=poor,
+            )
+        return notes
+
+    def _columns(self) -> dict[str, Any]:
+        """Return a table's columns: each parameter with its errors, then how good the fit is."""
+        last = {
+            "deviance": self.deviance,
+            "degrees_of_freedom": self.degrees_of_freedom,
+            "p_value": self.p_value,
+            "status": status_words(self.status),
+            "at_bound": self._flagged(self.at_bound),
+            "undetermined": self._flagged(self.undetermined),
+        }
+        trees = {"se": self.standard_errors, "low": self.interval_low, "high": self.interval_high}
+        errors = {end: arrays_by_name(tree) for end, tree in trees.items() if tree is not None}
+        values = arrays_by_name(self.parameters)
+        order = [x for x in getattr(shape_of(self._curves.model), "names", ()) if x in values]
+        first: dict[str, Any] = {}
+        for name in dict.fromkeys([*order, *values]):
+            own = {name: values[name]}
+            if name in self.names:
+                own |= {f"{name}_{end}": arrays[name] for end, arrays in errors.items()}
+            if clash := own.keys() & (first.keys() | last.keys()):
+                raise InputError(
+                    f"The table has a column {min(clash)} already. Rename that parameter."
+                )
+            first |= own
+        return first | last
+
+    def _flagged(self, flags: PyTree) -> np.ndarray:
+        """Name, for each histogram, the parameters that are flagged."""
+        text = np.full(np.shape(self.status), "", object)
+        for name, flagged in arrays_by_name(flags).items():
+            text[flagged] = [f"{words} {name}".lstrip() for words in text[flagged]]
+        return text
+
+    def _variables(self) -> Variables:
+        batch, columns = self._batch(), self._columns()
+        names: Variables = {each: ([each], self.names) for each in ("parameter", "other_parameter")}
+        if taken := columns.keys() & {*names, "covariance", *batch}:
+            raise InputError(f"The dataset has a {min(taken)} already. Rename that parameter.")
+        return {name: (batch, x) for name, x in columns.items()} | names | super()._variables()

@@ -25,7 +25,7 @@ class Arrays(NamedTuple):
 
 
 def arrays_of(histogram: Any) -> Arrays:
-    """Axes of categories come first, in their order, as the batch's. A list makes one more."""
+    """Extract a histogram's arrays. Axes of categories become the batch's, and so does a list."""
     if isinstance(histogram, list | tuple):
         return _stacked([arrays_of(each) for each in histogram])
     if not is_histogram(histogram):
@@ -59,7 +59,7 @@ def arrays_of(histogram: Any) -> Arrays:
 
 
 def _steadied(variances: np.ndarray, entries: np.ndarray, axes: int) -> np.ndarray:
-    """The variances of a profile's means.
+    """Return the variances of a profile's means, steadied by their neighbours'.
 
     One from a few entries may be far too small, and would then rule the fit. So it borrows the
     degrees of freedom that it lacks from the spread in the bins around it.
@@ -73,8 +73,8 @@ def _steadied(variances: np.ndarray, entries: np.ndarray, axes: int) -> np.ndarr
             scipy.ndimage.uniform_filter(x * 1.0, size, mode="constant", axes=along) * size**axes
             for x in (squares, freedom)
         )
-        enough = (count >= _TRUSTED) | (np.isnan(pooled) & (count > 0.1))
-        np.divide(total, count, out=pooled, where=enough)
+        sufficient = (count >= _TRUSTED) | (np.isnan(pooled) & (count > 0.1))
+        np.divide(total, count, out=pooled, where=sufficient)
     borrowed = np.maximum(_TRUSTED - freedom, 0)
     with np.errstate(all="ignore"):  # with 2 fewer, its reciprocal is the one that has no bias
         return (squares + borrowed * pooled) / (freedom + borrowed - 2) / entries

@@ -1,7 +1,6 @@
-from .histograms import histogram_fits as histogram_fits
+from .histograms import histogram_fits as histogram_fits, shape_fits as shape_fits
 from .observation_errors import error_diagnosis as error_diagnosis, reconditioning as reconditioning
 from .saving import save as save
-from .shapes import shape_fits as shape_fits
 from .stations import station_analysis as station_analysis
 from .tuning import (
     hollingsworth_lonnberg as hollingsworth_lonnberg,

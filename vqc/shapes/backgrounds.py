@@ -1,4 +1,4 @@
-"""Broad shapes. Each is measured from a fixed `origin`: the nearest point to zero in its range."""
+"""Backgrounds. Each is measured from a fixed `origin`: the nearest point to zero in its range."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _LOWEST = 0.2  # of the level: the least that a polynomial starts at
 
 
 def nearest_zero(edges: Any, chosen: Any) -> Array:
-    """The point nearest to zero, from the first of the chosen bins to the last."""
+    """Find the point nearest to zero, from the first of the chosen bins to the last."""
     if isinstance(edges, tuple):
         raise InputError("This background has one axis. Under a spot, use Polynomial(0).")
     low, high = (jnp.where(chosen, x, jnp.nan) for x in (edges[:-1], edges[1:]))
@@ -25,7 +25,7 @@ def nearest_zero(edges: Any, chosen: Any) -> Array:
 
 
 def parts_with_origins(shape: Shape) -> list[tuple[Shape, dict[str, str]]]:
-    """The backgrounds in a shape that have an origin, with their parameters' names in it."""
+    """List the backgrounds in a shape that have an origin, with their parameters' names in it."""
     parts = [(x, own) for x, own in labelled_parts(shape) if "origin" in own]
     return [(x, own) for x, own in parts if isinstance(x, Polynomial | Exponential)]
 
@@ -33,7 +33,7 @@ def parts_with_origins(shape: Shape) -> list[tuple[Shape, dict[str, str]]]:
 def measured_from(
     origin: Array, part: Shape, labels: dict[str, str], start: dict[str, Any]
 ) -> dict[str, Any]:
-    """The start of the same curve, with another origin for this part."""
+    """Return the start of the same curve, with another origin for this part."""
     moved: dict[str, Any] = {labels["origin"]: Fixed(origin)}
     guessed = {name: value_of(start[label]) for name, label in labels.items()}
     if isinstance(part, Exponential):
@@ -45,13 +45,13 @@ def measured_from(
 
 
 def _shifted(coefficients: Any, distance: Array) -> list[Any]:
-    """The coefficients of the same polynomial, about a point so much further on."""
+    """Return the coefficients of the same polynomial, about a point so much further on."""
     terms = list(enumerate(coefficients))
     return [sum(math.comb(j, k) * c * distance ** (j - k) for j, c in terms[k:]) for k, _ in terms]
 
 
 def _least_squares(x: Array, values: Array, weight: Array, degree: int) -> tuple[Array, Array]:
-    """A polynomial's coefficients and its curve, by Forsythe's orthogonal polynomials."""
+    """Fit a polynomial's coefficients and its curve, by Forsythe's orthogonal polynomials."""
     basis = [(jnp.eye(degree + 1, dtype=x.dtype)[0], jnp.ones_like(x))]
 
     def along(curve: Array, other: Array) -> Array:
@@ -69,7 +69,7 @@ def _least_squares(x: Array, values: Array, weight: Array, degree: int) -> tuple
 
 
 def _height(curve: Any, density: Array, weight: Array) -> Array:
-    """By least squares, but never under its own error, so that it is positive."""
+    """Fit a curve's height by least squares. It is never under its own error, so is positive."""
     information = jnp.sum(weight * curve**2, where=weight > 0)
     found = jnp.sum(weight * curve * density, where=weight > 0) / information
     return jnp.maximum(found, information**-0.5)
@@ -123,7 +123,7 @@ class Polynomial(Shape):
         return total
 
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
-        """By least squares, and then flattened as far as is needed to keep it positive."""
+        """Fit it by least squares, and then flatten it as far as is needed to keep it positive."""
         level = _height(1, density, weight)
         if not self.degree:
             return {"c0": Positive(level)}
@@ -160,14 +160,14 @@ class Exponential(Shape):
 
     def average(self, p: Parameters, edges: Array) -> Array:
         """Its mean over each bin."""
-        ends, fall = self(p, edges), p["rate"] * jnp.diff(edges)
+        ends, fall = self(p, edges), p["rate"] * (edges[1:] - edges[:-1])
         slight = jnp.abs(fall) < 0.2  # the difference would cancel, so take tanh's series
         series = polynomial([1 / 2, -1 / 24, 1 / 240, -17 / 40320, 31 / 725760], fall**2)
         steep = (ends[:-1] - ends[1:]) / jnp.where(slight, 1, fall)
         return jnp.where(slight, (ends[:-1] + ends[1:]) * series, steep)
 
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
-        """From a line through the logarithms, in which a peak's tall bins count for little."""
+        """Fit a line through the logarithms, in which a peak's tall bins count for little."""
         origin, used = nearest_zero(edges, weight > 0), weight > 0
         x, noise = (
             jnp.where(used, centres(edges)[0] - origin, 0),

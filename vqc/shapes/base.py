@@ -70,32 +70,31 @@ class Shape:
         return {}
 
     def __add__(self, other: "Shape | Callable[..., Array]") -> "Shape":
-        return Sum((*_parts(self), *_parts(other)))
+        return ShapeSum((*_parts(self), *_parts(other)))
 
     def __radd__(self, other: Callable[..., Array]) -> "Shape":
-        return Sum((*_parts(other), *_parts(self)))
+        return ShapeSum((*_parts(other), *_parts(self)))
 
 
 def _parts(model: Any) -> tuple[Any, ...]:
     if not callable(model) or isinstance(model, type):
         raise InputError(f"Only a shape or a function can be added to a shape, not {model!r:.60}.")
-    return model.parts if isinstance(model, Sum) else (model,)
+    return model.parts if isinstance(model, ShapeSum) else (model,)
 
 
 def centres(edges: Any) -> list[Array]:
-    """The middle of each bin, as a shape is given it: one array for each axis."""
+    """Return the middle of each bin, as a shape is given it: one array for each axis."""
     axes = edges if isinstance(edges, tuple) else (edges,)
     return list(jnp.meshgrid(*((x[1:] + x[:-1]) / 2 for x in axes), indexing="ij"))
 
 
 def per_unit(amounts: Array, edges: Array) -> Array:
-    """Divide by each bin's width. The bins that pad a range have none."""
-    widths = jnp.diff(edges)
-    return amounts * (1 / jnp.where(widths > 0, widths, 1))
+    """Divide by each bin's width."""
+    return amounts * (1 / (edges[1:] - edges[:-1]))
 
 
 def own_parameters(p: Parameters, labels: dict[str, str]) -> Parameters:
-    """Those of one part of a sum, by its own names. A plain function is given them all."""
+    """Pick one part's parameters, under its own names. A plain function is given them all."""
     return {name: p[label] for name, label in labels.items()} if labels else p
 
 
@@ -104,7 +103,7 @@ def value_of(start: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Sum(Shape):
+class ShapeSum(Shape):
     parts: tuple[Any, ...]
 
     @property
@@ -112,7 +111,7 @@ class Sum(Shape):
         return tuple(name for own in self._labels() for name in own.values())
 
     def _labels(self) -> list[dict[str, str]]:
-        """What each part's parameters are called in the sum."""
+        """Map each part's own names to those that they have in the sum."""
         names = [part.names if isinstance(part, Shape) else () for part in self.parts]
         times = Counter(itertools.chain(*names))
         numbers = {name: itertools.count(1) for name, count in times.items() if count > 1}
@@ -156,14 +155,14 @@ def _left_first(one: dict[str, Any], other: dict[str, Any]) -> tuple[dict[str, A
 
 
 def shape_of(model: Any) -> Shape | None:
-    """The shape, even once it has been wrapped as a pytree; None for a plain function."""
+    """Return the shape that a model is or wraps, or None for a plain function."""
     inner = getattr(model, "func", model)
     return inner if isinstance(inner, Shape) else None
 
 
 def labelled_parts(shape: Shape) -> list[tuple[Any, dict[str, str]]]:
-    """Each part of a sum, or the one shape, with what its parameters are called in the whole."""
-    whole = Sum(_parts(shape))
+    """List the parts of a sum, or the one shape, each with its parameters' names in the whole."""
+    whole = ShapeSum(_parts(shape))
     return list(zip(whole.parts, whole._labels(), strict=True))
 
 

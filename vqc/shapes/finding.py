@@ -27,7 +27,7 @@ def _boxes(bins: int) -> np.ndarray:
 
 
 def find_peak(edges: Array, density: Array, weight: Array) -> tuple[Array, Array]:
-    """Its mean and sd: from the box that most exceeds both its neighbours, then by moments."""
+    """Find a peak's mean and sd: from the box that most exceeds its neighbours, then by moments."""
     used, ends = weight > 0, _boxes(len(density))
     x, widths = (jnp.where(used, v, 0) for v in ((edges[1:] + edges[:-1]) / 2, jnp.diff(edges)))
     variances = jnp.where(used, widths**2 / jnp.where(used, weight, 1), 0)
@@ -67,7 +67,7 @@ def find_peak(edges: Array, density: Array, weight: Array) -> tuple[Array, Array
 def find_bumps(
     edges: Sequence[Array], residuals: Array, variances: Array, amounts: Array, are_counts: bool
 ) -> Array:
-    """The most significant narrow box of residuals and wide one, with the greater first.
+    """Find the most significant narrow box of residuals and wide one, with the greater first.
 
     Each is a row of its sum of `amounts`, its mean along each axis, and its sd along each.
 

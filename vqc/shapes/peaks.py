@@ -25,7 +25,7 @@ def _half_core(reach: Array) -> Array:
 
 
 def _size(curve: Array, density: Array, weight: Array) -> Positive:
-    """How much of a curve the density holds, but no less than that amount's own error."""
+    """Fit how much of a curve the density holds, but no less than that amount's own error."""
     curve, used = jnp.where(weight > 0, curve, 0), weight > 0
     found = jnp.sum(curve * density) / jnp.sum(curve**2)
     return Positive(jnp.maximum(found, jnp.sum(weight * curve**2, where=used) ** -0.5))
@@ -51,14 +51,14 @@ def _with_tail(z: Array, normal: Array, start: Array, beyond: Callable[[Array], 
 
 
 class Peak(Shape):
-    """Its first parameters are its size, its mean along each axis, and its width along each."""
+    """A peak, whose first parameters are its size, and its means and widths along the axes."""
 
     axes = 1
 
 
 class _Line(Peak):
     def form(self, sd: Array) -> dict[str, Any]:
-        """The start of all but the area and the mean, if the core looks like this Gaussian."""
+        """Return the start of all but the area and the mean, for a core like this Gaussian."""
         raise NotImplementedError
 
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
@@ -91,7 +91,7 @@ class Gaussian(_Line):
 
     def average(self, p: Parameters, edges: Array) -> Array:
         """Its mean over each bin."""
-        z = (edges - p["mean"]) * (1 / p["sd"])
+        z = jnp.asarray(edges - p["mean"]) * (1 / p["sd"])
         return p["area"] * per_unit(_between(z, normal_tail_at(z)(z)), edges)
 
     def form(self, sd: Array) -> dict[str, Any]:
@@ -119,7 +119,7 @@ class Lorentzian(_Line):
     def average(self, p: Parameters, edges: Array) -> Array:
         """Its mean over each bin."""
         x, width = edges - p["mean"], p["half_width"]
-        turn = angle(jnp.diff(edges) * width, width**2 + x[:-1] * x[1:])
+        turn = angle((edges[1:] - edges[:-1]) * width, width**2 + x[:-1] * x[1:])
         return p["area"] / math.pi * per_unit(turn, edges)
 
     def form(self, sd: Array) -> dict[str, Any]:
@@ -173,7 +173,7 @@ class Huber(_Line):
 
     def average(self, p: Parameters, edges: Array) -> Array:
         """Its mean over each bin."""
-        z = (edges - p["mean"]) * (1 / p["sd"])
+        z = jnp.asarray(edges - p["mean"]) * (1 / p["sd"])
         sign = jnp.where(z < 0, -1, 1)
         normal = -sign * _ROOT_TWO_PI * normal_tail_at(z)(z)
         left, right = (
@@ -226,7 +226,7 @@ class CrystalBall(_Line):
     def average(self, p: Parameters, edges: Array) -> Array:
         """Its mean over each bin."""
         order = -1 if self.tail == "low" else 1  # mirrored, so that the tail is the upper one
-        z = (edges[::order] - p["mean"]) * (order / p["sd"])
+        z = jnp.asarray(edges[::order] - p["mean"]) * (order / p["sd"])
         normal = _ROOT_TWO_PI * normal_tail_at(z)(z)
         upper = _with_tail(z, -normal, p["alpha"], lambda t: self._beyond(p, t))
         tails = jnp.where(z < 0, normal, -upper) * (1 / self._whole(p))
@@ -271,7 +271,7 @@ class Gaussian2D(Peak):
         return height * jnp.exp((p["correlation"] * u * v - (u**2 + v**2) / 2) * (1 / rest))
 
     def guess(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
-        """From a strip along each axis, through the brightest patch."""
+        """Guess it from a strip along each axis, through the brightest patch."""
         if not isinstance(edges, tuple):
             raise InputError("Gaussian2D has two axes, so `edges` must be a pair.")
         bell = jnp.array([1, 2, 1], density.dtype)

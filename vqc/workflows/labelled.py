@@ -7,7 +7,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,13 +19,11 @@ from vqc.analysis.retrieval import Retrievals
 from vqc.cycling.cycles import Cycles
 from vqc.errors import InputError
 from vqc.fields.analysis import FieldAnalysis
-from vqc.histograms.barwell.fit import HistogramFit
-from vqc.histograms.result import ShapeFit
 from vqc.minimisers.minimise import Result
+from vqc.minimisers.status import status_words
 from vqc.tuning.desroziers import Desroziers
 from vqc.tuning.hollingsworth import HollingsworthLonnberg
 from vqc.tuning.result import Estimates
-from vqc.workflows.histograms.table import shape_columns, status_names
 
 Variables = dict[str, tuple[Sequence[str], Any]]
 
@@ -68,7 +65,7 @@ def _along(result: Any, dims: Sequence[str], *names: str) -> Variables:
 
 
 def _ending(result: Any, dims: Sequence[str]) -> Variables:
-    words = status_names(np.ravel(result.status)).reshape(np.shape(result.status))
+    words = status_words(result.status)
     return {"status": (dims, words)} | _along(result, dims, "iterations")
 
 
@@ -133,33 +130,6 @@ def _of_cycles(result: Cycles) -> Variables:
         | _terms(result.terms, cycles)
         | _ending(result, cycles)
     )
-
-
-@_variables.register
-def _of_shape_fit(result: ShapeFit) -> Variables:
-    batch, shape = _batch(result, "histogram"), np.shape(result.status)
-    columns = shape_columns(in_a_row(result))
-    found: Variables = {name: (batch, np.reshape(x, shape)) for name, x in columns.items()}
-    if taken := found.keys() & {"parameter", "other_parameter", "covariance", *batch}:
-        raise InputError(f"The dataset has a {min(taken)} already. Rename that parameter.")
-    pair = "parameter", "other_parameter"
-    found |= {name: ([name], list(result.names)) for name in pair}
-    return found | _along(result, [*batch, *pair], "covariance")
-
-
-def in_a_row(fit: Any) -> Any:
-    """A batch of fits to histograms, with one axis."""
-    shape = np.shape(fit.status)
-    if len(shape) == 1:
-        return fit
-    return fit[np.nonzero(np.ones(shape, bool))] if shape else jax.device_get(fit)[None]
-
-
-@_variables.register
-def _of_histogram_fit(result: HistogramFit) -> Variables:
-    batch = _batch(result, "histogram")
-    numbers = (name for name in vars(result) if name not in ("status", "iterations", "trace"))
-    return _along(result, batch, *numbers) | _ending(result, batch)
 
 
 @_variables.register
@@ -230,11 +200,6 @@ def _entries(states: dict[str, PyTree], leading: dict[str, int]) -> xr.Dataset:
 def _table(result: Any) -> pd.DataFrame:
     others = "other_channel", "other_variable"
     return _rows(result, *others, *["channel"] * isinstance(result, Retrievals))
-
-
-@_table.register
-def _table_of_fits(result: ShapeFit) -> pd.DataFrame:
-    return _rows(result, "parameter", "other_parameter")
 
 
 @_table.register

@@ -26,10 +26,10 @@ _CALLING = "jit", "closed_call", "custom_jvp", "custom_vjp", "remat", "while", "
 
 
 def is_pointwise(function: Callable[..., Any], parameters: Any, axes: int, dtype: Any) -> bool:
-    """Whether its value at each place of a grid depends on that place alone. In doubt, False.
+    """Whether a function's value at each place of a grid depends on that place alone.
 
     It takes the `parameters`, and the places' coordinates along each of the `axes`. It is traced
-    for a grid of unknown size, which every operation must keep whole.
+    for a grid of unknown size, which every operation must keep whole. In doubt, it is False.
     """
     grid = jax.export.symbolic_shape(", ".join("nm"[:axes]))
     places = jax.ShapeDtypeStruct(grid, dtype)
@@ -58,7 +58,7 @@ def is_pointwise(function: Callable[..., Any], parameters: Any, axes: int, dtype
 
 
 def partials(function: Callable[..., Array], position: Sequence[Array]) -> list[Array]:
-    """The derivative by each parameter, through only the operations that depend on it."""
+    """Differentiate by each parameter, through only the operations that depend on it."""
     closed = jax.make_jaxpr(function)(*position)
     whole, reach = closed.jaxpr, _dependence(closed.jaxpr)
     names = list(reach)
@@ -78,7 +78,7 @@ def partials(function: Callable[..., Array], position: Sequence[Array]) -> list[
 
 
 def hessian(gradient: Callable[..., Sequence[Array]], position: Sequence[Array]) -> Array:
-    """The derivative of a gradient, of shape (parameters, parameters, rows).
+    """Differentiate a gradient, giving a matrix of shape (parameters, parameters, rows).
 
     It takes at most one pass for each parameter. Those that do not interact share a pass (Curtis,
     Powell and Reid 1974), so a sum of any number of Gaussians takes three.
@@ -101,7 +101,7 @@ def hessian(gradient: Callable[..., Sequence[Array]], position: Sequence[Array])
 
 
 def _grouped(pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A pass for each column of a symmetric matrix; and for each entry, the column that gives it.
+    """Assign each column of a symmetric matrix to a pass, and each entry to a column.
 
     An entry stands in two columns, and is read from the fuller. So a parameter that interacts with
     all the others, such as a common width, takes one pass and does not keep them apart.
@@ -117,7 +117,7 @@ def _grouped(pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dependence(jaxpr: Jaxpr) -> dict[Any, int]:
-    """For each variable, the arguments that it may depend on, as bits."""
+    """Find, for each variable, the arguments that it may depend on, as bits."""
     reach = dict.fromkeys(jaxpr.constvars, 0) | {x: 1 << i for i, x in enumerate(jaxpr.invars)}
     for step in jaxpr.eqns:
         bits = functools.reduce(operator.or_, (reach[x] for x in _variables(step.invars)), 0)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
-from vqc.costs.counts import Parameters
+from vqc.histograms.barwell.cost import Parameters
 from vqc.histograms.barwell.settings import FitSettings
 from vqc.histograms.barwell.small_groups import sparseness
 from vqc.histograms.measure import sums
@@ -19,12 +19,12 @@ _TAIL = 3.75  # sds
 
 
 def first_guess(counts: Array, bins: Array, total: Array, settings: FitSettings) -> Parameters:
-    """`counts` has a row for each histogram, with zeros outside its range of `bins`."""
+    """Guess each row's mean, sd and rho. The counts are zero outside its range of `bins`."""
     centres = jnp.arange(counts.shape[-1], dtype=counts.dtype)[None] + 0.5
     excess = jnp.maximum(counts - (total / bins)[:, None], 0)
 
     def moments(weights: Array, near: Array) -> tuple[Array, Array, Array]:
-        """Taken about a point `near` the mean, they lose nothing to cancellation."""
+        """Return the area, mean and variance. Sums about a point `near` the mean do not cancel."""
         offset = centres - near[:, None]
         area, first, second = sums([weights, weights * offset, weights * offset**2])
         return area, near + first / area, jnp.maximum(second / area - (first / area) ** 2, 0)
@@ -50,7 +50,7 @@ def first_guess(counts: Array, bins: Array, total: Array, settings: FitSettings)
 
 
 def _unbiased(variance: Array, share: Array, bins: Array) -> tuple[Array, Array]:
-    """The Gaussian's sd, and rho, from the variance of the part above the mean and its share."""
+    """Return the Gaussian's sd, and rho, from the variance and the share of the top part."""
     cut = sd = jnp.sqrt(variance)
     for _ in range(3):
         half_width = sd * jnp.sqrt(2 * jnp.log(bins / (sd * math.sqrt(2 * math.pi))))  # A.2

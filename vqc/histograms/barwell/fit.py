@@ -1,40 +1,45 @@
 """Fitting a Gaussian and a flat floor to each of a batch of histograms."""
 
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from vqc._core.arrays import concrete, is_traced, is_tracing
-from vqc._core.bridge import Bridged
-from vqc._core.compiling.jit import compiled
+from vqc._core.arrays import concrete, is_traced
 from vqc._core.derivatives.rules import custom_jvp
-from vqc._core.parallel.devices import on_cpu
-from vqc._core.records import record, replace
-from vqc._core.shown import digest, entry_rows
-from vqc._core.summaries import Summary
+from vqc._core.labels import dims
+from vqc._core.progress import Progress
+from vqc._core.records import record
+from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
-from vqc.histograms.barwell.iteration import Fits, State
-from vqc.histograms.barwell.sensitivity import poisson_variances, response
+from vqc.histograms.barwell.cost import poisson_variances, response
+from vqc.histograms.barwell.iteration import BarwellMethod, State
 from vqc.histograms.barwell.settings import FitSettings
 from vqc.histograms.barwell.small_groups import unbiased_sd, widened_variances
-from vqc.histograms.inputs import check_whole, numeric, precision
-from vqc.minimisers.many.blocks import solve, transposed
-from vqc.minimisers.many.chunks import chunk_and_block, in_one_chunk, over_chunks
-from vqc.minimisers.search.implicit import spoiled
-from vqc.minimisers.status import Outcome, Status
+from vqc.histograms.inputs import Inputs, check_whole, gather_inputs, numeric
+from vqc.histograms.precision import choose_dtype, computing_in, is_unresolved
+from vqc.histograms.result import BatchOfFits
+from vqc.minimisers.many.blocks import Blocks
+from vqc.minimisers.many.runners import Runner, run_batch
+from vqc.minimisers.search.implicit import nan_unless_converged
+from vqc.minimisers.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNEVENNESS = 1e-3  # of a bin
-_NARROW_SLAB, _WIDE_SLAB = 34, 256  # bins
+_ADVICE = {
+    Status.BAD_COUNTS: "A count within the range is missing, infinite or negative.",
+    Status.STALLED: (
+        "float32 cannot hold the mean to within its error. Subtract an origin from the edges, or "
+        "compute in float64."
+    ),
+}
 
 
 class Trace(NamedTuple):
@@ -48,10 +53,11 @@ class Trace(NamedTuple):
 
 
 @record
-class HistogramFit(Bridged, Outcome):
+class HistogramFit(BatchOfFits):
     """The result of `vqc.fit_histograms`: the Gaussian part of each histogram.
 
     Each field has the shape of the batch, and is in the data's units. `fit[:10]` takes some of it.
+    The arrays are NumPy's, unless the fit was traced.
 
     Attributes:
         mean: The mean of the good data.
@@ -70,25 +76,22 @@ class HistogramFit(Bridged, Outcome):
     ['converged', 'empty']
     """
 
-    mean: Array
-    sd: Array
-    rho: Array
-    mean_se: Array
-    sd_se: Array
-    rho_se: Array
-    range_min: Array
-    range_max: Array
-    count: Array
-    reduced_chi_square: Array
-    status: Array
-    iterations: Array
+    mean: Array = dims()
+    sd: Array = dims()
+    rho: Array = dims()
+    mean_se: Array = dims()
+    sd_se: Array = dims()
+    rho_se: Array = dims()
+    range_min: Array = dims()
+    range_max: Array = dims()
+    count: Array = dims()
+    reduced_chi_square: Array = dims()
+    status: Array = dims()
+    iterations: Array = dims()
     trace: Trace | None
 
-    @classmethod
-    def _advice(cls, status: Status) -> str:
-        if status is Status.BAD_COUNTS:
-            return "A count within the range is missing, infinite or negative."
-        return status.advice
+    _figure = "vqc.plots.histograms:histogram_fit"
+    _own_advice = _ADVICE
 
     def penalty(self) -> GrossError:
         """The fit as a penalty on departures from `mean`, whose sd is `sd`.
@@ -118,12 +121,6 @@ class HistogramFit(Bridged, Outcome):
             "parameters": entry_rows("parameter", columns, np.ndim(self.status)),
         }
 
-    def __getitem__(self, index: Any) -> "HistogramFit":
-        """Some of the batch."""
-        return jax.tree.map(lambda field: field[index], self)
-
-    __iter__ = None
-
 
 def fit_histograms(
     counts: ArrayLike,
@@ -133,8 +130,8 @@ def fit_histograms(
     settings: FitSettings | None = None,
     trace: bool = False,
     fractional_counts: bool = False,
-    dtype: Any = None,
-    progress: Callable[[int], object] | None = None,
+    dtype: DTypeLike | None = None,
+    progress: Progress | None = None,
 ) -> HistogramFit:
     """Find the mean and sd of the good data in each histogram, unspoilt by gross errors.
 
@@ -154,8 +151,9 @@ def fit_histograms(
         settings: A `vqc.histograms.FitSettings`. `vqc.histograms.BARWELL` has the paper's own.
         trace: Keep the fit to each range.
         fractional_counts: Take counts that are not whole as they are, as for expected counts.
-        dtype: The type of the arithmetic. By default JAX's, whatever the counts are held as.
-        progress: Called with the number of fits finished since its last call.
+        dtype: The type of the arithmetic. By default JAX's, or float64 where float32 would spoil
+            the answer, as it would with Unix times for edges.
+        progress: Called with the stage, the fits finished and the fits in all.
 
     >>> import numpy as np, vqc
     >>> counts = [9, 8, 9, 12, 69, 251, 393, 251, 69, 12, 9, 8, 9]
@@ -164,150 +162,105 @@ def fit_histograms(
     mean 6.5, sd 1.0
     """
     settings = settings or FitSettings()
-    counts, edges = numeric(counts, "counts"), numeric(edges, "edges")
-    origin, width = _lattice(edges, counts.shape)
-    dtype = precision(counts, dtype)
-    batch, rows = counts.shape[:-1], counts.reshape(-1, counts.shape[-1])
-    if settings.min_count and not fractional_counts and not is_traced(rows):
-        check_whole(rows)
-    # An accelerator takes all the bins at once, since a loop over slabs would wait for the host.
-    slab = min(rows.shape[1], (_NARROW_SLAB if adapt_range else _WIDE_SLAB) if on_cpu() else 2**31)
-    options = Fits(
-        settings, bool(adapt_range), bool(trace), slab, chunk_and_block(len(rows), slab)[1]
-    )
-    if isinstance(rows, np.ndarray) and isinstance(origin, np.ndarray) and not is_tracing():
-        fit = _on_host(rows, origin.ravel(), width.ravel(), dtype, options, progress)
-    else:
-        rows = jnp.asarray(rows, dtype)
-        fit = _in_units(_traced(options, rows), origin.ravel(), width.ravel(), settings, jnp)
-    # Unlike asarray, device_put compiles nothing for a new shape.
-    return jax.device_put(jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), fit))
+    inputs = gather_inputs(numeric(counts, "counts"), numeric(edges, "edges"))
+    origin, width = _origin_and_width(inputs.edges[0])
+    if settings.min_count and not fractional_counts:
+        check_whole(inputs)
+    traced = inputs.is_traced
+    inputs = inputs.astype(choose_dtype(inputs, dtype, traced, in_bins=True))
+    method = BarwellMethod(settings, bool(adapt_range), bool(trace), *inputs.bins)
+    rows = inputs.own.counts, inputs.in_rows(origin), inputs.in_rows(width)
+    with computing_in(inputs.dtype):
+        fit = run_batch(_fit_all, method, rows, traced, progress)
+    if not traced:
+        _refuse_negative_counts(inputs, fit.status)
+    return inputs.in_batch(fit)
 
 
-def _lattice(edges: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """Each histogram's first edge and bin width."""
-    batch = shape[:-1]
-    fits = shape and edges.shape[-1:] == (shape[-1] + 1,) and shape[-1] > 0
-    if (
-        not fits
-        or any(e not in (1, c) for e, c in zip(edges.shape[-2::-1], batch[::-1], strict=False))
-        or edges.ndim > len(shape)
-    ):
-        raise InputError(
-            f"counts has shape {shape}, and edges {edges.shape}. Give one more edge than there "
-            "are bins: one row for all histograms, or a row for each."
-        )
-    xp: Any = np if isinstance(edges, np.ndarray) else jnp
-    width = (edges[..., -1] - edges[..., 0] * 1.0) / shape[-1]
-    if xp is np:
-        rounding = (
-            4
-            * np.finfo(np.result_type(edges, np.float32)).eps
-            * np.abs(edges[..., [0, -1]]).max(-1)
-        )
-        for column in range(shape[-1]):
-            gap = edges[..., column + 1] * 1.0 - edges[..., column]
-            if not np.all((gap > 0) & (np.abs(gap - width) <= _UNEVENNESS * width + rounding)):
+def _origin_and_width(edges: Any) -> tuple[Any, Any]:
+    """Return the first edge and the bins' width, and refuse edges that are uneven."""
+    bins = edges.shape[-1] - 1
+    width = (edges[..., -1] - edges[..., 0] * 1.0) / bins
+    if not is_traced(edges):
+        eps = np.finfo(np.result_type(edges, np.float32)).eps
+        slack = _UNEVENNESS * width + 4 * eps * np.abs(edges[..., [0, -1]]).max(-1)
+        for column in range(bins):
+            if not np.all(
+                np.abs(edges[..., column + 1] * 1.0 - edges[..., column] - width) <= slack
+            ):
                 raise InputError(f"The edges must rise evenly, and those of bin {column} do not.")
-    return xp.broadcast_to(edges[..., 0], batch), xp.broadcast_to(width, batch)
+    return edges[..., 0], width
 
 
-def _on_host(
-    rows: np.ndarray,
-    origin: np.ndarray,
-    width: np.ndarray,
-    dtype: Any,
-    options: Fits,
-    progress: Callable[[int], object] | None,
-) -> HistogramFit:
-    def finish(index: slice, state: State) -> HistogramFit:
-        if (state.status == Status.BAD_COUNTS).any() and (rows[index] < 0).any():
-            row, column = np.argwhere(rows[index] < 0)[0] + (index.start, 0)
+def _refuse_negative_counts(inputs: Inputs, status: np.ndarray) -> None:
+    for rows in inputs.pieces() if (status == Status.BAD_COUNTS).any() else ():
+        part = inputs.own.counts[rows]
+        for row, column in np.argwhere(part < 0)[:1]:
             raise InputError(
-                f"Counts must not be negative, but bin {column} of histogram {row} has "
-                f"{rows[row, column]:g}."
+                f"Counts must not be negative, but bin {column} of histogram {rows.start + row} "
+                f"has {part[row, column]:g}."
             )
-        if progress:
-            progress(len(state.status))
-        state = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), state)
-        return _in_units(state, origin[index], width[index], options.settings, np)
-
-    if not len(rows):
-        blank = _on_host(
-            np.zeros((1, rows.shape[1])), np.zeros(1), np.ones(1), dtype, options, None
-        )
-        return jax.tree.map(lambda x: x[:0], blank)
-    size = max(chunk_and_block(*rows.shape)[0] // options.block, 1) * options.block
-    return over_chunks(_solved, options, rows, size, options.block, dtype, finish)
 
 
-def _solved(fits: Fits, counts: Array, count: Array) -> State:
-    """With a row for each histogram."""
-    return transposed(_with_variances(counts, solve(fits, counts, count), fits.settings), -1, 0)
+def _fit_all(runner: Runner, method: BarwellMethod, rows: tuple[Array, ...]) -> HistogramFit:
+    return runner.map(_fit_rows, method, rows)
 
 
-def _with_variances(counts: Any, state: State, settings: FitSettings) -> State:
-    if settings._adjusted:
-        return state._replace(variances=widened_variances(state.variances, state.position))
-    if settings.criterion == "likelihood":
-        return state
-    variances = poisson_variances(counts, state.position.T, state.span.T, settings.criterion)
-    return state._replace(variances=variances.T)
+def _fit_rows(blocks: Blocks, method: BarwellMethod, rows: tuple[Array, ...]) -> HistogramFit:
+    counts, origin, width = rows
+    return _in_units(_solve(blocks, method, counts), origin, width, method.settings)
 
 
 @custom_jvp
-@compiled
-def _traced(fits: Fits, counts: Array) -> State:
-    fits = replace(fits, block=min(fits.block, len(counts)))
-    return transposed(in_one_chunk(_solved, fits, counts, fits.block), 0, -1)
+def _solve(blocks: Blocks, method: BarwellMethod, counts: Array) -> State:
+    """Fit each row of counts, with lengths in bins."""
+    state = blocks.solve(method, counts, blocks.map(method.start, counts, axis=-1))
+    if method.settings._adjusted:
+        return state._replace(variances=widened_variances(state.variances, state.position))
+    if (criterion := method.settings.criterion) == "likelihood":
+        return state
+    variances = poisson_variances(counts, state.position.T, state.span.T, criterion)
+    return state._replace(variances=variances.T)
 
 
-@_traced.defjvp
-def _traced_jvp(primals: tuple[Fits, Array], changes: Any) -> tuple[State, State]:
-    """Only the mean, the sd, rho and the count have derivatives."""
-    (fits, counts), state = primals, _traced(*primals)
-    respond = jax.vmap(functools.partial(response, criterion=fits.settings.criterion), (0, 1, 1))
+@_solve.defjvp
+def _solve_jvp(primals: tuple[Blocks, BarwellMethod, Array], changes: Any) -> tuple[State, State]:
+    """Give derivatives to the mean, the sd, rho and the count."""
+    (_, method, counts), change, state = primals, changes[2], _solve(*primals)
+    respond = jax.vmap(functools.partial(response, criterion=method.settings.criterion), (0, 1, 1))
     slopes = respond(counts, state.position, state.span)
     converged = state.status == Status.CONVERGED.value
-    slopes = jnp.where(converged[:, None, None], slopes, 0)
-    none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
-    moves = jnp.einsum("hpb,hb->ph", slopes, changes[1])
+    moves = jnp.einsum("hpb,hb->ph", jnp.where(converged[:, None, None], slopes, 0), change)
     index = jnp.arange(counts.shape[1])[None]
     inside = (index >= state.span[0][:, None]) & (index < state.span[1][:, None])
-    total = jnp.where(inside, changes[1], 0).sum(axis=1)
-    return state, none._replace(position=spoiled(moves, converged[None]), total=total)
+    none = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
+    return state, none._replace(
+        position=nan_unless_converged(moves, converged[None]),
+        total=jnp.where(inside, change, 0).sum(axis=1),
+    )
 
 
-def _in_units(
-    state: State, origin: Any, width: Any, settings: FitSettings, xp: Any
-) -> HistogramFit:
-    dtype = state.total.dtype
-    origin, width = origin.astype(dtype), width.astype(dtype)
+def _in_units(state: State, origin: Array, width: Array, settings: FitSettings) -> HistogramFit:
+    """Convert the fits from bins to the data's units."""
     fitted = state.has_values
 
-    def converted(position: Any, span: Any) -> tuple[Any, ...]:
-        """From arrays of shape (..., histograms), with the histograms first."""
+    def converted(position: Array, span: Array) -> tuple[Array, ...]:
+        """Convert arrays of shape (..., histograms), and put the histograms first."""
         start, step = (x.reshape((1,) * (span.ndim - 2) + (-1,)) for x in (origin, width))
-        low, high = (start + step * edge.astype(dtype) for edge in span)
+        low, high = (start + step * edge.astype(width.dtype) for edge in span)
         return (start + step * position[0]).T, (step * position[1]).T, position[2].T, low.T, high.T
 
-    mean, sd, rho, low, high = converted(xp.where(fitted[None], state.position, xp.nan), state.span)
+    mean, sd, rho, *span = converted(jnp.where(fitted[None], state.position, jnp.nan), state.span)
     if settings._adjusted:
-        sd = unbiased_sd(sd, rho, xp.where(fitted, state.total, 1))
-    errors = xp.sqrt(xp.where(fitted[None] & (state.variances > 0), state.variances, xp.nan))
-    record = None if state.trace is None else xp.swapaxes(state.trace, 0, 1)
+        sd = unbiased_sd(sd, rho, jnp.where(fitted, state.total, 1))
+    errors = jnp.sqrt(jnp.where(fitted[None] & (state.variances > 0), state.variances, jnp.nan))
+    mean_se, sd_se, rho_se = width * errors[0], width * errors[1], errors[2]
+    unresolved = (state.status == Status.CONVERGED.value) & is_unresolved(mean, mean_se)
+    stages = None if state.trace is None else jnp.swapaxes(state.trace, 0, 1)
     return HistogramFit(
-        mean,
-        sd,
-        rho,
-        width * errors[0],
-        width * errors[1],
-        errors[2],
-        low,
-        high,
-        state.total,
-        xp.where(fitted, state.reduced_chi_square, xp.nan),
-        state.status,
+        *(mean, sd, rho, mean_se, sd_se, rho_se, *span, state.total),
+        jnp.where(fitted, state.reduced_chi_square, jnp.nan),
+        jnp.where(unresolved, Status.STALLED.value, state.status),
         state.iterations,
-        None if record is None else Trace(*converted(record[:3], record[3:])),
+        None if stages is None else Trace(*converted(stages[:3], stages[3:])),
     )

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from vqc._core.arrays import epsilon
+from vqc._core.parallel.devices import on_cpu
 from vqc._core.records import record, select, static
-from vqc.costs.counts import CRITERIA, Parameters
+from vqc.histograms.barwell.cost import CRITERIA, Parameters
 from vqc.histograms.barwell.first_guess import first_guess
-from vqc.histograms.barwell.measure import Measure, Ranges, measure
+from vqc.histograms.barwell.measure import BarwellMeasure, Ranges, measure
 from vqc.histograms.barwell.settings import FitSettings
 from vqc.histograms.barwell.small_groups import widening
 from vqc.histograms.measure import sums
-from vqc.minimisers.many.blocks import Batch, blockwise, taken
+from vqc.minimisers.many.blocks import Iteration, taken
+from vqc.minimisers.many.chunks import Footprint
 from vqc.minimisers.many.small_systems import solve_if_definite
 from vqc.minimisers.newton import limited_newton_step
 from vqc.minimisers.status import Status, first_status
@@ -26,6 +28,7 @@ from vqc.minimisers.status import Status, first_status
 RUNNING = Status.RUNNING.value
 MOST_RANGES = 30
 
+_NARROW_SLAB, _WIDE_SLAB = 34, 256  # bins
 _WORSENING = 1e-3  # of S
 _NEGLIGIBLE_GAIN = 0.05  # in log-likelihood
 _SIGNIFICANT_GAIN = 9.0  # over a flat distribution
@@ -57,21 +60,27 @@ class State(NamedTuple):
 
 
 @record
-class Fits(Batch):
-    """Barwell's fit, as a kind of problem for the shared runner."""
+class BarwellMethod(Iteration):
+    """What Barwell's fits of a batch have in common, and their step."""
 
     settings: FitSettings = static()
     adapt_range: bool = static()
     trace: bool = static()
-    slab: int = static()
-    block: int = static()
+    bins: int = static()
 
-    def start(self, data: Array, count: Array) -> State:
-        def begun(rows: Array) -> State:
-            counts = jax.lax.dynamic_slice_in_dim(data, rows[0], len(rows))
-            return _start(counts, self.settings, self.trace)
+    @property
+    def slab(self) -> int:
+        """How many bins are measured at once."""
+        # An accelerator takes them all, since a loop over slabs would wait for the host.
+        most = (_NARROW_SLAB if self.adapt_range else _WIDE_SLAB) if on_cpu() else self.bins
+        return min(self.bins, most)
 
-        return blockwise(begun, len(data), count, self.block, axis=-1)
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint(self.bins, self.slab)
+
+    def start(self, counts: Array) -> State:
+        return _start(counts, self.settings, self.trace)
 
     def stepper(self, data: Array, rows: Array) -> Callable[[State], State]:
         if self.slab == data.shape[1]:
@@ -88,7 +97,7 @@ class Fits(Batch):
 
 
 def _start(counts: Array, settings: FitSettings, trace: bool) -> State:
-    """`counts` has a row for each histogram. NaN at either end shortens its range."""
+    """Check each row of counts, and make its first guess. NaN at either end shortens its range."""
     present, one = ~jnp.isnan(counts), jnp.ones_like(counts)
     sound = jnp.where((counts >= 0) & (counts < jnp.inf), counts, 0)
     bins, total, occupied, unsound = sums(
@@ -139,19 +148,19 @@ def _step(ranges: Ranges, state: State, settings: FitSettings, adapt_range: bool
         state = state._replace(total=ranges.total())
     measured = measure(ranges, Parameters(*state.position), state.total, settings.criterion)
 
-    def advance(state: State, measured: Measure) -> State:
-        after = _concluded(_newton(state, measured, settings), measured, settings)
+    def advance(state: State, measured: BarwellMeasure) -> State:
+        after = _conclude(_newton(state, measured, settings), measured, settings)
         return _next_range(after, settings, adapt_range)
 
     return jax.vmap(advance, in_axes=-1, out_axes=-1)(state, jax.lax.optimization_barrier(measured))
 
 
 def _log_likelihood_units(state: State, settings: FitSettings) -> Array:
-    """What a unit of cost is worth."""
+    """Return the log-likelihood that a unit of cost is worth."""
     return state.total * (1 if settings.criterion == "likelihood" else state.bins / 2)
 
 
-def _newton(state: State, measured: Measure, settings: FitSettings) -> State:
+def _newton(state: State, measured: BarwellMeasure, settings: FitSettings) -> State:
     position, cost = state.position, measured.cost
     _, sd, rho = position
     room = jnp.stack([sd, sd, rho - measured.least_rho + epsilon(rho) ** 2])
@@ -215,8 +224,8 @@ def _near_edge(state: State, settings: FitSettings) -> Array:
     return (mean - settings.edge_sds * sd < low) | (mean + settings.edge_sds * sd > high)
 
 
-def _concluded(state: State, measured: Measure, settings: FitSettings) -> State:
-    """With the standard errors, and the reasons for which even a maximum is no fit."""
+def _conclude(state: State, measured: BarwellMeasure, settings: FitSettings) -> State:
+    """Add the variances, and refuse a maximum that is no peak, too narrow or near an edge."""
     bins = state.bins
     flat = bins * CRITERIA["likelihood"](1 / bins, 1 / bins)
     gain = (flat - measured.cost) * state.total

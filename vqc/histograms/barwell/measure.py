@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import optimization_barrier
 
-from vqc.costs.counts import CRITERIA, Parameters, model_at
+from vqc.histograms.barwell.cost import CRITERIA, Parameters, model_at
 from vqc.histograms.measure import Weights, chain_rule, criterion_weights, sums
 
 _LEAST_EXPECTED = 1.0  # bins that expect fewer count for less in χ²
@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
     slab: int
 
     def fold(self, of_slab: Callable[[Array, Array, Array], Any], join: Callable[..., Any]) -> Any:
-        """`of_slab(edges, counts, inside)` for each slab, joined two at a time."""
+        """Find `of_slab(edges, counts, inside)` for each slab, and join them two at a time."""
         bins, dtype = self.counts.shape[1], self.counts.dtype
 
         def window(row: Array, first: Array) -> Array:
@@ -57,7 +57,9 @@ class Ranges(NamedTuple):
         return self.fold(lambda _, counts, __: sums([counts])[0], jnp.add)
 
 
-class Measure(NamedTuple):
+class BarwellMeasure(NamedTuple):
+    """The cost at one position, with its derivatives."""
+
     cost: Array
     gradient: Array
     hessian: Array
@@ -65,7 +67,7 @@ class Measure(NamedTuple):
     reduced_chi_square: Array
 
 
-def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> Measure:
+def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> BarwellMeasure:
     bins = jnp.maximum(ranges.high - ranges.low, 1).astype(total.dtype)
     cost, least_variance = CRITERIA[criterion], (_LEAST_EXPECTED / total)[:, None]
 
@@ -84,7 +86,7 @@ def measure(ranges: Ranges, at: Parameters, total: Array, criterion: str) -> Mea
         return jax.tree.map(jnp.add, one[0], other[0]), jnp.maximum(one[1], other[1])
 
     (gradient, hessian, (value, misfit, freedom)), rarest = ranges.fold(of_slab, join)
-    return Measure(
+    return BarwellMeasure(
         value,
         gradient,
         hessian,

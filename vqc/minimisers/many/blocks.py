@@ -1,9 +1,9 @@
-"""The device's part: problems solved a block at a time, with the stragglers regrouped."""
+"""Solving a chunk of problems a block at a time, with the stragglers regrouped."""
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,70 +12,75 @@ from jax import Array
 
 from vqc._core.compiling.layout import in_row_order
 from vqc._core.parallel.devices import on_cpu
-from vqc._core.records import PyTree, rows_of
+from vqc._core.records import PyTree, record, rows_of, static
 from vqc.minimisers.status import Status
+
+T = TypeVar("T")
 
 _RUNNING = Status.RUNNING.value
 _WIDE_STEPS = 3
 _NARROWING = 16  # so many steps of a block so many times narrower cost one wide step
 
 
-class InBlocks:
-    """A record whose `block` is how many problems are worked on together."""
+class Iteration:
+    """An iterative method for many problems, as `Blocks.solve` runs it.
 
-    block: int
-
-
-class Batch(InBlocks):
-    """A kind of problem, as a pytree.
-
-    Its `data` are a whole chunk's, with a row for each problem. Its state is a pytree of small
-    arrays with the problems along their last axis, and has each one's `status`.
+    Its state is a pytree of small arrays with the problems along their last axis, and has each
+    one's `status`.
     """
 
-    def start(self, data: PyTree, count: Array) -> Any:
-        """The state of the whole chunk, of which the first `count` matter."""
-        raise NotImplementedError
-
     def stepper(self, data: PyTree, rows: Array) -> Callable[[Any], Any]:
-        """For one block, the function that takes its state a step further."""
+        """Return the function that advances the state of these rows of the data by one step."""
         raise NotImplementedError
 
     def effort(self, state: Any) -> Array | None:
-        """If steps differ in cost, what each one's next will take. Like then share a block."""
+        """Estimate each one's next step's cost, if they differ. Like ones then share a block."""
         return None
 
 
-def blockwise(
-    function: Callable[[Array], PyTree], total: int, count: Array, block: int, axis: int = 0
-) -> PyTree:
-    """`function(row numbers)` for the blocks that hold the first `count` rows; zeros after."""
-    if total == block:
-        return function(jnp.arange(block, dtype="int32"))
-    function = jax.jit(function)  # so that it is traced once
+@record
+class Blocks:
+    """The blocks in which a chunk is worked through. Only its first `count` rows need a result."""
 
-    def rows(number: Array) -> Array:
-        return number * block + jnp.arange(block, dtype="int32")
+    count: Array
+    size: int = static()
 
-    def update(number: Array, whole: PyTree) -> PyTree:
-        def put(into: Array, part: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(into, part, number * block, axis)
+    def map(self, function: Callable[..., PyTree], *rows: PyTree, axis: int = 0) -> PyTree:
+        """Apply `function` to each block of the rows, and join the results along `axis`."""
+        total, size = len(jax.tree.leaves(rows)[0]), self.size
+        if total == size:
+            return function(*rows)
 
-        return jax.tree.map(put, whole, function(rows(number)))
+        @jax.jit  # so that it is traced once
+        def of_block(first: Array) -> PyTree:
+            def cut(x: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False)
 
-    def blank(one: Any) -> Array:
-        shape = list(one.shape)
-        shape[axis] = total
-        return jnp.zeros(shape, one.dtype)
+            return function(*jax.tree.map(cut, rows))
 
-    whole = jax.tree.map(blank, jax.eval_shape(function, rows(jnp.int32(0))))
-    return jax.lax.fori_loop(jnp.int32(0), (count + block - 1) // block, update, whole)
+        def update(number: Array, whole: PyTree) -> PyTree:
+            def put(into: Array, part: Array) -> Array:
+                return jax.lax.dynamic_update_slice_in_dim(into, part, number * size, axis)
+
+            return jax.tree.map(put, whole, of_block(number * size))
+
+        def blank(one: Any) -> Array:
+            shape = list(one.shape)
+            shape[axis] = total
+            return jnp.zeros(shape, one.dtype)
+
+        whole = jax.tree.map(blank, jax.eval_shape(of_block, jnp.int32(0)))
+        return jax.lax.fori_loop(jnp.int32(0), (self.count + size - 1) // size, update, whole)
+
+    def solve(self, iteration: Iteration, data: PyTree, first: T) -> T:
+        """Step each problem from its `first` state until it ends, and return the last states."""
+        return _solve(iteration, data, first, self.count, self.size)
 
 
 def one_by_one(
     function: Callable[..., PyTree], rows: PyTree, wanted: Array, like: PyTree
 ) -> PyTree:
-    """`function(*rows)` of each wanted row alone. Any other gets the result of the one before it.
+    """Apply `function` to each wanted row alone. Any other gets the result of the one before it.
 
     The result is `like` this, with the problems along its last axis.
     """
@@ -88,13 +93,12 @@ def one_by_one(
     return transposed(jax.lax.scan(visit, first, (rows, wanted))[1], 0, -1)
 
 
-def solve(batch: Batch, data: PyTree, count: Array) -> Any:
-    """The last state of the first `count` problems. Those still running are regrouped as they go.
+def _solve(iteration: Iteration, data: PyTree, first: Any, count: Array, block: int) -> Any:
+    """Run the problems to their ends, regrouping those that are still running.
 
     On a CPU, a block is stepped until half of it has ended. An accelerator takes a fixed number of
     steps between tests: a few with a whole block, and then more with a narrow one of stragglers.
     """
-    first, block = batch.start(data, count), batch.block
     total, (pack, unpack) = len(first.status), _packing(first)
 
     def running(table: Array) -> Array:
@@ -104,7 +108,7 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
         return running(table.T) & (jnp.arange(total) < count)
 
     def visit(table: Array, rows: Array, repeat: Callable[[Any, Array], Array]) -> Array:
-        step = batch.stepper(data, rows.astype("int32"))
+        step = iteration.stepper(data, rows.astype("int32"))
 
         def stepped(own: Array) -> Array:
             return jnp.where(running(own)[None], pack(step(unpack(own))), own)
@@ -118,7 +122,7 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
         return jax.lax.while_loop(lambda x: jnp.sort(running(x))[(block - 1) // 2], stepped, own)
 
     def visit_all(table: Array) -> Array:
-        waits, effort = waiting(table), batch.effort(unpack(table.T))
+        waits, effort = waiting(table), iteration.effort(unpack(table.T))
         left, repeat = waits.sum(dtype="int32"), while_most_run if effort is None else operator.call
         if effort is None:
             queue = jnp.flatnonzero(waits, size=total)
@@ -151,7 +155,7 @@ def solve(batch: Batch, data: PyTree, count: Array) -> Any:
 
 
 def taken(tree: PyTree, rows: Array) -> PyTree:
-    """`rows_of`, for row numbers that need no checking."""
+    """Take some rows, whose numbers need no checking."""
     return jax.tree.map(
         lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
     )
@@ -162,9 +166,10 @@ def transposed(tree: PyTree, source: int, destination: int) -> PyTree:
 
 
 def _packing(like: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array], PyTree]]:
-    """A state as one table with a column for each problem, which XLA moves far sooner than many.
+    """Return functions that pack a state into one table, with a column a problem, and unpack it.
 
-    Its whole numbers must be small enough to be exact as floats.
+    XLA moves one array far sooner than many. The state's whole numbers must be small enough to be
+    exact as floats.
     """
     leaves, structure = jax.tree.flatten(like)
     dtype, ends = (

@@ -17,8 +17,8 @@ _MOST_ROUNDS = 40
 _ENDLESS = 1e6  # times the parabolic error: no end was found
 
 
-class Goal(NamedTuple):
-    """The problems are along the last axis."""
+class ProfileGoal(NamedTuple):
+    """Which end is sought, and from what best fit. The problems are along the last axis."""
 
     best: Array
     cost: Array
@@ -31,7 +31,7 @@ class Goal(NamedTuple):
 
 class Profile(NamedTuple):
     status: Array
-    goal: Goal
+    goal: ProfileGoal
     search: Search
     rounds: Array
     inside: Array  # the farthest distance known to be within the interval
@@ -40,18 +40,43 @@ class Profile(NamedTuple):
     end: Array
 
 
-def _own(goal: Goal, values: Array) -> Array:
+def profile_goal(
+    best: Array,
+    cost: Array,
+    bounds: tuple[Array, Array],
+    covariance: Array,
+    inverse: Array,
+    end: Array,
+    sds: Any,
+) -> tuple[ProfileGoal, Array]:
+    """Return the goal for end number 2 × parameter + side, and whether it can be sought.
+
+    `inverse` is the diagonal of the Hessian's inverse. With weights that is not the variance, and
+    the rise in cost that marks the end is scaled by their ratio.
+    """
+    number, side = end // 2, (2 * (end % 2) - 1).astype(best.dtype)
+    held = (jnp.arange(len(best)) == number)[:, None] & (best == best)
+    column, variance = covariance[number], covariance[number, number]
+    ratio = jnp.where(inverse[number] > 0, variance / inverse[number], 1)
+    reach = side * sds * column / jnp.sqrt(variance)[None]
+    goal = ProfileGoal(best, cost, *bounds, held, reach, sds * jnp.sqrt(ratio))
+    return goal, (variance > 0) & jnp.isfinite(variance)
+
+
+def _own(goal: ProfileGoal, values: Array) -> Array:
     return jnp.where(goal.held, values, 0).sum(0)
 
 
-def _search_at(goal: Goal, distance: Array, near: Array, rounding: Array, status: Array) -> Search:
+def _search_at(
+    goal: ProfileGoal, distance: Array, near: Array, rounding: Array, status: Array
+) -> Search:
     value = goal.best + jnp.sign(goal.reach) * distance[None]
     value = jnp.clip(value, goal.lower, goal.upper)
     start, lower, upper = (jnp.where(goal.held, value, x) for x in (near, goal.lower, goal.upper))
     return begin(start, lower, upper, rounding, status)
 
 
-def begin_profile(goal: Goal, rounding: Array, wanted: Array) -> Profile:
+def begin_profile(goal: ProfileGoal, rounding: Array, wanted: Array) -> Profile:
     status = jnp.where(wanted, RUNNING, Status.STALLED.value).astype("int32")
     room = (0.8 * (bound - goal.best) for bound in (goal.lower, goal.upper))
     guess, distance = goal.best + jnp.clip(goal.reach, *room), jnp.abs(_own(goal, goal.reach))
@@ -65,7 +90,7 @@ def begin_profile(goal: Goal, rounding: Array, wanted: Array) -> Profile:
 def advance_profile(
     profile: Profile, found: Measure, max_iterations: Any, sparing: bool = False
 ) -> Profile:
-    """`found` is the measure of the trial of `profile.search`. `end` is NaN if it failed."""
+    """Take a step, given the measure of its search's trial. `end` is NaN if it failed."""
     goal = profile.goal
     search = advance(profile.search, found, 0.03, max_iterations, sparing, confirm=not sparing)
     side, centre, value = (_own(goal, x) for x in (jnp.sign(goal.reach), goal.best, search.lower))

@@ -1,11 +1,10 @@
-"""A plain function of one row, run over many."""
+"""Running a plain function of one row over many rows."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from vqc._core.arrays import is_traced
 from vqc._core.compiling.jit import compiled
@@ -13,28 +12,23 @@ from vqc._core.padding import bucket
 from vqc._core.parallel.batches import DEVICE_ENTRIES, map_in_batches
 from vqc._core.parallel.devices import on_cpu
 from vqc._core.parallel.threads import workers
-from vqc._core.records import PyTree, record, rows_of, static
-from vqc.minimisers.many.blocks import InBlocks, blockwise
+from vqc._core.records import PyTree, rows_of
+from vqc.minimisers.many.blocks import Blocks
 from vqc.minimisers.many.chunks import over_chunks
 from vqc.minimisers.status import Status
 
 _CACHED_ENTRIES = 2**15
 
 
-@record
-class _Each(InBlocks):
-    function: Callable[[PyTree, PyTree], PyTree] = static()
-    shared: PyTree
-    block: int = static()
+def _each_row(blocks: Blocks, job: tuple[Callable[..., PyTree], PyTree], rows: PyTree) -> PyTree:
+    function, shared = job
 
+    def of_block(rows: PyTree) -> PyTree:
+        if blocks.size == 1:  # alone, a problem takes only the branches it needs
+            return rows_of(function(shared, rows_of(rows, 0)), None)
+        return jax.vmap(lambda row: function(shared, row))(rows)
 
-def _each_row(each: _Each, rows: PyTree, count: Array) -> PyTree:
-    def of(index: Array) -> PyTree:
-        if each.block == 1:  # alone, a problem takes only the branches it needs
-            return rows_of(each.function(each.shared, rows_of(rows, index[0])), None)
-        return jax.vmap(lambda row: each.function(each.shared, row))(rows_of(rows, index))
-
-    return blockwise(of, len(jax.tree.leaves(rows)[0]), count, each.block)
+    return blocks.map(of_block, rows)
 
 
 def over_rows(
@@ -44,7 +38,7 @@ def over_rows(
     entries: int,
     hurried: PyTree = None,
 ) -> PyTree:
-    """`function(shared, row)` for each row, whose working arrays have about so many `entries`.
+    """Return `function(shared, row)` for each row, whose working arrays have about `entries`.
 
     `hurried` is `shared` with an early limit on the iterations. It is tried first, so that a block
     does not wait for a straggler; those that reach the limit are then solved again together.
@@ -66,8 +60,8 @@ def over_rows(
 
     def solved(shared: PyTree, rows: PyTree) -> PyTree:
         # An array that is tied to one device could not be sent to the others.
-        each = jax.tree.map(jax.device_get, _Each(function, shared, block))
-        return over_chunks(_each_row, each, rows, size + -size % block, block)
+        job = function, jax.tree.map(jax.device_get, shared)
+        return over_chunks(_each_row, job, rows, size + -size % block, block)
 
     rows = jax.tree.map(np.asarray, rows)
     result = solved(hurried or shared, rows)

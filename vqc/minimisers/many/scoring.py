@@ -34,7 +34,7 @@ _GROWTH, _RUNAWAY = 1.2, 4  # a factor, and how many steps in a row must grow by
 
 
 class Measure(NamedTuple):
-    """The cost is +∞ where the model is forbidden."""
+    """The cost at one position, and its derivatives. It is +∞ where the model is forbidden."""
 
     cost: Array
     gradient: Array
@@ -61,7 +61,7 @@ class Search(NamedTuple):
     grown: Array
 
     def noise(self, free: Array) -> Array:
-        """The gain that rounding alone can promise."""
+        """Return the gain that rounding alone can promise."""
         eps, sizes = epsilon(self.position), jnp.abs(diagonal(self.measure.matrix))
         resolution = jnp.where(free, sizes * (2 * eps * self.position) ** 2, 0)
         return resolution.sum(0) + 100 * eps * self.rounding
@@ -91,7 +91,7 @@ def advance(
     sparing: bool = False,
     confirm: bool = True,
 ) -> Search:
-    """The search, once its trial has been measured.
+    """Accept or refuse the trial that was measured, test for convergence, and plan the next.
 
     A search has converged when Newton's step is under `tolerance` standard errors. It then takes
     that step.
@@ -100,10 +100,10 @@ def advance(
         sparing: The Hessian is costly, so ask for it only at the end, or if scoring is slow.
         confirm: End only on the Hessian, which shows a minimum and gives the errors.
     """
-    now = _judged(search, found)
+    now = _accept_step(search, found)
     position, (cost, gradient, matrix, void) = now.position, now.measure
     free = free_to_move(position, gradient, now.lower, now.upper)
-    plan = _planned(now, free)
+    plan = _plan_step(now, free)
     noise = now.noise(plan.swept)
     negligible = tolerance**2 / 2 + noise
     # Only Fisher's matrix shows a redundant parameter plainly, so such a fit ends on that.
@@ -150,13 +150,13 @@ def advance(
 
 
 def chosen(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`select`, with the problems along the last axis."""
+    """Choose between two trees for each problem. The problems are along the last axis."""
     return jax.tree.map(
         lambda a, b: select(jnp.broadcast_to(condition, a.shape), a, b), if_true, if_false
     )
 
 
-def _judged(search: Search, found: Measure) -> Search:
+def _accept_step(search: Search, found: Measure) -> Search:
     """Take the trial or refuse it, and damp by how well it was forecast (Nielsen 1999)."""
     fall = search.measure.cost - found.cost
     finite = jnp.isfinite(found.cost + (0 * found.gradient + 0 * diagonal(found.matrix)).sum(0))
@@ -199,7 +199,7 @@ class _Plan(NamedTuple):
     pinned: Array
 
 
-def _planned(search: Search, free: Array) -> _Plan:
+def _plan_step(search: Search, free: Array) -> _Plan:
     """Solve for Newton's step; then again with damping, and with what went too far pinned."""
     position, (_, gradient, matrix, _) = search.position, search.measure
     share = jnp.where(search.pinned >= 2, 1 + 4 * epsilon(position), _APPROACH)
@@ -241,7 +241,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(search: Search) -> Uncertainty:
-    """The inverse of the matrix, for the parameters that are neither held nor at a bound.
+    """Invert the matrix, for the parameters that are neither held nor at a bound.
 
     One at a bound has the one-sided error at which the cost has risen by ½, and one that is not
     determined has an infinite error.

@@ -17,7 +17,7 @@ _LONGEST_UNROLLED_SUM = 16
 
 
 def solve_if_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """matrix⁻¹ rhs, and whether the matrix is positive definite; if not, ignore the first."""
+    """Return matrix⁻¹ rhs, and whether the matrix is positive definite, as it must be."""
     size = rhs.shape[0]
     if size > _LARGEST_UNROLLED:
         factor = jnp.linalg.cholesky(matrix)
@@ -38,7 +38,9 @@ def solve_if_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
 
 
 class Swept(NamedTuple):
-    """With s the variables swept and o the others, and A the matrix before, `matrix` holds
+    """The result of `sweep`.
+
+    With s the variables swept and o the others, and A the matrix before, `matrix` holds
 
     −A_ss⁻¹ at (s, s),  A_ss⁻¹ A_so at (s, o),  and A_oo − A_os A_ss⁻¹ A_so at (o, o).
     """
@@ -53,12 +55,17 @@ class Swept(NamedTuple):
 
 
 def diagonal(matrix: Array) -> Array:
-    """Of matrices whose batch is on the last axis."""
+    """Return the diagonals of matrices whose batch is on the last axis."""
     return jax.lax.slice_in_dim(matrix.reshape(-1, *matrix.shape[2:]), 0, None, len(matrix) + 1)
 
 
+def plus_diagonal(matrix: Array, values: Array) -> Array:
+    """Add to the diagonals of matrices whose batch is on the last axis."""
+    return matrix + jnp.where(jnp.eye(len(values), dtype=bool)[..., None], values[None], 0)
+
+
 def product(left: Array, right: Array) -> Array:
-    """Of matrices whose batch is on the last axis."""
+    """Multiply matrices whose batch is on the last axis."""
     if left.shape[-1] == 1:
         return jnp.tensordot(left[..., 0], right, 1)
     if len(right) > _LONGEST_UNROLLED_SUM:
@@ -67,7 +74,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def in_cache(function: Callable[..., Any], *arrays: Array) -> Any:
-    """`function` of matrices whose batch is on the last axis; on a CPU, a block at a time."""
+    """Apply `function` to matrices whose batch is on the last axis; on a CPU, block by block."""
     count, block = arrays[0].shape[-1], max(_IN_CACHE // math.prod(arrays[0].shape[:-1]), 8)
     if count <= block or not on_cpu():
         return function(*arrays)
@@ -89,7 +96,7 @@ def in_cache(function: Callable[..., Any], *arrays: Array) -> Any:
 
 
 def times(matrix: Array, vectors: Array) -> Array:
-    """The same, for a matrix and a vector."""
+    """Multiply matrices by vectors, with the batch on the last axis."""
     return product(matrix, vectors[:, None])[:, 0]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.histograms.binning import Bins, centred_within
 from vqc.io import cells, columns
@@ -25,7 +26,7 @@ def gather_counts(
     limits: tuple[float, float] | None,
     any_shape: bool,
 ) -> Counted:
-    """From rows of (keys, bin, count). Those of the same bin add, and a bin not listed is empty."""
+    """Gather rows of (keys, bin, count). Those of one bin add, and a bin not listed is empty."""
     total, lefts = None, set()
     for keys, rows, left in tables(lambda table, _: _bin_rows(table, value, groups, any_shape)):
         rows = rows.assign(group=groups.adopt(keys)[rows["group"]])
@@ -70,7 +71,7 @@ def gather_counts(
 
 
 def _between_edges(rows: pd.DataFrame, size: int) -> Counted:
-    """Bins of any widths. The rows are in order of group and left edge."""
+    """Gather bins of any widths. The rows are in order of group and left edge."""
     ends = pd.concat(
         [rows[["group", x]].set_axis(["group", "edge"], axis=1) for x in ("place", "right")]
     )
@@ -89,18 +90,22 @@ def _between_edges(rows: pd.DataFrame, size: int) -> Counted:
     return Counted(sums["count"], sums.get("variance"), edges, *moments_of(sums["count"], edges))
 
 
-def unused_variances(table: pd.DataFrame) -> list[str]:
-    """Notes for Barwell's fit, which takes plain counts."""
+def unused_variances(table: pd.DataFrame) -> list[Note]:
+    """Note the columns of errors, which Barwell's fit does not use."""
     return [
-        f"The column {name!r} is not used. If the counts are weighted, the errors are wrong: use "
-        "`shape='gaussian+flat'` instead."
+        Note(
+            "unused_variances",
+            f"The column {name!r} is not used. If the counts are weighted, the errors are wrong: "
+            "use `shape='gaussian+flat'` instead.",
+            column=name,
+        )
         for name in table
         if columns.key(name) in (*VARIANCES, *_ERRORS)
     ]
 
 
 def _widths(least_gap: np.ndarray, extent: np.ndarray) -> np.ndarray:
-    """From the whole extent, which rounding of the printed places disturbs least."""
+    """Find the bins' width from their whole extent, which rounding disturbs least."""
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(extent / np.round(extent / least_gap), nan=1.0)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.histograms.binning import Bins, spanning_bins
 from vqc.io import cells, columns
@@ -31,11 +32,11 @@ def count_values(
     groups: Groups,
     width: float | None,
     limits: tuple[float, float] | None,
-    notes: list[str],
+    notes: Notes,
     weight: str | None,
     any_shape: bool,
 ) -> Counted:
-    """Two passes, one table at a time: to choose the bins from a sample, then to count."""
+    """Count the values in two passes, a table at a time. The first chooses bins from a sample."""
 
     def values(table: pd.DataFrame, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         numbers = cells.numbers(table, columns.find(table, value))
@@ -64,11 +65,12 @@ def count_values(
     choose = spanning_bins if any_shape else Bins.choose
     bins = choose(chosen[0], chosen[1], width=width, limits=limits)
     if combed := int(bins.combed.sum()):
-        notes.append(
+        notes.add(
+            "combed_bins",
             f"{combed:,} group(s) are rounded to a step, such as "
             f"{bins.quantum[bins.combed][0]:g}, that the bin width is no multiple of. Some bins "
             "then hold more possible values than others, and that comb distorts the fit. Use a "
-            "multiple, or leave `bin_width` out."
+            "multiple, or leave `bin_width` out.",
         )
     # Sums about a typical value lose nothing to cancellation.
     centre = sample.groupby("group")["value"].median().reindex(range(size)).to_numpy()
@@ -87,15 +89,16 @@ def count_values(
     # Two of each group are its extremes.
     outside = sums[0] - np.nansum(counts[0], axis=1)
     if any_shape and not limits and (outside > 2 + 0.02 * sums[0]).any():
-        notes.append(
-            f"{outside.sum():,.0f} value(s) lie outside the bins. To choose, give `range`."
+        notes.add(
+            "values_outside_bins",
+            f"{outside.sum():,.0f} value(s) lie outside the bins. To choose, give `range`.",
         )
     weighted, variances = counts[1:] if weight else (counts[0], None)
     return Counted(weighted, variances, bins.edges, *_moments(sums, centre))
 
 
 def _weights(table: pd.DataFrame, weight: str, value: str) -> np.ndarray:
-    """Of the values that are present."""
+    """Return the weights of the values that are present."""
     weights, values = (cells.numbers(table, columns.find(table, name)) for name in (weight, value))
     for row in table.index[np.isfinite(values) & ~np.isfinite(weights)][:1]:
         raise InputError(f"{columns.place(table, row)}: {weight} is missing.")
@@ -103,7 +106,7 @@ def _weights(table: pd.DataFrame, weight: str, value: str) -> np.ndarray:
 
 
 def moments_of(counts: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The number, mean and sd of the values in each histogram."""
+    """Return the number, mean and sd of the values in each histogram."""
     offsets = (edges[:, 1:] + edges[:, :-1]) / 2 - edges[:, :1]
     sums = np.array([np.nansum(counts * offsets**k, axis=1) for k in range(3)])
     return _moments(sums, edges[:, 0])

@@ -4,24 +4,22 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
-from vqc._core.parallel.processes import shared_out, shares
-from vqc._core.progress import Progress, reporter
+from vqc._core.progress import Progress
 from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit, fit_histograms
 from vqc.histograms.barwell.settings import FitSettings
 from vqc.histograms.binning import centred_within
 from vqc.io.table import Reading
-from vqc.workflows.arithmetic import computing
+from vqc.minimisers.status import status_words
 from vqc.workflows.histograms.counting import moments_of
-from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
-from vqc.workflows.histograms.table import status_names, tabulated, tally
+from vqc.workflows.histograms.job import FitJob, with_more_bins
+from vqc.workflows.histograms.sources import Binning, Histograms
 from vqc.workflows.results import JobResult
-from vqc.workflows.tables import TableLike, several
+from vqc.workflows.tables import TableLike
 
 _IN_THE_VALUES_UNIT = ("mean", "sd", "range")  # words in a column's name
 _POOR = 5
@@ -45,6 +43,8 @@ class GroupFits(JobResult):
     edges: np.ndarray
     fit: HistogramFit
     summary: dict[str, Any]
+
+    _figure = "vqc.plots.histograms:histogram_fits"
 
 
 def fit_groups(
@@ -91,42 +91,18 @@ def fit_groups(
        mean   sd  plain_sd
     0   0.5  1.0       3.7
     """
-    sources, settings = several(tables), settings or FitSettings()
-    report = reporter(progress)
-    notes: list[str] = []
+    settings = settings or FitSettings()
     binning = Binning(value, by, bin_width, range, counts, wide, edges)
-    found = histograms_of(sources, binning, notes, report, reading)
-    keys, unit = found.keys, found.unit
-    histograms, edges, (n, plain_mean, plain_sd) = _even_rows(found)
-    if range and not found.padded:
-        histograms = np.where(centred_within(edges, range), histograms, np.nan)
-    finished: list[int] = []
+    job = FitJob(tables, binning, fractional_counts, progress, reading)
+    found = job.histograms if job.histograms.moments else _in_even_rows(job.histograms, range)
+    longer = with_more_bins(found)
 
-    def tick(count: int) -> None:
-        finished.append(count)
-        report("Fitting", sum(finished), len(keys))
+    def fit_some(rows: slice, **options: Any) -> HistogramFit:
+        given = longer.counts[rows], longer.edges[0][rows]
+        return fit_histograms(*given, adapt_range, settings=settings, **options)
 
-    # Similar counts of bins share a compilation.
-    extra = ((0, 0), (0, -histograms.shape[1] % 32))
-    longer = np.pad(histograms, extra, constant_values=np.nan)
-    even = edges[:, :1] + np.diff(edges[:, [0, -1]]) / histograms.shape[1] * np.arange(
-        longer.shape[1] + 1
-    )
-
-    def fit_some(rows: slice) -> HistogramFit:
-        found = fit_histograms(
-            longer[rows],
-            even[rows],
-            adapt_range,
-            settings=settings,
-            fractional_counts=fractional_counts,
-            progress=tick,
-        )
-        return jax.device_get(found)
-
-    with computing(histograms.size) as device:
-        fit = jax.tree.map(lambda *x: np.concatenate(x), *shared_out(fit_some, shares(len(keys))))
-    results = {
+    fit, (n, plain_mean, plain_sd) = job.run(fit_some), found.moments
+    columns = {
         "n": n.astype(np.int64) if (n % 1 == 0).all() else n,
         **{name: getattr(fit, name) for name in ("mean", "sd", "rho", "mean_se", "sd_se")},
         "range_min": fit.range_min,
@@ -134,38 +110,34 @@ def fit_groups(
         "plain_mean": plain_mean,
         "plain_sd": plain_sd,
         "reduced_chi_square": fit.reduced_chi_square,
-        "status": status_names(fit.status),
+        "status": status_words(fit.status),
     }
-    used = binning.recorded() | {"adapt_range": adapt_range} | asdict(settings) | dict(reading)
-    table = tabulated(found, results, used, sources)
-    scaled = [name for name in results if set(name.split("_")) & set(_IN_THE_VALUES_UNIT)]
-    table.attrs["units"] = dict.fromkeys(scaled if unit else [], unit)
-    statuses = tally(table, HistogramFit, notes)
-    converged = table["status"] == "converged"
-    if coarse := int((converged & (table["sd"] < _COARSE * (even[:, 1] - even[:, 0]))).sum()):
-        notes.append(
-            f"{coarse:,} converged fit(s) have an sd under {_COARSE} bins, so it depends on the "
-            "tails and may be far out. Use finer bins, if the data have them."
-        )
-    if poor := int((converged & (table["reduced_chi_square"] > _POOR)).sum()):
-        notes.append(
-            f"{poor:,} converged fit(s) have a reduced_chi_square above {_POOR}, so a Gaussian "
-            "and a floor describe them only roughly. Look at their plot, or try `compare`."
-        )
+    lengths = [name for name in columns if set(name.split("_")) & set(_IN_THE_VALUES_UNIT)]
+    table = job.table(columns, {"adapt_range": adapt_range} | asdict(settings), lengths)
     summary = {
         "values": n.sum().round().astype(int).item(),
-        "units": unit,
+        "units": found.unit,
         "groups": len(table),
-        "statuses": statuses,
-        "device": device,
+        "statuses": job.tally(table, HistogramFit),
     }
-    return GroupFits(table, histograms, edges, fit, summary | {"notes": list(dict.fromkeys(notes))})
+    (edges,) = found.edges
+    if coarse := int((fit.converged & (fit.sd < _COARSE * (edges[:, 1] - edges[:, 0]))).sum()):
+        job.notes.add(
+            "coarse_bins",
+            f"{coarse:,} converged fit(s) have an sd under {_COARSE} bins, so it depends on the "
+            "tails and may be far out. Use finer bins, if the data have them.",
+        )
+    if poor := int((fit.converged & (fit.reduced_chi_square > _POOR)).sum()):
+        job.notes.add(
+            "poor_fits",
+            f"{poor:,} converged fit(s) have a reduced_chi_square above {_POOR}, so a Gaussian "
+            "and a floor describe them only roughly. Look at their plot, or try `compare`.",
+        )
+    return GroupFits(table, found.counts, edges, fit, job.summary(summary))
 
 
-def _even_rows(found: Histograms) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-    """The counts, a row of edges for each, and their plain moments."""
-    if found.moments:
-        return found.counts, found.edges[0], found.moments
+def _in_even_rows(found: Histograms, limits: tuple[float, float] | None) -> Histograms:
+    """Give an array of counts a row of edges for each, its plain moments, and NaN out of range."""
     counts, edges = np.asarray(found.counts, float), np.atleast_2d(found.edges[0])
     gaps = np.diff(edges)
     if found.variances is not None or not np.allclose(gaps, gaps[:, :1], rtol=1e-3, atol=0):
@@ -174,4 +146,5 @@ def _even_rows(found: Histograms) -> tuple[np.ndarray, np.ndarray, tuple[np.ndar
             "`shape='gaussian+flat'` instead."
         )
     edges = np.broadcast_to(edges, (len(counts), edges.shape[1]))
-    return counts, edges, moments_of(counts, edges)
+    within = np.where(centred_within(edges, limits), counts, np.nan) if limits else counts
+    return found._replace(counts=within, edges=(edges,), moments=moments_of(counts, edges))

@@ -13,7 +13,7 @@ from vqc import shapes
 from vqc._core.blame import blamed
 from vqc.errors import InputError
 from vqc.io.columns import key
-from vqc.shapes.base import Sum
+from vqc.shapes.base import ShapeSum
 from vqc.workflows import user_code
 
 READY: dict[str, Callable[[], shapes.Shape]] = {
@@ -57,7 +57,7 @@ def named(shape: Any) -> Named:
     parts = [_part(word.strip()) for word in re.split(r"\+(?![^:]*[/\\][^:]*:)", shape)]
     models = [part.model for part in parts]
     if len(models) > 1 and not any(isinstance(model, shapes.Shape) for model in models[:2]):
-        models[0] = Sum((models[0],))
+        models[0] = ShapeSum((models[0],))
     return Named(functools.reduce(operator.add, models), [x for part in parts for x in part.starts])
 
 

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from vqc import shapes
-from vqc._core.progress import Progress, reporter
+from vqc._core.progress import Progress
 from vqc.histograms.binning import centred_within
 from vqc.histograms.result import ShapeFit
 from vqc.io.table import Reading
-from vqc.minimisers.status import Status
-from vqc.workflows.arithmetic import computing
-from vqc.workflows.histograms.shapes import ShapeFits, fitted
-from vqc.workflows.histograms.sources import Binning, histograms_of
-from vqc.workflows.histograms.table import status_names, tabulated, tally
-from vqc.workflows.tables import TableLike, several
+from vqc.minimisers.status import Status, status_words
+from vqc.workflows.histograms.job import FitJob
+from vqc.workflows.histograms.shapes import ShapeFits, fit_shape
+from vqc.workflows.histograms.sources import Binning
+from vqc.workflows.tables import TableLike
 
 _CANDIDATES = {
     "gaussian+flat": shapes.Gaussian() + shapes.Polynomial(0),
@@ -54,16 +53,10 @@ def compare_penalties(
     >>> print(vqc.workflows.compare_penalties(table).table["best"].tolist())
     ['student']
     """
-    sources, notes, report = several(tables), [], reporter(progress)  # type: ignore[var-annotated]
     binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True)
-    histograms = histograms_of(sources, binning, notes, report, reading)
-    with computing(histograms.counts.size) as device:
-        fits = {
-            name: fitted(
-                shape, None, histograms, report, range=range, fractional_counts=fractional_counts
-            )
-            for name, shape in _CANDIDATES.items()
-        }
+    job = FitJob(tables, binning, fractional_counts, progress, reading)
+    histograms = job.histograms
+    fits = {name: fit_shape(job, shape, range=range) for name, shape in _CANDIDATES.items()}
     scores = np.stack([_akaike(each) for each in fits.values()], axis=1)
     # A t of endless degrees of freedom is the Gaussian, which is then the better name for it.
     endless = fits["student"].at_bound["dof"] & (fits["student"].parameters["dof"] > 1)
@@ -91,19 +84,14 @@ def compare_penalties(
         ],
         **{name: np.where(known, x, np.nan) for name, x in numbers.items()},
         **{f"aic_{name.replace('+', '_')}": lead[:, k] for k, name in enumerate(fits)},
-        "status": status_names(of_best(lambda each: each.status)),
+        "status": status_words(of_best(lambda each: each.status)),
     }
-    table = tabulated(
-        histograms, results, {"compare": True} | binning.recorded() | dict(reading), sources
-    )
-    table.attrs["units"] = dict.fromkeys(["mean", "sd"] if histograms.unit else [], histograms.unit)
-    return ShapeFits(
-        table, *histograms[1:4], fits, _summary(table, lead, notes) | {"device": device}
-    )
+    table = job.table(results, {"compare": True}, ["mean", "sd"])
+    return ShapeFits(table, *histograms[1:4], fits, _summary(job, table, lead))
 
 
 def _akaike(fit: ShapeFit) -> np.ndarray:
-    """A parameter on its bound, or beyond the reach of the data, is not counted."""
+    """Return Akaike's criterion. Parameters that are at a bound or undetermined do not count."""
     idle = [fit.at_bound[name] | fit.undetermined[name] for name in fit.names]
     # Huber's nears Laplace's along a level valley, and is no worse for stopping anywhere on it.
     level = (Status.UNDETERMINED, Status.NOT_A_MINIMUM, Status.STALLED)
@@ -123,24 +111,20 @@ def _penalty(name: str, fit: ShapeFit, row: int, span: float) -> str:
     return f"vqc.GrossError(probability={probability:.3g}, density={1 / span:.3g})"
 
 
-def _summary(table: pd.DataFrame, lead: np.ndarray, notes: list[str]) -> dict[str, Any]:
-    good = table[table["best"] != ""]
-    tally(table, ShapeFit, notes)
+def _summary(job: FitJob, table: pd.DataFrame, lead: np.ndarray) -> dict[str, Any]:
+    good, note = table[table["best"] != ""], job.notes.add
+    job.tally(table, ShapeFit)
     if close := int(((lead < _CLEAR).sum(1) > 1).sum()):
-        notes.append(
-            f"In {close:,} group(s) another shape fits about as well: see the aic columns."
-        )
+        sentence = f"In {close:,} group(s) another shape fits about as well: see the aic columns."
+        note("close_choices", sentence)
     if poor := int((good["p_value"] < 1e-3).sum()):
-        notes.append(
-            f"In {poor:,} group(s) even the best has a p_value under 0.001. Look at the `plot`."
-        )
+        sentence = f"In {poor:,} group(s) even the best has a p_value under 0.001."
+        note("poor_fits", f"{sentence} Look at the `plot`.")
     if failed := int((np.isnan(lead).any(1) & (table["best"] != "")).sum()):
-        notes.append(f"In {failed:,} group(s) a shape could not be fitted, so its aic is blank.")
-    notes.append("Each penalty is for departures from that mean, with that sd.")
+        sentence = f"In {failed:,} group(s) a shape could not be fitted, so its aic is blank."
+        note("failed_shapes", sentence)
+    note("penalty_use", "Each penalty is for departures from that mean, with that sd.")
     shown = [*table.attrs["settings"].get("by", []), "mean", "sd", "penalty"]
-    return {
-        "groups": len(table),
-        "best": {str(name): int(count) for name, count in good["best"].value_counts().items()},
-        "penalties": good[shown][:_MOST_PRINTED].to_dict("records"),
-        "notes": list(dict.fromkeys(notes)),
-    }
+    best = {str(name): int(count) for name, count in good["best"].value_counts().items()}
+    penalties = good[shown][:_MOST_PRINTED].to_dict("records")
+    return job.summary({"groups": len(table), "best": best, "penalties": penalties})

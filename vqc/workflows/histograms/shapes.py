@@ -7,22 +7,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vqc._core.parallel.processes import shared_out, shares
-from vqc._core.progress import Progress, reporter
-from vqc._core.records import arrays_by_name, record, replace
+from vqc._core.notes import Note, Notes
+from vqc._core.progress import Progress
+from vqc._core.records import arrays_by_name, record
 from vqc.errors import InputError
 from vqc.histograms.binning import centred_outside
 from vqc.histograms.fitting import fit
-from vqc.histograms.result import ShapeFit, doubts
+from vqc.histograms.result import ShapeFit
 from vqc.io.columns import as_list
 from vqc.io.table import Reading
+from vqc.minimisers.status import Status
 from vqc.shapes.base import Shape, value_of
-from vqc.workflows.arithmetic import BITS, computing
+from vqc.workflows.histograms.job import FitJob
 from vqc.workflows.histograms.naming import named
-from vqc.workflows.histograms.sources import Binning, Histograms, histograms_of
-from vqc.workflows.histograms.table import shape_columns, tabulated, tally
+from vqc.workflows.histograms.sources import Binning
 from vqc.workflows.results import JobResult
-from vqc.workflows.tables import TableLike, several
+from vqc.workflows.tables import TableLike
 
 _LENGTHS = ("mean", "sd", "scale", "half_width", "origin")  # of ready shapes, in the values' unit
 
@@ -46,6 +46,8 @@ class ShapeFits(JobResult):
     edges: tuple[np.ndarray, ...]
     fits: dict[str, ShapeFit]
     summary: dict[str, Any]
+
+    _figure = "vqc.plots.histograms:shape_fits"
 
 
 def fit_shapes(
@@ -94,11 +96,10 @@ def fit_shapes(
     0    1  91.0  2.0
     1    2  92.0  2.0
     """
-    sources, found, notes = several(tables), named(shape), []  # type: ignore[var-annotated]
-    report = reporter(progress)
+    found = named(shape)
     binning = Binning(value, by, bin_width, range, counts, wide, edges, weight, True, found.axes)
-    histograms = histograms_of(sources, binning, notes, report, reading)
-    histograms = histograms._replace(padded=histograms.padded or skip_missing)
+    job = FitJob(tables, binning, fractional_counts, progress, reading)
+    histograms = job.histograms
     kept = _kept_bins(histograms.edges, exclude) if len(exclude) else None
     own_edges = histograms.edges[0] if found.axes == 1 else histograms.edges
     first = found.start(histograms.counts, own_edges) | dict(start or {})
@@ -107,27 +108,18 @@ def fit_shapes(
             "This shape makes no first guess, so each parameter needs a starting value. Give "
             "`start`, or define a dict called start in the shape's file."
         )
-    options: dict[str, Any] = {
-        "criterion": criterion,
-        "integrate": integrate,
-        "intervals": intervals,
-        "fractional_counts": fractional_counts,
-    }
-    options |= {"shared": as_list(shared), "range": range}
-    with computing(histograms.counts.size) as device:
-        result = fitted(found.model, first, histograms, report, kept, **options)
+    options: dict[str, Any] = {"criterion": criterion, "integrate": integrate}
+    options |= {"intervals": intervals, "shared": as_list(shared), "range": range}
+    result = fit_shape(job, found.model, first, kept, skip_missing, **options)
     label = shape if isinstance(shape, str) else getattr(shape, "__name__", repr(shape))
     settings = options | {"skip_missing": skip_missing or None, "exclude": list(exclude)}
     settings |= {"shape": label, "start": {k: repr(v)[:200] for k, v in first.items()}}
-    table = tabulated(
-        histograms, shape_columns(result), settings | binning.recorded() | dict(reading), sources
-    )
-    if isinstance(found.model, Shape) and histograms.unit and found.axes == 1:
-        lengths = [x for x in table if x.startswith(_LENGTHS) and x not in histograms.keys]
-        table.attrs["units"] = dict.fromkeys(lengths, histograms.unit)
-    summary = {"shape": label, "histograms": len(table), "device": device}
-    summary |= _summary(table, result, notes)
-    return ShapeFits(table, *histograms[1:4], {label: result}, summary)
+    columns, is_line = result._columns(), isinstance(found.model, Shape) and found.axes == 1
+    table = job.table(columns, settings, [x for x in columns if is_line and x.startswith(_LENGTHS)])
+    summary = {"shape": label, "histograms": len(table), "statuses": job.tally(table, ShapeFit)}
+    summary["parameters"] = _typical(table[result.converged], result.names, len(table) == 1)
+    job.notes += _notes(result)
+    return ShapeFits(table, *histograms[1:4], {label: result}, job.summary(summary))
 
 
 def _kept_bins(edges: tuple[np.ndarray, ...], exclude: Sequence[tuple[float, float]]) -> np.ndarray:
@@ -142,70 +134,54 @@ def _kept_bins(edges: tuple[np.ndarray, ...], exclude: Sequence[tuple[float, flo
     return centred_outside(edges[0], stretches)
 
 
-def fitted(
+def fit_shape(
+    job: FitJob,
     model: Any,
-    start: Any,
-    histograms: Histograms,
-    report: Progress,
+    start: Any = None,
     kept: np.ndarray | None = None,
+    skip_missing: bool = False,
     **options: Any,
 ) -> ShapeFit:
-    counts, variances, edges = histograms[1:4]
+    """Fit a model to the job's histograms, in the bins that are `kept`."""
+    counts, variances, edges = job.histograms[1:4]
     if options.get("range") and len(edges) > 1:
         raise InputError("`range` is for histograms of one axis.")
     if variances is None and options.get("criterion") == "least-squares":
         raise InputError("Least squares needs a `variance` for each count, which the file lacks.")
-    options["dtype"] = f"float{BITS.get()}"
-    done = []
 
-    def tick(count: int) -> None:
-        done.append(count)
-        report("Fitting", (sum(done) - 1) % len(counts) + 1, len(counts))
-
-    def some(rows: slice) -> ShapeFit:
+    def fit_some(rows: slice, **more: Any) -> ShapeFit:
         axes = tuple(x if x.ndim == 1 else x[rows] for x in edges)
-        own: Any = {"variances": None if variances is None else variances[rows], "progress": tick}
         mask = kept if kept is None or kept.ndim == 1 else kept[rows]
-        if histograms.padded:
+        if job.histograms.ragged or skip_missing:
             mask = ~np.isnan(counts[rows]) & (True if mask is None else mask)
-        return fit(model, start, counts[rows], axes, mask=mask, **own, **options)
+        own = None if variances is None else variances[rows]
+        return fit(model, start, counts[rows], axes, variances=own, mask=mask, **options, **more)
 
     # Shared parameters need every histogram, and a start may have a value for each.
-    apart = not options.get("shared") and not any(
-        np.ndim(value_of(x)) for x in jax.tree.leaves(start)
-    )
-    if jax.process_count() == 1 or not apart:
-        return some(slice(None))
-
-    # Only the arrays are sent, for the parameters may be in a user's own kind of pytree.
-    def arrays(fit: ShapeFit) -> Any:
-        return jax.tree.flatten(replace(fit[:], _curves=None))
-
-    blank = some(slice(0))
-    parts = shared_out(lambda rows: arrays(some(rows))[0], shares(len(counts)))
-    whole = arrays(blank)[1].unflatten(map(np.concatenate, zip(*parts, strict=True)))
-    return replace(whole, _curves=blank._curves)
+    varies = any(np.ndim(value_of(x)) for x in jax.tree.leaves(start))
+    return job.run(fit_some, independent=not (options.get("shared") or varies))
 
 
-def _summary(table: pd.DataFrame, result: ShapeFit, notes: list[str]) -> dict[str, Any]:
-    statuses = tally(table, ShapeFit, notes)
-    good = table[result.converged]
+def _typical(good: pd.DataFrame, names: Sequence[str], single: bool) -> list[dict[str, Any]]:
+    """Return the median of each free parameter, and of its error, over the converged fits."""
+    value, se = ("value", "se") if single else ("median", "median_se")
+    return [
+        {"name": name, value: float(good[name].median()), se: float(good[f"{name}_se"].median())}
+        for name in good
+        if name in names and len(good)
+    ]
+
+
+def _notes(result: ShapeFit) -> list[Note]:
+    notes = Notes()
     for name, flags in arrays_by_name(result.at_bound).items():
         if count := int(flags[result.converged].sum()):
-            notes.append(f"{name} ended on a bound in {count:,} fit(s), so its error is one-sided.")
+            sentence = f"{name} ended on a bound in {count:,} fit(s), so its error is one-sided."
+            notes.add("at_bound", sentence, name=name, count=count)
     if lost := [name for name, flags in arrays_by_name(result.undetermined).items() if flags.any()]:
-        notes.append(f"Not determined in some fits, or not used by the shape: {', '.join(lost)}.")
-    if "bad_counts" in statuses:
-        notes.append("To leave out the bins whose counts are missing, use `skip_missing`.")
-    notes += doubts(result)
-    value, se = ("value", "se") if len(table) == 1 else ("median", "median_se")
-    typical = [
-        {
-            "name": name,
-            value: float(good[name].median()),
-            se: float(good[f"{name}_se"].median()),
-        }
-        for name in table
-        if name in result.names and len(good)
-    ]
-    return {"statuses": statuses, "parameters": typical, "notes": list(dict.fromkeys(notes))}
+        sentence = f"Not determined in some fits, or not used by the shape: {', '.join(lost)}."
+        notes.add("undetermined_parameters", sentence, names=lost)
+    if (result.status == Status.BAD_COUNTS).any():
+        sentence = "To leave out the bins whose counts are missing, use `skip_missing`."
+        notes.add("missing_counts", sentence)
+    return notes + result._doubts()

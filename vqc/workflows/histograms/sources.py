@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Note, Notes
 from vqc._core.progress import Progress
 from vqc._core.records import rows_of
 from vqc.errors import InputError
@@ -47,22 +47,22 @@ class Binning:
 
 
 class Histograms(NamedTuple):
-    """With a row for each, in the order of `keys`."""
+    """A batch of histograms, with a row for each in the order of `keys`."""
 
     keys: pd.DataFrame
     counts: np.ndarray
     variances: np.ndarray | None
     edges: tuple[np.ndarray, ...]
-    padded: bool  # NaN means that there is no such bin, not that its count is unknown
-    moments: tuple[np.ndarray, ...] | None  # the number, mean and sd of all the values
+    ragged: bool  # NaN means that there is no such bin, not that its count is unknown
+    moments: tuple[np.ndarray, ...]  # the number, mean and sd of a table's values; for arrays, ()
     value: str | None
     unit: str | None
 
 
-def histograms_of(
+def read_histograms(
     sources: list[TableLike],
     binning: Binning,
-    notes: list[str],
+    notes: Notes,
     progress: Progress,
     reading: Reading,
 ) -> Histograms:
@@ -107,7 +107,7 @@ def _array(source: TableLike, binning: Binning, reading: Reading) -> CountArray 
 
 
 def _joined(
-    arrays: list[CountArray], sources: list[TableLike], binning: Binning, notes: list[str]
+    arrays: list[CountArray], sources: list[TableLike], binning: Binning, notes: Notes
 ) -> Histograms:
     first = arrays[0]
     notes += [note for array in arrays for note in array.notes]
@@ -133,15 +133,17 @@ def _joined(
         edges = tuple(_told_edges(*pair) for pair in zip(each, bins, strict=True))
     else:
         if any(axis is None for axis in first.edges):
-            notes.append("The file has no edges, so bins are 1 wide from 0. Or give `edges`.")
+            notes.add(
+                "no_edges", "The file has no edges, so bins are 1 wide from 0. Or give `edges`."
+            )
         pairs = zip(first.edges, bins, strict=True)
         edges = tuple(np.arange(size + 1.0) if axis is None else axis for axis, size in pairs)
     unit = columns.one_unit(x.unit for x in arrays)
-    return Histograms(keys, counts, variances, edges, False, None, binning.value, unit)
+    return Histograms(keys, counts, variances, edges, False, (), binning.value, unit)
 
 
 def _told_edges(told: Any, bins: int) -> np.ndarray:
-    """All of them, or the first and the last; as numbers, as text, or in a file."""
+    """Read edges that were given: all, or the first and last; as numbers, as text or in a file."""
     if isinstance(told, str | os.PathLike):
         try:
             told = [float(word) for word in str(told).replace(":", ",").split(",")]
@@ -161,7 +163,7 @@ def _told_edges(told: Any, bins: int) -> np.ndarray:
 def _from_tables(
     sources: list[TableLike],
     binning: Binning,
-    notes: list[str],
+    notes: Notes,
     progress: Progress,
     reading: Reading,
 ) -> Histograms:
@@ -197,8 +199,6 @@ def _from_tables(
     keys = groups.keys()
     order = keys.index.to_numpy()
     counts, variances, edges, *moments = rows_of(counted, order)
-    if binning.any_shape and not binning.counts:
-        counts, variances, edges = _with_round_size(counts, variances, edges)
     return Histograms(
         keys.reset_index(drop=True),
         counts,
@@ -211,26 +211,19 @@ def _from_tables(
     )
 
 
-def _with_round_size(counts: np.ndarray, variances: Any, edges: np.ndarray) -> tuple[Any, ...]:
-    """With absent bins up to a power of 2, so that similar files share a compilation."""
-    more = 2 ** (counts.shape[1] - 1).bit_length() - counts.shape[1]
-    beyond = edges[:, -1:] + np.diff(edges[:, -2:]) * np.arange(1, more + 1)
-    counts, variances = jax.tree.map(
-        lambda x: np.pad(x, ((0, 0), (0, more)), constant_values=np.nan), (counts, variances)
-    )
-    return counts, variances, np.hstack([edges, beyond])
-
-
-def _inspect(table: pd.DataFrame, by: list[str], value: str | None) -> tuple[str | None, list[str]]:
-    """The values' unit, and notes on groups that mix what should be apart."""
-    keys, notes = list(dict.fromkeys(columns.find(table, name) for name in by)), []
+def _inspect(
+    table: pd.DataFrame, by: list[str], value: str | None
+) -> tuple[str | None, list[Note]]:
+    """Return the values' unit, and notes on groups that mix what should be apart."""
+    keys, notes = list(dict.fromkeys(columns.find(table, name) for name in by)), list[Note]()
     for name in ("variable", "channel"):
         if name in table and name not in keys:
             groups = table.groupby(keys or np.zeros(len(table)), dropna=False)
             if groups[name].nunique().max() > 1:
-                notes.append(
+                sentence = (
                     f"Several {name}s are fitted together. To separate them, add `by={name!r}`."
                 )
+                notes.append(Note("mixed_groups", sentence, column=name))
     # Groups of different variables may well have different units.
     if not value or {"variable", "unit", "units"} & set(map(columns.key, keys)):
         return None, notes

@@ -7,6 +7,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, columns
 from vqc.io.formats.counts import CountArray, edges_about
@@ -20,10 +21,10 @@ _NUMBERED = re.compile(rf"(\D*?)({_NUMBER})")
 
 
 def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Reading) -> CountArray:
-    """The bins are the columns headed by numbers, by intervals, or by one word and a number."""
+    """Read a wide table. Its bins are headed by numbers, intervals, or one word and a number."""
     where = reading.get("where", ())
     table = with_own_headings(first := as_table(source, **reading | {"where": ()}))
-    notes = reading_notes(first, *first.columns)
+    notes = Notes(reading_notes(first, *first.columns))
     table.attrs = {
         key: first.attrs[key] for key in ("lines", "decimal", "path") if key in first.attrs
     }
@@ -31,10 +32,8 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
         table = table.drop(columns=[x for x in table if _is_unnamed(x) and table[x].isna().all()])
         if all(map(_is_unnamed, table)):
             if _starts_with_centres(table, told_edges):
-                table, notes = (
-                    _with_first_row_as_headings(table),
-                    [n for n in notes if n.kind != "no_header"],
-                )
+                table = _with_first_row_as_headings(table)
+                notes = Notes(note for note in notes if note.kind != "no_header")
             else:
                 by = by + [x for x in table if table[x].dtype.kind == "O"]
         table.columns = [unicodedata.normalize("NFKC", str(name)) for name in table]
@@ -45,7 +44,8 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
         counts = np.stack([cells.numbers(table, name) for name in bins], axis=1)
     for name in table.columns.difference([*bins, *keys]):
         if re.search(r"\d", name) and table[name].dtype.kind in "fiu":
-            notes.append(f"The column {name!r} is taken as a label. If a bin, mend its heading.")
+            sentence = f"The column {name!r} is taken as a label. If a bin, mend its heading."
+            notes.add("column_as_label", sentence, column=name)
     return CountArray(
         counts, None, (edges,), table.drop(columns=bins).reset_index(drop=True), None, notes
     )
@@ -56,7 +56,7 @@ def _is_unnamed(heading: object) -> bool:
 
 
 def _starts_with_centres(table: pd.DataFrame, told_edges: bool) -> bool:
-    """Headings that are numbers look like data to the reader, but run one way, as counts may."""
+    """Whether the first row holds the bins' centres, which the reader has taken for data."""
     numbers = pd.to_numeric(table.iloc[0], errors="coerce").dropna().to_numpy(float)
     gaps = np.diff(numbers)
     if len(table) < 2 or len(gaps) < 2 or not ((gaps > 0).all() or (gaps < 0).all()):
@@ -81,9 +81,9 @@ def _with_first_row_as_headings(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _bins(
-    headings: list[str], told_edges: bool, notes: list[str]
+    headings: list[str], told_edges: bool, notes: Notes
 ) -> tuple[list[str], np.ndarray | None]:
-    """The columns that are bins, in order, and their edges if the headings give those."""
+    """Find the columns that are bins, in order, and their edges if the headings give those."""
     # Outside brackets, a comma is a decimal mark.
     plain = {
         x: x.strip() if re.search(r"[\[(]", x) else x.strip().replace(",", ".") for x in headings
@@ -105,9 +105,13 @@ def _bins(
     places = {name: float(number) for name, (own, number) in parts.items() if own == word}
     names = sorted(places, key=places.__getitem__)
     if told_edges:
-        notes.append(f"The bins are the {len(names)} columns from {names[0]} to {names[-1]}.")
+        notes.add(
+            "columns_as_bins",
+            f"The bins are the {len(names)} columns from {names[0]} to {names[-1]}.",
+        )
         return names, None
-    notes.append(
-        f"The headings {names[0]} to {names[-1]} are taken as the bins' centres. Or give `edges`."
+    notes.add(
+        "headings_as_centres",
+        f"The headings {names[0]} to {names[-1]} are taken as the bins' centres. Or give `edges`.",
     )
     return names, edges_about(np.array([places[name] for name in names]), notes)

@@ -1,4 +1,4 @@
-"""The parameters of a fit: where they start, their bounds, and their places in one vector."""
+"""A fit's parameters: their starts, bounds and priors, and their places in one vector."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vqc._core.records import PyTree, as_callable, name_of, record, replace, static
 from vqc.errors import InputError
-from vqc.minimisers.parameters import Bounded, Fixed, Positive
+from vqc.histograms.measure import slope
+from vqc.minimisers.many.scoring import Measure
+from vqc.minimisers.many.small_systems import plus_diagonal
+from vqc.minimisers.parameters import Bounded, Fixed, LogNormal, Normal, Positive
+
+_MODE_STEPS = 40
 
 
 @record
@@ -30,7 +36,7 @@ def is_entry(node: Any) -> bool:
 
 
 def entries_of(start: PyTree, overrides: dict[str, Any] | None = None) -> PyTree:
-    """With an `Entry` for each number. A bare number that overrides one keeps its bounds."""
+    """Make an `Entry` of each number. A bare number that overrides one keeps its bounds."""
 
     def entry(leaf: Any) -> Any:
         if isinstance(leaf, Bounded | Fixed) and isinstance(leaf.value, list | tuple):
@@ -51,7 +57,7 @@ def entries_of(start: PyTree, overrides: dict[str, Any] | None = None) -> PyTree
 
 
 class Starts(NamedTuple):
-    """Of one histogram: a number for each free parameter, and the fixed ones."""
+    """One histogram's starts: a number for each free parameter, and the fixed ones."""
 
     value: Array
     lower: Array
@@ -61,14 +67,16 @@ class Starts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterLayout:
+    """Which of a pytree's parameters are free, and which of those are shared."""
+
     structure: Any
     is_free: tuple[bool, ...]  # for each leaf
     names: tuple[str, ...]  # of the free ones
     shared: tuple[bool, ...]
 
     @classmethod
-    def of(cls, entries: PyTree, shared: Sequence[str]) -> "Layout":
+    def of(cls, entries: PyTree, shared: Sequence[str]) -> "ParameterLayout":
         found, structure = jax.tree.flatten_with_path(entries, is_entry)
         names = tuple(name_of(path) for path, entry in found if entry.kind != "fixed")
         if not names:
@@ -82,8 +90,13 @@ class Layout:
         is_shared = tuple(any(picked[i] for picked in picks) for i in range(len(names)))
         return cls(structure, tuple(e.kind != "fixed" for _, e in found), names, is_shared)
 
+    @property
+    def columns(self) -> np.ndarray:
+        """The places of the shared parameters among the free ones."""
+        return np.flatnonzero(self.shared)
+
     def tree(self, free: Any, fixed: Any) -> PyTree:
-        """Both have the parameters along their first axis."""
+        """Rebuild the pytree from arrays that have the parameters along their first axis."""
         own, others = iter(free), iter(fixed)
         return self.structure.unflatten([next(own if x else others) for x in self.is_free])
 
@@ -107,3 +120,52 @@ class Layout:
 
     def own_priors(self, starts: Starts) -> list[Any]:
         return [None if x else prior for x, prior in zip(self.shared, starts.priors, strict=True)]
+
+
+def _terms(prior: Any, value: Array) -> Array:
+    def cost(x: Array) -> Array:
+        return -jax.vmap(lambda prior, x: prior(x))(prior, x)
+
+    if prior is None:
+        return jnp.zeros((3, len(value)), value.dtype)
+    each = (cost, slope(cost, 0), slope(slope(cost, 0), 0))
+    return jnp.stack([function(value) for function in each]).astype(value.dtype)
+
+
+def prior_terms(priors: Sequence[Any], position: Sequence[Array]) -> Array:
+    """Return minus the log of each prior, its slope and its curvature. Histograms come last."""
+    return jnp.stack([_terms(*pair) for pair in zip(priors, position, strict=True)], axis=1)
+
+
+def with_priors(
+    found: Measure, priors: Sequence[Any], position: Sequence[Array], exact: Array
+) -> Measure:
+    if all(prior is None for prior in priors):
+        return found
+    cost, gradient, curvature = prior_terms(priors, position)
+    matrix = plus_diagonal(found.matrix, jnp.where(exact[None], curvature, jnp.abs(curvature)))
+    return Measure(found.cost + cost.sum(0), found.gradient + gradient, matrix, found.void)
+
+
+def least_cost(priors: Sequence[Any], position: Array, lower: Array, upper: Array) -> Array:
+    """Return the priors' cost at their modes, from which a deviance is counted.
+
+    Ours are zero there, but a user's may include any constant.
+    """
+
+    def least(prior: Any, value: Array, low: Array, high: Array) -> Array:
+        def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, reach = carry
+            cost, gradient, curvature = _terms(prior, x)
+            newton = jnp.where(curvature > 0, jnp.abs(gradient / curvature), jnp.inf)
+            move = jnp.minimum(newton, reach)
+            trial = jnp.clip(x - jnp.sign(gradient) * move, low, high)
+            better = _terms(prior, trial)[0] < cost
+            return jnp.where(better, trial, x), jnp.where(better, 2 * move, move / 4)
+
+        mode = jax.lax.fori_loop(0, _MODE_STEPS, step, (value, 1 + jnp.abs(value)))[0]
+        return _terms(prior, mode)[0]
+
+    each = zip(priors, position, lower, upper, strict=True)
+    own = [x for x in each if not isinstance(x[0], Normal | LogNormal | None)]
+    return sum((least(*x) for x in own), jnp.zeros_like(position[0]))
