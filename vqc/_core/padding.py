@@ -82,14 +82,3 @@ def call_padded(function: Callable[..., T], *rows: PyTree, size: int | None = No
 def _count(rows: PyTree) -> int:
     first = jax.tree.leaves(rows)[0]
     return len(first.values if isinstance(first, Missing) else first)
-
-
-round_size, roomy_size = bucket, coarse_bucket
-
-
-def with_repeats(count: int, size: int | None = None) -> np.ndarray:
-    return padded(np.arange(count), size)
-
-
-def filled(values: Any, fill: float, size: int | None = None) -> np.ndarray:
-    return padded(Missing(values, fill), size)

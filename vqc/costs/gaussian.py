@@ -14,7 +14,7 @@ _LARGEST_DIRECT = 400
 
 
 class Terms(NamedTuple):
-    """For a covariance C, departures Y with a column for each case, and a trend's columns X."""
+    """The terms of a log-density, for a covariance C, a column of Y per case, and a trend X."""
 
     log_determinant: Array
     squares: Array  # the diagonal of Yᵀ C⁻¹ Y
@@ -45,7 +45,7 @@ def whitened_terms(log_determinant: Array, white: Array, trends: int) -> Terms:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def gaussian_terms(matrix: Array, columns: Array, trends: int, given: int) -> Terms:
-    """Those of the density of the later rows, given the first `given`."""
+    """The `Terms` of the density of the later rows, given the first `given`."""
     return _factorised(matrix, columns, trends, given)[0]
 
 

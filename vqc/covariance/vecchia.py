@@ -139,7 +139,7 @@ class InverseFactor:
         return _scatter(x[self.pattern.members], self.pattern.members, len(v))
 
     def _by_levels(self, substitute: Callable[..., Array], x: Array, backward: bool) -> Array:
-        """Each step takes some blocks of one level: all of them, on an accelerator."""
+        """Substitute some blocks of one level at each step: all of them, on an accelerator."""
         members, neighbours, count = self.pattern.members, self.pattern.neighbours, len(self.rows)
         if count <= COARSEST_BLOCKS:
             return x

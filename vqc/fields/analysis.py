@@ -22,7 +22,7 @@ from vqc.costs.penalties import Gaussian, Penalty
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError
 from vqc.fields.fast import ACCURACY, TOLERANCE, fit_fast
-from vqc.fields.kriging import LARGEST_EXACT, Estimate, Kriging
+from vqc.fields.kriging import LARGEST_EXACT, Kriged, Kriging
 from vqc.fields.lapack import TILE, covariances, strip
 from vqc.fields.screening import screen
 from vqc.fields.simulation import error_samples
@@ -71,7 +71,7 @@ class FieldAnalysis(Outcome):
     iterations: Array = dims()
     history: History
     method: str = static()
-    _left_out: Estimate | None = None  # if quality control has found it already
+    _left_out: Kriged | None = None  # if quality control has found it already
 
     _figure = "vqc.plots.analyses:field"
 

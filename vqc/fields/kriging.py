@@ -35,7 +35,7 @@ _VIEWS_A_CALL, _VIEWS_A_PLAN = (32, 1024), 1024  # the first on a CPU, and on an
 _BLUR = 0.3  # of what two points would lose: the mean of many varies less
 
 
-class Estimate(NamedTuple):
+class Kriged(NamedTuple):
     mean: np.ndarray  # (columns, targets)
     sd: np.ndarray  # of the field's error
 
@@ -65,10 +65,10 @@ class Kriging:
             self.space = self._rotate(space)
             self.tree = Tree(self.space, _GROUP)
 
-    def at(self, targets: Any, scale: Any, values: Any) -> Estimate:
+    def at(self, targets: Any, scale: Any, values: Any) -> Kriged:
         targets, values = np.asarray(targets, self.points.dtype), _known(scale, values)
         if not len(targets):
-            return Estimate(np.empty((len(values), 0)), np.empty(0))
+            return Kriged(np.empty((len(values), 0)), np.empty(0))
         if self.exact:
             return self._exactly(targets, scale, values)
         places = self._rotate(search_space(self.kernel, targets))
@@ -76,14 +76,14 @@ class Kriging:
         return self._locally(self._views(groups, places, index), targets, index, scale, values)
 
     def means(self, targets: Any, scale: Any, values: Any) -> np.ndarray:
-        """Those of `at`, but as accurate in a void as elsewhere. Each field costs a solve."""
+        """The means of `at`, but as accurate in a void as elsewhere. Each field costs a solve."""
         if self.exact or not len(targets):
             return self.at(targets, scale, values).mean
         targets = np.asarray(targets, self.points.dtype)
         return joint_means(self.kernel, self.points, targets, scale, _known(scale, values))
 
-    def left_out(self, scale: Any, values: Any, wanted: np.ndarray | None = None) -> Estimate:
-        """At each point, from all the others. Those not `wanted` may be NaN."""
+    def left_out(self, scale: Any, values: Any, wanted: np.ndarray | None = None) -> Kriged:
+        """Predict each point from all the others. Those not `wanted` may be NaN."""
         known = _known(scale, values)
         if self.exact:
             mean, sd = self._exactly(self.points, scale, known)
@@ -93,7 +93,7 @@ class Kriging:
             mean, sd = self._locally(self._own_views[rows], self.points, index[rows], scale, known)
         # An observation draws the analysis to itself by the share (sd · scale)².
         kept = np.maximum(1 - (sd * scale) ** 2, epsilon(self.points))
-        return Estimate(known - (known - mean) / kept, sd / np.sqrt(kept))
+        return Kriged(known - (known - mean) / kept, sd / np.sqrt(kept))
 
     @functools.cached_property
     def _own_views(self) -> np.ndarray:
@@ -107,7 +107,7 @@ class Kriging:
 
         return np.vstack(in_parallel(plan, range(0, len(groups), _VIEWS_A_PLAN)))
 
-    def _exactly(self, targets: np.ndarray, scale: Any, values: np.ndarray) -> Estimate:
+    def _exactly(self, targets: np.ndarray, scale: Any, values: np.ndarray) -> Kriged:
         given: Any = (
             self.kernel,
             self.points,
@@ -117,7 +117,7 @@ class Kriging:
         small = on_cpu() or len(targets) <= LARGEST_EXACT
         box = HostBox.of(self._matrix, *given) if small else Box.of(*given)
         mean, variance = box.at(targets)
-        return Estimate(mean, np.sqrt(variance))
+        return Kriged(mean, np.sqrt(variance))
 
     @functools.cached_property
     def _matrix(self) -> np.ndarray:
@@ -125,7 +125,7 @@ class Kriging:
 
     def _locally(
         self, views: np.ndarray, targets: np.ndarray, index: np.ndarray, scale: Any, values: Any
-    ) -> Estimate:
+    ) -> Kriged:
         merged = self._merged(np.asarray(scale, float), values)
 
         def chunk(rows: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
@@ -137,10 +137,10 @@ class Kriging:
         mean[index], sd[index] = in_chunks(
             chunk, (views, index), chunk_size(len(views), *_VIEWS_A_CALL)
         )
-        return Estimate(mean.T, sd)
+        return Kriged(mean.T, sd)
 
     def _merged(self, scale: np.ndarray, values: np.ndarray) -> _Merged:
-        """Weighted means."""
+        """Merge the observations in each box of the tree, by weighted means."""
         tree, dtype, origin = self.tree, self.points.dtype, self.points.mean(axis=0, dtype=float)
         weight = np.maximum(scale**2, 1e-12 * np.max(scale**2) + 1e-100)[:, None]
         total = tree.summed(weight)
@@ -197,3 +197,6 @@ def _in_views(kernel: Kernel, seen: _Merged, targets: Array) -> tuple[Array, Arr
         return mean.T, jnp.sqrt(variance)
 
     return each_of(one, (seen, targets))
+
+
+Estimate = Kriged

@@ -28,7 +28,7 @@ class HostBox(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any, kernel: Kernel, points: Any, scale: Any, omb: Any) -> "HostBox":
-        """`matrix` is the kernel's at the points, with any errors that the observations share."""
+        """Factorise `matrix`: the kernel's, plus that of any errors that the points share."""
         with one_blas_thread():
             root = inverse_root(matrix, scale) * scale
             return cls(kernel, points, root, omb @ root.T)

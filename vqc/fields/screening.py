@@ -13,7 +13,7 @@ from vqc._core.compiling.jit import compiled
 from vqc._core.padding import call_padded
 from vqc.costs.mixture import robust_sd
 from vqc.costs.penalties import Penalty
-from vqc.fields.kriging import Estimate, Kriging
+from vqc.fields.kriging import Kriged, Kriging
 from vqc.spatial.neighbours import nearest
 from vqc.spatial.tiles import repeating
 
@@ -25,11 +25,11 @@ _MOST_SWEEPS = 200
 
 
 class Screened(NamedTuple):
-    """`weight` is on the observations' own precision."""
+    """The verdicts of `screen`. `weight` multiplies each observation's own precision."""
 
     weight: np.ndarray
     p_gross: np.ndarray
-    left_out: Estimate
+    left_out: Kriged
     costs: np.ndarray  # a row for each sweep: the cost, and the norm of the changes wanted
     settled: bool
 
@@ -68,7 +68,7 @@ def screen(kriging: Kriging, omb: np.ndarray, sd: np.ndarray, penalty: Penalty) 
         # The variance of the whole departure is divided by the trust.
         weight[moved] = (trust * sd**2 / (trust * sd**2 + (1 - trust) * total**2))[moved]
         wanted = moved[buddies].any(axis=1) | falls
-    left_out = Estimate(mean[None], spread)
+    left_out = Kriged(mean[None], spread)
     return Screened(weight, p_gross, left_out, np.array(costs), not moved.any())
 
 

@@ -104,7 +104,7 @@ class SuccessiveCorrection:
         )
 
     def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
-        """As for a kernel. On the sphere, the smoothing's east and north depend on the origin."""
+        """The least radius on each axis, or None on a sphere, where smoothing needs the origin."""
         if dimensions > 2 and self.smoothing is not None:
             return None
         return np.full(

@@ -30,7 +30,7 @@ class Transform:
         return np.log(values + self.offset) if self.name == "log" else np.sqrt(values)
 
     def back(self, latent: np.ndarray) -> np.ndarray:
-        """It keeps order, so it takes medians and quantiles to medians and quantiles."""
+        """Transform back. That keeps order, so it takes quantiles to quantiles."""
         if self.name == "log":
             latent = np.maximum(np.exp(np.minimum(latent, 300)) - self.offset, 0)
         elif self.name == "sqrt":
@@ -52,7 +52,7 @@ class Transform:
         return components[0], 1.0
 
     def value_of(self, components: np.ndarray) -> np.ndarray:
-        """In the values' own units."""
+        """The value of these components, in its own units."""
         return self.back(self.joined(components)[0])
 
     def difference(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class Transform:
         return self.back(latent + step)
 
     def sd(self, latent: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """In the values' own units, of a Gaussian in the transformed space. By quadrature."""
+        """The sd in the values' own units of a Gaussian in the transformed space, by quadrature."""
         if self.name == "none" and (self.lower, self.upper) == (-math.inf, math.inf):
             return sd
         nodes, weights = hermegauss(_NODES)

@@ -19,7 +19,7 @@ from vqc.costs.penalties import Gaussian, Penalty
 from vqc.costs.terms import Background
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.profiles import Profiles
-from vqc.fields.kriging import Estimate
+from vqc.fields.kriging import Kriged
 from vqc.minimisers.status import Status
 
 _ALLOWED = 4.0  # sds of a departure from the background
@@ -29,7 +29,7 @@ _CHEAP_TO_PAD = 512  # reports. The work grows as their cube
 
 @record
 class PointReports:
-    """`omb` and `sd` have an entry for each report, or a row whose components are judged as one."""
+    """Departures, sds and a penalty. A report may be a row, whose entries are judged as one."""
 
     omb: Any
     sd: Any
@@ -59,7 +59,7 @@ class ReportsFit(NamedTuple):
     status: Any
     iterations: Any
     history: Any
-    left_out: Estimate | None = None
+    left_out: Kriged | None = None
 
 
 def weigh(

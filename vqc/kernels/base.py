@@ -107,7 +107,7 @@ def squared_gaps(rows: Array, columns: Array) -> Array:
 
 @jax.custom_jvp
 def gap(a: Array, b: Array, inverse: Array) -> Array:
-    """Between two coordinates, in length scales."""
+    """The difference between two coordinates, in length scales."""
     return (a - b) * inverse
 
 

@@ -1,4 +1,8 @@
-"""Kernels for networks: an sd that changes, an effect of each station, and a memory that fades."""
+"""Kernels for networks: a changing sd, stations' own effects, a fading memory, several scales."""
+
+import functools
+import math
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import namespace
+from vqc._core.arrays import safe_sqrt
 from vqc._core.checks import non_negative, positive
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
-from vqc.kernels.base import Kernel, Matern12, squared_gaps
+from vqc.kernels.base import AnyMatern, Kernel, Matern12, gap, squared_gaps
 from vqc.spatial.points import as_points
 
 _SCREENING = 2.0  # with much more, a tuning loses sight of each station's own history
@@ -68,11 +72,11 @@ class Modulated(Kernel):
 
 
 def modulation(nodes: Array, factors: Array, width: Array, points: Array) -> Array:
-    """`Modulated`'s f at each of the points, on the host or on a device."""
-    xp = namespace(nodes, factors, width, points)
+    """`Modulated`'s f at each of the points. With NumPy's `factors`, it stays on the host."""
+    numpy = factors.__array_namespace__()
     squared = sum((points[:, i, None] - nodes[None, :, i]) ** 2 for i in range(nodes.shape[1]))
-    weights = xp.exp((xp.min(squared, axis=1, keepdims=True) - squared) / (2 * width**2))
-    return xp.exp(weights @ xp.log(factors) / weights.sum(axis=1))
+    weights = numpy.exp((numpy.min(squared, axis=1, keepdims=True) - squared) / (2 * width**2))
+    return numpy.exp(weights @ numpy.log(factors) / weights.sum(axis=1))
 
 
 @record
@@ -129,3 +133,42 @@ class Fading(Matern12):
 
     def bound(self, rows: Array, columns: Array) -> Array:
         return super().bound(rows / _SCREENING, columns / _SCREENING)
+
+
+@record
+class Scales(Kernel):
+    """Σ scale × its factors. Each scale has one length, and they all use the same axes.
+
+    It equals that sum of products, whose gradient takes half as long again to compile and to run.
+    """
+
+    scales: tuple[AnyMatern, ...]
+    factors: tuple[tuple[Kernel, ...], ...]
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        axes, one = self.scales[0].axes or range(len(a)), jnp.ones((), a.dtype)
+        distance = safe_sqrt(jnp.asarray(sum(gap(a[i], b[i], one) ** 2 for i in axes)))
+        terms = (
+            scale.sd**2
+            * scale.correlation(distance * (1 / scale.length_scale))
+            * math.prod(factor(a, b) for factor in factors)
+            for scale, factors in zip(self.scales, self.factors, strict=True)
+        )
+        return functools.reduce(operator.add, terms)
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return self.spelt_out().labels
+
+    def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
+        return self.spelt_out().shortest_lengths(dimensions)
+
+    def scaled(self, points: Array) -> Array:
+        return self.spelt_out().scaled(points)
+
+    def bound(self, rows: Array, columns: Array) -> Array:
+        return self.spelt_out().bound(rows, columns)
+
+    def spelt_out(self) -> Kernel:
+        pairs = zip(self.scales, self.factors, strict=True)
+        return functools.reduce(operator.add, (math.prod(own, start=scale) for scale, own in pairs))

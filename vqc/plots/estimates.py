@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from vqc.plots.observation_errors import matrix_panel
 from vqc.plots.parts import literal, panels, require_single, whole_ticks
 from vqc.tuning.desroziers import Desroziers
-from vqc.tuning.result import Estimates
+from vqc.tuning.result import TunedEstimates
 from vqc.tuning.separation import is_examined
 
 
-def tuning(result: Estimates) -> Figure:
+def tuning(result: TunedEstimates) -> Figure:
     """Each parameter's start, estimate and 95% interval, and the estimates' correlations."""
     require_single(result)
     space = result._space

@@ -19,7 +19,7 @@ from vqc.covariance.scattered import Scattered
 from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
 from vqc.kernels.search import search_spaces
-from vqc.quality.evidence import Decisions, Evidence
+from vqc.quality.evidence import CheckInputs, Decisions
 from vqc.spatial.neighbours import (
     nearest,
 )
@@ -79,7 +79,7 @@ def buddy_check(
     >>> print(vqc.quality.buddy_check([-6.0, -6.0], hbht, 1.0, penalty).accepted)  # they agree
     [ True  True]
     """
-    evidence = Evidence.of(departures, hbht, variances, penalty)
+    evidence = CheckInputs.of(departures, hbht, variances, penalty)
     if evidence.departures.ndim != 1:
         raise InputError("buddy_check takes one row of departures. For several, use jax.vmap.")
     count = min(whole(neighbours, "neighbours"), len(evidence.departures) - 1)
@@ -90,7 +90,7 @@ def buddy_check(
 
 
 def _nearest(hbht: Scattered | SparseScattered, present: np.ndarray | None, count: int) -> Any:
-    """Of those present. An observation's own index fills any place left over."""
+    """The nearest of the observations present. One's own index fills any place left over."""
     (space,) = search_spaces(hbht.kernel, hbht.points)
     own = np.arange(len(space))
     pool = own if present is None or not present.any() else own[present]
@@ -99,7 +99,9 @@ def _nearest(hbht: Scattered | SparseScattered, present: np.ndarray | None, coun
 
 
 @compiled
-def _check(evidence: Evidence, nearest: Array | None, count: int, damping: Array) -> BuddyDecisions:
+def _check(
+    evidence: CheckInputs, nearest: Array | None, count: int, damping: Array
+) -> BuddyDecisions:
     sd, present = jnp.sqrt(evidence.total_variances()), evidence.present
     own, hbht = jnp.arange(len(sd))[:, None], evidence.hbht
     if nearest is None:
@@ -117,7 +119,7 @@ def _check(evidence: Evidence, nearest: Array | None, count: int, damping: Array
     pairs = jnp.stack(jnp.broadcast_arrays(own, nearest), axis=-1).reshape(-1, 2)
     close = jnp.abs(correlation) >= _LEAST_CORRELATION
     buddies = jnp.zeros(len(sd), jnp.int32).at[pairs].add(close[:, None].astype(jnp.int32))
-    a, b = (evidence.tamed() / sd)[pairs].T
+    a, b = (evidence.clipped() / sd)[pairs].T
     left = 1 - correlation**2
     # The density of the pair if both are good, over the product of their own.
     agreement = (b**2 - (b - correlation * a) ** 2 / left - jnp.log(left)) / 2

@@ -74,7 +74,7 @@ class _Surroundings(NamedTuple):
         return (self.size + prior_count) / (self.weight + prior_count)
 
 
-class Spread(NamedTuple):
+class ErrorSpread(NamedTuple):
     """The distribution of a new good report minus the analysis, at each of some places."""
 
     learnt: np.ndarray  # the factor on the departures' own shape
@@ -82,7 +82,7 @@ class Spread(NamedTuple):
     shape: np.ndarray  # its quantiles, at the normal scores
 
     def quantile(self, score: Any) -> np.ndarray:
-        """At the probability that a standard normal has of being below `score`."""
+        """The quantile at the probability that a standard normal has of being below `score`."""
         return self.learnt * np.interp(score, _SCORES, self.shape) + self.gaussian * score
 
     def chance_above(self, departure: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ class Calibration:
         gross_density: float,
         sound: Any = True,
     ) -> "Calibration":
-        """With fewer than `FEWEST` departures, the analysis's own Gaussian is kept.
+        """Learn the calibration. With fewer than `FEWEST` departures, keep the Gaussian.
 
         Args:
             space: Coordinates in which nearer reports are more alike.
@@ -146,9 +146,10 @@ class Calibration:
         scale = max(np.sqrt(np.average(size**2, weights=good)), 0.02)
         return cls(space, sums, count, prior, shape, scale)
 
-    def at(self, places: np.ndarray, sd: np.ndarray, own: np.ndarray | None = None) -> Spread:
-        """`sd` is what the analysis expects of a new report there. If the places are reports,
-        `own` has their indices, and none has a say in its own factor.
+    def at(self, places: np.ndarray, sd: np.ndarray, own: np.ndarray | None = None) -> ErrorSpread:
+        """The spread of a new report's error at each place, where the analysis expects `sd`.
+
+        If the places are reports, `own` has their indices, and none has a say in its own factor.
 
         Leave-one-out departures say little of errors far larger than their own, as in a void. So
         the share of the variance that is beyond theirs stays Gaussian.
@@ -162,7 +163,7 @@ class Calibration:
                 near = _around(self.sums, *_others(self.space, own[rows], count))
             factor[rows] = near.factor(self.prior_count)
             share[rows] = np.minimum(np.sqrt(near.variance / near.weight) / sd[rows], 1)
-        return Spread(share * factor * sd, (1 - share) * self.scale * sd, self.shape)
+        return ErrorSpread(share * factor * sd, (1 - share) * self.scale * sd, self.shape)
 
 
 def _others(space: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
@@ -194,3 +195,6 @@ def _shape(z: np.ndarray, gross: np.ndarray, most_freedom: float) -> np.ndarray:
     # However one-sided the departures are, an interval holds the analysis itself.
     ends = np.interp([-1, 1], _SCORES, shape := np.maximum.accumulate(shape))
     return shape - np.clip(0, *ends)
+
+
+Spread = ErrorSpread

@@ -16,7 +16,7 @@ from vqc._core.results import BaseResult
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 from vqc.minimisers.many.rows import over_rows
-from vqc.quality.evidence import Decisions, Evidence
+from vqc.quality.evidence import CheckInputs, Decisions
 
 MOST_EXACT = 24
 
@@ -57,7 +57,7 @@ class Combinations(Decisions):
     log_evidence: Array = dims()
     coefficients: Array = dims("observation")
     mean: Array = dims("observation")
-    evidence: Evidence
+    evidence: CheckInputs
 
     def mixture(self, count: int | None = None) -> Mixture:
         """The `count` most probable combinations; by default all of them, up to 1,024."""
@@ -84,7 +84,7 @@ def exact(
     >>> print(np.array(found.p_gross).round(3), found.most_probable)
     [0.632 0.632 0.407] [False False False]
     """
-    evidence = Evidence.of(departures, hbht, variances, penalty)
+    evidence = CheckInputs.of(departures, hbht, variances, penalty)
     *batch, size = evidence.departures.shape
     if size > MOST_EXACT:
         raise InputError(
@@ -96,7 +96,7 @@ def exact(
     return Combinations(*fields, evidence=evidence)  # type: ignore[misc]
 
 
-def _log_joint(evidence: Evidence, departures: Array, tilt: Array | float = 0.0) -> Array:
+def _log_joint(evidence: CheckInputs, departures: Array, tilt: Array | float = 0.0) -> Array:
     """log p(y, C). Bit k of a combination's index is set if it accepts observation k.
 
     Each observation in turn doubles the combinations, and those that accept it condition the rest
@@ -124,13 +124,13 @@ def _bits(index: Array, size: int) -> Array:
 
 
 @compiled
-def _exact(_: None, evidence: Evidence) -> tuple[Array, ...]:
+def _exact(_: None, evidence: CheckInputs) -> tuple[Array, ...]:
     def log_evidence(departures: Array, tilt: Array) -> tuple[Array, Array]:
         logs = _log_joint(evidence, departures, tilt)
         return jax.nn.logsumexp(logs), jnp.argmax(logs)
 
     # Posterior means are slopes of log p(y): of the errors, and of being gross.
-    departures = evidence.tamed()
+    departures = evidence.clipped()
     (total, best), (slope, p_gross) = jax.value_and_grad(log_evidence, (0, 1), has_aux=True)(
         departures, jnp.zeros_like(departures)
     )
@@ -139,8 +139,8 @@ def _exact(_: None, evidence: Evidence) -> tuple[Array, ...]:
 
 
 @compiled
-def _mixture(count: int, evidence: Evidence) -> Mixture:
-    departures, hbht = evidence.tamed(), evidence.hbht
+def _mixture(count: int, evidence: CheckInputs) -> Mixture:
+    departures, hbht = evidence.clipped(), evidence.hbht
     logs, indices = jax.lax.top_k(jax.nn.log_softmax(_log_joint(evidence, departures)), count)
 
     def component(log: Array, index: Array) -> Mixture:

@@ -15,14 +15,14 @@ from vqc._core.labels import dims
 from vqc._core.records import record
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary, digest
-from vqc.costs.mixture import Mixture
+from vqc.costs.mixture import LogMixture
 from vqc.costs.penalties import GrossError
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.dense import check_symmetric
 from vqc.covariance.factors import correlation_eigenvalues, not_definite
 from vqc.errors import InputError
 
-_WILDEST = 300.0  # sds of a departure; beyond it a value is surely bad, and would only cost digits
+_FARTHEST = 300.0  # sds of a departure; beyond it a value is surely bad, and would only cost digits
 
 
 @record
@@ -51,7 +51,7 @@ class Decisions(BaseResult):
 
 
 @record
-class Evidence:
+class CheckInputs:
     """A check's arguments, with each of the vectors in the departures' shape."""
 
     departures: Array
@@ -61,7 +61,7 @@ class Evidence:
     density: Array
 
     @classmethod
-    def of(cls, departures: Any, hbht: Any, variances: Any, penalty: GrossError) -> "Evidence":
+    def of(cls, departures: Any, hbht: Any, variances: Any, penalty: GrossError) -> "CheckInputs":
         if not isinstance(penalty, GrossError):
             raise InputError("penalty must be a vqc.GrossError(probability, density).")
         values = finite_or_missing(departures, "A departure")
@@ -91,33 +91,35 @@ class Evidence:
         own = self.hbht.diagonal() if held else jnp.diagonal(self.hbht, 0, -2, -1)
         return self.variances + jnp.broadcast_to(own, self.variances.shape)
 
-    def tamed(self) -> Array:
-        """The departures, with zero for a missing one."""
-        reach = jnp.where(self.probability > 0, _WILDEST, 1e9) * jnp.sqrt(self.total_variances())
+    def clipped(self) -> Array:
+        """The departures, with zero for a missing one and a limit on the far ones."""
+        reach = jnp.where(self.probability > 0, _FARTHEST, 1e9) * jnp.sqrt(self.total_variances())
         return jnp.clip(jnp.where(self.present, self.departures, 0), -reach, reach)
 
     def total_matrix(self) -> Array:
         """H B Hᵀ + R, of one row."""
         return masked(self.hbht + jnp.diag(self.variances), self.present)
 
-    def log_priors(self) -> Mixture:
+    def log_priors(self) -> LogMixture:
         """The densities of a good and a gross value, but for the Gaussian's sd and exponent."""
-        return Mixture.of(self.probability, jnp.log(self.density))
+        return LogMixture.of(self.probability, jnp.log(self.density))
 
     def background_odds(self) -> Array:
         """The log odds of a gross error, from each departure alone (eqs. 29 to 31)."""
         (good, gross), variances = self.log_priors(), self.total_variances()
-        return gross - good + (jnp.log(variances) + self.tamed() ** 2 / variances) / 2
+        return gross - good + (jnp.log(variances) + self.clipped() ** 2 / variances) / 2
 
     def p_gross(self, log_odds: Array) -> Array:
         return jnp.where(self.present, jax.nn.sigmoid(log_odds), jnp.nan)
 
-    def in_rows(self) -> "Evidence":
-        """With one leading axis, and a matrix for each row."""
+    def in_rows(self) -> "CheckInputs":
+        """Reshape to one leading axis, with a matrix for each row."""
         shape = self.departures.shape
         hbht = self.hbht.dense() if isinstance(self.hbht, Covariance) else self.hbht
         matrices = jnp.broadcast_to(hbht, (*shape, shape[-1])).astype(self.departures.dtype)
-        whole = Evidence(self.departures, matrices, self.variances, self.probability, self.density)
+        whole = CheckInputs(
+            self.departures, matrices, self.variances, self.probability, self.density
+        )
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) - 1 :]), whole)
 
 
@@ -160,9 +162,9 @@ def background_check(
     >>> print(np.array(checked.p_gross).round(2), checked.accepted)
     [1.   0.67 0.01] [False False  True]
     """
-    return _background_check(Evidence.of(departures, hbht, variances, penalty))
+    return _background_check(CheckInputs.of(departures, hbht, variances, penalty))
 
 
 @compiled
-def _background_check(evidence: Evidence) -> Decisions:
+def _background_check(evidence: CheckInputs) -> Decisions:
     return Decisions(evidence.p_gross(evidence.background_odds()))

@@ -35,7 +35,7 @@ _SAME = 0.1  # posterior sds
 
 @record
 class Peaks:
-    """In the control variable, with the eigenvalues and eigenvectors of each Hessian."""
+    """The minima in the control variable, with each Hessian's eigenvalues and eigenvectors."""
 
     control: Array
     cost: Array
@@ -163,7 +163,7 @@ def _plans(problem: Problem, key: Array, starts: int) -> tuple[Array, Array, Arr
     """Each start's control, the observations that it first trusts, and whether it then ramps."""
     drawing, lots, turns = jax.random.split(key, 3)
     number = jnp.arange(starts)[:, None]
-    tame = problem.tame(problem.residual(problem.no_increment))
+    inliers = problem.inliers(problem.residual(problem.no_increment))
     present = jnp.concatenate([term.present.ravel() for term in problem.observations.values()])
     count = jnp.maximum(present.sum(), 1)
     shape = starts, problem.covariance.control_size
@@ -173,7 +173,7 @@ def _plans(problem: Problem, key: Array, starts: int) -> tuple[Array, Array, Arr
     turn = jnp.argsort(jnp.argsort(jax.random.uniform(turns, present.shape) + ~present))
     alone = present[None] & (turn[None] == (number // 2 - 1) % count)
     several = jax.random.uniform(lots, (starts, len(present))) < count ** -(number / starts)
-    trusted = jnp.where(number % 2 == 0, alone, tame[None] & (several | (number == 1)))
+    trusted = jnp.where(number % 2 == 0, alone, inliers[None] & (several | (number == 1)))
     return controls, trusted & (number > 0), number[:, 0] % 4 == 1
 
 

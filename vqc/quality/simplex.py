@@ -19,7 +19,7 @@ from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
 from vqc.kernels.search import search_spaces
 from vqc.minimisers.many.rows import over_rows
-from vqc.quality.evidence import Decisions, Evidence
+from vqc.quality.evidence import CheckInputs, Decisions
 from vqc.spatial.tiles import surrounded_tiles
 
 _LARGEST_WHOLE = 256
@@ -71,7 +71,7 @@ def simultaneous(
     >>> print(vqc.quality.simultaneous([5.0, 5.5, -4.0], hbht, 1.0, penalty).accepted)
     [ True  True False]
     """
-    evidence = detached(Evidence.of(departures, hbht, variances, penalty))
+    evidence = detached(CheckInputs.of(departures, hbht, variances, penalty))
     shape = evidence.departures.shape
     first = evidence.background_odds() <= 0 if start is None else jnp.asarray(start, bool)
     if first.shape not in ((), shape):
@@ -86,7 +86,7 @@ def simultaneous(
     return Decisions(over_rows(_search, settings, rows, 8 * shape[-1] ** 2).reshape(shape))
 
 
-def _in_groups(evidence: Evidence, first: Array, settings: tuple[int, int]) -> Any:
+def _in_groups(evidence: CheckInputs, first: Array, settings: tuple[int, int]) -> Any:
     p_gross = np.full(len(first), np.nan, evidence.departures.dtype)
     kept = np.flatnonzero(evidence.present)
     if not kept.size:
@@ -101,7 +101,7 @@ def _in_groups(evidence: Evidence, first: Array, settings: tuple[int, int]) -> A
 
 
 @compiled
-def _search_group(shared: tuple[Evidence, Array, tuple[int, int]], members: Array) -> Array:
+def _search_group(shared: tuple[CheckInputs, Array, tuple[int, int]], members: Array) -> Array:
     evidence, first, settings = shared
     own, points = rows_of(replace(evidence, hbht=None), members), evidence.hbht.points[members]
     departures = jnp.where(members < 0, jnp.nan, own.departures)
@@ -110,7 +110,7 @@ def _search_group(shared: tuple[Evidence, Array, tuple[int, int]], members: Arra
 
 
 @compiled
-def _search(settings: tuple[int, int], row: tuple[Evidence, Array]) -> Array:
+def _search(settings: tuple[int, int], row: tuple[CheckInputs, Array]) -> Array:
     (depth, restarts), (evidence, first) = settings, row
     size, present = len(first), evidence.present
     good, gross = evidence.log_priors()
@@ -175,7 +175,7 @@ def _search(settings: tuple[int, int], row: tuple[Evidence, Array]) -> Array:
         chosen = (start & free) | certain
         order = jnp.argsort(~chosen)
         none = _Vertex(
-            evidence.total_matrix(), evidence.tamed(), ~jnp.ones(size, bool), 0 * prior[0]
+            evidence.total_matrix(), evidence.clipped(), ~jnp.ones(size, bool), 0 * prior[0]
         )
         vertex = climbed(
             jax.lax.fori_loop(0, chosen.sum(), lambda i, v: flipped(v, order[i]), none)

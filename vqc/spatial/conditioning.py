@@ -25,7 +25,7 @@ def in_sequence(space: np.ndarray, size: int, neighbours: int) -> tuple[np.ndarr
 
 
 def in_levels(space: np.ndarray, size: int, neighbours: int) -> tuple[np.ndarray, ...]:
-    """The same, and each block's level. The coarsest are level 0, and are in sequence.
+    """Plan as `in_sequence` does, and give each block's level. The coarsest are level 0.
 
     Any other block depends only on lower levels, so that a whole level can be solved at once.
     A level is the blocks of one colour in one generation, which do not touch each other.
@@ -66,7 +66,7 @@ def _in_sequence(
 
 
 def _colours(space: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Each block in turn takes the colour that fewest of its points' nearest neighbours have."""
+    """Colour each block in turn with the colour that fewest of its points' neighbours have."""
     owner = untiled(blocks) // blocks.shape[1]
     others = owner[nearest(space, space, min(_LINKS + 1, len(space)), 0.2)[1]]
     pairs = np.repeat(owner, others.shape[1]), others.ravel()

@@ -28,12 +28,12 @@ class Grid(NamedTuple):
 
 
 def width_of(bounds: Sequence[float]) -> float:
-    """In degrees, eastward from its west edge."""
+    """A region's width in degrees, eastward from its west edge."""
     return bounds[3] - bounds[2] + 360 * (bounds[3] < bounds[2])
 
 
 def grid_within(bounds: Sequence[float], spacing: float, layers: float = 1) -> Grid:
-    """From edge to edge, in cells that are about square at the middle latitude."""
+    """A grid from edge to edge, whose cells are about square at the middle latitude."""
     south, north, west, east = _edges(bounds)
     width = width_of(bounds)
     if not (-90 <= south < north <= 90 and 0 < width <= 360):
@@ -51,7 +51,7 @@ def grid_within(bounds: Sequence[float], spacing: float, layers: float = 1) -> G
 
 
 def plane_grid_within(bounds: Sequence[float], spacing: float, layers: float = 1) -> Grid:
-    """From the south-west corner, in squares of exactly this size, until it covers the rest."""
+    """A grid of squares of exactly this size, which covers the bounds from the south-west."""
     south, north, west, east = _edges(bounds)
     if not (south < north and west < east):
         raise InputError(
@@ -77,7 +77,7 @@ def _core(points: np.ndarray, margin: float) -> np.ndarray:
 
 
 def plane_bounds_around(points: np.ndarray, spacing: float) -> tuple[list[float], int]:
-    """As `bounds_around`, for rows of x and y. The edges are whole multiples of the spacing."""
+    """`bounds_around` for rows of x and y. The edges are whole multiples of the spacing."""
     core = _core(points, spacing)
     west, south = (np.ceil(points[core].min(axis=0) / spacing) - 1) * spacing
     east, north = (np.floor(points[core].max(axis=0) / spacing) + 1) * spacing
@@ -104,7 +104,7 @@ def bounds_around(
 
 
 def check_memory(nodes: float, layers: float) -> None:
-    """`layers` counts the times, and the samples at their share of an analysis's memory."""
+    """Refuse too large a grid. `layers` counts the times, and samples by their share of memory."""
     remedy = "the points: raise `grid`, narrow `bounds`, or give fewer in `at`"
     remedy += "; or ask for fewer `times` or `samples`" * (layers > 1)
     require_memory({remedy: nodes * layers * _BYTES_PER_NODE}, f"An analysis at {nodes:.2g} points")

@@ -32,7 +32,7 @@ def bilinear(
 def bilinear_on_plane(
     field: np.ndarray, y: np.ndarray, x: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """The same for a field of shape (y, x), at rows of x and y."""
+    """Interpolate a field of shape (y, x) to rows of x and y, as `bilinear` does."""
     rows, columns = np.argsort(y), np.argsort(x)
     index = np.stack([_index(y[rows], points[:, 1]), _index(x[columns], points[:, 0])])
     return _at_indices(field[np.ix_(rows, columns)], index)
@@ -98,7 +98,7 @@ def _on_mesh(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def with_holes_filled(field: np.ndarray) -> np.ndarray:
-    """Each missing node as the mean of those beside it, which is Laplace's equation.
+    """Fill each missing node with the mean of those beside it, which is Laplace's equation.
 
     Nodes far inside a large hole take the nearest known value, to keep the system small.
     """

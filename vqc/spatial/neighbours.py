@@ -17,7 +17,7 @@ def principal_axes(*spaces: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def principal_frame(*spaces: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """That rotation, for any points."""
+    """The rotation of `principal_axes`, as a function of any points."""
     centre = spaces[0].mean(axis=0)
     values, vectors = np.linalg.eigh(sum((space - centre).T @ (space - centre) for space in spaces))
     kept = vectors[:, values >= 1e-12 * values[-1]]
@@ -35,7 +35,7 @@ def nearest(
 def nearest_others(
     space: np.ndarray, rows: np.ndarray, count: int, slack: float = 0
 ) -> tuple[np.ndarray, ...]:
-    """As `nearest`, for some rows of the pool itself. None is its own neighbour."""
+    """Find the `nearest` to some rows of the pool itself. None is its own neighbour."""
     found = nearest(space, space[rows], min(count + 1, len(space)), slack)
     others = np.argsort(found[1] == rows[:, None], axis=1, kind="stable")[:, :-1]
     return tuple(np.take_along_axis(x, others, axis=1) for x in found)
@@ -75,7 +75,7 @@ def pairs_within(points: np.ndarray, reach: float) -> np.ndarray:
 
 
 def within_reach(pool: ArrayLike, batches: Iterable[np.ndarray], radius: float) -> Iterator[Any]:
-    """For each batch of groups of points, a list for each group of the pool's that may reach it."""
+    """Yield, for each batch of groups of points, the pool's points that may reach each group."""
     tree = scipy.spatial.KDTree(pool)
     for groups in batches:
         centres = groups.mean(axis=1)

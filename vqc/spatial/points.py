@@ -27,7 +27,10 @@ def checked_points(points: Any) -> Array:
     points = finite(points, _NAME)
     if points.ndim not in (1, 2):
         raise InputError(f"Points must have shape (count, coordinates), not {points.shape}.")
-    return points[:, None] if points.ndim == 1 else points
+    if points.ndim == 2:
+        return points
+    # Indexing a constant under jit would make it a traced value, which cannot be centred.
+    return points[:, None] if is_traced(points) else on_device(np.asarray(points)[:, None])
 
 
 def as_points(points: Any) -> Array:

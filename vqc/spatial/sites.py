@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -10,7 +11,7 @@ from jax import Array
 
 from vqc._core.parallel.batches import map_in_batches
 from vqc._core.parallel.devices import on_cpu
-from vqc._core.records import record, replace, static
+from vqc._core.records import PyTree, record, replace, static
 from vqc.errors import InputError
 
 MOST_UNPLANNED = 2048  # sites, up to which each can be a neighbour of all
@@ -19,9 +20,11 @@ _MOST_PAIRS = 2**27
 _MOST_CELLS = 2**24
 _GATHERED = 2**16, 2**25  # values at once, on a CPU and elsewhere
 
+Layout = tuple[np.ndarray, np.ndarray]
+
 
 @record
-class Sites:
+class SitePlan:
     """Points in a box, whose axes may wrap around.
 
     Attributes:
@@ -45,8 +48,8 @@ class Sites:
     count: int = static()
 
     @classmethod
-    def of(cls, points: np.ndarray, periods: np.ndarray, reach: float | None) -> "Sites":
-        """`periods` is infinite for an axis that does not wrap. With no `reach`, all is near."""
+    def of(cls, points: np.ndarray, periods: np.ndarray, reach: float | None) -> "SitePlan":
+        """Plan the neighbours within `reach`, or else all. An infinite period does not wrap."""
         count, corner = len(points), points.min(axis=0)
         wraps = tuple(np.isfinite(periods).tolist())
         points = points - corner
@@ -91,7 +94,7 @@ class Sites:
         return inside, jnp.linalg.norm(places - inside, axis=0)
 
     def squared_distances(self, places: Array, sites: Array | None) -> Array:
-        """From each of the places (axes, m) to its row of sites (m, k), or to them all."""
+        """The squared distances from places (axes, m) to their rows of sites (m, k), or to all."""
         total: Any = 0
         for own, others, side in zip(
             places, jnp.asarray(self.coordinates), self.sides, strict=True
@@ -125,3 +128,33 @@ class Sites:
         batch = max(_GATHERED[not on_cpu()] // (rows.shape[1] * weights.shape[1]), 1)
         sites = weights, jnp.asarray(self.neighbours)
         return map_in_batches(one, sites, batch).reshape(fields.shape)
+
+
+def layout_of(state: PyTree, shape: tuple[int, ...]) -> Layout:
+    """For each flat entry, its site or else the number of sites; and the field that it is in."""
+    count, sites, fields, first = math.prod(shape), [], [], 0
+
+    def are_sites(axes: tuple[int, ...]) -> bool:
+        return axes == shape or (1 in (len(axes), len(shape)) and math.prod(axes) == count)
+
+    for leaf in (leaves := jax.tree.leaves(state)):
+        numbers, layers = np.arange(leaf.size, dtype=np.int32), max(leaf.size // count, 1)
+        if any(are_sites(leaf.shape[cut:]) for cut in range(leaf.ndim + 1)):
+            field, site = np.divmod(numbers, count)
+        elif any(are_sites(leaf.shape[:cut]) for cut in range(leaf.ndim)):
+            site, field = np.divmod(numbers, layers)
+        elif leaf.size <= count and leaf.size < max(each.size for each in leaves):
+            site, field = 0 * numbers + count, 0 * numbers
+        else:
+            raise InputError(
+                f"The localisation's sites have shape {shape}, but an array of the state has "
+                f"shape {leaf.shape}. The sites must be its first or last axes: correct `shape`, "
+                "or give `coordinates`."
+            )
+        sites.append(site)
+        fields.append(first + field)
+        first += layers
+    return np.concatenate(sites), np.concatenate(fields)
+
+
+Sites = SitePlan

@@ -43,7 +43,7 @@ def nearest_tile(space: np.ndarray, members: np.ndarray, places: np.ndarray) -> 
 
 
 def surrounded_tiles(space: np.ndarray, size: int, total: int) -> tuple[np.ndarray, np.ndarray]:
-    """`tiles`, and for each the other points nearest to it, up to `total` in all; −1 pads."""
+    """The `tiles`, and for each the other points nearest to it, up to `total` in all; −1 pads."""
     members = tiles(space, size)
     near = nearest_to_groups(space, space[repeating(members)], total)
     own = (near[:, :, None] == members[:, None, :]).any(axis=2)

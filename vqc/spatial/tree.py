@@ -7,7 +7,7 @@ _SPLITS_A_STEP = 3
 
 
 class Tree:
-    """Each box is halved along its longest side, until it holds one point. Box 0 is the root.
+    """A binary tree of boxes, each halved along its longest side. Box 0 is the root.
 
     Attributes:
         leaves: The box of each point.

@@ -31,7 +31,7 @@ class CorrectedField:
     def of(
         cls, fit: FieldAnalysis, shape: Shape, radii: Sequence[float] | None, targets: np.ndarray
     ) -> "CorrectedField":
-        """With no radii, three passes and their smoothing are tuned for these targets."""
+        """Correct the accepted reports. With no radii, tune three passes for these targets."""
         kept = np.asarray(fit.p_gross) <= 0.5
         if not kept.any():
             raise InputError(

@@ -73,7 +73,7 @@ def _design(truth: Statistics, stations: Array, targets: Array, sd: Array) -> Ne
         return point * radius / jnp.linalg.norm(point) if len(point) == 3 else point
 
     def change(point: Array) -> Array:
-        """In the mean variance: what the station says that the others have not said."""
+        """The change in the mean variance, from what the station says that the others have not."""
         point = placed(point)[None]
         shared = kernel.matrix(stations, point)[:, 0]
         if truth.obs_correlation is not None:

@@ -76,7 +76,7 @@ class Statistics:
         return assign(statistics, correlated=(reach > 0).astype(reach.dtype))
 
     def shortest_lengths(self, dimensions: int) -> np.ndarray | None:
-        """As for a kernel."""
+        """The shortest length scale of its kernels along each axis. See `Kernel`."""
         kernel = self.kernel if self.obs_correlation is None else self.kernel + self.obs_correlation
         return kernel.shortest_lengths(dimensions)
 

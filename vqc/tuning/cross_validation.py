@@ -81,7 +81,7 @@ def neighbourhoods(places: np.ndarray, used: np.ndarray) -> Array:
 def left_out(
     covariance: Covariance, sample: Sample, trusted: Array, local: Array | None
 ) -> tuple[Array, Array]:
-    """As (cases, points). Those not `trusted` are judged, but predict nothing."""
+    """The misses and their sds, as (cases, points). Those not `trusted` predict nothing."""
 
     def judge(matrix: Array, indices: Array, group: Array) -> tuple[Array, Array]:
         present, values = (

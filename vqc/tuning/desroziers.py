@@ -16,9 +16,9 @@ from vqc._core.labels import Variables, dims
 from vqc._core.records import record
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary, digest, entry_rows
-from vqc.costs.mixture import robust_sd
 from vqc.covariance.recondition import Method, recondition
 from vqc.errors import InputError
+from vqc.tuning.robust import MEDIAN_SIZE
 
 THIN = 30  # profiles; with fewer, a correlation's sampling error is about 0.2 or more
 _CHUNK = 2**21  # values
@@ -119,8 +119,7 @@ class Desroziers(BaseResult):
         return self.counts < THIN
 
     def _mean(self, which: int) -> Any:
-        xp = self.moments.__array_namespace__()
-        return xp.where(self.counts > 1, self.moments[which] / self.counts.clip(1), np.nan)
+        return _nan_unless(self.counts > 1, self.moments[which] / self.counts.clip(1))
 
     def _variables(self) -> Variables:
         matrices = "covariance", "standard_error", "correlation", "background_covariance"
@@ -171,13 +170,12 @@ def desroziers(omb: Any, oma: Any, *, screen: float | None = None) -> Desroziers
     if screen is not None:
         positive(screen, "screen")
     if isinstance(omb, jax.core.Tracer) or isinstance(oma, jax.core.Tracer):
-        return _moments(jnp, omb, oma, _limits(jnp, omb, screen))
-    limits = _limits(np, unmasked(omb[:: max(1, omb.size // (4 * _CHUNK))]), screen)
+        omb, oma = jnp.asarray(omb), jnp.asarray(oma)
+        return _moments(omb, oma, _limits(omb, screen))
+    limits = _limits(unmasked(omb[:: max(1, omb.size // (4 * _CHUNK))]), screen)
     step = max(1, _CHUNK // omb.shape[1])
     pieces = (
-        _moments(
-            np, unmasked(omb[first : first + step]), unmasked(oma[first : first + step]), limits
-        )
+        _moments(unmasked(omb[first : first + step]), unmasked(oma[first : first + step]), limits)
         for first in range(0, len(omb), step)
     )
     return functools.reduce(operator.add, pieces)
@@ -232,27 +230,30 @@ def _profiles(values: Any, name: str) -> Any:
     return values.reshape(len(values), -1)
 
 
-def _limits(xp: Any, omb: Any, screen: float | None) -> tuple[Any, Any] | None:
+def _limits(omb: Any, screen: float | None) -> tuple[Any, Any] | None:
     if screen is None:
         return None
-    omb = xp.where(xp.isfinite(omb), omb, np.nan)
-    omb = xp.where(xp.isnan(omb).all(axis=0, keepdims=True), 0, omb)
-    centre = xp.nanmedian(omb, axis=0, keepdims=True)
-    sd = robust_sd(omb - centre, axis=0, keepdims=True)
-    return centre, xp.where(sd > 0, screen * sd, np.inf)
+    numpy = omb.__array_namespace__()
+    omb = _nan_unless(numpy.isfinite(omb), omb)
+    omb = numpy.where(numpy.isnan(omb).all(axis=0, keepdims=True), 0, omb)
+    centre = numpy.nanmedian(omb, axis=0, keepdims=True)
+    sd = numpy.nanmedian(abs(omb - centre), axis=0, keepdims=True) / MEDIAN_SIZE
+    return centre, numpy.where(sd > 0, screen * sd, np.inf)
 
 
 @precise
-def _moments(xp: Any, omb: Any, oma: Any, limits: tuple[Any, Any] | None) -> Desroziers:
-    given = xp.isfinite(omb) & xp.isfinite(oma)
+def _moments(omb: Any, oma: Any, limits: tuple[Any, Any] | None) -> Desroziers:
+    """Sum the products of the departures. NumPy's arrays stay on the host, in float64."""
+    numpy = omb.__array_namespace__()
+    given = numpy.isfinite(omb) & numpy.isfinite(oma)
     present = given if limits is None else given & (abs(omb - limits[0]) <= limits[1])
     mask = present.astype(omb.dtype)
     counts = mask.T @ mask
-    values = xp.where(present[None], xp.stack([oma, omb]), 0)
+    values = numpy.where(present[None], numpy.stack([oma, omb]), 0)
     centre = values.sum(axis=1, keepdims=True) / counts.diagonal().clip(1)[None, None]
     a, b = (values - centre) * mask[None]
-    means = xp.stack([a.T @ mask, b.T @ mask]) / counts.clip(1)[None]
-    moments = xp.stack([a.T @ b, a.T @ a, b.T @ b]) - _paired(means) * counts[None]
+    means = numpy.stack([a.T @ mask, b.T @ mask]) / counts.clip(1)[None]
+    moments = numpy.stack([a.T @ b, a.T @ a, b.T @ b]) - _paired(means) * counts[None]
     screened = (given & ~present).sum(axis=0)
     return Desroziers(counts.astype(int), screened, means + centre.mT, moments)
 
@@ -262,4 +263,8 @@ def _paired(means: Any) -> Any:
 
 
 def _root(variances: Any) -> Any:
-    return variances.__array_namespace__().where(variances > 0, variances, np.nan) ** 0.5
+    return _nan_unless(variances > 0, variances) ** 0.5
+
+
+def _nan_unless(condition: Any, values: Any) -> Any:
+    return values.__array_namespace__().where(condition, values, np.nan)

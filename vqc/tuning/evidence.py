@@ -26,9 +26,9 @@ from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
 from vqc.spatial.points import require_spread
 from vqc.tuning.evidence_surface import EvidenceSurface, information_at, short_steps
-from vqc.tuning.result import Deferred, Estimates, Names
+from vqc.tuning.result import Deferred, ParameterNames, TunedEstimates
 from vqc.tuning.roughness import descend_by_values, is_noisy, smoother_start
-from vqc.tuning.search import Evaluator, search, with_derivative, within_bounds
+from vqc.tuning.search import SurfaceEvaluator, search, with_derivative, within_bounds
 from vqc.tuning.separation import MOST_EXAMINED
 from vqc.tuning.static_b import Propagated, merged_information, merged_position, of_the_model
 
@@ -49,7 +49,7 @@ _NEAR = 2.0  # in log-evidence: a gap within which two points are as good as eac
 
 
 @record
-class EvidenceTuning(Estimates):
+class EvidenceTuning(TunedEstimates):
     """The result of `tune_evidence`: the most probable parameters, and their errors.
 
     Attributes:
@@ -85,7 +85,7 @@ class EvidenceTuning(Estimates):
 
     @property
     def _shows_identifiability(self) -> bool:
-        """Not for a network, nor if the search was cut off far from the maximum."""
+        """False for a network, or if the search was cut off far from the maximum."""
         if self._space.has_network or self._by_values:
             return False
         if np.ndim(self._x) > 1 or self.status != Status.ITERATION_LIMIT:
@@ -143,7 +143,7 @@ def tune_evidence(
     with one_blas_thread(), needing_gradient("The problem"):
         marks = marks_of(surface, space.start)
         surface = replace(surface, inexact=STATIC_B in marks or LINEARISED in marks)
-        evaluator = Evaluator(surface, None if minimiser else float(tolerance))
+        evaluator = SurfaceEvaluator(surface, None if minimiser else float(tolerance))
         if rough := rough or CHAOTIC in marks:
             found = descend_by_values(surface)
             x, extra = found.point.position, found.point.extra
@@ -155,7 +155,11 @@ def tune_evidence(
     found, x, extra, _, fault = best
     information = Deferred(best.information)
     results = extra[0], found.status[()], found.log.iterations[()]
-    estimates, names, gradient = space.parameters(x), Names(space.names), found.point.gradient
+    estimates, names, gradient = (
+        space.parameters(x),
+        ParameterNames(space.names),
+        found.point.gradient,
+    )
     tuning = EvidenceTuning(
         estimates, names, *results, space, x, information, gradient, fault, rough
     )
@@ -173,7 +177,7 @@ class _Maximum(NamedTuple):
     fault: str | None
 
 
-def _maximum(evaluator: Evaluator, minimiser: Minimiser | None) -> _Maximum:
+def _maximum(evaluator: SurfaceEvaluator, minimiser: Minimiser | None) -> _Maximum:
     found, fault = _search(evaluator, minimiser)
     x, extra = found.point.position, found.point.extra
     if is_traced(x):
@@ -181,14 +185,14 @@ def _maximum(evaluator: Evaluator, minimiser: Minimiser | None) -> _Maximum:
     return _Maximum(found, x, extra, lambda: information_at(evaluator, x) * (not fault), fault)
 
 
-def _unbiased(evaluator: Evaluator, static: _Maximum, tolerance: float) -> _Maximum:
+def _unbiased(evaluator: SurfaceEvaluator, static: _Maximum, tolerance: float) -> _Maximum:
     """Find the model's parameters again from cycles that propagate B, and keep the others."""
     own = on_host(of_the_model(evaluator.surface, detached(static.x)))
     if not (is_traced(own) or own.any()):
         return static
     surface = Propagated.of(evaluator.surface, detached(static.x), own)
     try:
-        best = _maximum(Evaluator(surface, tolerance), None)
+        best = _maximum(SurfaceEvaluator(surface, tolerance), None)
     except (InputError, ComputationError) as error:
         return static._replace(information=lambda: 0 * static.information(), fault=_BIASED % error)
     x = on_host(merged_position(own, static.x, best.x))
@@ -203,7 +207,7 @@ def _unbiased(evaluator: Evaluator, static: _Maximum, tolerance: float) -> _Maxi
     return _Maximum(found, x, evaluator.at(x).extra, information, best.fault)
 
 
-def _search(evaluator: Evaluator, minimiser: Minimiser | None) -> tuple[Descent, str | None]:
+def _search(evaluator: SurfaceEvaluator, minimiser: Minimiser | None) -> tuple[Descent, str | None]:
     """Search for the maximum. Also say why the search's end is no estimate, if it is not."""
     surface, x = evaluator.surface, evaluator.surface.space.start
     watched = x.size <= MOST_EXAMINED and not is_traced(evaluator.at(x))

@@ -20,7 +20,7 @@ from vqc.cycling.marks import assessing
 from vqc.errors import InputError
 from vqc.minimisers.objective import Point
 from vqc.minimisers.parameters import Space
-from vqc.tuning.search import Evaluator
+from vqc.tuning.search import SurfaceEvaluator
 
 _STRETCHES = 40  # of a run, whose scatter gives the errors
 _LEVEL = 1e-6  # a curvature that says nothing, but lets a singular Hessian be inverted
@@ -85,7 +85,7 @@ def short_steps(x: Any) -> np.ndarray:
     return epsilon(x) ** (1 / 5) * np.eye(x.size, dtype=x.dtype)
 
 
-def information_at(evaluator: Evaluator, x: Any) -> Any:
+def information_at(evaluator: SurfaceEvaluator, x: Any) -> Any:
     """The inverse of the estimates' covariance.
 
     It is the Hessian, by differences of the gradient, which is compiled already. An inexact
@@ -101,7 +101,7 @@ def information_at(evaluator: Evaluator, x: Any) -> Any:
 
 @compiled
 def _information(ends: Point, free: Array) -> Array:
-    """From the points ahead along each coordinate, and then those behind."""
+    """The information, from the points ahead along each coordinate and then those behind."""
     size = len(free)
     values = jnp.hstack([ends.gradient, ends.extra[:, 1:]])
     spans = jnp.sum(ends.position[:size] - ends.position[size:], axis=1, keepdims=True)

@@ -69,7 +69,7 @@ def consistency(cost: Term, analysis: Analysis) -> dict[str, Consistency]:
 
 @compiled
 def _weights_and_costs(posterior: Posterior) -> dict[str, tuple[Array, ...]]:
-    """Of each observation, by term."""
+    """Each observation's weight and cost, by term."""
     problem = posterior.problem.prepared()
     residual = problem.residual(posterior.increment)
     weights = problem.final_weights(residual)

@@ -18,7 +18,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, places: np.ndarray, omb: np.ndarray, centred: bool) -> "Extent":
-        """`places` are the distinct positions. In `points`, other cases and times are far apart."""
+        """Measure a network of distinct `places`. In `points`, cases and times are far apart."""
         spacing = np.median(nearest(places, places, 2)[0][:, 1])
         width = 2 * np.quantile(np.linalg.norm(places - np.median(places, axis=0), axis=1), 0.9)
         spread = robust_sd(omb - np.median(omb), 0.8) or np.std(omb)

@@ -28,7 +28,7 @@ from vqc.tuning.separation import combinations, is_examined, unidentified
 _VAGUE = 1.5  # a standard error as a share of the value's size: if positive, a factor of 4.5
 
 
-class Names(list[str]):
+class ParameterNames(list[str]):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self))
 
@@ -56,7 +56,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-class Estimates(Outcome):
+class TunedEstimates(Outcome):
     """How sure a tuning is, from the Hessian of minus its log-likelihood."""
 
     names: list[str]
@@ -155,7 +155,7 @@ class Estimates(Outcome):
         return combinations(self._space, loose, "the data", least)
 
     def _named(self, flags: Any) -> list[str]:
-        """Those that are flagged, in any tuning of a batch."""
+        """The names of the parameters that are flagged, in any tuning of a batch."""
         return [name for i, name in enumerate(self.names) if np.any(np.asarray(flags)[..., i])]
 
     @property
@@ -215,7 +215,7 @@ def _zero_if_fixed(spread: Array, free: Array) -> Array:
 
 
 @record
-class Tuning(Estimates):
+class Tuning(TunedEstimates):
     """The result of `vqc.tune`: the most likely parameters of a covariance, and their errors.
 
     The errors come from the Hessian of the log-likelihood, which is worked out when first needed.
@@ -282,3 +282,6 @@ class Tuning(Estimates):
         """The two-sided p-value of `chi_square`. It tests little if every variance was tuned."""
         below = scipy.special.chdtr(self.degrees_of_freedom, self.chi_square)
         return 2 * np.minimum(below, 1 - below)
+
+
+Estimates = TunedEstimates

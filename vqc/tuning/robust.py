@@ -7,6 +7,7 @@ variances, so each is rejected by lot, with its own probability: a stochastic EM
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -18,12 +19,13 @@ from vqc._core.arrays import on_host
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import detached
 from vqc.costs.likelihood import Sample
-from vqc.costs.mixture import Mixture, robust_sd
+from vqc.costs.mixture import LogMixture
 from vqc.errors import InputError
 
 _FAR_OUT = 20.0  # robust sds
 _NARROWEST = 25.0  # the least width of the gross errors, in sds of a prediction
 _MOST_PROBABLE = 0.4
+MEDIAN_SIZE = NormalDist().inv_cdf(0.75)  # of a standard normal value
 _SWEEPS, _EM_STEPS = 4, 10
 
 
@@ -124,7 +126,7 @@ def _fit_mixture(
     """Find each `p_gross`, and the gross errors' probability and density, by EM."""
     untuned, fit_probability, fit_density = flags
     misses, sds = (jnp.where(present, x, jnp.nan) for x in (misses, sds))
-    factor = robust_sd(misses / sds)
+    factor = jnp.nanmedian(jnp.abs(misses / sds)) / MEDIAN_SIZE
     sds = sds * jnp.where(untuned & (factor > 0), factor, 1)
     squares, log_sd, narrowest = (misses / sds) ** 2, jnp.log(sds), _NARROWEST * jnp.nanmedian(sds)
     sizes = jnp.abs(misses).ravel()
@@ -132,7 +134,7 @@ def _fit_mixture(
 
     def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, probability, density = state
-        p_gross = Mixture.of(probability, jnp.log(density), squares, log_sd).p_gross
+        p_gross = LogMixture.of(probability, jnp.log(density), squares, log_sd).p_gross
         mass = jnp.cumsum(jnp.nan_to_num(p_gross).ravel()[order])
         share = jnp.minimum((mass[-1] + 1) / (present.sum() + 20), _MOST_PROBABLE)
         # Half of a flat distribution lies within a quarter of its width of the middle.

@@ -18,7 +18,7 @@ from vqc.minimisers.objective import Point
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
-from vqc.tuning.search import Evaluator
+from vqc.tuning.search import SurfaceEvaluator
 
 _UNEXPLAINED = 2.0  # in log-evidence: what the slopes at the two ends of a short step may miss
 _STRIDES = 0.7, 0.25  # of a logarithm, and of any other coordinate
@@ -28,7 +28,7 @@ _MOST_SWEEPS = 100
 
 
 @np.errstate(all="ignore")
-def is_noisy(evaluator: Evaluator, x: Any, steps: np.ndarray) -> bool:
+def is_noisy(evaluator: SurfaceEvaluator, x: Any, steps: np.ndarray) -> bool:
     """Whether any of these short steps changes the cost by more than its slopes can explain."""
     here, space = evaluator.at(x), evaluator.surface.space
     for there in map(evaluator.at, np.clip(x + steps, space.lower, space.upper)):
@@ -40,7 +40,7 @@ def is_noisy(evaluator: Evaluator, x: Any, steps: np.ndarray) -> bool:
 
 
 @np.errstate(all="ignore")
-def smoother_start(evaluator: Evaluator, x: Any, step: float) -> np.ndarray:
+def smoother_start(evaluator: SurfaceEvaluator, x: Any, step: float) -> np.ndarray:
     """A lower point from which the gradient can be followed; or `x`, if it is one."""
 
     def height(x: np.ndarray) -> Any:

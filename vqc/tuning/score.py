@@ -25,7 +25,7 @@ from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.stepwise import descend_stepwise
 from vqc.spatial.points import require_spread
 from vqc.tuning.roughness import descend_by_values
-from vqc.tuning.search import Evaluator, objective_of, within_bounds
+from vqc.tuning.search import SurfaceEvaluator, objective_of, within_bounds
 from vqc.tuning.separation import combinations, is_examined
 
 _LEVEL = 2e-4  # a combination's curvature, as a share of its parameters' own
@@ -137,7 +137,7 @@ def _minimise(cost: _Score, minimiser: Minimiser, history: bool, may_step: bool)
 
 
 def _minimise_stepwise(cost: _Score, minimiser: Minimiser, history: bool) -> Any:
-    evaluator, start = Evaluator(cost), cost.space.start
+    evaluator, start = SurfaceEvaluator(cost), cost.space.start
     if is_traced(evaluator.at(start)):  # through what the score closes over
         return _minimise(cost, minimiser, history, False)
     objective = cost.arranged(objective_of(cost), minimiser)

@@ -64,7 +64,7 @@ class Surface:
         return contextlib.nullcontext() if large else one_blas_thread()
 
 
-class Evaluator:
+class SurfaceEvaluator:
     """Evaluates a surface and its gradient by one compiled program, and remembers the results.
 
     A surface is any pytree with a `space`, which gives a cost and an extra when it is called. The
@@ -150,7 +150,7 @@ def maximise(surface: Surface, start: Any, tolerance: float, tested: bool = True
     Unless it is `tested`, the end is not put to the test of convergence. The result is in NumPy
     arrays, unless something is being traced.
     """
-    evaluator = Evaluator(surface, tolerance)
+    evaluator = SurfaceEvaluator(surface, tolerance)
     if not evaluator.is_finite_at(start):
         raise InputError(
             "The likelihood is not finite at the start. The covariance must be positive "
@@ -163,7 +163,7 @@ def maximise(surface: Surface, start: Any, tolerance: float, tested: bool = True
 
 
 def search(
-    evaluator: Evaluator, start: Any, minimiser: Minimiser | None = None, tested: bool = True
+    evaluator: SurfaceEvaluator, start: Any, minimiser: Minimiser | None = None, tested: bool = True
 ) -> Descent:
     """Minimise a surface: step by step, unless it is traced. The default keeps its path."""
     objective = objective_of(evaluator.surface, evaluator.tolerance, minimiser)

@@ -63,11 +63,11 @@ def of_the_model(evidence: EvidenceSurface, x: Array) -> Array:
 
 @record
 class Propagated(EvidenceSurface):
-    """With B propagated. There is one more coordinate: the logarithm of Q's share of B."""
+    """The evidence with B propagated. One more coordinate is the log of Q's share of B."""
 
     @classmethod
     def of(cls, evidence: EvidenceSurface, x: Any, free: Any) -> "Propagated":
-        """From the point `x`, at which all but the `free` coordinates stay."""
+        """Start from the point `x`, at which all but the `free` coordinates stay."""
         space = evidence.space
         columns = _with_the_share(x, free, space.lower, space.upper, space.scale, space.logs)
         space = replace(space, **on_host(columns))
@@ -102,7 +102,7 @@ def merged_position(own: Array, static: Array, propagated: Array) -> Array:
 
 @compiled
 def merged_information(own: Array, static: Array, propagated: Array, share_is_free: Array) -> Array:
-    """The same for their information. That of the model allows for the share's error."""
+    """Merge the two informations likewise. That of the model allows for the share's error."""
     last = propagated[-1]
     free = share_is_free & (last[-1] > 0)
     model = (propagated - free * jnp.outer(last, last) / jnp.where(free, last[-1], 1))[:-1, :-1]
@@ -112,7 +112,7 @@ def merged_information(own: Array, static: Array, propagated: Array, share_is_fr
 def _propagated_evidence(
     share: Array, scheme: Cycling, cycles: Cycles, start: Start, pairs: Pairs
 ) -> Array:
-    """Of the observations in each of those cycles, by a filter that takes the times singly."""
+    """The evidence of each cycle's observations, by a filter that takes the times singly."""
     assert cycles.times is not None
     steps = jnp.maximum((cycles.times[-1] - start.times.step) / len(cycles.times), 1)
     noise = (share / steps).astype(share.dtype) * covariance_of(

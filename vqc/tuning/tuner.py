@@ -28,7 +28,7 @@ from vqc.spatial.points import (
     numbers_in,
 )
 from vqc.tuning.cross_validation import left_out, neighbourhoods
-from vqc.tuning.result import Deferred, Names, Tuning
+from vqc.tuning.result import Deferred, ParameterNames, Tuning
 from vqc.tuning.robust import Robust, Screening
 from vqc.tuning.search import Model, Surface, information, maximise, with_derivative
 
@@ -181,7 +181,7 @@ class Tuner:
         return Tuning(
             space.parameters(x),
             covariance,
-            Names(space.names),
+            ParameterNames(space.names),
             *totals,
             evaluation.coefficients[case],
             evaluation.coefficient_variances[case] ** 0.5,

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jax.typing import ArrayLike
 
 from vqc._core.checks import finite, positive
-from vqc.costs.mixture import Mixture, robust_sd, squared
+from vqc.costs.mixture import robust_sd
 from vqc.costs.penalties import GrossError
 from vqc.errors import InputError
 
@@ -105,7 +106,7 @@ def average_tracks(
 
 
 def medians(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Of each column, for groups numbered from zero."""
+    """The median of each column in each group. The groups are numbered from zero."""
     sizes = np.bincount(group)
     ordered = np.column_stack([column[np.lexsort((column, group))] for column in values.T])
     first = np.cumsum(sizes) - sizes
@@ -130,7 +131,8 @@ def _screen(wind: np.ndarray, segment: np.ndarray, penalty: GrossError) -> np.nd
     # A high quantile, because a segment in a shear scatters more than a level one.
     sd = max(robust_sd((wind - centre[segment])[judged], 0.9), _LEAST_SCATTER)
     for _ in range(_REWEIGHTINGS):
-        squares = squared((wind - centre[segment]) / sd, probability).sum(axis=1)
-        p_gross = Mixture.of(probability, 2 * np.log(density), squares, 2 * np.log(sd), 2).p_gross
+        squares = (((wind - centre[segment]) / sd) ** 2).sum(axis=1)
+        odds = probability / (1 - probability) * 2 * np.pi * (density * sd) ** 2
+        p_gross = scipy.special.expit(np.log(odds) + squares / 2)
         centre += _means(wind - centre[segment], segment, 1 - p_gross + 1e-300)
     return np.where(judged, p_gross, 0)

@@ -12,7 +12,7 @@ from vqc.workflows.stations.mean.departures import Departures
 
 
 class Offsets(NamedTuple):
-    """For each report, those of its station."""
+    """For each report, its station's bias and whether that station is wrong."""
 
     bias: np.ndarray  # in the values' own units
     wrong: np.ndarray
@@ -21,7 +21,7 @@ class Offsets(NamedTuple):
 def lasting_offsets(
     kriging: Kriging, scale: np.ndarray, values: np.ndarray, data: Departures
 ) -> Offsets:
-    """`values` are the departures that the analysis takes, with these `scale`s."""
+    """Find each station's bias, from the analysis's departures `values` and their `scale`s."""
     first = _offsets(kriging, scale, values, data)
     if not first.wrong.any():
         return first

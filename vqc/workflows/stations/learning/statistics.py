@@ -16,7 +16,7 @@ from vqc.fields.kriging import Kriging
 from vqc.io.formats.toml import validated
 from vqc.minimisers.status import Status
 from vqc.tuning.extent import Extent
-from vqc.tuning.result import Names, Tuning
+from vqc.tuning.result import ParameterNames, Tuning
 from vqc.tuning.robust import Robust
 from vqc.tuning.tuner import Tuner
 from vqc.workflows.arithmetic import BITS
@@ -45,7 +45,7 @@ _GIVE = "Give `length_scale`, `background_sd` and `obs_sd`, or `covariance`."
 
 
 class Learnt(NamedTuple):
-    """`gains` has the log-likelihood that each transform tried, or extra adopted, brought."""
+    """The statistics learnt. `gains` has the log-likelihood from each transform or extra."""
 
     covariance: StationCovariance
     data: Departures
@@ -259,7 +259,7 @@ def readable(name: str) -> str:
 
 def readable_warnings(tuning: Tuning) -> list[Note]:
     """A tuning's warnings, with its parameters called by their `readable` names."""
-    names = Names(map(readable, tuning.names))
+    names = ParameterNames(map(readable, tuning.names))
     space = records.replace(tuning._space, names=tuple(names))
     return records.replace(tuning, names=names, _space=space).warnings
 

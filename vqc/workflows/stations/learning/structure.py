@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from vqc._core.arrays import namespace
 from vqc.covariance.base import Covariance, Diagonal
 from vqc.covariance.scattered import Scattered
 from vqc.kernels.varying import modulation
@@ -58,9 +57,13 @@ def as_in_the_file(parameters: dict[str, Any], setting: dict[str, Any]) -> dict[
     """
     parts = {name: value for name, value in parameters.items() if name not in EXTRAS}
     if "stretch" in parameters:
-        xp = namespace(stretch := parameters["stretch"])
+        stretch = parameters["stretch"]
+        numpy = stretch.__array_namespace__()
         north, east = stretch[:, 0] + 1e-4, stretch[:, 1]
-        ratios, bearings = xp.exp(xp.hypot(north, east)), xp.degrees(xp.arctan2(east, north)) / 2
+        ratios, bearings = (
+            numpy.exp(numpy.hypot(north, east)),
+            numpy.degrees(numpy.arctan2(east, north)) / 2,
+        )
         parts["scale"] = [
             scale | {"ratio": ratios[i % len(ratios)], "bearing": bearings[i % len(ratios)] % 180}
             for i, scale in enumerate(parts["scale"])
