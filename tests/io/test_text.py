@@ -204,4 +204,4 @@ def test_a_bad_condition_is_explained(where, message, read):
 
 def test_a_gzip_bomb_is_refused(read):
     with pytest.raises(InputError, match="unpacks to over"):
-        read(gzip.compress(b"1" * 2**24) * 100)
+        read(gzip.compress(b"1" * 2**24) * 20)

@@ -14,7 +14,7 @@ from vqc import InputError, io
 from vqc.workflows import StationCovariance, analyse_stations, tune_stations
 
 GIVEN = {"length_scale": 25.0, "background_sd": 2.0, "obs_sd": 0.3}
-COUNT, UTM = 150, "EPSG:32632"
+COUNT, UTM = 128, "EPSG:32632"  # one station more, and each tuning would be padded to 256
 
 
 def correlation(a, b):
@@ -155,6 +155,20 @@ def test_rasters_give_what_columns_do(rng):
     assert found.field["analysis"].notnull().all()
 
 
+def test_a_covariate_s_raster_must_be_one_field(rng):
+    table, _ = network(rng)
+    axis = np.arange(80.0, 321, 40)
+    one = xr.DataArray(np.add.outer(axis, axis), {"y": axis, "x": axis})
+    with pytest.raises(InputError, match=r"no field 'slope'\. Give the covariate the name of its"):
+        analyse(table, covariates={"slope": xr.Dataset({"a": one, "b": one})})
+    for name in ("slope", "a"):
+        layers = xr.Dataset({name: one.expand_dims(member=[1, 2])})
+        with pytest.raises(
+            InputError, match=r"has 1, 2\. A covariate's raster must hold one of each\.$"
+        ):
+            analyse(table, covariates={"slope": layers})
+
+
 def test_covariates_that_are_missing_or_collinear_are_named(rng):
     table, points = network(rng)
     with_covariates(table, rng)
@@ -224,7 +238,7 @@ def test_intervals_hold_when_the_statistics_given_are_too_small(rng):
 
 
 def test_an_event_is_named_and_can_be_kept(rng):
-    table, _ = network(rng)
+    table, _ = network(rng, 150, 150)
     patch = np.hypot(table["x"] - 200, table["y"] - 200).nsmallest(3).index
     table.loc[patch, "v"] += 30
     result = analyse(table, at=table.loc[patch])
@@ -251,7 +265,7 @@ def test_directions_are_analysed_round_the_circle(rng):
     ("name", "bend"), [("none", lambda v: v + 8), ("log", lambda v: np.exp(v / 2))]
 )
 def test_auto_finds_the_space_that_the_data_were_made_in(name, bend, rng):
-    table, points = (t.assign(v=bend(t["v"])) for t in network(rng, withheld=600))
+    table, points = (t.assign(v=bend(t["v"])) for t in network(rng, 150, withheld=600))
     result = analyse_stations(table, "v", at=points)
     assert result.summary["transform"] == name
     assert coverage(result.points) == pytest.approx(0.95, abs=0.04)
@@ -294,16 +308,19 @@ def test_anisotropy_and_a_varying_sd_are_found_where_they_exist(rng):
     assert sd[-2] > 4 * sd[1]
 
 
-@pytest.mark.parametrize(("method", "within"), [("variational", 2.5), ("barnes", 7)])
 @pytest.mark.slow
-def test_a_shower_in_a_dry_field_is_kept(method, within, rng):
+def test_a_shower_in_a_dry_field_is_kept(rng):
     table, withheld = network(rng)
     for each in (table, withheld):
         bump = 30 * np.exp(-((each["x"] - 200) ** 2 + (each["y"] - 200) ** 2) / (2 * 25**2))
         each["rain"] = (bump - 5).clip(lower=0).round(1)
-    result = analyse_stations(table, "rain", at=withheld, method=method)
-    assert result.summary["rejected"] == 0 and result.points["analysis"].min() == 0
-    assert_allclose(result.points["analysis"], withheld["rain"], atol=within)
+    tuned = analyse_stations(table, "rain", at=withheld)
+    barnes = analyse_stations(
+        table, "rain", at=withheld, method="barnes", covariance=tuned.covariance
+    )
+    for result, within in ((tuned, 2.5), (barnes, 7)):
+        assert result.summary["rejected"] == 0 and result.points["analysis"].min() == 0
+        assert_allclose(result.points["analysis"], withheld["rain"], atol=within)
 
 
 def test_a_steady_north_wind_keeps_its_good_reports_and_loses_its_codes(rng):

@@ -24,7 +24,7 @@ def coast(axes):
 
 @pytest.mark.parametrize("on_grid", [True, False])
 def test_fiji_is_drawn_whole_across_the_date_line(on_grid, rng):
-    lat, east = rng.uniform(-19, -16, 150), rng.uniform(177, 182, 150)
+    lat, east = rng.uniform(-19, -16, 128), rng.uniform(177, 182, 128)
     table = pd.DataFrame({"lat": lat, "lon": (east + 180) % 360 - 180, "t": lat + east / 9})
     analysis, _, stations, *_ = panels(table, **{"grid": 20} if on_grid else {"at": table})
     for axes in (analysis, stations):
@@ -37,7 +37,7 @@ def test_fiji_is_drawn_whole_across_the_date_line(on_grid, rng):
 
 
 def test_a_plane_has_coasts_only_if_it_is_tied_to_the_earth(rng):
-    table = pd.DataFrame({"x": rng.uniform(4e5, 6e5, 150), "y": rng.uniform(59e5, 61e5, 150)})
+    table = pd.DataFrame({"x": rng.uniform(4e5, 6e5, 128), "y": rng.uniform(59e5, 61e5, 128)})
     table["t"] = table["x"] / 1e5
     axes = panels(table, grid=20, crs="EPSG:32632")[0]
     cuxhaven = pyproj.Transformer.from_crs(4326, 32632).transform(53.88, 8.7)

@@ -12,7 +12,7 @@ import vqc
 GIVEN = "--value t --length-scale 80 --background-sd 2 --obs-sd 0.3"
 
 
-def hour(number, count=40, noise=0.3):
+def hour(number, count=32, noise=0.3):
     rng = np.random.default_rng(number)
     table = pd.DataFrame({"lat": rng.uniform(50, 55, count), "lon": rng.uniform(0, 8, count)})
     field = 10 * number + 2 * np.sin(table["lon"] + number)
@@ -44,7 +44,7 @@ def test_each_file_is_analysed_as_it_would_be_alone_and_a_bad_one_spoils_no_othe
 def test_each_group_is_analysed_at_its_own_points(vqc_command):
     table = pd.concat(map(hour, range(3))).rename(columns={"lat": "north"})
     table.to_csv("all.csv", index=False)
-    table.iloc[::20].to_csv("p.csv", index=False)
+    table.iloc[::16].to_csv("p.csv", index=False)
     run = vqc_command(f"analyse all.csv {GIVEN} --by time --at p.csv -o a.csv --column lat=north")
     assert run.status == 0 and "20240101T0600" in run.out
     for number, name in enumerate(["0000", "0600", "1200"]):

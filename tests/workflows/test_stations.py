@@ -9,7 +9,7 @@ from vqc import InputError, io
 from vqc.workflows import analyse_stations
 
 SETTINGS = {"length_scale": 150.0, "background_sd": 2.0, "obs_sd": 0.3}
-COUNT = 150  # the same everywhere, so that the tests share a compilation
+COUNT = 128  # the same everywhere, so that the tests share a compilation
 
 
 def network(rng, lat=(50, 55), lon=(0, 8)):
@@ -220,6 +220,10 @@ def test_targets_that_no_station_reaches_are_counted(rng):
     table = network(rng)
     between = network(rng)
     assert "beyond the reach" not in notes(at=between, grid=50)
-    assert "150 of 150 point(s) are beyond" in notes(at=between.assign(lat=-between["lat"]))
-    assert "150 of 150 point(s) are beyond" in notes(at=between, method="cressman", radii=[0.1])
+    assert f"{COUNT} of {COUNT} point(s) are beyond" in notes(
+        at=between.assign(lat=-between["lat"])
+    )
+    assert f"{COUNT} of {COUNT} point(s) are beyond" in notes(
+        at=between, method="cressman", radii=[0.1]
+    )
     assert "grid point(s) are beyond" in notes(grid=50, bounds=[50, 55, 100, 108])

@@ -1,6 +1,7 @@
 import json
 import os
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,7 +40,7 @@ def simulate(aircraft):
     where = table["altitude_m"], table["time"] - START, table["aircraft"]
     points = wind_points(on_sphere(table["lat"], table["lon"]), *where)
     truth, shared = (
-        gaussian_draws(rng, k.matrix(points, points)).reshape(-1, 2)
+        gaussian_draws(rng, jax.jit(k.matrix)(points, points)).reshape(-1, 2)
         for k in (TRUE.background_kernel(), TRUE.aircraft_kernel())
     )
     table[["u_true", "v_true"]] = truth = truth + np.array([10, 0])

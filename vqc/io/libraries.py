@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from vqc._core.lazy import Library
+import lazy_loader
 
 __all__ = ["cf_units", "cftime", "netCDF4", "pd", "xr"]
 
@@ -13,5 +13,5 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 else:
-    cf_units, cftime, netCDF4 = map(Library, ("cf_units", "cftime", "netCDF4"))
-    pd, xr = Library("pandas"), Library("xarray")
+    cf_units, cftime, netCDF4 = map(lazy_loader.load, ("cf_units", "cftime", "netCDF4"))
+    pd, xr = lazy_loader.load("pandas"), lazy_loader.load("xarray")

@@ -16,7 +16,7 @@ from vqc.io.columns import listed
 from vqc.io.libraries import xr
 from vqc.io.matrices.files import read_matrix
 from vqc.io.source import PathLike
-from vqc.workflows.arithmetic import computing
+from vqc.workflows.arithmetic import computing, precision
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.tables import about, file_name
 
@@ -55,7 +55,7 @@ def recondition_matrix(
     """Apply `vqc.recondition` to a labelled matrix or its file. This is `vqc recondition`.
 
     A netCDF file whose variable is named as correlations, as JEDI's is, keeps its unit diagonal.
-    Any other matrix is taken as a covariance.
+    Any other matrix is taken as a covariance. It always computes in 64 bits.
 
     >>> import pandas as pd, vqc
     >>> R = pd.DataFrame([[1.0, 0.9], [0.9, 1.0]], index=[16, 38], columns=[16, 38])
@@ -67,7 +67,8 @@ def recondition_matrix(
     given = matrix if isinstance(matrix, pd.DataFrame) else read_matrix(matrix)
     values, notes = given.to_numpy(float), Notes(given.attrs.get("notes", []))
     correlations = given.attrs.get("kind") == "correlation"
-    with computing(values.size) as device, about(given, "matrix"):
+    # In 32 bits, rounding the entries can move the least eigenvalues by more than their size.
+    with precision(64), computing(values.size) as device, about(given, "matrix"):
         if correlations and inflation != 1:
             raise InputError("it holds correlations, which cannot be inflated.")
         after = np.asarray(recondition(values, condition, method, inflation=inflation))
