@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from tests.problems import gaussian_draws, rms
 from vqc import InputError
 from vqc.kernels import on_sphere, wind_points
-from vqc.workflows import WindCovariance, analyse_winds
+from vqc.workflows import WindCovariance, analyse_winds, precision
 
 TRUE = WindCovariance(
     obs_sd=0.5,
@@ -98,6 +98,12 @@ def test_names_units_and_times_may_be_written_in_many_ways(table):
         ),
     ]:
         assert_allclose(analysed(other, table, **options), expected, atol=1e-6)
+
+
+def test_unix_times_lose_nothing_in_32_bits(table):
+    expected = analysed(table, table)
+    with precision(32):
+        assert_allclose(analysed(table, table), expected, atol=2e-3)
 
 
 def test_points_may_come_through_a_pipe(table):

@@ -44,6 +44,8 @@ class ErrorDiagnosis(JobResult):
     matrices: list[ErrorMatrix]
     summary: dict[str, Any]
 
+    _figure = "vqc.plots.observation_errors:error_diagnosis"
+
 
 def diagnose_errors(
     tables: TableLike | Sequence[TableLike],

@@ -35,6 +35,8 @@ class Reconditioning(JobResult):
     original: pd.DataFrame
     summary: dict[str, Any]
 
+    _figure = "vqc.plots.observation_errors:reconditioning"
+
     def to_xarray(self) -> xr.Dataset:
         """`matrix` and `original`, along `channel` and `other_channel`."""
         dims = "channel", "other_channel"

@@ -20,7 +20,7 @@ from vqc.io.source import PathLike
 from vqc.io.table import Reading
 from vqc.io.writers import dataset_as_table
 from vqc.theory.corrected import CorrectedField
-from vqc.workflows.arithmetic import NEIGHBOURS, computing
+from vqc.workflows.arithmetic import NEIGHBOURS, computing, precision
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.sites import Sites
@@ -72,6 +72,8 @@ class StationAnalysis(JobResult):
     history: pd.DataFrame
     covariance: StationCovariance
     summary: dict[str, Any]
+
+    _figure = "vqc.plots.stations:station_analysis"
 
     def to_xarray(self) -> xr.Dataset:
         """The grid. If there is none, the points; and if there are none of those, the report."""
@@ -195,7 +197,8 @@ def analyse_stations(
     sites = None if table is None else point_sites(table, data, wanted, notes)
     _refuse_what_cannot_be(data, scheme, wanted)
     targets = mesh.nodes if mesh else sites or data.sites
-    with computing(NEIGHBOURS * max(len(network.values), len(targets.lat))) as device:
+    width = NEIGHBOURS * max(len(network.values), len(targets.lat))
+    with precision(network.bits_needed(notes)), computing(width) as device:
         model, data, tuning, gains = _statistics(stored, given, data, notes)
         solution = solve(Setting.of(model, data, scheme), scheme)
         if keep_events and tuning and (events := solution.events).any():

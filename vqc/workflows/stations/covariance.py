@@ -188,19 +188,6 @@ class StationCovariance(Section):
         rest = np.hypot(self.shared.sd if self.shared else 0, (self.station_sd or 0) * known)
         return np.hypot(scales, rest)
 
-    def versioned(self) -> "StationCovariance":
-        """With the earliest format that holds it, so that earlier releases can read it too."""
-        stretched = any(scale.ratio or scale.bearing for scale in self.scale)
-        added = (
-            self.surface,
-            self.transform,
-            self.origin,
-            self.variation,
-            self.is_temporal,
-            stretched,
-        )
-        return self.model_copy(update={"format_version": 2 if any(added) else 1})
-
     def _factors(self, sites: Sites) -> np.ndarray:
         if (own := self.variation) is None:
             return np.ones(len(sites.lat))

@@ -40,6 +40,8 @@ class Demo(JobResult):
     analysis: StationAnalysis
     summary: dict[str, Any]
 
+    _figure = "vqc.plots.stations:demo"
+
     def to_xarray(self) -> xr.Dataset:
         """The analysed grid."""
         return self.analysis.to_xarray()

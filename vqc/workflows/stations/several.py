@@ -2,7 +2,6 @@
 
 import gc
 import inspect
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc._core.notes import Notes
+from vqc._core.notes import Note
 from vqc._core.progress import Progress, reporter
 from vqc.errors import ComputationError, InputError
 from vqc.io import columns
@@ -33,7 +32,6 @@ from vqc.workflows.tables import (
 )
 
 _CASE = "vqc_case"
-_CLAUSE_END = re.compile("[.,] ")
 _PACKED = ".gz", ".bz2", ".xz"
 
 
@@ -103,10 +101,11 @@ def analyse_each(
         gc.collect(1)  # its arrays, which a command would otherwise keep for long
 
 
-def _unsaid(notes: Notes, said: list[str]) -> list[str]:
-    """The tuning's notes, but for those that open as one of the analysis's own does."""
-    openings = {_CLAUSE_END.split(note)[0] for note in said}
-    return [f"In the tuning: {x}" for x in notes if _CLAUSE_END.split(x)[0] not in openings]
+def _unsaid(notes: list[Note], said: list[Note]) -> list[Note]:
+    """The tuning's notes, but for those whose kind and facts the analysis has noted too."""
+    known = [(note.kind, note.facts) for note in said]
+    new = (note for note in notes if (note.kind, note.facts) not in known)
+    return [note.reworded(f"In the tuning: {note}") for note in new]
 
 
 def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Case]:

@@ -15,7 +15,7 @@ from vqc.io.table import Reading
 from vqc.kernels.base import BY_NAME
 from vqc.tuning.fit import Tuning
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
-from vqc.workflows.arithmetic import NEIGHBOURS, computing
+from vqc.workflows.arithmetic import NEIGHBOURS, computing, precision
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.stations.covariance import StationCovariance, group_labels
@@ -45,6 +45,8 @@ class StationTuning(JobResult):
     tuning: Tuning
     binned: HollingsworthLonnberg | None
     summary: dict[str, Any]
+
+    _figure = "vqc.plots.tuning:station_tuning"
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each parameter, with its estimate, standard error and 95% interval."""
@@ -107,7 +109,8 @@ def tune_stations(
     if timeline is not None and (timeline.revisited or time_scale):
         network.take_time_as_an_axis(timeline)
     data = read_departures(network, around, vertical_gradient, notes, apart, cases)
-    with computing(NEIGHBOURS * len(network.values)) as device:
+    bits = network.bits_needed(notes)
+    with precision(bits), computing(NEIGHBOURS * len(network.values)) as device:
         covariance, data, tuning, gains = learn(data, given, notes, by, cases)
     if tuning is None:
         raise InputError("Every statistic is given, so there is nothing to tune.")
@@ -131,9 +134,9 @@ def tune_stations(
     settings |= network.frame.settings()
     record = provenance(settings | around.settings() | dict(reading))["settings"] | fit
     notes += [note for note in readable_warnings(tuning) if note.kind != "not_converged"]
-    binned = _binned(
-        data.adjusted(covariance.vertical_gradient), tuning.p_gross < 0.5, covariance, cases
-    )
+    adjusted = data.adjusted(covariance.vertical_gradient)
+    with precision(bits), computing(width=0):
+        binned = _binned(adjusted, tuning.p_gross < 0.5, covariance, cases)
     summary = (
         provenance({"units": covariance.units} | covariance.settings())["settings"]
         | fit
@@ -157,7 +160,6 @@ def _binned(
     rows = rows[accepted].groupby([0, 1, 2, "case"])["omb"].first().unstack()
     values = rows - rows.mean() if data.level_is_fitted else rows
     try:
-        with computing(width=0):
-            return hollingsworth_lonnberg(rows.index.tolist(), values.T, BY_NAME[covariance.kernel])
+        return hollingsworth_lonnberg(rows.index.tolist(), values.T, BY_NAME[covariance.kernel])
     except InputError:
         return None

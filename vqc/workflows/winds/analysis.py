@@ -47,6 +47,8 @@ class WindAnalysis(JobResult):
     covariance: WindCovariance
     summary: dict[str, Any]
 
+    _figure = "vqc.plots.winds:wind_analysis"
+
     def _table(self) -> pd.DataFrame:
         return next(each for each in (self.points, self.routes, self.report) if each is not None)
 

@@ -14,6 +14,7 @@ from vqc.io import cells, columns
 from vqc.io.selection import selected
 from vqc.io.table import Reading
 from vqc.spatial.neighbours import nearest
+from vqc.workflows.arithmetic import BITS
 from vqc.workflows.frames import Frame
 from vqc.workflows.sites import Sites, elevation_column
 from vqc.workflows.stations.reports.layers import check_one_field
@@ -23,6 +24,7 @@ from vqc.workflows.tables import TableLike, about, as_table, reading_notes
 
 _RESOLUTION = 0.01  # km, within which two positions on the sphere are one
 _PLANE_RESOLUTION = 1e-6  # of a plane's width, for its unit may be anything
+_MOST_ROUNDING = 0.003  # of the gaps between stations or times; the analysis moves by about as much
 
 
 @dataclass
@@ -75,6 +77,24 @@ class Network:
             return self.places
         numbers = pd.factorize(self.rows["station"])[0]
         return pd.factorize(np.where(numbers < 0, -1 - self.places, numbers))[0]
+
+    def bits_needed(self, notes: Notes) -> int:
+        """The precision asked for; or 64 if 32 would blur the stations' positions or times."""
+        if BITS.get() == 64:
+            return 64
+        sites = self.sites
+        places, largest = sites.positions[np.unique(self.places, return_index=True)[1]], 0.0
+        if len(places) > 1:
+            largest = np.abs(places).max() / np.median(nearest(places, places, 2)[0][:, 1])
+        if self.timeline is not None and sites.time is not None:
+            largest = max(largest, np.abs(sites.time).max() / self.timeline.step)
+        if largest * np.finfo(np.float32).eps / 2 <= _MOST_ROUNDING:
+            return 32
+        notes.add(
+            "double_precision",
+            "Computed in 64 bits, because 32 cannot resolve the stations' positions or times.",
+        )
+        return 64
 
     def stations_at(self, table: pd.DataFrame, sites: Sites) -> np.ndarray:
         """The station that each point is, by its name or its position; −1 if it is none."""
