@@ -11,7 +11,7 @@ from vqc.cycling.innovations import whiteness
 from vqc.workflows import run_twin
 from vqc.workflows.twin.own.clock import Earlier
 from vqc.workflows.twin.own.observed import read_observed
-from vqc.workflows.twin.schema import Observations
+from vqc.workflows.twin.schema import ObservationSection
 
 MODEL = """
 import jax.numpy as jnp
@@ -105,7 +105,7 @@ def test_a_table_of_dates_and_positions_gives_a_kalman_filters_results(folder, t
 )
 def test_a_step_may_be_months_or_years(tmp_path, step, dates, steps):
     pd.DataFrame({"time": dates, "value": 1.0}).to_csv(tmp_path / "seen.csv", index=False)
-    section = Observations(time_step=step).model_dump()
+    section = ObservationSection(time_step=step)
     table = read_observed(tmp_path / "seen.csv", section, (1,), None, True, Earlier(0, {}))
     assert table.rows["step"].tolist() == steps
     np.testing.assert_array_equal(table.clock.at(steps), pd.to_datetime(dates))

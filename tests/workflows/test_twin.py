@@ -5,10 +5,8 @@ import pytest
 import xarray as xr
 
 import vqc
-from vqc.io.formats.toml import validated
 from vqc.workflows import run_twin
 from vqc.workflows.twin import config as configs
-from vqc.workflows.twin.schema import Config
 
 MODEL = """
 import jax.numpy as jnp, numpy
@@ -144,7 +142,7 @@ def test_a_bad_config_names_the_key_and_the_remedy(own, changes, message):
 def test_bundled_configs_are_valid_and_can_be_copied(vqc_command):
     assert len(configs.bundled()) >= 7
     for path in configs.bundled().values():
-        validated(Config, configs.read(path))
+        configs.load(path, {})
     assert "lag 1" in vqc_command("run lorenz96-4dvar --print-config").out
     assert "lorenz96-hybrid" in vqc_command("run lorenz96-hibrid").err
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import on_device
-from vqc._core.checks import as_float, key_for, whole
+from vqc._core.arrays import is_traced, on_device
+from vqc._core.checks import as_float, key_for, require_resolved, whole
 from vqc._core.records import (
     PyTree,
     as_callable,
@@ -20,14 +20,15 @@ from vqc._core.records import (
 )
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
-from vqc.costs.terms import covariance_of
-from vqc.costs.trajectory import Step, require_forcing
+from vqc.costs.terms import covariance_of, sd_if_rounded
+from vqc.costs.trajectory import Step
 from vqc.covariance.base import Covariance
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.open_times import OpenTimes
 from vqc.cycling.restart import Restart
 from vqc.cycling.schedule import Pairs, PlainRows, Schedule, Windows, checked_pairs
 from vqc.errors import InputError
+from vqc.models.stepping import require_steps
 
 
 class Start(NamedTuple):
@@ -87,6 +88,7 @@ class Scheme:
             raise InputError("To go on from a run, give its restart: run(cycles.restart, ...).")
         if not isinstance(restart := first_guess, Restart):
             state = as_state(first_guess, "The first guess")
+            self._require_resolved(state)
             return Start(state, key_for(key), OpenTimes.blank(blanks))
         restart._require(**settings, window=self.window, shift=self._shift)
         key = jax.random.wrap_key_data(on_device(restart.key), impl=restart._key_kind)
@@ -94,6 +96,16 @@ class Scheme:
         # Only for its check that B is of this state's size.
         jax.eval_shape(lambda: covariance_of(state, self.background_covariance, "the restart").size)
         return Start(state, key, restart._open, restart.arrays, restart._evidence)
+
+    def _require_resolved(self, state: PyTree) -> None:
+        """Refuse a first guess whose errors would be lost in float32's rounding of it."""
+        leaves = jax.tree.leaves(state)
+        if all(leaf.dtype == np.float64 for leaf in leaves) or is_traced(leaves):
+            return
+        covariance = covariance_of(state, self.background_covariance, "the first guess")
+        if (sd := sd_if_rounded(state, covariance)) is not None:
+            for leaf in leaves:
+                require_resolved(leaf, sd.max(), "The first guess", "its largest sd")
 
     def _pairs(self, start: Start, observations: Any, times: Any) -> Pairs:
         least = 1 if start.times.resumes else self.window
@@ -110,7 +122,7 @@ class Scheme:
         """
         windows = Windows(self.window, self._shift, reuse)
         schedule, state, left = Schedule.of(pairs, start.state, windows, start.times)
-        require_forcing(self.step, left.step)
+        require_steps(self.step, left.step)
         kind = str(jax.random.key_impl(start.key))
         settings |= {"window": self.window, "shift": self._shift, "_key_kind": kind}
         evidence: Any = start.evidence

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from vqc._core.arrays import concrete, safe_divide
-from vqc._core.bridge import Bridged
+from vqc._core.labels import Variables, dims
+from vqc._core.misfit import verdict_counts, verdict_notes
+from vqc._core.notes import Note
 from vqc._core.records import PyTree, arrays_by_name, as_state, name_of, record
-from vqc._core.shown import digest, entry_rows, verdict_counts, verdict_notes
-from vqc._core.summaries import Summary
+from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.analysis.ensemble.transform import UNPLACED
 from vqc.analysis.laplace.evidence import LOST_IN_ROUNDING
 from vqc.cycling.innovations import lost_times
@@ -65,16 +66,17 @@ class Fault(enum.IntEnum):
         )
 
 
-def divergence(since: str, share: float) -> str:
-    return (
+def divergence(since: str, share: float) -> Note:
+    return Note(
+        "diverged_by_innovations",
         f"The filter diverged, from about {since} and for {share:.0%} of the times: its "
         "innovations are far larger than R and its spread allow. Add members, a localisation or a "
-        "model error, or check R."
+        "model error, or check R.",
     )
 
 
 @record
-class Cycles(Bridged, Outcome):
+class Cycles(Outcome):
     """The result of `Cycling.run` or `EnsembleCycling.run`: the analyses through time.
 
     A cycle is the analysis of one window. Each observation time is reported by the first window to
@@ -116,29 +118,33 @@ class Cycles(Bridged, Outcome):
     [4. 6. 7.] True
     """
 
-    analysis: PyTree
-    forecast: PyTree
-    omb: Array
-    oma: Array
-    p_gross: Array
-    terms: dict[str, Array]
-    count: Array
-    status: Array
-    iterations: Array
-    spread: Array | None = None
-    times: Array | None = None
-    analysis_sd: PyTree = None
-    log_evidence: Array | None = None
-    smoothed: PyTree = None
-    omb_sd: Array | None = None
-    inflation: Array | None = None
-    members: PyTree = None
-    crps: Array | None = None
-    ranks: Array | None = None
+    analysis: PyTree = dims("time", ...)
+    forecast: PyTree = dims("time", ...)
+    omb: Array = dims("time", "observation")
+    oma: Array = dims("time", "observation")
+    p_gross: Array = dims("time", "observation")
+    terms: dict[str, Array] = dims("cycle", called="term_cost", keys="cost_term")
+    count: Array = dims("cycle")
+    status: Array = dims("cycle")
+    iterations: Array = dims("cycle")
+    spread: Array | None = dims("cycle", default=None)
+    times: Array | None = dims("time", called="step", default=None)
+    analysis_sd: PyTree = dims("time", ..., default=None)
+    log_evidence: Array | None = dims("cycle", default=None)
+    smoothed: PyTree = dims("time", ..., default=None)
+    omb_sd: Array | None = dims("time", "observation", default=None)
+    inflation: Array | None = dims("cycle", default=None)
+    members: PyTree = dims("time", "member", ..., default=None)
+    crps: Array | None = dims("time", default=None)
+    ranks: Array | None = dims("time", "rank", default=None)
     restart: Restart | None = None
     _first_step: Array | None = field(default=None, repr=False)
     _evidence_error: Array | None = field(default=None, repr=False)
     _faults: Array | None = field(default=None, repr=False)  # a `Fault` for each time
+
+    _coordinates = ("step",)
+    _table_columns = "analysis", "forecast", "analysis_sd", "smoothed", "step"
+    _figure = "vqc.plots.analyses:cycles"
 
     @property
     def diverged(self) -> np.ndarray:
@@ -157,28 +163,25 @@ class Cycles(Bridged, Outcome):
         runs = scaled.reshape(-1, *scaled.shape[-2:])
         return np.reshape([lost_times(run) for run in runs], scaled.shape[:-1])
 
-    @property
-    def message(self) -> str:
+    def _remarks(self) -> list[Note]:
         """When and why the run first broke down, if it did; then the advice for each status."""
-        return "\n".join(filter(None, [self._breakdown(), self._divergence(), super().message]))
+        return [*filter(None, [self._breakdown(), self._divergence()]), *super()._remarks()]
 
-    def _divergence(self) -> str | None:
+    def _divergence(self) -> Note | None:
         if self.omb_sd is None or not (lost := self.diverged).any():
             return None
         first = np.asarray(self.times).reshape(lost.shape).T[lost.T][0]
         return divergence(f"step {first}", lost.mean())
 
-    def _breakdown(self) -> str | None:
+    def _breakdown(self) -> Note | None:
         if self._faults is None or self.times is None or not np.any(self._faults):
             return None
         faults = np.reshape(self._faults, (-1, self._faults.shape[-1]))
         row = int(np.argmax(faults.any(axis=0)))
-        steps = [np.asarray(self._first_step).flat[0], *np.reshape(self.times, faults.shape)[0]][
-            row : row + 2
-        ]
-        when = f"step {steps[0]}", f"step {steps[1]}"
+        steps = [np.asarray(self._first_step).flat[0], *np.reshape(self.times, faults.shape)[0]]
+        when = f"step {steps[row]}", f"step {steps[row + 1]}"
         cause = Fault(int(faults[:, row].max())).explained(*when)
-        return f"{cause} The cycles before it are kept."
+        return Note("breakdown", f"{cause} The cycles before it are kept.")
 
     def _summed_evidence(self) -> tuple[Array, Array]:
         if self.log_evidence is None or self._evidence_error is None:
@@ -260,6 +263,9 @@ class Cycles(Bridged, Outcome):
     def _mean_consistency(self) -> np.ndarray:
         cost = np.sum([np.sum(each, -1) for each in self.terms.values()], axis=0)
         return 2 * cost / np.maximum(np.sum(self.count, -1), 1)
+
+    def _variables(self) -> Variables:
+        return super()._variables() | self._along(["cycle"], "consistency")
 
     def _summary(self) -> Summary:
         batch = np.ndim(self.status) - 1

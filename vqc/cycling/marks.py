@@ -9,8 +9,8 @@ import jax
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from vqc._core.compiling.jaxprs import steps_in
 from vqc._core.compiling.jit import compiled
-from vqc._core.compiling.programs import steps_in
 from vqc._core.records import Word
 
 CHAOTIC = "a long nonlinear run of an ensemble"

@@ -8,8 +8,8 @@ from jax import Array
 
 from vqc._core.arrays import concrete, is_traced, on_host
 from vqc._core.records import PyTree, arrays_by_name, assign, name_of, record, replace, static
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.cycling.open_times import OpenTimes, stored
 from vqc.errors import InputError
 
@@ -24,7 +24,7 @@ _NAMES = {
 
 
 @record
-class Restart(Shown):
+class Restart(BaseResult):
     """All that a run carries from cycle to cycle. It is a run's `restart`.
 
     Give it to `run` in place of the first guess, and the run goes on as if it had never stopped.

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon
 from vqc._core.checks import one_of, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.derivatives.adjoints import needing_gradient
 from vqc._core.progress import Progress
 from vqc._core.records import PyTree, record, replace, size_of, static
@@ -98,6 +99,7 @@ class Cycling(Scheme):
         if isinstance(self.minimiser, EnsembleTransform):
             raise InputError("To cycle an ensemble's own analyses, use vqc.EnsembleCycling.")
 
+    @entry_point
     def run(
         self,
         first_guess: PyTree,

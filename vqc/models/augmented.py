@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from vqc._core.checks import finite
+from vqc._core.checks import finite, require_spread_resolved
 from vqc._core.records import PyTree, as_callable, assign, record, replace
 from vqc.costs.trajectory import Step, advanced, takes_time
 from vqc.errors import InputError
@@ -72,6 +72,8 @@ class Forced:
             raise InputError(
                 "Name a parameter, with a row for each step: Forced(model, rate=rates)."
             )
+        for name, values in series.items():
+            require_spread_resolved(values, f"The forcing {name}")
         assign(self, model=as_callable(model, "The model"), series=rows)
         with_parameters(self.model, rows)  # for its check of the names
 

@@ -16,7 +16,7 @@ from vqc.models.callback import called_back, type_of
 from vqc.models.members import Members
 
 
-class _Results:
+class _Shapes:
     """The shapes that a function last returned, for each shape of its arguments."""
 
     def __init__(self) -> None:
@@ -50,13 +50,13 @@ class BlackBox:
     function: Callable[..., Any]
     batched: bool | None = static()
     _is_model: bool = static(repr=False)
-    _results: _Results = static(repr=False)
+    _shapes: _Shapes = static(repr=False)
 
     def __init__(self, function: Callable[..., Any], *, batched: bool | None = None) -> None:
         if not isinstance(batched, bool | None):
             raise InputError(f"batched must be True, False or None, not {batched!r:.60}.")
         function = as_callable(function, "A BlackBox's function")
-        assign(self, function=function, batched=batched, _is_model=False, _results=_Results())
+        assign(self, function=function, batched=batched, _is_model=False, _shapes=_Shapes())
         expect_callbacks()
 
     @property
@@ -75,7 +75,7 @@ class BlackBox:
         return called_back((self.function, state, *args), like, self.batched)
 
     def _rehearsed(self, state: PyTree, *args: Any) -> PyTree:
-        """The result for real arguments. Its shapes are kept for when they are traced."""
+        """Call it on real arguments, and keep the result's shapes for when they are traced."""
         state = as_state(state, "The state") if isinstance(state, list | float | int) else state
         dtype = jnp.result_type(float, *jax.tree.leaves(state))
         result = Members(self.batched).one((self.function, state, *args))
@@ -83,7 +83,7 @@ class BlackBox:
             if leaf.dtype.kind not in "fiub":
                 raise InputError(f"The BlackBox's function must return real numbers: {leaf!r:.60}.")
         result = jax.tree.map(lambda x: x.astype(dtype), result)
-        self._results.like[_form(state, args)] = jax.tree.map(type_of, result)
+        self._shapes.like[_form(state, args)] = jax.tree.map(type_of, result)
         return result
 
     def _like(self, state: PyTree, *args: Any) -> PyTree:
@@ -94,7 +94,7 @@ class BlackBox:
                 return leaf
             return np.linspace(0.5, 0.9, leaf.size).reshape(leaf.shape).astype(leaf.dtype)
 
-        if _form(state, args) not in self._results.like:
+        if _form(state, args) not in self._shapes.like:
             box, *given = jax.tree.map(made_up, (self, state, *args))
             try:
                 with np.errstate(all="ignore"):
@@ -105,7 +105,7 @@ class BlackBox:
                     "state was to blame, first call the BlackBox yourself on a real one."
                 ) from error.__cause__
         dtype = jnp.result_type(float, *jax.tree.leaves(state))
-        like = self._results.like[_form(state, args)]
+        like = self._shapes.like[_form(state, args)]
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), like)
 
 

@@ -24,7 +24,7 @@ _NO_DERIVATIVE = (
 
 
 def called_back(call: Call, like: PyTree, batched: bool | None) -> PyTree:
-    """The result of a call, which has the shapes and the types of `like`."""
+    """Make a call on the host. Its result has the shapes and the types of `like`."""
     (leaves, structure), (results, returned) = jax.tree.flatten(call), jax.tree.flatten(like)
     arrays = [jnp.asarray(leaf) for leaf in leaves if is_data(leaf)]
     host = _Host(
@@ -70,7 +70,7 @@ class _Host:
         return [x[..., None].view(np.uint8) for x in results]
 
     def _fill(self, results: list[np.ndarray], arrays: list[np.ndarray], lead: Shape) -> None:
-        """The members are along the axes on which the state varies. Any others are looped over."""
+        """Call it on members along the axes on which the state varies, and loop over the rest."""
         state = jax.tree.leaves(self._rebuilt(arrays)[1])
         inner = np.broadcast_shapes(*(x.shape[: len(lead)] for x in state))
         for index in np.ndindex(*np.floor_divide(lead, inner).astype(int)):

@@ -16,7 +16,7 @@ _ROUNDING = 64  # units in the last place
 
 
 def on_copies(function: Callable[..., Any], state: PyTree, *args: Any) -> PyTree:
-    """The result in new arrays. A function that returns None has changed the state in place."""
+    """Call a function on copies. If it returns None, it has changed the state in place."""
 
     def copy(leaf: Any) -> Any:
         return np.array(leaf, float if leaf.dtype.kind == "f" else None, order="C")

@@ -4,29 +4,32 @@ from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import concrete
-from vqc._core.checks import checked, finite, key_for, one_of, whole
+from vqc._core.checks import checked, finite, key_for, one_of, require_resolved, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
-from vqc._core.records import PyTree, arrays_by_name, as_callable, as_state, record
-from vqc._core.shown import Shown, digest
-from vqc._core.summaries import Summary
+from vqc._core.labels import dims
+from vqc._core.records import PyTree, arrays_by_name, as_callable, record
+from vqc._core.results import BaseResult
+from vqc._core.summaries import Summary, digest
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
-from vqc.costs.terms import covariance_of
-from vqc.costs.trajectory import Step, require_forcing, states_at
+from vqc.costs.terms import covariance_of, sd_if_rounded
+from vqc.costs.trajectory import Step, states_at
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import ComputationError, InputError
-from vqc.models.stepping import require_finite
+from vqc.models.stepping import checked_start, require_finite, require_steps
 
 Distribution = Literal["gaussian", "laplace", "student"]
 
 
 @record
-class Twin(Shown):
+class Twin(BaseResult):
     """The result of `simulate`: the truth and the observations of a twin experiment.
 
     Attributes:
@@ -35,9 +38,11 @@ class Twin(Shown):
         gross: Whether each observation was given a gross error.
     """
 
-    truth: PyTree
-    observations: Array
-    gross: Array
+    truth: PyTree = dims("time", ...)
+    observations: Array = dims("time", "observation")
+    gross: Array = dims("time", "observation")
+
+    _table_columns = "observations", "gross"
 
     def _summary(self) -> Summary:
         arrays = arrays_by_name(self.truth, "truth") | {"observations": self.observations}
@@ -45,6 +50,7 @@ class Twin(Shown):
         return {"gross_errors": digest(self.gross), "arrays": rows}
 
 
+@entry_point
 def simulate(
     key: Array,
     step: Step,
@@ -96,7 +102,7 @@ def simulate(
     """
     one_of(distribution, "distribution", get_args(Distribution))
     tails = distribution, checked(dof, "dof", "over 2, or there is no sd", lambda x: x > 2)
-    step, start = as_callable(step, "The model"), as_state(start, "The start")
+    step, start = as_callable(step, "The model"), checked_start(start)
     observe = as_operator(operator)
     count = jax.eval_shape(lambda: observed(observe, start)).size
     covariance = require_covariance(covariance, count, "one time's observations")
@@ -108,7 +114,7 @@ def simulate(
         )
     key, truth_key = jax.random.split(key_for(key))
     times, interval = whole(times, "times"), whole(interval, "interval")
-    require_forcing(step, times * interval)
+    require_steps(step, times * interval)
     truth = require_finite(_truth(truth_key, step, start, model_error, times, interval), interval)
     missing = checked(missing, "missing", "in [0, 1]", lambda p: (p >= 0) & (p <= 1))
     twin, sound = _observe(
@@ -119,6 +125,9 @@ def simulate(
             "Some observations are not finite, and would pass for gaps. Check the operator, and "
             "that the covariance is positive definite."
         )
+    if (sd := sd_if_rounded(twin.observations, covariance)) is not None:
+        good = np.where(twin.gross, np.nan, twin.observations).astype(twin.observations.dtype)
+        require_resolved(good, sd, "An observation", "its error's sd")
     return twin
 
 
@@ -155,15 +164,15 @@ def _observe(
     for_gross, flat, for_gaps = (jax.random.uniform(k, exact.shape, exact.dtype) for k in keys)
     with jax.numpy_rank_promotion("allow"):  # each setting may be by observation
         present = for_gaps >= missing
-        spoilt = present & (for_gross < (0 if gross is None else gross.probability))
+        is_gross = present & (for_gross < (0 if gross is None else gross.probability))
         if gross is not None:
-            errors = jnp.where(spoilt, (flat - 1 / 2) / gross.density, errors)
+            errors = jnp.where(is_gross, (flat - 1 / 2) / gross.density, errors)
         values = exact + bias + errors
-    return Twin(truth, jnp.where(present, values, jnp.nan), spoilt), jnp.isfinite(values).all()
+    return Twin(truth, jnp.where(present, values, jnp.nan), is_gross), jnp.isfinite(values).all()
 
 
 def _scales(key: Array, shape: tuple[int, ...], distribution: Distribution, dof: Array) -> Array:
-    """Both distributions are Gaussians with a random sd, whose square has a mean of 1."""
+    """Draw sds whose squares have a mean of 1, which make a Gaussian into the distribution."""
     if distribution == "laplace":
         return jnp.sqrt(jax.random.exponential(key, shape))
     return jnp.sqrt((dof - 2) / jax.random.chisquare(key, dof, shape))

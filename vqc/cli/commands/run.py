@@ -6,7 +6,6 @@ from typing import Annotated
 
 from typer import Argument
 
-from vqc._core.lazy import expect
 from vqc.cli.hardware import computes, distributes, is_leader
 from vqc.cli.options import Json, Plot, flag, option, pairs
 from vqc.cli.runtime import check_files, show, working
@@ -65,7 +64,6 @@ def run(
     if save_restart:
         check_restart_output(config, overrides, save_restart)
 
-    expect("pandas", "xarray", "scipy.special")
     with working("Preparing") as progress:
         result = workflows.run_twin(config, overrides, progress=progress)
         if not is_leader():

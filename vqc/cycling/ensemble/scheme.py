@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import concrete
 from vqc._core.checks import as_float, checked, one_of, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.derivatives.adjoints import needing_gradient
 from vqc._core.progress import Progress
 from vqc._core.records import PyTree, Word, as_state, assign, record, size_of, static
@@ -101,6 +102,7 @@ class EnsembleCycling(Scheme):
         if self.method == "etkf" and self.use == "all" and self._overlaps:
             raise InputError('etkf uses each observation once, so it cannot use "all".')
 
+    @entry_point
     def run(
         self,
         first_guess: PyTree,

@@ -14,7 +14,7 @@ from vqc._core.blame import blamed
 from vqc.errors import InputError
 from vqc.io.columns import key
 from vqc.shapes.base import ShapeSum
-from vqc.workflows import user_code
+from vqc.workflows.user_code import UserCode
 
 READY: dict[str, Callable[[], shapes.Shape]] = {
     "gaussian": shapes.Gaussian,
@@ -63,8 +63,8 @@ def named(shape: Any) -> Named:
 
 def _part(word: str) -> Named:
     if ":" in word:
-        model = user_code.load(word, "`shape`", Path())
-        start = user_code.beside(word, "start", Path())
+        code = UserCode(Path())
+        model, start = code.load(word, "`shape`"), code.beside(word, "start")
         with blamed(f"The shape {word}"):
             model = model() if isinstance(model, type) else model
         if not callable(model):

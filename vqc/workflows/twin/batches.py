@@ -1,13 +1,12 @@
-"""A twin experiment's runs, in batches that share a compilation."""
-
-from __future__ import annotations
+"""Running every seed of every setting, in batches that share a compilation."""
 
 import contextlib
 import functools
+import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,103 +15,124 @@ import numpy as np
 from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import DEVICE_ENTRIES
 from vqc._core.parallel.devices import devices, on_cpu, sharded
-from vqc._core.progress import Progress as Watch
-from vqc._core.records import is_data, replace, rows_of
+from vqc._core.parallel.processes import shared_out, shares
+from vqc._core.parallel.threads import in_parallel
+from vqc._core.progress import Progress
+from vqc._core.records import is_data, rows_of
 from vqc.cycling.cycles import Cycles
-from vqc.errors import ComputationError, InputError, prefixed
-from vqc.workflows.tables import Progress
-from vqc.workflows.twin.build import (
-    Plan,
-    World,
-    assimilate,
-    create_world,
-    require_finite,
-    require_varying,
-    without_restart,
-)
-from vqc.workflows.twin.report import Report, prefix_of, report_of
-from vqc.workflows.twin.restarts import require_same_truth, sample_of, with_record
+from vqc.errors import prefixed
+from vqc.workflows.twin.build import World, assimilate, world_of
+from vqc.workflows.twin.config import prefix_of
+from vqc.workflows.twin.own.diagnostics import report_on_a_table
+from vqc.workflows.twin.plan import Plan
+from vqc.workflows.twin.report import RunReport
+from vqc.workflows.twin.resolve import Case
+from vqc.workflows.twin.restarts import sample_of, with_record
+from vqc.workflows.twin.scores import report_on_a_twin
 
 _ACCELERATOR_BATCH = 128
-_LONGEST_REHEARSAL = 1.0  # seconds
+_COMPILING = "/jax/core/compile/"  # JAX's events for tracing, lowering and compiling
 
 
-class Run(NamedTuple):
+class Trial(NamedTuple):
+    """One seed of one setting."""
+
     number: int
-    plan: Plan
+    case: Case
     seed: int
-    setting: dict[str, Any]
 
     def world(self) -> World:
-        with prefixed(prefix_of(self.setting)):
-            return world_of(self.plan, self.seed)
+        with prefixed(prefix_of(self.case.setting)):
+            return world_of(self.case.plan, self.seed)
 
 
-Batch = list[Run]
+def run_all(
+    cases: list[Case], seeds: list[int], batch: int | None, progress: Progress
+) -> tuple[list[RunReport], dict[str, float]]:
+    """Return a report for each seed of each case in turn, and the summary's timings.
+
+    Args:
+        batch: How many runs go in lockstep on each device, if the config says.
+    """
+    pairs = [(case, seed) for case in cases for seed in seeds]
+    trials = [Trial(number, *pair) for number, pair in enumerate(pairs)]
+
+    def report(trial: Trial, world: World, cycles: Cycles) -> RunReport:
+        plan, table, twin = trial.case.plan, trial.case.table, jax.device_get(world.twin)
+        with np.errstate(all="ignore"):  # a run may have blown up, and a window may be empty
+            if table is None:
+                found = report_on_a_twin(plan, twin, cycles, with_states=trial.seed == seeds[0])
+                record = {"seed": trial.seed, "truth": sample_of(twin.truth[-1])}
+            else:
+                found, record = report_on_a_table(plan, table, cycles), table.record
+        if len(trials) > 1 or cycles.restart is None:
+            return found
+        return found._replace(restart=with_record(cycles.restart, **record))
+
+    def run_share(share: slice) -> tuple[dict[int, RunReport], dict[str, float]]:
+        size = len(devices()) * (batch or _batch_size(cases[0].plan))
+        batches = _in_batches(trials[share], size)
+        reports: dict[int, RunReport] = {}
+        watch = _Watch(batches, progress)
+
+        def run_batch(number: int) -> None:
+            with watch.following(number) as told:
+                worlds = [trial.world() for trial in batches[number]]
+                results = _assimilated([trial.case.plan for trial in batches[number]], worlds, told)
+            for trial, world, cycles in zip(batches[number], worlds, results, strict=True):
+                reports[trial.number] = report(trial, world, cycles)
+
+        progress("Compiling", 0, 0)
+        with _timed() as timings:
+            in_parallel(run_batch, range(len(batches)))
+        return reports, timings
+
+    parts, timings = zip(*shared_out(run_share, shares(len(trials))), strict=True)
+    reports = {number: report for part in parts for number, report in part.items()}
+    slowest = {name: max(own[name] for own in timings) for name in timings[0]}
+    return [reports[trial.number] for trial in trials], slowest
 
 
-def structure_of(plan: Plan) -> Any:
+def width_in_lockstep(plans: list[Plan], seeds: int, batch: int | None) -> int:
+    """Count the values that an accelerator would advance at once."""
+    runs = max(Counter(map(_structure_of, plans)).values()) * seeds
+    return max(plan.width for plan in plans) * min(runs, batch or _ACCELERATOR_BATCH)
+
+
+def _structure_of(plan: Plan) -> Hashable:
+    """Return a key that is equal for plans that differ only in their numbers."""
     leaves, tree = jax.tree.flatten(plan)
     return tree, tuple(np.shape(leaf) if is_data(leaf) else leaf for leaf in leaves)
 
 
-def batch_size(run: Run) -> int:
-    """For each device. On a CPU, runs in lockstep wait for the slowest, and so lose."""
-    if on_cpu():
-        return 1
-    return int(np.clip(DEVICE_ENTRIES // run.world().twin.truth.size, 1, _ACCELERATOR_BATCH))
+def _batch_size(plan: Plan) -> int:
+    """Choose the runs for each device. On a CPU, runs in lockstep only wait for the slowest."""
+    fitting = DEVICE_ENTRIES // (plan.size * plan.observations.times)
+    return 1 if on_cpu() else int(np.clip(fitting, 1, _ACCELERATOR_BATCH))
 
 
-def width_in_lockstep(plans: list[Plan], seeds: int, batch: int | None) -> int:
-    """The values that an accelerator would advance at once."""
-    runs = max(Counter(map(structure_of, plans)).values()) * seeds
-    return max(plan["width"] for plan in plans) * min(runs, batch or _ACCELERATOR_BATCH)
+def _in_batches(trials: list[Trial], size: int) -> list[list[Trial]]:
+    """Group the runs by structure, and deal out a batch from each group in turn.
 
-
-def in_batches(runs: Batch, size: int) -> list[Batch]:
-    """Runs that share a compilation. A group's last batch is filled up with repeats."""
-    groups: dict[Any, Batch] = {}
-    for run in runs:
-        groups.setdefault(structure_of(run.plan), []).append(run)
+    A group's last batch is filled up with repeats, so that it needs no program of its own.
+    """
+    groups: dict[Hashable, list[Trial]] = {}
+    for trial in trials:
+        groups.setdefault(_structure_of(trial.case.plan), []).append(trial)
     return [
         [group[min(i, len(group) - 1)] for i in range(first, first + min(size, len(group)))]
+        for first in range(0, len(trials), size)
         for group in groups.values()
-        for first in range(0, len(group), size)
+        if first < len(group)
     ]
 
 
-def rehearse(batch: Batch) -> None:
-    """With no observations, so that it compiles everything and solves nothing."""
-    world = batch[0].world()
-    blank = jax.device_put(np.full(world.twin.observations.shape, np.nan))
-    world = world._replace(twin=replace(world.twin, observations=blank))
-    # Zeros may be refused where the truth would not be. Any real fault recurs in the run itself.
-    with contextlib.suppress(_Compiled, InputError, ComputationError):
-        _assimilated(batch, [world] * len(batch), _impatient())
-
-
-def _assimilated(batch: Batch, worlds: list[World], progress: Watch) -> list[Cycles]:
-    if len(batch) == 1:
-        return [assimilate(batch[0].plan, worlds[0], progress)]
-    together = jax.device_get(_in_lockstep([run.plan for run in batch], worlds))
+def _assimilated(plans: list[Plan], worlds: list[World], progress: Progress) -> list[Cycles]:
+    if len(plans) == 1:
+        return [jax.device_get(assimilate(plans[0], worlds[0], progress))]
+    together = jax.device_get(_in_lockstep(plans, worlds))
     progress("Cycling", 1, 1)
-    return [rows_of(together, i) for i in range(len(batch))]
-
-
-def run_batch(
-    batch: Batch, shown_seed: int, progress: Watch, alone: bool
-) -> list[tuple[int, Report]]:
-    """A run that is `alone` in its experiment keeps its restart."""
-    worlds = [run.world() for run in batch]
-    results, reports = _assimilated(batch, worlds, progress), []
-    for (number, plan, seed, _), world, cycles in zip(batch, worlds, results, strict=True):
-        twin, cycles = jax.device_get((world.twin, cycles))
-        report = report_of(plan, twin, cycles, seed == shown_seed)
-        if alone:
-            restart = with_record(cycles.restart, seed=seed, truth=sample_of(twin.truth[-1]))
-            report = report._replace(restart=restart)
-        reports.append((number, report))
-    return reports
+    return [rows_of(together, i) for i in range(len(plans))]
 
 
 @compiled
@@ -129,50 +149,54 @@ def _in_lockstep(plans: list[Plan], worlds: list[World]) -> Cycles:
     return sharded(functools.partial(jax.lax.map, one) if alone else jax.vmap(one), stacked)
 
 
-def _of_the_world(plan: Plan) -> Plan:
-    unused = "assimilation", "ensemble", "quality", "estimate", "burn_in", "width"
-    return without_restart(plan) | dict.fromkeys(unused) | {"first_step": plan["first_step"]}
+class _Watch:
+    """Adds up the progress of batches that run side by side."""
+
+    def __init__(self, batches: list[list[Trial]], progress: Progress) -> None:
+        self._progress, self._lock = progress, threading.Lock()
+        self._shares, self._total = [0.0] * len(batches), 0.0
+        self._begun = [threading.Event() for _ in batches]
+        first: dict[Hashable, int] = {}
+        forms = (_structure_of(batch[0].case.plan) for batch in batches)
+        self._leaders = [first.setdefault(form, number) for number, form in enumerate(forms)]
+
+    @contextlib.contextmanager
+    def following(self, number: int) -> Iterator[Progress]:
+        """Give a batch its `progress`, once the first of its structure has compiled."""
+
+        def told(stage: str, done: int, total: int) -> None:
+            self._begun[number].set()
+            with self._lock:
+                self._total += done / total - self._shares[number]
+                self._shares[number] = done / total
+                self._progress(stage, round(1000 * self._total / len(self._shares)), 1000)
+
+        if self._leaders[number] != number:
+            self._begun[self._leaders[number]].wait()
+        try:
+            yield told
+        finally:
+            self._begun[number].set()
 
 
-def world_of(plan: Plan, seed: int) -> World:
-    world = create_world(_of_the_world(plan), np.int64(seed))
-    require_finite((world.twin.truth, world.climate), f" (seed {seed})")
-    if plan["restart"] is not None:
-        require_same_truth(plan["restart"], world.resumed_truth)
-    require_varying(plan, world.climate, np.asarray(world.twin.truth).var(axis=0).sum())
-    if np.isnan(world.twin.observations).all():
-        raise InputError(
-            "No observation is a number. Check observations.operator; or shorten "
-            "observations.length_scale, which can make R singular."
-        )
-    return world
+@contextlib.contextmanager
+def _timed() -> Iterator[dict[str, float]]:
+    """Part the wall time into that when JAX traces or compiles in any thread, and the rest."""
+    spans: list[tuple[float, float]] = []
+    timings, started = dict[str, float](), time.perf_counter()
 
+    def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
+        if event.startswith(_COMPILING):
+            spans.append((start_time, end_time))
 
-class _Compiled(Exception):
-    """A rehearsal has compiled all that matters, and the rest of it would only take time."""
-
-
-def _impatient() -> Watch:
-    moments: list[float] = []
-
-    def note(stage: str, done: int, total: int) -> None:
-        moments.append(time.perf_counter())
-        whole = (moments[-1] - moments[0]) * 2 * total / done
-        if len(moments) == 2 and (on_cpu() or whole > _LONGEST_REHEARSAL):  # a CPU ends in NumPy
-            raise _Compiled
-
-    return note
-
-
-def watcher(progress: Progress, count: int) -> Callable[[int], Watch]:
-    shares, lock = [0.0] * count, threading.Lock()
-
-    def watch(number: int) -> Watch:
-        def note(stage: str, done: int, total: int) -> None:
-            with lock:
-                shares[number] = done / total
-                progress("Cycling", round(1000 * sum(shares) / count), 1000)
-
-        return note
-
-    return watch
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield timings
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    compiling, reached = 0.0, -math.inf
+    for start, end in sorted(spans):
+        compiling += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    timings["run_seconds"] = time.perf_counter() - started - compiling
+    timings["compile_seconds"] = compiling

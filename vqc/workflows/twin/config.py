@@ -1,20 +1,35 @@
-"""Finding a config, changing its keys, and expanding its sweep."""
+"""Finding and reading a config, and making one for each setting of its sweep."""
 
 import itertools
 import math
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from vqc.errors import InputError
-from vqc.io.formats.toml import check_depth, parsed, read_toml_table
+from vqc._core.notes import Note
+from vqc.cycling.ensemble.scheme import BASELINES
+from vqc.errors import InputError, prefixed
+from vqc.io.formats.toml import check_depth, parsed, read_toml_table, validated
 from vqc.io.source import PathLike
-from vqc.workflows.twin.schema import FORMAT_VERSION
+from vqc.workflows.twin.schema import FORMAT_VERSION, Config
+
+Setting = dict[str, Any]  # the value of each key that is swept, and any name under "compare"
 
 _NOT_SWEPT = ("seed", "seeds", "batch", "tune", "tune_by", "restart", "format_version")
 _COMPARED = "assimilation", "ensemble", "background", "quality", "estimate"
+_SIMULATED = {
+    "observations": ("times", "interval", "every", "indices", "missing", "bias", "distribution"),
+    "": ("truth", "seeds", "batch"),
+}
+_VARIATIONAL = {
+    "background": ("kind", "scale", "kernel", "length_scale", "file"),
+    "ensemble": ("weight",),
+    "assimilation": ("minimiser", "max_inner_iterations", "checkpoint"),
+    "quality": ("ramp",),
+}
+_NOT_IN_BASELINES = {"assimilation": ("window", "shift"), "ensemble": ("members", "length_scale")}
 
 
 def bundled() -> dict[str, Path]:
@@ -23,7 +38,7 @@ def bundled() -> dict[str, Path]:
 
 
 def locate(config: PathLike) -> Path:
-    """The file of that name, or else the bundled config."""
+    """Find the file of that name, or else the bundled config."""
     path, known = Path(config), bundled()
     if path.exists():
         return path
@@ -32,12 +47,19 @@ def locate(config: PathLike) -> Path:
     raise InputError(f"{path} does not exist. The bundled configs are {', '.join(known)}.")
 
 
-def read(path: Path) -> dict[str, Any]:
-    return read_toml_table(path, FORMAT_VERSION)
+def load(
+    source: PathLike | Mapping[str, Any], overrides: Mapping[str, Any]
+) -> tuple[Config, Path | None]:
+    """Read and check a config, with other values for some dotted keys. Also return its file."""
+    if isinstance(source, Mapping):
+        return validated(Config, _overridden(source, overrides)), None
+    content = read_toml_table(path := locate(source), FORMAT_VERSION)
+    with prefixed(f"{source}: "):
+        return validated(Config, _overridden(content, overrides)), path
 
 
 def literal(text: str) -> Any:
-    """A value as typed in a shell: TOML, or a bare word."""
+    """Read a value as typed in a shell: TOML, or a bare word."""
     try:
         return parsed(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -51,8 +73,8 @@ def literal(text: str) -> Any:
             return words.get(text.lower(), text)
 
 
-def changed(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with other values for some dotted keys. None removes a key."""
+def _changed(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy with other values for some dotted keys. None removes a key."""
     content = dict(content)
     for key, value in changes.items():
         check_depth(key.count("."))
@@ -61,7 +83,7 @@ def changed(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
             section = content.get(head) or {}
             if not isinstance(section, Mapping):
                 raise InputError(f"{key} cannot be set: {head} is a value, not a section.")
-            value = changed(section, {rest: value})
+            value = _changed(section, {rest: value})
         if value is None:
             content.pop(head, None)
         else:
@@ -69,25 +91,25 @@ def changed(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     return content
 
 
-def overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """As `changed`, but a key that is set leaves the sweep."""
+def _overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Change some keys, and take them out of the sweep."""
     sweep = content.get("sweep", {})
     if isinstance(sweep, Mapping):
-        kept = {key: values for key, values in dotted(sweep).items() if key not in overrides}
-        content = changed({**content, "sweep": {}}, {f"sweep.{k}": v for k, v in kept.items()})
-    return changed(content, overrides)
+        kept = {key: values for key, values in _dotted(sweep).items() if key not in overrides}
+        content = _changed({**content, "sweep": {}}, {f"sweep.{k}": v for k, v in kept.items()})
+    return _changed(content, overrides)
 
 
-def dotted(content: Mapping[str, Any]) -> dict[str, Any]:
+def _dotted(content: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in content.items():
-        inner = dotted(value) if isinstance(value, Mapping) else {"": value}
+        inner = _dotted(value) if isinstance(value, Mapping) else {"": value}
         flat |= {f"{key}.{name}".rstrip("."): each for name, each in inner.items()}
     return flat
 
 
-def combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
-    axes = dotted(sweep)
+def _combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
+    axes = _dotted(sweep)
     for key, values in axes.items():
         if key in _NOT_SWEPT:
             raise InputError(f"{key} cannot be swept. For many seeds, set seeds = N.")
@@ -103,25 +125,52 @@ def combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def settings_in(content: Mapping[str, Any]) -> int:
-    """How many `expanded` would give."""
-    axes = [x for x in dotted(content.get("sweep", {})).values() if isinstance(x, list)]
-    return math.prod(map(len, axes)) * max(len(content.get("compare", {})), 1)
+def count_settings(config: Config) -> int:
+    """Count what `settings_of` would give."""
+    axes = [x for x in _dotted(config.sweep).values() if isinstance(x, list)]
+    return math.prod(map(len, axes)) * max(len(config.compare), 1)
 
 
-def expanded(content: Mapping[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    """Each setting of the sweep, for each method that is compared; and its own config."""
-    cases = {name: dotted(changes) for name, changes in content.get("compare", {}).items()}
+def settings_of(config: Config) -> Iterator[tuple[Setting, Config]]:
+    """Yield each setting of the sweep, for each method that is compared, with its own config."""
+    cases = {name: _dotted(changes) for name, changes in config.compare.items()}
     for name, key in ((name, key) for name, changes in cases.items() for key in changes):
         if key.partition(".")[0] not in _COMPARED:
             raise InputError(
                 f"compare.{name} sets {key}. Methods are compared on one truth and one set of "
                 f"observations, so it can set only keys under {', '.join(_COMPARED)}."
             )
-    swept = combinations(content.get("sweep", {}))
-    if not cases:
-        return [(setting, changed(content, setting)) for setting in swept]
-    return [
-        ({"compare": name} | setting, changed(content, changes | setting))
-        for (name, changes), setting in itertools.product(cases.items(), swept)
-    ]
+    methods = [({"compare": name}, changes) for name, changes in cases.items()] or [({}, {})]
+    for (label, changes), swept in itertools.product(methods, _combinations(config.sweep)):
+        with prefixed(prefix_of(setting := label | swept)):
+            own = validated(Config, _changed(config._given, changes | swept))
+        yield setting, own
+
+
+def prefix_of(setting: Setting) -> str:
+    """Name a setting at the start of a message."""
+    return "".join(f"{key} = {value}: " for key, value in setting.items())
+
+
+def unused_keys(config: Config, setting: Setting) -> list[Note]:
+    """Say which keys have no use in this run. A sweep over methods may well set some."""
+
+    def given(keys: Mapping[str, tuple[str, ...]]) -> list[str]:
+        return [
+            f"{section}.{name}".lstrip(".")
+            for section, names in keys.items()
+            for name in names
+            if name in getattr(config, section, config).model_fields_set
+        ]
+
+    method, notes = config.assimilation.method, []
+    if config.observations.file is not None and (keys := given(_SIMULATED)):
+        reason = "Ignored, because they apply only to simulated observations"
+        notes.append(Note("unused_keys", f"{reason}: {', '.join(keys)}.", keys=keys))
+    if config.is_ensemble:
+        if keys := given(_VARIATIONAL) + given(_NOT_IN_BASELINES) * (method in BASELINES):
+            reason = f"Ignored what {method} has no use for"
+            notes.append(Note("unused_keys", f"{reason}: {', '.join(keys)}.", keys=keys))
+    elif "assimilation.method" in setting and config.ensemble is not None:
+        notes.append(Note("hybrid", f"With the ensemble section, {method} has a hybrid B."))
+    return notes

@@ -5,7 +5,7 @@ from vqc.covariance.base import LARGEST_DENSE
 from vqc.cycling.schedule import LAST_STEP
 from vqc.errors import InputError
 from vqc.workflows.arithmetic import BITS
-from vqc.workflows.twin.build import Plan, is_ensemble
+from vqc.workflows.twin.schema import Config
 
 MOST_RUNS = 100_000
 _SERIES = 12  # scores that every run keeps for each time
@@ -18,24 +18,24 @@ def check_runs(runs: int) -> None:
         )
 
 
-def check_size(plan: Plan, state: int, observed: int, times: int, runs: int = 1) -> None:
-    """The bytes counted are only those of arrays that must all exist at once."""
-    steps = times * plan["observations"]["interval"]
+def check_size(config: Config, state: int, observed: int, times: int, runs: int = 1) -> None:
+    """Refuse too many steps, or too many bytes in the arrays that must all exist at once."""
+    steps = times * config.observations.interval
     lengths = {
         "observations.times × observations.interval": steps,
-        "model.spin_up": plan["model"]["spin_up"],
-        "background.climate_steps": plan["background"]["climate_steps"],
+        "model.spin_up": config.model.spin_up,
+        "background.climate_steps": config.background.climate_steps,
     }
     for key, length in lengths.items():
         if length > LAST_STEP:
             raise InputError(f"{key} is {length:,} model steps, and the limit is {LAST_STEP:,}.")
-    members, square = (plan["ensemble"] or {}).get("members", 0), is_ensemble(plan)
-    members *= plan["assimilation"]["method"] not in ("ekf", "climatology")
-    window = plan["assimilation"]["window"]
+    members, square = config.ensemble.members if config.ensemble else 0, config.is_ensemble
+    members *= config.assimilation.method not in ("ekf", "climatology")
+    window = config.assimilation.window
     # A larger state has no climatology, and is told so.
-    climatic = plan["background"]["kind"] == "climatology" and state <= LARGEST_DENSE // 2
-    climate = plan["background"]["climate_steps"] * (climatic and not square)
-    noise = steps * (plan["truth"]["noise_sd"] is not None)
+    climatic = config.background.kind == "climatology" and state <= LARGEST_DENSE // 2
+    climate = config.background.climate_steps * (climatic and not square)
+    noise = steps * (config.truth.noise_sd is not None)
     values = {
         "the model's size": 8 * state,
         "observations.times": times * (4 * state + 5 * observed + _SERIES) + noise * state,

@@ -1,4 +1,4 @@
-"""The scores of twin runs at each time, as a Dataset."""
+"""What runs report at each time, and the Dataset that holds it."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vqc._core.notes import Note
 from vqc.cycling.cycles import Cycles
-from vqc.cycling.innovations import spell_of
 from vqc.cycling.restart import Restart
 from vqc.io.libraries import pd, xr
 from vqc.minimisers.status import Status
-from vqc.models import Twin
-from vqc.workflows.twin.build import Plan, is_ensemble, last_times
+from vqc.workflows.twin.config import Setting
+from vqc.workflows.twin.plan import Plan
 
 _LONG_NAMES = {
     "step": "model steps since the first guess",
@@ -36,110 +36,104 @@ _LONG_NAMES = {
     "scored": "whether the time is past the burn-in",
     "diverged": "whether the error passed the truth's own sd for a spell, or the filter was lost",
     "climate_sd": "RMS departure of the truth from its mean",
+    "forecast": "forecast from the analysis before",
+    "smoothed": "estimate from the last window to hold the time",
+    "chi_square": "2J/N of the cycle that ends here",
+    "log_evidence": "log probability of the observations of the cycle that ends here",
+    "omb": "observation minus forecast",
+    "lag": "cycles apart",
+    "autocorrelation": "correlation of the innovations at one place",
+    "autocorrelation_se": "its standard error, if they are white",
 }
+_STATUSES = (
+    *(Status.RUNNING, Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED),
+    *(Status.NOT_FINITE, Status.NOT_A_MINIMUM, Status.NO_DATA, Status.COLLAPSED),
+)
 
 
-class Report(NamedTuple):
+class RunReport(NamedTuple):
+    """What one run adds to the Dataset.
+
+    Attributes:
+        steps: The model step of each observation time.
+        series: Values at each time. A cycle's stand at its last time.
+        totals: Values for the whole run.
+        arrays: The states and the observations, as xarray's (dimensions, values, attributes). Only
+            one run's are kept.
+        times: The table's time at each step, for a user's own observations.
+        summary: What such a run found. A twin's summary comes from the whole Dataset.
+        ranks: An ensemble's rank histogram.
+        breakdown: When and why a twin's run broke down.
+    """
+
     steps: np.ndarray
-    series: dict[str, np.ndarray]  # a cycle's values stand at its last time
+    series: dict[str, np.ndarray]
     totals: dict[str, Any]
-    states: dict[str, Any]
+    arrays: dict[str, tuple[Any, ...]]
+    times: np.ndarray | None = None
+    summary: dict[str, Any] | None = None
     ranks: np.ndarray | None = None
     breakdown: str | None = None
     restart: Restart | None = None
 
 
-def report_of(plan: Plan, twin: Twin, cycles: Cycles, with_states: bool) -> Report:
-    times = len(twin.observations)
+def by_time(plan: Plan, cycles: Cycles, values: Any) -> np.ndarray:
+    """Put each cycle's value at its last time, with NaN at the others."""
+    series = np.full(len(cycles.omb), np.nan)
+    series[plan.last_times(len(series), len(cycles.status))] = values
+    return series
 
-    def own_part(states: Any) -> np.ndarray:
-        return states["state"] if plan["estimate"] else states
 
-    analysis, forecast = own_part(cycles.analysis), own_part(cycles.forecast)
-    ends = last_times(plan, times, len(cycles.status))
-
-    def by_time(values: Any) -> np.ndarray:
-        spread = np.full(times, np.nan)
-        spread[ends] = values
-        return spread
-
-    def rms(values: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.mean(values.reshape(times, -1) ** 2, axis=1))
-
-    present, rejected = ~np.isnan(twin.observations), np.asarray(cycles.p_gross) > 0.5
-    if plan["quality"]["method"] == "oracle":
-        rejected = np.asarray(twin.gross)
-    with np.errstate(all="ignore"):  # a run may have blown up, and a window may be empty
-        squares = np.nansum(cycles.omb**2, axis=1) / np.sum(~np.isnan(cycles.omb), axis=1)
-        series = {
-            "rmse_analysis": rms(analysis - twin.truth),
-            "rmse_forecast": rms(forecast - twin.truth),
-            "rms_omb": np.sqrt(squares),
-            **{f"cost_{name}": by_time(cost) for name, cost in cycles.terms.items()},
-            "consistency": by_time(2 * sum(cycles.terms.values()) / cycles.count),
-            "iterations": by_time(cycles.iterations),
-            "status": by_time(cycles.status),
-            "gross": twin.gross.sum(axis=1),
-            "good": (present & ~twin.gross).sum(axis=1),
-            "hits": (rejected & twin.gross).sum(axis=1),
-            "false_alarms": (rejected & ~twin.gross).sum(axis=1),
-            "scored": np.arange(times) >= plan["burn_in"],
-        }
-    ranks = None
-    if is_ensemble(plan):
-        # Only a window's newest time has not seen later observations.
-        series["scored"] &= np.isin(np.arange(times), ends)
-        series["spread"] = rms(own_part(cycles.analysis_sd))
-        series |= {"inflation": by_time(cycles.inflation), "crps": cycles.crps}
-        series["lost"] = cycles.diverged & (np.arange(times) >= plan["burn_in"])
-        if cycles.smoothed is not None:
-            with np.errstate(all="ignore"):
-                series["rmse_smoother"] = rms(own_part(cycles.smoothed) - twin.truth)
-        ranks = np.asarray(cycles.ranks)[series["scored"] & np.isfinite(series["crps"])].sum(axis=0)
-    elif cycles.spread is not None:
-        series["spread"] = by_time(cycles.spread)
-    for name in plan["estimate"]:
-        series[f"estimate_{name}"] = cycles.analysis[name].reshape(times, -1).mean(axis=1)
-        if cycles.analysis_sd is not None:  # for a list, of each entry on average
-            series[f"estimate_{name}_sd"] = rms(cycles.analysis_sd[name])
-    if cycles.log_evidence is not None:
-        series["log_evidence"] = by_time(cycles.log_evidence)
-
-    if np.mean(cycles.status == Status.NOT_FINITE) > 0.5:  # what is left is a free forecast
-        series["rmse_analysis"] = np.full(times, np.nan)
-    errors = series["rmse_analysis"][plan["burn_in"] :]
-    climate_sd = np.sqrt(np.mean((twin.truth - twin.truth.mean(axis=0)) ** 2))
-    spell = min(len(errors), spell_of(times))
-    # A short run has not shown its climate, so the error must pass the observations' sd too.
-    limit = max(climate_sd, plan["observations"]["sd"])
-    lost = not np.convolve(errors, np.ones(spell) / spell, "valid").max() <= limit
-    lost &= plan["assimilation"]["method"] != "climatology"
-    lost |= bool(np.any(series.get("lost", False)))
-    states = {"truth": twin.truth, "analysis": analysis, "forecast": forecast}
-    return Report(
-        np.asarray(cycles.times, int),
-        series,
-        {"diverged": lost, "climate_sd": climate_sd},
-        states | {"observations": twin.observations} if with_states else {},
-        ranks,
-        cycles._breakdown(),
-    )
+def common_series(plan: Plan, cycles: Cycles, fit: str) -> dict[str, np.ndarray]:
+    """Return the series that need no truth. `fit` is the name for 2J/N."""
+    cost = np.sum([*cycles.terms.values()], axis=0)
+    by_cycle = {
+        fit: 2 * cost / np.where(cycles.count, cycles.count, np.nan),
+        "log_evidence": cycles.log_evidence,
+        "status": cycles.status,
+    }
+    series = {name: by_time(plan, cycles, x) for name, x in by_cycle.items() if x is not None}
+    series["scored"] = np.arange(len(cycles.omb)) >= plan.burn_in
+    if plan.is_ensemble:
+        series["lost"] = cycles.diverged & series["scored"]
+    return series
 
 
 def dimension(key: str) -> str:
     return key.replace(".", "_")
 
 
-def assembled(
-    reports: list[Report], settings: list[dict[str, Any]], seeds: list[int]
-) -> xr.Dataset:
-    """With a dimension for each key swept. The states are the best setting's, at the first seed."""
+def dataset_of(reports: list[RunReport], settings: list[Setting], seeds: list[int]) -> xr.Dataset:
+    """Gather the reports of each seed of each setting in turn.
+
+    A twin's Dataset lies along `step`, with a dimension for each key swept and one for the seeds.
+    Its states are the best setting's, at the first seed. A table's has one run, along `time`.
+    """
+    if (shown := reports[0]).times is None:
+        dataset = _stacked(reports, settings, seeds)
+        shown = reports[best_setting(dataset) * len(seeds)]
+        labels: dict[str, Any] = {"step": shown.steps}
+    else:
+        dataset = xr.Dataset({name: ("time", values) for name, values in shown.series.items()})
+        labels = {"time": shown.times, "step": ("time", shown.steps)}
+    dataset = xr.merge([xr.Dataset(coords=labels).assign(shown.arrays), dataset], join="outer")
+    for name in _LONG_NAMES.keys() & dataset.variables.keys():
+        dataset[name].attrs["long_name"] = _LONG_NAMES[name]
+    dataset["status"].attrs |= {
+        "flag_values": [float(status) for status in _STATUSES],
+        "flag_meanings": " ".join(status.name.lower() for status in _STATUSES),
+    }
+    return dataset
+
+
+def _stacked(reports: list[RunReport], settings: list[Setting], seeds: list[int]) -> xr.Dataset:
+    """Stack the runs' series and totals by setting and seed. NaN fills what a run lacks."""
     steps = np.unique(np.concatenate([report.steps for report in reports]))
     axes = {dimension(key): pd.unique(np.array([s[key] for s in settings])) for key in settings[0]}
     axes["seed"] = np.array(seeds)
     shape = [len(values) for values in axes.values()]
     dataset = xr.Dataset(coords=axes | {"step": steps})
-    for name in dict.fromkeys(name for report in reports for name in report.series):
+    for name in dict.fromkeys(name for report in reports for name in sorted(report.series)):
         table = np.full((len(reports), len(steps)), np.nan)
         for row, report in zip(table, reports, strict=True):
             row[np.searchsorted(steps, report.steps)] = report.series.get(name, np.nan)
@@ -154,15 +148,6 @@ def assembled(
                 row[: len(report.ranks)] = report.ranks
         dataset["rank_counts"] = ([*axes, "rank"], table.reshape(*shape, width))
         dataset["rank"] = np.arange(width)
-
-    shown = reports[best_setting(dataset) * len(seeds)]
-    for name, values in shown.states.items():
-        grid = axes_of(values.ndim - 1)
-        dimensions = ["step", *(["observation"] if name == "observations" else grid)]
-        dataset[name] = xr.DataArray(values, {"step": shown.steps}, dimensions)
-    for name in _LONG_NAMES.keys() & dataset.variables.keys():
-        dataset[name].attrs["long_name"] = _LONG_NAMES[name]
-    dataset["status"].attrs |= status_flags()
     return dataset
 
 
@@ -170,27 +155,24 @@ def axes_of(count: int) -> list[str]:
     return [f"axis_{i}" if i > 2 else "xyz"[i] for i in reversed(range(count))]
 
 
-def status_flags() -> dict[str, Any]:
-    return {
-        "flag_values": [float(status) for status in Status],
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
-    }
-
-
-def status_notes(statuses: np.ndarray) -> list[str]:
+def status_notes(statuses: np.ndarray) -> list[Note]:
     found = zip(*np.unique(statuses[statuses > 0], return_counts=True), strict=True)
-    return [f"In {count} cycle(s): {Status(int(code)).advice}" for code, count in found]
+    return [
+        Note("not_converged", f"In {count} cycle(s): {Status(int(code)).advice}")
+        for code, count in found
+    ]
 
 
-def estimates_of(run: xr.Dataset, names: Iterable[str], time: str) -> dict[str, Any]:
-    """Each estimated parameter at the last time, with its posterior sd."""
+def estimates_of(names: Iterable[str], series: Any) -> dict[str, Any]:
+    """List each estimated parameter at the last time that has it, with its posterior sd.
+
+    Args:
+        series: A mapping to arrays, whose first axis is the time.
+    """
 
     def last(name: str) -> Any:
-        return (
-            run[name].dropna(time, how="all")[-1].values.tolist()
-            if run.get(name) is not None and run[name].count()
-            else None
-        )
+        known = [row for row in np.asarray(series.get(name, [])) if not np.isnan(row).all()]
+        return known[-1].tolist() if known else None
 
     rows = [
         {"name": name, "value": last(f"estimate_{name}"), "sd": last(f"estimate_{name}_sd")}
@@ -200,7 +182,7 @@ def estimates_of(run: xr.Dataset, names: Iterable[str], time: str) -> dict[str, 
 
 
 def run_means(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    """Over the times scored. A run that blew up has NaN."""
+    """Average over the times scored. A run that blew up has NaN."""
     scored = dataset["scored"]
     return dataset[name].where(scored, 0).sum("step", skipna=False) / scored.sum("step")
 
@@ -211,11 +193,7 @@ def best_setting(dataset: xr.Dataset) -> int:
 
 
 def runs_of(dataset: xr.Dataset, setting: int) -> xr.Dataset:
-    """Those of the setting with this number."""
+    """Select the runs of the setting with this number."""
     axes = dataset["diverged"].dims[:-1]
     place = np.unravel_index(setting, dataset["diverged"].shape[:-1]) if axes else ()
     return dataset.isel(dict(zip(axes, place, strict=True)))
-
-
-def prefix_of(setting: dict[str, Any]) -> str:
-    return "".join(f"{key} = {value}: " for key, value in setting.items())

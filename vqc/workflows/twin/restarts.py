@@ -12,38 +12,46 @@ from vqc.cycling.ensemble.scheme import METHODS
 from vqc.cycling.restart import Restart
 from vqc.errors import InputError, prefixed
 from vqc.io.restarts import read_restart
-from vqc.workflows.twin.build import Plan
+from vqc.workflows.twin.plan import Estimated
 from vqc.workflows.twin.schema import Config
 
 _SAMPLES = 8  # values of the truth, by which it is known again
 
 
-def resolve_restart(plan: Plan, config: Config, path: Path | None, shape: tuple[int, ...]) -> None:
-    """`shape` is that of the model's state."""
-    plan |= {"restart": None, "restart_path": None, "first_step": 0}
+def restart_for(
+    config: Config, path: Path | None, shape: tuple[int, ...], estimate: dict[str, Estimated]
+) -> Restart | None:
+    """Read a config's restart, if it has one. `shape` is that of the model's state."""
     if path is None:
-        return
+        return None
     with prefixed("restart, "):
         restart = read_restart(path)
     with prefixed(f"restart, {path}: "):
         restart._require()
-        _require_state(plan, restart, shape)
+        _require_state(restart, shape, estimate)
         if config.observations.file is None:
             _require_twin(config, restart)
-    plan |= {"restart": restart, "restart_path": str(path), "first_step": int(restart.step)}
-    # The burn-in counts from the first run's start. An ensemble began with some blank times.
-    blanks = (restart.window - restart.shift) * (restart.method in METHODS)
+    return restart
+
+
+def burn_in(config: Config, restart: Restart | None, default: int) -> int:
+    """Count this run's times that are not scored. The config's count from the first run's start."""
+    if restart is None:
+        return default if config.burn_in is None else config.burn_in
+    blanks = (restart.window - restart.shift) * (restart.method in METHODS)  # before the first
     done = int(restart._open.passed) + len(restart._open.gaps) - blanks
-    plan["burn_in"] = max((config.burn_in or 0) - done, 0)
-    if config.observations.file is None and plan["burn_in"] >= config.observations.times:
+    left = max((config.burn_in or 0) - done, 0)
+    if config.observations.file is None and left >= config.observations.times:
         raise InputError(
             f"burn_in must be less than the restart's {done} times plus observations.times."
         )
+    return left
 
 
-def _require_state(plan: Plan, restart: Restart, shape: tuple[int, ...]) -> None:
-    own = plan["parameters"]["model"] | {"bias": plan["observations"]["bias"]}
-    estimated = {name: np.shape(own[name]) for name in plan["estimate"]}
+def _require_state(
+    restart: Restart, shape: tuple[int, ...], estimate: dict[str, Estimated]
+) -> None:
+    estimated = {name: np.shape(own.start) for name, own in estimate.items()}
     wanted = {"state": shape} | estimated if estimated else shape
     if (found := jax.tree.map(np.shape, restart.state)) != wanted:
         raise InputError(
@@ -68,7 +76,7 @@ def _require_twin(config: Config, restart: Restart) -> None:
 
 
 def record_of(restart: Restart | None) -> dict[str, Any]:
-    """What a config's run recorded: a twin's `seed` and `truth`, or a table's clock."""
+    """Return what a config's run recorded: a twin's `seed` and `truth`, or a table's clock."""
     return {} if restart is None else json.loads(restart._config)
 
 
@@ -82,7 +90,7 @@ def sample_of(truth: Any) -> list[float]:
 
 
 def require_same_truth(restart: Restart, truth: Any) -> None:
-    """`truth` is the state that this config has at the restart's step."""
+    """Refuse a restart whose run did not have this `truth` at its last step."""
     recorded = np.array(record_of(restart)["truth"])
     if not np.allclose(sample_of(truth), recorded, 0, 1e-4 * np.abs(recorded).max()):
         raise InputError(

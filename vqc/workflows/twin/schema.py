@@ -7,6 +7,7 @@ from pydantic import (
     AfterValidator,
     ConfigDict,
     Field,
+    ModelWrapValidatorHandler,
     TypeAdapter,
     field_validator,
     model_validator,
@@ -27,12 +28,12 @@ Degrees = Annotated[Size, Field(gt=2)]
 
 
 def _sizes(value: Any) -> Any:
-    """One, or a list. A union would put its members' names in every message."""
+    """Check one size, or a list. A union would put its members' names in every message."""
     kind = list[Size] if isinstance(value, list) else Size
     return TypeAdapter(kind).validate_python(value, strict=True)
 
 
-class Model(Section):
+class ModelSection(Section):
     """Any other key is one of the model's parameters."""
 
     model_config = ConfigDict(extra="allow")
@@ -43,7 +44,7 @@ class Model(Section):
     periodic: bool = True
 
 
-class Truth(Section):
+class TruthSection(Section):
     """Any other key is a parameter in which the truth differs."""
 
     model_config = ConfigDict(extra="allow")
@@ -51,7 +52,7 @@ class Truth(Section):
     noise_sd: NotNegative | None = None
 
 
-class Reading(Section):
+class ReadingSection(Section):
     """Options of `vqc.io.read_table`."""
 
     where: str | list[str] = Field(default_factory=list)
@@ -62,10 +63,10 @@ class Reading(Section):
     sheet: str | None = None
 
 
-OF_A_FILE = {"file", "columns", "reading", "time_step", "start_time", "forecast_to"}
+_OF_A_FILE = {"file", "columns", "reading", "time_step", "start_time", "forecast_to", "spacing"}
 
 
-class Observations(Section):
+class ObservationSection(Section):
     times: Count = 1000
     interval: Count = 1
     every: Count = 1
@@ -83,14 +84,14 @@ class Observations(Section):
     period: Any = None
     file: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
-    reading: Reading = Reading()
+    reading: ReadingSection = ReadingSection()
     time_step: Size | str | None = None
     start_time: Any = None
     forecast_to: Any = None
     spacing: Size = 1.0
 
 
-class Background(Section):
+class BackgroundSection(Section):
     kind: Literal["climatology", "identity", "kernel", "file", "propagated"] = "climatology"
     scale: Size = 0.1
     kernel: KernelName = "soar"
@@ -100,7 +101,7 @@ class Background(Section):
     first_guess_sd: NotNegative = 1.0
 
 
-class Ensemble(Section):
+class EnsembleSection(Section):
     members: Annotated[Count, Field(ge=2)] = 20
     weight: Annotated[NotNegative, Field(le=1)] = 0.8
     length_scale: Size | None = None
@@ -109,7 +110,6 @@ class Ensemble(Section):
     coordinates: Any = None
     period: Any = None
     follow_flow: bool = True
-    gradient_cycles: Size | None = Field(None, exclude=True)  # stored configs may have it
 
     @field_validator("inflation", mode="before")
     @classmethod
@@ -119,7 +119,7 @@ class Ensemble(Section):
         return value
 
 
-class Assimilation(Section):
+class AssimilationSection(Section):
     method: Literal["4dvar", "fgat", "3dvar", "ienks", "etkf", "ekf", "climatology"] = "4dvar"
     window: Count = 1
     shift: Count | None = None
@@ -137,7 +137,7 @@ class Assimilation(Section):
     posterior: bool | None = None
 
 
-class Quality(Section):
+class QualitySection(Section):
     method: Literal["none", "varqc", "huber", "student", "laplace", "oracle"] = "none"
     gross_probability: Annotated[Chance, Field(gt=0)] | None = None
     gross_range: Size | None = None
@@ -155,28 +155,38 @@ class Config(Section):
     restart: str | None = None
     tune: list[str] = Field(default_factory=list)
     tune_by: Literal["forecast", "evidence"] | None = None
-    model: Model
-    truth: Truth = Truth()
-    observations: Observations = Observations()
-    background: Background = Background()
-    ensemble: Ensemble | None = None
-    assimilation: Assimilation = Assimilation()
-    quality: Quality = Quality()
+    model: ModelSection
+    truth: TruthSection = TruthSection()
+    observations: ObservationSection = ObservationSection()
+    background: BackgroundSection = BackgroundSection()
+    ensemble: EnsembleSection | None = None
+    assimilation: AssimilationSection = AssimilationSection()
+    quality: QualitySection = QualitySection()
     estimate: dict[str, Size] = Field(default_factory=dict)
     sweep: dict[str, Any] = Field(default_factory=dict)
     compare: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
-    @model_validator(mode="before")
+    _given: Mapping[str, Any]  # the keys as they were given, without the method's defaults
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether B is an ensemble alone."""
+        return self.assimilation.method in ENSEMBLE_METHODS
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _with_the_method_s_defaults(cls, content: Any) -> Any:
-        assumed, own = content.get("assimilation"), content.get("ensemble") or {}
-        if not (isinstance(assumed, Mapping) and isinstance(own, Mapping)):
-            return content
-        if assumed.get("method") not in ENSEMBLE_METHODS:
-            return content
-        defaults = {"use": "newest", "tolerance": TOLERANCE, "max_iterations": MOST_RUNS}
-        own = {"inflation": "adaptive", **own}
-        return {**content, "assimilation": {**defaults, **assumed}, "ensemble": own}
+    def _with_the_method_s_defaults(
+        cls, given: Any, check: ModelWrapValidatorHandler[Self]
+    ) -> Self:
+        assumed, own, content = given.get("assimilation"), given.get("ensemble") or {}, given
+        sections = isinstance(assumed, Mapping) and isinstance(own, Mapping)
+        if sections and assumed.get("method") in ENSEMBLE_METHODS:
+            defaults = {"use": "newest", "tolerance": TOLERANCE, "max_iterations": MOST_RUNS}
+            own = {"inflation": "adaptive", **own}
+            content = {**given, "assimilation": {**defaults, **assumed}, "ensemble": own}
+        config = check(content)
+        config._given = given
+        return config
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -184,9 +194,9 @@ class Config(Section):
         correlated = seen.length_scale is not None and not assumed.ignore_correlations
         networks = (seen.every > 1) + (seen.indices is not None) + (seen.operator is not None)
         twin, propagated = seen.file is None, background.kind == "propagated"
-        of_file = (OF_A_FILE | {"spacing"}) & seen.model_dump(exclude_defaults=True).keys()
+        of_file = _OF_A_FILE & seen.model_dump(exclude_defaults=True).keys()
         overlap = (assumed.shift or assumed.window) < assumed.window
-        swept, ensemble = bool(self.sweep or self.compare), assumed.method in ENSEMBLE_METHODS
+        swept, ensemble = bool(self.sweep or self.compare), self.is_ensemble
         propagated &= not ensemble
         fresh_twin = twin and self.restart is None
         hybrid = None if ensemble else self.ensemble

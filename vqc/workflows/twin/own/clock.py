@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vqc._core.notes import Notes
 from vqc.cycling.schedule import LAST_STEP
 from vqc.errors import InputError
 from vqc.io import cells, times
 from vqc.io.libraries import pd
+from vqc.workflows.twin.schema import ObservationSection
 
 MOST_CYCLES = 1_000_000
 _OFF_STEP = 0.01  # of a step: what rounding in a file may leave
@@ -30,7 +32,7 @@ class Months(NamedTuple):
     number: int
 
     def between(self, start: Any, dates: Any) -> Any:
-        """In steps. Dates on about the same day of their months are whole months apart."""
+        """Count the steps. Dates on about the same day of their months are whole months apart."""
         apart = _in_months(dates) - _in_months(start)
         return np.where(abs(apart - apart.round()) < _SAME_DAY, apart.round(), apart) / self.number
 
@@ -56,7 +58,7 @@ class Earlier(NamedTuple):
 
 
 def usual_gap(steps: np.ndarray, earlier: Earlier) -> int:
-    """Between the times observed, in steps. If they are too few to tell, the last run's holds."""
+    """The median steps between times. If they are too few to tell, the last run's holds."""
     known = np.unique(steps)
     if len(known) < 3 and "usual_gap" in earlier.record:
         return earlier.record["usual_gap"]
@@ -74,41 +76,43 @@ class Clock(NamedTuple):
         cls,
         table: pd.DataFrame,
         names: dict[str, str],
-        seen: dict[str, Any],
+        seen: ObservationSection,
         dt: Any,
         earlier: Earlier,
         refuse: Callable[..., None],
-        notes: list[str],
+        notes: Notes,
     ) -> tuple[Clock, np.ndarray]:
-        """Also gives the step of each row. `seen` is the config's section."""
+        """Find a table's clock, and the step of each of its rows."""
         kept = {key: earlier.record[key] for key in _KEYS if key in earlier.record}
-        seen = seen | {key: value for key, value in kept.items() if seen[key] is None}
+        unset = {key: value for key, value in kept.items() if getattr(seen, key) is None}
+        seen = seen.model_copy(update=unset)
         name, counts_steps = names.get("step") or names["time"], "step" in names
-        as_number = counts_steps or isinstance(seen["time_step"], float)
+        as_number = counts_steps or isinstance(seen.time_step, float)
         dates = None if as_number and table[name].dtype.kind != "M" else times.as_times(table[name])
         if dates is None and not counts_steps and table[name].dtype.kind == "O":
             _refuse_bad_dates(table[name], refuse)
         given = cells.numbers(table, name) if dates is None else dates.to_numpy()
         refuse(pd.isna(given) | (dates is None and np.isinf(given)), lambda _: "it has no time.")
         if dates is not None:
-            clock = cls(given.min(), _duration(seen["time_step"]))
-        elif isinstance(seen["time_step"], str):
+            clock = cls(given.min(), _duration(seen.time_step))
+        elif isinstance(seen.time_step, str):
             raise InputError(f"{name} holds no dates, so observations.time_step must be a number.")
         elif counts_steps:
             clock = cls(0, 1)
         else:
-            step = seen["time_step"] or (dt if isinstance(dt, float) else 1)
+            step = seen.time_step or (dt if isinstance(dt, float) else 1)
             far = not 0 <= given.min() <= max(np.ptp(given), 100 * step)  # such as years
             clock = cls(given.min() if far else 0, step)
-        if seen["start_time"] is not None:
-            clock = cls(clock._time(seen["start_time"], "start_time"), clock.step)
-        if not counts_steps and None in (seen["time_step"], seen["start_time"]):
-            whole = dates is None and clock.step != 1 and not (seen["time_step"] or any(given % 1))
-            notes.append(
+        if seen.start_time is not None:
+            clock = cls(clock._time(seen.start_time, "start_time"), clock.step)
+        if not counts_steps and None in (seen.time_step, seen.start_time):
+            whole = dates is None and clock.step != 1 and not (seen.time_step or any(given % 1))
+            notes.add(
+                "assumed_clock",
                 f"The first guess is at time {text(clock.start)}, and a step lasts "
                 f"{text(clock.step)}. To change that, set observations.start_time and time_step."
                 + " If these times count steps, name their column step."
-                * whole
+                * whole,
             )
         for key in (key for key, value in kept.items() if value != clock.settings()[key]):
             raise InputError(f"the restart's run had observations.{key} = {kept[key]}. Keep that.")
@@ -164,9 +168,9 @@ class Clock(NamedTuple):
         return np.round(self.start + steps * self.step, 12)
 
     def cycled(
-        self, steps: np.ndarray, start: int, usual: int, forecast_to: Any, notes: list[str]
+        self, steps: np.ndarray, start: int, usual: int, forecast_to: Any, notes: Notes
     ) -> np.ndarray:
-        """The steps observed; and others at the usual spacing, through long gaps and to the end."""
+        """List the steps observed, and more at the usual spacing in long gaps and to the end."""
         known = ends = np.unique(steps)
         if forecast_to is not None:
             last = round(float(self._elapsed(self._time(forecast_to, "forecast_to"))))
@@ -186,7 +190,10 @@ class Clock(NamedTuple):
                 f"the limit is {MOST_CYCLES:,}. Check the times, and observations.time_step."
             )
         if long := sum(gap.stop <= known[-1] for gap in extra):
-            notes.append(f"Cycled through {long} long gap(s) in the times, every {usual} step(s).")
+            notes.add(
+                "long_gaps",
+                f"Cycled through {long} long gap(s) in the times, every {usual} step(s).",
+            )
         return np.union1d(ends, [step for gap in extra for step in gap]).astype(int)
 
     def _time(self, value: Any, key: str) -> Any:
@@ -212,7 +219,7 @@ def _refuse_bad_dates(column: pd.Series, refuse: Callable[..., None]) -> None:
         return
     unread = pd.to_datetime(column, errors="coerce", format="mixed", utc=True).isna()
     refuse(unread & column.notna(), lambda row: f"{column.iloc[row]!r:.40} is not a time.")
-    raise InputError(f"its times cannot be read: {doubt.partition(' as text: ')[2]}")
+    raise InputError(f"its times cannot be read: {doubt.facts['cause']}. Write them year first.")
 
 
 def _duration(value: Any) -> np.timedelta64 | Months:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from vqc._core.notes import Note, Notes
 from vqc._core.records import record, static
 from vqc.errors import InputError
 from vqc.io import cells, columns
@@ -15,6 +17,7 @@ from vqc.io.libraries import pd
 from vqc.io.table import read_table
 from vqc.workflows.tables import about, reading_notes
 from vqc.workflows.twin.own.clock import Clock, Earlier, usual_gap
+from vqc.workflows.twin.schema import ObservationSection, ReadingSection
 
 MOST_ENTRIES = 50_000_000  # times × the observations at the fullest time
 _AXES = "xyz"  # of a state, from its last
@@ -34,7 +37,7 @@ Refuse = Callable[[np.ndarray, Callable[[int], str]], None]
 
 @record
 class Observed:
-    """Each array has a row for each of the `steps`. NaN fills `values`, and any `sd` not given."""
+    """Observations with a row for each of the `steps`. NaN is a gap, or an `sd` not given."""
 
     values: Any
     places: Any
@@ -42,37 +45,67 @@ class Observed:
     steps: tuple[int, ...] = static()
 
 
-class Table(NamedTuple):
-    """`rows` has the observations in the file's order, with the `row` and `slot` that hold each.
+class ObservedTable(NamedTuple):
+    """A user's table of observations.
 
-    `record` is what a restart keeps of its times.
+    Attributes:
+        rows: The observations in the file's order, with the `row` and `slot` of each in `observed`.
+        spacing: Between grid points, in the unit of its positions; or 1, if it has indices.
+        record: What a restart keeps of its times.
     """
 
     observed: Observed
     rows: pd.DataFrame
     clock: Clock
     unit: str | None
-    notes: list[str]
+    spacing: float
+    notes: list[Note]
     record: dict[str, Any]
 
 
 def read_observed(
     path: Path,
-    seen: dict[str, Any],
+    seen: ObservationSection,
     shape: tuple[int, ...],
     dt: Any,
     periodic: bool,
     earlier: Earlier,
-) -> Table:
-    """`seen` is the config's section, and `shape` is that of the field which is observed."""
-    table = read_table(path, **seen["reading"])
+) -> ObservedTable:
+    """Read observations of a field of this shape, by a model whose step lasts `dt`."""
+    try:
+        table = _read(path, seen, shape, dt, periodic, earlier)
+    except InputError as error:
+        raise InputError(_with_keys(str(error))) from None
+    return table._replace(notes=[note.reworded(_with_keys(note)) for note in table.notes])
+
+
+def _with_keys(message: str) -> str:
+    """Spell the reader's arguments, which it puts in backticks, as keys of the config."""
+
+    def key(found: re.Match[str]) -> str:
+        value = found[2] and f" = {'false' if found[2] == 'False' else found[2]}"
+        return f"observations.reading.{found[1]}{value or ''}"
+
+    return re.sub(rf"`({'|'.join(ReadingSection.model_fields)})(?:=([^`]*))?`", key, message)
+
+
+def _read(
+    path: Path,
+    seen: ObservationSection,
+    shape: tuple[int, ...],
+    dt: Any,
+    periodic: bool,
+    earlier: Earlier,
+) -> ObservedTable:
+    table = read_table(path, **seen.reading.model_dump())
     with about(table, str(path)):
-        names, notes = _names(table, seen["columns"], shape)
-        notes = reading_notes(table, *names.values()) + notes
+        names, about_names = _names(table, seen.columns, shape)
+        notes = Notes(reading_notes(table, *names.values()) + about_names)
         values = cells.numbers(table, names["value"])
         if (gaps := np.isnan(values)).all():
             raise InputError(f"column {names['value']!r} has no number.")
-        notes += [f"Left out {gaps.sum():,} row(s) with no value."] * bool(gaps.any())
+        if gaps.any():
+            notes.add("rows_left_out", f"Left out {gaps.sum():,} row(s) with no value.")
         table, values = table[~gaps], values[~gaps]
 
         def refuse(bad: np.ndarray, cause: Callable[[int], str]) -> None:
@@ -81,32 +114,34 @@ def read_observed(
 
         refuse(np.isinf(values), lambda _: "the value is infinite.")
         clock, steps = Clock.of(table, names, seen, dt, earlier, refuse, notes)
-        places = _places(table, names, shape, seen["spacing"], periodic, refuse)
+        places = _places(table, names, shape, seen.spacing, periodic, refuse)
         sd = cells.numbers(table, names["sd"]) if "sd" in names else np.full(len(table), np.nan)
         refuse(
             (sd <= 0) | np.isinf(sd), lambda row: f"the sd is {sd[row]:g}, not a positive number."
         )
         if "sd" in names and (count := np.isnan(sd).sum()):
-            notes.append(f"{count:,} row(s) have no sd, so they take observations.sd.")
+            notes.add("default_sd", f"{count:,} row(s) have no sd, so they take observations.sd.")
         where = {
             name: cells.numbers(table, names[name]) for name in ("index", *_AXES) if name in names
         }
         rows = pd.DataFrame({"step": steps, **where, "value": values, "obs_sd": sd})
         if repeats := rows.duplicated().sum():
-            notes.append(
-                f"{repeats:,} row(s) repeat another exactly. Each counts as a new observation."
+            notes.add(
+                "repeated_rows",
+                f"{repeats:,} row(s) repeat another exactly. Each counts as a new observation.",
             )
         usual = usual_gap(steps, earlier)
-        cycled = clock.cycled(steps, earlier.step, usual, seen["forecast_to"], notes)
+        cycled = clock.cycled(steps, earlier.step, usual, seen.forecast_to, notes)
         observed, unit = _by_step(rows, places, cycled), columns.unit_of(table, names["value"])
         record = clock.settings() | {"usual_gap": usual}
-        return Table(observed, rows, clock, unit, notes, record)
+        spacing = seen.spacing if "x" in names else 1
+        return ObservedTable(observed, rows, clock, unit, spacing, notes, record)
 
 
 def _names(
     table: pd.DataFrame, given: dict[str, str], shape: tuple[int, ...]
-) -> tuple[dict[str, str], list[str]]:
-    """The column for each role."""
+) -> tuple[dict[str, str], Notes]:
+    """Find the column for each role."""
     for role in given.keys() - _HEADINGS.keys():
         raise InputError(
             f"observations.columns has {role}. Its keys are {columns.listed(_HEADINGS)}."
@@ -131,12 +166,12 @@ def _names(
                 f"it has several variables: {columns.listed(quantities)}. Number them in a column "
                 "called index, or choose one with `where`."
             )
-    notes = []
+    notes = Notes()
     derived = [part for parts in table.attrs["derived"].values() for part in parts]
     rest = [name for name in table if name not in (*names.values(), *derived, "time")]
     if "value" not in names and len(rest) == 1:
         names["value"] = rest.pop()
-        notes.append(f"Took the column {names['value']!r} as the values.")
+        notes.add("chosen_column", f"Took the column {names['value']!r} as the values.")
     needed = {"time": "time" in names or "step" in names, "value": "value" in names}
     if np.prod(shape) > 1 or any(axis in names for axis in axes):
         needed["index"] = "index" in names or (len(shape) <= 3 and all(a in names for a in axes))
@@ -147,7 +182,9 @@ def _names(
             f'observation. To name a column, set observations.columns.{role} = "NAME". The columns '
             f"are {columns.listed(table)}."
         )
-    return names, notes + [f"Did not use the column(s) {columns.listed(rest)}."] * bool(rest)
+    if rest:
+        notes.add("unused_columns", f"Did not use the column(s) {columns.listed(rest)}.")
+    return names, notes
 
 
 def _places(
@@ -158,7 +195,7 @@ def _places(
     periodic: bool,
     refuse: Refuse,
 ) -> np.ndarray:
-    """An index into the flat field; or a row of coordinates, in grid points, along its axes."""
+    """Place each row by an index into the flat field, or by its coordinates in grid points."""
     if "index" in names:
         index, size = cells.numbers(table, names["index"]), int(np.prod(shape))
         refuse(np.isnan(index), lambda _: "the observation has no index.")
@@ -188,7 +225,7 @@ def _places(
 
 
 def _by_step(rows: pd.DataFrame, places: np.ndarray, steps: np.ndarray) -> Observed:
-    """It adds `row` and `slot` to the table, and the number of the nearest grid `point`."""
+    """Lay the rows out by step. Add `row`, `slot` and the nearest grid `point` to the table."""
     rows["row"], rows["slot"] = (
         np.searchsorted(steps, rows["step"]),
         rows.groupby("step").cumcount(),
