@@ -17,7 +17,7 @@ LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "pl
 PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _NOT_THE_USERS = (*LIBRARIES, PACKAGE, "<frozen")
 _MAY_BE_WRAPPED = "The model", "The operator"
-_OR_WRAP = " Or, for the ensemble methods, wrap it as it is in vqc.models.BlackBox."
+_OR_WRAP = " For the ensemble methods, NumPy code can be wrapped in vqc.models.BlackBox."
 
 
 @contextlib.contextmanager
@@ -34,12 +34,10 @@ def blamed(doing: str) -> Iterator[None]:
         place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}."
         untraceable = jax.errors.JAXTypeError | jax.errors.JAXIndexError
-        if isinstance(error, untraceable) or isinstance(error.__cause__, untraceable):
+        if is_numpy := isinstance(error, untraceable) or isinstance(error.__cause__, untraceable):
             cause = "JAX cannot trace it. Use jax.numpy for numpy, and jnp.where for `if`."
-            cause += _OR_WRAP * (doing in _MAY_BE_WRAPPED)
-        elif "JAX arrays are immutable" in str(error):
-            cause = "JAX's arrays cannot be changed. Write x = x.at[i].set(y) for x[i] = y."
-            cause += _OR_WRAP * (doing in _MAY_BE_WRAPPED)
+        if doing in _MAY_BE_WRAPPED and (is_numpy or isinstance(error, TypeError)):
+            cause += _OR_WRAP
         raise InputError(f"{doing} failed{place}. {cause}") from error
 
 

@@ -69,7 +69,7 @@ def replace(instance: T, **values: Any) -> T:
 
 
 def as_callable(function: Any, name: str) -> Any:
-    """A function as a pytree. One that is a pytree already keeps its arrays as data."""
+    """Wrap a function as a pytree. One that is a pytree already keeps its arrays as data."""
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} must be a function or a callable object, not {function!r:.60}.")
     if not jax.tree_util.all_leaves([function]):
@@ -79,7 +79,7 @@ def as_callable(function: Any, name: str) -> Any:
 
 
 def as_state(state: PyTree, name: str) -> PyTree:
-    """With finite floating-point arrays for leaves. A list of plain numbers is one array."""
+    """Convert the leaves to finite arrays of floats. A list of plain numbers is one array."""
 
     def is_array(node: Any) -> bool:
         return isinstance(node, list) and is_plain(node)
@@ -118,7 +118,7 @@ def rows_of(tree: T, index: Any) -> T:
 
 
 def name_of(path: Any, bare: str = "value") -> str:
-    """Of a leaf, such as "scale.0.sd". A tree that is one leaf is called `bare`."""
+    """Name a leaf, such as "scale.0.sd". A tree that is one leaf is called `bare`."""
     return jax.tree_util.keystr(path, simple=True, separator=".") or bare
 
 
@@ -129,7 +129,7 @@ def arrays_by_name(tree: PyTree, bare: str = "value") -> dict[str, np.ndarray]:
 
 
 def flattened(states: PyTree) -> Array:
-    """A matrix with a row for each of some states, which are along their first axis."""
+    """Flatten states that are stacked along a first axis into the rows of a matrix."""
     return jax.vmap(lambda state: ravel_pytree(state)[0])(states)
 
 

@@ -130,7 +130,7 @@ def _packed_window(
     window: Window, state: PyTree, name: str, pad: bool
 ) -> tuple[OpenWindow, list[_TermPlace]]:
     run, weak = window.run_to(window.kept_steps()), window.model_error is not None
-    run = replace(run.roomy(state) if pad else run, separable=weak and window.is_separable)
+    run = replace(run.padded(state) if pad else run, separable=weak and window.is_separable)
     terms, places = list[Observations](), dict[int, _TermPlace]()
 
     def add(term: Observations, operator: Any, when: Any) -> str:

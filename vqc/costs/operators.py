@@ -72,7 +72,7 @@ class AtPlaces:
 
 @precise
 def observed(operator: Any, state: PyTree, *place: Array) -> Array:
-    """What an operator gives. A user's own is checked, and lent any derivative that it lacks."""
+    """Apply an operator. A user's own is checked, and given any derivative that it lacks."""
     is_users = isinstance(operator, Program | Proxy) or not is_ours(type(operator))
     if is_users and is_tracing():
         operator = differentiable(operator, "The operator", state, *place)
@@ -80,9 +80,9 @@ def observed(operator: Any, state: PyTree, *place: Array) -> Array:
 
 
 def rehearse(operator: Any, state: PyTree, axes: int = 1) -> None:
-    """Let an operator that cannot be traced find the shape of its result, from a real state.
+    """Call a `BlackBox` operator on a real state, so that it learns the shape of its result.
 
-    Any places are along so many first `axes`.
+    `axes` is the number of leading axes that list the operator's places, if it has any.
     """
     function = operator.function if isinstance(operator, AtPlaces) else operator
     if hasattr(function, "_rehearsed") and not is_traced((operator, state)):
@@ -93,7 +93,7 @@ def rehearse(operator: Any, state: PyTree, axes: int = 1) -> None:
 
 
 def shapes_agree(predicted: tuple[int, ...], values: tuple[int, ...]) -> bool:
-    """The output or the values' last axis may be flattened, and axes of length 1 do not matter."""
+    """Compare shapes. Either may be flattened, and axes of length 1 do not matter."""
     squeezed = [[n for n in shape if n != 1] for shape in (predicted, values)]
     rest = len(values) - 1
     flattened = bool(values) and (*predicted[:rest], math.prod(predicted[rest:])) == values

@@ -15,7 +15,7 @@ from vqc.costs.operators import Operator, observed
 from vqc.costs.terms import Term
 from vqc.costs.trajectory import Legs, Step, states_at
 
-_ALL_KEPT = 2**18  # values, up to which a roomy run keeps the state at every step
+_ALL_KEPT = 2**18  # values, up to which a padded run keeps the state at every step
 
 
 @record
@@ -64,8 +64,8 @@ class Run:
             return states
         return jax.tree.map(lambda xs, x, x0: xs + (x - x0)[None], states, state, start)
 
-    def roomy(self, state: PyTree) -> "Run":
-        """With idle steps to spare, so that windows of other lengths share its compilation."""
+    def padded(self, state: PyTree) -> "Run":
+        """Add idle steps, so that windows of other lengths share its compilation."""
         size, kept = size_of(state), self.kept[self.kept > 0]
         length = int(kept.max(initial=0))
         total = coarse_bucket(length, size if self.model_error is None else size**2)
@@ -80,7 +80,7 @@ class Run:
         return replace(self, legs=Legs(ends, longest, total, regular))
 
     def padded_errors(self, model_error: PyTree) -> PyTree:
-        """With rows of zeros for the idle steps."""
+        """Add rows of zeros for the idle steps."""
 
         def padded(rows: Any) -> Any:
             extra = [(0, max(self.error_count - len(rows), 0))] + [(0, 0)] * (rows.ndim - 1)
@@ -112,7 +112,7 @@ class AtTimes:
     def of(
         cls, operator: Operator, times: Any, kept: Any, rows: bool = False, share: bool = False
     ) -> "AtTimes":
-        """With `rows` or `share`, it has those even if these times do not need them."""
+        """Observe at these times. `rows` and `share` force those fields to be arrays."""
         if not rows and np.array_equal(times, kept):
             return cls(operator)
         before, part = np.searchsorted(kept, np.floor(times)), np.asarray(np.mod(times, 1))

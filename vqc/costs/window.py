@@ -173,7 +173,7 @@ class Window(Term):
         state, steps = as_state(state, "The state"), np.arange(self.length + 1)
         if is_tracing() or is_traced((self, state, model_error)):
             return self.run_to(steps).states(state, model_error)
-        run = self.run_to(steps).roomy(state)
+        run = self.run_to(steps).padded(state)
         states = _states(run, state, run.padded_errors(model_error))
         return on_device(rows_of(on_host(states), slice(len(steps))))
 

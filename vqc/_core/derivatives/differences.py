@@ -19,7 +19,7 @@ _MOST_STEPS = 10
 _CREDIBLE = 1e-2  # the relative gap between two estimates, beyond which neither is any good
 
 
-class _Search(NamedTuple):
+class _Refinement(NamedTuple):
     length: Array  # the next to try
     steps: Array
     last: Array  # the estimates from the step before
@@ -30,14 +30,14 @@ class _Search(NamedTuple):
 def centred_difference(
     function: Callable[..., list[Array]], points: list[Array], vectors: list[Array], order: int
 ) -> list[Array]:
-    """Of `function(*points)` along `vectors`. `order` differences in all are nested together."""
+    """Differentiate `function(*points)` along `vectors`, as one of `order` nested differences."""
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *points))
     zeros, unravel = ravel_pytree(blank)
     eps = max(map(epsilon, [*points, *blank]))
     share = eps ** (1 / (order + 2))
 
     def length_for(floors: list[Array]) -> Array:
-        """That changes no value by more than `share` of its size, or of its floor."""
+        """The step that changes no value by more than `share` of its size, or of its floor."""
         sizes = [jnp.maximum(jnp.abs(x), floor) for x, floor in zip(points, floors, strict=True)]
         moves = ravel_pytree(list(map(safe_divide, vectors, sizes)))[0]
         return safe_divide(share, jnp.max(jnp.abs(moves))).astype(zeros.dtype)
@@ -46,11 +46,11 @@ def centred_difference(
         moved = (x + (length * v).astype(x.dtype) for x, v in zip(points, vectors, strict=True))
         return ravel_pytree(function(*moved))[0]
 
-    def unsettled(now: _Search) -> Array:
+    def unsettled(now: _Refinement) -> Array:
         finer = (now.length > shortest) & (now.steps < _MOST_STEPS) & jnp.any(now.gap > 0)
         return (now.steps < 2) | finer
 
-    def shorten(now: _Search) -> _Search:
+    def shorten(now: _Refinement) -> _Refinement:
         ahead, behind = jax.lax.map(at, jnp.stack([now.length, -now.length]))
         slope = safe_divide(ahead - behind, 2 * now.length)
         apart = jnp.abs(slope - now.last)
@@ -60,10 +60,10 @@ def centred_difference(
         best = jnp.where(better, jnp.where(rounded, now.last, slope), now.best)
         gap = jnp.where(better, jnp.where(gap < share, 0, gap), now.gap)
         best = jnp.where(jnp.isfinite(best), best, slope)
-        return _Search(now.length / _SHORTER, now.steps + 1, slope, best, gap)
+        return _Refinement(now.length / _SHORTER, now.steps + 1, slope, best, gap)
 
     floors = [eps ** (1 / 5) * jnp.maximum(jnp.mean(jnp.abs(x)) / 10, 1) for x in points]
     shortest = length_for([0 * floor for floor in floors]) / 1000
     unknown = zeros + jnp.nan
-    start = _Search(10 * length_for(floors), jnp.int32(0), unknown, unknown, zeros + _CREDIBLE)
+    start = _Refinement(10 * length_for(floors), jnp.int32(0), unknown, unknown, zeros + _CREDIBLE)
     return unravel(jax.lax.while_loop(unsettled, shorten, start).best)

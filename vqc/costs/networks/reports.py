@@ -1,4 +1,4 @@
-"""One term of observations, checked and taken apart into what each of its times has."""
+"""A term of observations, checked and split by time so that it can be stacked with others."""
 
 import math
 from collections.abc import Hashable
@@ -21,16 +21,16 @@ from vqc.covariance.profiles import Profiles
 from vqc.covariance.repeated import Repeated
 from vqc.errors import InputError
 
-LARGEST_PADDED = 1024  # observations at one time, whose correlated R can be filled out
+LARGEST_PADDED = 1024  # observations at one time, whose correlated R can be padded
 
 
 @dataclass(frozen=True)
 class Part:
-    """An array of a report's, in place of a leaf.
+    """One of a report's arrays, with the meaning of its axes.
 
     Attributes:
         by_time: Its first axis is for the report's times. Otherwise they all share it.
-        axes: How many of its next axes count observations, and so are filled out to a width.
+        axes: How many of its next axes count observations, and so are padded to a width.
         each: The observations that one entry along those axes stands for.
     """
 
@@ -105,7 +105,7 @@ def _parts(tree: PyTree) -> PyTree:
 
 
 def operator_of(when: Any, term: Observations, state: PyTree, indexed: bool = False) -> Any:
-    """Of `Part`s. An error names the time."""
+    """Return the term's operator, with `Part`s for arrays. An error names the time."""
     several = np.ndim(when) > 0
     try:
         return _operator(term, term.values.shape[several:], several, state, indexed)
