@@ -16,13 +16,13 @@ from vqc.workflows.twin.schema import Config
 PINNED = Path(__file__).with_name("interface.txt")
 # Members by which the layers talk to each other.
 INTERNAL = {
-    *("default_tolerance", "patience", "solve_tangent", "statuses"),
+    *("default_tolerance", "patience", "solve_tangent"),
     *("fitted_to", "prepared", "restricted", "planned", "repeated", "with_unit_noise", "checked"),
     *("label", "named", "error_count", "observed_states", "perturbations", "recentred", "stage"),
     *("stages", "bound", "curvature", "of_squared_distance", "box_around", "coordinates"),
     *("flattened", "obs_sds", "is_vertical", "is_gaussian", "is_structured", "log_densities"),
     *("label_at", "is_separable", "opened", "kept_steps", "run_to", "numbered"),
-    *("field_sds", "report_sds", "is_temporal"),
+    *("field_sds", "report_sds", "is_temporal", "shortest_lengths"),
 }
 
 

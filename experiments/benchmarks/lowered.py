@@ -28,6 +28,7 @@ from experiments.benchmarks.hot_paths import HOT_PATHS
 from experiments.benchmarks.timing import parser
 from vqc._core.arrays import is_traced, is_tracing
 from vqc._core.compiling import jit
+from vqc._core.parallel.devices import as_on_an_accelerator
 
 _LOOP_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
 _ONLY_MOVING = "broadcast", "reshape", "squeeze", "transp", "slice", "dynamic", "gather", "scatter"
@@ -44,21 +45,14 @@ class Tally(Counter):
 
 @contextlib.contextmanager
 def shaped_for_an_accelerator() -> Iterator[None]:
-    """The CPU then runs programs with a GPU's sizes, loops and precision of products."""
-    jax.clear_caches()
-    try:
-        with (
-            mock.patch("vqc._core.parallel.devices.as_on_an_accelerator", True),
-            mock.patch("jax.default_backend", lambda: "gpu"),
-        ):
-            yield
-    finally:
-        jax.clear_caches()
+    """Make the CPU run programs with a GPU's sizes, loops and precision of products."""
+    with as_on_an_accelerator(True), mock.patch("jax.default_backend", lambda: "gpu"):
+        yield
 
 
 @contextlib.contextmanager
 def tallied() -> Iterator[Tally]:
-    """Of all that vqc runs meanwhile."""
+    """Tally all that vqc runs meanwhile."""
     tally, run, programs, on_device = Tally(), jit.run, {}, {}
 
     def counted(jitted: Any, *operands: Any) -> Any:
@@ -91,7 +85,7 @@ def _with_counters(traced: Any, arrays: list[Any], tally: Tally) -> Callable[...
 
 
 def _evaluated(closed: Any, given: Any, tally: Tally, kind: str | None) -> list[Any]:
-    """Counting it as a program, or as the body of that `kind`. None leaves that to the caller."""
+    """Evaluate a jaxpr, and tally it as a program or as a body of that `kind`, unless None."""
     jaxpr = getattr(closed, "jaxpr", closed)
     if not jaxpr.constvars:
         jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]

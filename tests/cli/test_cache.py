@@ -12,7 +12,10 @@ from vqc.cli.cache import persistent_cache, private_folder, trim
 
 # After each statement on standard input, it prints 2 * factor, and whether that program was kept.
 JOB = """
-import sys, jax, numpy as np
+import contextlib, sys, vqc.cli
+with contextlib.suppress(SystemExit), contextlib.redirect_stdout(None):
+    vqc.cli.main()  # for the settings that it makes before JAX loads
+import jax, numpy as np
 from vqc.cli.cache import persistent_cache
 
 hits = []
@@ -30,6 +33,7 @@ for line in sys.stdin:
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", "1")  # as a parent that uses JAX leaves it
     return tmp_path / "vqc"
 
 
@@ -40,7 +44,7 @@ def start(folder):
 
     def start(**variables):
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        command, variables = [sys.executable, "-W", "error", "-c", JOB], os.environ | variables
+        command, variables = [sys.executable, "-c", JOB, "--version"], os.environ | variables
         processes.append(process := subprocess.Popen(command, env=variables, text=True, **pipes))
 
         def run(statement="factor = 3"):

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from vqc.io.source import opened
+
 CAP = 3 * 2**30
 # Each line of standard input is a command. The last line out is the peak of memory, in kB.
 CAPPED = f"""
@@ -79,20 +81,21 @@ def test_each_is_refused_in_one_line_under_a_cap_on_memory(tmp_path, monkeypatch
     assert int(peak) < 1_000_000
 
 
-def test_a_large_packed_file_within_the_limit_is_read_whole(vqc_command, monkeypatch):
-    monkeypatch.setattr("vqc.io.source._CHUNK", 2**8)
-    rows = b"".join(b"%d,2\n" % number for number in range(999))
-    Path("in.csv.gz").write_bytes(gzip.compress(b"a,b\n" + rows))
-    assert "999" in vqc_command("table in.csv.gz").out
+def test_a_large_packed_file_within_the_limit_is_read_whole(tmp_path):
+    """Past 128 MiB, it is measured first and then read again."""
+    part = b"a,b\n" + np.random.default_rng(0).bytes(2**17) + bytes(2**24)
+    (tmp_path / "in.csv.gz").write_bytes(9 * gzip.compress(part, 1))
+    with opened(tmp_path / "in.csv.gz") as source:
+        assert source.read() == 9 * part
 
 
 @pytest.mark.parametrize(
     "error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes.")]
 )
 def test_running_out_anyway_names_what_to_reduce(error, vqc_command, monkeypatch):
-    def exhausted(*_):
+    def exhausted(*_, **__):
         raise error
 
-    monkeypatch.setattr("vqc.workflows.twin.resolve.initial_state", exhausted)
+    monkeypatch.setattr("vqc.workflows.run_twin", exhausted)
     run = vqc_command("run lorenz96-4dvar")
     assert run.status == 1 and "ran out of memory. Reduce observations.times" in run.err

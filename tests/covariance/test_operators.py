@@ -104,9 +104,7 @@ def test_bad_input_names_its_cause(call, message):
         call()
 
 
-@pytest.mark.parametrize("accelerator", [False, True])
-def test_a_sparse_covariance_is_solved_in_a_few_levels(accelerator, rng, monkeypatch):
-    monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", accelerator)
+def test_a_sparse_covariance_is_solved_in_a_few_levels(shaped_for, rng):
     kernel, points = kernels.Matern32(3.0, 2.0), rng.uniform(0, 30, (2600, 2))
     sparse, x = SparsePrior(kernel, points, 80).covariance, rng.normal(size=2600)
     assert sparse.size > 2600 and sparse.pattern.levels.max() < 8

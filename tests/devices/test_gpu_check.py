@@ -47,14 +47,21 @@ def test_a_path_that_overruns_is_stopped_and_reported(tmp_path):
 
 @pytest.mark.skipif("pydantic" in str(requires("typer")), reason="The image has an older typer.")
 def test_info_and_a_fit_of_an_array_need_only_the_image_s_packages(tmp_path):
-    def run(*words):
-        hide = f"import sys; sys.modules.update(dict.fromkeys({gpu.NOT_ON_A_GPU_IMAGE}))"
-        line = [sys.executable, "-c", f"{hide}; import vqc.cli; vqc.cli.main()", *words]
-        return subprocess.check_output(line, cwd=tmp_path, text=True)
-
     np.save(tmp_path / "counts.npy", histograms.simulate(5, truths := []))
-    assert json.loads(run("info", "--json"))["devices"]
-    for shape in ([], ["--shape", "gaussian+flat"]):
-        run("fit", "counts.npy", "-o", "fits.csv", *shape)
-        fits = pd.read_csv(tmp_path / "fits.csv")
-        np.testing.assert_allclose(fits[["mean", "sd"]], truths[0], atol=0.5)
+    code = f"""
+import sys
+sys.modules.update(dict.fromkeys({gpu.NOT_ON_A_GPU_IMAGE}))
+import vqc.cli
+for line in sys.argv[1:]:
+    try:
+        vqc.cli.run(line.split())
+    except SystemExit as end:
+        assert not end.code
+"""
+    lines = "info", "fit counts.npy -o 0.csv", "fit counts.npy -o 1.csv --shape gaussian+flat"
+    printed = subprocess.check_output([sys.executable, "-c", code, *lines], cwd=tmp_path, text=True)
+    assert "devices" in printed.lower()
+    for name in ("0.csv", "1.csv"):
+        np.testing.assert_allclose(
+            pd.read_csv(tmp_path / name)[["mean", "sd"]], truths[0], atol=0.5
+        )

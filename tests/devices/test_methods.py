@@ -47,7 +47,7 @@ def programs_run():
 
     def recorded(jitted, *operands):
         if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(operands)):
-            programs[jitted.__name__] = jitted.trace(*operands)
+            programs[jitted] = programs.get(jitted) or jitted.trace(*operands)
         return run(jitted, *operands)
 
     with mock.patch.object(jit, "run", recorded):

@@ -1,5 +1,7 @@
 """Work is shaped for an accelerator, sized to its memory, and the same however it is cut up."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +14,9 @@ from experiments.benchmarks.shapes import PEAK
 from tests.problems import stations
 from vqc._core.compiling.jit import compiled
 from vqc._core.compiling.programs import primitives_in, steps_in
+from vqc._core.padding import bucket, coarse_bucket
 from vqc.minimisers.many import chunks
 from vqc.minimisers.many.rows import over_rows
-from vqc.tuning.tuner import likelihood_plan
 
 
 def test_the_tally_of_a_known_program():
@@ -62,6 +64,7 @@ def test_fits_that_never_converge_add_few_waits():
     assert found["host_waits"] <= 20
 
 
+@pytest.mark.slow
 def test_an_accelerator_s_fit_has_no_sort_in_a_loop_s_condition():
     def fits(counts):
         shape = vqc.fit(PEAK.density(jnp.exp), PEAK.start(counts), counts, PEAK.edges)
@@ -73,12 +76,12 @@ def test_an_accelerator_s_fit_has_no_sort_in_a_loop_s_condition():
     assert tests and not any("sort" in primitives_in(each) for each in tests)
 
 
-def test_an_accelerator_s_chunks_are_sized_to_the_work(monkeypatch):
-    monkeypatch.setattr("vqc._core.parallel.devices.as_on_an_accelerator", True)
-    sizes = [
-        chunks.chunk_and_block(count, chunks.Footprint(100, 100))
-        for count in (0, 15, 700, 1000, 10**6)
-    ]
+def test_an_accelerator_s_chunks_are_sized_to_the_work():
+    with shaped_for_an_accelerator():
+        sizes = [
+            chunks.chunk_and_block(count, chunks.Footprint(100, 100))
+            for count in (0, 15, 700, 1000, 10**6)
+        ]
     assert sizes == [(16, 16), (16, 16), (1024, 1024), (1024, 1024), (2**18, 2**18)]
 
 
@@ -88,6 +91,7 @@ def hungry(state):
     return jnp.append(state, state[:2]) + 1e-12 * waves[:5]
 
 
+@pytest.mark.slow
 def test_chunks_are_cut_to_what_the_compiler_says_they_need(rng, monkeypatch):
     values, needs, measure = rng.normal(size=(40, 5)), [], chunks.memory_of
     given = values, hungry, np.zeros(3), vqc.Diagonal(1.0), vqc.Diagonal(1.0)
@@ -108,13 +112,24 @@ def test_problems_too_large_to_share_the_memory_take_turns_or_are_refused(monkey
         over_rows(*given)
 
 
+def pad_further(monkeypatch):
+    """Make every module take the next bucket up."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("vqc.")]
+    for size in (bucket, coarse_bucket):
+        for module in modules:
+            if vars(module).get(size.__name__) is size:
+                monkeypatch.setattr(module, size.__name__, lambda *x, f=size: bucket(f(*x) + 1))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "count, given",
     [(70, {}), (450, {}), (2100, {"length_scale": 60, "background_sd": 2, "obs_sd": 0.4})],
     ids=["exact tuning", "Vecchia's tuning", "fast path"],
 )
-def test_the_size_that_a_network_is_padded_to_changes_no_result(count, given, rng, monkeypatch):
+def test_the_size_that_a_network_is_padded_to_changes_no_result(
+    count, given, rng, monkeypatch, compilations
+):
     table = stations(count, rng)
 
     def analysed():
@@ -122,10 +137,9 @@ def test_the_size_that_a_network_is_padded_to_changes_no_result(count, given, rn
         return found.points.to_numpy(), found.report[["oma", "p_gross"]].to_numpy()
 
     usual = analysed()
-    monkeypatch.setattr("vqc._core.padding._QUICK_ROWS", 0)
-    for module in ("statistics", "trend"):
-        plan = count + 99, likelihood_plan(count)[1]
-        name = f"vqc.workflows.stations.learning.{module}.likelihood_plan"
-        monkeypatch.setattr(name, lambda _, p=plan: p)
-    for found, expected in zip(analysed(), usual, strict=True):
+    pad_further(monkeypatch)
+    with compilations() as seen:
+        further = analysed()
+    assert seen
+    for found, expected in zip(further, usual, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -89,7 +89,10 @@ def _options(
 
 def main() -> None:
     # XLA remarks on each program that it reloads, and on some processors calls that an error.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":  # JAX sets 1, and its children inherit
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    # Only a profiler reads the stack that JAX would write beside each operation of a program.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # Importing and tracing make many objects and little garbage. At Python's own rate, looking
     # for it takes a quarter of their time.
     gc.set_threshold(1_000_000, 50, 100)
@@ -124,7 +127,7 @@ def run(arguments: list[str]) -> None:
 
 @functools.cache
 def _warn(message: str) -> None:
-    """Once, and without the line of our source that Python would quote."""
+    """Print a warning once, without the line of our source that Python would quote."""
     print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 

@@ -41,7 +41,7 @@ def _cluster(
         int | None, option("I", "With --coordinator: this process's number, from 0.")
     ] = None,
 ) -> Callable[[], None] | None:
-    """What joins the other processes, if there are any."""
+    """Return the function that joins the other processes, if there are any."""
     if (coordinator, processes, process_id) == (None, None, None):
         return functools.partial(join, None) if distributed else None
     if coordinator is None or processes is None or process_id is None:
@@ -72,7 +72,7 @@ distributes: Callable[[Command], Command] = option_group("cluster", _cluster)
 
 
 def is_leader() -> bool:
-    """Only the first process writes and speaks."""
+    """Return whether this is the first process, which alone writes files and messages."""
     import jax
 
     return jax.process_index() == 0

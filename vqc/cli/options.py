@@ -37,7 +37,7 @@ MatrixFormat = Annotated[
 
 
 def pairs(entries: list[str] | None, option: str) -> dict[str, str]:
-    """NAME=VALUE entries."""
+    """Parse NAME=VALUE entries."""
     found = {}
     for entry in entries or []:
         name, _, value = (part.strip() for part in entry.partition("="))

@@ -35,13 +35,13 @@ def listen() -> None:
 
 
 def reclaim() -> None:
-    """From any library that has set handlers of its own."""
+    """Take the signals back from any library that has set handlers of its own."""
     for number in _caught:
         signal.signal(number, lambda *_: None)
 
 
 def leave(status: int) -> NoReturn:
-    """Without waiting for threads or for other processes."""
+    """Delete unfinished outputs and exit, without waiting for threads or other processes."""
     if abandon := getattr(sys.modules.get("vqc.io.outputs"), "abandon_drafts", None):
         abandon()
     os._exit(status)

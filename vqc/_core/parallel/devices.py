@@ -8,11 +8,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _ROWS = PartitionSpec("rows")
-as_on_an_accelerator = False  # gives a CPU the shapes of a GPU's programs, to study them
+# Within `with as_on_an_accelerator(True)`, a CPU's programs have a GPU's shapes, to study them.
+as_on_an_accelerator = jax.make_user_context(False)
 
 
 def devices() -> list[jax.Device]:
-    """Under `jax.default_device`, that one alone."""
+    """Return this process's devices, or the one that `jax.default_device` has chosen."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
@@ -20,17 +21,17 @@ def devices() -> list[jax.Device]:
 
 
 def platform() -> str:
-    """Where JAX computes now: "cpu", "gpu" or "tpu"."""
+    """Return where JAX computes now: "cpu", "gpu" or "tpu"."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
 def on_cpu() -> bool:
-    return devices()[0].platform == "cpu" and not as_on_an_accelerator
+    return devices()[0].platform == "cpu" and not as_on_an_accelerator.value
 
 
 def sharded(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function` of each device's share of the rows, with the results joined. Call it under jit."""
+    """Apply `function` to each device's share of the rows, and join the results, under jit."""
     count, shares = len(jax.tree.leaves(rows)[0]), len(devices())
     if shares == 1:
         return function(rows)
@@ -43,7 +44,7 @@ def sharded(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 def one_each(function: Callable[..., Any], *rows: Any) -> Any:
-    """`sharded`, for one row on each device."""
+    """Apply `function` to one row on each device."""
 
     def own(share: Any) -> Any:
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], share)))
@@ -52,7 +53,7 @@ def one_each(function: Callable[..., Any], *rows: Any) -> Any:
 
 
 def placed(rows: np.ndarray) -> jax.Array:
-    """Sent ahead, for rows that several calls use."""
+    """Send rows to the devices once, for several calls to use."""
     return jax.device_put(rows, NamedSharding(_mesh(), _ROWS) if len(devices()) > 1 else None)
 
 

@@ -16,12 +16,12 @@ T = TypeVar("T")
 
 
 def while_in_strides(going: Callable[[T], Any], step: Callable[[T], T], carry: T, stride: int) -> T:
-    """`lax.while_loop`, which on an accelerator is tested only once in `stride` steps."""
+    """Run a `lax.while_loop`, which an accelerator tests only once in `stride` steps."""
     if on_cpu():
         return jax.lax.while_loop(going, step, carry)
     return jax.lax.while_loop(going, lambda now: fixed_steps(going, step, now, stride), carry)
 
 
 def fixed_steps(going: Callable[[T], Any], step: Callable[[T], T], carry: T, count: int) -> T:
-    """At most the first `count` steps of a `while_loop`, with no wait for the host."""
+    """Take at most the first `count` steps of a `while_loop`, with no wait for the host."""
     return jax.lax.fori_loop(0, count, lambda _, now: select(going(now), step(now), now), carry)

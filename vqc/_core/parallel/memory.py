@@ -11,22 +11,22 @@ from vqc.errors import InputError
 
 
 def free_bytes() -> float:
-    """What this process may yet take: of the machine, of its job's allowance, and of `ulimit`."""
+    """Return the bytes that this process may yet take, by the machine, its job and `ulimit`."""
     machine, own = _kilobytes("/proc/meminfo"), _kilobytes("/proc/self/status")
-    rooms = [machine.get("MemAvailable", math.inf) + machine.get("SwapFree", 0)]
+    limits = [machine.get("MemAvailable", math.inf) + machine.get("SwapFree", 0)]
     with contextlib.suppress(AttributeError, ValueError):  # all there is, where that is not known
-        rooms.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 2)
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 2)
     with contextlib.suppress(ImportError):
         import resource
 
         for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                rooms.append(limit - own.get(used, 0))
-    return max(min(*rooms, _allowance() - own.get("RssAnon", 0)), 0)
+                limits.append(limit - own.get(used, 0))
+    return max(min(*limits, _allowance() - own.get("RssAnon", 0)), 0)
 
 
 def require_memory(needs: Mapping[str, float], work: str) -> None:
-    """`needs` has the bytes that each setting calls for, by the words that name it."""
+    """Refuse work that cannot fit. `needs` maps each setting's name to the bytes that it takes."""
     if (needed := sum(needs.values())) > (free := free_bytes()):
         raise InputError(
             f"{work} needs at least {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
@@ -41,12 +41,12 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def _kilobytes(path: str) -> dict[str, int]:
-    """The sizes in one of Linux's reports, in bytes."""
+    """Return the sizes in one of Linux's reports, in bytes."""
     return {name: 1024 * int(n) for name, n in re.findall(r"(\w+):\s+(\d+) kB", _text(Path(path)))}
 
 
 def _allowance() -> float:
-    """The least limit among the control groups that hold this process, as SLURM and Docker set."""
+    """Return the least limit of this process's control groups, which SLURM and Docker set."""
     limits, root = [math.inf], Path("/sys/fs/cgroup")
     for kind, name in re.findall(r"(?m)^\d+:(memory|):/(.*)$", _text(Path("/proc/self/cgroup"))):
         for group in (Path(name), *Path(name).parents):

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def shared_out(function: Callable[[Any], T], jobs: Sequence[Any]) -> Iterator[T]:
-    """Each process does every nth job, and all of them get every result, in the jobs' order.
+    """Share the jobs among the processes, and yield every result in order in each of them.
 
     So the outcome does not depend on how many there are. They must all make the same call.
     """
@@ -35,18 +35,18 @@ def shared_out(function: Callable[[Any], T], jobs: Sequence[Any]) -> Iterator[T]
 
 
 def shares(count: int) -> list[slice]:
-    """An even share of so many items for each process, leaving out any that are empty."""
+    """Split `count` items evenly among the processes, leaving out any empty share."""
     size = -(-count // jax.process_count())
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def from_all(value: Any) -> list[Any]:
-    """Each process's value."""
+    """Exchange a value with the other processes, and return each one's."""
     data = np.frombuffer(encoded(value), np.uint8)
     try:
         sizes = _gathered(np.array([len(data)], np.uint64).view(np.uint8)).view(np.uint64).ravel()
-        room = 1 << int(sizes.max()).bit_length()  # few sizes, so few compilations
-        rows = _gathered(np.pad(data, (0, room - len(data))))
+        length = 1 << int(sizes.max()).bit_length()  # few sizes, so few compilations
+        rows = _gathered(np.pad(data, (0, length - len(data))))
     except (RuntimeError, ValueError) as error:
         raise ComputationError(
             "Another process was lost, so nothing is written. See its log for the cause."
@@ -55,7 +55,7 @@ def from_all(value: Any) -> list[Any]:
 
 
 def _gathered(row: np.ndarray) -> np.ndarray:
-    """Each process's row. They go by CPU, for processes may share a GPU or differ in how many."""
+    """Gather each process's row, by CPU, since processes may share a GPU or have several."""
     cpus = {each.process_index: each for each in reversed(jax.devices("cpu"))}
     mesh = Mesh(np.array([cpus[rank] for rank in sorted(cpus)]), ("processes",))
     apart, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))

@@ -1,5 +1,6 @@
 """The host's cores, and running jobs on them at once."""
 
+import contextvars
 import functools
 import importlib
 import os
@@ -13,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from vqc._core.parallel.devices import devices, on_cpu
+from vqc._core.parallel.devices import as_on_an_accelerator, devices, on_cpu
 from vqc._core.parallel.memory import free_bytes
 from vqc._core.records import PyTree
 
-_SPARING = 0.8  # the share of the memory that may be used
+_USABLE = 0.8  # of the memory
 _ACCELERATOR_CALLS = 2  # at once: enough to hide the host's part, without filling the memory
 
 
@@ -26,7 +27,7 @@ def cores() -> int:
 
 
 def workers() -> int:
-    """How many shares of a batch can run at once."""
+    """Return how many shares of a batch can run at once."""
     return max(cores(), len(devices())) if on_cpu() else len(devices())
 
 
@@ -35,14 +36,14 @@ def calls_at_once() -> int:
 
 
 def device_memory() -> float:
-    """The bytes that those calls may take together, on each device."""
+    """Return the bytes on each device that all the calls running at once may take together."""
     if (state := devices()[0].memory_stats()) and "bytes_limit" in state:
-        return _SPARING * (state["bytes_limit"] - state.get("bytes_in_use", 0))
-    return _SPARING * free_bytes() / len(devices())
+        return _USABLE * (state["bytes_limit"] - state.get("bytes_in_use", 0))
+    return _USABLE * free_bytes() / len(devices())
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """On small matrices BLAS's own threads only spin, and take the cores from the real work."""
+    """Limit BLAS to one thread. On small matrices its others only spin, and take the cores."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -53,29 +54,23 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def in_parallel(
-    function: Callable[[Any], PyTree],
-    jobs: Iterable[Any],
-    idle: Callable[[], Any] = lambda: None,
-    at_once: int = 0,
+    function: Callable[[Any], PyTree], jobs: Iterable[Any], at_once: int = 0
 ) -> list[PyTree]:
     """Run compiled jobs side by side, and bring their results to the host.
 
     XLA keeps a loop of small operations on one core, so only separate calls use the others.
-    This thread calls `idle` before it waits.
     """
     run = _with_these_settings(lambda job: jax.tree.map(np.asarray, function(job)))
     pool = ThreadPoolExecutor(at_once or calls_at_once())
     try:
         with one_blas_thread():
-            results = pool.map(run, jobs)
-            idle()
-            return list(results)
+            return list(pool.map(run, jobs))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
 def meanwhile(job: Callable[[], Any]) -> Future[Any]:
-    """Start it in another thread. Compiling leaves Python free for other work."""
+    """Start a job in another thread. Compiling leaves Python free for other work."""
     pool = ThreadPoolExecutor(1)
     try:
         return pool.submit(_with_these_settings(job))
@@ -84,17 +79,19 @@ def meanwhile(job: Callable[[], Any]) -> Future[Any]:
 
 
 def _with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX's are local to a thread."""
+    """Make a function run in any thread with this one's context and settings of JAX."""
     settings: Any = jax.config
     x64, device = jnp.result_type(float) == np.float64, settings.jax_default_device
     products = settings.jax_default_matmul_precision
+    accelerator, context = as_on_an_accelerator.value, contextvars.copy_context()
 
     def run(*args: Any) -> Any:
         with (
             jax.enable_x64(x64),
             jax.default_device(device),
             jax.default_matmul_precision(products),
+            as_on_an_accelerator(accelerator),
         ):
-            return function(*args)
+            return context.copy().run(function, *args)
 
     return run

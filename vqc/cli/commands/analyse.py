@@ -155,7 +155,7 @@ def _write(result: Any, out: Any, report: Path | None, plot: Path | None) -> Non
 def _write_each(
     results: Iterable[tuple[str, Any]], inputs: list[Path | None], outputs: list[Path | None]
 ) -> tuple[dict[str, Any], list[Path | None], dict[str, Exception]]:
-    """The summaries and the errors, by the names in their files; and those files."""
+    """Write each analysis. Return the summaries by name, the files, and the errors by name."""
     from vqc.io.outputs import check_outputs
 
     summaries, written, failures, names = {}, [], {}, Names()
@@ -174,7 +174,7 @@ def _write_each(
 def _show_each(
     summaries: dict[str, Any], failures: dict[str, Exception], json: bool, written: list[Any]
 ) -> None:
-    """A note that several share is given once."""
+    """Print a row for each analysis, and each note once, however many share it."""
     noted: dict[str, list[str]] = {}
     for name, summary in summaries.items():
         for note in summary["notes"]:
