@@ -74,6 +74,26 @@ def central_differences(function, x, step=2e-4):
     return np.array([(8 * change(h) - change(2 * h)) / (12 * step) for h in step * np.eye(len(x))])
 
 
+def one_of(*functions):
+    """Join functions so that they share a compilation. Gives it and each one's number."""
+
+    def chosen(x, number, *args):
+        return jax.lax.switch(number, functions, x, *args)
+
+    return chosen, *np.arange(len(functions))
+
+
+def value_and_jacobians(function):
+    """Compile a function's value and its Jacobian by each mode, with one solve among them."""
+
+    @jax.jit
+    def all_three(x):
+        value, tangent = jax.linearize(function, x)
+        return value, jax.jacfwd(tangent)(x), jax.jacrev(tangent)(x)
+
+    return all_three
+
+
 def squared_distances(a, b):
     return ((a[:, None] - b[None]) ** 2).sum(-1)
 

@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import vqc
-from tests.problems import Linear, central_differences, squared_distances, three_ship_reports
+from tests.problems import (
+    Linear,
+    central_differences,
+    squared_distances,
+    three_ship_reports,
+    value_and_jacobians,
+)
 from vqc import kernels
 
 SOLVERS = {
@@ -18,14 +24,19 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("observations", [7, 30])
-def test_linear_problems_equal_the_closed_form_under_jit_and_vmap(name, observations):
-    cases = [Linear.random(seed, observations=observations) for seed in range(20)]
+@pytest.mark.parametrize(
+    ("name", "count"), [*((name, 30) for name in SOLVERS), ("default", 7), ("direct", 7)]
+)
+def test_linear_problems_equal_the_closed_form_under_jit_and_vmap(name, count):
+    """Half have only 7 observations, which is fewer than the 12 variables."""
+    cases = [Linear.random(seed, observations=count) for seed in range(40)]
+    few = [case._replace(y=case.y[:7], H=case.H[:7], R=case.R[:7, :7]) for case in cases[:20]]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+    stacked.y[:20, 7:] = np.nan
     analysis = jax.jit(jax.vmap(lambda case: SOLVERS[name](case.cost)))(stacked)
-    assert analysis.converged.all()
-    assert_allclose(analysis.state, [case.analysis for case in cases], rtol=0, atol=1e-8)
+    assert np.all(analysis.converged)
+    expected = [case.analysis for case in few + cases[20:]]
+    assert_allclose(analysis.state, expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("penalty", ["gaussian", "varqc", "huber"])
@@ -35,7 +46,6 @@ def test_gradients_equal_finite_differences(penalty, space, rng):
     y = np.sin(points[::2]) + 0.3 * rng.normal(size=13)
     y[4], y[9], y[11] = y[4] + 8, y[9] + 1.5, np.nan
 
-    @jax.jit
     def score(settings):
         length_scale, sd, variance, probability, offset, shift = settings
         penalties = {
@@ -49,10 +59,13 @@ def test_gradients_equal_finite_differences(penalty, space, rng):
         return jnp.sum((vqc.analyse(cost, space=space).state - np.sin(points)) ** 2)
 
     settings = np.array([2.0, 1.2, 0.09, 0.1, 0.2, 0.0])
-    expected = central_differences(score, settings)
-    assert_allclose(jax.grad(score)(settings), expected, rtol=1e-5, atol=1e-8)
     if penalty == "varqc":
-        assert_allclose(jax.jacfwd(score)(settings), expected, rtol=1e-5, atol=1e-8)
+        with_slopes = value_and_jacobians(score)
+    else:
+        with_slopes = jax.jit(jax.value_and_grad(score))
+    expected = central_differences(lambda x: float(with_slopes(x)[0]), settings)
+    for slopes in with_slopes(settings)[1:]:
+        assert_allclose(slopes, expected, rtol=1e-5, atol=1e-8)
 
 
 def test_the_ramp_finds_the_deepest_minimum_of_lorencs_figure_4():

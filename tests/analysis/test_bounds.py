@@ -27,21 +27,21 @@ def by_scipy(values=VALUES, scale=1.0, upper=3.0):
 
 
 def test_a_bound_that_the_state_does_not_reach_changes_nothing():
-    one = vqc.Background([5.0], vqc.Diagonal(1.0)) + vqc.Observations(
-        [2.0], None, vqc.Diagonal(1.0)
-    )
-    found = vqc.analyse(one, vqc.Newton(lower=0.0))
+    found = vqc.analyse(cost(), vqc.Newton(lower=-50.0, upper=50.0))
+    gain = B[:, SEEN] @ np.linalg.inv(B[np.ix_(SEEN, SEEN)] + 0.1 * np.eye(len(SEEN)))
     assert found.converged
-    assert found.state[0] == pytest.approx(3.5)
+    assert_allclose(found.state, 1 + gain @ (VALUES - 1), atol=1e-7)
 
 
 @pytest.mark.parametrize("method", [vqc.LBFGS, vqc.Newton, vqc.LevenbergMarquardt])
 def test_bounds_hold_the_state_under_a_correlated_background(method):
     found, expected = vqc.analyse(cost(), method(lower=0.0, upper=3.0)), by_scipy()
     assert found.converged
-    assert (found.state.min(), found.state.max()) == (0, 3)
+    assert (np.array(found.state).min(), np.array(found.state).max()) == (0, 3)
     assert_allclose(found.state, expected, atol=1e-7)
-    assert found.cost == pytest.approx(float(cost()(expected)), rel=1e-7)
+    assert found.cost == pytest.approx(
+        float(jax.jit(vqc.Cost.__call__)(cost(), expected)), rel=1e-7
+    )
 
 
 @pytest.mark.slow
@@ -52,8 +52,15 @@ def test_derivatives_at_an_active_bound_match_differences_of_scipys_solution():
 
     ahead, behind = (by_scipy(VALUES + t * SEEN, 1 + 2 * t, 3 + t) for t in (1e-6, -1e-6))
     expected = (ahead - behind) / 2e-6
-    assert_allclose(jax.jacfwd(state)(0.0), expected, atol=1e-5)
-    assert jax.grad(lambda t: state(t) @ GRID)(0.0) == pytest.approx(expected @ GRID, rel=1e-6)
+
+    @jax.jit
+    def slopes(t):
+        tangent = jax.linearize(state, t)[1]
+        return tangent(1.0), jax.grad(lambda t: tangent(t) @ GRID)(t)
+
+    forward, reverse = slopes(0.0)
+    assert_allclose(forward, expected, atol=1e-5)
+    assert reverse == pytest.approx(expected @ GRID, rel=1e-6)
 
 
 def test_a_gradient_by_the_observations_alone():
@@ -62,7 +69,7 @@ def test_a_gradient_by_the_observations_alone():
         both = vqc.Background(np.zeros(2), one) + vqc.Observations(values, None, one)
         return vqc.analyse(both, vqc.Newton(lower=0.0)).state.sum()
 
-    assert_allclose(jax.grad(total)(jnp.array([-1.0, 1.0])), [0, 0.5], atol=1e-8)
+    assert_allclose(jax.jit(jax.grad(total))(np.array([-1.0, 1.0])), [0, 0.5], atol=1e-8)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import vqc
 from tests.problems import kalman_filter
@@ -53,7 +54,7 @@ def instrument(rng, kind):
 
 def together(reports):
     y, H, R = zip(*reports, strict=True)
-    return np.hstack(y), np.vstack(H), np.asarray(jax.scipy.linalg.block_diag(*R))
+    return np.hstack(y), np.vstack(H), block_diag(*R)
 
 
 def test_cycles_of_any_network_are_a_kalman_filter(rng):
@@ -63,13 +64,16 @@ def test_cycles_of_any_network_are_a_kalman_filter(rng):
         given[time], seen[time] = [term for term, _ in reports], together([r for _, r in reports])
     scheme = vqc.Cycling(step, vqc.Diagonal(2.0), model_error=vqc.Diagonal(0.1), propagate=True)
     found = scheme.run(as_tree(np.ones(N)), given, posterior=True)
-    expected = kalman_filter(M, np.ones(N), 2 * np.eye(N), 0.1 * np.eye(N), seen)
+    filtered = jax.jit(lambda: kalman_filter(M, np.ones(N), 2 * np.eye(N), 0.1 * np.eye(N), seen))
+    expected = jax.device_get(filtered())
     assert found.converged.all() and found.times.tolist() == list(seen)
     np.testing.assert_allclose(jax.vmap(flat)(found.analysis), expected.means, atol=1e-7)
     sd = np.sqrt(np.diagonal(expected.covariances, 0, 1, 2))
     np.testing.assert_allclose(jax.vmap(flat)(found.analysis_sd), sd, atol=1e-9)
     assert vqc.log_evidence(found) == pytest.approx(float(expected.log_evidence), abs=1e-7)
-    for oma, mean, (y, H, _) in zip(found.oma, expected.means, seen.values(), strict=True):
+    for oma, mean, (y, H, _) in zip(
+        np.array(found.oma), expected.means, seen.values(), strict=True
+    ):
         np.testing.assert_allclose(oma[: len(y)], y - H @ mean, atol=1e-6)
         assert np.isnan(oma[len(y) :]).all()
     assert set(found.terms) == {"background", "model_error", *kinds}
@@ -109,12 +113,17 @@ def test_a_loop_over_windows_compiles_once(rng, compilations):
             sd = vqc.Posterior(cost, found.state).sd()
         counts.append(len(seen))
         plain = {t: together([r for _, r in own]) for t, own in reports.items()}
-        expected = kalman_filter(growth * M, np.ones(N), 2 * np.eye(N), 0, plain)
+        expected = jax.jit(
+            lambda M, plain=plain: kalman_filter(M, np.ones(N), 2 * np.eye(N), 0, plain)
+        )(growth * M)
         last = flat(jax.tree.map(lambda x: x[-1], states))
         np.testing.assert_allclose(last, expected.means[-1], atol=1e-8)
         y, H, _ = reports[times[-1]][0][1]
         np.testing.assert_allclose(found.observations[f"places@{times[-1]}"].oma, y - H @ last)
-        assert found.cost == pytest.approx(float(cost(found.state))) and flat(sd).max() < 2**0.5
+        assert (
+            found.cost == pytest.approx(float(jax.jit(cost)(found.state)))
+            and flat(sd).max() < 2**0.5
+        )
     assert counts[0] and not any(counts[1:])
 
 
@@ -259,4 +268,4 @@ def test_a_missing_place_is_moved_to_where_each_coordinate_is_in_range():
 
     places = [[0.0, 500.0], [np.nan, np.nan], [0.75, 800.0]]
     seen = vqc.Observations([1.0, np.nan, 1.0], operator, vqc.Diagonal(1.0), at=places)
-    assert jax.grad(seen)(jnp.zeros(1)) == pytest.approx(-900)
+    assert jax.jit(jax.grad(seen))(np.zeros(1)) == pytest.approx(-900)

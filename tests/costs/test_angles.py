@@ -1,7 +1,6 @@
 """Observed angles. The right answer is that of the same problem, turned away from the cut."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -16,21 +15,23 @@ def test_departures_take_the_short_way_round():
     term = vqc.Observations(
         [5.0, 400.0, np.nan], None, vqc.Diagonal(25.0), vqc.Huber(), period=[360, np.inf, 360]
     )
-    state = jnp.array([350.0, 0.0, 1.0])
-    np.testing.assert_allclose(term.departures(state), [15, 400, 0])
+    state = np.array([350.0, 0.0, 1.0])
+    with_slopes = jax.jit(jax.value_and_grad(vqc.Observations.__call__, (0, 1)))
+    np.testing.assert_allclose(jax.jit(term.departures)(state), [15, 400, 0])
     plain = vqc.Observations([365.0, 400.0, np.nan], None, vqc.Diagonal(25.0), vqc.Huber())
-    value, (by_term, by_state) = jax.value_and_grad(vqc.Observations.__call__, (0, 1))(term, state)
-    assert value == pytest.approx(plain(state))
-    np.testing.assert_allclose(by_state, jax.grad(plain)(state))
+    value, (by_term, by_state) = with_slopes(term, state)
+    expected, (_, slopes) = with_slopes(plain, state)
+    assert value == pytest.approx(float(expected))
+    np.testing.assert_allclose(by_state, slopes)
     assert np.isfinite(by_term.period).all()
 
 
 def test_an_analysis_with_correlated_errors_crosses_the_cut():
     cost = BACKGROUND + vqc.Observations([5.0, 200.0], None, R, period=PERIOD)
-    B, departures = BACKGROUND.covariance.dense(), np.array([15.0, 200.0])
-    slopes = np.linalg.solve(B + R.dense(), departures)
+    B, departures = np.array(BACKGROUND.covariance.dense()), np.array([15.0, 200.0])
+    slopes = np.linalg.solve(B + np.array(R.dense()), departures)
     found = vqc.analyse(cost)
-    np.testing.assert_allclose(found.state, BACKGROUND.state + B @ slopes, rtol=1e-6)
+    np.testing.assert_allclose(found.state, np.array(BACKGROUND.state) + B @ slopes, rtol=1e-6)
     np.testing.assert_allclose(found.observations["observations"].omb, departures)
     np.testing.assert_allclose(vqc.sensitivity(cost, found)["observations"], slopes, rtol=1e-5)
 
@@ -65,7 +66,7 @@ def test_each_time_and_instrument_of_a_window_keeps_its_own_period():
 
 def test_members_opposite_an_observation_stay_together():
     term = vqc.Observations([0.0, 0.0], None, vqc.Diagonal(1.0), period=PERIOD)
-    residuals = term.residuals(jnp.array([[178.0, 0.0], [179.0, 500.0], [181.0, -500.0]]))
+    residuals = jax.jit(term.residuals)(np.array([[178.0, 0.0], [179.0, 500.0], [181.0, -500.0]]))
     np.testing.assert_allclose(residuals, [[-178, 0], [-179, -500], [-181, 500]])
 
 

@@ -1,5 +1,6 @@
 """The value of a weak-constraint cost, which depends on the state and on the model's errors."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -24,10 +25,12 @@ def test_the_terms_are_those_of_the_analysis():
     window = vqc.Window(lambda x: x, seen, model_error=errors, error_interval=2)
     cost = vqc.Background({"a": np.zeros(2), "b": 0.0}, ONE) + window
     found = vqc.analyse(cost, vqc.CG())
-    terms = cost.by_term(found.state, found.model_error)
+    terms = jax.jit(cost.by_term)(found.state, found.model_error)
     assert list(terms) == ["background", "window", "model_error"]
     np.testing.assert_allclose(list(terms.values()), list(found.terms.values()))
-    assert window(found.state, found.model_error) + terms["background"] == pytest.approx(found.cost)
+    assert jax.jit(window)(found.state, found.model_error) + terms["background"] == pytest.approx(
+        found.cost
+    )
 
 
 @pytest.mark.parametrize(

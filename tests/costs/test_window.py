@@ -62,7 +62,7 @@ def test_4dvar_equals_a_kalman_smoother(system, weak, minimiser):
     found = vqc.analyse(cost, minimiser)
     means, P = kalman_smoother(M, mean, B, Q * weak, seen)
     assert found.converged
-    assert np.abs(window.trajectory(found.state, found.model_error) - means).max() < 1e-8
+    assert np.abs(np.array(window.trajectory(found.state, found.model_error)) - means).max() < 1e-8
     posterior = vqc.Posterior(cost, found.state, found.model_error)
     np.testing.assert_allclose(posterior.covariance(), P, atol=1e-8)
     np.testing.assert_allclose(
@@ -89,7 +89,7 @@ def test_3dvar_and_fgat_do_not_carry_the_increment():
 def test_rows_at_irregular_times_with_gaps_and_between_steps():
     rows = vqc.Observations([[1.0, np.nan], [0.0, 0.0], [5.0, 1.0]], None, vqc.Diagonal(1.0))
     window = vqc.Window(lambda x: x + 1, [([0, 1.5, 7], rows)])
-    assert window(jnp.zeros(2)) == pytest.approx((1 + 2 * 1.5**2 + 2**2 + 6**2) / 2)
+    assert jax.jit(window)(np.zeros(2)) == pytest.approx((1 + 2 * 1.5**2 + 2**2 + 6**2) / 2)
 
 
 def test_a_gross_error_in_a_window_is_rejected_beside_a_plain_term():

@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 
 import vqc
 from tests.minimisers.known_minima import PROBLEMS, attempts, referee
+from tests.problems import one_of
 
 METHODS = {
     "lbfgs": vqc.LBFGS(),
@@ -21,24 +22,37 @@ EACH = pytest.mark.parametrize("minimiser", METHODS.values(), ids=METHODS)
 BY_NAME = {problem.name: problem for problem in PROBLEMS}
 
 
-def fit(residuals, start, minimiser):
+def fit(residuals, start, minimiser, *args):
     takes_residuals = isinstance(minimiser, vqc.LevenbergMarquardt)
-    function = residuals if takes_residuals else lambda p: jnp.sum(residuals(p) ** 2)
-    return vqc.minimise(function, jnp.array(start), minimiser=minimiser)
+    function = residuals if takes_residuals else lambda *p: jnp.sum(residuals(*p) ** 2)
+    return vqc.minimise(function, np.array(start), *args, minimiser=minimiser)
+
+
+PROFILE, TIMES = np.array([101325, 2e-9]), np.arange(11.0, 16)
+OF_TWO, MIXED_UNITS, EXPONENTIAL, SADDLE = one_of(
+    lambda p: jnp.pad((p - PROFILE) / np.array([100, 1e-9]), (0, 3)),
+    lambda p: p[0] * jnp.exp(p[1] / TIMES) - np.exp(50 / TIMES),
+    lambda p: jnp.array([p[0] ** 2 - 1, p[1], 0, 0, 0]),
+)
+OF_ONE, CUBIC, QUINTIC, DECAY, FAR_WELL, QUARTIC = one_of(
+    lambda x, floor: floor + x**3 + x**4 / 4,  # level at 0, and least at -3
+    lambda x, floor: floor + x**5 + x**6 / 6,
+    lambda x, _: jnp.sum((jnp.exp(-x * (TIMES - 10)) - np.exp(-(TIMES - 10) / 2)) ** 2),
+    lambda x, _: 1 - jnp.exp(-((x - 500) ** 2)),
+    lambda x, _: x**4,
+)
 
 
 @EACH
 def test_a_pressure_and_a_mixing_ratio_together(minimiser):
-    truth, units = np.array([101325, 2e-9]), np.array([100, 1e-9])
-    found = fit(lambda p: (p - truth) / units, [1e5, 1e-9], minimiser)
+    found = fit(OF_TWO, [1e5, 1e-9], minimiser, MIXED_UNITS)
     assert found.converged
-    assert_allclose(found.state, truth, rtol=1e-10)
+    assert_allclose(found.state, PROFILE, rtol=1e-10)
 
 
 @EACH
 def test_a_far_start_on_an_exponential(minimiser):
-    t = np.arange(11.0, 16)
-    found = fit(lambda p: p[0] * jnp.exp(p[1] / t) - np.exp(50 / t), [1.0, 200.0], minimiser)
+    found = fit(OF_TWO, [1.0, 200.0], minimiser, EXPONENTIAL)
     if found.converged or not isinstance(minimiser, vqc.Newton):
         assert found.converged
         assert_allclose(found.state, [1, 50], rtol=1e-8)
@@ -54,7 +68,7 @@ def test_mixed_units_in_a_problem_too_large_for_its_hessian(minimiser, rng):
 
     found = fit(residuals, units, minimiser)
     assert found.converged
-    assert_allclose(found.state / units, truth, atol=1e-9)
+    assert_allclose(np.array(found.state) / units, truth, atol=1e-9)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -75,7 +89,7 @@ def test_a_first_order_method_is_held_to_the_same_test_in_a_curved_valley():
 
     # Noise that no change of the parameters can fit leaves the minimum at the truth.
     noise = np.random.default_rng(0).normal(0, 2e-3, times.size)
-    tangents = np.linalg.qr(jax.jacfwd(curve)(truth))[0]
+    tangents = np.linalg.qr(jax.jit(jax.jacfwd(curve))(truth))[0]
     data = curve(truth) + noise - tangents @ (tangents.T @ noise)
     found = fit(lambda b: curve(b) - data, [-2000.0, 50.0, 0.8], vqc.Optax(optax.adam(0.05)))
     assert found.converged
@@ -91,13 +105,10 @@ def test_and_when_its_steps_are_far_too_long_for_the_units(name):
 
 @pytest.mark.parametrize("minimiser", [vqc.LBFGS(), vqc.Newton()], ids=["lbfgs", "newton"])
 def test_an_inflection_is_passed(minimiser):
-    def cost(x, n, floor):  # level at 0, and least at -n
-        return floor + x**n + x ** (n + 1) / (n + 1)
-
-    for n, floor in [(3, 0.0), (3, 5.0), (5, 5.0)]:
-        found = vqc.minimise(cost, 1.0, jnp.array(n), jnp.array(floor), minimiser=minimiser)
+    for cost, floor, least in [(CUBIC, 0.0, -3), (CUBIC, 5.0, -3), (QUINTIC, 5.0, -5)]:
+        found = vqc.minimise(OF_ONE, 1.0, cost, floor, minimiser=minimiser)
         assert found.converged
-        assert found.state == pytest.approx(-n)
+        assert found.state == pytest.approx(least)
 
 
 def test_the_referee_knows_a_point_that_is_not_a_minimum():
@@ -107,7 +118,7 @@ def test_the_referee_knows_a_point_that_is_not_a_minimum():
 
 @EACH
 def test_a_saddle_is_no_minimum(minimiser):
-    found = fit(lambda x: jnp.array([x[0] ** 2 - 1, x[1]]), [0.0, 1.0], minimiser)
+    found = fit(OF_TWO, [0.0, 1.0], minimiser, SADDLE)
     assert found.status == vqc.Status.NOT_A_MINIMUM
 
 
@@ -119,13 +130,12 @@ def test_nor_is_a_background_at_which_the_operator_is_flat(minimiser):
 
 
 def test_a_plateau_is_left_or_reported_but_a_valleys_floor_passes():
-    t = np.arange(1.0, 6)
-    decay = fit(lambda p: jnp.exp(-p * t) - np.exp(-t / 2), [2000.0], vqc.LBFGS())
+    decay = vqc.minimise(OF_ONE, 2000.0, DECAY, 0.0)
     assert decay.converged
-    assert decay.state[0] == pytest.approx(0.5)
-    assert not vqc.minimise(lambda x: 1 - jnp.exp(-((x - 500) ** 2)), 1.0).converged
-    assert vqc.minimise(lambda x: (x[0] * x[1] - 2) ** 2 + 1, jnp.array([1.0, 3, 5])).converged
-    assert vqc.minimise(lambda x: x**4, 1.0).converged
+    assert decay.state == pytest.approx(0.5)
+    assert not vqc.minimise(OF_ONE, 1.0, FAR_WELL, 0.0).converged
+    assert vqc.minimise(lambda x: (x[0] * x[1] - 2) ** 2 + 1, np.array([1.0, 3, 5])).converged
+    assert vqc.minimise(OF_ONE, 1.0, QUARTIC, 0.0).converged
 
 
 @pytest.mark.parametrize("space", ["control", "observation"])
@@ -157,12 +167,13 @@ def test_bounds_give_non_negative_least_squares_and_its_derivative(method, rng):
     expected = nnls(matrix, values)[0]
 
     def solution(y):
-        return fit(lambda x: matrix @ x - y, np.ones(12), method(lower=0.0)).state
+        return (fit(lambda x: matrix @ x - y, np.ones(12), method(lower=0.0)).state,) * 2
 
     slopes = np.zeros((12, 30))
     slopes[expected > 0] = np.linalg.pinv(matrix[:, expected > 0])
-    assert_allclose(solution(values), expected, atol=1e-10)
-    assert_allclose(jax.jacrev(solution)(values), slopes, atol=1e-8)
+    jacobian, found = jax.jit(jax.jacrev(solution, has_aux=True))(values)
+    assert_allclose(found, expected, atol=1e-10)
+    assert_allclose(jacobian, slopes, atol=1e-8)
 
 
 def test_optax_needs_only_one_derivative():
@@ -174,12 +185,13 @@ def test_optax_needs_only_one_derivative():
         return (weight * jax.pure_callback(lambda x: np.sinh(x - 2), x, x),)
 
     bowl.defvjp(lambda x: (bowl(x), x), backward)
-    found = vqc.minimise(bowl, 0.0, minimiser=vqc.Optax(optax.adam(0.1)))
-    assert found.converged
-    assert found.state == pytest.approx(2)
 
-    def shifted(slope):
+    def shifted(slope):  # 2 − arcsinh(slope)
         adam = vqc.Optax(optax.adam(0.1))
-        return vqc.minimise(lambda x: bowl(x) + slope * x, 0.0, minimiser=adam).state
+        found = vqc.minimise(lambda x: bowl(x) + slope * x, 0.0, minimiser=adam)
+        return found.state, found.converged
 
-    assert jax.grad(shifted)(0.1) == pytest.approx(-1 / np.sqrt(1 + 0.1**2))  # of 2 − arcsinh
+    (state, converged), slope = jax.value_and_grad(shifted, has_aux=True)(0.1)
+    assert converged
+    assert state == pytest.approx(2 - np.arcsinh(0.1))
+    assert slope == pytest.approx(-1 / np.sqrt(1 + 0.1**2))

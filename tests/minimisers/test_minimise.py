@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vqc
-from tests.problems import random_covariance
+from tests.problems import one_of, random_covariance, value_and_jacobians
 
 MINIMISERS = pytest.mark.parametrize(
     "minimiser", [vqc.LBFGS(), vqc.CG(), vqc.Newton()], ids=["lbfgs", "cg", "newton"]
@@ -21,16 +21,18 @@ def quadratic(x, matrix, rhs):
     return x @ matrix @ x / 2 - rhs @ x
 
 
+OF_TWO, RESCALED, SLOPE = one_of(
+    lambda x, length, height: height * rosenbrock(x / length), lambda x, *_: -jnp.sum(x)
+)
+
+
 @MINIMISERS
 def test_rosenbrock_in_any_units(minimiser):
-    def rescaled(x, length, height):
-        return height * rosenbrock(x / length)
-
     for length, height in [(1.0, 1.0), (1e-7, 1e12), (1e8, 1e-15)]:
-        start = length * jnp.array([-1.2, 1.0])
-        result = vqc.minimise(rescaled, start, length, height, minimiser=minimiser)
+        start = length * np.array([-1.2, 1.0])
+        result = vqc.minimise(OF_TWO, start, RESCALED, length, height, minimiser=minimiser)
         assert result.converged
-        assert_allclose(result.state / length, 1, atol=1e-7)
+        assert_allclose(result.state, length, rtol=1e-7)
 
 
 @MINIMISERS
@@ -38,8 +40,8 @@ def test_the_solution_has_the_closed_forms_derivative(minimiser):
     def solution(a):  # (a, a²)
         return vqc.minimise(rosenbrock, jnp.zeros(2), a, minimiser=minimiser).state
 
-    assert_allclose(jax.jacfwd(solution)(1.5), [1, 3], rtol=1e-7)
-    assert_allclose(jax.jacrev(solution)(1.5), [1, 3], rtol=1e-7)
+    _, forward, reverse = value_and_jacobians(solution)(1.5)
+    assert_allclose([forward, reverse], [[1, 3], [1, 3]], rtol=1e-7)
 
 
 def test_second_derivatives_and_closed_over_values():
@@ -79,7 +81,7 @@ def test_an_unconverged_result_says_so_and_has_no_derivative():
         result = vqc.minimise(rosenbrock, jnp.zeros(2), a, minimiser=vqc.LBFGS(max_iterations=3))
         return result.state[0], result
 
-    slope, result = jax.grad(run, has_aux=True)(1.0)
+    slope, result = jax.jit(jax.grad(run, has_aux=True))(1.0)
     assert result.status == vqc.Status.ITERATION_LIMIT
     assert result.iterations == 3
     assert np.isnan(slope)
@@ -87,7 +89,7 @@ def test_an_unconverged_result_says_so_and_has_no_derivative():
 
 @MINIMISERS
 def test_a_cost_with_no_minimum_never_converges(minimiser):
-    assert not vqc.minimise(lambda x: -jnp.sum(x), jnp.ones(2), minimiser=minimiser).converged
+    assert not vqc.minimise(OF_TWO, np.ones(2), SLOPE, 1.0, 1.0, minimiser=minimiser).converged
 
 
 def test_the_history_runs_from_the_start_to_the_end():
@@ -109,6 +111,14 @@ def test_an_exact_preconditioner_leaves_almost_nothing_to_do(rng):
     assert helped.iterations <= 3 < 60 <= plain.iterations
 
 
+def test_new_data_do_not_recompile(compilations):
+    vqc.minimise(OF_TWO, np.zeros(2), RESCALED, 1.0, 1.0)
+    with compilations() as seen:
+        vqc.minimise(OF_TWO, np.ones(2), RESCALED, 2.0, 3.0)
+        jax.jit(lambda x: x + 1)(0.0)  # which shows that compilations are counted
+    assert len(seen) == 1
+
+
 def test_newton_keeps_to_its_step_limit():
     newton = vqc.Newton(max_step=jnp.array([1.0, 0.5]), max_iterations=4)
     result = vqc.minimise(lambda x: jnp.sum((x - 10) ** 2), jnp.zeros(2), minimiser=newton)
@@ -120,8 +130,9 @@ def test_at_a_bound_the_solution_follows_the_bound():
         newton = vqc.Newton(upper=jnp.array([upper, jnp.inf]))
         return vqc.minimise(rosenbrock, jnp.zeros(2), minimiser=newton).state
 
-    assert_allclose(solution(0.5), [0.5, 0.25], atol=1e-10)
-    assert_allclose(jax.jacrev(solution)(0.5), [1, 1], atol=1e-8)
+    state, _, slopes = value_and_jacobians(solution)(0.5)
+    assert_allclose(state, [0.5, 0.25], atol=1e-10)
+    assert_allclose(slopes, [1, 1], atol=1e-8)
 
 
 def test_newton_leaves_a_maximum_and_knows_a_saddle():
@@ -132,16 +143,6 @@ def test_newton_leaves_a_maximum_and_knows_a_saddle():
     assert_allclose(beside.state, [1, 0], atol=1e-9)
     ridge = vqc.minimise(double_well, jnp.array([0.0, 1.0]), minimiser=vqc.Newton(0.3))
     assert ridge.status == vqc.Status.NOT_A_MINIMUM
-
-
-def test_new_data_do_not_recompile(rng, compilations):
-    matrix, start = random_covariance(rng, 3), jnp.zeros(3)
-    with compilations() as first:
-        vqc.minimise(quadratic, start, matrix, rng.normal(size=3))
-    with compilations() as second:
-        vqc.minimise(quadratic, start, 2 * matrix, rng.normal(size=3))
-    assert first
-    assert not second
 
 
 def test_the_memory_of_a_gradient_does_not_grow_with_the_iterations():

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import epsilon, precise
 from vqc._core.checks import key_for
+from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, as_state, record, static
 
 
@@ -49,6 +49,7 @@ class GradientCheck:
 
 
 @precise
+@np.errstate(all="ignore")  # NaN and infinity are findings
 def check_gradient(
     function: Callable[..., PyTree], state: PyTree, *args: Any, key: Array | None = None
 ) -> GradientCheck:
@@ -68,29 +69,31 @@ def check_gradient(
     """
     state = as_state(state, "The state")
     x, unravel = ravel_pytree(state)
-    along, weigh = jax.random.split(key_for(key))
-    scale = jax.tree.map(lambda a: jnp.full_like(a, jnp.sqrt(jnp.mean(a**2))), state)
-    scale = ravel_pytree(scale)[0]
-    scale, noise = jnp.where(scale > 0, scale, 1), jax.random.normal(along, x.shape, x.dtype)
+    # A new function at each call, so that it is traced again, and compiled once for all the steps.
     flat = jax.jit(lambda x: ravel_pytree(function(unravel(x), *args))[0].astype(x.dtype))
-    value, adjoint = jax.vjp(flat, x)
-    weights = jax.random.normal(weigh, value.shape, value.dtype)
-    weights /= _sizes(lambda h: flat(x + h * noise * jnp.where(x == 0, scale, x)) - value, value)
-    (gradient,) = adjoint(weights)
+    x, (value, adjoint) = np.asarray(x), jax.vjp(flat, x)
+    value = np.asarray(value)
+    noise, weights = jax.device_get(_draws(key_for(key), x, value))
+
+    def change(move: np.ndarray) -> np.ndarray:
+        return np.asarray(flat((x + move).astype(x.dtype))) - value
+
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(state) if leaf.size]
+    scale = np.concatenate([np.full(a.size, np.sqrt(np.mean(a**2)) or 1) for a in leaves])
+    sizes = _sizes(lambda h: change(h * noise * np.where(x == 0, scale, x)), value)
+    weights = (weights / sizes).astype(value.dtype)
+    gradient = np.asarray(adjoint(weights)[0])
     # A small entry may only be passing zero, so it moves far enough to have an effect.
-    needed = jnp.fmin(1 / jnp.abs(gradient) / x.size**0.5, scale)
-    direction = noise * jnp.maximum(jnp.abs(x), needed)
+    direction = noise * np.maximum(np.abs(x), np.fmin(1 / np.abs(gradient) / x.size**0.5, scale))
     slope = float(gradient @ direction)
 
     eps = epsilon(x)
     steps = 10.0 ** -np.arange(1, 2 - 0.7 * np.log10(eps))
     ahead, behind = (
-        np.array([weights @ (flat(x + float(h) * direction) - value) / h for h in sign * steps])
-        for sign in (1, -1)
+        np.array([weights @ change(h * direction) / h for h in sign * steps]) for sign in (1, -1)
     )
-    with np.errstate(all="ignore"):
-        mismatch = np.where(ahead == slope, 0, np.abs(ahead / slope - 1))
-        centred = np.abs((ahead + behind) / 2 / slope - 1)  # which is sharper
+    mismatch = np.where(ahead == slope, 0, np.abs(ahead / slope - 1))
+    centred = np.abs((ahead + behind) / 2 / slope - 1)  # which is sharper
     best = float(np.fmin.reduce([np.inf, *centred, *mismatch[-1:]]))
     passed = bool(np.isfinite(value).all()) and best < 10 * eps**0.4
     if not np.isfinite(value).all():
@@ -111,10 +114,16 @@ def check_gradient(
     return GradientCheck(steps, mismatch, passed, message)
 
 
-def _sizes(change: Callable[[float], Array], value: Array) -> Array:
-    """Of each output. One whose changes are only rounding has no size, and takes the largest."""
+@compiled
+def _draws(key: Array, *likes: Array) -> list[Array]:
+    keys = jax.random.split(key, len(likes))
+    return [jax.random.normal(own, x.shape, x.dtype) for own, x in zip(keys, likes, strict=True)]
+
+
+def _sizes(change: Callable[[float], np.ndarray], value: np.ndarray) -> np.ndarray:
+    """The size of each output. One whose changes are only rounding takes the largest."""
     long, short = change(1e-2) / 1e-2, change(1e-3) / 1e-3
-    sizes = jnp.nan_to_num(jnp.abs(value) + jnp.abs(short), posinf=0)
-    own = (jnp.abs(long - short) < jnp.abs(short) / 4) & (sizes > epsilon(value) ** 4)
-    largest = jnp.max(sizes, initial=0)
-    return jnp.where(own, sizes, jnp.where(largest > 0, largest, 1))
+    sizes = np.nan_to_num(np.abs(value) + np.abs(short), posinf=0)
+    own = (np.abs(long - short) < np.abs(short) / 4) & (sizes > epsilon(value) ** 4)
+    largest = np.max(sizes, initial=0)
+    return np.where(own, sizes, np.where(largest > 0, largest, 1))
