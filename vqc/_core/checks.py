@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, cast
 
 import jax
@@ -84,7 +84,7 @@ def finite_or_missing(value: Any, name: str) -> Array:
 
 
 def unmasked(values: Any) -> np.ndarray:
-    """In float64 on the host, with NaN for masked entries."""
+    """The values in float64 on the host, with NaN for masked entries."""
     return np.asarray(np.ma.filled(np.asanyarray(values).astype(float, copy=False), np.nan))
 
 
@@ -111,7 +111,8 @@ def require_resolved(
     if is_traced((values, scale)):
         return
     values = np.asarray(values)
-    dtype = jnp.result_type(dtype or (values.dtype if values.dtype.kind == "f" else float))
+    own = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else float
+    dtype = jax.dtypes.canonicalize_dtype(own if dtype is None else dtype)
     values, scale = np.broadcast_arrays(values, np.abs(np.asarray(scale)))
     rounding = np.abs(values, dtype=float) * (float(jnp.finfo(dtype).eps) / 2)
     if (lost := (rounding > share * scale) & (scale > 0) & np.isfinite(rounding)).any():
@@ -121,15 +122,29 @@ def require_resolved(
         )
 
 
-def require_spread_resolved(values: Any, name: str) -> None:
+def require_spread_resolved(data: Any, name: str) -> None:
     """Refuse data that are so far from zero that rounding to float32 would blur their differences.
 
-    It is for data with no known errors, such as times and positions. A table's columns are judged
-    apart. What JAX or float32 holds already passes, as it will lose nothing more.
+    It is for any pytree of data with no known errors, such as times and positions. A table's
+    columns are judged apart. What JAX or float32 holds already passes, as it will lose no more.
     """
-    if jnp.result_type(float) == np.float64 or isinstance(values, jax.Array) or is_traced(values):
+    if jnp.result_type(float) == np.float64:
         return
-    values = np.asarray(values)
+    for leaf in jax.tree.leaves(data, _holds_numbers):
+        if _holds_numbers(leaf) or (hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)):
+            _require_columns_resolved(np.asarray(leaf), name)
+
+
+def _holds_numbers(node: Any) -> bool:
+    """Whether it is a list of plain numbers, or of equally long lists of them."""
+    if not isinstance(node, list) or not node:
+        return False
+    if isinstance(node[0], list):
+        return all(_holds_numbers(row) and np.shape(row) == np.shape(node[0]) for row in node)
+    return all(isinstance(each, int | float | np.number) for each in node)
+
+
+def _require_columns_resolved(values: np.ndarray, name: str) -> None:
     if values.dtype.kind not in "fiu" or values.dtype == np.float32 or values.size < 2:
         return
     is_table = values.ndim > 1 and values.size >= _FEWEST_ROWS * values.shape[-1]
@@ -179,7 +194,3 @@ def key_for(key: Any) -> Array:
     if key is not None and not (isinstance(key, jax.Array | np.ndarray) and key.dtype != int):
         raise InputError(f"key must be a JAX key, such as jax.random.key(3), not {key!r:.60}.")
     return jax.random.key(0) if key is None else cast(Array, key)
-
-
-def as_list(words: str | Iterable[str]) -> list[str]:
-    return [words] if isinstance(words, str) else list(words)

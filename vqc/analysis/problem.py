@@ -173,8 +173,6 @@ class Problem:
         """False for the far outliers among the residuals at the background."""
         return self.each(lambda term, own: is_inlier(own, term.present.ravel()), residual)
 
-    tame = inliers
-
     def penalty(self, residual: Array, stage: Stage, inliers: Array) -> Array:
         gaussian = jnp.where(inliers, residual, 0) ** 2 / 2
         return jnp.sum(self._staged(Observations.penalties, residual, stage, gaussian))

@@ -94,9 +94,13 @@ class Observations(Term):
         penalty = Gaussian() if penalty is None else penalty
         _check_errors(values, covariance, penalty)
         _check_rounding(values, covariance, penalty)
-        matrix = isinstance(operator, np.ndarray | list) and np.ndim(operator) == 2
-        require_spread_resolved(operator if matrix else None, "The operator")
-        require_spread_resolved(at, "`at`")
+        if (
+            isinstance(operator, np.ndarray | list)
+            and not is_traced(operator)
+            and np.ndim(operator) == 2
+        ):
+            require_spread_resolved(operator, "The operator")
+        require_spread_resolved(list(at) if isinstance(at, tuple) else at, "`at`")
         require_spread_resolved(coordinates, "The coordinates")
         assign(
             self,

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from vqc._core.arrays import norm
 from vqc._core.records import PyTree, as_callable, assign, record, replace, static
 from vqc.minimisers.base import Goal, Log, Minimiser, Trial
-from vqc.minimisers.linear import Iterate, Product, conjugate_gradient, solve_definite
+from vqc.minimisers.linear import CGIterate, Product, conjugate_gradient, solve_definite
 from vqc.minimisers.objective import Objective, Point
 from vqc.minimisers.search.line_search import FAR, steepest_step
 
@@ -68,7 +68,7 @@ class CG(Minimiser):
         target = jnp.minimum(jnp.maximum(forcing * size, goal.gradient_norm / 2), size / 2)
         precondition = self._precondition(objective) or (lambda r: goal.units * (goal.units * r))
 
-        def note(log: Log, now: Iterate) -> Log:
+        def note(log: Log, now: CGIterate) -> Log:
             return log.extended(point.cost + now.x @ (gradient - now.residual) / 2, now.residual)
 
         inner, after = conjugate_gradient(

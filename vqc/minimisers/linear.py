@@ -13,7 +13,7 @@ from vqc._core.records import select
 Product = Callable[[Any], Any]
 
 
-class Iterate(NamedTuple):
+class CGIterate(NamedTuple):
     """The state of conjugate gradients on A x = b."""
 
     x: Any
@@ -25,12 +25,12 @@ class Iterate(NamedTuple):
     iterations: Any
 
 
-def _first_iterate(rhs: Any, zeros: Any) -> Iterate:
+def _first_iterate(rhs: Any, zeros: Any) -> CGIterate:
     one = rhs.dtype.type(1)
-    return Iterate(zeros, rhs, zeros, one, one, one, np.int32(0))
+    return CGIterate(zeros, rhs, zeros, one, one, one, np.int32(0))
 
 
-def _next_iterate(now: Iterate, product: Product, precondition: Product | None) -> Iterate:
+def _next_iterate(now: CGIterate, product: Product, precondition: Product | None) -> CGIterate:
     descent = now.residual if precondition is None else precondition(now.residual)
     alignment = now.residual @ descent
     direction = descent + alignment / now.alignment * now.direction
@@ -39,7 +39,7 @@ def _next_iterate(now: Iterate, product: Product, precondition: Product | None) 
     length = alignment / curvature
     x, residual = now.x + length * direction, now.residual - length * image
     curvature = curvature / (direction @ direction)
-    return Iterate(x, residual, direction, length, alignment, curvature, now.iterations + 1)
+    return CGIterate(x, residual, direction, length, alignment, curvature, now.iterations + 1)
 
 
 def conjugate_gradient(
@@ -48,21 +48,21 @@ def conjugate_gradient(
     target: Any,
     max_iterations: Any,
     precondition: Product | None = None,
-    watch: Callable[[Any, Iterate], Any] = lambda record, now: record,
+    watch: Callable[[Any, CGIterate], Any] = lambda record, now: record,
     record: Any = None,
-) -> tuple[Iterate, Any]:
+) -> tuple[CGIterate, Any]:
     """Solve A x = rhs from zero, until the residual's norm is at most `target`.
 
     It stops short at a direction with no positive curvature. `watch` may update `record` after
     each iteration. Returns the last iterate and the record.
     """
 
-    def unfinished(carry: tuple[Iterate, Any]) -> Array:
+    def unfinished(carry: tuple[CGIterate, Any]) -> Array:
         now = carry[0]
         large = jnp.linalg.norm(now.residual) > target
         return large & (now.curvature > 0) & (now.iterations < max_iterations)
 
-    def iterate(carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
+    def iterate(carry: tuple[CGIterate, Any]) -> tuple[CGIterate, Any]:
         now, record = carry
         after = _next_iterate(now, product, precondition)
         x, residual = select(after.curvature > 0, after[:2], now[:2])
@@ -74,7 +74,7 @@ def conjugate_gradient(
 
 def conjugate_gradient_iterates(
     product: Product, rhs: np.ndarray, precondition: Product | None = None
-) -> Iterator[Iterate]:
+) -> Iterator[CGIterate]:
     """Yield the iterates for A x = rhs, zero first, for a product that cannot be traced.
 
     The caller decides when to stop. They run out if the residual is zero, or at a direction with no

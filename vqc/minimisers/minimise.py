@@ -80,8 +80,8 @@ def minimise(
     """Find a local minimum of `function(state, *args)`, starting from `x0`.
 
     The result is differentiable with respect to `args` and to whatever `function` closes over.
-    As under `jax.jit`, the function must be pure; pass data through `args`, and new data of the
-    same shape will not recompile.
+    The function must be pure. It is traced at each call, and new data of the same shape compile
+    nothing.
 
     Args:
         function: It returns one number, and is written with `jax.numpy`.
@@ -102,17 +102,11 @@ def minimise(
     x0 = jax.tree.map(lambda leaf: as_float(leaf, "x0"), x0)
     if not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise InputError("x0 is empty, so there is nothing to minimise.")
-    for number, data in enumerate(args, 1):
-        for leaf in jax.tree.leaves(data, _is_number_list):
-            if isinstance(leaf, np.ndarray) or _is_number_list(leaf):
-                require_spread_resolved(leaf, f"The data in argument {number}")
-                note_precision(leaf)
+    require_spread_resolved(args, "An array in `args`")
+    for leaf in jax.tree.leaves(args):
+        note_precision(leaf)
     found = _minimise(function, x0, held, args, require_minimiser(minimiser or LBFGS()), history)
     return replace(found, state=held.joined(found.state))
-
-
-def _is_number_list(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(each, int | float) for each in node)
 
 
 def require_minimiser(minimiser: Any) -> Minimiser:
