@@ -10,12 +10,11 @@ from vqc.kernels import Matern12, Matern32, Modulated, SameLabel
 
 
 def posterior(kernel, points, omb, sd, targets):
-    def between(a, b):
-        return np.asarray(kernel.matrix(a, b))
-
-    cross = between(targets, points)
-    gain = np.linalg.solve(between(points, points) + sd**2 * np.eye(len(points)), cross.T).T
-    return gain @ omb, between(targets, targets) - gain @ cross.T
+    both, count = np.vstack([points, targets]), len(points)
+    matrix = np.asarray(kernel.matrix(both, both))
+    cross = matrix[count:, :count]
+    gain = np.linalg.solve(matrix[:count, :count] + sd**2 * np.eye(count), cross.T).T
+    return gain @ omb, matrix[count:, count:] - gain @ cross.T
 
 
 def simulated(rng, kernel, points, sd):

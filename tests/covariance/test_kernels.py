@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -42,9 +41,8 @@ GASPARI_COHN = np.select(  # their eq. 4.10
 def test_values_and_slopes(name, correlation):
     kernel = BY_NAME[name](20.0, sd=3.0)
     assert_allclose(kernel.matrix([0.0], 20 * R)[0], 9 * correlation, atol=1e-12)
-    slopes = jax.grad(lambda kernel, x: kernel.matrix(x, x).sum(), (0, 1))(
-        kernel, jnp.zeros((2, 2))
-    )
+    slopes_of = jax.jit(jax.grad(lambda kernel, x: kernel.matrix(x, x).sum(), (0, 1)))
+    slopes = slopes_of(kernel, np.zeros((2, 2)))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 

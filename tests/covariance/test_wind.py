@@ -48,7 +48,8 @@ def test_only_a_potential_gives_divergence_on_the_sphere(part):
     step, lat = 0.01, 60.0
     places = on_sphere(lat + step * np.array([0, 0, -1, 1]), step * np.array([-1, 1, 0, 0]))
     kernel = Wind(**{part: Gaussian(200.0, 600.0, (0, 1, 2))}, ambient=(30, 10))
-    winds = vqc.Scattered(kernel, wind_points(places, 0, 3600)).sample(jax.random.key(0), 200)
+    covariance = vqc.Scattered(kernel, wind_points(places, 0, 3600))
+    winds = np.asarray(jax.jit(lambda B: B.sample(jax.random.key(0), 200))(covariance))
     cosines = np.cos(np.radians([lat - step, lat + step, lat]))
     stretch = (winds[:, 2] - winds[:, 0]) / cosines[2]
     divergence = stretch + (winds[:, 7] * cosines[1] - winds[:, 5] * cosines[0]) / cosines[2]

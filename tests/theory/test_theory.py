@@ -33,8 +33,8 @@ def test_both_schemes_have_their_monte_carlo_errors_and_none_beats_the_optimum(g
     noise = by_hand(STATIONS, given.get("obs_length_scale", 1e-6)) * given["obs_sd"] ** 2
     omb = fields[:, :count] + gaussian_draws(rng, noise, draws)
     scheme = vqc.SuccessiveCorrection([900, 500, 250], smoothing=0.3)
-    optimum = theory.optimum_weights(truth, STATIONS, TARGETS)
-    corrected = jax.vmap(lambda y: scheme(STATIONS, y, TARGETS))(omb)
+    optimum = np.asarray(theory.optimum_weights(truth, STATIONS, TARGETS))
+    corrected = np.asarray(jax.vmap(lambda y: scheme(STATIONS, y, TARGETS))(omb))
     implied = theory.weights_of(lambda y: scheme(STATIONS, y, TARGETS), count)
     for weights, analyses in ((optimum, omb @ optimum.T), (implied, corrected)):
         expected = theory.error_covariance(weights, truth, STATIONS, TARGETS)
@@ -88,7 +88,7 @@ def test_passes_equal_a_plain_loop(count, options, rng):
 
 @pytest.mark.parametrize("shape", ["cressman", "barnes"])
 def test_one_pass_equals_metpy(shape, rng):
-    stations, targets, omb = rng.random((3000, 2)), rng.random((200, 2)), rng.normal(size=3000)
+    stations, targets, omb = rng.random((2500, 2)), rng.random((70, 2)), rng.normal(size=2500)
     expected = inverse_distance_to_points(
         stations, omb, targets, 0.1, gamma=1, kappa=0.1**2 / 4, min_neighbors=1, kind=shape
     )
@@ -108,10 +108,10 @@ def test_tuning_beats_a_grid_search_with_a_tenth_of_the_evaluations():
     grid = np.array([(*r, s) for r in radii for s in (0, 0.3, 0.6)])
     start = vqc.SuccessiveCorrection([1200, 600, 300], smoothing=0.2)
     tuned = theory.tune_correction(start, truth, STATIONS, TARGETS)
-    assert tuned.sd == pytest.approx(
-        float(error(jnp.append(tuned.scheme.radii, tuned.scheme.smoothing)))
-    )
-    assert tuned.sd <= jax.lax.map(error, grid).min() and tuned.evaluations <= len(grid) / 10
+    best = np.append(tuned.scheme.radii, tuned.scheme.smoothing)
+    own, *others = np.asarray(jax.lax.map(error, np.vstack([best, grid])))
+    assert float(tuned.sd) == pytest.approx(own)
+    assert float(tuned.sd) <= min(others) and tuned.evaluations <= len(grid) / 10
 
 
 def test_surfaces_equal_the_closed_form_for_one_station():
@@ -135,10 +135,9 @@ def test_the_new_station_beats_a_fine_search():
 
     found = theory.best_new_station(truth, STATIONS, TARGETS)
     tries = np.random.default_rng(0).uniform(TARGETS.min(0), TARGETS.max(0), (1000, 2))
-    assert found.converged and found.sd_after == pytest.approx(
-        float(jax.jit(error)(found.position))
-    )
-    assert found.sd_after <= jax.lax.map(error, tries).min() < found.sd_before
+    own, *others = np.asarray(jax.lax.map(error, np.vstack([found.position, tries])))
+    assert found.converged and float(found.sd_after) == pytest.approx(own)
+    assert float(found.sd_after) <= min(others) < float(found.sd_before)
 
 
 def test_ill_conditioning_and_nonlinearity_are_reported():

@@ -12,7 +12,7 @@ from vqc.tuning import Positive
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-def test_a_stand_in_gives_the_moments_of_a_truncated_normal(side):
+def test_a_pseudo_observation_gives_the_moments_of_a_truncated_normal(side):
     censoring = Censoring(np.array([1.0, 5.0]), np.array([side, 0]))
     for _ in range(40):
         censoring.update(np.array([2.0, 0.0]), np.array([4.0, 1.0]))

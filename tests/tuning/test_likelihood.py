@@ -62,10 +62,18 @@ def test_vecchia_with_every_neighbour_is_exact_and_so_are_its_derivatives(rng):
         conditioning(points, np.ones(len(points), bool), 60, None),
         jax.jit(lambda x: value(x, None)),
     )
-    gradient = jax.jit(jax.grad(lambda x: value(x, pattern)))
-    assert_allclose(value(logs, pattern), exact(logs))
+
+    @jax.jit
+    def derivatives(x):
+        return jax.jvp(jax.value_and_grad(lambda x: value(x, pattern)), (x[0],), (x[1],))
+
+    def gradient(x):
+        return derivatives(np.array([x, 0 * x]))[0][1]
+
+    hessian = [derivatives(np.array([logs, axis]))[1][1] for axis in np.eye(3)]
+    assert_allclose(derivatives(np.array([logs, logs]))[0][0], exact(logs))
     assert_allclose(gradient(logs), central_differences(exact, logs), rtol=1e-7)
-    assert_allclose(jax.jacfwd(gradient)(logs), central_differences(gradient, logs), rtol=1e-6)
+    assert_allclose(hessian, central_differences(gradient, logs), rtol=1e-6)
 
 
 def test_cross_validation_equals_its_definitions(rng):
@@ -85,7 +93,7 @@ def test_cross_validation_equals_its_definitions(rng):
 def test_structured_covariances_are_never_made_dense(rng):
     values, variances = rng.normal(size=50_000), rng.uniform(1, 2, 50_000)
     wave = vqc.Spectral(vqc.kernels.Matern32(1.0), 50_000, periodic=True)
-    power = np.fft.fft(wave.multiply(np.eye(1, 50_000)[0])).real
+    power = np.fft.fft(jax.jit(vqc.Spectral.multiply)(wave, np.eye(1, 50_000)[0])).real
     squares = np.abs(np.fft.fft(values)) ** 2 / 50_000
     expected = -np.sum(np.log(2 * np.pi * power) + squares / power) / 2
     assert log_likelihood(wave, values) == pytest.approx(expected)

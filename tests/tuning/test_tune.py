@@ -65,7 +65,7 @@ def test_variances_by_group_have_their_closed_form(rng):
 
 
 def test_bounds_priors_and_what_cannot_be_identified(rng):
-    values = 2 * rng.normal(size=300)
+    values = 2 * rng.normal(size=200)
 
     def variances(p):
         return vqc.Diagonal(p["a"] + p["b"])
@@ -81,7 +81,7 @@ def test_bounds_priors_and_what_cannot_be_identified(rng):
     assert guided.parameters["b"] == pytest.approx(1, abs=0.01)
     assert guided.warnings == []
     with pytest.raises(vqc.InputError, match="not finite at the start"):
-        vqc.tune(lambda v: vqc.Scattered(vqc.kernels.Gaussian(v), np.zeros(300)), 1.0, values)
+        vqc.tune(lambda v: vqc.Scattered(vqc.kernels.Gaussian(v), np.zeros(200)), 1.0, values)
 
 
 def test_hollingsworth_lonnberg_parts_the_variance(rng):
@@ -196,7 +196,7 @@ def test_masked_values_are_missing(rng):
 
 
 def test_an_interval_needs_a_confidence():
-    tuning = vqc.tune(lambda variance: vqc.Diagonal(variance), Positive(1.0), [1.0, -1.0, 2.0])
+    tuning = vqc.tune(_above_a_floor, Positive(1.0), [1.0, -1.0, 2.0, 3.0] * 50)
     with pytest.raises(vqc.InputError, match="confidence"):
         tuning.interval(95)
 

@@ -24,10 +24,11 @@ def reports(rng, count=96, side=300):
 def test_the_analysis_is_equations_1_and_3(rng):
     (points, omb), targets, shared = reports(rng), reports(rng)[0], SharedError(1.5)
     omb[3, 0] = np.nan
-    used = points[np.repeat(np.arange(96) != 3, 2)]
-    seen = np.asarray(KERNEL.matrix(targets, used))
-    gain = seen @ np.linalg.inv((KERNEL + shared).matrix(used, used) + np.eye(190))
-    covariance = KERNEL.matrix(targets, targets) - gain @ seen.T
+    used = np.repeat(np.arange(96) != 3, 2)
+    seen = np.asarray(KERNEL.matrix(targets, points))[:, used]
+    total = sum(np.asarray(part.matrix(points, points)) for part in (KERNEL, shared))
+    gain = seen @ np.linalg.inv(total[np.ix_(used, used)] + np.eye(190))
+    covariance = np.asarray(KERNEL.matrix(targets, targets)) - gain @ seen.T
     field = winds.analyse(KERNEL, points, omb, 1.0, shared=shared)
     increment, sd = field.at(targets)
     assert_allclose(increment.ravel(), gain @ np.delete(omb, 3, axis=0).ravel(), atol=1e-9)

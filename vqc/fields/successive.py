@@ -1,7 +1,7 @@
 """Successive correction (Cressman 1959; Barnes 1964)."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, precise, safe_divide
+from vqc._core.arrays import concrete, on_host, precise, safe_divide
 from vqc._core.checks import checked, finite_or_missing, non_negative, one_of, positive
 from vqc._core.compiling.jit import compiled
+from vqc._core.padding import padded
 from vqc._core.parallel.batches import map_in_batches
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
@@ -135,31 +136,36 @@ class SuccessiveCorrection:
             raise InputError("The stations and the targets need two coordinates each, or three.")
         if stations.shape[1] == 3 and self.ellipse and self.ellipse.origin is None:
             raise InputError("On the sphere, an ellipse needs its origin: (lat, lon).")
-        arguments = stations, jnp.nan_to_num(omb), targets, jnp.where(jnp.isnan(omb), 0, trust)
         known = all(concrete(x) is not None for x in jax.tree.leaves((self, stations, targets)))
         if known and len(stations) * max(len(stations), len(targets)) > _MOST_PAIRS:
-            return _passes(self, *arguments, True)
-        return _all_pairs(self, *arguments, False)
+            return _passes(self, _searched_correction, stations, omb, targets, trust)
+        return _all_pairs(self, _correction, stations, omb, targets, trust)
 
 
 def _passes(
     scheme: SuccessiveCorrection,
+    correct: Callable[..., Array],
     stations: Array,
-    left: Array,
+    omb: Array,
     targets: Array,
     trust: Array,
-    search: bool,
 ) -> Array:
+    left, trust = _without_missing(omb, trust)
     increment: Any = 0
-    for number, radius in enumerate(scheme.radii):
-        correction = functools.partial(_correction, scheme, radius, stations, left, trust, search)
+    for number, radius in enumerate(radii := on_host(scheme.radii)):
+        correction = functools.partial(correct, scheme, radius, stations, left, trust)
         increment += correction(targets)
-        if number < len(scheme.radii) - 1:
+        if number < len(radii) - 1:
             left = left - correction(stations)
     return increment
 
 
 _all_pairs = compiled(_passes)
+
+
+@compiled
+def _without_missing(omb: Array, trust: Array) -> tuple[Array, Array]:
+    return jnp.nan_to_num(omb), jnp.where(jnp.isnan(omb), 0, trust)
 
 
 def _correction(
@@ -168,35 +174,18 @@ def _correction(
     stations: Array,
     left: Array,
     trust: Array,
-    search: bool,
     points: Array,
 ) -> Array:
-    """One pass's correction at the points (eq. 6), with any smoothing."""
-    stretched: Any = scheme.ellipse.scaled if scheme.ellipse else lambda x: x
-    influence, sources = (
-        _Influence(radius, scheme.falloff, scheme.softness, scheme.shape),
-        stretched(stations),
-    )
+    """One pass's correction at the points (eq. 6), with any smoothing, from every pair."""
+    influence = _Influence(radius, scheme.falloff, scheme.softness, scheme.shape)
+    sources, shares, places = _geometry(scheme, radius, stations, points)
     counted = (trust > 0).astype(left.dtype)
     if scheme.density:
-        if search:
-            crowd = _nearby_sums(influence, sources, sources, counted[None], counted)[0]
-        else:
-            crowd = influence(sources, sources)[0] @ counted
-        trust = safe_divide(trust, crowd)
-    shares, stencil = _stencil(scheme, radius, points)
-    flat = stretched(stencil.reshape(-1, points.shape[1]))
-    if search:
-        top, total, count = _nearby_sums(
-            influence, flat, sources, jnp.stack([trust * left, trust]), counted
-        )
-        return shares @ safe_divide(top, count if scheme.divisor == "count" else total).reshape(
-            len(shares), -1
-        )
-    weights, inside = influence(flat, sources)
+        trust = safe_divide(trust, influence(sources, sources)[0] @ counted)
+    weights, inside = influence(places, sources)
     weights, inside = weights * trust[None], inside * counted[None]
     if scheme.softness is None:
-        alone = jnp.zeros(len(flat), left.dtype)
+        alone = jnp.zeros(len(places), left.dtype)
     else:  # the chance that the blurred edge leaves the point with no station
         alone = jnp.exp(jnp.log1p(-0.999 * inside).sum(axis=1))
     if scheme.divisor == "count":
@@ -207,13 +196,52 @@ def _correction(
     return jnp.tensordot(shares, matrices, 1) @ left
 
 
-def _stencil(scheme: SuccessiveCorrection, radius: Array, points: Array) -> tuple[Array, Array]:
+def _searched_correction(
+    scheme: SuccessiveCorrection,
+    radius: Array,
+    stations: Array,
+    left: Array,
+    trust: Array,
+    points: Array,
+) -> Array:
+    """The same correction, from only the pairs that a search finds within the radius."""
+    influence = _Influence(radius, scheme.falloff, scheme.softness, scheme.shape)
+    sources, shares, places = _geometry(scheme, radius, stations, points)
+    crowd = None
+    if scheme.density:
+        crowd = _nearby_sums(influence, sources, sources, _table(sources, left, trust > 0, None))
+    sums = _nearby_sums(influence, places, sources, _table(sources, left, trust, crowd))
+    return _smoothed_mean(sums, shares, scheme.divisor)
+
+
+@compiled
+def _geometry(
+    scheme: SuccessiveCorrection, radius: Array, stations: Array, points: Array
+) -> tuple[Array, Array, Array]:
+    """The stations, and the smoothing's shares and places, stretched so that influence is round."""
+    stretched: Any = scheme.ellipse.scaled if scheme.ellipse else lambda x: x
     if scheme.smoothing is None:
-        return jnp.ones(1, points.dtype), points[None]
+        return stretched(stations), jnp.ones(1, points.dtype), stretched(points)
     step = radius / 2 if scheme.spacing is None else scheme.spacing
     east, north = step * jax.vmap(east_and_north, out_axes=1)(points)
     shares = jnp.append(1 - scheme.smoothing, jnp.full(4, scheme.smoothing / 4))
-    return shares, jnp.stack([points, points + east, points - east, points + north, points - north])
+    places = jnp.vstack([points, points + east, points - east, points + north, points - north])
+    return stretched(stations), shares, stretched(places)
+
+
+@compiled
+def _table(stations: Array, left: Array, trust: Array, crowd: Array | None) -> Array:
+    """A row for each station, and a blank one: its place, and its terms of the three sums."""
+    counted = (trust > 0).astype(left.dtype)
+    trust = trust if crowd is None else safe_divide(trust, crowd[:, 1])
+    return jnp.pad(jnp.column_stack([stations, trust * left, trust, counted]), ((0, 1), (0, 0)))
+
+
+@compiled
+def _smoothed_mean(sums: Array, shares: Array, divisor: Divisor) -> Array:
+    top, total, count = sums.T
+    means = safe_divide(top, count if divisor == "count" else total)
+    return shares @ means.reshape(len(shares), -1)
 
 
 @record
@@ -239,23 +267,25 @@ class _Influence:
         return inside * jnp.exp(-self.falloff * squared), inside
 
 
-def _nearby_sums(
-    influence: _Influence, points: Array, stations: Array, rows: Array, counted: Array
-) -> Array:
-    """At each point, the weighted sum of each of `rows`, and last the plain sum of `counted`."""
+def _nearby_sums(influence: _Influence, points: Array, stations: Array, table: Array) -> Array:
+    """Sum the `_table` over the stations near each point. The count takes no weights."""
     groups = tiles(np.asarray(points), _TILE)
     places = np.asarray(points)[repeating(groups)]
     batches = np.split(places, range(_TILES_AT_ONCE, len(places), _TILES_AT_ONCE))
-    table = jnp.pad(jnp.concatenate([stations.T, rows, counted[None]]), ((0, 0), (0, 1))).T
     parts, reached = [], within_reach(np.asarray(stations), batches, float(influence.radius))
     for members, found in zip(batches, reached, strict=True):
         owners, blocks = _blocks(found, len(stations))
-        padded = np.resize(members, (_TILES_AT_ONCE, *members.shape[1:]))
-        sums = jnp.zeros((_TILES_AT_ONCE, _TILE, len(rows) + 1), table.dtype)
+        tiled = padded(members, _TILES_AT_ONCE)
+        sums = np.zeros((_TILES_AT_ONCE, _TILE, 3), table.dtype)
         for batch in zip(owners, blocks, strict=True):
-            sums = _add(influence, sums, padded, table, *batch)
+            sums = _add(influence, sums, tiled, table, *batch)
         parts.append(sums)
-    return jnp.concatenate(parts).reshape(-1, len(rows) + 1)[untiled(groups)].T
+    return _in_order(parts, untiled(groups))
+
+
+@compiled
+def _in_order(parts: list[Array], places: Array) -> Array:
+    return jnp.concatenate(parts).reshape(-1, 3)[places]
 
 
 def _blocks(found: list[list[int]], blank: int) -> tuple[np.ndarray, np.ndarray]:

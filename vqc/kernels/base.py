@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vqc._core.arrays import concrete, epsilon, precise
+from vqc._core.arrays import concrete, epsilon, is_tracing, precise
 from vqc._core.checks import finite, non_negative, positive
+from vqc._core.compiling.jit import compiled
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
 from vqc.spatial.points import centred
@@ -46,14 +47,12 @@ class Kernel:
     def matrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """The covariances between two sets of points, each of shape (count, coordinates)."""
         _, first, second = centred(self.shortest_lengths, rows, columns)
-        # With the points on the last axis, the loop over them vectorises.
-        row = jax.vmap(self, (None, 1))
-        return jax.vmap(row, (1, None))(first.T, second.T)
+        return _in_one_program(_matrix)(self, first, second)
 
     @precise
     def variance(self, points: ArrayLike) -> Array:
         """The variance at each of these points, of shape (count, coordinates)."""
-        return jax.vmap(lambda point: self(point, point))(centred(self.shortest_lengths, points)[1])
+        return _in_one_program(_variance)(self, centred(self.shortest_lengths, points)[1])
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -90,6 +89,20 @@ class Kernel:
         return Combination(operator.mul, self, other)
 
     __rmul__ = __mul__
+
+
+def _matrix(kernel: Kernel, rows: Array, columns: Array) -> Array:
+    # With the points on the last axis, the loop over them vectorises.
+    return jax.vmap(jax.vmap(kernel, (None, 1)), (1, None))(rows.T, columns.T)
+
+
+def _variance(kernel: Kernel, points: Array) -> Array:
+    return jax.vmap(lambda point: kernel(point, point))(points)
+
+
+def _in_one_program(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Compile it, unless it is part of a program already. Each operation would compile alone."""
+    return function if is_tracing() else compiled(function)
 
 
 def require_kernel(kernel: Any) -> Kernel:

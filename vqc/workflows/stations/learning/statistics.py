@@ -1,5 +1,6 @@
 """Learning whichever of a network's error statistics the user did not give."""
 
+import contextlib
 import math
 import re
 from dataclasses import dataclass, replace
@@ -95,9 +96,11 @@ def learn(
     )
     if trusted is not None:
         job = replace(job, rows=np.union1d(job.rows, np.flatnonzero(trusted)), trusted=trusted)
-    learnt = job.run(options)
-    if (wrong := _of_wrong_stations(learnt)).any():
-        learnt = replace(job, ignored=copies | wrong).run(options)
+    # Cases are set far apart along x, where float32 would lose the stations' places.
+    with jax.enable_x64(True) if case.any() else contextlib.nullcontext():
+        learnt = job.run(options)
+        if (wrong := _of_wrong_stations(learnt)).any():
+            learnt = replace(job, ignored=copies | wrong).run(options)
     assert learnt.tuning is not None
     if not learnt.tuning.converged:
         status = Status(int(learnt.tuning.status)).name
