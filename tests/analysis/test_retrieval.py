@@ -117,9 +117,9 @@ def test_degrees_of_freedom_exact_and_sampled(size):
     assert found["observations"] == pytest.approx(0.75 * size)
 
 
-def test_stragglers_are_solved_again_to_the_end(monkeypatch):
-    monkeypatch.setattr("vqc.analysis.retrieval._HURRIED_ITERATIONS", 3)
-    values = np.array([[1.0], [30.0], [1.0], [500.0]] * 10)
-    found = vqc.retrieve(values, jnp.exp, np.zeros(1), vqc.Diagonal(1e12), vqc.Diagonal(1.0))
-    assert found.converged.all() and found.iterations.max() > 3
+def test_stragglers_are_solved_again_to_the_end():
+    """Newton's step down an exponential is 1, so a start at 230 is beyond the first pass."""
+    backgrounds, values = np.array([[0.0], [230.0]] * 10), np.full((20, 1), 2.0)
+    found = vqc.retrieve(values, jnp.exp, backgrounds, vqc.Diagonal(1e14), vqc.Diagonal(1.0))
+    assert found.converged.all() and found.iterations.max() > 200 > found.iterations.min()
     np.testing.assert_allclose(found.state, np.log(values), atol=1e-6)

@@ -10,12 +10,15 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon, safe_sqrt
 from vqc._core.checks import as_float, key_for
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.labels import dims
 from vqc._core.misfit import misfit_notes
 from vqc._core.records import PyTree, as_callable, record, replace
 from vqc._core.summaries import Summary, digest, entry_rows
 from vqc.analysis.analyse import solve
+from vqc.analysis.laplace.approximation import InControlSpace
+from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for
 from vqc.analysis.truncated import Truncated, near_a_bound
@@ -31,7 +34,7 @@ from vqc.minimisers.many.rows import over_rows
 from vqc.minimisers.minimise import require_minimiser
 from vqc.minimisers.status import Outcome, Status
 
-_HURRIED_ITERATIONS = 200
+_FIRST_PASS_ITERATIONS = 200  # the few profiles that need more are solved again apart
 _CHAINS, _SWEEPS = 32, 200  # for the sds of a profile near a bound, to about 3%
 
 
@@ -91,6 +94,7 @@ class Retrievals(Outcome):
         }
 
 
+@entry_point
 def retrieve(
     observations: ArrayLike,
     operator: Callable[..., Array],
@@ -141,7 +145,7 @@ def retrieve(
         errors = Profiles(require_covariance(errors, channels, "a profile"))
     Observations(values, None, errors, penalty)  # checks
     size = states.shape[-1]
-    shared = _Shared(
+    shared = _Retrieval(
         as_callable(operator, "The operator"),
         require_covariance(background_covariance, size, "a state").prepared(),
         replace(errors, sd=errors.sd[:1], count=None),
@@ -151,15 +155,17 @@ def retrieve(
     )
     sd = jnp.broadcast_to(errors.sd, values.shape)
     rows = values, jnp.broadcast_to(states, (count, size)), sd, jax.tree.map(jnp.asarray, inputs)
-    patience = _HURRIED_ITERATIONS * (1 if penalty is None or penalty.convex else Ramp().stages)
-    hurried = replace(shared, minimiser=replace(shared.minimiser, pause=np.int32(patience)))
+    patience = _FIRST_PASS_ITERATIONS * (1 if penalty is None or penalty.convex else Ramp().stages)
+    first_pass = replace(shared, minimiser=replace(shared.minimiser, pause=np.int32(patience)))
     # Each profile's own channels of a correlated R are factorised apart.
     entries = size * (size + channels) + channels**2 * (not errors.is_diagonal)
-    return over_rows(_retrieve_one, shared, rows, entries, hurried)
+    return over_rows(_retrieve_one, shared, rows, entries, first_pass)
 
 
 @record
-class _Shared:
+class _Retrieval:
+    """What all the profiles share."""
+
     operator: Callable[..., Array]
     background_covariance: Covariance
     errors: Profiles
@@ -169,7 +175,7 @@ class _Shared:
 
 
 @compiled
-def _retrieve_one(shared: _Shared, row: tuple[Array, Array, Array, PyTree]) -> Retrievals:
+def _retrieve_one(shared: _Retrieval, row: tuple[Array, Array, Array, PyTree]) -> Retrievals:
     values, background, sd, inputs = row
 
     def operator(state: Array) -> Array:
@@ -180,19 +186,15 @@ def _retrieve_one(shared: _Shared, row: tuple[Array, Array, Array, PyTree]) -> R
     problem = Problem.of(Background(background, shared.background_covariance) + term)
     analysis = solve(problem, shared.minimiser, ramp_for(problem.is_convex), "control", False)
     state, channels = analysis.state, jnp.sum(term.present)
-    residual = term.residual(state)
-    jacobian = safe_sqrt(term.weights(residual))[:, None] * jax.jacfwd(term.residual)(state)
-    identity = jnp.eye(shared.background_covariance.control_size, dtype=state.dtype)
-    root = jax.vmap(shared.background_covariance.multiply_sqrt)(identity)
-    mapped = root @ jacobian.T
-    factor = jnp.linalg.cholesky(identity + mapped @ mapped.T)
-    spread = jax.scipy.linalg.solve_triangular(factor, root, lower=True)
-    covariance = spread.T @ spread
-    kernel = covariance @ (jacobian.T @ jacobian)
+    expansion = Expansion(problem.prepared(), state - background, full=False, weighted=True)
+    residual, jacobian = expansion.residual, jax.jacfwd(term.residual)(state)
+    root = expansion.matrix(expansion.root, expansion.no_control)
+    laplace = InControlSpace(expansion, root @ jacobian.T, root)
+    covariance = laplace.covariance()
+    kernel = covariance @ ((jacobian.T * expansion.curvatures[None]) @ jacobian)
     if analysis._box is not None:
         # Newton's step from a state that a bound holds leads to the Gaussian's own centre.
-        departures = safe_sqrt(term.weights(residual)) * residual - jacobian @ (state - background)
-        mean = background - spread.T @ (spread @ (departures @ jacobian))
+        mean = background + laplace.newton_point()
         near = near_a_bound(state, safe_sqrt(jnp.diag(covariance)), analysis._box).any()
         truncated = Truncated.of(mean, covariance, analysis._box)
         sampled = truncated.covariance(key_for(None), _CHAINS, _SWEEPS, near)

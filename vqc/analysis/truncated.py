@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from vqc._core.arrays import epsilon, safe_divide, safe_sqrt
 from vqc._core.records import detached
 from vqc.minimisers.objective import Box
-from vqc.minimisers.search.implicit import spoiled
+from vqc.minimisers.search.implicit import nan_unless_converged
 
 _CLEAR = 8.0  # sds; a bound farther off than this has no effect
 _BURN_IN = 80  # sweeps
@@ -50,7 +50,7 @@ class Truncated(NamedTuple):
     def of(cls, mean: Array, covariance: Array, box: Box) -> "Truncated":
         """The covariance may be singular, and bounds infinite. With no room inside, it is NaN."""
         given = mean + jnp.diagonal(covariance) + sum(jnp.where(jnp.isinf(x), 0, x) for x in box)
-        unknown = spoiled(given - detached(given), jnp.array(False))
+        unknown = nan_unless_converged(given - detached(given), jnp.array(False))
         mean, covariance, box = detached((mean, covariance, box))
         sd, eps = safe_sqrt(jnp.maximum(jnp.diagonal(covariance), 0)), epsilon(mean)
         per_sd = safe_divide(1, sd)

@@ -5,6 +5,7 @@ back (a Riccati recursion) takes time in proportion to the steps, and inverts ne
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from jax.scipy.linalg import solve_triangular
 
 from vqc._core.compiling.layout import images
 from vqc._core.records import PyTree, flattened, record, replace
-from vqc.analysis.laplace.expansion import Expansion, factored_log_determinant
+from vqc.analysis.laplace.expansion import Expansion
+from vqc.analysis.laplace.factors import factored_log_determinant
 from vqc.analysis.problem import Problem
 from vqc.costs.trajectory import Legs, model_for
 from vqc.covariance.base import Covariance
@@ -30,6 +32,7 @@ STORED_ENTRIES = 2**20  # beyond which the gradient recomputes each block
 
 
 def suits(problem: Problem) -> bool:
+    """Whether the Hessian is block-tridiagonal in the states, with blocks small enough."""
     if not (problem.is_weak and problem.runs[0].separable):
         return False
     widest = max(max(each.size, each.control_size) for each in _covariances(problem))
@@ -79,7 +82,9 @@ class _Form(NamedTuple):
 
 @record
 class Chain:
-    """A block is the steps that share one error. Given its first state x, that error's control
+    """The factors of the Hessian, block by block.
+
+    A block is the steps that share one error. Given its first state x, that error's control
     variable is Gaussian, with mean −L⁻ᵀ G x and covariance (L Lᵀ)⁻¹.
 
     Attributes:
@@ -113,7 +118,7 @@ class Chain:
                 after, pull = jax.vjp(step, x)
                 return jnp.append(after, pull(adjoint)[0])
 
-            if expansion.bends:
+            if expansion.is_nonlinear:
                 tangent, bend = jnp.split(_jacobian(with_adjoint, state), 2)
                 own, adjoint = own + bend, slope + adjoint @ tangent
             else:
@@ -149,7 +154,7 @@ class Chain:
         return factored_log_determinant(self.first) + factored_log_determinant(self.factors)
 
     def inverse(self) -> Product:
-        """With the inverse of the Hessian, in the control variable."""
+        """Multiplication by the inverse of the Hessian, in the control variable."""
 
         def block(state: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
             tangents, factor, coupling, noise = own
@@ -170,6 +175,7 @@ class Chain:
 
         return lambda vector: root(jax.vjp(root, vector)[1](vector)[0])
 
+    @cached_property
     def covariances(self) -> Array:
         """The posterior covariance of the state at each step from 0."""
 
@@ -193,7 +199,7 @@ class Chain:
 
 
 def _covariances(problem: Problem) -> tuple[Covariance, Covariance]:
-    """B and Q."""
+    """Return B and Q."""
     whole = problem.covariance
     assert isinstance(whole, BlockDiagonal) and isinstance(whole.parts[1], Repeated)
     return whole.parts[0], whole.parts[1].covariance

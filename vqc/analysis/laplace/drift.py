@@ -12,12 +12,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from vqc._core.arrays import safe_divide, safe_sqrt
-from vqc._core.compiling.programs import primitives_in
+from vqc._core.compiling.jaxprs import primitives_in
 from vqc._core.derivatives.adjoints import DERIVATIVE
 from vqc._core.parallel.batches import map_in_batches
 from vqc._core.records import PyTree, detached
+from vqc.analysis.laplace.approximation import ByBlocks, Factorised, InControlSpace
 from vqc.analysis.laplace.chain import STORED_ENTRIES, Chain, Steps
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.minimisers.linear import Product
@@ -26,24 +28,51 @@ _STEP = 0.05  # sds
 _CREDIBLE = 0.75  # sds: by about this size, higher orders matter as much, and a shift is halved
 
 
-class Drift(NamedTuple):
-    """The posterior means of a window's residuals and its kept states, less their values at the
-    analysis, before the observations have answered."""
+def shift_to_mean(laplace: Factorised, sd: Array) -> tuple[Array, Array]:
+    """Return the shift from the mode to the mean of each kept state, and the rise in the cost.
+
+    Both fade where the shift nears the `sd`, as after a vague first guess, for the expansion then
+    means little.
+    """
+    expansion = laplace.expansion
+    if isinstance(laplace, ByBlocks):
+        drift = _Drift.of_chain(expansion, laplace.chain)
+    else:
+        assert isinstance(laplace, InControlSpace)
+        drift = _Drift.of_factor(expansion, laplace.factor)
+    tangent = jax.linearize(expansion.with_states, expansion.no_control)[1]
+    back = jax.linear_transpose(lambda control: tangent(control)[0], expansion.no_control)
+    (pull,) = back(weighted := expansion.curvatures * drift.residual)
+    shift = drift.states - tangent(step := laplace.solve(pull))[1]
+    sizes = safe_divide(shift, _CREDIBLE * sd) ** 4
+    # A smooth maximum, since a sum would grow with the number of variables.
+    share = 1 / (1 + jnp.sum(sizes * (sizes / (sizes.sum() + 1))))
+    slope = expansion.problem.slopes(expansion.residual) @ drift.residual
+    bend = weighted @ drift.residual - pull @ step
+    return share * shift, share * slope + share**2 * bend / 2
+
+
+class _Drift(NamedTuple):
+    """The posterior means of a window's residuals and kept states, less their analysed values.
+
+    The observations have not yet corrected them.
+    """
 
     residual: Array
     states: Array
 
     @classmethod
-    def of_root(cls, expansion: Expansion, root: Array) -> "Drift":
-        """The posterior covariance of the control variable is rootᵀ root."""
-        along = _second_derivative(expansion.seen, expansion.no_control)
+    def of_factor(cls, expansion: Expansion, factor: Array) -> "_Drift":
+        """From the Cholesky factor of the Hessian in the control variable."""
+        root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        along = _second_derivative(expansion.with_states, expansion.no_control)
         bends = map_in_batches(lambda row: along(row, row), root, expansion.batch_size)
         return cls(*(each.sum(axis=0) / 2 for each in bends))
 
     @classmethod
-    def of_chain(cls, expansion: Expansion, chain: Chain, covariances: Array) -> "Drift":
+    def of_chain(cls, expansion: Expansion, chain: Chain) -> "_Drift":
         """From the covariance at each step, in a time that is in proportion to the steps."""
-        problem, steps = expansion.problem, Steps.of(expansion)
+        problem, steps, covariances = expansion.problem, Steps.of(expansion), chain.covariances
 
         def advance(drift: Array, at: tuple[Array, ...]) -> tuple[Array, Array]:
             number, tangent, covariance = at
@@ -66,23 +95,6 @@ class Drift(NamedTuple):
         states, drift = steps.states[kept], jnp.vstack([none, later])[kept]
         carried = jax.jvp(residual, (states,), (drift,))[1]
         return cls(carried + _half_trace(residual, states, covariances[kept]), drift)
-
-    def answered(self, expansion: Expansion, inverse: Product, sd: Array) -> tuple[Array, Array]:
-        """The shift from the mode to the mean of each kept state, and the rise in the cost.
-
-        `inverse` multiplies by the control variable's covariance. Both results fade where the shift
-        nears the `sd`, as after a vague first guess, for the expansion then means little.
-        """
-        tangent = jax.linearize(expansion.seen, expansion.no_control)[1]
-        back = jax.linear_transpose(lambda control: tangent(control)[0], expansion.no_control)
-        (pull,) = back(weighted := expansion.curvatures * self.residual)
-        shift = self.states - tangent(step := inverse(pull))[1]
-        sizes = safe_divide(shift, _CREDIBLE * sd) ** 4
-        # A smooth maximum, since a sum would grow with the number of variables.
-        share = 1 / (1 + jnp.sum(sizes * (sizes / (sizes.sum() + 1))))
-        slope = expansion.problem.slopes(expansion.residual) @ self.residual
-        bend = weighted @ self.residual - pull @ step
-        return share * shift, share * slope + share**2 * bend / 2
 
 
 def _half_trace(function: Product, x: Array, covariance: Array) -> Array:

@@ -8,30 +8,27 @@ from jax import Array
 
 from vqc._core.arrays import concrete
 from vqc._core.checks import key_for, one_of, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.derivatives.adjoints import needing_gradient
 from vqc.analysis.analyse import solve
-from vqc.analysis.laplace import chain, lanczos
+from vqc.analysis.laplace import chain
+from vqc.analysis.laplace.approximation import SAMPLES, Laplace, Method, for_determinant
 from vqc.analysis.laplace.expansion import Expansion
 from vqc.analysis.packing import QUICK, packed
 from vqc.analysis.problem import Problem
 from vqc.analysis.ramp import Ramp, ramp_for
 from vqc.analysis.result import Analysis
-from vqc.covariance.base import LARGEST_DENSE
 from vqc.errors import ComputationError, InputError
 from vqc.minimisers.base import Minimiser
 from vqc.minimisers.minimise import require_minimiser
 
-Method = Literal["auto", "dense", "blocks", "lanczos"]
-
-SAMPLES = 32
 LOST_IN_ROUNDING = (
     "B may be so much larger than R that rounding error hides R. Reduce B, or compute in float64."
 )
-_DENSE_BY_DEFAULT = 2048  # unknowns or observations
-_MOST_DENSE_WORK = 2e8  # rows × the length of the products that make them
 
 
+@entry_point
 def log_evidence(
     cost: Any,
     minimiser: Minimiser | None = None,
@@ -85,7 +82,7 @@ def log_evidence(
     problem, packing = packed(cost)
     quick = chain.suits(problem) or problem.covariance.control_size <= QUICK
     if problem.runs and not (quick and method == "auto"):
-        problem, packing = packed(cost, roomy=False)
+        problem, packing = packed(cost, pad=False)
     key, samples = key_for(key), whole(samples, "samples", least=2)
     with needing_gradient("A model or an operator"):
         value, error, analysis = _log_evidence(
@@ -136,34 +133,14 @@ def _log_evidence(
     problem = problem.prepared()
     analysis = solve(problem, minimiser, ramp, "auto", False)
     increment = problem.increment_to(analysis.state, analysis.model_error)
-    expansion = Expansion(problem, increment, full)
-    size, error = log_determinant(expansion, method, key, samples)
-    return evidence_of(problem, analysis, size), error / 2, analysis
+    laplace = for_determinant(Expansion(problem, increment, full), method, key, samples)
+    return *evidence_of(laplace, analysis), analysis
 
 
-def evidence_of(problem: Problem, analysis: Analysis, log_determinant: Array) -> Array:
-    constant = sum(term.log_normaliser() for term in problem.observations.values())
-    value = -(analysis.cost + constant + log_determinant / 2)
-    return value * jnp.where(analysis.converged, 1, jnp.nan).astype(value.dtype)
-
-
-def log_determinant(
-    expansion: Expansion, method: Method, key: Array, samples: int
-) -> tuple[Array, Array]:
-    """Of the Hessian in the control variable, with its standard error."""
-    problem, none = expansion.problem, jnp.zeros((), expansion.increment.dtype)
-    size = problem.covariance.control_size
-    rows = problem.count if expansion.in_observation_space else size
-    if method == "blocks" and not chain.suits(problem):
-        raise InputError(
-            f'method="blocks" needs a weak constraint on up to {chain.LARGEST_STATE:,} variables, '
-            "observations on the model's steps, and errors that are independent in time."
-        )
-    if method == "dense" and rows > LARGEST_DENSE:
-        raise InputError(f'method="dense" takes up to {LARGEST_DENSE:,} rows, not {rows:,}.')
-    if method in ("auto", "blocks") and chain.suits(problem):
-        return chain.Chain.of(expansion).log_determinant(), none
-    small = rows <= _DENSE_BY_DEFAULT and rows * max(size, problem.count) <= _MOST_DENSE_WORK
-    if method == "dense" or (method == "auto" and small):
-        return expansion.log_determinant(), none
-    return lanczos.log_determinant(*expansion.smallest_product(), key, samples)
+def evidence_of(laplace: Laplace, analysis: Analysis) -> tuple[Array, Array]:
+    """log p(y) = −J − log Z − ½ log det P, and its standard error. It is NaN unless converged."""
+    terms = laplace.expansion.problem.observations.values()
+    log_determinant, error = laplace.log_determinant()
+    value = -(analysis.cost + sum(term.log_normaliser() for term in terms) + log_determinant / 2)
+    value *= jnp.where(analysis.converged, 1, jnp.nan).astype(value.dtype)
+    return value, jnp.asarray(error / 2, value.dtype)

@@ -118,7 +118,7 @@ def _logarithm_jvp(
         def square(own: dict[int, Array]) -> Array:
             return node[1] * x @ product(x, *(own.get(i, p) for i, p in enumerate(parameters)))
 
-        x = solve_definite(shifted, z, tolerance=_RESIDUAL / 100)
+        x = solve_definite(shifted, z, rtol=_RESIDUAL / 100)
         return jax.tree.map(jnp.add, total, jax.grad(square)(start)), None
 
     slopes = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, start), (shifts, widths))[0]
