@@ -10,6 +10,8 @@ import scipy.optimize
 import vqc
 from tests.problems import gaussian_draws
 
+ONE = vqc.Diagonal(1.0)
+
 
 def check_linear(jacobian, prior, noise, rng):
     truths = rng.multivariate_normal(0 * prior[0], prior, 4)
@@ -118,8 +120,10 @@ def test_degrees_of_freedom_exact_and_sampled(size):
 
 
 def test_stragglers_are_solved_again_to_the_end():
-    """Newton's step down an exponential is 1, so a start at 230 is beyond the first pass."""
-    backgrounds, values = np.array([[0.0], [230.0]] * 10), np.full((20, 1), 2.0)
-    found = vqc.retrieve(values, jnp.exp, backgrounds, vqc.Diagonal(1e14), vqc.Diagonal(1.0))
+    """With all its channels, a profile is too ill-conditioned for the first pass."""
+    gains, values = np.logspace(0, 3, 60), np.ones((20, 60))
+    values[::2, 1:] = np.nan
+    found = vqc.retrieve(values, lambda x: gains * x, np.zeros(60), ONE, ONE, matrices=False)
     assert found.converged.all() and found.iterations.max() > 200 > found.iterations.min()
-    np.testing.assert_allclose(found.state, np.log(values), atol=1e-6)
+    expected = np.nan_to_num(values) * (gains / (1 + gains**2))[None]
+    np.testing.assert_allclose(found.state, expected, atol=1e-4)

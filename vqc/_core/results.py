@@ -19,7 +19,6 @@ from vqc._core.labels import (
     numbered,
 )
 from vqc._core.records import arrays_by_name
-from vqc._core.shown import Shown
 from vqc._core.summaries import Summary, as_html, as_page, digest
 from vqc.errors import InputError
 
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class BaseResult(Shown):
+class BaseResult:
     """A record that prints as a short table, and converts to pandas and xarray.
 
     A subclass declares its fields with `dims`, and the rest follows. Any axes before those that

@@ -182,11 +182,8 @@ class Outcome(BaseResult):
             f"{count:,} " * (np.ndim(self.status) > 0) + status.name.lower().replace("_", " ")
             for status, count in self._status_counts().items()
         ]
-        notes: list[str] = [note for note in self._remarks() if note.kind != "converged"]
-        if type(self).message is not Outcome.message:  # until each overrides `_remarks` instead
-            notes = [x for x in self.message.splitlines() if not x.endswith("Converged.")]
         return {
             "status": ", ".join(words),
             "iterations": digest(getattr(self, "iterations", [])),
-            "notes": notes,
+            "notes": [note for note in self._remarks() if note.kind != "converged"],
         }

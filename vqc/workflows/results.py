@@ -28,13 +28,6 @@ class JobResult(BaseResult):
     def _table(self) -> pd.DataFrame:
         return self.table  # type: ignore[attr-defined]
 
-    def _drawn(self, **data: Any) -> Any:
-        if self._figure:
-            return super()._drawn(**data)
-        import pkgutil  # until each names its figure
-
-        return pkgutil.resolve_name("vqc.plots.results:shown_figure")(self, **data)
-
     def _summary(self) -> Summary:
         return self.summary
 
