@@ -16,8 +16,7 @@ from vqc.covariance.base import Covariance
 from vqc.covariance.taper import taper
 from vqc.errors import InputError
 from vqc.kernels.base import GaspariCohn
-from vqc.spatial.layout import Layout, layout_of
-from vqc.spatial.sites import Sites
+from vqc.spatial.sites import Layout, SitePlan, layout_of
 
 _ROUNDING = 1 + 1e-6
 
@@ -59,7 +58,7 @@ class Localisation:
     """
 
     length_scale: Array
-    sites: Sites
+    sites: SitePlan
     weights: Array | None  # of each site's neighbours; set by `_prepared`
     shape: tuple[int, ...] = static()
     scattered: bool = static()
@@ -87,7 +86,7 @@ class Localisation:
             shape = (len(points),)
         known = concrete(_one_length(length_scale) if longest is None else _one_length(longest))
         reach = None if known is None else 2 * float(known)
-        sites = Sites.of(points, _periods(period, points), reach)
+        sites = SitePlan.of(points, _periods(period, points), reach)
         assign(self, sites=sites, weights=None, shape=shape, follow_flow=bool(follow_flow))
         scattered = coordinates is not None
         assign(self, scattered=scattered, padding=None if scattered else _padding(shape, sites))
@@ -131,7 +130,7 @@ class Localisation:
         return layout_of(state, self.shape)
 
 
-def _padding(shape: tuple[int, ...], sites: Sites) -> int | None:
+def _padding(shape: tuple[int, ...], sites: SitePlan) -> int | None:
     """What an FFT over this grid needs to be exact; None if that is not known."""
     axes = list(zip(shape, sites.sides, sites.wraps, strict=True))
     if any(wraps and side != n for n, side, wraps in axes):

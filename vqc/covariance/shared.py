@@ -13,7 +13,7 @@ from vqc.covariance.dense import Dense, semidefinite
 from vqc.covariance.localisation import Localisation
 from vqc.covariance.taper import through_root
 from vqc.errors import InputError
-from vqc.spatial.layout import layout_of
+from vqc.spatial.sites import layout_of
 
 
 @record

@@ -17,13 +17,15 @@ from vqc.covariance.base import Covariance
 from vqc.covariance.dense import semidefinite
 from vqc.covariance.spectral import Spectral
 from vqc.kernels.base import Constant, GaspariCohn, Kernel
-from vqc.spatial.sites import Sites
+from vqc.spatial.sites import SitePlan
 
 _TURNS = 2  # summed on each side
 _MOST_AXES = 3  # in which the function is positive definite
 
 
-def taper(sites: Sites, length: Array, shape: tuple[int, ...], padding: int | None) -> Covariance:
+def taper(
+    sites: SitePlan, length: Array, shape: tuple[int, ...], padding: int | None
+) -> Covariance:
     """With a `padding`, as for `vqc.Spectral`, the sites are a grid of that `shape`."""
     if len(sites.wraps) <= _MOST_AXES and padding is not None:
         return Spectral(_kernel(sites, length), shape, periodic=sites.wraps, padding=padding)
@@ -32,7 +34,7 @@ def taper(sites: Sites, length: Array, shape: tuple[int, ...], padding: int | No
     return _Convolution.of(sites, length)
 
 
-def _kernel(sites: Sites, length: Array) -> Kernel:
+def _kernel(sites: SitePlan, length: Array) -> Kernel:
     """It must not reach beyond the turns that are summed.
 
     At that limit the sum is level within 0.6%, and a constant then gradually takes its place.
@@ -45,7 +47,7 @@ def _kernel(sites: Sites, length: Array) -> Kernel:
     return GaspariCohn(lengths, sd) + Constant(1 - sd**2)
 
 
-def _matrix(sites: Sites, kernel: Kernel) -> Array:
+def _matrix(sites: SitePlan, kernel: Kernel) -> Array:
     sides, places = jnp.asarray(sites.sides)[None], jnp.asarray(sites.coordinates).T
     gaps = (places[:, None] - places[None]).reshape(-1, len(sites.wraps))
     gaps -= sides * jnp.round(gaps / sides) * np.array(sites.wraps)[None]
@@ -73,7 +75,7 @@ class _Convolution(Covariance):
     neighbours: Array
 
     @classmethod
-    def of(cls, sites: Sites, length: Array) -> "_Convolution":
+    def of(cls, sites: SitePlan, length: Array) -> "_Convolution":
         near = sites.neighbours
         near = jnp.tile(jnp.arange(sites.count), (sites.count, 1)) if near is None else near
         distances = safe_sqrt(sites.squared_distances(jnp.asarray(sites.coordinates), near))
