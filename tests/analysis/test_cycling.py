@@ -36,7 +36,9 @@ def cycling(scale=1.0, **options):
     return vqc.Cycling(rotate, scale * vqc.Dense(B), vqc.Dense(R), minimiser=minimiser, **options)
 
 
-@pytest.mark.parametrize("use, rows, inflation", [("newest", (1, 2), 1), ("once", (0, 1, 2), 1.5)])
+@pytest.mark.parametrize(
+    "use, rows, inflation", [("newest", (1, 2), 1), ("once", (0, 1, 2), 1.5), ("all", (0, 1, 2), 1)]
+)
 def test_overlapping_windows_equal_a_loop_of_closed_forms(y, use, rows, inflation):
     padded, start, expected = np.vstack([y, [np.nan] * 2]), GUESS, [power(2) @ GUESS]
     for first in range(0, 7, 2):
@@ -47,10 +49,11 @@ def test_overlapping_windows_equal_a_loop_of_closed_forms(y, use, rows, inflatio
         start = power(4) @ start
     told = []
     scheme = cycling(interval=2, window=3, shift=2, use=use)
-    found = scheme.run(GUESS, y, progress=lambda *counts: told.append(counts))
+    progress = (lambda *counts: told.append(counts)) if use == "once" else None
+    found = jax.device_get(scheme.run(GUESS, y, progress=progress))
     np.testing.assert_allclose(found.analysis, expected[:8], atol=1e-8)
     np.testing.assert_allclose(found.forecast[3], power(2) @ expected[2], atol=1e-8)
-    assert told == [("Cycling", done, 4) for done in (1, 2, 3, 4)]
+    assert progress is None or told == [("Cycling", done, 4) for done in (1, 2, 3, 4)]
 
 
 @pytest.mark.parametrize("method", ["3dvar", "fgat"])
@@ -96,9 +99,13 @@ def test_a_localised_ensemble_is_the_product_of_its_two_matrices(rng):
     localisation = vqc.Spectral(vqc.kernels.GaspariCohn(2.0), 12, periodic=True)
     gap = np.minimum(np.arange(12), 12 - np.arange(12))[np.subtract.outer(*2 * [np.arange(12)])]
     expected = np.cov(members.T) * np.array([1, 263 / 384, 5 / 24, 19 / 1152, 0, 0, 0])[gap]
-    covariance = vqc.Ensemble(members, localisation)
-    root = jax.vmap(covariance.multiply_sqrt)(np.eye(covariance.control_size))
-    for found in (covariance.dense(), jax.vmap(covariance.multiply)(np.eye(12)), root.T @ root):
+
+    @jax.jit
+    def matrices(covariance):
+        root = jax.vmap(covariance.multiply_sqrt)(np.eye(covariance.control_size))
+        return covariance.dense(), jax.vmap(covariance.multiply)(np.eye(12)), root.T @ root
+
+    for found in matrices(vqc.Ensemble(members, localisation)):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
@@ -143,3 +150,16 @@ def test_a_gap_is_ordinary_but_a_run_with_no_observation_says_so():
     blind = scheme.run(np.ones(1), [[np.nan], [np.nan]])
     assert not blind.converged.any()
     assert "Every observation is missing" in blind.message
+
+
+@pytest.mark.parametrize("scheme", [vqc.Cycling, vqc.EnsembleCycling])
+def test_what_float32_would_round_away_is_refused(scheme):
+    fine, coarse, late = vqc.Diagonal(1e-4), vqc.Diagonal(1e4), 10**9 + np.array([0, 30])
+    with jax.enable_x64(False):
+        for offset in ([10**7], [1e7]):
+            with pytest.raises(vqc.InputError, match="The first guess cannot be held in float32"):
+                scheme(lambda x: x, fine, coarse).run(offset, [offset])
+            with pytest.raises(vqc.InputError, match="An observation cannot be held in float32"):
+                scheme(lambda x: x, coarse, fine).run(offset, [offset])
+        with pytest.raises(vqc.InputError, match="the most is 16,777,216"):
+            scheme(lambda x, t: x + t, fine, fine).run([0.0], [[0.0], [0.0]], times=late)

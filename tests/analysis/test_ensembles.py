@@ -72,7 +72,7 @@ def test_a_linear_model_gives_the_kalman_filter_and_smoother(method, window, shi
         model_error=None if noise is None else vqc.Dense(noise),
         **options,
     ).run(GUESS, Y, times=steps, posterior=True)
-    given = exact(steps, 0 * Q if noise is None else noise)
+    cycles, given = jax.device_get(cycles), exact(steps, 0 * Q if noise is None else noise)
     for time in range(len(Y)):
         mean, sd, _ = given((time // shift + 1) * shift)
         np.testing.assert_allclose(cycles.analysis[time], mean[time], atol=1e-10)
@@ -99,7 +99,7 @@ def test_gradients_of_the_evidence_are_the_kalman_filter_s(method):
         return vqc.log_evidence(cycling.run(GUESS, Y, posterior=True))
 
     above, below = (exact(np.arange(1, 10), f * Q)(9)[2] for f in (1 + 1e-5, 1 - 1e-5))
-    assert jax.grad(ours)(1.0) == pytest.approx((above - below) / 2e-5, rel=1e-6)
+    assert jax.jit(jax.grad(ours))(1.0) == pytest.approx((above - below) / 2e-5, rel=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -116,9 +116,19 @@ def cost_of(members, values, penalty=None):
     "penalty", [vqc.Huber(1.0), vqc.StudentT(4.0), vqc.Laplace(), vqc.GrossError(0.1, 0.02)]
 )
 def test_each_penalty_has_the_minimum_that_descent_finds(members, penalty):
-    cost = cost_of(members, np.array([0.5, -1, 14, np.nan, 1]), penalty)
-    ours = vqc.analyse(cost, vqc.EnsembleTransform(1.0, tolerance=1e-7, max_iterations=1))
-    np.testing.assert_allclose(ours.state, vqc.analyse(cost, vqc.LBFGS()).state, atol=1e-5)
+    values, mean = np.array([0.5, -1, 14, np.nan, 1]), members.mean(axis=0)
+    spread, seen = (members - mean) / math.sqrt(len(members) - 1), ~np.isnan(values)
+
+    @jax.jit
+    @jax.value_and_grad
+    def cost(w):
+        departures = (values - mean)[seen] - w @ spread[:, seen]
+        return w @ w / 2 + penalty(departures, jnp.full(4, 0.5**0.5)).sum()
+
+    w = optimize.minimize(cost, np.zeros(len(members)), jac=True, tol=1e-10).x
+    method = vqc.EnsembleTransform(1.0, tolerance=1e-7, max_iterations=1)
+    ours = vqc.analyse(cost_of(members, values, penalty), method)
+    np.testing.assert_allclose(ours.state, mean + w @ spread, atol=1e-5)
     assert ours.converged and ours.p_gross[2] > 0.99
 
 
@@ -172,14 +182,14 @@ def chaos():
     model = vqc.models.Lorenz96()
     start = vqc.models.free_run(model, model.start(jax.random.key(0)), 1, 300)[0]
     twin = vqc.models.simulate(jax.random.key(1), model, start, vqc.Diagonal(1.0), times=1500)
-    return model, start, twin
+    return model, *jax.device_get((start, twin))
 
 
 def filtered(chaos, sd=0.3, obs_sd=1.0, model=None, **options):
     errors = vqc.Diagonal(sd**2), vqc.Diagonal(obs_sd**2)
     options = {"method": "etkf", "members": 24} | options
     cycling = vqc.EnsembleCycling(model or chaos[0], *errors, **options)
-    return cycling.run(chaos[1], chaos[2].observations, posterior=True)
+    return jax.device_get(cycling.run(chaos[1], chaos[2].observations, posterior=True))
 
 
 @pytest.mark.optimised
@@ -208,14 +218,17 @@ def test_a_spell_far_worse_than_the_rest_of_the_run_is_divergence(rng):
 
 @pytest.mark.parametrize("count", [3, 40, 4000])
 def test_the_alarm_learns_the_usual_misses_and_rises_with_more(rng, count):
+    @jax.jit
+    def cycle(alarm, residual):
+        return alarm.after(residual, np.ones(count)), alarm.level
+
     def levels(alarm, sd, cycles):
         gross = rng.uniform(-20, 20, (cycles, count))
         residuals = np.where(rng.random(gross.shape) < 0.2, gross, rng.normal(0, sd, gross.shape))
-
-        def cycle(alarm, residual):
-            return alarm.after(residual, np.ones(count)), alarm.level
-
-        return jax.lax.scan(cycle, alarm, residuals)
+        found = np.zeros(cycles)
+        for number, residual in enumerate(residuals):
+            alarm, found[number] = cycle(alarm, residual)
+        return alarm, found
 
     alarm, usual = levels(Alarm.blank(float), 1, 600)
     alarm, lost = levels(alarm, 8, 20)
@@ -249,8 +262,10 @@ def test_a_member_that_blows_up_spoils_no_other_run(chaos):
         cycling = vqc.EnsembleCycling(model, vqc.Diagonal(sd**2), vqc.Diagonal(1.0), interval=8)
         return cycling.run(start, twin.observations[7:40:8])
 
-    both = jax.vmap(run)(jnp.array([0.1, 60.0]))
-    np.testing.assert_allclose(both.analysis[0], run(0.1).analysis, atol=1e-6)
+    pair = jax.jit(jax.vmap(run))
+    both, sound = (jax.device_get(pair(np.array([0.1, sd]))) for sd in (60.0, 0.1))
+    np.testing.assert_allclose(both.analysis[0], sound.analysis[0], atol=1e-6)
+    assert np.abs(sound.analysis[0] - np.asarray(twin.truth)[7:40:8]).mean() < 0.5
     assert np.all(both.status[1] == vqc.Status.NOT_FINITE) and both.converged[0].all()
     assert "A member of the ensemble blows up between step 0 and step 8" in both.message
 
@@ -294,16 +309,16 @@ def test_bad_settings_are_named(options, message):
 def test_roots_of_a_batch(rng, size, count):
     factors = rng.normal(size=(count, size, 3)) * 10 ** rng.uniform(-3, 3, (count, 1, 1))
     matrices, floors = factors @ factors.mT, rng.uniform(0.5, 2, count)
-    root, inverse = root_and_inverse(np.moveaxis(matrices, 0, -1), floors)
+    root, inverse = jax.device_get(jax.jit(root_and_inverse)(np.moveaxis(matrices, 0, -1), floors))
     for k in {0, count - 1}:
         expected = linalg.sqrtm(matrices[k] + floors[k] * np.eye(size))
         np.testing.assert_allclose(root[..., k], expected, atol=1e-8)
         np.testing.assert_allclose(inverse[..., k] @ expected, np.eye(size), atol=1e-7)
-    assert np.isnan(root_and_inverse(1e20 * np.ones((2, 2, 1)), np.ones(1))[0]).all()
+    assert np.isnan(jax.jit(root_and_inverse)(1e20 * np.ones((2, 2, 1)), np.ones(1))[0]).all()
 
 
 def test_a_rotation_keeps_the_moments_and_moves_the_members(members):
-    turned = rotated(jax.random.key(0), 5, jnp.asarray(members))
+    turned = np.asarray(jax.jit(rotated)(jax.random.key(0), 5, members))
     np.testing.assert_allclose(turned.mean(axis=0), members.mean(axis=0), atol=1e-12)
     np.testing.assert_allclose(np.cov(turned.T), np.cov(members.T), atol=1e-12)
     assert np.abs(turned - members).mean() > 0.5
@@ -312,6 +327,8 @@ def test_a_rotation_keeps_the_moments_and_moves_the_members(members):
 @pytest.mark.parametrize("count", [5, 70])
 def test_scores_of_a_reliable_gaussian_ensemble(rng, count):
     draws = rng.normal(size=(count + 1, 1, 20_000))
-    assert crps(draws[1:], draws[0]).mean() == pytest.approx(math.pi**-0.5, rel=0.02)
-    assert stats.chisquare(rank_counts(draws[1:], draws[0])[0]).pvalue > 1e-3
-    assert rank_counts(draws[1:], draws[0] + 99)[0, -1] == 20_000
+    scores = jax.jit(lambda truth, members: (crps(members, truth), rank_counts(members, truth)[0]))
+    errors, ranks = jax.device_get(scores(draws[0], draws[1:]))
+    assert errors.mean() == pytest.approx(math.pi**-0.5, rel=0.02)
+    assert stats.chisquare(ranks).pvalue > 1e-3
+    assert np.asarray(scores(draws[0] + 99, draws[1:])[1])[-1] == 20_000

@@ -7,12 +7,14 @@ import pytest
 from scipy import stats
 
 import vqc
-from vqc.kernels import GaspariCohn
 
 
 def one_by_one(members, seen, values, distances, length):
     """The mean and the variance at each site, with R = ½ I over the weights."""
-    weights = np.asarray(GaspariCohn(1.0).correlation(jnp.asarray(distances / length)))
+    r = distances / length  # in Gaspari and Cohn's (1999) equation 4.10
+    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
+    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / (3 * np.maximum(r, 1))
+    weights = np.select([r <= 1, r < 2], [near, far])
     X, Y = (x - x.mean(axis=0) for x in (members, seen))
     found = []
     for site, own in enumerate(2 * weights):
@@ -59,6 +61,7 @@ def test_each_geometry(rng, kind):
     found = analysed(members.reshape(6, *shape), values, observed, localisation)
     distances = apart(points, points[observed], period)
     mean, variance = one_by_one(members, members[:, observed], values, distances, length)
+    found = jax.device_get(found)
     np.testing.assert_allclose(found.state.ravel(), mean, atol=1e-9)
     np.testing.assert_allclose(found.members.var(axis=0, ddof=1).ravel(), variance, atol=1e-9)
 
@@ -78,7 +81,7 @@ def test_an_observation_is_placed_where_its_operator_looks(rng, name):
     cost += vqc.Observations(values, OPERATORS[name], vqc.Diagonal(0.5))
     method = vqc.EnsembleTransform(1.0, vqc.Localisation(2.0, 30), max_iterations=1)
     distances = apart(np.arange(30)[:, None], PLACES[:, None], 30)
-    seen = np.asarray(jax.vmap(OPERATORS[name])(members))
+    seen = np.asarray(jax.jit(jax.vmap(OPERATORS[name]))(members))
     expected = one_by_one(members, seen, values, distances, 2.0)[0]
     np.testing.assert_allclose(vqc.analyse(cost, method).state, expected, atol=1e-9)
 
@@ -98,16 +101,23 @@ def test_an_observation_with_no_place_is_refused(rng):
 
 @pytest.mark.parametrize("operator", [lambda x: x["u"].mean()[None], lambda x: x["p"][None]])
 def test_an_observation_of_the_whole_or_of_a_parameter_reaches_every_site(rng, operator):
-    cost = vqc.Background({"p": 0.0, "u": np.zeros(30)}, vqc.Ensemble(rng.normal(size=(8, 31))))
+    members = rng.normal(size=(8, 31))
+    cost = vqc.Background({"p": 0.0, "u": np.zeros(30)}, vqc.Ensemble(members))
     cost += vqc.Observations([1.0], operator, vqc.Diagonal(0.1))
     local = vqc.analyse(cost, vqc.EnsembleTransform(1.0, vqc.Localisation(2.0, 30))).state
-    for name, expected in vqc.analyse(cost).state.items():
-        np.testing.assert_allclose(local[name], expected, atol=1e-7)
+    seen = np.concatenate([operator({"p": row[0], "u": row[1:]}) for row in members])
+    covariances = np.cov(seen, members.T)[0]
+    expected = covariances[1:] / (covariances[0] + 0.1)
+    np.testing.assert_allclose(np.append(local["p"], local["u"]), expected, atol=1e-7)
+
+
+sampled = jax.jit(lambda covariance: covariance.sample(jax.random.key(0), 41))
 
 
 def carried(rng, factor, follow_flow=True):
     """The error in a field that moves 12 points, beside one that stays and has other units."""
-    draws = vqc.Spectral(vqc.kernels.Gaussian(3.0), 60, periodic=True).sample(jax.random.key(0), 41)
+    waves = vqc.Spectral(vqc.kernels.Gaussian(3.0), 60, periodic=True)
+    draws = np.asarray(sampled(waves))
     truth, members = draws[0], np.hstack([draws[1:21], factor * draws[21:]])
     values = np.roll(truth, 12) + 0.1 * rng.normal(size=60)
     window = vqc.Window(
@@ -185,7 +195,7 @@ def test_the_local_evidence_nears_the_joint_one_and_has_a_gradient(rng):
     assert evidence(0.1) == pytest.approx(alone, abs=1e-9)
     assert abs(evidence(1e3) - joint) < abs(alone - joint) / 4
     slope = (evidence(3.0 + 1e-5) - evidence(3.0 - 1e-5)) / 2e-5
-    assert jax.grad(evidence)(3.0) == pytest.approx(float(slope), rel=1e-5)
+    assert jax.jit(jax.grad(evidence))(3.0) == pytest.approx(float(slope), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import vqc
+from vqc._core.records import replace
 from vqc.cycling.ensemble.sampling import drawn_apart
 
 B, R, Q = vqc.Diagonal(1.0), vqc.Diagonal(0.5), vqc.Diagonal(0.05)
@@ -32,6 +33,7 @@ def step_of_a_dict(x, t):
 
 
 def assert_goes_on(whole, later, fields=BY_TIME):
+    whole, later = jax.device_get((whole, later))
     count = len(later.times)
     np.testing.assert_array_equal(later.times, whole.times[-count:])
     for name in fields:
@@ -58,7 +60,7 @@ def ensemble(**settings):
 SCHEMES = {
     "fgat": (variational(method="fgat", window=3), IRREGULAR),
     "propagated": (variational(window=2, propagate=True, model_error=Q), REGULAR),
-    "4dvar, all": (variational(window=3, shift=1, use="all", penalty=vqc.Huber()), REGULAR),
+    "4dvar, newest": (variational(window=3, shift=1, use="newest", penalty=vqc.Huber()), REGULAR),
     "etkf, local": (
         ensemble(
             method="etkf",
@@ -88,8 +90,8 @@ def test_two_parts_through_a_file_equal_the_whole(name, tmp_path):
     later = scheme.run(restart, Y[CUT:], jax.random.key(9), times=rest, posterior=posterior)
     assert_goes_on(whole, later)
     if posterior:
-        parts = first.log_evidence.sum() + later.log_evidence.sum()
-        assert parts == pytest.approx(float(whole.log_evidence.sum()), abs=1e-8)
+        parts = np.append(first.log_evidence, later.log_evidence).sum()
+        assert parts == pytest.approx(np.asarray(whole.log_evidence).sum(), abs=1e-8)
 
 
 def by_step(first, last):
@@ -107,13 +109,9 @@ def by_step(first, last):
     return pairs
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [{"model_error": Q}, {"hybrid": vqc.Hybrid(4), "use": "newest"}],
-    ids=["weak, once", "hybrid, newest"],
-)
-def test_open_observations_keep_their_own_operators_and_errors(settings, tmp_path):
-    scheme = vqc.Cycling(step_of_a_dict, B, window=3, shift=2, **settings)
+def test_open_observations_keep_their_own_operators_and_errors(tmp_path):
+    hybrid = vqc.Hybrid(4)
+    scheme = vqc.Cycling(step_of_a_dict, B, window=3, shift=2, model_error=Q, hybrid=hybrid)
     guess = {"field": GUESS, "forcing": 0.0}
     whole, first = (scheme.run(guess, by_step(0, last), KEY) for last in (9, 4))
     pickled = pickle.loads(pickle.dumps(first)).restart
@@ -124,31 +122,43 @@ def test_open_observations_keep_their_own_operators_and_errors(settings, tmp_pat
         scheme.run(pickled, {1: other})
 
 
-def squashed(x):
-    return jnp.tanh(x)
-
-
 def test_a_loop_of_single_times_compiles_once_for_each_place_in_the_window(compilations):
-    scheme = variational(method="3dvar", window=2, operator=squashed)
+    """Each window analyses its first time, from two values that are each of `gain` times it."""
+    gain = 2.0
+
+    def forced(x, t):
+        return 0.9 * x + gain * jnp.cos(t)
+
+    scheme = vqc.Cycling(forced, B, R, lambda x: gain * x, method="3dvar", window=2)
     part = scheme.run(GUESS, Y[:2])
     for row in Y[2:4]:
         part = scheme.run(part.restart, row[None])
     with compilations() as seen:
-        for row in Y[4:]:
+        for row in Y[4:8]:
             part = scheme.run(part.restart, row[None])
     assert not seen
-    assert_goes_on(scheme.run(GUESS, Y), part)
+    gain = 3.0  # the model and the operator run as they are now
+    for row in Y[8:]:
+        part = scheme.run(part.restart, row[None])
+
+    x = GUESS
+    for t, own in zip(range(0, 10, 2), [2, 2, 2, 2, 3], strict=True):
+        x, rows = 0.9 * x + own * np.cos(t), Y[t : t + 2]
+        x = (x + 2 * own * np.nansum(rows, 0)) / (1 + 2 * own**2 * np.isfinite(rows).sum(0))
+        x = 0.9 * x + own * np.cos(t + 1)
+    np.testing.assert_allclose(part.analysis[-1], x, atol=1e-3)
 
 
 def test_parts_can_be_differentiated_and_batched():
     """With x ← x + g (y − x) and g = B / (B + 1), three analyses of y leave y (1 − g)³ to go."""
 
     def still(variance):
-        return vqc.Cycling(lambda x: x, vqc.Diagonal(variance), vqc.Diagonal(1.0), method="3dvar")
+        errors = vqc.Diagonal(variance), vqc.Diagonal(1.0)
+        return vqc.Cycling(lambda x: x, *errors, method="3dvar")
 
     def last(variance):
-        first = still(variance).run([0.0], jnp.full((1, 1), 8.0))
-        later = still(variance).run(first.restart, jnp.full((2, 1), 8.0))
+        first = still(variance).run([0.0], [[8.0]])
+        later = still(variance).run(first.restart, [[8.0], [8.0]])
         return later.analysis[-1, 0], later
 
     slopes, runs = jax.jit(jax.vmap(jax.grad(last, has_aux=True)))(jnp.array([1.0, 3.0]))
@@ -158,6 +168,7 @@ def test_parts_can_be_differentiated_and_batched():
         still(1.0).run(runs.restart, [[8.0]])
 
 
+@pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")
 def test_what_does_not_fit_a_restart_is_refused():
     scheme = SCHEMES["climatology"][0]
     cycles = scheme.run(GUESS, Y[:CUT], KEY, times=REGULAR[:CUT])
@@ -175,6 +186,9 @@ def test_what_does_not_fit_a_restart_is_refused():
             other.run(start, Y)
     with pytest.raises(vqc.InputError, match="not step 0"):
         scheme.run(restart, Y[:2], times=[0, 1])
+    late = replace(restart, _open=replace(restart._open, step=np.int32(2**24)))
+    with jax.enable_x64(False), pytest.raises(vqc.InputError, match="the first run's start"):
+        scheme.run(late, Y)
     restart = SCHEMES["fgat"][0].run(GUESS, Y[:CUT], KEY, times=IRREGULAR[:CUT]).restart
     with pytest.raises(vqc.InputError, match="window = 3, but this scheme has 2"):
         variational(method="fgat", window=2).run(restart, Y)

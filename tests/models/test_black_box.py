@@ -58,13 +58,11 @@ def test_mixing_at_one_step_alone_is_noticed():
     def step(x, t):
         return 0.9 * x + (t == 5) * x.max()
 
-    found, expected = (
-        vqc.EnsembleCycling(model, *ERRORS, method="etkf", inflation=1.0).run(
-            np.ones(2), np.ones((8, 2))
-        )
-        for model in (BlackBox(step), step)
-    )
-    np.testing.assert_allclose(found.analysis, expected.analysis, atol=1e-10)
+    members = np.array([[1.0, 2.0], [3.0, 1.0], [-1.0, 0.0]])
+    found = jax.vmap(lambda x: vqc.models.free_run(BlackBox(step), x, 8)[-1])(members)
+    for t in range(8):
+        members = np.array([step(x, t) for x in members])
+    np.testing.assert_allclose(found, members, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -102,27 +100,29 @@ def test_parameters_and_places_reach_the_function(rng):
     np.testing.assert_array_equal(found, members["rate"][:, None] * members["state"]["u"])
 
     members, places = 300 + rng.normal(size=(5, 3)), np.array([0.5, 1.25])
-    background = vqc.Background(members.mean(axis=0), vqc.Ensemble(members))
+    mean, B, values = members.mean(axis=0), np.cov(members.T), np.array([301.0, 299.0])
 
     def between(x, place):
         assert x.min() > 200, "a temperature is in kelvin"
         return np.interp(place, range(3), x)
 
-    terms = [
-        vqc.Observations([301.0, 299.0], BlackBox(between), ERRORS[1], at=places),
-        vqc.Observations([301.0, 299.0], [[0.5, 0.5, 0], [0, 0.75, 0.25]], ERRORS[1]),
-    ]
-    found, expected = (vqc.analyse(background + x, vqc.EnsembleTransform()).members for x in terms)
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    cost = vqc.Background(mean, vqc.Ensemble(members))
+    cost += vqc.Observations(values, BlackBox(between), ERRORS[1], at=places)
+    found = np.asarray(vqc.analyse(cost, vqc.EnsembleTransform(1.0)).members)
+    H = np.array([[0.5, 0.5, 0], [0, 0.75, 0.25]])
+    K = B @ H.T @ np.linalg.inv(H @ B @ H.T + 0.5 * np.eye(2))
+    np.testing.assert_allclose(found.mean(axis=0), mean + K @ (values - H @ mean), rtol=1e-12)
+    np.testing.assert_allclose(np.cov(found.T), B - K @ H @ B, atol=1e-10)
 
 
 def test_fgat_and_twins_need_no_derivative():
-    def run(step):
-        twin = vqc.models.simulate(jax.random.key(0), step, np.ones(3), ERRORS[1], times=4)
-        scheme = vqc.Cycling(step, *ERRORS, method="fgat", window=2)
-        return scheme.run(np.zeros(3), twin.observations).analysis
-
-    np.testing.assert_allclose(run(BlackBox(stirred)), run(lambda x, t: stirred(x, t, jnp)))
+    twin = vqc.models.simulate(jax.random.key(0), BlackBox(stirred), np.ones(3), ERRORS[1], times=2)
+    np.testing.assert_allclose(twin.truth[1:], [stirred(stirred(np.ones(3), 0), 1)])
+    scheme = vqc.Cycling(BlackBox(stirred), *ERRORS, method="fgat", window=2)
+    forecast = np.array([first := stirred(np.zeros(3), 0), stirred(first, 1)])
+    first += 2 * (np.asarray(twin.observations) - forecast).sum(axis=0) / 5
+    found = scheme.run(np.zeros(3), twin.observations).analysis
+    np.testing.assert_allclose(found, [first, stirred(first, 1)], atol=1e-6)
 
 
 def test_float64_survives_a_setting_that_is_for_one_thread():

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +48,7 @@ def test_vorticity_carries_a_rossby_wave_and_conserves_enstrophy():
     assert np.mean(after**2) == pytest.approx(np.mean(start**2), rel=1e-8)
     # With u = −∂ψ/∂y and v = ∂ψ/∂x, worked by hand.
     tendency = -(3 / 2) * np.sin(x) * np.cos(2 * y) - 2.0 * np.sin(x)
-    brief = vqc._core.records.replace(model, dt=1e-7)
+    brief = dataclasses.replace(model, dt=1e-7)
     np.testing.assert_allclose(
         (models.free_run(brief, start, 1, 100)[0] - start) / 1e-5, tendency, atol=1e-4
     )
@@ -99,7 +101,7 @@ def test_two_scale_lorenz96_has_wilkss_equations(rng):
         for j in range(12)
     ]
     model = vqc.models.TwoScaleLorenz96(4, 3, F, h, c, b)
-    np.testing.assert_allclose(model.tendency(np.append(x, y)), slow + fast)
+    np.testing.assert_allclose(jax.jit(model.tendency)(np.append(x, y)), slow + fast)
 
 
 def test_kuramoto_sivashinsky_against_a_stiff_solver():
@@ -132,7 +134,22 @@ def test_heavy_tailed_errors_have_the_sd_given(name, expected):
 
 
 def test_the_laplace_penalty_is_a_density_with_laplace_s_tails():
-    penalty, sd = vqc.Laplace(), jax.numpy.asarray(2.0)
-    mass = quad(lambda d: np.exp(-penalty(d, sd) - penalty.log_normaliser(sd)), -60, 60, points=[0])
+    penalty = jax.jit(lambda d: vqc.Laplace()(d, 2.0) + vqc.Laplace().log_normaliser(2.0))
+    mass = quad(lambda d: np.exp(-float(penalty(d))), -60, 60, points=[0])
     assert mass[0] == pytest.approx(1, abs=1e-7)
-    assert penalty(41.0, sd) - penalty(40.0, sd) == pytest.approx(2**0.5 / 2, rel=1e-3)
+    assert penalty(41.0) - penalty(40.0) == pytest.approx(2**0.5 / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("form", [np.ndarray.tolist, np.int64, np.float64])
+@pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")
+def test_what_float32_would_round_away_is_refused(form):
+    times, key = form(1.7e9 + 30 * np.arange(4)), jax.random.key(0)
+    with jax.enable_x64(False):
+        with pytest.raises(vqc.InputError, match="The forcing clock cannot be held in float32"):
+            models.Forced(lambda x, clock: x + clock, clock=times)
+        with pytest.raises(vqc.InputError, match="The start cannot be held in float32"):
+            models.free_run(jnp.negative, {"clock": times}, 1)
+        with pytest.raises(vqc.InputError, match="the most is 16,777,216"):
+            models.free_run(lambda x, t: x + t, 0.0, 1, first_step=1_700_000_000)
+        with pytest.raises(vqc.InputError, match="An observation cannot be held in float32"):
+            models.simulate(key, jnp.negative, times[:1], vqc.Diagonal(1.0), times=1)

@@ -1,4 +1,5 @@
 import json
+import time
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import xarray as xr
 import vqc
 from vqc.workflows import run_twin
 from vqc.workflows.twin import config as configs
+from vqc.workflows.user_code import UserCode
 
 MODEL = """
 import jax.numpy as jnp, numpy
@@ -68,8 +70,37 @@ def test_a_users_model_has_the_error_of_theory_for_each_b(own, vqc_command):
     assert summary["rmse_analysis"] < summary["rmse_forecast"] and summary["run_seconds"] > 0
     assert json.loads(dataset.attrs["vqc_settings"])["seeds"] == 2
 
-    alone = run_twin(own, {"seed": 2, "background.scale": 1.4}).dataset
-    assert np.array_equal(alone.rmse_analysis[0], dataset.rmse_analysis[1, 1])
+    started = time.perf_counter()
+    alone = run_twin(own, {"seed": 2, "background.scale": 1.4})
+    parts = [alone.summary[name] for name in ("run_seconds", "compile_seconds")]
+    assert min(parts) > 0 and sum(parts) < time.perf_counter() - started
+    assert np.array_equal(alone.dataset.rmse_analysis[0], dataset.rmse_analysis[1, 1])
+
+
+def test_a_config_runs_its_model_as_the_file_is_now(own):
+    (own.parent / "decay.py").write_text(MODEL.replace("rate * state", "0.5 * rate * state"))
+    edited = run_twin(own).dataset
+    (own.parent / "decay.py").write_text(MODEL)
+    halved = run_twin(own, {"model.rate": 0.45}).dataset
+    np.testing.assert_allclose(edited["analysis"], halved["analysis"], atol=1e-6)
+
+
+def test_each_job_sees_the_files_and_modules_that_a_model_reads(tmp_path):
+    (tmp_path / "reader.py").write_text(
+        "import pathlib, constants\n"
+        "values = constants.GAIN, pathlib.Path(__file__).with_name('rate.txt').read_text()"
+    )
+    for gain, rate in (1, "slow"), (20, "fast"):
+        (tmp_path / "constants.py").write_text(f"GAIN = {gain}")
+        (tmp_path / "rate.txt").write_text(rate)
+        assert UserCode(tmp_path).load("reader:values", "model.name") == (gain, rate)
+
+
+def test_each_method_in_a_sweep_has_its_own_defaults():
+    keys = {"assimilation.method": "etkf", "sweep.assimilation.method": ["ienks", "4dvar"]}
+    config, _ = configs.load({"model": {"name": "lorenz63"}}, keys)
+    found = [(own.assimilation.use, own.ensemble is None) for _, own in configs.settings_of(config)]
+    assert found == [("newest", False), ("once", True)]
 
 
 def test_runs_in_lockstep_equal_runs_in_turn(own):

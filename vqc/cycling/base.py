@@ -21,14 +21,13 @@ from vqc._core.records import (
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
 from vqc.costs.terms import covariance_of, sd_if_rounded
-from vqc.costs.trajectory import Step
+from vqc.costs.trajectory import Step, require_countable, require_forcing, takes_time
 from vqc.covariance.base import Covariance
 from vqc.cycling.cycles import Cycles
 from vqc.cycling.open_times import OpenTimes
 from vqc.cycling.restart import Restart
 from vqc.cycling.schedule import Pairs, PlainRows, Schedule, Windows, checked_pairs
 from vqc.errors import InputError
-from vqc.models.stepping import require_steps
 
 
 class Start(NamedTuple):
@@ -122,7 +121,9 @@ class Scheme:
         """
         windows = Windows(self.window, self._shift, reuse)
         schedule, state, left = Schedule.of(pairs, start.state, windows, start.times)
-        require_steps(self.step, left.step)
+        require_forcing(self.step, left.step)
+        if takes_time(self.step) and not is_traced(left.step):
+            require_countable(int(left.step), "The time, from the first run's start,")
         kind = str(jax.random.key_impl(start.key))
         settings |= {"window": self.window, "shift": self._shift, "_key_kind": kind}
         evidence: Any = start.evidence

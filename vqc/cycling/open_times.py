@@ -260,10 +260,11 @@ def _observed(operator: Any, state: PyTree) -> Any:
     return observed(operator, state).ravel()
 
 
+@compiled
 def _agrees(found: Any, expected: Any) -> Any:
     """Whether they agree to half the digits of the coarser of them."""
     if found.shape != expected.shape:
-        return False
+        return jnp.array(False)
     tolerance = max(epsilon(found), epsilon(expected)) ** 0.5
     floor = tolerance**2 * 100 * jnp.nanmax(jnp.abs(expected))
     return jnp.isclose(found, expected, tolerance, floor, equal_nan=True).all()

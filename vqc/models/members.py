@@ -128,7 +128,9 @@ def _most_central(members: PyTree) -> int:
     """The member that is least likely to set off a limiter itself, and so shows another's."""
     rows = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(members)]).astype(float)
     with np.errstate(all="ignore"):
-        return int(np.nansum(((rows - rows.mean(0)) / np.ptp(rows, 0)) ** 2, axis=1).argmin())
+        distances = np.nansum(((rows - rows.mean(0)) / np.ptp(rows, 0)) ** 2, axis=1)
+    extreme = (rows.max(axis=1) == rows.max()) | (rows.min(axis=1) == rows.min())
+    return int(np.lexsort((distances, extreme))[0])
 
 
 def _gap(together: PyTree, number: int, alone: PyTree) -> float:

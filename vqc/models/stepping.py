@@ -1,10 +1,8 @@
 """Advancing a model."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,10 +11,8 @@ from vqc._core.arrays import concrete, is_traced
 from vqc._core.checks import require_spread_resolved, whole
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, as_callable, as_state
-from vqc.costs.trajectory import Step, require_forcing, states_at, step_number, takes_time
+from vqc.costs.trajectory import Step, require_forcing, states_at, step_number
 from vqc.errors import ComputationError, InputError
-
-_LAST_IN_FLOAT32 = 2**24  # beyond which it cannot count one by one
 
 
 def runge_kutta(tendency: Callable[[PyTree], PyTree], state: PyTree, dt: ArrayLike) -> PyTree:
@@ -66,7 +62,7 @@ def free_run(
     times, interval = whole(times, "times"), whole(interval, "interval")
     step, start = as_callable(step, "The model"), checked_start(start)
     clock = step_number(first_step)
-    require_steps(step, clock + times * interval)
+    require_forcing(step, clock + times * interval)
     return require_finite(_free_run(step, start, times, interval, clock), interval)
 
 
@@ -77,18 +73,6 @@ def checked_start(start: PyTree) -> PyTree:
         if not (isinstance(given, jax.Array) or is_traced(given)):
             require_spread_resolved(np.ravel(given), "The start")
     return state
-
-
-def require_steps(step: Step, last: Any) -> None:
-    """Refuse to run a model past its forcing, or to times that it could not tell apart."""
-    require_forcing(step, last)
-    narrow = jnp.result_type(float) != np.float64
-    if narrow and not is_traced(last) and int(last) > _LAST_IN_FLOAT32 and takes_time(step):
-        raise InputError(
-            f"The model takes the time, and must run to step {int(last):,}, but float32 cannot "
-            "tell steps apart beyond 2²⁴. Count them from a later start, or compute in float64: "
-            "call jax.config.update('jax_enable_x64', True) first."
-        )
 
 
 def require_finite(states: PyTree, interval: int) -> PyTree:

@@ -20,10 +20,10 @@ from vqc._core.summaries import Summary, digest
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
 from vqc.costs.terms import covariance_of, sd_if_rounded
-from vqc.costs.trajectory import Step, states_at
+from vqc.costs.trajectory import Step, require_forcing, states_at
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import ComputationError, InputError
-from vqc.models.stepping import checked_start, require_finite, require_steps
+from vqc.models.stepping import checked_start, require_finite
 
 Distribution = Literal["gaussian", "laplace", "student"]
 
@@ -114,7 +114,7 @@ def simulate(
         )
     key, truth_key = jax.random.split(key_for(key))
     times, interval = whole(times, "times"), whole(interval, "interval")
-    require_steps(step, times * interval)
+    require_forcing(step, times * interval)
     truth = require_finite(_truth(truth_key, step, start, model_error, times, interval), interval)
     missing = checked(missing, "missing", "in [0, 1]", lambda p: (p >= 0) & (p <= 1))
     twin, sound = _observe(

@@ -22,7 +22,7 @@ from vqc.costs.run import AtTimes
 from vqc.covariance.ensemble import Ensemble
 from vqc.covariance.localisation import Localisation
 from vqc.errors import InputError
-from vqc.spatial.layout import Layout
+from vqc.spatial.sites import Layout
 
 _TRACERS = 4  # members whose perturbations measure the flow
 _WAVELENGTH = 64  # length scales; errors may travel up to half of it in a window
