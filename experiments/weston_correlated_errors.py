@@ -83,8 +83,9 @@ class System:
         rows = vqc.Observations(self.values[case], observe, covariance)
         return vqc.Background(self.background, self.errors) + vqc.Window(advect, [(TIMES, rows)])
 
-    def analyses(self, matrix: Any, minimiser: Any) -> list[vqc.Analysis]:
-        costs = (self.cost(case, vqc.Profiles(matrix)) for case in range(len(self.truths)))
+    def analyses(self, matrix: Any, minimiser: Any, cases: int | None = None) -> list[vqc.Analysis]:
+        errors = vqc.Profiles(matrix)
+        costs = (self.cost(case, errors) for case in range(cases or len(self.truths)))
         return [vqc.analyse(cost, minimiser, history=True) for cost in costs]
 
     def departures(self, matrix: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -157,13 +158,14 @@ def convergence(run: Run) -> None:
         "raw": raw,
     }
     for method in ("doubling", "ridge", "minimum-eigenvalue"):
-        for condition in (1000, 100) if run.quick else (1000, 100, 25):
+        for condition in (100,) if run.quick else (1000, 100, 25):
             matrices[f"{method} {condition}"] = vqc.recondition(raw, condition, method)
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     rows = []
     for name, matrix in matrices.items():
-        lbfgs, cg = (system.analyses(matrix, m(tolerance=TOLERANCE)) for m in (vqc.LBFGS, vqc.CG))
+        lbfgs = system.analyses(matrix, vqc.LBFGS(tolerance=TOLERANCE))
+        cg = system.analyses(matrix, vqc.CG(tolerance=TOLERANCE), 1 if run.quick else None)
         errors = np.stack([each.state for each in lbfgs]) - system.truths
         temperature, humidity = np.split(errors, 2, axis=-1)
         rows.append(

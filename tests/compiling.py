@@ -32,7 +32,6 @@ def share_compilations():
         trim(_CACHE, _CACHE_BYTES)
         configure("jax_compilation_cache_dir", str(_CACHE))
     configure("jax_persistent_cache_min_compile_time_secs", 0)
-    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # or XLA remarks on each program that it loads
 
 
 def compile_quickly():

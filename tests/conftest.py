@@ -3,6 +3,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # or XLA remarks on each program that it loads
+
 import jax
 import numpy as np
 import pytest
