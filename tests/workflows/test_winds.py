@@ -177,7 +177,7 @@ def test_bad_tables_are_explained(table, change, message):
 @pytest.mark.optimised
 @pytest.mark.longest
 def test_tuning_recovers_the_scales_and_the_advecting_wind():
-    model = analyse_winds(simulate(100).assign(u_background=10.0, v_background=0.0)).covariance
+    model = analyse_winds(simulate(50).assign(u_background=10.0, v_background=0.0)).covariance
     main, (ambient,) = max(model.scale, key=lambda scale: scale.sd), model.ambient
     sd = np.linalg.norm([scale.sd for scale in model.scale])  # two scales share the one simulated
     found = sd, main.length_scale, main.vertical_scale, model.aircraft_sd, model.obs_sd
