@@ -8,7 +8,7 @@ from typing import TypeAlias, Union
 import numpy as np
 
 from vqc._core.notes import Notes
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import FieldRequest
 from vqc.io.grids.reader import find_field
 from vqc.io.libraries import xr
 from vqc.io.source import PathLike
@@ -20,7 +20,7 @@ FieldLike: TypeAlias = Union["xr.DataArray", "xr.Dataset", PathLike]
 
 
 def field_in(
-    frame: Frame, source: FieldLike, request: Request, notes: Notes
+    frame: Frame, source: FieldLike, request: FieldRequest, notes: Notes
 ) -> xr.DataArray | None:
     """`find_field`, placed in whichever way the frame's own sites are."""
     request = replace(

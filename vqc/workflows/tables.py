@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, Union, Unpack
 
 from vqc._core.notes import Note
-from vqc._core.progress import Progress as Progress, reporter as reporter
+from vqc._core.progress import Progress
 from vqc.errors import InputError, prefixed
 from vqc.io.columns import find, has
 from vqc.io.departures.pairs import paired_by_name

@@ -12,7 +12,7 @@ from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.cells import HUGE
 from vqc.io.columns import key, listed, tidy_name
-from vqc.io.grids.choosing import NoSingleField, Request
+from vqc.io.grids.choosing import FieldRequest, NoSingleField
 from vqc.io.grids.dimensions import selection
 from vqc.io.libraries import xr
 from vqc.io.netcdf import cf
@@ -31,7 +31,7 @@ _ALONG_THE_GRID = ["u10", "v10", "xwind", "ywind", "grideastwardwind", "gridnort
 Plane = tuple[str, str, str | None]  # latitude and longitude; or y, x and their grid mapping
 
 
-def field_of(dataset: xr.Dataset, request: Request, notes: Notes) -> xr.DataArray | None:
+def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.DataArray | None:
     """The field requested, with its coordinates. None if a certain terrain is wanted and absent."""
     roles = cf.roles(dataset)
     planes = {str(n): plane for n in dataset.variables if (plane := _plane(dataset, n, roles))}
@@ -169,7 +169,7 @@ def _mapping(dataset: xr.Dataset, field: xr.Variable) -> str | None:
     return str(found[0]) if len(found) == 1 else None
 
 
-def _chosen(dataset: xr.Dataset, fields: list[str], request: Request) -> str | None:
+def _chosen(dataset: xr.Dataset, fields: list[str], request: FieldRequest) -> str | None:
     surface = [n for n in fields if any(map(_SURFACE.fullmatch, _names(dataset[n])))]
     ground = surface + [n for n in fields if _is_ground(dataset[n]) and n not in surface]
     if request.terrain:

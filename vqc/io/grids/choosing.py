@@ -23,7 +23,7 @@ class NoSingleField(InputError):
 
 
 @dataclass(frozen=True)
-class Request:
+class FieldRequest:
     """Which field is wanted.
 
     Attributes:
@@ -119,7 +119,7 @@ def _nearest(labels: pd.DataFrame, valid: str, time: pd.Timestamp, notes: Notes)
     return labels[times == nearest]
 
 
-def undecided_error(choices: Mapping[str, pd.Series], request: Request) -> InputError:
+def undecided_error(choices: Mapping[str, pd.Series], request: FieldRequest) -> InputError:
     held = "; ".join(f"{name} has {described(values)}" for name, values in choices.items())
     options = " ".join(f"`select={{{name!r}: VALUE}}`" for name in choices)
     remedy = request.select_remedy or f"Choose with {options}, where VALUE may also be `mean`"

@@ -11,7 +11,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import times, units
 from vqc.io.columns import key, listed
-from vqc.io.grids.choosing import Request, label_meant, matches, narrowed, undecided_error
+from vqc.io.grids.choosing import FieldRequest, label_meant, matches, narrowed, undecided_error
 from vqc.io.libraries import pd, xr
 
 _LEADS = ("forecast_period", "step", "leadtime", "lead", "forecastperiod")
@@ -81,7 +81,7 @@ def selection(
     dataset: xr.Dataset,
     name: str,
     others: list[str],
-    request: Request,
+    request: FieldRequest,
     notes: Notes,
 ) -> tuple[dict[str, list[int]], Any]:
     """The positions wanted along each of the other dimensions, and the time that they are of."""

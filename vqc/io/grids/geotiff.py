@@ -15,7 +15,7 @@ import numpy as np
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
-from vqc.io.grids.choosing import NoSingleField, Request
+from vqc.io.grids.choosing import FieldRequest, NoSingleField
 from vqc.io.libraries import xr
 from vqc.io.netcdf.cf import in_system_units, reference_system, unprojected
 from vqc.io.source import Source, damage_reported, library
@@ -40,7 +40,7 @@ def _rasterio() -> Iterator[Any]:
         logger.setLevel(level)
 
 
-def read_geotiff(source: Source, request: Request, notes: Notes) -> xr.DataArray | None:
+def read_geotiff(source: Source, request: FieldRequest, notes: Notes) -> xr.DataArray | None:
     import pyproj
 
     with (
@@ -92,7 +92,7 @@ def read_geotiff(source: Source, request: Request, notes: Notes) -> xr.DataArray
     return xr.DataArray(values, positions, ("y", "x"), names[band], attributes)
 
 
-def _band(names: list[str], request: Request) -> int | None:
+def _band(names: list[str], request: FieldRequest) -> int | None:
     if request.select:
         raise InputError(
             "a GeoTIFF has nothing to `select`. Name a band with `background_variable`."

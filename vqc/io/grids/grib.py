@@ -12,7 +12,13 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.formats.messages import handles, open_messages
-from vqc.io.grids.choosing import NoSingleField, Request, label_meant, narrowed, undecided_error
+from vqc.io.grids.choosing import (
+    FieldRequest,
+    NoSingleField,
+    label_meant,
+    narrowed,
+    undecided_error,
+)
 from vqc.io.libraries import pd, xr
 from vqc.io.source import MOST_BYTES, Source
 
@@ -28,7 +34,7 @@ _WINDS = ("u", "v", "10u", "10v", "100u", "100v")
 _MISSING = 1e36
 
 
-def read_grib(source: Source, request: Request, notes: Notes) -> xr.DataArray | None:
+def read_grib(source: Source, request: FieldRequest, notes: Notes) -> xr.DataArray | None:
     with open_messages(source) as (codes, file):
         contents = _contents(codes, file)
         rows = _of_variable(contents, request)
@@ -76,7 +82,7 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
     return contents.assign(time=pd.to_datetime(contents["time"], format="%Y%m%d%H%M"))
 
 
-def _of_variable(contents: pd.DataFrame, request: Request) -> pd.DataFrame | None:
+def _of_variable(contents: pd.DataFrame, request: FieldRequest) -> pd.DataFrame | None:
     ground = contents["shortName"].str.lower().isin(_TERRAIN)
     ground &= (contents["level_type"] == "surface") | (contents["shortName"] == "orog")
     if request.terrain and (ground.any() or request.certain):
@@ -102,7 +108,7 @@ def _of_variable(contents: pd.DataFrame, request: Request) -> pd.DataFrame | Non
     raise NoSingleField(f"{problem}. {request.remedy}. It holds {', '.join(held)}.")
 
 
-def _selected(rows: pd.DataFrame, request: Request, notes: Notes) -> pd.DataFrame:
+def _selected(rows: pd.DataFrame, request: FieldRequest, notes: Notes) -> pd.DataFrame:
     name = rows["shortName"].iloc[0]
     labels = rows[["level_type", "level", "time", "step", "member", "points"]]
     if labels.duplicated().any():  # alike in all of these, so only their order tells them apart

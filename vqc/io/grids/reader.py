@@ -13,7 +13,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells, netcdf
 from vqc.io.grids.cf import field_of
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import FieldRequest
 from vqc.io.grids.geotiff import read_geotiff
 from vqc.io.grids.grib import read_grib
 from vqc.io.libraries import xr
@@ -46,14 +46,14 @@ def read_grid(
      [0.5 0.5]]
     """
     notes = Notes()
-    request = Request(variable, select or {}, on_plane=True, remedy="Choose with `variable`")
+    request = FieldRequest(variable, select or {}, on_plane=True, remedy="Choose with `variable`")
     field = find_field(path, request, notes)
     assert field is not None
     return field.assign_attrs(notes=" ".join(notes)) if notes else field
 
 
 def find_field(
-    origin: PathLike | xr.DataArray | xr.Dataset, request: Request, notes: Notes
+    origin: PathLike | xr.DataArray | xr.Dataset, request: FieldRequest, notes: Notes
 ) -> xr.DataArray | None:
     """Read the field requested. None only if a certain terrain is wanted, and there is none."""
     if isinstance(origin, xr.DataArray):
@@ -79,7 +79,9 @@ def find_field(
             return _checked(field_of(as_dataset(file), request, notes), request, notes)
 
 
-def _checked(field: xr.DataArray | None, request: Request, notes: Notes) -> xr.DataArray | None:
+def _checked(
+    field: xr.DataArray | None, request: FieldRequest, notes: Notes
+) -> xr.DataArray | None:
     if field is None:
         return None
     if "lat" in field.coords and not request.on_earth:

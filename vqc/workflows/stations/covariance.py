@@ -16,8 +16,7 @@ from vqc.io.formats.toml import Chance, NotNegative, Number, Section, Size, read
 from vqc.io.source import PathLike
 from vqc.kernels import base as kernels
 from vqc.kernels.anisotropic import Anisotropic
-from vqc.kernels.scales import Scales
-from vqc.kernels.varying import Fading, Modulated, SameLabel, modulation
+from vqc.kernels.varying import Fading, Modulated, SameLabel, Scales, modulation
 from vqc.workflows.sites import Sites
 
 FORMAT_VERSION = 2

@@ -35,7 +35,7 @@ _CASE = "vqc_case"
 _PACKED = ".gz", ".bz2", ".xz"
 
 
-class _Case(NamedTuple):
+class _Subset(NamedTuple):
     name: str
     key: dict[str, Any]
     table: pd.DataFrame | InputError  # or why it could not be read
@@ -108,7 +108,7 @@ def _unsaid(notes: list[Note], said: list[Note]) -> list[Note]:
     return [note.reworded(f"In the tuning: {note}") for note in new]
 
 
-def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Case]:
+def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Subset]:
     reading = dict(reading)
     selection = reading.pop("where", ()), reading.pop("used_only", False)
     names = _names(sources) if len(sources) > 1 or not by else [""]
@@ -119,13 +119,13 @@ def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_C
                 keys, group = Groups(by).within(table)
                 wanted = np.unique(group[selected(table, *selection)])
         except InputError as error:
-            yield _Case(name, {}, error, number / len(sources))
+            yield _Subset(name, {}, error, number / len(sources))
             continue
         for done, own in enumerate(wanted):
             key = keys.iloc[own].to_dict()
             label = "-".join(filter(None, [name, *map(_word, key.values())]))
             share = (number + done / len(wanted)) / len(sources)
-            yield _Case(label, key, already_read(table[group == own]), share)
+            yield _Subset(label, key, already_read(table[group == own]), share)
 
 
 def _names(sources: list[TableLike]) -> list[str]:
@@ -158,7 +158,7 @@ def _own_points(points: pd.DataFrame | None, key: dict[str, Any]) -> pd.DataFram
     return already_read(points[own])
 
 
-def _tuned(parts: list[_Case], value: str, options: dict[str, Any]) -> StationTuning | None:
+def _tuned(parts: list[_Subset], value: str, options: dict[str, Any]) -> StationTuning | None:
     """Tune one covariance to all the cases. None if no table has the column."""
     tables = [part.table for part in parts if isinstance(part.table, pd.DataFrame)]
     if not (tables := [table for table in tables if columns.has(table, value)]):

@@ -15,7 +15,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.fields.trend import explained_by_earlier
 from vqc.io import cells, columns
-from vqc.io.grids.choosing import NoSingleField, Request
+from vqc.io.grids.choosing import FieldRequest, NoSingleField
 from vqc.io.libraries import xr
 from vqc.workflows.fields import FieldLike, field_at, field_in
 from vqc.workflows.frames import Frame
@@ -237,7 +237,7 @@ def find_covariates(
 
 def _raster(name: str, source: FieldLike, frame: Frame, notes: Notes) -> xr.DataArray | None:
     """Read the field of this name, or else the file's only field, whatever its name."""
-    request = Request(
+    request = FieldRequest(
         remedy="Give the covariate the name of its field",
         select_remedy="A covariate's raster must hold one of each",
     )

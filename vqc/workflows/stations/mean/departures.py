@@ -15,7 +15,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.fields.transforms import Transform
 from vqc.fields.trend import explained_by_earlier
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import FieldRequest
 from vqc.io.libraries import xr
 from vqc.workflows.fields import field_in
 from vqc.workflows.sites import Sites
@@ -167,7 +167,7 @@ def _level(
 
     def read(hours: float | None) -> xr.DataArray:
         time = middle if timeline is None or hours is None else timeline.stamp(hours)
-        field = field_in(network.frame, source, Request(variable, select or {}, time), remarks)  # type: ignore[arg-type]
+        field = field_in(network.frame, source, FieldRequest(variable, select or {}, time), remarks)  # type: ignore[arg-type]
         assert field is not None
         note_age(field, time, remarks)
         return field

@@ -10,7 +10,7 @@ import numpy as np
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import units
-from vqc.io.grids.choosing import Request
+from vqc.io.grids.choosing import FieldRequest
 from vqc.io.libraries import xr
 from vqc.spatial.interpolation import local_mean, with_holes_filled
 from vqc.workflows.fields import FieldLike, field_at, field_in
@@ -30,12 +30,12 @@ def load_terrain(
 ) -> xr.DataArray | None:
     """Read the terrain in metres: the one given, or else that in the background's file."""
     if source is not None:
-        terrain = field_in(frame, source, Request(terrain=True), notes)
+        terrain = field_in(frame, source, FieldRequest(terrain=True), notes)
         return None if terrain is None else _in_metres(terrain, notes)
     if level is None or isinstance(background, xr.DataArray) or np.isnan(stations.elevation).all():
         return None
     terrain = field_in(
-        frame, background, Request(str(level.name), terrain=True, certain=True), notes
+        frame, background, FieldRequest(str(level.name), terrain=True, certain=True), notes
     )
     if terrain is None:
         return None

@@ -9,11 +9,11 @@ import numpy as np
 import scipy
 
 from vqc.errors import ComputationError
-from vqc.fields.kriging import Estimate
+from vqc.fields.kriging import Kriged
 from vqc.fields.simulation import error_samples
 from vqc.fields.transforms import Transform
 from vqc.kernels.search import search_space
-from vqc.quality.calibration import FEWEST, Calibration, Spread
+from vqc.quality.calibration import FEWEST, Calibration, ErrorSpread
 from vqc.theory.corrected import CorrectedField
 from vqc.workflows.sites import Sites
 from vqc.workflows.stations.learning.trend import trend_columns
@@ -148,7 +148,7 @@ class Predictor:
             errors = errors + rng.normal(size=(count, len(leverage))) @ leverage
         return errors.reshape(len(solution.values), wanted.samples, len(points))
 
-    def _spread(self, points: np.ndarray, sd: np.ndarray) -> Spread:
+    def _spread(self, points: np.ndarray, sd: np.ndarray) -> ErrorSpread:
         return self._calibration.at(search_space(self.setting.kernel, points), sd)
 
     @functools.cached_property
@@ -169,10 +169,10 @@ class Predictor:
             misses = np.where(sides == 0, misses, drawn)
         return centre, misses, sd
 
-    def _by_folds(self, corrected: list[CorrectedField]) -> Estimate:
+    def _by_folds(self, corrected: list[CorrectedField]) -> Kriged:
         points, kept = self.setting.points, self.solution.accepted
         mean = np.array([each.left_out(points, kept) for each in corrected])
-        return Estimate(mean, self.solution.left_out.sd)
+        return Kriged(mean, self.solution.left_out.sd)
 
     @functools.cached_property
     def _calibration(self) -> Calibration:

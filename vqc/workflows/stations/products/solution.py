@@ -10,7 +10,7 @@ from vqc.costs.censoring import FALSE_SHARE, Censoring
 from vqc.costs.penalties import GrossError, Penalty
 from vqc.errors import ComputationError
 from vqc.fields.analysis import FieldAnalysis, Method, analyse_field
-from vqc.fields.kriging import LARGEST_EXACT, Estimate, Kriging
+from vqc.fields.kriging import LARGEST_EXACT, Kriged, Kriging
 from vqc.kernels.base import Kernel, Matern12
 from vqc.kernels.search import search_space
 from vqc.minimisers.status import Status
@@ -129,7 +129,7 @@ class StationSolution:
         return np.sqrt(self.weight / (self.sd**2 + self.extra))
 
     @functools.cached_property
-    def left_out(self) -> Estimate:
+    def left_out(self) -> Kriged:
         known = self.checked._left_out if self.as_checked else None
         return known or self.setting.kriging.left_out(self.scale, self.values)
 
