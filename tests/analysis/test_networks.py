@@ -237,7 +237,7 @@ def in_place(x):
         ),
         (jnp.sin, {1: [1.0]}, "observation_covariance"),
         (in_numpy, {1: ONE}, r"The model failed at test_networks.py, line \d+.*jax.numpy"),
-        (in_place, {1: ONE}, r"x.at\[i\].set"),
+        (in_place, {1: ONE}, r"x.at\[idx\].set"),
     ],
 )
 def test_bad_input_names_its_time_and_its_cause(model, given, message):

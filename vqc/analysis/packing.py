@@ -95,13 +95,13 @@ def solve_packed(solve: Callable[[Problem], Analysis], cost: Term, pad: bool) ->
     return packing.unpacked(solve(problem))
 
 
-def packed(cost: Term, pad: bool = True, roomy: bool = True) -> tuple[Problem, Packing]:
+def packed(cost: Term, pad: bool = True) -> tuple[Problem, Packing]:
     """The problem with its windows packed, and the way back to the user's terms.
 
     With `pad`, if nothing is being traced, the counts of observations, of times and of steps are
     also rounded up to buckets.
     """
-    terms, pad = terms_of(cost), pad and roomy and not (is_tracing() or is_traced(cost))
+    terms, pad = terms_of(cost), pad and not (is_tracing() or is_traced(cost))
     backgrounds = [term for term in terms if isinstance(term, Background)]
     windows = [term for term in terms if isinstance(term, Window)]
     for term in terms:

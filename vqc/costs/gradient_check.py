@@ -68,10 +68,10 @@ def check_gradient(
     True
     """
     state = as_state(state, "The state")
-    x, unravel = ravel_pytree(state)
+    start, unravel = ravel_pytree(state)
     # A new function at each call, so that it is traced again, and compiled once for all the steps.
     flat = jax.jit(lambda x: ravel_pytree(function(unravel(x), *args))[0].astype(x.dtype))
-    x, (value, adjoint) = np.asarray(x), jax.vjp(flat, x)
+    x, (value, adjoint) = np.asarray(start), jax.vjp(flat, start)
     value = np.asarray(value)
     noise, weights = jax.device_get(_draws(key_for(key), x, value))
 

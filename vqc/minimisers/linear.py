@@ -88,11 +88,7 @@ def conjugate_gradient_iterates(
 
 
 def solve_definite(
-    product: Product,
-    rhs: Array,
-    precondition: Product | None = None,
-    rtol: float = 0.0,
-    tolerance: float = 0.0,
+    product: Product, rhs: Array, precondition: Product | None = None, rtol: float = 0.0
 ) -> Array:
     """A⁻¹ rhs, differentiably; NaN if A is not positive definite.
 
@@ -103,10 +99,8 @@ def solve_definite(
         size = jnp.linalg.norm(rhs)
         eps = epsilon(rhs)
         limit = min(20 * rhs.size + 100, 20_000)
-        found, _ = conjugate_gradient(
-            product, rhs, max(eps**0.8, rtol, tolerance) * size, limit, precondition
-        )
-        solved = jnp.linalg.norm(found.residual) <= max(eps**0.5, rtol, tolerance) * size
+        found, _ = conjugate_gradient(product, rhs, max(eps**0.8, rtol) * size, limit, precondition)
+        solved = jnp.linalg.norm(found.residual) <= max(eps**0.5, rtol) * size
         return jnp.where(solved, found.x, jnp.nan)
 
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)

@@ -116,13 +116,13 @@ class Normal:
     sd: Any
 
     def __post_init__(self) -> None:
-        mean, sd = finite(self.mean, "A prior's mean"), positive(self.sd, "A prior's sd")
+        mean: ArrayLike = finite(self.mean, "A prior's mean")
         # A fit may subtract an origin, or compute in float64, so the mean is not rounded yet.
         if isinstance(self.mean, int | float):
             mean = float(self.mean)
         elif not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.mean)):
             mean = np.asarray(self.mean, np.result_type(np.asarray(self.mean), np.float32))
-        assign(self, mean=mean, sd=sd)
+        assign(self, mean=mean, sd=positive(self.sd, "A prior's sd"))
 
     def __call__(self, value: ArrayLike) -> Array:
         return -(((jnp.asarray(value) - self.mean) / self.sd) ** 2) / 2

@@ -64,6 +64,3 @@ def nan_unless_converged(tangent: Array, converged: Array) -> Array:
         return jnp.where(converged | (tangent == 0), tangent, jnp.nan)
 
     return jax.lax.custom_linear_solve(lambda x: x, tangent, mark, symmetric=True)
-
-
-spoiled = nan_unless_converged

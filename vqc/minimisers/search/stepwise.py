@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.arrays import precise
+from vqc._core.arrays import on_device, precise
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import record, replace
 from vqc.minimisers.base import Minimiser
@@ -48,9 +48,8 @@ def descend_stepwise(
         known_hessian: Gives the Hessian at a point if that needs no new gradients, or else None.
     """
     objective, by_optax = replace(objective, by_differences=True), isinstance(minimiser, Optax)
-    whole = Driver(
-        minimiser, objective, start, np.bool_(tested), np.int32(minimiser.max_iterations)
-    )
+    settings = on_device((start, np.bool_(tested), np.int32(minimiser.max_iterations)))
+    whole = Driver(minimiser, objective, *settings)
     driver = replace(  # with nothing of the user's, so that its steps are shared
         whole,
         minimiser=replace(minimiser, optimiser=None) if by_optax else minimiser,
@@ -90,7 +89,7 @@ def descend_stepwise(
 class _MeasuredObjective(Objective):
     """An objective whose Hessian has been measured at the point to be tested."""
 
-    hessian: Array | None = None
+    hessian: Any = None
 
     def hessian_times(self, point: Point, vector: Array, sizes: Array) -> Array:
         return vector @ self.hessian
