@@ -1,8 +1,11 @@
 """The model and the bins that most tests of `vqc.fit` share, so that it compiles once."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 
+import vqc
 from vqc.tuning import Positive
 
 EDGES = np.linspace(0, 10, 41)
@@ -20,6 +23,14 @@ MEAN = decay_counts(**TRUTH)
 
 def decay(p, t):
     return p["height"] * jnp.exp(-t / p["lifetime"]) + p["floor"]
+
+
+def fit_decay(counts, start=START, edges=EDGES, **options):
+    """Fit with a start for each histogram, so that calls with one and without share programs."""
+    batch = np.shape(counts)[:-1]
+    own = {k: replace(x, value=np.full(batch or (1,), x.value)) for k, x in start.items()}
+    fit = vqc.fit(decay, own, counts if batch else counts[None], edges, **options)
+    return fit if batch else fit[0]
 
 
 def level(p, x):

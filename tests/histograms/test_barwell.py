@@ -84,13 +84,14 @@ def assert_calibrated(fit):
 
 
 @pytest.mark.parametrize("adapt", [True, False])
-@pytest.mark.parametrize("width", [0.25, 1.0])
+@pytest.mark.parametrize("width", [0.3, 1.0])
 @pytest.mark.parametrize(("size", "share"), [(20, 0), (40, 0), (40, 0.05), (60, 0.2), (200, 0.1)])
 def test_small_groups_are_calibrated(size, share, width, adapt, rng):
     bins = np.floor((small_groups(rng, size, share) + 15) / width).astype(int)
-    counts = np.array([np.bincount(row, minlength=120) for row in bins], float)
+    cells = bins + 100 * np.arange(len(bins))[:, None]
+    counts = np.bincount(cells.ravel(), minlength=100 * len(bins)).reshape(-1, 100).astype(float)
     counts[:, round(30 / width) :] = np.nan
-    assert_calibrated(vqc.fit_histograms(counts, width * np.arange(121) - 15, adapt))
+    assert_calibrated(vqc.fit_histograms(counts, width * EDGES - 15, adapt))
 
 
 @pytest.mark.parametrize(("size", "share"), [(20, 0.02), (40, 0), (60, 0.2)])
@@ -198,9 +199,39 @@ def test_it_can_be_traced_and_differentiated(size, adapt, rng):
 
 def test_another_number_of_histograms_does_not_recompile(rng, compilations):
     vqc.fit_histograms(simulate(rng, 10)[0], EDGES)
+    done = []
     with compilations() as seen:
-        vqc.fit_histograms(simulate(rng, 700)[0], EDGES)
-    assert not seen
+        vqc.fit_histograms(simulate(rng, 700)[0], EDGES, progress=lambda *x: done.append(x))
+    assert not seen and done[-1] == ("Fitting", 700, 700)
+
+
+@pytest.mark.parametrize(
+    ("origin", "width", "form"),
+    [(1e6, 0.1, np.array), (1_700_000_000, 60, list), (1_700_000_000, 60, np.array)],
+)
+@pytest.mark.filterwarnings("ignore::vqc.errors.PrecisionWarning")
+def test_in_float32_edges_far_from_zero_are_fitted_rightly_or_refused(origin, width, form, rng):
+    counts, edges = simulate(rng, 3)[0], form([origin + width * k for k in range(101)])
+    plain = vqc.fit_histograms(counts, EDGES)
+    with jax.enable_x64(False):
+        fit = vqc.fit_histograms(counts, edges)
+        for refused in (
+            lambda: vqc.fit_histograms(counts, edges, dtype="float32"),
+            lambda: jax.eval_shape(lambda x: vqc.fit_histograms(x, edges), counts),
+            lambda: barwell_cost([origin + 50.0 * width, 5 * width, 0.1], counts[0], edges),
+        ):
+            with pytest.raises(vqc.InputError, match="float32"):
+                refused()
+    for name in ("mean", "range_min", "range_max"):
+        assert_allclose((getattr(fit, name) - origin) / width, getattr(plain, name), atol=1e-6)
+
+
+def test_in_float32_huge_counts_keep_their_chi_square(rng):
+    counts = rng.poisson(1e13 * shares(50, 5, 0.1), (20, 100))
+    plain = vqc.fit_histograms(counts, EDGES, False)
+    with jax.enable_x64(False):
+        fit = vqc.fit_histograms(counts, EDGES, False)
+    assert_allclose(fit.reduced_chi_square, plain.reduced_chi_square, rtol=1e-6)
 
 
 def test_the_penalty_has_the_fitted_floor_whatever_the_range():
@@ -217,7 +248,7 @@ def test_the_penalty_has_the_fitted_floor_whatever_the_range():
 @pytest.mark.parametrize(
     ("counts", "edges", "message"),
     [
-        ([1, -2, 3], [0, 1, 2, 3], "bin 1 of histogram 0 has -2"),
+        ([1, -2, *[3] * 98], EDGES, "bin 1 of histogram 0 has -2"),
         ([10, 20.5, 30], [0, 1, 2, 3], "not whole numbers, such as 20.5"),
         ([1, 2, 3], [0, 1, 2.5, 3], "rise evenly"),
         ([1, 2, 3], [3, 2, 1, 0], "must rise"),

@@ -10,7 +10,17 @@ from scipy.special import ndtr, xlogy
 from scipy.stats import chi2, kstest
 
 import vqc
-from tests.histograms.decays import EDGES, MEAN, START, TRUTH, T, decay, decay_counts, level
+from tests.histograms.decays import (
+    EDGES,
+    MEAN,
+    START,
+    TRUTH,
+    T,
+    decay,
+    decay_counts,
+    fit_decay,
+    level,
+)
 from vqc import Status
 from vqc.tuning import Bounded, Fixed, Normal, Positive
 
@@ -39,7 +49,7 @@ def covered(fit, truth):
 
 def test_values_errors_and_intervals_equal_minuits(rng):
     counts = rng.poisson(MEAN / 20, (4, 40))  # so few that the intervals are lopsided
-    fit = vqc.fit(decay, START, counts, EDGES, intervals=0.95)
+    fit = fit_decay(counts, intervals=0.95)
     for number, row in enumerate(counts):
         own = fit[number]
         peer = minuit(lambda *p, row=row: poisson(decay_counts(*p), row), [3, 100, 1.5])
@@ -53,26 +63,25 @@ def test_values_errors_and_intervals_equal_minuits(rng):
 
 
 def test_intervals_cover_and_p_values_are_uniform(rng):
-    fit = vqc.fit(decay, START, rng.poisson(MEAN, (20_000, 40)), EDGES)
+    fit = fit_decay(rng.poisson(MEAN, (20_000, 40)))
     assert fit.converged.all()
     assert_allclose(covered(fit, TRUTH), 0.95, atol=0.006)
     assert kstest(fit.p_value, "uniform").statistic < 0.02
     assert_allclose(fit.p_value, chi2.sf(fit.deviance, 37), atol=0.015)  # with so many counts
 
 
-@pytest.mark.slow
 def test_the_answer_is_the_same_from_starts_that_are_far_out(rng):
     counts = rng.poisson(MEAN, (500, 40))
     start = {name: Positive(x * 10 ** rng.uniform(-1, 1, 500)) for name, x in TRUTH.items()}
-    near, far = (vqc.fit(decay, each, counts, EDGES) for each in (START, start))
+    near, far = (fit_decay(counts, each) for each in (START, start))
     assert far.converged.mean() > 0.99
     assert_allclose(far.deviance[far.converged], near.deviance[far.converged], atol=1e-4)
 
 
 def weighted(rng, weights_of, mean, count=4000):
-    """Sums of weights, and of their squares. `weights_of(bins)` draws one for each entry."""
+    """Sums of weights, and of their squares. `weights_of(n)` draws n of them."""
     cells = np.repeat(np.arange(count * 40), rng.poisson(mean, (count, 40)).ravel())
-    weights = weights_of(cells % 40)
+    weights = weights_of(len(cells))
     return (np.bincount(cells, x, count * 40).reshape(count, 40) for x in (weights, weights**2))
 
 
@@ -84,11 +93,12 @@ def test_intervals_cover_with_weights(kind, rng):
         counts, variances = signal - background, signal + background
         assert (counts < 0).mean() > 0.1
     elif kind == "rising":
-        counts, variances = weighted(rng, lambda bins: 4 * rise[bins], MEAN / rise / 4)
+        entries = rng.poisson(MEAN / rise / 4, (4000, 40))
+        counts, variances = (entries * (4 * rise) ** k for k in (1, 2))
     else:
         draw = {"random": lambda n: rng.exponential(2, n), "signed": lambda n: rng.normal(2, 2, n)}
-        counts, variances = weighted(rng, lambda bins: draw[kind](len(bins)), MEAN / 2)
-    fit = vqc.fit(decay, START, counts, EDGES, variances=variances)
+        counts, variances = weighted(rng, draw[kind], MEAN / 2)
+    fit = fit_decay(counts, variances=variances)
     assert fit.converged.mean() > 0.999
     assert_allclose(covered(fit, truth), 0.95, atol=0.013)
     assert np.mean(fit.p_value < 0.05) == pytest.approx(0.05, abs=0.015)
@@ -97,8 +107,8 @@ def test_intervals_cover_with_weights(kind, rng):
 def test_one_weight_for_all_only_changes_the_units(rng):
     counts = rng.poisson(MEAN / 30, (20, 40))
     assert (counts == 0).any()
-    plain = vqc.fit(decay, START, counts, EDGES)
-    heavy = vqc.fit(decay, START, 100 * counts, EDGES, variances=100**2 * counts)
+    plain = fit_decay(counts)
+    heavy = fit_decay(100 * counts, variances=100**2 * counts)
     assert_allclose(
         table(heavy.standard_errors) / table(plain.standard_errors) / [[100, 100, 1]], 1, 0.02
     )
@@ -192,7 +202,7 @@ def test_priors_fixed_values_and_bounds(rng):
         "height": Bounded(1000.0, 0, np.array([9e3, 1800, 9e3])),
         "lifetime": Positive(1.0, prior=prior),
     }
-    fit = vqc.fit(decay, start, counts, EDGES)
+    fit = vqc.fit(decay, start, counts, EDGES, integrate=2)
 
     def cost(height, lifetime):
         return (
@@ -213,7 +223,7 @@ def test_priors_fixed_values_and_bounds(rng):
 @pytest.mark.slow
 def test_a_positive_parameter_that_wants_to_be_zero_is_at_its_bound():
     counts = np.where(T < 8, decay_counts(0, 2000, 1.5), 0).round()
-    fit = vqc.fit(decay, START, counts, EDGES, intervals=0.95)
+    fit = fit_decay(counts, intervals=0.95)
     assert fit.converged and table(fit.at_bound).tolist() == [True, False, False]
     assert 0 < fit.parameters["floor"] == fit.interval_low["floor"] < 1e-300
     assert 0 < fit.standard_errors["floor"] < fit.interval_high["floor"] < 3
@@ -224,7 +234,8 @@ def test_parameters_that_the_data_do_not_determine_are_flagged(rng):
         return p["a"] * p["b"] * jnp.exp(-t / p["lifetime"])
 
     counts = rng.poisson(decay_counts(0, 2000, 1.5))
-    fit = vqc.fit(redundant, {"a": 30.0, "b": 20.0, "lifetime": 1.0, "unused": 1.0}, counts, EDGES)
+    start = {"a": 30.0, "b": 20.0, "lifetime": 1.0, "unused": 1.0}
+    fit = vqc.fit(redundant, start, counts, EDGES, integrate=2)
     assert names(fit) == ["UNDETERMINED"]
     assert table(fit.undetermined).tolist() == [True, True, False, True]
     peer = minuit(lambda *p: poisson(decay_counts(0, *p), counts), [2000, 1.5])
@@ -237,14 +248,14 @@ def test_each_fault_gets_its_status_and_leaves_the_rest_alone(rng):
     counts[8] = 10 + T.round()  # no decay at all
     floor, lifetime = np.full(9, 10.0), np.full(9, 3.0)
     floor[5], lifetime[6:8] = -500, (-1, 0)
-    start = {"floor": floor, "height": Positive(counts.max(1)), "lifetime": Positive(lifetime)}
-    fit = vqc.fit(decay, start, counts, EDGES)
+    start = {"height": Positive(counts.max(1)), "lifetime": Positive(lifetime)}
+    fit = fit_decay(counts, start | {"floor": Positive(floor, lower=-np.inf)})
     assert names(fit)[:8] == [
         *("CONVERGED", "EMPTY", "BAD_COUNTS", "BAD_COUNTS", "BAD_COUNTS"),
         *("NEGATIVE_SHAPE", "BAD_START", "NOT_FINITE"),
     ]
     assert not fit.converged[8] and np.isnan(table(fit.parameters)[1:8]).all()
-    assert fit.deviance[0] == pytest.approx(vqc.fit(decay, START, counts[0], EDGES).deviance)
+    assert fit.deviance[0] == pytest.approx(fit_decay(counts[0]).deviance)
     assert "1 of 9: There are no data" in fit.message
 
 
@@ -270,7 +281,7 @@ def test_a_shared_parameter_equals_minuits_joint_fit(rng):
 
     peer = minuit(cost, [1.5, 5, 100, 20, 300, 10, 50]).minos(cl=0.9)
     with_bad = np.vstack([counts, np.zeros(40), np.full(40, np.nan)])
-    fit = vqc.fit(decay, START, with_bad, EDGES, shared="lifetime", intervals=0.9)
+    fit = fit_decay(with_bad, shared="lifetime", intervals=0.9)
     assert names(fit) == ["CONVERGED"] * 3 + ["EMPTY", "BAD_COUNTS"]
     own, ends = fit[1], np.array([(x.lower, x.upper) for x in peer.merrors.values()])[[3, 4, 0]]
     assert_allclose(table(own.parameters), np.array(peer.values)[[3, 4, 0]], rtol=1e-3)
@@ -283,18 +294,23 @@ def test_a_shared_parameter_equals_minuits_joint_fit(rng):
 
 @pytest.mark.slow
 def test_a_shared_parameter_of_many_and_one_that_the_others_make_up_for(rng):
-    fit = vqc.fit(decay, START, rng.poisson(MEAN, (10_000, 40)), EDGES, shared=["lifetime"])
+    fit = fit_decay(rng.poisson(MEAN, (10_000, 40)), shared=["lifetime"])
     assert fit.converged.all()
     assert abs(fit.parameters["lifetime"][0] - 1.5) < 4 * fit.standard_errors["lifetime"][0] < 2e-3
 
     # With few counts, many floors are held at zero. That must not shorten the lifetime.
     counts = rng.poisson(decay_counts(0.1, 70, 1.5), (10_000, 40))
-    fit = vqc.fit(decay, START, counts, EDGES, shared=["lifetime"])
+    fit = fit_decay(counts, shared=["lifetime"])
     assert fit.converged.all() and fit.at_bound["floor"].mean() > 0.3
     assert abs(fit.parameters["lifetime"][0] - 1.5) < 3 * fit.standard_errors["lifetime"][0] < 0.01
     start = {"gain": 2.0, "level": 5.0}
     fit = vqc.fit(
-        lambda p, x: p["gain"] * p["level"], start, joint_counts(rng), EDGES, shared="gain"
+        lambda p, x: p["gain"] * p["level"],
+        start,
+        joint_counts(rng),
+        EDGES,
+        shared="gain",
+        integrate=False,
     )
     assert names(fit) == ["UNDETERMINED"] * 3 and table(fit.undetermined).all()
 
@@ -314,6 +330,7 @@ def test_derivatives_equal_finite_differences(shared, rng):
             *(start, counts + x[3] * change, EDGES * (1 + x[4])),
             shared=shared,
             tolerance=1e-5,
+            integrate=2 if shared else True,
         )
         return fit.parameters["height"][0] + 50 * fit.parameters["lifetime"][1] + fit.deviance[2]
 
@@ -340,9 +357,8 @@ def test_it_works_under_vmap_and_has_no_false_derivatives(rng):
 
 def test_float32(rng):
     counts = rng.poisson(100 * MEAN, (2000, 40))
-    single, double = (
-        vqc.fit(decay, START, counts.astype("f4"), EDGES, dtype=x) for x in ("f4", None)
-    )
+    single = fit_decay(counts.astype("f4"), dtype="f4", integrate=2)
+    double = fit_decay(counts.astype("f4"))
     assert double.deviance.dtype == np.float64
     assert single.converged.all() and single.deviance.dtype == np.float32
     assert (
@@ -354,13 +370,57 @@ def test_float32(rng):
 @pytest.mark.slow
 def test_float32_keeps_the_deviance_and_intervals_of_huge_counts(rng):
     counts = rng.poisson(2e4 * MEAN, (50, 40)).astype("f4")
-    fit = vqc.fit(decay, START, counts, EDGES, intervals=0.6827, dtype="f4")
+    fit = fit_decay(counts, intervals=0.6827, dtype="f4", integrate=2)
     best = table(fit.parameters).astype(float)
     exact = [
         poisson(decay_counts(*p), row) for p, row in zip(best, counts.astype(float), strict=True)
     ]
     assert_allclose(fit.deviance / 2, exact, atol=0.02)
     assert_allclose(table(fit.interval_high) - best, table(fit.standard_errors), rtol=0.03)
+
+
+def test_float32_gives_way_to_float64_for_counts_that_it_cannot_resolve(rng):
+    counts = rng.poisson(1e14, (3, 40))
+    with jax.enable_x64(False):
+        fit = vqc.fit(level, {"level": 3e14}, counts.tolist(), EDGES)
+    assert fit.converged.all()
+    assert_allclose((fit.parameters["level"] - 4 * counts.mean(1)) / 6e6, 0, atol=0.01)
+    assert_allclose(fit.deviance, counts.var(1) * 40 / 1e14, atol=1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"edges": np.arange(41) + 10**6}, "too narrow"),
+        ({"edges": list(range(1_700_000_000, 1_700_005_121, 128))}, "too narrow"),
+        ({"edges": EDGES / 7 + 1e3, "counts": np.full(40, 1e6)}, "too narrow"),
+        ({"counts": np.full(40, 1e12)}, "1e.06 times its own error"),
+        ({"counts": T + 1e6, "variances": 1e-4, "criterion": "means"}, "times its own error"),
+    ],
+)
+def test_a_fit_that_must_be_in_float32_is_refused_if_that_would_spoil_it(change, message):
+    given = {
+        "model": level,
+        "start": {"level": 1.0},
+        "counts": np.ones(40),
+        "edges": EDGES,
+    } | change
+    with pytest.raises(vqc.InputError, match=f"{message}.*leave `dtype` out"):
+        vqc.fit(**given, dtype="float32")
+    with jax.enable_x64(False), pytest.raises(vqc.InputError, match=f"{message}.*jax_enable_x64"):
+        jax.eval_shape(lambda: vqc.fit(**given))
+
+
+@pytest.mark.slow
+def test_a_traced_fit_whose_parameter_float32_cannot_hold_is_not_converged():
+    def fitted(counts, edges):
+        start = {"mean": edges[:, 20]}
+        return vqc.fit(lambda p, x: 1e4 + 100 * (x - p["mean"]), start, counts, edges, integrate=1)
+
+    with jax.enable_x64(False):
+        edges = np.arange(41.0)[None] + [[0], [1e6]]
+        fit = jax.jit(fitted)(np.tile(1e4 + 100 * (np.arange(40) - 19), (2, 1)), edges)
+    assert names(fit) == ["CONVERGED", "STALLED"] and "float32" in fit.message
 
 
 @pytest.mark.slow

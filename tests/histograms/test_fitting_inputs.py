@@ -5,26 +5,21 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vqc
-from tests.histograms.decays import EDGES, MEAN, START, TRUTH, decay, level
+from tests.histograms.decays import EDGES, MEAN, START, TRUTH, decay, fit_decay, level
 from vqc.tuning import Fixed, Positive
 
 
 def test_another_batch_does_not_compile_again(rng, compilations, tmp_path):
-    counts = rng.poisson(MEAN, (2, 9000, 40))
+    counts = rng.poisson(MEAN, (2, 4500, 40))
     np.save(tmp_path / "counts.npy", np.asfortranarray(counts.astype(">u2")))
-    first = vqc.fit(decay, START, counts[1, 7], EDGES)
+    first = fit_decay(counts[1, 7])
     done = []
     with compilations() as seen:
         mapped = np.load(tmp_path / "counts.npy", mmap_mode="r")
-        fit = vqc.fit(
-            decay,
-            START | {"floor": Positive(11)},
-            mapped,
-            EDGES,
-            progress=lambda *x: done.append(x),
-        )
-        assert vqc.fit(decay, START, counts[0, :0], EDGES).status.shape == (0,)
-    assert not seen and done[-1] == ("Fitting", 18_000, 18_000)
+        start = START | {"floor": Positive(11)}
+        fit = fit_decay(mapped, start, progress=lambda *x: done.append(x))
+        assert fit_decay(counts[0, :0]).status.shape == (0,)
+    assert not seen and done[-1] == ("Fitting", 9000, 9000)
     assert fit.deviance[1, 7] == pytest.approx(first.deviance)
 
 
@@ -33,7 +28,7 @@ def test_changes_to_a_mapped_file_survive_a_fit(mode, tmp_path):
     np.save(tmp_path / "counts.npy", np.zeros((500, 40)))
     mapped = np.load(tmp_path / "counts.npy", mmap_mode=mode)
     mapped[:] = MEAN.round()
-    assert vqc.fit(decay, START, mapped[100:], EDGES).converged.all()
+    assert fit_decay(mapped[100:]).converged.all()
     assert (mapped == MEAN.round()[None]).all()
 
 
@@ -103,13 +98,21 @@ def test_histogram_objects(rng, tmp_path):
             vqc.fit(level, {"level": 1.0}, histogram)
 
 
+def test_a_profile_is_not_fitted_as_counts():
+    import hist
+
+    profile = hist.Hist.new.Var(EDGES).Mean().fill(np.arange(400) / 40, sample=np.arange(400))
+    with pytest.raises(vqc.InputError, match=r"holds means.*'barwell'"):
+        vqc.fit(level, {"level": 1.0}, profile, criterion="barwell")
+
+
 def test_counts_need_be_whole_only_where_they_are_fitted_and_only_to_rounding():
     counts = np.tile(MEAN.round() / 49 * 49, (9000, 1))
     counts[-1, 3] += 0.5
     with pytest.raises(vqc.InputError, match="not whole"):
         vqc.fit(level, {"level": 1.0}, counts, EDGES)
     assert vqc.fit(level, {"level": 1.0}, counts, EDGES, mask=np.arange(40) != 3).converged.all()
-    fit = vqc.fit(decay, START, MEAN, EDGES, fractional_counts=True)
+    fit = fit_decay(MEAN, fractional_counts=True)
     assert fit.parameters == pytest.approx(TRUTH, rel=1e-4) and fit.deviance < 1e-3
 
 

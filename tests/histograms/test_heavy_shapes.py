@@ -127,7 +127,7 @@ def by_a_loop(p, x):
 )
 def test_a_shape_may_be_nan_where_it_is_not_used(model, rng):
     x, truth = np.arange(1000) + 0.5, [0.01, 100.0, 1.5]
-    counts, used = rng.poisson(np.nan_to_num(in_masked_bins(truth, jnp.array(x)), nan=5)), x > 200
+    counts, used = rng.poisson(in_masked_bins(truth, np.maximum(x, 100))), x > 200
     mask = used | (x < 50) if "dead_branch" in model.__name__ else used
     fit = vqc.fit(model, [0.012, 90.0, 1.45], counts, np.arange(1001), mask=mask, integrate=False)
 
@@ -137,8 +137,9 @@ def test_a_shape_may_be_nan_where_it_is_not_used(model, rng):
 
     best = np.array(fit.parameters)
     assert fit.converged
-    assert_allclose(fit.covariance, np.linalg.inv(jax.hessian(cost)(best)), rtol=0.01)
-    assert abs(jax.grad(cost)(best) @ fit.covariance / np.array(fit.standard_errors)).max() < 0.01
+    gradient, curvature = jax.jit(lambda p: (jax.grad(cost)(p), jax.hessian(cost)(p)))(best)
+    assert_allclose(fit.covariance, np.linalg.inv(curvature), rtol=0.01)
+    assert abs(np.asarray(gradient) @ fit.covariance / np.array(fit.standard_errors)).max() < 0.01
 
 
 @pytest.mark.slow
@@ -160,10 +161,15 @@ def test_a_width_that_runs_away_is_undetermined_when_the_hessian_is_spared(rng):
     ],
 )
 def test_sparse_derivatives_equal_dense_ones(function, passes, rng):
-    position = list(jnp.array(rng.normal(size=(8, 3))))
+    position = list(rng.normal(size=(8, 3)))
     gradient = jax.grad(lambda *p: function(*p).sum(), range(8))
-    dense = jax.vmap(jax.hessian(lambda p: function(*p)), 1, 2)(jnp.stack(position))
-    assert_allclose(partials(function, position), gradient(*position), atol=1e-12)
-    assert_allclose(hessian(gradient, position), dense, atol=1e-12)
+
+    @jax.jit
+    def both(p):
+        dense = jax.vmap(jax.hessian(lambda p: function(*p)), 1, 2)(jnp.stack(p))
+        return (partials(function, p), gradient(*p)), (hessian(gradient, p), dense)
+
+    for sparse, dense in both(position):
+        assert_allclose(np.array(sparse), np.array(dense), atol=1e-12)
     steps = jax.make_jaxpr(lambda p: hessian(gradient, p))(position).eqns
     assert [x.params["length"] for x in steps if x.primitive.name == "scan"] == [passes]

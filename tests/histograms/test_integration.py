@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import kl_div, ndtr
 
 import vqc
-from tests.histograms.decays import EDGES, START, TRUTH, decay, decay_counts
+from tests.histograms.decays import EDGES, TRUTH, decay_counts, fit_decay
 from vqc import Status
 from vqc.tuning import Positive
 
@@ -52,9 +52,9 @@ def test_peaks_of_any_width_equal_minuits_on_the_exact_integral(traced, rng):
 
 @pytest.mark.slow
 def test_uneven_bins_that_are_far_too_wide_for_their_centres():
-    edges = np.array([0, 1, 3, 6, 10.0])
+    edges = np.r_[0, 1, 3, 6, 10:47.0]
     counts = decay_counts(**TRUTH, edges=edges)
-    fit = vqc.fit(decay, START, counts, edges, fractional_counts=True)
+    fit = fit_decay(counts, edges=edges, fractional_counts=True)
     assert fit.parameters == pytest.approx(TRUTH, rel=1e-4)
     assert_allclose(fit.expected_counts(), counts, rtol=1e-4)
 

@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import kl_div
 from scipy.stats import norm
 
 import vqc
 from tests.histograms.decays import EDGES, MEAN, START, T, decay, level
 from vqc._core.derivatives.sparsity import is_pointwise
 from vqc.shapes import CrystalBall, Exponential, Gaussian, Gaussian2D, Huber, Polynomial, StudentT
+
+FROM_ZERO = {"origin": vqc.tuning.Fixed(0.0)}
 
 
 def assert_same(fit, other):
@@ -88,11 +91,14 @@ def test_a_shared_height_refers_to_one_point_whatever_the_edges(bins, origin):
     assert_allclose(fit.parameters["height"], 1e8 * np.exp(-origin / 2), rtol=1e-4)
 
 
-def test_a_first_guess_is_measured_from_the_origin_that_is_given():
-    counts, start = np.round(-2e12 * np.diff(np.exp(-2 * EDGES))), {"origin": vqc.tuning.Fixed(0.0)}
-    fit = vqc.fit(Exponential(), start, counts, EDGES, range=(8, 10))
-    assert fit.converged and fit.iterations < 8
-    assert fit.parameters["height"] == pytest.approx(4e12, rel=1e-3)
+@pytest.mark.parametrize(("x64", "rate", "error"), [(True, 2, 1e-3), (False, 8, 1e-2)])
+def test_a_first_guess_is_measured_from_the_origin_that_is_given(x64, rate, error):
+    """At a rate of 8, it is 64 e-folds away, which is beyond float32."""
+    counts = np.round(-2e5 * np.diff(np.exp(-rate * np.maximum(EDGES - 8, 0))))
+    with jax.enable_x64(x64):
+        fit = vqc.fit(Exponential(), FROM_ZERO, counts.astype(int), EDGES, range=(8, 10))
+    assert fit.converged and (fit.iterations < 8 or not x64)
+    assert fit.parameters["height"] == pytest.approx(2e5 * rate * np.exp(8 * rate), rel=error)
 
 
 @pytest.mark.slow
@@ -126,7 +132,7 @@ def test_a_model_may_be_singular_at_the_end_of_its_range(rng):
 
 
 def test_the_fitted_shape_is_drawn_over_its_range_alone():
-    fit = vqc.fit(Exponential(), None, MEAN.round(), EDGES, range=(2, 5))
+    fit = vqc.fit(Exponential(), FROM_ZERO, MEAN.round(), EDGES, range=(2, 5))
     x, y = fit.plot().axes[0].lines[0].get_data()
     assert_allclose(x[np.isfinite(y)], T[(T > 2) & (T < 5)])
 
@@ -137,8 +143,12 @@ def convolved(p, t):
 
 def test_a_convolution_still_sees_the_bins_outside_the_range(rng):
     counts = rng.poisson(np.convolve(MEAN, np.ones(6) / 6)[:40], (3, 40))
-    fit = vqc.fit(convolved, START, counts, EDGES, range=(2, 5))
-    assert_same(fit, vqc.fit(convolved, START, counts, EDGES, mask=(T > 2) & (T < 5)))
+    fit = vqc.fit(convolved, START, counts, EDGES, range=(2, 5), integrate=False)
+    assert fit.converged.all() and (fit.degrees_of_freedom == 12 - 3).all()
+    for row, (floor, height, lifetime) in enumerate(np.transpose(list(fit.parameters.values()))):
+        expected = np.convolve(height * np.exp(-T / lifetime) + floor, np.ones(6) / 6)[:40] / 4
+        deviance = 2 * kl_div(counts[row], expected)[8:20].sum()
+        assert fit.deviance[row] == pytest.approx(deviance, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +175,7 @@ def test_a_convolution_still_sees_the_bins_outside_the_range(rng):
 )
 def test_shapes_that_need_the_whole_axis(model):
     given = dict.fromkeys(START, 1.0)
-    model(given, jnp.array(T))  # which shows that the answer is not that of an error
+    jax.eval_shape(model, given, T)  # which shows that the answer is not that of an error
     assert not is_pointwise(model, given, 1, float)
 
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,7 +66,7 @@ CASES = {
 def test_each_equals_scipys_density(name):
     shape, truth, density = CASES[name]
     assert set(shape.names) == set(truth)
-    assert_allclose(shape(truth, jnp.asarray(X)), density(X), rtol=1e-7)
+    assert_allclose(jax.jit(lambda x: shape(truth, x))(X), density(X), rtol=1e-7)
 
 
 def integrals(density, edges=EDGES):
@@ -78,7 +79,7 @@ def integrals(density, edges=EDGES):
 def test_closed_forms_equal_scipys_integrals_in_both_tails(name):
     shape, truth, density = CASES[name]
     edges, rule = np.r_[98, 98.1, 101:109:9j, 109.001, 113, 113.1], Rule(0, closed=True)
-    found = Sampling.of([jnp.asarray(edges)], rule).means(shape, truth, rule)
+    found = jax.jit(lambda x: Sampling.of([x], rule).means(shape, truth, rule))(edges)
     assert_allclose(found * np.diff(edges), integrals(density, edges), rtol=3e-4)
 
 
@@ -148,11 +149,62 @@ def test_bad_input(shape, start, message):
 
 
 def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
-    shape, truth, _ = CASES["gaussian+exponential"]
-    truth = truth | {"area": 500.0, "sd": 0.7}
-    counts = rng.poisson(np.asarray(shape(truth, X)) / 8, (2000, 80))
-    fit = vqc.fit(shape, None, counts, EDGES)
+    density = 500 * stats.norm.pdf(X, 105, 0.7) + 9e3 * np.exp(-0.3 * (X - 100))
+    counts = rng.poisson(density / 8, (2000, 80))
+    fit = vqc.fit(CASES["gaussian+exponential"][0], None, counts, EDGES)
     assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.008
+
+
+@pytest.mark.parametrize(
+    ("origin", "width", "form"),
+    [(1e6, 1, np.array), (1_700_000_000, 60, list), (1_700_000_000, 60, np.array), (0, 1e-9, list)],
+)
+def test_in_float32_a_fit_is_the_same_for_any_origin_and_units(origin, width, form, rng):
+    shape, _, density = CASES["gaussian+exponential"]
+    counts, edges = rng.poisson(integrals(density)), [origin + width * k for k in range(81)]
+    plain = vqc.fit(shape, None, counts, np.arange(81))
+    with jax.enable_x64(False):
+        fit = vqc.fit(shape, None, counts, form(edges))
+        expected = fit.expected_counts()
+    assert_allclose(expected, plain.expected_counts(), rtol=1e-4)
+    assert fit.converged and fit.p_value == pytest.approx(plain.p_value, abs=1e-4)
+    mean = (fit.parameters["mean"] - origin) / width
+    assert abs(mean - plain.parameters["mean"]) < 0.01 * plain.standard_errors["mean"]
+
+
+@pytest.mark.parametrize("shape", [shapes.Gaussian(), shapes.Lorentzian(), shapes.Exponential()])
+def test_in_float32_a_shape_subtracts_its_place_before_it_rounds(shape):
+    p = {"area": 1.0, "sd": 9.0, "half_width": 9.0, "height": 1.0, "rate": 0.1}
+
+    def values(place):
+        own, edges = p | {"mean": place, "origin": place}, place + np.arange(-9.0, 9)
+        return jnp.append(shape.average(own, edges), shape(own, edges))
+
+    with jax.enable_x64(False):
+        assert_allclose(*jax.jit(lambda: (values(1.7e9), values(0.0)))(), rtol=1e-5)
+
+
+class Floor(shapes.Shape):
+    names, is_background, gain = ("level",), True, 1.0
+
+    def __call__(self, p, x):
+        return self.gain * p["level"]
+
+    def guess(self, edges, density, weight):
+        return {"level": Positive(jnp.abs(density).mean())}
+
+
+def test_a_user_s_own_parts_are_run_as_they_are_now_and_compile_once(compilations, monkeypatch):
+    def fitted(steepness):
+        shape = Floor() + (lambda p, x: steepness * p["slope"] * (x - 100))
+        counts = 99 + 2 * np.arange(80)  # 784 + 128 (x − 100) for each unit
+        return vqc.fit(shape, {"slope": 1.0}, counts, EDGES, integrate=False).parameters
+
+    assert fitted(4.0) == pytest.approx({"level": 784, "slope": 32}, rel=1e-4)
+    monkeypatch.setattr(Floor, "gain", 2.0)
+    with compilations() as seen:
+        assert fitted(8.0) == pytest.approx({"level": 392, "slope": 16}, rel=1e-4)
+    assert not seen
 
 
 def test_a_constant_may_be_negative_by_least_squares():

@@ -47,18 +47,19 @@ def test_groups_of_very_different_spreads_over_several_files(rng, tmp_path):
 
 @pytest.mark.parametrize(("heading", "offset"), [("centre", 0.25), ("bin_left", 0)])
 def test_ready_made_histograms(heading, offset):
-    edges = np.arange(-20, 20.1, 0.5)
+    edges = np.arange(-40, 40.1, 0.5)
     rows = [
         {"group": sd, heading: left + offset, "count": round(count)}
         for sd in (1, 3)
         for left, count in zip(edges, 1e5 * np.diff(ndtr((edges - 2) / sd)) + 50, strict=False)
     ]
     table = pd.DataFrame(rows).sample(frac=1, random_state=0)
-    fits = fit_groups(table, by="group", counts=True).table
+    fits = fit_groups(table, by="group", counts=True, fractional_counts=True).table
+    assert fits.attrs["settings"]["fractional_counts"]
     assert_allclose(fits[["mean", "sd"]], [[2, 1], [2, 3]], atol=0.003)
     with pytest.raises(InputError, match="uneven"):
         fit_groups(
-            table.replace({heading: {edges[40] + offset: 0.1 + offset}}), by="group", counts=True
+            table.replace({heading: {edges[80] + offset: 0.1 + offset}}), by="group", counts=True
         )
     weighted = fit_groups(table.assign(sumw2=100 * table["count"]), by="group", counts=True)
     assert any("'sumw2' is not used" in note for note in weighted.summary["notes"])
@@ -69,5 +70,5 @@ def test_ready_made_histograms(heading, offset):
 def test_bins_wider_than_the_peak_are_noted(rng):
     table = pd.DataFrame({"omb": contaminated(rng, 1.0)})
     for width, noted in (0.5, False), (2, True):
-        notes = fit_groups(table, bin_width=width).summary["notes"]
+        notes = fit_groups(table, bin_width=width, range=(-80 * width, 80 * width)).summary["notes"]
         assert any("sd under 0.75 bins" in note for note in notes) == noted

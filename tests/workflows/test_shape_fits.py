@@ -30,10 +30,12 @@ def start(counts, edges):
 """
 
 
-def read(source, **options):
+def read(source, notes=None, **options):
     given = {"value": None, "by": (), "bin_width": None, "range": None, "counts": False}
     binning = Binning(**given | {"wide": False, "edges": None, "any_shape": True} | options)
-    return read_histograms([source], binning, Notes(), lambda *_: None, {})
+    return read_histograms(
+        [source], binning, Notes() if notes is None else notes, lambda *_: None, {}
+    )
 
 
 @pytest.mark.parametrize(
@@ -125,7 +127,7 @@ def test_weights_widen_the_errors(rng):
 
 @pytest.mark.slow
 def test_barwells_fit_takes_arrays_too(tmp_path):
-    np.save(tmp_path / "c.npy", 1e4 * np.diff(stats.norm.cdf(EDGES, 5, 0.7)) + 10)
+    np.save(tmp_path / "c.npy", 1e4 * np.diff(stats.norm.cdf(np.arange(161) / 16, 5, 0.7)) + 2.5)
     found = fit_groups(tmp_path / "c.npy", edges=(0, 10), fractional_counts=True).table
     assert_allclose(found[["mean", "sd", "n"]], [[5, 0.7, 10_400]], rtol=1e-3)
 
@@ -227,8 +229,8 @@ def test_wide_tables_however_they_are_saved(old, new, tmp_path):
 def test_a_bin_that_has_lost_its_heading_is_noted(heading, tmp_path):
     table = pd.DataFrame(COUNTS, pd.Index(list("abc"), name="run"), [heading, *X[1:]])
     table.to_csv(tmp_path / "wide.csv")
-    notes = fit_shapes(tmp_path / "wide.csv", "exponential", wide=True).summary["notes"]
-    assert any("taken as a label" in note for note in notes)
+    read(tmp_path / "wide.csv", notes := Notes(), wide=True)
+    assert "column_as_label" in [note.kind for note in notes]
 
 
 def test_a_file_of_edges_is_not_overwritten(vqc_command):

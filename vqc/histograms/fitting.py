@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from vqc._core.checks import one_of, whole
+from vqc._core.compiling.calls import entry_point
 from vqc._core.progress import Progress
 from vqc._core.records import PyTree, as_callable, detached, replace
 from vqc.costs.mixture import normal_reach
@@ -34,6 +35,7 @@ _MOST_POINTS = 32
 _MOST_PARAMETERS = 200
 
 
+@entry_point
 def fit(
     model: Callable[..., Any],
     start: PyTree,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vqc._core.compiling.programs import primitives_in
+from vqc._core.compiling.jaxprs import primitives_in
 from vqc._core.derivatives.sparsity import hessian, partials
 from vqc._core.parallel.devices import on_cpu
 

@@ -18,7 +18,14 @@ from vqc.histograms.integration import Rule, bin_sizes
 from vqc.histograms.parameters import Entry, entries_of, is_entry
 from vqc.histograms.scaling import around
 from vqc.shapes.backgrounds import Polynomial, measured_from, nearest_zero, parts_with_origins
-from vqc.shapes.base import centres, labelled_parts, shape_of, takes_only_its_names, value_of
+from vqc.shapes.base import (
+    centres,
+    guess_of,
+    labelled_parts,
+    shape_of,
+    takes_only_its_names,
+    value_of,
+)
 
 
 def first_guess(
@@ -33,7 +40,7 @@ def first_guess(
     if (shape := shape_of(model)) is None:
         return given
     edges, density, weight = _densities(histogram, rule.holds_means)
-    start = shape.guess(edges, density, weight)
+    start = guess_of(shape, edges, density, weight)
     for part, labels in () if takes_counts else labelled_parts(shape):
         if isinstance(part, Polynomial):  # only a floor of counts must be positive
             start[labels["c0"]] = value_of(start[labels["c0"]])

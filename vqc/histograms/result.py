@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax
 import numpy as np
 
+from vqc._core.compiling.calls import entry_point
 from vqc._core.labels import Variables, dims
 from vqc._core.notes import Note, Notes
 from vqc._core.records import PyTree, arrays_by_name, record, replace, static
@@ -142,6 +143,7 @@ class ShapeFit(BatchOfFits):
         """The chance of a worse fit if the shape is right, however few the counts."""
         return self._goodness.p_value()
 
+    @entry_point
     def expected_counts(self) -> Any:
         """The counts that the fit predicts in each bin. Of a huge batch, take some first."""
         batch, bins = self.status.shape, tuple(x.shape[-1] - 1 for x in self._edges)

@@ -7,9 +7,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
+from vqc._core.records import as_callable
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Bounded, Fixed
 
@@ -54,6 +57,8 @@ class Shape:
         # An inherited closed form would be that of another curve.
         if "__call__" in vars(cls) and "average" not in vars(cls):
             cls.average = None
+        # As a method of a user's own class, it is traced as one with the `guess` that it calls.
+        cls._guess_as_tree = cls._guess_as_tree  # type: ignore[method-assign]
 
     def __call__(self, p: Parameters, *places: Array) -> Array:
         """The expected counts for each unit of x or, with two arrays of places, of area."""
@@ -69,11 +74,25 @@ class Shape:
         """
         return {}
 
+    def _guess_as_tree(self, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+        """Return the guess as a pytree, with each `Bounded` or `Fixed` as its class and fields."""
+        start = self.guess(edges, density, weight)
+        return {
+            name: (type(x), dict(vars(x))) if isinstance(x, Bounded | Fixed) else (None, x)
+            for name, x in start.items()
+        }
+
     def __add__(self, other: "Shape | Callable[..., Array]") -> "Shape":
         return ShapeSum((*_parts(self), *_parts(other)))
 
     def __radd__(self, other: Callable[..., Array]) -> "Shape":
         return ShapeSum((*_parts(other), *_parts(self)))
+
+
+def guess_of(shape: Shape, edges: Any, density: Array, weight: Array) -> dict[str, Any]:
+    """Call a shape's `guess`, in the form in which a user's can enter a compiled function."""
+    start = shape._guess_as_tree(edges, density, weight)
+    return {name: x if kind is None else kind(**x) for name, (kind, x) in start.items()}
 
 
 def _parts(model: Any) -> tuple[Any, ...]:
@@ -102,9 +121,22 @@ def value_of(start: Any) -> Any:
     return start.value if isinstance(start, Bounded | Fixed) else start
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class ShapeSum(Shape):
+    """A sum of shapes and plain functions. It is a pytree, so that each part is traced apart."""
+
     parts: tuple[Any, ...]
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return [as_callable(x, "A part") if callable(x) else x for x in self.parts], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> "ShapeSum":
+        def is_wrapped(part: Any) -> bool:
+            return type(part) is Partial and not (part.args or part.keywords)
+
+        return cls(tuple(x.func if is_wrapped(x) else x for x in parts))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -132,7 +164,8 @@ class ShapeSum(Shape):
         curves: dict[int, Array] = {}
         for i in broad + peaks + broad * (len(shapes) > 1):
             others = sum(curve for j, curve in curves.items() if j != i)
-            starts[i] = shapes[i].guess(edges, jnp.where(weight > 0, density - others, 0), weight)
+            rest = jnp.where(weight > 0, density - others, 0)
+            starts[i] = guess_of(shapes[i], edges, rest, weight)
             if set(starts[i]) >= set(shapes[i].names):
                 curves[i] = shapes[i](
                     {n: value_of(x) for n, x in starts[i].items()}, *centres(edges)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
-from vqc._core.compiling.programs import steps_in
+from vqc._core.compiling.jaxprs import steps_in
 
 # JAX's operations that can keep an array's shape, and yet mix its entries or use their order.
 _MIXING = (

@@ -114,8 +114,4 @@ def response(counts: Array, position: Array, span: Array, criterion: str) -> Arr
 
 def poisson_variances(counts: Array, position: Array, span: Array, criterion: str) -> Array:
     """Propagate the counts' variances, for a criterion whose Hessian is not the information."""
-
-    def one(row: tuple[Array, Array, Array]) -> Array:
-        return response(*row, criterion) ** 2 @ jnp.nan_to_num(row[0])
-
-    return jax.lax.map(one, (counts, position, span), batch_size=64)
+    return response(counts, position, span, criterion) ** 2 @ jnp.nan_to_num(counts)

@@ -219,7 +219,8 @@ def _solve(blocks: Blocks, method: BarwellMethod, counts: Array) -> State:
         return state._replace(variances=widened_variances(state.variances, state.position))
     if (criterion := method.settings.criterion) == "likelihood":
         return state
-    variances = poisson_variances(counts, state.position.T, state.span.T, criterion)
+    propagate = jax.vmap(functools.partial(poisson_variances, criterion=criterion))
+    variances = blocks.map(propagate, counts, state.position.T, state.span.T)
     return state._replace(variances=variances.T)
 
 

@@ -25,8 +25,8 @@ _NARROWING = 16  # so many steps of a block so many times narrower cost one wide
 class Iteration:
     """An iterative method for many problems, as `Blocks.solve` runs it.
 
-    Its state is a pytree of small arrays with the problems along their last axis, and has each
-    one's `status`.
+    Its state is a pytree of small arrays with the problems along their last axis. The first is
+    each one's `status`.
     """
 
     def stepper(self, data: PyTree, rows: Array) -> Callable[[Any], Any]:
@@ -102,7 +102,7 @@ def _solve(iteration: Iteration, data: PyTree, first: Any, count: Array, block: 
     total, (pack, unpack) = len(first.status), _packing(first)
 
     def running(table: Array) -> Array:
-        return unpack(table).status == _RUNNING
+        return table[0] == _RUNNING
 
     def waiting(table: Array) -> Array:
         return running(table.T) & (jnp.arange(total) < count)

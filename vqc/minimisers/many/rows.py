@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vqc._core.arrays import is_traced
+from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.padding import bucket
 from vqc._core.parallel.batches import DEVICE_ENTRIES, map_in_batches
@@ -31,6 +32,7 @@ def _each_row(blocks: Blocks, job: tuple[Callable[..., PyTree], PyTree], rows: P
     return blocks.map(of_block, rows)
 
 
+@entry_point
 def over_rows(
     function: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,
