@@ -25,7 +25,7 @@ def cycled(model, y, B, R, Q):
     errors = vqc.Diagonal(Q) if Q else None
     options = {"interval": 2, "model_error": errors, "propagate": True}
     scheme = vqc.Cycling(model, vqc.Diagonal(B), vqc.Diagonal(R), operator, **options)
-    return scheme.run([1.0], np.reshape(y, (-1, 1)), posterior=True)
+    return jax.device_get(scheme.run([1.0], np.reshape(y, (-1, 1)), posterior=True))
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def test_any_penalty_comes_near_the_integral(penalty):
     y[:5] = 15
 
     def density(d):
-        return np.exp(-np.asarray(penalty(jnp.asarray(d), 2.0)))
+        return np.exp(-np.asarray(jax.jit(lambda d: penalty(d, 2.0))(d)))
 
     far = np.sinh(np.linspace(-12, 12, 20_001))
     mass = 1 if isinstance(penalty, vqc.GrossError) else integrate.trapezoid(density(far), far)
@@ -163,7 +163,7 @@ def test_the_stochastic_estimate_is_within_its_error_and_has_its_own_slope():
 
 
 @pytest.mark.parametrize("copies", [2, 4], ids=["observation space", "control space"])
-def test_a_determinant_that_rounding_has_spoilt_is_refused(copies):
+def test_a_determinant_that_rounding_has_decided_is_refused(copies):
     def evidence(variance):
         seen = vqc.Observations(np.zeros(copies), np.ones((copies, 3)), vqc.Diagonal(1.0))
         return vqc.log_evidence(vqc.Background(np.zeros(3), vqc.Diagonal(variance)) + seen)

@@ -21,6 +21,7 @@ def check_linear(jacobian, prior, noise, rng):
     found = vqc.retrieve(
         values, lambda x: jacobian @ x, 0 * prior[0], *covariances, minimiser=vqc.CG()
     )
+    found = jax.device_get(found)
     assert found.converged.all()
     for i, row in enumerate(values):
         own = np.isfinite(row)
@@ -65,6 +66,7 @@ def test_nonlinear_retrievals_are_calibrated_and_fail_one_at_a_time(rng):
     found = vqc.retrieve(
         values, lambda x, b: sounder(x) + b, first, vqc.Dense(prior), vqc.Dense(noise), inputs=bias
     )
+    found = jax.device_get(found)
     assert list(found.status[:2]) == [vqc.Status.NO_DATA, vqc.Status.NOT_FINITE]
     assert found.converged[2:].all()
     assert np.std(((found.state - truths) / found.sd)[2:]) == pytest.approx(1, abs=0.06)

@@ -18,7 +18,7 @@ def correlation(localisation, state):
 
 
 def function_of(distances):
-    return jax.jit(GaspariCohn(1.0).correlation)(distances)
+    return np.asarray(jax.jit(GaspariCohn(1.0).correlation)(distances))
 
 
 @jax.jit
@@ -47,18 +47,22 @@ def test_fields_and_a_parameter_share_one_localisation(rng, kind):
 
 
 def test_any_length_round_a_ring_gives_a_correlation():
-    @jax.jit
-    def matrices(length):
+    def both(length):
         grid = vqc.Localisation(length, 12)
         points = vqc.Localisation(length, coordinates=np.arange(12), period=12)
         return [by_root(correlation(local, np.zeros(12))) for local in (grid, points)]
+
+    with_slopes = jax.jit(lambda length: jax.jvp(both, (length,), (1.0,)))
+
+    def matrices(length):
+        return np.array(with_slopes(length)[0])
 
     for length in (4.0, 9.0, 1e6):
         grid, points = matrices(length)
         np.testing.assert_allclose(grid, points, atol=1e-7)
         np.testing.assert_allclose(np.diag(grid), 1)
     np.testing.assert_allclose(grid, 1, atol=1e-9)
-    slopes = jax.jacfwd(matrices)(4.0)
+    slopes = with_slopes(4.0)[1]
     for slope, up, down in zip(slopes, matrices(4.0001), matrices(3.9999), strict=True):
         np.testing.assert_allclose(slope, (up - down) / 2e-4, atol=1e-6)
 
@@ -98,13 +102,13 @@ def test_a_hybrid_keeps_the_balance_at_an_observed_point():
         scheme = vqc.Cycling(lambda x: x, B, vqc.Diagonal(1.0), [3], hybrid=hybrid)
         return scheme.run({"h": np.zeros(8), "u": np.zeros(8)}, [[2.0]]).analysis["u"][0]
 
-    expected = increment(None) * C.dense()[3]
+    matrix = np.asarray(by_root(C))
+    expected = np.asarray(increment(None)) * matrix[3]
     np.testing.assert_allclose(increment(vqc.Localisation(2.0, 8)), expected, atol=1e-6)
     state = {"h": np.zeros(8), "u": np.zeros(8)}
     for localisation in (C, {"h": C, "u": C}):
-        np.testing.assert_allclose(
-            by_root(correlation(localisation, state))[:8, 8:], C.dense(), atol=1e-9
-        )
+        found = jax.jit(lambda local: by_root(correlation(local, state)))(localisation)
+        np.testing.assert_allclose(np.asarray(found)[:8, 8:], matrix, atol=1e-9)
 
 
 def test_members_may_be_any_state_or_a_list_of_states(rng):

@@ -65,9 +65,15 @@ def test_a_sparse_covariance_has_nearly_the_exact_likelihood(rng):
     points = rng.uniform(0, 20, (800, 2))
     matrix = exponential(points)
     x = np.linalg.cholesky(matrix) @ rng.normal(size=800)
-    sparse = vqc.SparseScattered(KERNEL, points).prepared()
-    assert sparse.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1], abs=0.5)
-    assert np.sum(sparse.whiten(x) ** 2) == pytest.approx(x @ np.linalg.solve(matrix, x), rel=5e-3)
+
+    @jax.jit
+    def terms(sparse):
+        sparse = sparse.prepared()
+        return sparse.log_determinant(), sparse.whiten(x)
+
+    log_determinant, white = jax.device_get(terms(vqc.SparseScattered(KERNEL, points)))
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=0.5)
+    assert white @ white == pytest.approx(x @ np.linalg.solve(matrix, x), rel=5e-3)
 
 
 @pytest.mark.parametrize(

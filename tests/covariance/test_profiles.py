@@ -70,15 +70,16 @@ def test_a_profile_that_cannot_be_factorised_is_rejected_and_counted():
 
     def analysed(scale):
         term = vqc.Observations(values, None, vqc.Profiles(scale * matrix))
-        return vqc.analyse(vqc.Background(np.zeros((3, 3)), vqc.Diagonal(1.0)) + term)
+        found = vqc.analyse(vqc.Background(np.zeros((3, 3)), vqc.Diagonal(1.0)) + term)
+        return found.state[0, 0], found
 
-    analysis = analysed(1.0)
+    slope, analysis = jax.jit(jax.grad(analysed, has_aux=True))(1.0)
     assert analysis.converged and analysis.failed_profiles == 2
     assert "2 profile(s) were rejected" in analysis.message
     np.testing.assert_allclose(
         analysis.state, [[1 / 2.9, 1 / 2.9, 0], [0] * 3, [0] * 3], atol=1e-12
     )
-    assert jax.grad(lambda s: analysed(s).state[0, 0])(1.0) == pytest.approx(-1.9 / 2.9**2)
+    assert slope == pytest.approx(-1.9 / 2.9**2)
 
 
 @pytest.mark.slow
@@ -109,4 +110,4 @@ def test_channels_on_the_wrong_axis_and_other_gaps_give_no_answer(values):
         vqc.Observations(values.T, None, vqc.Profiles(MATRIX))
     term = vqc.Observations(values, lambda x: x, vqc.Profiles(MATRIX))
     moved = jax.tree.map(lambda x: x[::-1] if x is term.values else x, term)
-    assert np.isnan(moved(np.zeros((60, 6))))
+    assert np.isnan(jax.jit(lambda term: term(np.zeros((60, 6))))(moved))

@@ -54,9 +54,9 @@ def test_each_rule_worked_by_hand(method, expected):
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_hold_at_repeated_eigenvalues(method, rng):
     matrix = jnp.asarray(with_eigenvalues(np.array([0.01, 0.02, 0.02, 1, 1, 5]), rng))
-    check_grads(lambda m, k: vqc.recondition(m, k, method), (matrix, 20.0), 1, eps=1e-6)
+    check_grads(jax.jit(lambda m, k: vqc.recondition(m, k, method)), (matrix, 20.0), 1, eps=1e-6)
     tied = jax.grad(lambda s: vqc.recondition(jnp.diag(jnp.array([s, s, 9.0])), 3, method).trace())
-    assert tied(1.0) == pytest.approx(
+    assert jax.jit(tied)(1.0) == pytest.approx(
         {"ridge": -2.5, "minimum-eigenvalue": 0, "doubling": 11}[method]
     )
 

@@ -18,8 +18,13 @@ SINGULAR = FACTOR @ FACTOR.T
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_singular_covariance_keeps_its_variables_in_small_units(dtype):
     B = vqc.Dense((SINGULAR * SQUARED).astype(dtype), semidefinite=True)
-    for covariance in (B, held_if_small(B + B * dtype(0))):
-        root = jax.vmap(covariance.multiply_sqrt)(np.eye(5, dtype=dtype)) / UNITS[None]
+
+    @jax.jit
+    def roots(B):
+        both = B, held_if_small(B + B * dtype(0))
+        return [jax.vmap(each.multiply_sqrt)(np.eye(5, dtype=dtype)) for each in both]
+
+    for root in np.array(roots(B)) / UNITS:
         np.testing.assert_allclose(root.T @ root, SINGULAR, atol=200 * np.finfo(dtype).eps)
         assert not root[:, 3].any()
 

@@ -25,7 +25,7 @@ def remember(state: PyTree, bounds: Bounds) -> None:
 
 
 def bounds_of(state: PyTree) -> Bounds | None:
-    """Those of this very state, or of one held at a bound that it equals; None if unknown."""
+    """The bounds of this very state, or of an equal one that a bound holds; None if unknown."""
     leaves = jax.tree.leaves(state)
     if (key := tuple(map(id, leaves))) in _known:
         return _known[key][1]

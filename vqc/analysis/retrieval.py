@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import epsilon, safe_sqrt
-from vqc._core.checks import as_float, key_for
+from vqc._core.checks import as_float, key_for, require_resolved, require_spread_resolved
 from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.labels import dims
@@ -24,7 +24,7 @@ from vqc.analysis.ramp import Ramp, ramp_for
 from vqc.analysis.truncated import Truncated, near_a_bound
 from vqc.costs.observations import Observations
 from vqc.costs.penalties import Penalty
-from vqc.costs.terms import Background
+from vqc.costs.terms import Background, sd_if_rounded
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.covariance.profiles import Profiles
 from vqc.errors import InputError
@@ -145,9 +145,14 @@ def retrieve(
         errors = Profiles(require_covariance(errors, channels, "a profile"))
     Observations(values, None, errors, penalty)  # checks
     size = states.shape[-1]
+    background_covariance = require_covariance(background_covariance, size, "a state")
+    if (sds := sd_if_rounded(states, background_covariance)) is not None:
+        require_resolved(states, sds.max(), "The background", "its largest sd")
+    for leaf in jax.tree.leaves(inputs):
+        require_spread_resolved(leaf, "The inputs")
     shared = _Retrieval(
         as_callable(operator, "The operator"),
-        require_covariance(background_covariance, size, "a state").prepared(),
+        background_covariance.prepared(),
         replace(errors, sd=errors.sd[:1], count=None),
         penalty,
         require_minimiser(minimiser or CG(tolerance=epsilon(values) ** 0.5)),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vqc._core.compiling.jit import compiled
-from vqc._core.records import PyTree, record, replace
+from vqc._core.records import PyTree, as_callable, record, replace
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary, digest
 from vqc.analysis.analyse import solve
@@ -108,6 +108,7 @@ def observation_impact(
     """
     problem = Problem.of(cost)
     minimiser = minimiser and require_minimiser(minimiser)
+    score = as_callable(score, "The score")
     return _impact(problem, score, minimiser, ramp_for(problem.is_convex, ramp))
 
 

@@ -29,12 +29,13 @@ def near_a_bound(state: Array, sd: Array, box: Box) -> Array:
 
 
 class Truncated(NamedTuple):
-    """At x = centre + sd · (c @ directions), the cost is slope · c + ½ cᵀ curvature c.
+    """A truncated Gaussian, in the coordinates c in which its chains move.
 
-    The chains have no derivative, so that of their results is NaN.
+    At x = centre + sd · (c @ directions), the cost is slope · c + ½ cᵀ curvature c. The chains
+    have no derivative, so that of their results is NaN.
 
     Attributes:
-        room: The box, in sds from the centre.
+        limits: The box, in sds from the centre.
         precision: The pseudo-inverse of the covariance before it was truncated.
     """
 
@@ -43,12 +44,12 @@ class Truncated(NamedTuple):
     directions: Array
     slope: Array
     curvature: Array
-    room: Box
+    limits: Box
     precision: Array
 
     @classmethod
     def of(cls, mean: Array, covariance: Array, box: Box) -> "Truncated":
-        """The covariance may be singular, and bounds infinite. With no room inside, it is NaN."""
+        """Truncate a Gaussian, which may be singular. It is NaN if the box holds none of it."""
         given = mean + jnp.diagonal(covariance) + sum(jnp.where(jnp.isinf(x), 0, x) for x in box)
         unknown = nan_unless_converged(given - detached(given), jnp.array(False))
         mean, covariance, box = detached((mean, covariance, box))
@@ -69,19 +70,19 @@ class Truncated(NamedTuple):
         moves = whitening @ root.T
         left, _, right = jnp.linalg.svd(safe_divide(moves, jnp.linalg.norm(moves, axis=0)[None]))
         turned = (left @ right).T @ whitening
-        centre, room = mean + sd * (root @ control), (-slacks[0], slacks[1])
+        centre, limits = mean + sd * (root @ control), (-slacks[0], slacks[1])
         form = turned @ control, turned @ turned.T
-        return cls(centre, sd + unknown, turned @ root.T, *form, room, precision)
+        return cls(centre, sd + unknown, turned @ root.T, *form, limits, precision)
 
     def draws(self, key: Array, count: int) -> Array:
-        """Independent, as each is the end of its own chain. Rounding may pass a bound."""
+        """Independent draws, each the end of its own chain. Rounding may pass a bound."""
         chains = jax.lax.fori_loop(
             0, _BURN_IN, lambda n, c: self._sweep(jax.random.fold_in(key, n), c), self._start(count)
         )
         return self.centre[None] + self.sd[None] * (chains.T @ self.directions)
 
     def covariance(self, key: Array, chains: int, sweeps: int, wanted: Any = True) -> Array:
-        """From the chains' states after each of `sweeps`. No work is done unless it is `wanted`."""
+        """The covariance of the chains over so many sweeps. It does no work unless `wanted`."""
 
         def add(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             now, kept = self._sweep(jax.random.fold_in(key, number), carry[0]), number >= _BURN_IN
@@ -98,7 +99,7 @@ class Truncated(NamedTuple):
     def _sweep(self, key: Array, chains: Array) -> Array:
         """One move along each direction, for each column of `chains`."""
         uniforms = jax.random.uniform(key, (len(chains), 2, chains.shape[1]), chains.dtype)
-        lower, upper = (bound[:, None] for bound in self.room)
+        lower, upper = (bound[:, None] for bound in self.limits)
 
         def move(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (chains, x), direction = carry, self.directions[j][:, None]

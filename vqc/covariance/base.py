@@ -119,7 +119,7 @@ class Covariance:
     def restricted(self, present: Array) -> "Covariance":
         """The covariance of the entries present, ready to whiten; the rest get unit variance."""
         if self.is_diagonal:
-            return Diagonal(jnp.where(present, self.diagonal(), 1))
+            return _PositiveDiagonal(jnp.where(present, self.diagonal(), 1))
         self._require_small("serve as an observation covariance")
         return Factored(cholesky(masked(self.dense(), present)))
 
@@ -223,7 +223,7 @@ class Diagonal(Covariance):
         return super().fitted_to(size, what)
 
     def _spread(self, values: Array) -> Covariance:
-        """One variance over all these values, with no compilation for each new count.
+        """Repeat one variance for all these values, with no compilation for each new count.
 
         Until it is flattened, the result remembers that variance as `_common`.
         """
@@ -233,6 +233,14 @@ class Diagonal(Covariance):
             return assign(self.fitted_to(values.size, ""), _common=self.variances)
         variances = on_device(np.full(values.size, self.variances))
         return replace(self, variances=variances, _common=self.variances)
+
+
+@record
+class _PositiveDiagonal(Diagonal):
+    """Observations' variances. None is zero, so whitening is linear, and compiles to much less."""
+
+    def whiten(self, x: Array) -> Array:
+        return x * jax.lax.rsqrt(self.diagonal())
 
 
 @record

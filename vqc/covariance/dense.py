@@ -109,7 +109,7 @@ def square(matrix: Any, name: str, remedy: str = "") -> Array:
 
 
 def held_if_small(covariance: Covariance) -> Covariance:
-    """Prepared for many products. While it is small, a matrix's own square root is quickest."""
+    """Prepare a covariance for many products. A small one is quickest as an explicit matrix."""
     if covariance.size <= _SMALL and not covariance.is_diagonal:
         return semidefinite(covariance.dense())
     return covariance.prepared()

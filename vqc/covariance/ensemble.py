@@ -4,8 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vqc._core.arrays import on_device
+from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, as_state, assign, is_like, record, replace, rows_of
 from vqc.covariance.base import Covariance
 from vqc.covariance.shared import localising
@@ -39,12 +42,10 @@ class Ensemble(Covariance):
     localisation: Covariance | None
 
     def __init__(self, members: PyTree, localisation: Any = None) -> None:
-        members = _stacked(members)
+        members = _members(members)
         if localisation is not None:
             localisation = localising(rows_of(members, 0), localisation)
-        members = jnp.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(members)])
-        spread = (members - members.mean(axis=0, keepdims=True)) / (len(members) - 1) ** 0.5
-        assign(self, perturbations=spread, localisation=localisation)
+        assign(self, perturbations=_perturbations(members), localisation=localisation)
 
     @property
     def size(self) -> int:
@@ -80,6 +81,23 @@ class Ensemble(Covariance):
         if self.localisation is None:
             return self
         return replace(self, localisation=self.localisation.prepared())
+
+
+@compiled
+def _perturbations(members: PyTree) -> Array:
+    rows = jnp.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(members)])
+    rows -= rows[:1]  # which is exact, as a mean of values with a large offset is not
+    return (rows - rows.mean(axis=0, keepdims=True)) / (len(rows) - 1) ** 0.5
+
+
+def _members(given: PyTree) -> PyTree:
+    """Stack the members. Any that float32 must round are first measured from the first of them."""
+    leaves = jax.tree.leaves(given)
+    if jnp.result_type(float) == np.float64 or any(isinstance(x, jax.Array) for x in leaves):
+        return _stacked(given)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        exact = jax.device_get(_stacked(given))
+    return on_device(jax.tree.map(lambda x: (x - x[:1]).astype(np.float32), exact))
 
 
 def _stacked(members: PyTree) -> PyTree:

@@ -34,7 +34,7 @@ def not_definite(matrix: np.ndarray, remedy: str) -> InputError:
 
 
 def correlation_eigenvalues(matrix: np.ndarray) -> np.ndarray:
-    """In ascending order. Unlike the covariance's own, they do not depend on units."""
+    """The eigenvalues of the correlations, in ascending order. They do not depend on units."""
     sd = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))[..., None]
     sd = np.where(sd > 0, sd, 1)
     return np.linalg.eigvalsh(matrix / sd / sd.mT)
@@ -98,7 +98,7 @@ def root_and_inverse(matrices: Array, floors: Array) -> tuple[Array, Array]:
 
 
 def _newton_schulz(matrices: Array, floors: Array) -> tuple[Array, Array]:
-    """The singular values of (inverse · root)^½ lie in [least, 1], and each step narrows that."""
+    """Iterate to the roots. Each step narrows [least, 1], the spectrum of (inverse · root)^½."""
     identity, eps = jnp.eye(len(matrices), dtype=matrices.dtype)[..., None], epsilon(matrices)
     scale = floors + jnp.sqrt(jnp.sum(matrices**2, axis=(0, 1)))
     scale = jnp.where(_ABOVE_ROUNDING * eps * scale < floors, scale, jnp.nan)
@@ -143,7 +143,7 @@ def unit_noise_factor(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def inverse_root(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The inverse of that factor."""
+    """The inverse of `unit_noise_factor`."""
     factor = unit_noise_factor(matrix, scale)
     (invert,) = scipy.linalg.get_lapack_funcs(["trtri"], [factor])
     return invert(factor, lower=True, overwrite_c=True)[0]

@@ -131,7 +131,7 @@ class Localisation:
 
 
 def _padding(shape: tuple[int, ...], sites: SitePlan) -> int | None:
-    """What an FFT over this grid needs to be exact; None if that is not known."""
+    """The padding that makes an FFT over this grid exact; None if that is not known."""
     axes = list(zip(shape, sites.sides, sites.wraps, strict=True))
     if any(wraps and side != n for n, side, wraps in axes):
         return None

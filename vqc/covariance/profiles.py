@@ -130,7 +130,7 @@ class Profiles(Covariance):
         return replace(self, count=size // self.channels)
 
     def planned(self, values: Array) -> "Profiles":
-        """Fitted to these observations, with their distinct selections found if they are known."""
+        """Fit it to these observations and, if they are known, find their distinct selections."""
         if self.count is None and values.ndim > 1 and values.shape[-1] != self.channels:
             raise InputError(
                 f"The observations need their {self.channels} channels on the last axis, not "
@@ -142,7 +142,7 @@ class Profiles(Covariance):
             return replace(fitted, selections=None)
         present = ~np.isnan(known).reshape(-1, self.channels)
         checked(fitted._sd(), "An observation's sd", "positive", lambda sd: ~present | (sd > 0))
-        plan = None if self.is_diagonal else Selections.of(present, self._room)
+        plan = None if self.is_diagonal else Selections.of(present, self._capacity)
         return replace(fitted, selections=plan)
 
     def repeated(self, times: int) -> "Profiles":
@@ -154,7 +154,7 @@ class Profiles(Covariance):
         sd = jnp.where(present, self._sd(), 1)
         if self.correlation is None:
             return SelectedProfiles(sd, None)
-        plan = self.selections or Selections.all_different(len(present), self._room)
+        plan = self.selections or Selections.all_different(len(present), self._capacity)
         return SelectedProfiles(sd, Whiteners.of(self.correlation, plan, present))
 
     def __mul__(self, factor: ArrayLike) -> Covariance:
@@ -163,7 +163,8 @@ class Profiles(Covariance):
     __rmul__ = __mul__
 
     @property
-    def _room(self) -> int:
+    def _capacity(self) -> int:
+        """How many factors the memory allows."""
         return self.memory // (self.channels**2 * self.sd.dtype.itemsize)
 
     def _sd(self) -> Array:
@@ -200,6 +201,6 @@ class SelectedProfiles(Covariance):
         return jnp.where(self.failed.any(), jnp.nan, jnp.sum(self.log_determinants()))
 
     def log_determinants(self) -> Array:
-        """Of each profile's own matrix."""
+        """The log-determinant of each profile's own matrix."""
         scaling = 2 * jnp.sum(jnp.log(self.sd), axis=1)
         return scaling if self.whiteners is None else scaling + self.whiteners.log_determinants

@@ -92,7 +92,7 @@ def _recondition(matrix: Array, condition: Array | None, method: Method, inflati
 
 
 def _sd_products(matrix: Array) -> Array:
-    """A variable with no positive variance has no units of its own, and takes the largest."""
+    """The outer product of the sds. A variance that is not positive counts as the largest."""
     variances = jnp.diagonal(matrix)
     sd = jnp.sqrt(jnp.where(variances > 0, variances, jnp.max(jnp.abs(matrix))))
     return jnp.outer(sd, sd)
@@ -144,7 +144,7 @@ def with_unit_diagonal(matrix: np.ndarray, condition: float | None, method: Meth
 
 
 def correlation_of(matrix: Any) -> np.ndarray:
-    """NaN where a variance is not positive."""
+    """The correlations of a covariance matrix; NaN where a variance is not positive."""
     variances = np.diag(matrix)
     sd = np.sqrt(np.where(variances > 0, variances, np.nan))
     return np.asarray(matrix) / np.outer(sd, sd)

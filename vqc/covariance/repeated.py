@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._core.arrays import namespace
 from vqc._core.records import record, replace, static
-from vqc.covariance.base import Covariance, Diagonal
+from vqc.covariance.base import Covariance
 from vqc.covariance.profiles import Profiles
 
 
 def repeated(covariance: Covariance, count: int) -> Covariance:
+    """The covariance of `count` independent rows, each with this one."""
     if isinstance(covariance, Profiles):
         return covariance.repeated(count)
     return Repeated(covariance, count)
@@ -51,14 +51,14 @@ class Repeated(Covariance):
         return self.count * self.covariance.log_determinant()
 
     def diagonal(self) -> Array:
-        return namespace(own := self.covariance.diagonal()).tile(own, self.count)
+        return jnp.tile(self.covariance.diagonal(), self.count)
 
     def prepared(self) -> Covariance:
         return replace(self, covariance=self.covariance.prepared())
 
     def restricted(self, present: Array) -> Covariance:
         if self.is_diagonal:
-            return Diagonal(jnp.where(present, self.diagonal(), 1))
+            return super().restricted(present)
         rows = present.reshape(self.count, -1)
         return Stacked(jax.vmap(self.covariance.restricted)(rows))
 

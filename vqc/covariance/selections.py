@@ -29,8 +29,8 @@ class Selections:
     places: Array
 
     @classmethod
-    def of(cls, present: np.ndarray, room: int) -> "Selections":
-        """With `room` for so many factors, which goes to the commonest selections."""
+    def of(cls, present: np.ndarray, capacity: int) -> "Selections":
+        """Group profiles by their channels, and hold the factors of the `capacity` commonest."""
         packed = np.ascontiguousarray(np.packbits(present, axis=1))
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, number, counts = np.unique(keys, return_inverse=True, return_counts=True)
@@ -42,12 +42,12 @@ class Selections:
             alike = [chosen[level == each, None] for each in np.unique(level)]
             return [members[starts[s] + np.arange(counts[s].max()) % counts[s]] for s in alike]
 
-        return cls._from(groups(commonest[:room]), groups(commonest[room:]))
+        return cls._from(groups(commonest[:capacity]), groups(commonest[capacity:]))
 
     @classmethod
-    def all_different(cls, count: int, room: int) -> "Selections":
+    def all_different(cls, count: int, capacity: int) -> "Selections":
         rows = np.arange(count)[:, None]
-        return cls._from([rows[:room]], [rows[room:]])
+        return cls._from([rows[:capacity]], [rows[capacity:]])
 
     @classmethod
     def _from(cls, held: list[np.ndarray], remade: list[np.ndarray]) -> "Selections":
@@ -56,7 +56,7 @@ class Selections:
         return cls(*jax.tree.map(lambda x: x.astype(np.int32), (*kept, places)))
 
     def by_profile(self, values: list[Array]) -> Array:
-        """From an array for each group, whose first two axes are those of its members."""
+        """Put in the profiles' order an array for each group, with its members' two axes first."""
         return jnp.concatenate([each.reshape(-1, *each.shape[2:]) for each in values])[self.places]
 
 

@@ -104,7 +104,7 @@ def _on_sites(part: Any, share: PyTree) -> tuple[Any, np.ndarray]:
 
 
 def _with_one_control(parts: list[Covariance]) -> tuple[Covariance, ...]:
-    """Square roots of different kinds do not line up, so those give way to symmetric ones."""
+    """Give the parts square roots that line up: symmetric ones, if their own differ in kind."""
     if len(sizes := sorted({part.size for part in parts})) > 1:
         raise InputError(
             f"The fields' localisations have {sizes[0]} and {sizes[-1]} sites, so they do not say "

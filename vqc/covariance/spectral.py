@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import concrete, epsilon, safe_sqrt
 from vqc._core.checks import positive
+from vqc._core.compiling.jit import compiled
 from vqc._core.compiling.layout import in_row_order
 from vqc._core.records import assign, record, static
 from vqc.covariance.base import Covariance
@@ -68,23 +69,17 @@ class Spectral(Covariance):
                 "`periodic` each need one value, or one for each axis."
             )
         positive(padding, "padding")
-        wraps = np.broadcast_to(periodic, len(shape))
+        wraps = tuple(np.broadcast_to(periodic, len(shape)).astype(bool).tolist())
         padded = tuple(
             n if wrap else scipy.fft.next_fast_len(math.ceil(n * (1 + padding)), real=True)
             for n, wrap in zip(shape, wraps, strict=True)
         )
-        column = _first_column(kernel, padded, jnp.broadcast_to(spacing, len(shape)), wraps)
-        power = jnp.fft.fftn(column).real
-        dropped = jnp.sum(jnp.maximum(-power, 0)) / jnp.sum(power)
-        tolerable = dropped <= _NEGATIVE_SHARE
+        spectrum, dropped = _spectrum(kernel, padded, spacing, wraps)
         if (share := concrete(dropped)) is not None and share > _NEGATIVE_SHARE:
             raise InputError(
                 f"The kernel is too wide for this grid: {share:.2%} of its power is negative. "
                 "Raise `padding`, or shorten the length scale."
             )
-        half = power[..., : padded[-1] // 2 + 1]
-        spectrum = jnp.where(half > epsilon(half) * jnp.max(half), half, 0)
-        spectrum = jnp.where(tolerable, spectrum, jnp.nan)
         assign(self, spectrum=spectrum, dropped=dropped, shape=shape, padded_shape=padded)
 
     @property
@@ -143,8 +138,21 @@ class Spectral(Covariance):
         return self.spectrum
 
 
+@compiled
+def _spectrum(
+    kernel: Kernel, shape: tuple[int, ...], spacing: Array, wraps: tuple[bool, ...]
+) -> tuple[Array, Array]:
+    """The power of each wave of a real FFT, and the share of negative power that was dropped."""
+    column = _first_column(kernel, shape, jnp.broadcast_to(spacing, len(shape)), wraps)
+    power = jnp.fft.fftn(column).real
+    dropped = jnp.sum(jnp.maximum(-power, 0)) / jnp.sum(power)
+    half = power[..., : shape[-1] // 2 + 1]
+    spectrum = jnp.where(half > epsilon(half) * jnp.max(half), half, 0)
+    return jnp.where(dropped <= _NEGATIVE_SHARE, spectrum, jnp.nan), dropped
+
+
 def _first_column(
-    kernel: Kernel, shape: tuple[int, ...], spacing: Array, wraps: np.ndarray
+    kernel: Kernel, shape: tuple[int, ...], spacing: Array, wraps: tuple[bool, ...]
 ) -> Array:
     steps = [(jnp.arange(n) + n // 2) % n - n // 2 for n in shape]
     offsets = jnp.stack([s.ravel() for s in jnp.meshgrid(*steps, indexing="ij")], axis=1)

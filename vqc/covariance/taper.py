@@ -26,7 +26,7 @@ _MOST_AXES = 3  # in which the function is positive definite
 def taper(
     sites: SitePlan, length: Array, shape: tuple[int, ...], padding: int | None
 ) -> Covariance:
-    """With a `padding`, as for `vqc.Spectral`, the sites are a grid of that `shape`."""
+    """The correlation between the sites. With a `padding`, they are a grid of that `shape`."""
     if len(sites.wraps) <= _MOST_AXES and padding is not None:
         return Spectral(_kernel(sites, length), shape, periodic=sites.wraps, padding=padding)
     if len(sites.wraps) <= _MOST_AXES and sites.neighbours is None:
@@ -35,7 +35,7 @@ def taper(
 
 
 def _kernel(sites: SitePlan, length: Array) -> Kernel:
-    """It must not reach beyond the turns that are summed.
+    """Gaspari and Cohn's kernel, kept from reaching beyond the turns that are summed.
 
     At that limit the sum is level within 0.6%, and a constant then gradually takes its place.
     """
@@ -62,10 +62,11 @@ def _matrix(sites: SitePlan, kernel: Kernel) -> Array:
 
 @record
 class _Convolution(Covariance):
-    """For many scattered sites. Gaspari and Cohn's function is a cone convolved with itself.
+    """The taper of many scattered sites, as a cone convolved with itself.
 
-    Here the convolution is a sum over the sites, so it follows that function only roughly. But it
-    is a correlation, is zero from the same distance, and has a sparse square root.
+    Here the convolution is a sum over the sites, so it is near Gaspari and Cohn's function, not
+    equal to it. But it is a correlation, is zero from the same distance, and has a sparse square
+    root.
 
     Attributes:
         weights: A column of the root for each site, with an entry for each of its `neighbours`.

@@ -29,7 +29,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # of t, for the derivati
 
 
 def log_determinant(product: Product, like: Array, key: Array, samples: int) -> tuple[Array, Array]:
-    """The estimate and its standard error. They are NaN unless the matrix is positive definite.
+    """Estimate a log-determinant and its standard error; NaN unless the matrix is definite.
 
     The derivative is that of this very estimate, so a search can follow it.
     """
