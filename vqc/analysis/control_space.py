@@ -22,7 +22,9 @@ def solve_in_control_space(
     problem: Problem, minimiser: Minimiser, ramp: Ramp, history: bool, quadratic: bool
 ) -> Solved:
     problem = problem.with_factorised_background()
-    inliers = problem.inliers(problem.residual(problem.no_increment))
+    inliers = jnp.ones(problem.count, bool)
+    if not problem.is_convex:  # or there is no Gaussian stage, and the model need not be run
+        inliers = problem.inliers(problem.residual(problem.no_increment))
     start = jnp.zeros(problem.covariance.control_size, problem.no_increment.dtype)
 
     def objective_at(number: Array) -> Objective:

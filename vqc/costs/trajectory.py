@@ -172,6 +172,10 @@ def states_at(
         return _repeat(stretch, state, ends[0], length, stretches, stretches > 1)
 
     ends = jnp.asarray(legs.ends, jnp.int32)
+    if regular and not checkpoint and len(ends) > 1:  # one loop compiles sooner than two nested
+        numbers = jnp.arange(len(ends) * length, dtype=jnp.int32)
+        every = jax.lax.scan(lambda state, number: (advance(state, number),) * 2, start, numbers)[1]
+        return jax.tree.map(lambda x: x[length - 1 :: length], every)
     if len(ends) == 1:
         return jax.tree.map(lambda x: x[None], leg(start, (jnp.int32(0), ends[0])))
     if stretches > 1:

@@ -51,7 +51,7 @@ class Repeated(Covariance):
         return self.count * self.covariance.log_determinant()
 
     def diagonal(self) -> Array:
-        return jnp.tile(self.covariance.diagonal(), self.count)
+        return self.covariance.diagonal()[None].repeat(self.count, 0).ravel()
 
     def prepared(self) -> Covariance:
         return replace(self, covariance=self.covariance.prepared())
