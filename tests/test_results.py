@@ -22,7 +22,8 @@ R, GROSS = vqc.Diagonal(1.0), vqc.GrossError(0.05, 0.01)
 @pytest.fixture(autouse=True)
 def _no_windows():
     pyplot.switch_backend("agg")
-    yield
+    with pyplot.rc_context({"figure.dpi": 40}):  # which draws sooner
+        yield
     pyplot.close("all")
 
 
@@ -222,7 +223,14 @@ def test_the_lesser_results_print_too(rng):
     assert "probability" in shows(decisions.mixture())
     twin = vqc.models.simulate(jax.random.key(0), lambda x: x, jnp.ones(2), R, times=30)
     assert "truth (30, 2) 1" in shows(twin)
-    assert "exact" in shows(vqc.Posterior(cost, [0.0]))
+    assert twin.to_xarray()["truth"].dims == ("time", "variable")
+    assert twin.to_pandas().loc[(29, 1), "observations"] == np.asarray(twin.observations)[29, 1]
+    assert (decisions.to_pandas()["p_gross"] > 0.5).tolist() == [False, True, False]
+    posterior = vqc.Posterior(cost, [0.0])
+    assert "exact" in shows(posterior)
+    for method, words in (posterior.plot, "no figure"), (posterior.to_pandas, "no rows"):
+        with pytest.raises(vqc.InputError, match=words):
+            method()
     points = rng.uniform(0, 10, (60, 1))
     binned = vqc.tuning.hollingsworth_lonnberg(points, np.sin(points[:, 0]))
     assert "length scale" in shows(binned) and binned.to_pandas().index.name == "distance"

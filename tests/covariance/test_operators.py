@@ -67,11 +67,11 @@ def test_a_sparse_covariance_has_nearly_the_exact_likelihood(rng):
     x = np.linalg.cholesky(matrix) @ rng.normal(size=800)
 
     @jax.jit
-    def terms(sparse):
+    def terms(sparse, x):
         sparse = sparse.prepared()
         return sparse.log_determinant(), sparse.whiten(x)
 
-    log_determinant, white = jax.device_get(terms(vqc.SparseScattered(KERNEL, points)))
+    log_determinant, white = jax.device_get(terms(vqc.SparseScattered(KERNEL, points), x))
     assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=0.5)
     assert white @ white == pytest.approx(x @ np.linalg.solve(matrix, x), rel=5e-3)
 

@@ -233,7 +233,9 @@ class Observations(Term):
                 self.penalty, errors, term.present, residual, inflation, of_profile
             )
         else:
-            sd = jnp.sqrt(errors.diagonal()).reshape(shape)
+            # A Gaussian needs only the whitened residual, and so compiles to less.
+            variances = jnp.ones_like(residual) if self.is_gaussian else errors.diagonal()
+            sd = jnp.sqrt(variances).reshape(shape)
             with jax.numpy_rank_promotion("allow"):  # a penalty's settings may be by channel
                 result = function(residual.reshape(shape) * sd, sd * jnp.sqrt(inflation))
         return jnp.where(term.present, result, 0).ravel().astype(residual.dtype)

@@ -24,12 +24,18 @@ def definite_log_determinant(matrix: Array) -> Array:
 
 def factored_log_determinant(factors: Array) -> Array:
     """The log-determinant from a Cholesky factor, or summed over a stack of them."""
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(factors, 0, -2, -1))) + _nan_if_rounded(factors)
+    return 2 * jnp.sum(jnp.log(_diagonal(factors))) + _nan_if_rounded(factors)
 
 
 def _nan_if_rounded(factor: Array) -> Array:
     """Zero; or NaN if a Cholesky factor's pivots are too much the result of cancellation."""
     squares = detached(factor) ** 2
-    losses = squares.sum(axis=-1) / jnp.diagonal(squares, 0, -2, -1)
+    losses = squares.sum(axis=-1) / _diagonal(squares)
     sound = epsilon(factor) * jnp.linalg.norm(losses.ravel()) <= _ROUNDING
     return jnp.where(sound, 0, jnp.nan).astype(factor.dtype)
+
+
+def _diagonal(matrices: Array) -> Array:
+    """The diagonals, by a mask, which compiles sooner than the gather of `jnp.diagonal`."""
+    mask = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=bool), matrices.shape)
+    return jnp.where(mask, matrices, 0).sum(axis=-1)
