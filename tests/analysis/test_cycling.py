@@ -154,10 +154,10 @@ def test_a_gap_is_ordinary_but_a_run_with_no_observation_says_so():
 
 @pytest.mark.parametrize("scheme", [vqc.Cycling, vqc.EnsembleCycling])
 def test_what_float32_would_round_away_is_refused(scheme):
-    fine, coarse, late = vqc.Diagonal(1e-4), vqc.Diagonal(1e4), 10**9 + np.array([0, 30])
     with jax.enable_x64(False):
+        fine, coarse, late = vqc.Diagonal(1e-4), vqc.Diagonal(1e4), 10**9 + np.array([0, 30])
         for offset in ([10**7], [1e7]):
-            with pytest.raises(vqc.InputError, match="The first guess cannot be held in float32"):
+            with pytest.raises(vqc.InputError, match="The background cannot be held in float32"):
                 scheme(lambda x: x, fine, coarse).run(offset, [offset])
             with pytest.raises(vqc.InputError, match="An observation cannot be held in float32"):
                 scheme(lambda x: x, coarse, fine).run(offset, [offset])

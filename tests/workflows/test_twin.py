@@ -70,11 +70,8 @@ def test_a_users_model_has_the_error_of_theory_for_each_b(own, vqc_command):
     assert summary["rmse_analysis"] < summary["rmse_forecast"] and summary["run_seconds"] > 0
     assert json.loads(dataset.attrs["vqc_settings"])["seeds"] == 2
 
-    started = time.perf_counter()
-    alone = run_twin(own, {"seed": 2, "background.scale": 1.4})
-    parts = [alone.summary[name] for name in ("run_seconds", "compile_seconds")]
-    assert min(parts) > 0 and sum(parts) < time.perf_counter() - started
-    assert np.array_equal(alone.dataset.rmse_analysis[0], dataset.rmse_analysis[1, 1])
+    alone = run_twin(own, {"seed": 2, "background.scale": 1.4}).dataset
+    assert np.array_equal(alone.rmse_analysis[0], dataset.rmse_analysis[1, 1])
 
 
 def test_a_config_runs_its_model_as_the_file_is_now(own):
@@ -123,6 +120,13 @@ def test_a_run_whose_cycles_all_fail_has_no_score(own, vqc_command):
     line = "run own.toml --set sweep.background.scale=[1,2] --json --plot twin.png"
     status, out, err = vqc_command(line)
     assert (status, json.loads(out)["best"]) == (1, None) and "No setting is best" in err
+
+
+@pytest.mark.slow
+def test_tuning_names_the_keys_that_forecasts_cannot_separate(own):
+    keys = {"tune": ["background.scale", "assimilation.obs_sd"], "observations.times": 100}
+    (note,) = run_twin(own, keys).summary["notes"]
+    assert note.kind == "unidentified" and note.endswith("by leaving it out of tune.")
 
 
 def test_divergence_is_reported(own):
@@ -186,6 +190,9 @@ def test_each_observation_may_have_its_own_sd():
         "background": {"kind": "identity", "scale": 1e4},
         "assimilation": {"method": "3dvar", "tolerance": 1e-9},
     }
-    found = vqc.workflows.run_twin(config).dataset
+    started = time.perf_counter()
+    run = run_twin(config)
+    found, parts = run.dataset, [run.summary[f"{part}_seconds"] for part in ("run", "compile")]
+    assert min(parts) > 0 and sum(parts) < time.perf_counter() - started
     errors = (found["analysis"] - found["truth"]).std("step").values.ravel()
     assert errors == pytest.approx([0.01, 0.1, 1], rel=0.12)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import is_traced, on_device
-from vqc._core.checks import as_float, key_for, require_resolved, whole
+from vqc._core.checks import as_float, key_for, whole
 from vqc._core.records import (
     PyTree,
     as_callable,
@@ -20,7 +20,7 @@ from vqc._core.records import (
 )
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
-from vqc.costs.terms import covariance_of, sd_if_rounded
+from vqc.costs.terms import Background, covariance_of
 from vqc.costs.trajectory import Step, require_countable, require_forcing, takes_time
 from vqc.covariance.base import Covariance
 from vqc.cycling.cycles import Cycles
@@ -87,7 +87,8 @@ class Scheme:
             raise InputError("To go on from a run, give its restart: run(cycles.restart, ...).")
         if not isinstance(restart := first_guess, Restart):
             state = as_state(first_guess, "The first guess")
-            self._require_resolved(state)
+            if any(leaf.dtype != np.float64 for leaf in jax.tree.leaves(state)):
+                Background(state, self.background_covariance)  # for its check of the rounding
             return Start(state, key_for(key), OpenTimes.blank(blanks))
         restart._require(**settings, window=self.window, shift=self._shift)
         key = jax.random.wrap_key_data(on_device(restart.key), impl=restart._key_kind)
@@ -95,16 +96,6 @@ class Scheme:
         # Only for its check that B is of this state's size.
         jax.eval_shape(lambda: covariance_of(state, self.background_covariance, "the restart").size)
         return Start(state, key, restart._open, restart.arrays, restart._evidence)
-
-    def _require_resolved(self, state: PyTree) -> None:
-        """Refuse a first guess whose errors would be lost in float32's rounding of it."""
-        leaves = jax.tree.leaves(state)
-        if all(leaf.dtype == np.float64 for leaf in leaves) or is_traced(leaves):
-            return
-        covariance = covariance_of(state, self.background_covariance, "the first guess")
-        if (sd := sd_if_rounded(state, covariance)) is not None:
-            for leaf in leaves:
-                require_resolved(leaf, sd.max(), "The first guess", "its largest sd")
 
     def _pairs(self, start: Start, observations: Any, times: Any) -> Pairs:
         least = 1 if start.times.resumes else self.window

@@ -115,7 +115,7 @@ def _scan(cycle: Cycle, carries: Carries, numbers: np.ndarray) -> tuple[Carries,
     """Run the cycles with these numbers."""
     cycle = cycle.prepared()
 
-    def advance(carries: Carries, number: Array) -> tuple[Carries, Cycles]:
+    def advance(carries: Carries, number: Any) -> tuple[Carries, Cycles]:
         after, report = replace(cycle, first=number * cycle.windows.shift).advance(carries.latest)
         complete = select(number < cycle.schedule.complete, packed(after), carries.complete)
         return Carries(after, complete), report

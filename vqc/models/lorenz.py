@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.checks import whole
 from vqc._core.records import record, static
+from vqc._core.stencils import neighbours
 from vqc.errors import InputError
 from vqc.models.stepping import runge_kutta
 
@@ -72,9 +73,9 @@ class Lorenz96:
 
     def tendency(self, x: Array) -> Array:
         """The state's rate of change."""
-        stored = jax.lax.optimization_barrier  # or XLA recomputes a stage for each neighbour
-        ring = stored(jnp.concatenate([x[-2:], x, x[:1]]))
-        return stored((ring[3:] - ring[:-3]) * ring[1:-2] - ring[2:-1] + self.forcing)
+        ahead, here, behind, two_behind = neighbours(x, 1, 0, -1, -2)
+        rate = (ahead - two_behind) * behind - here + self.forcing
+        return jax.lax.optimization_barrier(rate)  # or XLA computes it again for each later stage
 
     def start(self, key: Array) -> Array:
         """A random state, which reaches the attractor in a hundred steps."""

@@ -69,9 +69,12 @@ def free_run(
 def checked_start(start: PyTree) -> PyTree:
     """Return a first state as arrays, unless float32 would blur the differences within one."""
     state = as_state(start, "The start")
-    for given in jax.tree.structure(state).flatten_up_to(start):
+
+    def check(_: Array, given: ArrayLike) -> None:
         if not (isinstance(given, jax.Array) or is_traced(given)):
             require_spread_resolved(np.ravel(given), "The start")
+
+    jax.tree.map(check, state, start)
     return state
 
 

@@ -140,7 +140,7 @@ def transformed(
     estimate, gain = found.estimate, None
     if prior.certainty is not None:
         gain = space.gain(estimate, deflate=exact is not None)
-        if exact is not None:
+        if gain.deflated is not None:
             estimate = estimate._replace(transform=select(exact, gain.deflated, estimate.transform))
     increments, placed = space.increments(estimate), jnp.array(True)
     if gain is not None:

@@ -42,7 +42,7 @@ _SMOOTH_UP_TO = 100  # cycles of a nonlinear model
 _CERTAINTY = {"newest": 3.0, "once": 1.25, "all": 1.25}
 
 
-class Carry(NamedTuple):
+class EnsembleCarry(NamedTuple):
     """What one cycle hands to the next."""
 
     held: Array  # (members, times, size), from the window's start: what the next one updates
@@ -82,14 +82,14 @@ class EnsembleCycle(EnsembleForecast):
     keep_members: bool = static()
     posterior: bool = static()
 
-    def advance(self, carry: Carry) -> tuple[Carry, Cycles]:
+    def advance(self, carry: EnsembleCarry) -> tuple[EnsembleCarry, Cycles]:
         if not isinstance(cycles := self.gradient_cycles, str):
             carry = jax.tree.map(lambda x: _faded(x, jnp.exp(-1 / cycles)), carry)
         elif self.schedule.count > _SMOOTH_UP_TO * self.windows.shift and not self.is_linear:
             carry = carry._replace(held=marked(carry.held, CHAOTIC))
         return jax.checkpoint(lambda carry: self._advanced(carry), prevent_cse=False)(carry)
 
-    def _advanced(self, carry: Carry) -> tuple[Carry, Cycles]:
+    def _advanced(self, carry: EnsembleCarry) -> tuple[EnsembleCarry, Cycles]:
         shift = self.windows.shift
         new_errors, exposed = self.new_errors(carry.key, carry.held, carry.errors, carry.latest)
         forecast = self.to_new_times(carry.latest, new_errors)
@@ -115,7 +115,7 @@ class EnsembleCycle(EnsembleForecast):
             handed = shown = analysed(None)
         held = handed.states[:, shift : shift + 1 if self._reruns else None]
         errors = self.errors_left(handed.errors)
-        after = Carry(held, shown.states[:, -1], errors, handed.memory, carry.key)
+        after = EnsembleCarry(held, shown.states[:, -1], errors, handed.memory, carry.key)
 
         new = self.first + self.windows.lead + np.arange(shift)
         terms, newest = self.schedule.terms(new), shown.states[:, -shift:]
@@ -240,7 +240,7 @@ class EnsembleCycle(EnsembleForecast):
 
     def begin(
         self, state: PyTree, key: Array, members: int, kept: dict[str, Array] | None
-    ) -> Carry:
+    ) -> EnsembleCarry:
         """Return the first carry: from the state and B, or from a restart's `kept` arrays."""
         times, steps = 1 if self._reruns else 1 + self.windows.lead, None
         if self._reruns and self.model_error is not None:
@@ -257,7 +257,7 @@ def _begin(
     times: int,
     steps: int | None,
     kept: dict[str, Array] | None,
-) -> Carry:
+) -> EnsembleCarry:
     """Make a carry of `count` members, held at so many times, with errors for so many steps."""
     own, flat = own_perturbations(covariance), ravel_pytree(state)[0]
     covariance = covariance_of(state, covariance, "the first guess")
@@ -270,7 +270,7 @@ def _begin(
     members = flat[None] + spread
     held = jnp.repeat(members[:, None], times, axis=1)
     errors = None if steps is None else jnp.zeros((count, steps, flat.size), flat.dtype)
-    carry = Carry(held, members, errors, Memory.blank(flat.size, flat.dtype), key)
+    carry = EnsembleCarry(held, members, errors, Memory.blank(flat.size, flat.dtype), key)
     if kept is None:
         return carry
     if errors is not None and "model_errors" in kept:  # beyond the open times they are zero

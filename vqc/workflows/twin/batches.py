@@ -34,7 +34,7 @@ _ACCELERATOR_BATCH = 128
 _COMPILING = "/jax/core/compile/"  # JAX's events for tracing, lowering and compiling
 
 
-class Trial(NamedTuple):
+class SeededRun(NamedTuple):
     """One seed of one setting."""
 
     number: int
@@ -55,42 +55,42 @@ def run_all(
         batch: How many runs go in lockstep on each device, if the config says.
     """
     pairs = [(case, seed) for case in cases for seed in seeds]
-    trials = [Trial(number, *pair) for number, pair in enumerate(pairs)]
+    runs = [SeededRun(number, *pair) for number, pair in enumerate(pairs)]
 
-    def report(trial: Trial, world: World, cycles: Cycles) -> RunReport:
-        plan, table, twin = trial.case.plan, trial.case.table, jax.device_get(world.twin)
+    def report(run: SeededRun, world: World, cycles: Cycles) -> RunReport:
+        plan, table, twin = run.case.plan, run.case.table, jax.device_get(world.twin)
         with np.errstate(all="ignore"):  # a run may have blown up, and a window may be empty
             if table is None:
-                found = report_on_a_twin(plan, twin, cycles, with_states=trial.seed == seeds[0])
-                record = {"seed": trial.seed, "truth": sample_of(twin.truth[-1])}
+                found = report_on_a_twin(plan, twin, cycles, with_states=run.seed == seeds[0])
+                record = {"seed": run.seed, "truth": sample_of(twin.truth[-1])}
             else:
                 found, record = report_on_a_table(plan, table, cycles), table.record
-        if len(trials) > 1 or cycles.restart is None:
+        if len(runs) > 1 or cycles.restart is None:
             return found
         return found._replace(restart=with_record(cycles.restart, **record))
 
     def run_share(share: slice) -> tuple[dict[int, RunReport], dict[str, float]]:
         size = len(devices()) * (batch or _batch_size(cases[0].plan))
-        batches = _in_batches(trials[share], size)
+        batches = _in_batches(runs[share], size)
         reports: dict[int, RunReport] = {}
         watch = _Watch(batches, progress)
 
         def run_batch(number: int) -> None:
             with watch.following(number) as told:
-                worlds = [trial.world() for trial in batches[number]]
-                results = _assimilated([trial.case.plan for trial in batches[number]], worlds, told)
-            for trial, world, cycles in zip(batches[number], worlds, results, strict=True):
-                reports[trial.number] = report(trial, world, cycles)
+                worlds = [run.world() for run in batches[number]]
+                results = _assimilated([run.case.plan for run in batches[number]], worlds, told)
+            for run, world, cycles in zip(batches[number], worlds, results, strict=True):
+                reports[run.number] = report(run, world, cycles)
 
         progress("Compiling", 0, 0)
         with _timed() as timings:
             in_parallel(run_batch, range(len(batches)))
         return reports, timings
 
-    parts, timings = zip(*shared_out(run_share, shares(len(trials))), strict=True)
+    parts, timings = zip(*shared_out(run_share, shares(len(runs))), strict=True)
     reports = {number: report for part in parts for number, report in part.items()}
     slowest = {name: max(own[name] for own in timings) for name in timings[0]}
-    return [reports[trial.number] for trial in trials], slowest
+    return [reports[run.number] for run in runs], slowest
 
 
 def width_in_lockstep(plans: list[Plan], seeds: int, batch: int | None) -> int:
@@ -111,17 +111,17 @@ def _batch_size(plan: Plan) -> int:
     return 1 if on_cpu() else int(np.clip(fitting, 1, _ACCELERATOR_BATCH))
 
 
-def _in_batches(trials: list[Trial], size: int) -> list[list[Trial]]:
+def _in_batches(runs: list[SeededRun], size: int) -> list[list[SeededRun]]:
     """Group the runs by structure, and deal out a batch from each group in turn.
 
     A group's last batch is filled up with repeats, so that it needs no program of its own.
     """
-    groups: dict[Hashable, list[Trial]] = {}
-    for trial in trials:
-        groups.setdefault(_structure_of(trial.case.plan), []).append(trial)
+    groups: dict[Hashable, list[SeededRun]] = {}
+    for run in runs:
+        groups.setdefault(_structure_of(run.case.plan), []).append(run)
     return [
         [group[min(i, len(group) - 1)] for i in range(first, first + min(size, len(group)))]
-        for first in range(0, len(trials), size)
+        for first in range(0, len(runs), size)
         for group in groups.values()
         if first < len(group)
     ]
@@ -152,7 +152,7 @@ def _in_lockstep(plans: list[Plan], worlds: list[World]) -> Cycles:
 class _Watch:
     """Adds up the progress of batches that run side by side."""
 
-    def __init__(self, batches: list[list[Trial]], progress: Progress) -> None:
+    def __init__(self, batches: list[list[SeededRun]], progress: Progress) -> None:
         self._progress, self._lock = progress, threading.Lock()
         self._shares, self._total = [0.0] * len(batches), 0.0
         self._begun = [threading.Event() for _ in batches]

@@ -119,7 +119,8 @@ def _world_of_a_twin(
         dof=seen.dof,
     )
     noise = jax.random.normal(keys[2], start.shape)
-    guess, states = start + first_guess_sd * noise, climate and climate.from_near(start, noise)
+    guess = start + first_guess_sd * noise
+    states = climate.from_near(start, noise) if climate else None
     world = World(rows_of(twin, slice(earlier, None)), guess, states, keys[3])
     return world, twin.truth[earlier - 1] if earlier else None
 
@@ -129,7 +130,7 @@ def _world_of_a_table(truth: TruthPlan, climate: _Climate | None, seed: Any) -> 
     keys = jax.random.split(jax.random.key(seed), 3)
     start = _spun_up(truth, keys[0])
     noise = jax.random.normal(keys[1], start.shape)
-    return World(None, start, climate and climate.from_near(start, noise), keys[2])
+    return World(None, start, climate.from_near(start, noise) if climate else None, keys[2])
 
 
 def initial_state(truth: TruthPlan, key: Array) -> Array:
@@ -218,7 +219,7 @@ def assimilate(plan: Plan, world: World, progress: Progress | None = None) -> Cy
         ).run(*start, posterior=assumed.posterior, truth=truth, progress=progress)
     inner = assumed.max_inner_iterations
     return Cycling(
-        hybrid=own and Hybrid(own.members, own.weight, given.localisation, own.inflation),
+        hybrid=Hybrid(own.members, own.weight, given.localisation, own.inflation) if own else None,
         minimiser=CG(None, inner, **limits) if assumed.minimiser == "cg" else LBFGS(**limits),
         ramp=Ramp() if plan.quality.ramp else Ramp(False, ()),
         propagate=plan.background.kind == "propagated",
@@ -272,7 +273,7 @@ def _statistics(plan: Plan, world: World) -> _Statistics:
     if world.climate is not None and plan.is_ensemble:
         guess = world.climate.mean(axis=0)
     localisation = None
-    if (own := plan.ensemble) is not None and own.localisation is not None:
+    if (own := plan.ensemble) and own.localisation and own.length_scale is not None:
         localisation = own.localisation.with_length_scale(own.length_scale)
     if world.twin is None:
         assert plan.observed is not None
@@ -356,4 +357,6 @@ def _observation_correlation(seen: ObservationPlan, periodic: bool) -> Covarianc
         order = np.arange(seen.count, dtype=float)
         return Dense(BY_NAME[seen.kernel](seen.length_scale).matrix(order, order))
     grid = _on_grid(seen.kernel, seen.length_scale, seen.shape, periodic)
-    return Dense(grid.dense() if seen.operator is None else grid.submatrix(seen.operator))
+    if seen.operator is None:
+        return Dense(grid.dense())
+    return Dense(grid.submatrix(jnp.asarray(seen.operator)))

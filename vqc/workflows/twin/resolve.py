@@ -43,7 +43,7 @@ from vqc.workflows.twin.plan import (
     QualityPlan,
     TruthPlan,
 )
-from vqc.workflows.twin.schema import Config, EnsembleSection
+from vqc.workflows.twin.schema import Config
 from vqc.workflows.user_code import UserCode
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ def resolve(config: Config, setting: Setting, code: UserCode, runs: int) -> Case
         truth=truth,
         observations=seen,
         observed=None,
-        ensemble=config.ensemble and _ensemble(config, config.ensemble, model, state.shape, code),
+        ensemble=_ensemble(config, model, state.shape, code),
         background=_background(config, state.size, paths[1]),
         assimilation=_assimilation(config, seen, state.size),
         quality=_quality(config, seen),
@@ -276,8 +276,10 @@ def _background(config: Config, size: int, path: Path | None) -> BackgroundPlan:
 
 
 def _ensemble(
-    config: Config, given: EnsembleSection, model: Step, shape: tuple[int, ...], code: UserCode
-) -> EnsemblePlan:
+    config: Config, model: Step, shape: tuple[int, ...], code: UserCode
+) -> EnsemblePlan | None:
+    if (given := config.ensemble) is None:
+        return None
     plan = _planned(EnsemblePlan, given, localisation=None)
     if "ensemble.inflation" in config.tune and plan.inflation == "adaptive":
         plan = replace(plan, inflation=_FIRST_INFLATION)
@@ -349,7 +351,8 @@ def _with_table(case: Case, config: Config, path: Path) -> Case:
     table = read_observed(
         path, config.observations, plan.observations.shape, dt, plan.periodic, earlier
     )
-    if np.ndim(plan.observations.period) and table.observed.places.ndim > 2:
+    period = plan.observations.period
+    if period is not None and period.ndim and table.observed.places.ndim > 2:
         raise InputError(
             "A list for observations.period goes by index, but the table has positions. Give one "
             "number."

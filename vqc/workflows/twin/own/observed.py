@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,35 +73,12 @@ def read_observed(
     earlier: Earlier,
 ) -> ObservedTable:
     """Read observations of a field of this shape, by a model whose step lasts `dt`."""
-    try:
-        table = _read(path, seen, shape, dt, periodic, earlier)
-    except InputError as error:
-        raise InputError(_with_keys(str(error))) from None
-    return table._replace(notes=[note.reworded(_with_keys(note)) for note in table.notes])
-
-
-def _with_keys(message: str) -> str:
-    """Spell the reader's arguments, which it puts in backticks, as keys of the config."""
-
-    def key(found: re.Match[str]) -> str:
-        value = found[2] and f" = {'false' if found[2] == 'False' else found[2]}"
-        return f"observations.reading.{found[1]}{value or ''}"
-
-    return re.sub(rf"`({'|'.join(ReadingSection.model_fields)})(?:=([^`]*))?`", key, message)
-
-
-def _read(
-    path: Path,
-    seen: ObservationSection,
-    shape: tuple[int, ...],
-    dt: Any,
-    periodic: bool,
-    earlier: Earlier,
-) -> ObservedTable:
-    table = read_table(path, **seen.reading.model_dump())
-    with about(table, str(path)):
+    with _naming_keys():
+        table = read_table(path, **seen.reading.model_dump())
+    with _naming_keys(), about(table, str(path)):
         names, about_names = _names(table, seen.columns, shape)
-        notes = Notes(reading_notes(table, *names.values()) + about_names)
+        read = reading_notes(table, *names.values())
+        notes = Notes([note.reworded(_with_keys(note)) for note in read] + about_names)
         values = cells.numbers(table, names["value"])
         if (gaps := np.isnan(values)).all():
             raise InputError(f"column {names['value']!r} has no number.")
@@ -136,6 +114,24 @@ def _read(
         record = clock.settings() | {"usual_gap": usual}
         spacing = seen.spacing if "x" in names else 1
         return ObservedTable(observed, rows, clock, unit, spacing, notes, record)
+
+
+@contextlib.contextmanager
+def _naming_keys() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_with_keys(str(error))) from None
+
+
+def _with_keys(message: str) -> str:
+    """Spell the reader's arguments, which it puts in backticks, as keys of the config."""
+
+    def key(found: re.Match[str]) -> str:
+        value = found[2] and f" = {'false' if found[2] == 'False' else found[2]}"
+        return f"observations.reading.{found[1]}{value or ''}"
+
+    return re.sub(rf"`({'|'.join(ReadingSection.model_fields)})(?:=([^`]*))?`", key, message)
 
 
 def _names(
