@@ -12,8 +12,7 @@ from vqc.costs.operators import Operator, observed
 from vqc.costs.run import OpenWindow, Run
 from vqc.costs.terms import Background, Term, covariance_of
 from vqc.covariance.base import Covariance
-from vqc.covariance.blocks import BlockDiagonal
-from vqc.covariance.repeated import Repeated
+from vqc.covariance.blocks import BlockDiagonal, Repeated
 from vqc.errors import InputError
 
 

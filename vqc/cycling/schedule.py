@@ -21,8 +21,8 @@ from vqc.costs.settings import checked_coordinates, checked_period
 from vqc.costs.trajectory import Legs
 from vqc.costs.window import checked_times, timed_pairs
 from vqc.covariance.base import Covariance, require_covariance
+from vqc.covariance.blocks import repeated
 from vqc.covariance.profiles import Profiles
-from vqc.covariance.repeated import repeated
 from vqc.cycling.open_times import OpenReport, OpenTimes, revived
 from vqc.errors import InputError
 

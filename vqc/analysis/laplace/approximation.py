@@ -6,6 +6,7 @@ changes by T v, such as the increment or a window's states, has the covariance T
 `Laplace` needs only products with P. Its subclasses factorise P, and so are exact.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
@@ -132,12 +133,12 @@ class Laplace:
         return draw
 
 
-class Factorised(Laplace):
+class Factorised(Laplace, ABC):
     """The approximation with a factor of P, which gives covariances too."""
 
+    @abstractmethod
     def covariance(self, row: int | None = None) -> Array:
         """T P⁻¹ Tᵀ, for the increment, or for one `row` of a window's states."""
-        raise NotImplementedError
 
 
 class InControlSpace(Factorised):

@@ -22,8 +22,7 @@ from vqc.analysis.laplace.factors import factored_log_determinant
 from vqc.analysis.problem import Problem
 from vqc.costs.trajectory import Legs, model_for
 from vqc.covariance.base import Covariance
-from vqc.covariance.blocks import BlockDiagonal
-from vqc.covariance.repeated import Repeated
+from vqc.covariance.blocks import BlockDiagonal, Repeated
 from vqc.minimisers.linear import Product
 
 LARGEST_STATE = 1024

@@ -28,9 +28,9 @@ from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Matrix, Select
 from vqc.costs.penalties import Penalty
 from vqc.covariance.base import Covariance, Diagonal
+from vqc.covariance.blocks import Stacked, repeated
 from vqc.covariance.dense import Dense
 from vqc.covariance.profiles import Profiles
-from vqc.covariance.repeated import Stacked, repeated
 from vqc.errors import InputError
 
 MOST_OPERATORS = 200

@@ -16,9 +16,9 @@ from vqc.costs.networks.rows import require_places_by_row
 from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Matrix, Select, rehearse, shapes_agree
 from vqc.covariance.base import Covariance, Diagonal
+from vqc.covariance.blocks import Repeated
 from vqc.covariance.dense import Dense
 from vqc.covariance.profiles import Profiles
-from vqc.covariance.repeated import Repeated
 from vqc.errors import InputError
 
 LARGEST_PADDED = 1024  # observations at one time, whose correlated R can be padded

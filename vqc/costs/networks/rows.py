@@ -11,8 +11,8 @@ from vqc._core.arrays import namespace
 from vqc._core.records import PyTree, record, replace, static
 from vqc.costs.observations import Observations
 from vqc.costs.operators import AtPlaces, Operator, observed
+from vqc.covariance.blocks import Repeated
 from vqc.covariance.profiles import Profiles
-from vqc.covariance.repeated import Repeated
 from vqc.errors import InputError
 
 
