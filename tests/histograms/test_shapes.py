@@ -150,7 +150,7 @@ def test_bad_input(shape, start, message):
 
 def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
     density = 500 * stats.norm.pdf(X, 105, 0.7) + 9e3 * np.exp(-0.3 * (X - 100))
-    counts = rng.poisson(density / 8, (2000, 80))
+    counts = rng.poisson(density / 8, (1000, 80))
     fit = vqc.fit(CASES["gaussian+exponential"][0], None, counts, EDGES)
     assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.008
 

@@ -29,7 +29,7 @@ _SLIGHT = 0.1  # a change of cost
 class SharedTerms(NamedTuple):
     """What a histogram adds to the shared parameters' cost and its derivatives."""
 
-    count: Array  # type: ignore[assignment]  # 1, so that the sum counts the histograms
+    histograms: Array  # 1, so that the sum counts them
     cost: Array
     gradient: Array
     matrix: Array  # with the histogram's own parameters eliminated

@@ -77,7 +77,8 @@ class Inputs(NamedTuple):
     holds_means: bool
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
+        """The number of histograms."""
         return math.prod(self.batch)
 
     @property
@@ -99,12 +100,12 @@ class Inputs(NamedTuple):
     def pieces(self) -> list[slice]:
         """Split the rows into runs that are small enough to check at once."""
         step = max(1, _CHECKED_AT_ONCE // math.prod(self.bins))
-        return [slice(first, first + step) for first in range(0, self.count, step)]
+        return [slice(first, first + step) for first in range(0, self.size, step)]
 
-    def extent(self, rows: slice) -> Histogram:
-        """Return only the edges, the range and the mask of some of the histograms."""
+    def extent(self, rows: slice) -> tuple[Histogram, Histogram]:
+        """Return only the edges, ranges and masks: those of some histograms, and those of all."""
         own, common = (x._replace(counts=None, variances=None, given=None) for x in self[:2])
-        return merged(rows_of(own, rows), common)
+        return rows_of(own, rows), common
 
     def astype(self, dtype: np.dtype) -> "Inputs":
         """Convert the numbers. Those of each histogram are converted only as they are fetched."""
@@ -123,7 +124,7 @@ class Inputs(NamedTuple):
 
     def in_batch(self, results: T) -> T:
         """Give the batch's shape back to results that have a row for each histogram."""
-        return jax.tree.map(lambda x: x[: self.count].reshape(self.batch + x.shape[1:]), results)
+        return jax.tree.map(lambda x: x[: self.size].reshape(self.batch + x.shape[1:]), results)
 
 
 def numeric(values: Any, name: str, kinds: str = "fiu") -> Any:
@@ -224,7 +225,7 @@ def check_whole(inputs: Inputs) -> None:
         if (odd := part > np.floor(part)).any():
             with np.errstate(invalid="ignore"):
                 odd &= np.abs(part - np.rint(part)) > np.minimum(1e-6 * np.abs(part), 1e-3)
-            used = inputs.extent(rows).used() if odd.any() else None
+            used = merged(*inputs.extent(rows)).used() if odd.any() else None
             for count in part[odd if used is None else odd & used][:1]:
                 raise InputError(
                     f"Some counts are not whole numbers, such as {count:.8g}, so their errors are "

@@ -221,7 +221,7 @@ def _advance(
 def _measure(sums: SharedTerms, values: Array, last: _Anchor) -> tuple[Measure, _Anchor]:
     """Return the adjusted profile likelihood's cost, gradient and matrix at the shared values."""
     sums = jax.tree.map(lambda x: x.astype(values.dtype)[..., None], sums)
-    slope, lost = (adjusted_share(sums.count[0]) * x for x in sums.adjustment)
+    slope, lost = (adjusted_share(sums.histograms[0]) * x for x in sums.adjustment)
     matrix = sums.matrix + lost
     # If the others can make up for a shared parameter, only rounding is left of its curvature.
     real = jnp.abs(diagonal(matrix)) > float(jnp.finfo(matrix.dtype).eps) ** 0.6 * sums.curvature

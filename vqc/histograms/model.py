@@ -81,7 +81,7 @@ def with_common_origins(inputs: Inputs, model: Callable[..., Any], shared: Seque
     That is the point nearest to zero in the bins fitted, of all the histograms together.
     """
     own, common, shape = inputs.own, inputs.common, shape_of(model)
-    if shape is None or not jax.tree.leaves((own.edges, own.limits, own.mask)) or not inputs.count:
+    if shape is None or not jax.tree.leaves((own.edges, own.limits, own.mask)) or not inputs.size:
         return inputs
     for _, labels in parts_with_origins(shape):
         *dependent, _, name = labels.values()  # a rate, or the last coefficient, needs no origin
@@ -89,25 +89,28 @@ def with_common_origins(inputs: Inputs, model: Callable[..., Any], shared: Seque
             continue
         span = np.array([np.inf, -np.inf], inputs.dtype)
         for rows in inputs.pieces():
-            span = on_host(_widened(span, inputs.extent(rows)))
-        origin, bounds = span[:1].clip(min=0).clip(max=span[1]), (-np.inf, np.inf)
-        entry = Entry(origin.reshape(()), *np.array(bounds, inputs.dtype), None, "fixed")
+            span = on_host(_widened(span, *inputs.extent(rows)))
+        origin = span[:1].clip(min=0).clip(max=span[1]).reshape(())
+        lower, upper = np.array([-np.inf, np.inf], inputs.dtype)
+        entry = Entry(origin, lower, upper, None, "fixed")
         own = own._replace(given=own.given | {name: Entry(None, None, None, None, "fixed")})
         common = common._replace(given=common.given | {name: entry})
     return inputs._replace(own=own, common=common)
 
 
 @compiled
-def _widened(span: Array, some: Histogram) -> Array:
+def _widened(span: Array, own: Histogram, common: Histogram) -> Array:
     """Widen a span of x, to hold the bins that are fitted in some histograms."""
-    (edges,), used = some.edges, some.used()
-    left, right = edges[..., :-1], edges[..., 1:]
-    used, left, right = (
-        jnp.broadcast_arrays(used, left, right) if used is not None else (True, left, right)
-    )
-    used &= ~jnp.isnan(left + right)
-    low, high = left.min(where=used, initial=jnp.inf), right.max(where=used, initial=-jnp.inf)
-    return jnp.stack([jnp.minimum(low, span[0]), jnp.maximum(high, span[1])]).astype(span.dtype)
+
+    def ends(own: Histogram) -> tuple[Array, Array]:
+        histogram = merged(own, common)
+        (edges,), used = histogram.edges, histogram.used()
+        left, right = edges[:-1], edges[1:]
+        used = ~jnp.isnan(left + right) & (True if used is None else used)
+        return left.min(where=used, initial=jnp.inf), right.max(where=used, initial=-jnp.inf)
+
+    low, high = jax.vmap(ends)(own)
+    return jnp.stack([jnp.minimum(low.min(), span[0]), jnp.maximum(high.max(), span[1])])
 
 
 class CheckedModel(NamedTuple):

@@ -68,7 +68,7 @@ def choose_dtype(
     found = _rounding(inputs)
     fault = _fault(found._replace(width=0) if in_bins else found)
     if wanted is None and not traced:
-        signal = found.signal * (inputs.count**0.5 if pooled else 1)
+        signal = found.signal * (inputs.size**0.5 if pooled else 1)
         if fault or wide or found.has_odd_units or found.place * signal > _NEGLIGIBLE:
             return np.dtype(np.float64)
     if fault:
@@ -111,6 +111,8 @@ def _rounding(inputs: Inputs) -> _Rounding:
         Histogram(*(x if known else None for x, known in zip(each[:5], is_known, strict=False)))
         for each in (inputs.own, inputs.common)
     )
+    if inputs.is_weighted and own.variances is None and common.variances is None:
+        own = own._replace(counts=None)  # they mean nothing without their variances
     worst = np.zeros(4)
     for rows in inputs.pieces():
         some = merged(rows_of(own, rows), common)
@@ -119,11 +121,14 @@ def _rounding(inputs: Inputs) -> _Rounding:
             worst = np.maximum(worst, _of_bins(some, True if used is None else used))
         if some.counts is not None:
             release_pages(some.counts)
-    return _Rounding(*worst[:3], worst[3] > 0)
+    place, width, signal, odd = worst
+    return _Rounding(place, width, signal, odd > 0)
 
 
 def _of_bins(some: Histogram, used: Any) -> list[float]:
     def largest(values: np.ndarray) -> float:
+        if used is True and np.isfinite(top := values.max()):  # which is several times quicker
+            return max(float(top), 0)
         values, chosen = np.broadcast_arrays(values, used & np.isfinite(values))
         return float(np.max(values, where=chosen, initial=0))
 

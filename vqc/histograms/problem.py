@@ -213,7 +213,8 @@ class Curve(NamedTuple):
     def variances(self) -> Array:
         """Return the variances that were given, scaled."""
         variances = self.problem.each(lambda x: x.observed()[1].ravel(), self.rows.own)
-        return variances * self.rows.scaling.scale**2
+        scale = self.rows.scaling.scale
+        return variances if scale is None else variances * scale**2
 
     def information(self) -> Array:
         """Return one over each bin's variance, or zero where nothing is expected."""

@@ -40,7 +40,7 @@ def cut_to_range(
         entries: The structure of the model's parameters.
         traced: The fit is traced, so that a wider window would share no program.
     """
-    own, common, count = inputs.own, inputs.common, inputs.count
+    own, common, count = inputs.own, inputs.common, inputs.size
     whole: Histogram = merged(own, common)
     if whole.limits is None or not count or is_traced((whole.edges, whole.limits)):
         return inputs

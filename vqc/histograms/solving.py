@@ -25,7 +25,7 @@ class Attempt(NamedTuple):
 
     own: Histogram
     starts: Starts | None  # if they are known already
-    near: Array  # where to begin instead, in each parameter that is not NaN
+    near: Any  # where to begin instead, in each parameter that is not NaN
 
 
 @record

@@ -192,7 +192,7 @@ def _origin_and_width(edges: Any) -> tuple[Any, Any]:
     return edges[..., 0], width
 
 
-def _refuse_negative_counts(inputs: Inputs, status: np.ndarray) -> None:
+def _refuse_negative_counts(inputs: Inputs, status: Array) -> None:
     for rows in inputs.pieces() if (status == Status.BAD_COUNTS).any() else ():
         part = inputs.own.counts[rows]
         for row, column in np.argwhere(part < 0)[:1]:
@@ -251,7 +251,9 @@ def _in_units(state: State, origin: Array, width: Array, settings: FitSettings) 
         low, high = (start + step * edge.astype(width.dtype) for edge in span)
         return (start + step * position[0]).T, (step * position[1]).T, position[2].T, low.T, high.T
 
-    mean, sd, rho, *span = converted(jnp.where(fitted[None], state.position, jnp.nan), state.span)
+    mean, sd, rho, low, high = converted(
+        jnp.where(fitted[None], state.position, jnp.nan), state.span
+    )
     if settings._adjusted:
         sd = unbiased_sd(sd, rho, jnp.where(fitted, state.total, 1))
     errors = jnp.sqrt(jnp.where(fitted[None] & (state.variances > 0), state.variances, jnp.nan))
@@ -259,7 +261,7 @@ def _in_units(state: State, origin: Array, width: Array, settings: FitSettings) 
     unresolved = (state.status == Status.CONVERGED.value) & is_unresolved(mean, mean_se)
     stages = None if state.trace is None else jnp.swapaxes(state.trace, 0, 1)
     return HistogramFit(
-        *(mean, sd, rho, mean_se, sd_se, rho_se, *span, state.total),
+        *(mean, sd, rho, mean_se, sd_se, rho_se, low, high, state.total),
         jnp.where(fitted, state.reduced_chi_square, jnp.nan),
         jnp.where(unresolved, Status.STALLED.value, state.status),
         state.iterations,

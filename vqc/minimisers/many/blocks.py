@@ -42,7 +42,7 @@ class Iteration:
 class Blocks:
     """The blocks in which a chunk is worked through. Only its first `count` rows need a result."""
 
-    count: Array
+    count: Array | np.ndarray
     size: int = static()
 
     def map(self, function: Callable[..., PyTree], *rows: PyTree, axis: int = 0) -> PyTree:
@@ -74,7 +74,7 @@ class Blocks:
 
     def solve(self, iteration: Iteration, data: PyTree, first: T) -> T:
         """Step each problem from its `first` state until it ends, and return the last states."""
-        return _solve(iteration, data, first, self.count, self.size)
+        return _solve(iteration, data, first, jnp.asarray(self.count), self.size)
 
 
 def one_by_one(

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from vqc._core.compiling.calls import memo
 from vqc._core.compiling.jit import compiled, memory_of
+from vqc._core.compiling.outlines import Outline
 from vqc._core.parallel.batches import DEVICE_ENTRIES
 from vqc._core.parallel.devices import devices, on_cpu, one_each, placed
 from vqc._core.parallel.threads import calls_at_once, device_memory, in_parallel, workers
@@ -148,17 +149,16 @@ def over_chunks(
         firsts = first + share * np.arange(spread)
         counts = np.clip(count - firsts, 0, share).astype(np.int32)
 
-        def chunks(rows: Any) -> Array:
+        def chunks(rows: np.ndarray | RowView) -> np.ndarray:
             padded = _empty_chunks(rows, size)
             for chunk, low, own in zip(padded, firsts.tolist(), counts.tolist(), strict=True):
                 low = min(low, count - 1)
                 chunk[:own], chunk[own:] = (part := rows[low : low + own]), rows[low : low + 1]
                 release_pages(part)
-            return placed(padded)
+            return padded
 
-        whole = jax.device_get(
-            _on_each_device(function, Blocks(counts, block), shared, jax.tree.map(chunks, rows))
-        )
+        sent = placed(jax.tree.map(chunks, rows))
+        whole = jax.device_get(_on_each_device(function, Blocks(counts, block), shared, sent))
         for device, (low, own) in enumerate(zip(firsts, counts, strict=True)):
             if own:
                 keep(slice(low, low + own), rows_of(whole, (device, slice(own))))
@@ -171,10 +171,9 @@ def _within_memory(
     function: OfRows, shared: PyTree, rows: PyTree, size: int, block: int
 ) -> tuple[int, int, int]:
     """Reduce the chunk, the block and the calls at once until the compiled program fits."""
-    room, calls, counts = device_memory(), calls_at_once(), np.zeros(len(devices()), np.int32)
+    room, calls = device_memory(), calls_at_once()
     while True:
-        chunks = jax.tree.map(lambda x, size=size: placed(_empty_chunks(x, size)), rows)
-        needed = max(memory_of(_on_each_device, function, Blocks(counts, block), shared, chunks), 1)
+        needed = _memory_needed(function, shared, rows, size, block)
         if calls * needed <= room or (size == 1 and needed <= room):
             return size, block, int(min(calls, room / needed))
         if size == 1:
@@ -185,6 +184,18 @@ def _within_memory(
         factor = 2 ** math.ceil(math.log2(calls * needed / max(room, 1)))
         block = max(block // factor, 1)
         size = max(size // factor // block, 1) * block
+
+
+def _memory_needed(function: OfRows, shared: PyTree, rows: PyTree, size: int, block: int) -> int:
+    """Ask the compiler how many bytes a chunk needs. A pass that is repeated asks only once."""
+    arrays, outline = Outline.of(shared)
+    leaves, structure = jax.tree.flatten(rows)
+    types = *map(np.shape, arrays), *((x.shape[1:], x.dtype) for x in leaves)
+    if (key := (function, outline, structure, types, size, block)) not in (known := memo()):
+        blocks = Blocks(np.zeros(len(devices()), np.int32), block)
+        chunks = placed(jax.tree.map(lambda x: _empty_chunks(x, size), rows))
+        known[key] = max(memory_of(_on_each_device, function, blocks, shared, chunks), 1)
+    return known[key]
 
 
 def _empty_chunks(rows: np.ndarray | RowView, size: int) -> np.ndarray:

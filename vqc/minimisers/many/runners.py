@@ -80,7 +80,7 @@ def _in_trace(method: Callable[[Runner, Any, Any], T], shared: PyTree, rows: PyT
     return method(_InTrace(len(jax.tree.leaves(rows)[0])), shared, rows)
 
 
-def where_rows(chosen: Any, if_true: T, if_false: T) -> T:
+def where_rows(chosen: Any, if_true: T, if_false: PyTree) -> T:
     """Choose between two trees, row by row."""
 
     def one(a: Any, b: Any) -> Any:
