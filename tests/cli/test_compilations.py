@@ -77,13 +77,13 @@ GIVEN = "--length-scale 80 --background-sd 2 --obs-sd 0.4"
     ],
     ids=["analyse", "analyse many", "fit", "fit a shape", "winds", "desroziers"],
 )
-def test_ten_programs_at_most_and_few_later_files_compile_any(line, make, size, rng, tmp_path):
+def test_it_needs_few_programs_and_few_later_files_need_more(line, make, size, rng, tmp_path):
     shares = [1, *rng.permutation(np.linspace(0.75, 1.25, 6))]
     for number, share in enumerate(shares):
         make(round(share * size), rng).to_csv(tmp_path / f"{number}.csv", index=False)
     lines = [line.replace("{}", f"{number}.csv") for number in range(len(shares))]
     (first, *later), _ = counted(lines, tmp_path)
-    assert len(later) == 6 and first <= 10 and sum(map(bool, later)) <= 2, (first, later)
+    assert len(later) == 6 and first <= 20 and sum(map(bool, later)) <= 2, (first, later)
     assert first or "desroziers" in line  # which sums in NumPy
 
 

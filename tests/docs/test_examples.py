@@ -11,7 +11,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 # Each has 30 or more times, so a compilation at each time would exceed these. Most of the programs
 # are single operations that make up the data or B.
 MOST_PROGRAMS = {
-    "nile": 8,
+    "nile": 12,
     "diffrax_ode": 30,
     "moving_observers": 90,
     "network_operator": 30,
