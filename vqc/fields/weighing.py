@@ -1,5 +1,7 @@
 """Variational quality control of reports at points: the weight that each ends with."""
 
+import contextlib
+from vqc._core.parallel.threads import one_blas_thread
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -80,7 +82,8 @@ def weigh(
     def solve(omb: np.ndarray, sd: np.ndarray, penalty: Penalty) -> ReportsFit:
         return _from_best_start(covariance, PointReports(omb, sd, penalty), ramp, tolerance)
 
-    return call_padded(solve, Missing(reports.omb), reports.sd, reports.penalty, size=size)
+    with one_blas_thread() if isinstance(covariance, np.ndarray) else contextlib.nullcontext():
+        return call_padded(solve, Missing(reports.omb), reports.sd, reports.penalty, size=size)
 
 
 def _from_best_start(
