@@ -90,9 +90,9 @@ def test_a_tuning_takes_times_that_its_model_holds_and_refuses_those_that_were_r
 
     assert tuned(EPOCH + TIMES) == pytest.approx(tuned(TIMES), rel=1e-3)
     # Their range is wide, so only the tuned length shows that they were rounded too far.
-    two_days = EPOCH + TIMES + 200_000 * (TIMES > 470)
+    metres = 6e6 + TIMES / 100 + 20_000 * (TIMES > 470)
     with pytest.raises(vqc.InputError, match="length scale"):
-        vqc.tune(model, Positive(100.0), VALUES, two_days)
+        vqc.tune(model, Positive(1.0), VALUES, metres)
 
 
 class Brownian(kernels.Kernel):
@@ -102,6 +102,7 @@ class Brownian(kernels.Kernel):
 
 REFUSED = {
     "a kernel that depends on the origin": lambda x: vqc.Scattered(Brownian(), x),
+    "two bursts": lambda x: vqc.Scattered(Brownian(), np.append(x, np.add(x, 3e7))),
     "nodes": lambda x: kernels.Modulated(kernel(), x, np.ones(32), 50.0),
     "labels": lambda x: vqc.Scattered(kernels.SameLabel(1.0, 0), x),
     "a record too long for its length scale": lambda x: vqc.Scattered(kernel(), [0, *x]),

@@ -212,3 +212,19 @@ def test_errors_that_are_found_later_are_those_of_the_model_that_was_tuned(rng):
     second, total = vqc.tune(variances, Positive(1.0), values), np.mean(values**2)
     assert_allclose([first.parameters, second.parameters], total - np.array([0.5, 2]), rtol=1e-4)
     assert_allclose([first.standard_errors, second.standard_errors], total / 10, rtol=1e-3)
+
+
+def test_errors_that_are_found_later_are_those_of_the_kernel_that_was_tuned(rng):
+    class Noise(vqc.kernels.Kernel):
+        gain = 1.0
+
+        def __call__(self, a, b):
+            return self.gain * (a[0] == b[0])
+
+    def scattered(variance):
+        return vqc.Scattered(Noise() * variance, np.arange(20.0))
+
+    values = rng.normal(size=20)
+    tuning = vqc.tune(scattered, Positive(1.0), values)
+    Noise.gain = 3.0
+    assert tuning.standard_errors == pytest.approx(np.mean(values**2) / 10**0.5, rel=1e-3)

@@ -6,15 +6,13 @@ which the methods already handle, so no method knows of it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from vqc._core.arrays import on_host
 from vqc._core.records import PyTree
-
-T = TypeVar("T")
 
 _QUICK_ROWS = 2**15
 
@@ -68,7 +66,7 @@ def padded(rows: PyTree, size: int | None = None) -> PyTree:
     return jax.tree.map(extend, rows)
 
 
-def call_padded(function: Callable[..., T], *rows: PyTree, size: int | None = None) -> T:
+def call_padded(function: Callable[..., Any], *rows: PyTree, size: int | None = None) -> Any:
     """Call `function` on the `padded` rows, and cut each result of that length back to theirs.
 
     The results are NumPy arrays, unless they are being traced.

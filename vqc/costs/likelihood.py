@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vqc._core.arrays import is_traced, masked, on_host
-from vqc._core.checks import finite, finite_or_missing, unmasked
+from vqc._core.checks import finite, finite_or_missing, require_spread_resolved, unmasked
 from vqc._core.compiling.jit import compiled
 from vqc._core.parallel.batches import map_in_batches
 from vqc._core.parallel.devices import on_cpu, sharded
@@ -23,7 +23,6 @@ from vqc.covariance.vecchia import Pattern
 from vqc.errors import InputError
 from vqc.kernels.search import search_space
 from vqc.spatial.conditioning import in_sequence
-from vqc.spatial.points import require_spread
 
 BLOCK, NEIGHBOURS = 24, 40
 _COARSEST_BLOCKS = 8
@@ -46,9 +45,9 @@ class Sample:
             raise InputError(
                 f"departures must be (points,) or (cases, points), not {values.shape}."
             )
-        if not is_traced(values):
-            require_spread(unmasked(departures).ravel(), "A departure")
-        require_spread(trend, "A column of the trend")
+        if not isinstance(departures, jax.Array) and not is_traced(values):
+            require_spread_resolved(unmasked(departures).ravel(), "A departure")
+        require_spread_resolved(trend, "A column of the trend")
         values = on_host(values).reshape(-1, size := values.shape[-1])
         gaps = None if is_traced(values) else np.isnan(values)
         columns: Any = np.zeros((size, 0)) if trend is None else finite(trend, "trend")

@@ -5,6 +5,7 @@ from typing import Any, Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,6 +20,7 @@ from vqc._core.summaries import Summary
 from vqc.analysis.ramp import Ramp
 from vqc.costs.observations import require_penalty
 from vqc.costs.penalties import Gaussian, Penalty
+from vqc.covariance.factors import unit_noise_factor
 from vqc.covariance.scattered import Scattered
 from vqc.errors import InputError
 from vqc.fields.fast import ACCURACY, TOLERANCE, fit_fast
@@ -245,9 +247,20 @@ def _checked(penalty: Penalty | None, shape: tuple[int, ...]) -> Penalty:
 def _fit_dense(
     kernel: Kernel, points: np.ndarray, reports: PointReports, ramp: Ramp | None
 ) -> ReportsFit:
-    small = len(points) <= LARGEST_EXACT
-    covariance = covariances(kernel, points) if small else Scattered(kernel, padded(points))
-    return weigh(covariance, reports, ramp, TOLERANCE["dense"])
+    if len(points) > LARGEST_EXACT:
+        return weigh(Scattered(kernel, padded(points)), reports, ramp, TOLERANCE["dense"])
+    matrix = covariances(kernel, points)
+    if not reports.is_gaussian:
+        return weigh(matrix, reports, ramp, TOLERANCE["dense"])
+    # With no weights to find, (I + S K S) u = S d is solved directly.
+    weight = (~np.isnan(reports.omb)).astype(matrix.dtype)
+    rhs = np.nan_to_num(reports.omb) / reports.sd
+    with one_blas_thread():
+        factor = unit_noise_factor(matrix, weight / reports.sd)
+        u = scipy.linalg.cho_solve((factor, True), rhs, check_finite=False)
+    history = History(np.array([rhs @ rhs, u @ rhs]) / 2, np.linalg.norm([rhs, 0 * u], axis=1))
+    status = Status.CONVERGED if np.isfinite(u).all() else Status.NOT_FINITE
+    return ReportsFit(u, u, 0 * weight, weight, status, 1, history)
 
 
 def _fit_local(kriging: Kriging, omb: Any, sd: np.ndarray, penalty: Penalty) -> ReportsFit:

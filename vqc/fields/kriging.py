@@ -197,6 +197,3 @@ def _in_views(kernel: Kernel, seen: _Merged, targets: Array) -> tuple[Array, Arr
         return mean.T, jnp.sqrt(variance)
 
     return each_of(one, (seen, targets))
-
-
-Estimate = Kriged

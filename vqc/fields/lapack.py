@@ -66,7 +66,8 @@ def covariances(kernel: Kernel, rows: np.ndarray, columns: np.ndarray | None = N
         else:
             matrix[own] = strip(kernel, rows[own], columns)[0]
 
-    in_parallel(fill, reversed(range(0, len(rows), TILE)))
+    fill(0)  # alone, or each thread would compile the tile
+    in_parallel(fill, reversed(range(TILE, len(rows), TILE)))
     return matrix
 
 

@@ -276,7 +276,7 @@ def _nearby_sums(influence: _Influence, points: Array, stations: Array, table: A
     for members, found in zip(batches, reached, strict=True):
         owners, blocks = _blocks(found, len(stations))
         tiled = padded(members, _TILES_AT_ONCE)
-        sums = np.zeros((_TILES_AT_ONCE, _TILE, 3), table.dtype)
+        sums: Any = np.zeros((_TILES_AT_ONCE, _TILE, 3), table.dtype)
         for batch in zip(owners, blocks, strict=True):
             sums = _add(influence, sums, tiled, table, *batch)
         parts.append(sums)

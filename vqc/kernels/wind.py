@@ -50,7 +50,7 @@ def wind_points(
     join = jnp.column_stack if is_traced((place, rest)) else np.column_stack
     zeros = np.zeros(len(place), place.dtype)
     rows = join([place, *(column + zeros for column in on_host(rest))]).repeat(2, axis=0)
-    points = join([rows, np.tile(np.eye(2), (len(place), 1))]).astype(place.dtype)
+    points: Any = join([rows, np.tile(np.eye(2), (len(place), 1))]).astype(place.dtype)
     return points if is_traced(points) else on_device(points)
 
 

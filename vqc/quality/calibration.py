@@ -195,6 +195,3 @@ def _shape(z: np.ndarray, gross: np.ndarray, most_freedom: float) -> np.ndarray:
     # However one-sided the departures are, an interval holds the analysis itself.
     ends = np.interp([-1, 1], _SCORES, shape := np.maximum.accumulate(shape))
     return shape - np.clip(0, *ends)
-
-
-Spread = ErrorSpread

@@ -1,24 +1,22 @@
 """Points as arrays. In float32, large coordinates are taken from a nearby origin, or refused."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from vqc._core.arrays import is_traced, on_device
-from vqc._core.checks import finite, require_resolved, unmasked
-from vqc._core.records import PyTree
+from vqc._core.checks import finite, require_resolved
 from vqc.errors import InputError
+from vqc.spatial.neighbours import nearest
 
 # For a count of axes, the shortest length scale along each: infinite if nothing depends on that
 # axis, zero for labels, and NaN while traced. None if the origin matters.
 Lengths = Callable[[int], np.ndarray | None]
 
-OF_A_LENGTH, _OF_THE_SPACING, _OF_THE_RANGE = 0.005, 0.01, 0.001  # the most rounding allowed
+OF_A_LENGTH, _OF_THE_SPACING = 0.005, 0.01  # the most rounding allowed
 _FAR = 1000.0  # length scales from the origin, within which moving it gains nothing
-_MOST_AXES = 8
 _NAME = "A point's coordinate"
 
 
@@ -68,34 +66,6 @@ def centred(lengths: Lengths | None, *sets: Any) -> tuple[Any, ...]:
     return origin, *(on_device(x.astype(a.dtype)) for x, a in zip(exact, arrays, strict=True))
 
 
-def require_spread(data: PyTree, name: str) -> None:
-    """Refuse arrays or lists whose variation JAX's float32 would lose beside their size.
-
-    It is for data of unknown meaning. Each column of a narrow table is judged by itself.
-    """
-    if jax.dtypes.canonicalize_dtype(float) == np.float64:
-        return
-    for values in filter(is_rounded, numbers_in(data)):
-        is_table = values.ndim == 2 and values.shape[1] <= _MOST_AXES
-        values = values if is_table else values.reshape(-1, 1)
-        ranges = _ranges(values) * (_rounding(values, np.dtype("float32")) > 0)
-        require_resolved(values, ranges, name, "the range", share=_OF_THE_RANGE, dtype=np.float32)
-
-
-def numbers_in(data: PyTree) -> Iterator[np.ndarray]:
-    """Yield, in float64, the arrays and lists of numbers that are not JAX's already."""
-    for leaf in jax.tree.leaves(data, _is_list_of_numbers):
-        is_array = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
-        if (is_array or isinstance(leaf, list)) and np.asarray(leaf).dtype.kind in "fiu":
-            yield unmasked(leaf)
-
-
-def is_rounded(values: np.ndarray) -> bool:
-    """Whether JAX's precision would change any of them."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    return dtype != np.float64 and bool(_rounding(values.ravel(), dtype) > 0)
-
-
 def _require_lengths(points: np.ndarray, lengths: np.ndarray, dtype: np.dtype) -> None:
     for axis in np.flatnonzero(_rounding(points, dtype) > OF_A_LENGTH * lengths):
         # Below the least step between two coordinates, a shorter length changes nothing.
@@ -105,12 +75,17 @@ def _require_lengths(points: np.ndarray, lengths: np.ndarray, dtype: np.dtype) -
 
 
 def require_spacing(points: np.ndarray, count: int, dtype: np.dtype) -> None:
-    """Refuse coordinates far from their origin, if rounding is much of `count` points' spacing."""
+    """Refuse points far from their origin, if rounding is much of the first `count`'s gaps."""
     if not (rounded := _rounding(points, dtype) > 0).any():
         return
     ranges = _ranges(points)
-    spacing = ranges / max(count, 1) ** (1 / max(np.count_nonzero(ranges), 1))
-    spacing *= rounded & (np.abs(points).min(axis=0) > 4 * ranges)
+    if not (suspect := rounded & (np.abs(points).min(axis=0) > 4 * ranges) & (ranges > 0)).any():
+        return
+    # The typical gap to the nearest neighbour, as a share of the ranges.
+    own, gap = np.unique(points[:count] / np.where(ranges > 0, ranges, np.inf), axis=0), 1.0
+    if len(own) > 1:
+        gap = np.median(nearest(own, own[:: len(own) // 1000 + 1], 2)[0][:, 1])
+    spacing = suspect * ranges * gap
     require_resolved(points, spacing, _NAME, "the spacing", share=_OF_THE_SPACING, dtype=dtype)
 
 
@@ -130,10 +105,3 @@ def _ranges(values: np.ndarray) -> np.ndarray:
         if np.ptp(radii) <= 1e-12 * radii[0]:
             ranges[:3] = ranges[:3].max()
     return ranges
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    try:
-        return isinstance(node, list) and np.asarray(node).dtype.kind in "fiu"
-    except (TypeError, ValueError):
-        return False

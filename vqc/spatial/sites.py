@@ -155,6 +155,3 @@ def layout_of(state: PyTree, shape: tuple[int, ...]) -> Layout:
         fields.append(first + field)
         first += layers
     return np.concatenate(sites), np.concatenate(fields)
-
-
-Sites = SitePlan

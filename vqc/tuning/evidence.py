@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from vqc._core.arrays import is_traced, on_host
+from vqc._core.checks import require_spread_resolved
 from vqc._core.compiling.calls import entry_point
 from vqc._core.derivatives.adjoints import needing_gradient
 from vqc._core.labels import dims
@@ -24,7 +25,6 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
-from vqc.spatial.points import require_spread
 from vqc.tuning.evidence_surface import EvidenceSurface, information_at, short_steps
 from vqc.tuning.result import Deferred, ParameterNames, TunedEstimates
 from vqc.tuning.roughness import descend_by_values, is_noisy, smoother_start
@@ -137,7 +137,7 @@ def tune_evidence(
     """
     if minimiser is not None and not isinstance(require_minimiser(minimiser), LBFGS | Optax):
         raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
-    require_spread(args, "A value in `args`")
+    require_spread_resolved(args, "A value in `args`")
     space = within_bounds(tunable(parameters), minimiser)
     surface = EvidenceSurface(problem, space, args, hessian)
     with one_blas_thread(), needing_gradient("The problem"):

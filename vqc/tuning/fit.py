@@ -4,10 +4,10 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
+from vqc._core.checks import require_spread_resolved
 from vqc._core.compiling.calls import entry_point
 from vqc._core.records import PyTree
 from vqc.costs.likelihood import NEIGHBOURS
-from vqc.spatial.points import require_spread
 from vqc.tuning.result import Tuning
 from vqc.tuning.robust import Robust
 from vqc.tuning.search import Model
@@ -69,7 +69,7 @@ def tune(
     >>> print(f"{tuning.parameters['length_scale']:.0f}")
     5
     """
-    require_spread(args, "A value in `args`")
+    require_spread_resolved(args, "A value in `args`")
     settings = Robust() if robust is True else robust or None
     plan = method, neighbours, most_points
     tuner = Tuner(model, parameters, departures, args, trend, settings, censored, *plan)

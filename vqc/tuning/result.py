@@ -282,6 +282,3 @@ class Tuning(TunedEstimates):
         """The two-sided p-value of `chi_square`. It tests little if every variance was tuned."""
         below = scipy.special.chdtr(self.degrees_of_freedom, self.chi_square)
         return 2 * np.minimum(below, 1 - below)
-
-
-Estimates = TunedEstimates

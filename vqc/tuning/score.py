@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from vqc._core.arrays import is_traced, is_tracing, masked, on_device, on_host
+from vqc._core.checks import require_spread_resolved
 from vqc._core.compiling.calls import entry_point
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, record, replace
@@ -23,7 +24,6 @@ from vqc.minimisers.objective import Objective
 from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.stepwise import descend_stepwise
-from vqc.spatial.points import require_spread
 from vqc.tuning.roughness import descend_by_values
 from vqc.tuning.search import SurfaceEvaluator, objective_of, within_bounds
 from vqc.tuning.separation import combinations, is_examined
@@ -64,7 +64,7 @@ def tune_score(
     >>> print(f"{vqc.tuning.tune_score(error, vqc.tuning.Positive(1.0)).state:.1f}")
     3.0
     """
-    require_spread(args, "A value in `args`")
+    require_spread_resolved(args, "A value in `args`")
     space = tunable(parameters)
     cost = _Score(score, space, args)
     if rough or CHAOTIC in marks_of(cost, space.start):

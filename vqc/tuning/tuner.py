@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from vqc._core.arrays import concrete, epsilon, is_traced, is_tracing, on_host
 from vqc._core.checks import one_of, require_resolved
 from vqc._core.compiling.jit import compiled
+from vqc._core.compiling.proxies import foreign_in
 from vqc._core.padding import coarse_bucket
 from vqc._core.records import PyTree, detached, replace
 from vqc.costs.censoring import FALSE_SHARE, Censoring
@@ -24,8 +25,6 @@ from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent
 from vqc.spatial.points import (
     OF_A_LENGTH,
-    is_rounded,
-    numbers_in,
 )
 from vqc.tuning.cross_validation import left_out, neighbourhoods
 from vqc.tuning.result import Deferred, ParameterNames, Tuning
@@ -177,6 +176,9 @@ class Tuner:
             totals = (totals[0] + self.censoring.log_ratio, *totals[1:])
         covariance = replace(surface, extra=None).covariance(x)
         _require_resolved_points(covariance, surface.args)
+        deferred = Deferred(lambda: information(surface, x))
+        if foreign_in(covariance):  # a user's own kernel may change before the errors are read
+            deferred.value()
         case = 0 if len(self.shape) == 1 else slice(None)
         return Tuning(
             space.parameters(x),
@@ -192,7 +194,7 @@ class Tuner:
             "exact" if surface.pattern is None else "vecchia",
             space,
             x,
-            Deferred(lambda: information(surface, x)),
+            deferred,
             self._offset(),
         )
 
@@ -256,7 +258,8 @@ def _detrended_left_out(
 
 def _require_resolved_points(covariance: Covariance, args: tuple[Any, ...]) -> None:
     """Refuse a tuning whose points were rounded, as data, before the model could centre them."""
-    if is_traced(covariance) or not any(map(is_rounded, numbers_in(args))):
+    arrays = [x for x in jax.tree.leaves(args) if isinstance(x, np.ndarray | float)]
+    if is_traced(covariance) or all(np.result_type(x) != np.float64 for x in arrays):
         return
     for part in scattered_parts(covariance):
         if part.origin is not None:

@@ -1,3 +1,0 @@
-from vqc.kernels.varying import Scales
-
-__all__ = ["Scales"]
