@@ -65,3 +65,28 @@ def test_what_rounding_would_decide_is_refused(call, name):
 
 def test_a_posterior_s_sd_does_not_depend_on_an_offset():
     assert np.asarray(posterior(1e5, 1e5 + 1).sd()) == pytest.approx([0.5**0.5])
+
+
+@pytest.mark.parametrize("start", [[1, 1, 1.0001], [288.15, 288.2], [101325.3, 101310.1]])
+def test_an_ordinary_start_is_not_refused(start):
+    assert np.asarray(vqc.models.free_run(lambda x: 2 * x, start, 1))[0] / 2 == pytest.approx(start)
+
+
+def test_a_nearly_exact_observation_is_met():
+    seen = vqc.Observations([0.3], None, vqc.Diagonal(1e-16))
+    found = vqc.analyse(vqc.Background([1.0], vqc.Diagonal(1.0)) + seen)
+    assert np.asarray(found.state) == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    "args",
+    [
+        (NOW + 10, NOW + 40),
+        ((NOW + 10.0, NOW + 40.0),),
+        (NOW + 86400.0 * np.arange(20)[:, None] + [0, 20],),
+        (1e6 + 0.1 * np.arange(1000),),
+    ],
+)
+def test_times_that_would_be_blurred_are_refused_in_any_form(args):
+    with pytest.raises(vqc.InputError, match="cannot be held in float32"):
+        vqc.minimise(lambda x, *times: x**2, 1.0, *args)

@@ -112,3 +112,28 @@ def test_programs_of_many_forms_are_let_go():
     for power in range(70, 80):
         run(power)
     assert kept() <= before
+
+
+def test_calling_a_cost_with_a_window_compiles_once(compilations):
+    def value(gain):
+        seen = {3: vqc.Observations([4.0], None, vqc.Diagonal(1.0))}
+        return vqc.Window(lambda x: gain * x, seen)(np.ones(1))
+
+    value(1.5)
+    with compilations() as seen:
+        assert value(2.0) == pytest.approx((8 - 4) ** 2 / 2)
+    assert not seen
+
+
+def test_sums_of_ready_kernels_are_not_traced_again():
+    kernel, points = vqc.kernels.Matern32(1.0) + vqc.kernels.Matern32(3.0), np.arange(3.0)
+    kernel.matrix(points, points)
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    kernel.matrix(points, points)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert not events

@@ -250,3 +250,35 @@ def test_a_tuner_sees_a_change_in_the_cost_that_its_function_builds():
     for settings.gain in 1.5, 2.0:
         found = vqc.tuning.tune_evidence(cost, {"variance": Positive(1.0)})
         assert found.parameters["variance"] == pytest.approx(16 / settings.gain**2, rel=1e-3)
+
+
+@pytest.mark.parametrize("compare", [True, False])
+def test_two_operators_that_may_compare_equal_are_told_apart(compare):
+    @dataclasses.dataclass(frozen=True)
+    class Sensor:
+        gains: np.ndarray = dataclasses.field(compare=compare)
+
+        def __call__(self, x):
+            return self.gains.sum() * x
+
+    first, second = (vqc.Observations([6.0], Sensor(np.full(2, x)), ONE) for x in (0.5, 1.0))
+    found = vqc.analyse(vqc.Background([0.0], ONE) + first + second)
+    assert found.state[0] == pytest.approx((6 + 12) / (1 + 1 + 4))
+
+
+def test_a_time_with_a_default_is_pointed_out():
+    with pytest.warns(UserWarning, match="t has a default"):
+        vqc.models.free_run(lambda x, t=0: x + t, np.ones(1), 2)
+
+
+def test_a_field_is_set_though_the_call_has_a_keyword_of_its_name():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Growth:
+        rate: float
+
+        def __call__(self, x, rate=None):
+            return self.rate * x
+
+    run = vqc.models.free_run(vqc.models.Augmented(Growth(1.0)), {"state": 1.0, "rate": 2.0}, 2)
+    np.testing.assert_allclose(run["state"], [2, 4])

@@ -14,8 +14,8 @@ from jax import Array
 from vqc._core.arrays import concrete, is_traced, on_device
 from vqc.errors import InputError, PrecisionWarning
 
-_SHARE_OF_SPREAD = 3e-4  # so that a year of decimal years passes
 _LARGEST_WHOLE = 2**24  # up to which float32 holds every whole number
+LARGE = 2**16  # beyond which float32 has under three decimals
 _FEWEST_ROWS = 8  # below which a column may be nearly constant by chance
 
 
@@ -130,7 +130,9 @@ def require_spread_resolved(data: Any, name: str) -> None:
     """
     if jnp.result_type(float) == np.float64:
         return
-    for leaf in jax.tree.leaves(data, _holds_numbers):
+    leaves = jax.tree.leaves(data, _holds_numbers)
+    large = [x for x in leaves if isinstance(x, int | float) and abs(x) > _LARGEST_WHOLE]
+    for leaf in [*leaves, large]:
         if _holds_numbers(leaf) or (hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)):
             _require_columns_resolved(np.asarray(leaf), name)
 
@@ -158,12 +160,16 @@ def _require_columns_resolved(values: np.ndarray, name: str) -> None:
         column, rounding = columns[np.isfinite(columns[:, i]), i], size[i] / _LARGEST_WHOLE
         if size[i] <= _LARGEST_WHOLE and (column.astype(np.float32) == column).all():
             continue
-        if rounding > _SHARE_OF_SPREAD * spread[i]:
+        if rounding > spread[i] / 100:
             raise _unresolved(name, "float32", size[i], rounding, f"they span only {spread[i]:.2g}")
-        if (
-            size[i] > _LARGEST_WHOLE
-            and rounding > (gap := np.median(np.diff(np.unique(column)))) / 100
-        ):
+        if size[i] > _LARGEST_WHOLE:  # such as Unix times, of which each row may have several
+            alike = np.unique(columns[np.abs(columns) > _LARGEST_WHOLE / 2])
+            gap, share = np.quantile(np.diff(alike), 0.25), 0.01
+        elif size[i] > LARGE and (np.diff(column) >= 0).all():  # a series of times
+            gap, share = np.median(np.diff(np.unique(column))), 0.1
+        else:
+            continue
+        if rounding > share * gap:
             raise _unresolved(name, "float32", size[i], rounding, f"they are {gap:.2g} apart")
 
 

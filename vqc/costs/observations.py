@@ -18,7 +18,13 @@ from vqc._core.arrays import (
     precise,
     safe_divide,
 )
-from vqc._core.checks import checked, finite_or_missing, require_resolved, require_spread_resolved
+from vqc._core.checks import (
+    LARGE,
+    checked,
+    finite_or_missing,
+    require_resolved,
+    require_spread_resolved,
+)
 from vqc._core.records import PyTree, as_callable, assign, record, replace, static
 from vqc.costs.mixture import LogMixture, squared
 from vqc.costs.operators import AtPlaces, Operator, as_operator, observed, shapes_agree
@@ -94,11 +100,7 @@ class Observations(Term):
         penalty = Gaussian() if penalty is None else penalty
         _check_errors(values, covariance, penalty)
         _check_rounding(values, covariance, penalty)
-        if (
-            isinstance(operator, np.ndarray | list)
-            and not is_traced(operator)
-            and np.ndim(operator) == 2
-        ):
+        if callable(operator) or (not is_traced(operator) and np.ndim(operator) == 2):
             require_spread_resolved(operator, "The operator")
         require_spread_resolved(list(at) if isinstance(at, tuple) else at, "`at`")
         require_spread_resolved(coordinates, "The coordinates")
@@ -360,4 +362,5 @@ def _check_rounding(values: Array, covariance: Covariance, penalty: Penalty) -> 
     if not isinstance(penalty, Gaussian) and np.isfinite(sizes).any():
         # A gross error may be of any size, so no value counts for more than the typical one.
         sizes = np.minimum(sizes, np.nanquantile(sizes, 0.5, method="lower"))
-    require_resolved(sizes, sd, "An observation", "its error's sd")
+    # A modest value with a tiny error is a constraint, which is met to within rounding.
+    require_resolved(np.where(sizes > LARGE, sizes, 0), sd, "An observation", "its error's sd")

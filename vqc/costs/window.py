@@ -179,7 +179,8 @@ class Window(Term):
 
     def observed_states(self, state: PyTree, model_error: PyTree = None) -> PyTree:
         """What the operators of `terms` take."""
-        return self.run_to(self.kept_steps()).states(as_state(state, "The state"), model_error)
+        run, state = self.run_to(self.kept_steps()), as_state(state, "The state")
+        return run.states(state, model_error) if is_tracing() else _states(run, state, model_error)
 
     def terms(self) -> list[Observations]:
         """The observations as plain `vqc.Observations`, whose operators take a run's states."""

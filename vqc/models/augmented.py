@@ -75,7 +75,7 @@ class Forced:
         for name, values in series.items():
             require_spread_resolved(values, f"The forcing {name}")
         assign(self, model=as_callable(model, "The model"), series=rows)
-        with_parameters(self.model, rows)  # for its check of the names
+        takes_time(with_parameters(self.model, rows))  # for their checks
 
     @property
     def _last_step(self) -> int:

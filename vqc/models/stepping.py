@@ -11,7 +11,7 @@ from vqc._core.arrays import concrete, is_traced
 from vqc._core.checks import require_spread_resolved, whole
 from vqc._core.compiling.jit import compiled
 from vqc._core.records import PyTree, as_callable, as_state
-from vqc.costs.trajectory import Step, require_forcing, states_at, step_number
+from vqc.costs.trajectory import Step, require_forcing, states_at, step_number, takes_time
 from vqc.errors import ComputationError, InputError
 
 
@@ -62,6 +62,7 @@ def free_run(
     times, interval = whole(times, "times"), whole(interval, "interval")
     step, start = as_callable(step, "The model"), checked_start(start)
     clock = step_number(first_step)
+    takes_time(step)  # for its checks
     require_forcing(step, clock + times * interval)
     return require_finite(_free_run(step, start, times, interval, clock), interval)
 

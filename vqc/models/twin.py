@@ -20,7 +20,7 @@ from vqc._core.summaries import Summary, digest
 from vqc.costs.operators import Operator, as_operator, observed
 from vqc.costs.penalties import GrossError
 from vqc.costs.terms import covariance_of, sd_if_rounded
-from vqc.costs.trajectory import Step, require_forcing, states_at
+from vqc.costs.trajectory import Step, require_forcing, states_at, takes_time
 from vqc.covariance.base import Covariance, require_covariance
 from vqc.errors import ComputationError, InputError
 from vqc.models.stepping import checked_start, require_finite
@@ -103,6 +103,7 @@ def simulate(
     one_of(distribution, "distribution", get_args(Distribution))
     tails = distribution, checked(dof, "dof", "over 2, or there is no sd", lambda x: x > 2)
     step, start = as_callable(step, "The model"), checked_start(start)
+    takes_time(step)  # for its checks
     observe = as_operator(operator)
     count = jax.eval_shape(lambda: observed(observe, start)).size
     covariance = require_covariance(covariance, count, "one time's observations")

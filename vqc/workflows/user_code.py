@@ -61,9 +61,12 @@ def _run(path: Path) -> ModuleType:
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
     importlib.invalidate_caches()
+    # Python would trust its bytecode for a file that is rewritten within the second.
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     finally:
+        sys.dont_write_bytecode = before
         sys.path.remove(str(path.parent))
         sys.modules.pop(module.__name__, None)
         new = sys.modules.keys() - imported

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import operator
 import types
 from collections.abc import Sequence
 from typing import Any
@@ -21,18 +22,25 @@ _VALUES = (types.NoneType, int, complex, str, bytes, range, enum.Enum, np.dtype,
 class Outline:
     """All of a pytree but its arrays and floats. As a key, it knows users' objects by identity."""
 
-    def __init__(self, structure: Any, others: Sequence[Any]) -> None:
+    def __init__(self, structure: Any, others: Sequence[Any], wrapped: Sequence[Any]) -> None:
         self._structure, self._others = structure, others
         known = (x if x is None else Same(x) if is_users(x) else (type(x), x) for x in others)
-        self._key = structure, *known
+        self._key = *map(Same, wrapped), structure, *known
 
     @classmethod
     def of(cls, tree: PyTree) -> tuple[list[Any], "Outline"]:
         """Part a tree into its arrays and its outline."""
-        leaves, structure = jax.tree.flatten(tree)
+        wrapped = []  # which the structure holds, and would compare by the user's own `==`
+
+        def note(node: Any) -> bool:
+            if type(node) is Partial and _is_code(node.func):
+                wrapped.append(getattr(node.func, "__self__", node.func))
+            return False
+
+        leaves, structure = jax.tree.flatten(tree, note)
         others = [None if is_data(leaf) else leaf for leaf in leaves]
         arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-        return arrays, cls(structure, others)
+        return arrays, cls(structure, others, wrapped)
 
     def filled(self, arrays: Sequence[Any]) -> PyTree:
         rest = iter(arrays)
@@ -69,6 +77,8 @@ def _is_code(setting: Any) -> bool:
     """Whether a value that JAX does not look into holds any function but vqc's own."""
     if isinstance(setting, tuple | list):
         return any(map(_is_code, setting))
+    if setting is operator.add or setting is operator.mul:  # of a sum or a product of kernels
+        return False
     if isinstance(setting, types.FunctionType):
         is_global = is_ours(setting) and "<" not in setting.__qualname__
         return not (is_global and setting.__code__.co_filename.startswith(PACKAGE))

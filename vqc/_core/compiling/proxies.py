@@ -141,7 +141,9 @@ class _Interface(NamedTuple):
         methods = {name for name in methods if name in inherited or not name.startswith("__")}
         attributes = {name for name in own.keys() - methods if not name.startswith("__")}
         methods |= {"__call__"} if callable(thing) else set()
-        if (methods | attributes) & {*vars(Proxy), *Proxy.__annotations__}:
+        # A name that is both a field and a keyword would be set in the wrong place.
+        keywords = list(signature.parameters)[1:] if signature else []
+        if (methods | attributes) & {*vars(Proxy), *Proxy.__annotations__, *keywords}:
             raise NoProxy
         return cls(kind.__name__, base, signature, frozenset(methods), frozenset(attributes))
 
