@@ -142,7 +142,9 @@ def as_written(app: Sphinx, what: str, name: str, value: Any, options: Any, line
 
 def signature(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[str, None] | None:
     """Show a class's arguments only if they are promised. A result's and a status's are not."""
-    return ("", None) if inspect.isclass(value) and f"\n{name}(" not in PINNED else None
+    if not inspect.isclass(value) or issubclass(value, Exception):
+        return None
+    return None if f"\n{name}(" in PINNED else ("", None)
 
 
 def _short_names() -> dict[str, str]:

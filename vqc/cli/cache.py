@@ -111,5 +111,5 @@ def _discarding_faulty_entries(folder: Path) -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _FAULT)
-        warnings.showwarning = discard_or_show  # type: ignore[assignment]
+        warnings.showwarning = discard_or_show
         yield
