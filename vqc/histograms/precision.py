@@ -121,7 +121,7 @@ def _rounding(inputs: Inputs) -> _Rounding:
             worst = np.maximum(worst, _of_bins(some, True if used is None else used))
         if some.counts is not None:
             release_pages(some.counts)
-    place, width, signal, odd = worst
+    place, width, signal, odd = worst.tolist()
     return _Rounding(place, width, signal, odd > 0)
 
 
