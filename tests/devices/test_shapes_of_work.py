@@ -12,8 +12,8 @@ from experiments.benchmarks import hot_paths
 from experiments.benchmarks.lowered import shaped_for_an_accelerator, tallied
 from experiments.benchmarks.shapes import PEAK
 from tests.problems import stations
+from vqc._core.compiling.jaxprs import primitives_in, steps_in
 from vqc._core.compiling.jit import compiled
-from vqc._core.compiling.programs import primitives_in, steps_in
 from vqc._core.padding import bucket, coarse_bucket
 from vqc.minimisers.many import chunks
 from vqc.minimisers.many.rows import over_rows

@@ -240,7 +240,7 @@ def test_a_tuner_sees_a_changed_model(rng):
         assert found.parameters["variance"] == pytest.approx(expected, rel=1e-3)
 
 
-def test_a_tuner_sees_a_change_in_the_cost_that_its_function_builds():
+def test_a_tuner_sees_a_change_in_the_cost_that_its_function_builds(compilations):
     settings, values = types.SimpleNamespace(gain=1.5), np.array([3.0, -5.0])
 
     def cost(p):
@@ -248,8 +248,10 @@ def test_a_tuner_sees_a_change_in_the_cost_that_its_function_builds():
         return vqc.Background(np.zeros(2), vqc.Diagonal(p["variance"])) + seen
 
     for settings.gain in 1.5, 2.0:
-        found = vqc.tuning.tune_evidence(cost, {"variance": Positive(1.0)})
+        with compilations() as seen:
+            found = vqc.tuning.tune_evidence(cost, {"variance": Positive(1.0)})
         assert found.parameters["variance"] == pytest.approx(16 / settings.gain**2, rel=1e-3)
+    assert not seen
 
 
 @pytest.mark.parametrize("compare", [True, False])

@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import namespace
-from vqc._core.compiling.programs import is_affine
+from vqc._core.derivatives.closures import is_affine
 from vqc._core.records import PyTree, flattened, record, replace, static
 from vqc.analysis.ramp import Stage
 from vqc.analysis.windows import opened, with_model_errors

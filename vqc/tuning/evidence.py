@@ -25,7 +25,7 @@ from vqc.minimisers.optax_adapter import Optax
 from vqc.minimisers.parameters import Space, tunable
 from vqc.minimisers.search.driver import Descent
 from vqc.minimisers.status import Status
-from vqc.tuning.evidence_surface import EvidenceSurface, information_at, short_steps
+from vqc.tuning.evidence_surface import EvidenceSurface, evidence_of, information_at, short_steps
 from vqc.tuning.result import Deferred, ParameterNames, TunedEstimates
 from vqc.tuning.roughness import descend_by_values, is_noisy, smoother_start
 from vqc.tuning.search import SurfaceEvaluator, search, with_derivative, within_bounds
@@ -139,7 +139,7 @@ def tune_evidence(
         raise InputError("The evidence is tuned by vqc.LBFGS() or vqc.Optax(optimiser).")
     require_spread_resolved(args, "A value in `args`")
     space = within_bounds(tunable(parameters), minimiser)
-    surface = EvidenceSurface(problem, space, args, hessian)
+    surface = EvidenceSurface(evidence_of(problem, hessian), space, args)
     with one_blas_thread(), needing_gradient("The problem"):
         marks = marks_of(surface, space.start)
         surface = replace(surface, inexact=STATIC_B in marks or LINEARISED in marks)

@@ -26,6 +26,27 @@ _STRETCHES = 40  # of a run, whose scatter gives the errors
 _LEVEL = 1e-6  # a curvature that says nothing, but lets a singular Hessian be inverted
 
 
+def evidence_of(problem: Callable[..., Any], hessian: Any) -> Callable[..., Array]:
+    """Turn a user's `problem` into a function that gives its log-evidence."""
+
+    def of_part(part: Any) -> Array:
+        if isinstance(part, Term | Cycles):
+            return jnp.sum(log_evidence(part, hessian=hessian))
+        if not isinstance(part, jax.Array) or part.ndim:
+            raise InputError(
+                "The problem must give a cost, the result of Cycling.run(..., posterior=True), or "
+                f"one log-evidence, not {part!r:.60}."
+            )
+        return part
+
+    def total(parameters: Any, *args: Any) -> Array:
+        with blamed("The problem"):
+            given = problem(parameters, *args)
+        return jnp.asarray(sum(map(of_part, given if isinstance(given, list | tuple) else [given])))
+
+    return total
+
+
 @record
 class EvidenceSurface:
     """Minus the log-evidence and the log-prior, as a function of a space's coordinates.
@@ -34,10 +55,9 @@ class EvidenceSurface:
     follows it.
     """
 
-    problem: Callable[..., Any]
+    function: Callable[..., Array]  # the log-evidence, of the parameters and `args`
     space: Space
     args: tuple[Any, ...]
-    hessian: Any = static()
     inexact: bool = static(default=False)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
@@ -49,11 +69,7 @@ class EvidenceSurface:
         return -extra[0] - self.space.log_prior(x), extra
 
     def log_evidence(self, x: Any) -> Array:
-        with blamed("The problem"):
-            given = self.problem(self.space.parameters(x), *self.args)
-        return jnp.asarray(
-            sum(map(self._of, given if isinstance(given, list | tuple) else [given]))
-        )
+        return self.function(self.space.parameters(x), *self.args)
 
     def of_each_cycle(self, x: Array, scheme: Any, cycles: Cycles, *given: Any) -> Any:
         """An `Assessor`, at these coordinates."""
@@ -68,16 +84,6 @@ class EvidenceSurface:
 
         with assessing(weighted):
             return self.log_evidence(x)
-
-    def _of(self, part: Any) -> Array:
-        if isinstance(part, Term | Cycles):
-            return jnp.sum(log_evidence(part, hessian=self.hessian))
-        if not isinstance(part, jax.Array) or part.ndim:
-            raise InputError(
-                "The problem must give a cost, the result of Cycling.run(..., posterior=True), or "
-                f"one log-evidence, not {part!r:.60}."
-            )
-        return part
 
 
 def short_steps(x: Any) -> np.ndarray:

@@ -71,7 +71,7 @@ class Propagated(EvidenceSurface):
         space = evidence.space
         columns = _with_the_share(x, free, space.lower, space.upper, space.scale, space.logs)
         space = replace(space, **on_host(columns))
-        return cls(evidence.problem, space, evidence.args, evidence.hessian, inexact=True)
+        return cls(evidence.function, space, evidence.args, inexact=True)
 
     def of_each_cycle(self, x: Array, scheme: Any, cycles: Cycles, *given: Any) -> Any:
         if scheme.propagate:

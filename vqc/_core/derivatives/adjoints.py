@@ -21,7 +21,8 @@ from jax.interpreters import ad, batching, mlir
 
 from vqc._core.arrays import precise
 from vqc._core.blame import blamed
-from vqc._core.compiling.programs import hoisted, primitives_in
+from vqc._core.compiling.jaxprs import primitives_in
+from vqc._core.derivatives.closures import hoisted
 from vqc._core.derivatives.differences import centred_difference
 from vqc._core.records import PyTree
 from vqc.errors import InputError

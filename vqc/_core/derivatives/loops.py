@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from vqc._core.compiling.programs import hoisted
+from vqc._core.derivatives.closures import hoisted
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from vqc._core.arrays import precise, safe_divide
-from vqc._core.compiling.programs import hoisted
+from vqc._core.derivatives.closures import hoisted
 from vqc._core.records import detached
 from vqc.minimisers.linear import Product, solve_definite
 

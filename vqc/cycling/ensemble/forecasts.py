@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from vqc._core.arrays import epsilon, safe_divide
 from vqc._core.compiling.jaxprs import primitives_in
-from vqc._core.compiling.programs import is_affine
+from vqc._core.derivatives.closures import is_affine
 from vqc._core.records import PyTree, flattened, record, static
 from vqc.costs.trajectory import model_for, states_at
 from vqc.covariance.factors import semidefinite_root

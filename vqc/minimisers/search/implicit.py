@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vqc._core.compiling.programs import hoisted
+from vqc._core.derivatives.closures import hoisted
 from vqc._core.derivatives.rules import custom_jvp
 from vqc._core.records import PyTree, detached
 from vqc.minimisers.base import Minimiser
