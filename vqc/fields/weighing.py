@@ -9,7 +9,7 @@ from jax import Array
 
 from vqc._core.arrays import epsilon, on_host
 from vqc._core.compiling.jit import compiled
-from vqc._core.padding import Missing, call_padded, coarse_bucket
+from vqc._core.padding import Missing, bucket, call_padded, coarse_bucket
 from vqc._core.parallel.threads import one_blas_thread
 from vqc._core.records import record
 from vqc.analysis.observation_space import Reweighting, descend_in_observation_space
@@ -26,6 +26,7 @@ from vqc.minimisers.status import Status
 
 _ALLOWED = 4.0  # sds of a departure from the background
 _MOST_ITERATIONS = 5000
+_CHEAP_TO_PAD = 128  # reports. The work grows as their cube
 
 
 @record
@@ -73,7 +74,7 @@ def weigh(
     """
     count, width = len(reports.omb), reports.omb[0].size
     if isinstance(covariance, np.ndarray):
-        size = coarse_bucket(count, (count * width) ** 2 // 8)  # a row's share of a factorisation
+        size = coarse_bucket(count) if count <= _CHEAP_TO_PAD else bucket(count)
         covariance = np.pad(covariance, (0, (size - count) * width))
     else:
         size = covariance.size // width
