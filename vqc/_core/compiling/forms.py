@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import types
 import weakref
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -28,13 +28,13 @@ class Form:
     def __init__(self, jaxpr: Any, exact: bool, rules_of: tuple["Form", ...] = ()) -> None:
         jaxpr, numbers = opened(jaxpr), dict[Any, int]()
 
-        def name(operand: Any, step: Any = None) -> Hashable:
+        def name(operand: Any, step: Any = None) -> object:
             if not isinstance(operand, Literal):
                 return numbers.setdefault(operand, len(numbers))
             is_data = not exact and is_variable(operand, step)
             return operand.aval if is_data else _described(value_of(operand))
 
-        def described(step: Any) -> Hashable:
+        def described(step: Any) -> object:
             if step.primitive.name.startswith(("custom_jvp", "custom_vjp")):
                 settings = _with_rule(step, rules_of)
             else:
@@ -54,7 +54,7 @@ class Form:
         return self is other or (isinstance(other, Form) and self._key == other._key)
 
 
-def _with_rule(step: Any, rules_of: tuple[Form, ...]) -> Hashable:
+def _with_rule(step: Any, rules_of: tuple[Form, ...]) -> object:
     """A function with a derivative rule of its own. The rule is traced, since it too may change.
 
     It may call more such functions, which give higher derivatives. `rules_of` are the functions
@@ -95,7 +95,7 @@ def type_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(known.shape, known.dtype, weak_type=known.weak_type)
 
 
-def _described(item: Any, rules_of: tuple[Form, ...] = (), loose: Sequence[Any] = ()) -> Hashable:
+def _described(item: Any, rules_of: tuple[Form, ...] = (), loose: Sequence[Any] = ()) -> object:
     """A key that is equal for equal settings. The jaxprs that are `loose` have literals as data."""
     if isinstance(item, tuple | list):
         return tuple(_described(each, rules_of, loose) for each in item)

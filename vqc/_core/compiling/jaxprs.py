@@ -83,7 +83,8 @@ def value_of(literal: Any) -> np.ndarray:
 
 
 def is_variable(operand: Any, step: Any = None) -> bool:
-    if not (isinstance(operand, Literal) and jnp.issubdtype(operand.aval.dtype, np.number)):
+    aval: Any = operand.aval
+    if not (isinstance(operand, Literal) and jnp.issubdtype(aval.dtype, np.number)):
         return False
     # XLA computes squares, cubes and roots many times faster than a general power.
     is_exponent = step is not None and step.primitive.name == "pow" and operand is step.invars[1]

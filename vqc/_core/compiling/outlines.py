@@ -84,13 +84,15 @@ def _is_code(setting: Any) -> bool:
         return not (is_global and setting.__code__.co_filename.startswith(PACKAGE))
     if isinstance(setting, type):
         return not setting.__module__.startswith(("vqc.", "builtins", "numpy", "jax."))
-    if is_ours(type(setting)) and _settings(type(setting), True) is not None:
+    kind: type = type(setting)
+    if is_ours(kind) and _settings(kind, True) is not None:
         return _holds_code(setting, True)
-    return callable(setting) or (not is_ours(type(setting)) and our_base(type(setting)) is not None)
+    return callable(setting) or (not is_ours(kind) and our_base(kind) is not None)
 
 
 def _holds_code(ours: Any, is_leaf: bool) -> bool:
-    return any(_is_code(getattr(ours, name, None)) for name in _settings(type(ours), is_leaf) or ())
+    kind: type = type(ours)
+    return any(_is_code(getattr(ours, name, None)) for name in _settings(kind, is_leaf) or ())
 
 
 @functools.cache

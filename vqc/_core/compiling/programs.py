@@ -56,7 +56,7 @@ class Program:
             return known[key]
         with outside_the_call():
             program = cls._traced(
-                lambda *x: call(function, *structure.unflatten(x)), types, exact=exact
+                lambda *x: call(function, *jax.tree.unflatten(structure, x)), types, exact=exact
             )
         if not is_traced(program):
             known[key] = program
