@@ -11,6 +11,7 @@ import xarray as xr
 import vqc
 from tests import interface
 from vqc import io, workflows
+from vqc.workflows.twin.config import load, settings_of
 
 STORED = Path(__file__).with_name("stored") / "1"
 
@@ -88,6 +89,17 @@ def test_a_stored_config_gives_its_stored_result():
         xr.load_dataset(STORED / "twin.nc"),
     )
     xr.testing.assert_allclose(again["rmse_analysis"], stored["rmse_analysis"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "table", ["[ensemble]\ngradient_cycles = 20", '[sweep]\n"ensemble.gradient_cycles" = [5, 9]']
+)
+def test_a_stored_config_with_a_key_that_has_gone_opens(table, tmp_path):
+    (tmp_path / "old.toml").write_text(f"{(STORED / 'twin.toml').read_text()}\n{table}\n")
+    config, _ = load(tmp_path / "old.toml", {})
+    assert [(setting, own.model.name) for setting, own in settings_of(config)] == [
+        ({}, "advection-diffusion")
+    ]
 
 
 @pytest.mark.slow

@@ -53,9 +53,18 @@ def load(
     """Read and check a config, with other values for some dotted keys. Also return its file."""
     if isinstance(source, Mapping):
         return validated(Config, _overridden(source, overrides)), None
-    content = read_toml_table(path := locate(source), FORMAT_VERSION)
+    content = _migrated(read_toml_table(path := locate(source), FORMAT_VERSION))
     with prefixed(f"{source}: "):
         return validated(Config, _overridden(content, overrides)), path
+
+
+def _migrated(content: Mapping[str, Any], section: str = "") -> dict[str, Any]:
+    """Drop a key that stored configs may have, and that no tuner needs, wherever it is set."""
+    return {
+        key: _migrated(value, f"{section}.{key}") if isinstance(value, Mapping) else value
+        for key, value in content.items()
+        if not f"{section}.{key}".endswith(".ensemble.gradient_cycles")
+    }
 
 
 def literal(text: str) -> Any:
