@@ -18,10 +18,7 @@ from .analysis.laplace.evidence import log_evidence as log_evidence
 from .analysis.posterior import Posterior as Posterior
 from .analysis.ramp import Ramp as Ramp
 from .analysis.result import Analysis as Analysis
-from .analysis.retrieval import (
-    Retrievals as Retrievals,
-    retrieve as retrieve,
-)
+from .analysis.retrieval import Retrievals as Retrievals, retrieve as retrieve
 from .analysis.sensitivity import (
     Impact as Impact,
     observation_impact as observation_impact,

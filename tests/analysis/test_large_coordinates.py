@@ -89,8 +89,8 @@ def test_a_tuning_takes_times_that_its_model_holds_and_refuses_those_that_were_r
         return vqc.tune(lambda length: model(length, times), Positive(100.0), VALUES).parameters
 
     assert tuned(EPOCH + TIMES) == pytest.approx(tuned(TIMES), rel=1e-3)
-    # Their range is wide, so only the tuned length shows that they were rounded too far.
-    metres = 6e6 + TIMES / 100 + 20_000 * (TIMES > 470)
+    # They are no series, and their range is wide, so only the tuned length shows their rounding.
+    metres = 6e6 - TIMES / 100 + 20_000 * (TIMES > 470)
     with pytest.raises(vqc.InputError, match="length scale"):
         vqc.tune(model, Positive(1.0), VALUES, metres)
 

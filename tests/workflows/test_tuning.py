@@ -37,7 +37,7 @@ def test_groups_and_cases_are_tuned_and_the_file_gives_the_same_statistics(rng, 
         (lambda table: table[:5], "only 5 usable reports"),
         (lambda table: table.assign(t=3.0), "field is constant"),
         (
-            lambda table: table.assign(t=table["t"].where(table.index < 30, 0)),
+            lambda table: table.assign(t=table["t"].where(table.index < 0.2 * COUNT, 0)),
             "80% of the values are 0",
         ),
         (lambda table: table.assign(lat=50.0, lon=3.0), "in one place"),

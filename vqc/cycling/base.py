@@ -10,14 +10,7 @@ from jax.typing import ArrayLike
 
 from vqc._core.arrays import is_traced, on_device
 from vqc._core.checks import as_float, key_for, whole
-from vqc._core.records import (
-    PyTree,
-    as_callable,
-    as_state,
-    assign,
-    record,
-    static,
-)
+from vqc._core.records import PyTree, as_callable, as_state, assign, record, static
 from vqc.costs.operators import as_operator
 from vqc.costs.penalties import Penalty
 from vqc.costs.terms import Background, covariance_of

@@ -134,7 +134,8 @@ class Schedule:
         """
         window, earlier, before = windows.length, len(before.gaps), on_host(before)
         dtypes = {leaf.dtype for leaf in (*jax.tree.leaves(state), *(t.values for _, t in pairs))}
-        state = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(*dtypes)), state)
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(*dtypes))
+        state = jax.tree.map(lambda leaf: leaf.astype(dtype), state)
         reports = [Report.of(when, term, state) for when, term in pairs]
         given = np.unique(np.concatenate([report.times for report in reports])).astype(np.int32)
         _check_steps(given, window, before)

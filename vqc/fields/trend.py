@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from vqc.spatial.neighbours import (
-    nearest,
-)
+from vqc.spatial.neighbours import nearest
 
 _NEIGHBOURS = 8
 _FEWEST_PAIRS = 20

@@ -20,9 +20,7 @@ from vqc.covariance.sparse import SparseScattered
 from vqc.errors import InputError
 from vqc.kernels.search import search_spaces
 from vqc.quality.evidence import CheckInputs, Decisions
-from vqc.spatial.neighbours import (
-    nearest,
-)
+from vqc.spatial.neighbours import nearest
 
 _LEAST_CORRELATION = 0.1  # of two departures, for each to count as the other's buddy
 

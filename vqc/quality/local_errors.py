@@ -11,10 +11,7 @@ from vqc.errors import ComputationError
 from vqc.fields.analysis import analyse_field
 from vqc.kernels.base import Kernel, require_kernel
 from vqc.kernels.search import search_space
-from vqc.spatial.neighbours import (
-    nearest_others,
-    principal_axes,
-)
+from vqc.spatial.neighbours import nearest_others, principal_axes
 from vqc.spatial.points import centred
 
 _MOST_GROSS = 0.4

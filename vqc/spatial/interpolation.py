@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from vqc.spatial.neighbours import (
-    nearest,
-)
+from vqc.spatial.neighbours import nearest
 from vqc.spatial.sphere import positions
 
 _EDGE = 1e-3  # of a cell: what rounding may put outside the grid

@@ -12,9 +12,7 @@ from vqc._core.records import record, replace, rows_of
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary, digest
 from vqc.fields.successive import SuccessiveCorrection
-from vqc.spatial.neighbours import (
-    nearest,
-)
+from vqc.spatial.neighbours import nearest
 from vqc.spatial.points import centred
 from vqc.theory.errors import Statistics, error_variance, weights_of
 

@@ -11,9 +11,7 @@ from vqc._core.compiling.jit import compiled
 from vqc.costs.gaussian import inverse_of
 from vqc.costs.likelihood import Sample, among, over_blocks
 from vqc.covariance.base import Covariance, require_covariance
-from vqc.spatial.neighbours import (
-    principal_axes,
-)
+from vqc.spatial.neighbours import principal_axes
 from vqc.spatial.tiles import surrounded_tiles
 
 _TILE, _AROUND = 24, 72

@@ -12,9 +12,7 @@ from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary
 from vqc.errors import ComputationError, InputError
 from vqc.kernels.base import Gaussian, Stationary
-from vqc.spatial.neighbours import (
-    pairs_within,
-)
+from vqc.spatial.neighbours import pairs_within
 from vqc.spatial.points import checked_points
 
 _MOST_POINTS = 3000  # beyond which a random subset gives pairs enough

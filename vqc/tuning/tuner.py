@@ -23,9 +23,7 @@ from vqc.covariance.base import Covariance
 from vqc.errors import InputError
 from vqc.minimisers.parameters import Space
 from vqc.minimisers.search.driver import Descent
-from vqc.spatial.points import (
-    OF_A_LENGTH,
-)
+from vqc.spatial.points import OF_A_LENGTH
 from vqc.tuning.cross_validation import left_out, neighbourhoods
 from vqc.tuning.result import Deferred, ParameterNames, Tuning
 from vqc.tuning.robust import Robust, Screening

@@ -20,10 +20,7 @@ from vqc.fields.weighing import PointReports, weigh
 from vqc.kernels.base import Kernel
 from vqc.kernels.search import search_space, search_spaces
 from vqc.minimisers.status import Outcome, Status
-from vqc.spatial.neighbours import (
-    nearest_to_any,
-    principal_axes,
-)
+from vqc.spatial.neighbours import nearest_to_any, principal_axes
 from vqc.spatial.points import as_points
 from vqc.spatial.tiles import nearest_tile, repeating, tiles
 

@@ -19,14 +19,7 @@ from vqc.tuning.desroziers import THIN, Desroziers, desroziers
 from vqc.workflows.groups import Groups
 from vqc.workflows.observation_errors.matrices import ErrorMatrix, ProfileSums
 from vqc.workflows.results import JobResult, provenance
-from vqc.workflows.tables import (
-    TableLike,
-    about,
-    as_table,
-    file_name,
-    reading_notes,
-    several,
-)
+from vqc.workflows.tables import TableLike, about, as_table, file_name, reading_notes, several
 
 
 @record
