@@ -38,6 +38,8 @@ def compile_quickly():
     """Call it before JAX computes anything."""
     # The test workers already fill the cores, so code generated in parts only costs more.
     flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+    if not _OPTIMISED:  # this one pass takes a fifth of the compiler's time
+        flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion")
     if not _OPTIMISED and jax.__version_info__ < (0, 10):
         flags.append("--xla_cpu_use_fusion_emitters=false")  # later versions lack the option
     # A worker inherits these, and a flag that is repeated would change the programs' keys.

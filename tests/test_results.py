@@ -77,6 +77,7 @@ def test_an_analysis():
     assert len(draws(result).axes) >= 5
 
 
+@pytest.mark.slow
 def test_a_batch_of_analyses_has_a_dimension_for_it_and_is_drawn_one_at_a_time():
     batch = jax.vmap(analysis)(jnp.array([0.0, 50.0, 60.0]))
     assert "3 converged" in shows(batch)
@@ -113,6 +114,7 @@ def test_names_stay_text_in_a_notebook_and_a_figure():
     draws(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (3,), (10, 6)])
 def test_shape_fits(shape):
     lifetimes = 1 + np.arange(np.prod(shape)).reshape(shape) / 10
@@ -200,6 +202,7 @@ def test_fields(coordinates):
     draws(field)
 
 
+@pytest.mark.slow
 def test_retrievals_and_their_diagnosis(rng):
     values = rng.normal(0, 2**0.5, (400, 2))
     found = vqc.retrieve(values, lambda x: x, np.zeros(2), R, R)
@@ -213,6 +216,7 @@ def test_retrievals_and_their_diagnosis(rng):
     draws(diagnosis)
 
 
+@pytest.mark.slow
 def test_the_lesser_results_print_too(rng):
     cost = vqc.Background([0.0], vqc.Diagonal(2.25)) + vqc.Observations(
         [-9.0, -9.0, -6.0], lambda x: jnp.repeat(x, 3), R, vqc.GrossError(0.04, 0.043)
@@ -253,6 +257,7 @@ def test_a_workflow_s_result_prints_its_summary_and_gives_the_table_of_its_comma
     assert repaired.to_xarray()["matrix"].sel(channel=9, other_channel=9) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_printing_a_result_loads_no_library_of_tables_or_figures():
     code = """
 import sys, vqc
@@ -263,6 +268,7 @@ sys.exit(" ".join({"pandas", "xarray", "matplotlib"} & sys.modules.keys()) or No
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_poor_fit_and_a_fixed_parameter_of_no_use_are_remarked_on():
     start = {"height": Positive(900.0), "lifetime": Positive(1.0), "floor": Fixed(0.0)}
     fit = vqc.fit(decay, start | {"flor": Fixed(1.0)}, [500, 300, 900, 100, 60, 40, 20, 10], EDGES)
@@ -270,6 +276,7 @@ def test_a_poor_fit_and_a_fixed_parameter_of_no_use_are_remarked_on():
     assert "does not use flor," in fit.message and "use floor" not in fit.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [{"mask": np.arange(8) > 1}, {"range": (1, 4)}])
 def test_bins_that_were_not_fitted_are_not_drawn(chosen):
     counts = np.array([9000, 9000, 100, 100, 100, 100, 100, 100])
@@ -277,6 +284,7 @@ def test_bins_that_were_not_fitted_are_not_drawn(chosen):
     assert fit.plot(counts).axes[0].get_ylim()[1] < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty, words", [(None, "far above 1"), (GROSS, "50% of the")])
 def test_observations_that_do_not_fit_are_remarked_on(penalty, words):
     values = np.tile([0.0, -999.0], (20, 1))

@@ -39,6 +39,7 @@ def test_linear_problems_equal_the_closed_form_under_jit_and_vmap(name, count):
     assert_allclose(analysis.state, expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["gaussian", "varqc", "huber"])
 @pytest.mark.parametrize("space", ["control", "observation"])
 def test_gradients_equal_finite_differences(penalty, space, rng):
@@ -68,6 +69,7 @@ def test_gradients_equal_finite_differences(penalty, space, rng):
         assert_allclose(slopes, expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_ramp_finds_the_deepest_minimum_of_lorencs_figure_4():
     analysis = vqc.analyse(three_ship_reports())
     assert analysis.converged
@@ -79,6 +81,7 @@ def test_the_ramp_finds_the_deepest_minimum_of_lorencs_figure_4():
     assert unramped.state[0] == pytest.approx(-0.00005, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default", "cg", "newton"])
 def test_a_nonlinear_operator_reaches_scipys_minimum(name):
     case = Linear.random(3)
@@ -122,6 +125,7 @@ def test_several_terms_on_a_pytree_state():
     assert list(analysis.terms) == ["background", "sondes", "ships"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["control", "observation"])
 def test_a_spectral_background_equals_the_dense_solution(space, rng):
     grid = np.indices((30, 40)).reshape(2, -1).T.astype(float)
@@ -150,6 +154,7 @@ def test_a_large_sparse_analysis_is_differentiable(rng):
     assert_allclose(score(2.0)[1], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_float32_stays_float32(name):
     case = Linear.random(5)

@@ -57,6 +57,7 @@ def test_a_held_state_of_unknown_origin_is_not_sampled():
     assert vqc.Posterior(cost, MEAN * UNITS).sample(KEY).shape == (7,)
 
 
+@pytest.mark.slow
 def test_a_weak_window_with_a_correlated_dict_matches_rejection_sampling(rng):
     B = np.array([[1.0, 0.8, -0.5], [0.8, 1.0, -0.3], [-0.5, -0.3, 1.0]])
     seen = {2: vqc.Observations([-1.0, 0.5], lambda x: x["a"], ONE)}
@@ -97,6 +98,7 @@ def test_too_many_entries_near_bounds_are_refused():
         jax.eval_shape(lambda: vqc.Posterior(cost, vqc.analyse(cost, vqc.LBFGS(lower=0.0))).sd())
 
 
+@pytest.mark.slow
 def test_a_retrieval_s_sds_allow_for_its_bounds():
     values, two = np.array([[-6.0], [0.0], [2.0], [60.0]]), vqc.Diagonal(2.0)
     found = vqc.retrieve(values, lambda x: x, [1.0], two, two, minimiser=vqc.LBFGS(lower=0.0))

@@ -33,6 +33,7 @@ def test_a_bound_that_the_state_does_not_reach_changes_nothing():
     assert_allclose(found.state, 1 + gain @ (VALUES - 1), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [vqc.LBFGS, vqc.Newton, vqc.LevenbergMarquardt])
 def test_bounds_hold_the_state_under_a_correlated_background(method):
     found, expected = vqc.analyse(cost(), method(lower=0.0, upper=3.0)), by_scipy()
@@ -63,6 +64,7 @@ def test_derivatives_at_an_active_bound_match_differences_of_scipys_solution():
     assert reverse == pytest.approx(expected @ GRID, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_by_the_observations_alone():
     def total(values):
         one = vqc.Diagonal(1.0)
@@ -83,6 +85,7 @@ def test_a_singular_background_and_a_bound_for_one_part_of_the_state():
     assert found.state["b"] == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "3dvar"}, {"model_error": vqc.Diagonal(1e-12)}])
 def test_cycling_bounds_the_state(options):
     one = vqc.Diagonal(1.0)

@@ -31,6 +31,7 @@ def test_coordinates_place_an_operator_with_no_slope_beside_others(rng):
     np.testing.assert_allclose(found, one_by_one(members, seen, values, distances, 2)[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_smoother_follows_the_flow_of_the_field_that_is_observed(rng):
     draws = vqc.Spectral(vqc.kernels.Gaussian(3.0), 60, periodic=True).sample(jax.random.key(0), 41)
     truth, members = draws[0], np.hstack([draws[1:21], 1e3 * draws[21:]])
@@ -44,6 +45,7 @@ def test_a_smoother_follows_the_flow_of_the_field_that_is_observed(rng):
     assert np.std(found.state["u"] - truth) < 0.1
 
 
+@pytest.mark.slow
 def test_coordinates_may_change_from_cycle_to_cycle(rng):
     at, values = [np.array([1, 5, 9]), np.array([3, 11])], rng.normal(size=(2, 3))
     scheme = vqc.EnsembleCycling(

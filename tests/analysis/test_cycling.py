@@ -56,6 +56,7 @@ def test_overlapping_windows_equal_a_loop_of_closed_forms(y, use, rows, inflatio
     assert progress is None or told == [("Cycling", done, 4) for done in (1, 2, 3, 4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["3dvar", "fgat"])
 def test_3dvar_and_fgat_analyse_the_middle_of_the_window(y, method):
     steps = (1, 2, 3) if method == "fgat" else (2, 2, 2)
@@ -66,6 +67,7 @@ def test_3dvar_and_fgat_analyse_the_middle_of_the_window(y, method):
     np.testing.assert_allclose(found.forecast[3], power(2) @ middle, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_forecasts_misfit_has_a_gradient(y):
     def misfit(scale):
         state, squares = GUESS, []
@@ -81,6 +83,7 @@ def test_the_forecasts_misfit_has_a_gradient(y):
     assert slope == pytest.approx((misfit(0.7001) - misfit(0.6999)) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_ensemble_has_the_kalman_filters_spread():
     hybrid = vqc.Hybrid(members=2000, weight=1.0, inflation=1.0)
     found = cycling(hybrid=hybrid).run(GUESS, np.ones((4, 2)))

@@ -28,9 +28,10 @@ def cycled(model, y, B, R, Q):
     return jax.device_get(scheme.run([1.0], np.reshape(y, (-1, 1)), posterior=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model, Q",
-    [(step, 0.0), (step, 0.02), pytest.param(with_an_adjoint, 0.02, marks=pytest.mark.slow)],
+    [(step, 0.0), (step, 0.02), (with_an_adjoint, 0.02)],
     ids=["strong", "weak", "only an adjoint"],
 )
 def test_the_analysis_and_the_evidence_come_near_the_integrals(model, Q):
@@ -49,6 +50,7 @@ def test_the_analysis_and_the_evidence_come_near_the_integrals(model, Q):
     assert found.forecast[1] == found.analysis[1] == pytest.approx(step(step(found.analysis[0])))
 
 
+@pytest.mark.slow
 def test_a_vague_posterior_is_not_shifted_by_its_expansion():
     def swing(x):
         return jnp.array([x[0], x[1] + jnp.sin(x[0])])

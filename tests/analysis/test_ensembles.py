@@ -85,6 +85,7 @@ def test_a_linear_model_gives_the_kalman_filter_and_smoother(method, window, shi
         assert vqc.log_evidence(cycles) == pytest.approx(given(len(Y))[2], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["etkf", "ienks"])
 def test_gradients_of_the_evidence_are_the_kalman_filter_s(method):
     def ours(factor):
@@ -156,6 +157,7 @@ def test_steps_that_overshoot_are_cut_back():
     assert found.converged and abs(found.state[0]) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_model_needs_no_derivative():
     def outside(x):
         return jax.pure_callback(lambda x: x @ M.T, x, x, vmap_method="expand_dims")
@@ -192,6 +194,7 @@ def filtered(chaos, sd=0.3, obs_sd=1.0, model=None, **options):
     return jax.device_get(cycling.run(chaos[1], chaos[2].observations, posterior=True))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_divergence_is_told_from_the_innovations_and_from_a_wrong_r(chaos):
     lost = filtered(chaos, inflation=0.97)
@@ -235,6 +238,7 @@ def test_the_alarm_learns_the_usual_misses_and_rises_with_more(rng, count):
     assert usual[100:].mean() < 0.05 and lost[-1] > 0.9 and levels(alarm, 1, 30)[1][-1] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_quality_control_does_not_lock_out_the_observations():
     """Lorenz-63's ensemble can take the wrong lobe, and then every observation looks gross."""
@@ -248,6 +252,7 @@ def test_quality_control_does_not_lock_out_the_observations():
     assert np.sqrt(np.mean(errors**2, axis=1)).mean() < 0.9  # the observations' is 3.9
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_adaptive_inflation_learns_that_the_model_is_wrong(chaos):
     cycles = filtered(chaos, model=vqc.models.Lorenz96(forcing=7.0), members=30)

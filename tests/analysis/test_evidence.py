@@ -57,6 +57,7 @@ def test_the_evidence_and_its_gradient_are_a_kalman_filters(linear, weak, method
     np.testing.assert_allclose(found[1], expected[1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_long_random_walk_from_a_vague_start(rng):
     y = np.cumsum(rng.normal(size=3000)) + rng.normal(size=3000)
     rows = vqc.Observations(y, None, vqc.Diagonal(1.0))
@@ -121,6 +122,7 @@ class LogCosh(vqc.Penalty):
         return jnp.log(jnp.cosh(departure / sd))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty",
     [vqc.Huber(1.0, 2.0), vqc.StudentT(3.0), vqc.GrossError(0.1, 0.02), LogCosh()],

@@ -92,6 +92,7 @@ def test_one_station_and_a_perfect_background(method):
     assert perfect.increment([[1.0, 0.0]]) == 0
 
 
+@pytest.mark.slow
 def test_the_cost_never_climbs_when_the_background_is_far_looser_than_the_reports(real_data):
     table = vqc.io.read_table(real_data / "skill/us-train-corrupted.csv")
     points, values = kernels.on_sphere(table["lat"], table["lon"]), table["temperature"]
@@ -109,6 +110,7 @@ def test_each_observation_may_have_its_own_chance_of_a_gross_error():
     np.testing.assert_allclose(found.p_gross, 0.01 * chances / (0.01 * chances + good), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "fast", "local"])
 def test_a_lone_feature_in_a_quiet_field_is_kept_and_a_lone_spike_is_not(method, rng):
     points = rng.uniform(0, 200, (120, 2))

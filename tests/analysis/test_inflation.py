@@ -21,6 +21,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", LINEAR)
 @pytest.mark.parametrize("method, steps", [("etkf", 10), ("ienks", 1), ("ekf", 1)])
 def test_on_a_linear_model_it_keeps_near_the_kalman_filter(method, steps, case, rng):
@@ -46,6 +47,7 @@ def with_passengers(state):
     return state | {"x": vqc.models.Lorenz96(forcing=state["forcing"])(state["x"])}
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("members, length, noise", [(26, None, 0), (10, 7.0, 0.02)])
 def test_beside_chaos_a_constant_neither_blows_up_nor_collapses(members, length, noise):
@@ -84,6 +86,7 @@ def test_inflation_does_not_explain_a_misfit_away():
     assert "far above" in str(vqc.analyse(cost, vqc.EnsembleTransform()))
 
 
+@pytest.mark.slow
 def test_a_hybrid_does_not_inflate_what_is_not_observed(rng):
     scheme = vqc.Cycling(lambda x: x @ MEMORY, UNIT, UNIT, [0], hybrid=vqc.Hybrid())
     spread = scheme.run(np.zeros(2), rng.normal(size=(200, 1))).spread

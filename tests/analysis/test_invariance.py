@@ -101,6 +101,7 @@ def expected(name):
     return SCHEMES[name](Case())
 
 
+@pytest.mark.slow
 def test_units(name, rng):
     extremes = [[-9, 9] * 4, [9] * 4 + [-9] * 4, [9] * SIZE, [-9] * SIZE]
     for exponents in [*extremes, *rng.uniform(-9, 9, (6, SIZE))]:

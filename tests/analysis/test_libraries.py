@@ -87,6 +87,7 @@ def test_a_score_is_tuned_through_cycles_of_diffrax():
     assert tune_score(misfit, Positive(0.7)).state == pytest.approx(1, abs=1e-3)  # (1 − 1/2)² = 1/4
 
 
+@pytest.mark.slow
 def test_a_model_with_no_adjoint_is_told_what_to_set():
     window = vqc.Window(
         lambda x: decayed(x, 1.0, adjoint=diffrax.ForwardMode()),
@@ -129,11 +130,8 @@ def affine(library):
     return nnx_layer() if library == "nnx" else dense.bind(dense.init(key, jnp.ones(2)))
 
 
-@pytest.mark.parametrize(
-    "library",
-    # The quick tests also run on the oldest JAX, where nnx is sure to load.
-    ["nnx", *(pytest.param(name, marks=pytest.mark.slow) for name in ("equinox", "linen"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["nnx", "equinox", "linen"])
 def test_a_network_serves_as_the_model_and_the_operator(library):
     network, start, y = affine(library), jnp.ones(2), np.array([0.3, -0.4])
     G = jax.jacfwd(lambda x: network(network(x)))(start)
@@ -144,6 +142,7 @@ def test_a_network_serves_as_the_model_and_the_operator(library):
     np.testing.assert_allclose(found.analysis[0], network(expected), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library, search", [("equinox", tune_score), ("nnx", vqc.minimise)])
 def test_only_a_networks_weights_are_fitted(library, search):
     x = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])

@@ -38,6 +38,7 @@ def apart(points, places, period=np.inf):
     return np.linalg.norm(np.minimum(gaps, np.asarray(period) - gaps), axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ring", "long ring", "channel", "scattered", "sphere"])
 def test_each_geometry(rng, kind):
     shape, period, length = {
@@ -86,6 +87,7 @@ def test_an_observation_is_placed_where_its_operator_looks(rng, name):
     np.testing.assert_allclose(vqc.analyse(cost, method).state, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_observation_with_no_place_is_refused(rng):
     def run(operator):
         errors, ring = (vqc.Diagonal(1.0), vqc.Diagonal(1.0)), vqc.Localisation(2.0, 12)
@@ -99,6 +101,7 @@ def test_an_observation_with_no_place_is_refused(rng):
         analysed(rng.normal(size=(6, 12)), np.ones(12), jnp.sign, vqc.Localisation(2.0, 12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [lambda x: x["u"].mean()[None], lambda x: x["p"][None]])
 def test_an_observation_of_the_whole_or_of_a_parameter_reaches_every_site(rng, operator):
     members = rng.normal(size=(8, 31))
@@ -129,6 +132,7 @@ def carried(rng, factor, follow_flow=True):
     return np.std(vqc.analyse(cost, vqc.EnsembleTransform(1.0, local)).state["u"] - truth)
 
 
+@pytest.mark.slow
 def test_each_field_has_its_own_flow_whatever_its_units(rng):
     assert carried(rng, 1e-3) < 0.1 and carried(rng, 1e3) < 0.1
 

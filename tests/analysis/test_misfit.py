@@ -16,6 +16,7 @@ def analysis(values, penalty=None, unit=1.0):
     return vqc.analyse(vqc.Background(np.zeros(len(values)), errors) + seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "result",
     [

@@ -57,6 +57,7 @@ def together(reports):
     return np.hstack(y), np.vstack(H), block_diag(*R)
 
 
+@pytest.mark.slow
 def test_cycles_of_any_network_are_a_kalman_filter(rng):
     kinds, given, seen = ["indices", "matrix", "places", "image", "indices"], {}, {}
     for time in (0, 1, 4, 5, 9, 11, 12):
@@ -127,6 +128,7 @@ def test_a_loop_over_windows_compiles_once(rng, compilations):
     assert counts[0] and not any(counts[1:])
 
 
+@pytest.mark.slow
 def test_a_window_takes_any_number_of_operators_and_whatever_they_close_over(monkeypatch):
     key = jax.random.key(0)
     gains = np.asarray(jax.random.normal(key, (2,)))
@@ -141,6 +143,7 @@ def test_a_window_takes_any_number_of_operators_and_whatever_they_close_over(mon
         np.testing.assert_allclose(vqc.analyse(cost).state, gains / (gains**2 + 1))
 
 
+@pytest.mark.slow
 def test_a_model_may_depend_on_time_or_a_forcing():
     inflow = np.arange(6.0) ** 2
     y = np.cumsum(inflow)[1::2, None]
@@ -169,6 +172,7 @@ def test_an_operators_output_may_have_any_shape(rng):
     np.testing.assert_allclose(scheme.run(np.zeros((2, 2)), y).analysis, y.mT / 2, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_that_blows_up_is_named_with_its_time_and_spares_the_cycles_before():
     def unstable(x, t):
         return jnp.where(t == 4, jnp.inf, x)
@@ -181,17 +185,20 @@ def test_a_model_that_blows_up_is_named_with_its_time_and_spares_the_cycles_befo
     assert "not finite by step 5" in vqc.analyse(cost).message
 
 
+@pytest.mark.slow
 def test_a_blow_up_is_dated_in_single_precision_too():
     with jax.enable_x64(False):
         scheme = vqc.Cycling(lambda x: x + jnp.inf, *2 * [vqc.Diagonal(1.0)], interval=2)
         assert "blows up between step 0 and step 2" in scheme.run([0.0], jnp.ones((2, 1))).message
 
 
+@pytest.mark.slow
 def test_a_model_whose_covariance_overflows_first_is_still_said_to_blow_up():
     scheme = vqc.Cycling(lambda x: 1e100 * x, vqc.Diagonal(1.0), propagate=True)
     assert "blows up between step 1 and step 2" in scheme.run([1.0], {1: [], 2: [], 3: ONE}).message
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_not_finite_is_not_taken_for_a_model_that_blows_up():
     scheme = vqc.Cycling(jnp.sqrt, vqc.Diagonal(1.0), propagate=True)
     found = scheme.run([0.0], {1: ONE, 2: [], 3: None})

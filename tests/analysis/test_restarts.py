@@ -80,6 +80,7 @@ SCHEMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_two_parts_through_a_file_equal_the_whole(name, tmp_path):
     scheme, times = SCHEMES[name]
@@ -109,6 +110,7 @@ def by_step(first, last):
     return pairs
 
 
+@pytest.mark.slow
 def test_open_observations_keep_their_own_operators_and_errors(tmp_path):
     hybrid = vqc.Hybrid(4)
     scheme = vqc.Cycling(step_of_a_dict, B, window=3, shift=2, model_error=Q, hybrid=hybrid)
@@ -122,6 +124,7 @@ def test_open_observations_keep_their_own_operators_and_errors(tmp_path):
         scheme.run(pickled, {1: other})
 
 
+@pytest.mark.slow
 def test_a_loop_of_single_times_compiles_once_for_each_place_in_the_window(compilations):
     """Each window analyses its first time, from two values that are each of `gain` times it."""
     gain = 2.0
@@ -149,6 +152,7 @@ def test_a_loop_of_single_times_compiles_once_for_each_place_in_the_window(compi
     np.testing.assert_allclose(part.analysis[-1], x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_parts_can_be_differentiated_and_batched():
     """With x ← x + g (y − x) and g = B / (B + 1), three analyses of y leave y (1 − g)³ to go."""
 

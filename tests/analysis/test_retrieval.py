@@ -39,6 +39,7 @@ def test_a_linear_retrieval_equals_the_closed_form(rng):
     check_linear(rng.normal(size=(9, 5)), np.eye(5) + 0.5, np.eye(9) + 0.3, rng)
 
 
+@pytest.mark.slow
 def test_the_same_with_a_real_jacobian_and_prior(real_data, rng):
     folder = real_data / "matrices"
     jacobian = np.loadtxt(folder / "arts_iasi_retrieved_jacobian.xml", skiprows=3, comments="<")
@@ -52,6 +53,7 @@ def test_the_same_with_a_real_jacobian_and_prior(real_data, rng):
     check_linear(chosen, prior, noise * (scale / 10) ** 2, rng)
 
 
+@pytest.mark.slow
 def test_nonlinear_retrievals_are_calibrated_and_fail_one_at_a_time(rng):
     sounder = vqc.models.Sounder(6, 6, 2, 4)
     first, prior, noise = (
@@ -94,6 +96,7 @@ def test_retrievals_are_differentiable():
     assert jax.grad(closed_over)(2.0) == pytest.approx(6 * (1 - 2**2) / (1 + 2**2) ** 2)
 
 
+@pytest.mark.slow
 def test_impacts_and_expected_costs_equal_the_closed_form(rng):
     h, y, truth = rng.normal(size=(7, 5)), rng.normal(size=7), rng.normal(size=5)
     cost = (
@@ -121,6 +124,7 @@ def test_degrees_of_freedom_exact_and_sampled(size):
     assert found["observations"] == pytest.approx(0.75 * size)
 
 
+@pytest.mark.slow
 def test_stragglers_are_solved_again_to_the_end():
     """With all its channels, a profile is too ill-conditioned for the first pass."""
     gains, values = np.logspace(0, 3, 60), np.ones((20, 60))

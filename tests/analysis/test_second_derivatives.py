@@ -30,6 +30,7 @@ def test_the_hessian_of_a_score_of_cycles_is_a_filters(propagate):
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_square_root_has_second_derivatives_at_equal_eigenvalues():
     def fourth_root(t):
         matrix = jnp.eye(2) + t * jnp.array([[0.0, 1.0], [1.0, 0.0]])

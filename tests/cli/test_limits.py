@@ -50,6 +50,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak from /proc.")
 def test_each_is_refused_in_one_line_under_a_cap_on_memory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -73,6 +73,7 @@ def test_32_bits_are_recorded_and_come_close(line, column, vqc_command):
     assert json.loads(Path("32.csv.json").read_text())["vqc_settings"]["precision"] == 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
     (tmp_path / "in.csv").write_text("a,b\n1,2\n")
@@ -93,6 +94,7 @@ def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line, unused",
     [

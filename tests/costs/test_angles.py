@@ -42,6 +42,7 @@ def test_a_wrapped_cost_is_not_taken_as_quadratic():
         vqc.optimal_interpolation(cost)
 
 
+@pytest.mark.slow
 def test_each_time_and_instrument_of_a_window_keeps_its_own_period():
     errors = vqc.Diagonal(25.0)
 

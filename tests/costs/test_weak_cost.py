@@ -19,6 +19,7 @@ def test_minimising_over_the_state_and_the_errors_gives_the_closed_form():
     assert found.cost == pytest.approx(3**2 / variance / 2)
 
 
+@pytest.mark.slow
 def test_the_terms_are_those_of_the_analysis():
     seen = {5: vqc.Observations([3.0, 1.0], lambda x: x["a"] + x["b"], ONE)}
     errors = {"a": vqc.Dense([[1.0, 0.5], [0.5, 2.0]]), "b": vqc.Diagonal(0.0)}

@@ -75,6 +75,7 @@ def test_4dvar_equals_a_kalman_smoother(system, weak, minimiser):
         )
 
 
+@pytest.mark.slow
 def test_3dvar_and_fgat_do_not_carry_the_increment():
     def double(x):
         return 2 * x
@@ -92,6 +93,7 @@ def test_rows_at_irregular_times_with_gaps_and_between_steps():
     assert jax.jit(window)(np.zeros(2)) == pytest.approx((1 + 2 * 1.5**2 + 2**2 + 6**2) / 2)
 
 
+@pytest.mark.slow
 def test_a_gross_error_in_a_window_is_rejected_beside_a_plain_term():
     penalty = vqc.GrossError(0.05, 0.01)
     rows = vqc.Observations([1.1, 30.0, 2.9], None, vqc.Diagonal(0.04), penalty)
@@ -103,6 +105,7 @@ def test_a_gross_error_in_a_window_is_rejected_beside_a_plain_term():
     assert found.state == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_parameter_and_a_bias_are_found_with_the_state():
     true = vqc.models.Lorenz96(8, forcing=8.0)
     start = np.random.default_rng(0).normal(2, 3, 8)

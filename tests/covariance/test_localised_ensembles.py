@@ -27,6 +27,7 @@ def by_root(covariance):
     return root.T @ root
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ring", "channel", "line", "scattered"])
 def test_fields_and_a_parameter_share_one_localisation(rng, kind):
     shape, period = {"ring": ((12,), 12), "channel": ((3, 8), (np.inf, 8))}.get(
@@ -93,6 +94,7 @@ def test_fields_may_have_their_own_lengths_or_their_own_sites():
         correlation((vqc.Dense(np.eye(3)), vqc.Dense(np.eye(4))), staggered)
 
 
+@pytest.mark.slow
 def test_a_hybrid_keeps_the_balance_at_an_observed_point():
     B = vqc.Dense(np.kron([[1, 0.9], [0.9, 1]], np.eye(8)))
     C = vqc.Spectral(GaspariCohn(2.0), 8, periodic=True)

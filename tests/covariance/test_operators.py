@@ -110,6 +110,7 @@ def test_bad_input_names_its_cause(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_sparse_covariance_is_solved_in_a_few_levels(shaped_for, rng):
     kernel, points = kernels.Matern32(3.0, 2.0), rng.uniform(0, 30, (2600, 2))
     sparse, x = SparsePrior(kernel, points, 80).covariance, rng.normal(size=2600)

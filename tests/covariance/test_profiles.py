@@ -52,6 +52,7 @@ def test_cost_and_gradient_equal_a_solve_for_each_profile(kind, values, rng):
     np.testing.assert_allclose(gradient, -slope, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minimiser", [None, vqc.CG()])
 def test_the_analysis_and_its_sensitivity_equal_the_closed_form(values, minimiser):
     errors = vqc.Profiles(MATRIX, memory=3 * MATRIX.nbytes)
@@ -64,6 +65,7 @@ def test_the_analysis_and_its_sensitivity_equal_the_closed_form(values, minimise
     np.testing.assert_allclose(vqc.sensitivity(cost, analysis)["observations"], weights, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_profile_that_cannot_be_factorised_is_rejected_and_counted():
     matrix = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
     values = np.array([[1, 1, np.nan], [1, 1, 1], [1, 1, 1]])
@@ -96,6 +98,7 @@ def test_gross_errors_are_judged_by_whole_profiles(values):
     assert (analysis.p_gross[3] > 0.99).all() and np.abs(analysis.state[3]).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_cycling_with_profiles_equals_the_dense_matrix(values):
     def run(errors):
         cycling = vqc.Cycling(lambda x: 0.9 * x, vqc.Diagonal(1.0), errors, window=2)

@@ -36,6 +36,7 @@ def test_each_precision_has_its_own_tolerance(found, verdicts):
     assert [compared(found, expected, x)["right"] for x in ("float64", "float32")] == verdicts
 
 
+@pytest.mark.slow
 def test_a_path_that_overruns_is_stopped_and_reported(tmp_path):
     words = "--rehearse", "peak", "exact", "--seconds", "0.1", "--json", tmp_path / "gpu.json"
     line, root = [sys.executable, "-m", gpu.__name__, *words], Path(__file__).parents[2]
@@ -45,6 +46,7 @@ def test_a_path_that_overruns_is_stopped_and_reported(tmp_path):
     assert report["paths"]["exact"] == {"failure": {"cause": "It ran out of time."}}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("pydantic" in str(requires("typer")), reason="The image has an older typer.")
 def test_info_and_a_fit_of_an_array_need_only_the_image_s_packages(tmp_path):
     np.save(tmp_path / "counts.npy", histograms.simulate(5, truths := []))

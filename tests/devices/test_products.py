@@ -59,6 +59,7 @@ def test_the_control_loses_digits():
     assert abs(product(A, Y) - A @ Y).max() > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", [by_a_model, by_an_operator, in_a_window, by_an_adjoint])
 def test_an_analysis_keeps_its_digits(term):
     assert_allclose(analysed(term()), ANALYSIS, atol=1e-6)

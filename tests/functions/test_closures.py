@@ -14,6 +14,7 @@ from vqc.tuning import Positive
 EDGES = np.linspace(0, 10, 41)
 
 
+@pytest.mark.slow
 def test_two_hundred_fits_compile_once_and_keep_nothing(compilations):
     counts, models = np.full(40, 100), weakref.WeakSet()
 
@@ -97,6 +98,7 @@ def test_a_whole_power_of_a_negative_number_has_its_gradient():
     assert vqc.minimise(lambda x: (x + 1) ** 2.0 + x**4.0 + 4 * x, -3.0).state == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_programs_of_many_forms_are_let_go():
     def run(power):
         vqc.models.free_run(lambda x: x**power, np.ones(1), 1)

@@ -83,6 +83,7 @@ def assert_calibrated(fit):
     assert 0.925 < np.mean(abs(sd - 1) < 1.96 * sd_se) < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt", [True, False])
 @pytest.mark.parametrize("width", [0.3, 1.0])
 @pytest.mark.parametrize(("size", "share"), [(20, 0), (40, 0), (40, 0.05), (60, 0.2), (200, 0.1)])
@@ -94,6 +95,7 @@ def test_small_groups_are_calibrated(size, share, width, adapt, rng):
     assert_calibrated(vqc.fit_histograms(counts, width * EDGES - 15, adapt))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "share"), [(20, 0.02), (40, 0), (60, 0.2)])
 def test_small_groups_are_calibrated_with_bins_chosen_for_them(size, share, rng):
     values = small_groups(rng, size, share).ravel()
@@ -155,6 +157,7 @@ def test_awkward_histograms_say_why_and_leave_their_neighbours_alone(rng):
     assert "2 of 12: There are no data" in fit.message
 
 
+@pytest.mark.slow
 def test_a_fit_cut_short_names_the_test_that_it_failed(rng):
     hurried = FitSettings(max_iterations=1, tolerance=0.02)
     fit = vqc.fit_histograms(simulate(rng, 500)[0], EDGES, False, settings=hurried)
@@ -169,6 +172,7 @@ def test_rho_stops_at_zero():
     assert fit.sd == pytest.approx(np.hypot(4, 2), abs=0.01)
 
 
+@pytest.mark.slow
 def test_any_batch_shape_units_and_precision(rng):
     counts = simulate(rng, 6)[0]
     plain = vqc.fit_histograms(counts, EDGES)
@@ -263,6 +267,7 @@ def test_bad_input(counts, edges, message):
         dataclasses.replace(BARWELL, criterion="median")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [vqc.LBFGS, vqc.Newton])
 def test_any_minimiser_finds_the_maximum_of_s(method):
     edges = np.linspace(-20, 20, 41)

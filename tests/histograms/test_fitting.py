@@ -85,6 +85,7 @@ def weighted(rng, weights_of, mean, count=4000):
     return (np.bincount(cells, x, count * 40).reshape(count, 40) for x in (weights, weights**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["random", "rising", "signed", "subtracted"])
 def test_intervals_cover_with_weights(kind, rng):
     rise, truth = np.exp(0.3 * (T - 10)), TRUTH
@@ -229,6 +230,7 @@ def test_a_positive_parameter_that_wants_to_be_zero_is_at_its_bound():
     assert 0 < fit.standard_errors["floor"] < fit.interval_high["floor"] < 3
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_do_not_determine_are_flagged(rng):
     def redundant(p, t):
         return p["a"] * p["b"] * jnp.exp(-t / p["lifetime"])
@@ -315,7 +317,8 @@ def test_a_shared_parameter_of_many_and_one_that_the_others_make_up_for(rng):
     assert names(fit) == ["UNDETERMINED"] * 3 and table(fit.undetermined).all()
 
 
-@pytest.mark.parametrize("shared", [(), pytest.param("lifetime", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [(), "lifetime"])
 def test_derivatives_equal_finite_differences(shared, rng):
     counts = np.vstack([joint_counts(rng), np.full(40, np.nan)])
     change = np.nan_to_num(counts) * rng.normal(size=counts.shape)
@@ -355,6 +358,7 @@ def test_it_works_under_vmap_and_has_no_false_derivatives(rng):
     assert np.isnan(slopes[:2, 1]).all()
 
 
+@pytest.mark.slow
 def test_float32(rng):
     counts = rng.poisson(100 * MEAN, (2000, 40))
     single = fit_decay(counts.astype("f4"), dtype="f4", integrate=2)
@@ -379,6 +383,7 @@ def test_float32_keeps_the_deviance_and_intervals_of_huge_counts(rng):
     assert_allclose(table(fit.interval_high) - best, table(fit.standard_errors), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_float32_gives_way_to_float64_for_counts_that_it_cannot_resolve(rng):
     counts = rng.poisson(1e14, (3, 40))
     with jax.enable_x64(False):

@@ -26,6 +26,7 @@ def test_a_bin_s_deviance_has_the_moments_of_a_direct_sum(mu):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.1, 0.01])
 def test_p_values_are_uniform_at_few_counts(scale, rng):
     fit = fit_decay(rng.poisson(scale * MEAN, (5000, 40)), integrate=2)
@@ -41,6 +42,7 @@ def test_a_wrong_shape_is_rejected_as_often_as_by_toys(rng):
     assert np.mean(fit.p_value < 0.05) > power > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.1, 0.02])
 def test_p_values_are_uniform_with_few_weighted_entries_and_errors_are_positive(scale, rng):
     cells = np.repeat(np.arange(4000 * 40), rng.poisson(scale * MEAN, (4000, 40)).ravel())

@@ -35,9 +35,10 @@ def assert_equals_minuit(fit, peer):
     assert_allclose((fit.covariance - peer.covariance) / np.outer(errors, errors), 0, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [peaks(3, 0, 64), pytest.param(peaks(3, 0, 64, True), marks=pytest.mark.slow)],
+    [peaks(3, 0, 64), peaks(3, 0, 64, True)],
     ids=["terms", "arrays"],
 )
 def test_many_parameters_equal_minuits(case):
@@ -117,13 +118,10 @@ def by_a_loop(p, x):
     return once[1] * (x - p[1]) ** p[2] + 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
-    [
-        in_a_dead_branch,
-        divided_in_a_dead_branch,
-        *(pytest.param(x, marks=pytest.mark.slow) for x in (in_masked_bins, by_a_loop)),
-    ],
+    [in_a_dead_branch, divided_in_a_dead_branch, in_masked_bins, by_a_loop],
 )
 def test_a_shape_may_be_nan_where_it_is_not_used(model, rng):
     x, truth = np.arange(1000) + 0.5, [0.01, 100.0, 1.5]

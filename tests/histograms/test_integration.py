@@ -30,7 +30,8 @@ def deviance(counts, p):
     return 2 * kl_div(counts, peak_counts(*p)).sum()
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
 def test_peaks_of_any_width_equal_minuits_on_the_exact_integral(traced, rng):
     sds = np.array([5, 1.2, 0.4])
     counts = rng.poisson([peak_counts(3000, 20.4, sd, 30) for sd in sds])
@@ -100,7 +101,8 @@ def test_a_pole_in_a_bin_is_not_called_converged():
     assert fit.status == Status.INEXACT_INTEGRAL
 
 
-@pytest.mark.parametrize("dtype", ["f4", pytest.param("f8", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_cumulative_function_keeps_its_upper_tail(dtype, rng):
     def integral(p, t):
         return p[0] * (1 - jnp.exp(-t / p[1]))

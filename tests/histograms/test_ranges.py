@@ -52,6 +52,7 @@ def test_the_model_is_compiled_for_the_range_alone_and_similar_ranges_share_that
     assert_allclose(fit.parameters["level"], counts[:, 7463:].mean(1), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_edges", [False, True])
 def test_each_histogram_may_have_its_own_range(own_edges, rng):
     counts, low = rng.poisson(20, (2, 3, 500)), np.array([[-9, 7.2, 250], [490, 600, np.nan]])
@@ -91,6 +92,7 @@ def test_a_shared_height_refers_to_one_point_whatever_the_edges(bins, origin):
     assert_allclose(fit.parameters["height"], 1e8 * np.exp(-origin / 2), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "rate", "error"), [(True, 2, 1e-3), (False, 8, 1e-2)])
 def test_a_first_guess_is_measured_from_the_origin_that_is_given(x64, rate, error):
     """At a rate of 8, it is 64 e-folds away, which is beyond float32."""
@@ -141,6 +143,7 @@ def convolved(p, t):
     return jnp.convolve(decay(p, t), jnp.ones(6) / 6)[: len(t)]
 
 
+@pytest.mark.slow
 def test_a_convolution_still_sees_the_bins_outside_the_range(rng):
     counts = rng.poisson(np.convolve(MEAN, np.ones(6) / 6)[:40], (3, 40))
     fit = vqc.fit(convolved, START, counts, EDGES, range=(2, 5), integrate=False)

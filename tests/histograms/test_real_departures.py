@@ -20,6 +20,7 @@ def reference(real_data):
     return pd.read_csv(real_data.parent / "reference/amsua-n19-fits.csv")
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_reference(real_data, reference, shaped_for, vqc_command):
     line = f"fit {real_data / FILE} --by channel -o fits.csv"
     assert vqc_command(f"{line} --bin-width 0.1 --range -20 20").status == 0

@@ -148,6 +148,8 @@ def test_bad_input(shape, start, message):
         vqc.fit(shape, start, np.ones(80), EDGES)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
     density = 500 * stats.norm.pdf(X, 105, 0.7) + 9e3 * np.exp(-0.3 * (X - 100))
     counts = rng.poisson(density / 8, (1000, 80))
@@ -155,6 +157,7 @@ def test_a_faint_wide_peak_is_not_passed_over_for_a_spike_of_noise(rng):
     assert np.mean(abs(fit.parameters["mean"] - 105) > 1) < 0.008
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("origin", "width", "form"),
     [(1e6, 1, np.array), (1_700_000_000, 60, list), (1_700_000_000, 60, np.array), (0, 1e-9, list)],
@@ -194,6 +197,7 @@ class Floor(shapes.Shape):
         return {"level": Positive(jnp.abs(density).mean())}
 
 
+@pytest.mark.slow
 def test_a_user_s_own_parts_are_run_as_they_are_now_and_compile_once(compilations, monkeypatch):
     def fitted(steepness):
         shape = Floor() + (lambda p, x: steepness * p["slope"] * (x - 100))

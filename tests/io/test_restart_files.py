@@ -42,6 +42,7 @@ def test_a_stored_kalman_filter_goes_on_within_its_window():
     assert later.log_evidence.sum() == pytest.approx(logs[1] - logs[0])
 
 
+@pytest.mark.slow
 def test_a_stored_smoother_goes_on_with_all_that_it_carried():
     """It has seen x = 8, 8, 8, by each kind of built-in operator, R and penalty."""
     restart = read_restart(STORED / "smoother.npz")

@@ -58,6 +58,7 @@ def test_a_far_start_on_an_exponential(minimiser):
         assert_allclose(found.state, [1, 50], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minimiser", [vqc.LBFGS(), vqc.CG()], ids=["lbfgs", "cg"])
 def test_mixed_units_in_a_problem_too_large_for_its_hessian(minimiser, rng):
     units, truth = 10 ** rng.uniform(-9, 9, 500), rng.normal(size=500)
@@ -96,6 +97,7 @@ def test_a_first_order_method_is_held_to_the_same_test_in_a_curved_valley():
     assert_allclose(found.state, truth, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bard 3", "brown_almost_linear 10", "chebyquad 8"])
 def test_and_when_its_steps_are_far_too_long_for_the_units(name):
     problem = BY_NAME[name]
@@ -103,6 +105,7 @@ def test_and_when_its_steps_are_far_too_long_for_the_units(name):
         assert not (converged and referee(problem, x, np.finfo(float).eps)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minimiser", [vqc.LBFGS(), vqc.Newton()], ids=["lbfgs", "newton"])
 def test_an_inflection_is_passed(minimiser):
     for cost, floor, least in [(CUBIC, 0.0, -3), (CUBIC, 5.0, -3), (QUINTIC, 5.0, -5)]:
@@ -122,6 +125,7 @@ def test_a_saddle_is_no_minimum(minimiser):
     assert found.status == vqc.Status.NOT_A_MINIMUM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minimiser", [None, vqc.CG(), vqc.LBFGS(tolerance=1e-4)])
 def test_nor_is_a_background_at_which_the_operator_is_flat(minimiser):
     one = vqc.Diagonal(1.0)
@@ -138,6 +142,7 @@ def test_a_plateau_is_left_or_reported_but_a_valleys_floor_passes():
     assert vqc.minimise(OF_ONE, 1.0, QUARTIC, 0.0).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["control", "observation"])
 def test_one_precise_observation_does_not_hide_the_rest(space, rng):
     values, variances = rng.normal(size=20), np.append(1e-10, rng.uniform(0.01, 1, 19))
@@ -148,6 +153,7 @@ def test_one_precise_observation_does_not_hide_the_rest(space, rng):
     assert found.cost == pytest.approx(np.sum(values**2 / (1 + variances)) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_loose_tolerance_stays_cheap(rng):
     curvatures, centre = np.linspace(1, 100, 300), rng.normal(size=300)
 
@@ -161,6 +167,7 @@ def test_a_loose_tolerance_stays_cheap(rng):
     assert loose.iterations < tight.iterations / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [vqc.LBFGS, vqc.Newton, vqc.LevenbergMarquardt])
 def test_bounds_give_non_negative_least_squares_and_its_derivative(method, rng):
     matrix, values = rng.normal(size=(30, 12)), rng.normal(size=30)

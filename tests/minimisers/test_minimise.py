@@ -51,6 +51,7 @@ def test_second_derivatives_and_closed_over_values():
     assert jax.grad(jax.grad(cube_root))(8.0) == pytest.approx(-2 / 9 * 8 ** (-5 / 3), rel=1e-7)
 
 
+@pytest.mark.slow
 @MINIMISERS
 def test_one_bad_problem_leaves_the_rest_of_a_batch_alone(minimiser, rng):
     matrix, rhs = random_covariance(rng, 5), rng.normal(size=(4, 5))
@@ -101,6 +102,7 @@ def test_the_history_runs_from_the_start_to_the_end():
     assert np.isnan(cost[steps + 1 :]).all()
 
 
+@pytest.mark.slow
 def test_an_exact_preconditioner_leaves_almost_nothing_to_do(rng):
     scales = np.logspace(0, 4, 60)
     problem = (quadratic, jnp.zeros(60), np.diag(scales), rng.normal(size=60))

@@ -65,6 +65,7 @@ def test_mixing_at_one_step_alone_is_noticed():
     np.testing.assert_allclose(found, members, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

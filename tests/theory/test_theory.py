@@ -50,6 +50,7 @@ def test_both_schemes_have_their_monte_carlo_errors_and_none_beats_the_optimum(g
         assert (theory.error_variance(other, truth, STATIONS, TARGETS) > least).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [40, 2500])  # with all pairs, and with the search
 @pytest.mark.parametrize(
     "options",
@@ -96,6 +97,7 @@ def test_one_pass_equals_metpy(shape, rng):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_tuning_beats_a_grid_search_with_a_tenth_of_the_evaluations():
     truth = theory.Statistics.gaussian(**EXPERIMENTS[1])
 

@@ -28,6 +28,7 @@ def model(p, points):
     return vqc.Scattered(kernel, points) + vqc.Diagonal(p["obs_sd"] ** 2)
 
 
+@pytest.mark.slow
 def test_a_tuning_recovers_the_variance_that_a_bound_hides(rng):
     points, truth = rng.uniform(0, 100, (400, 2)), {"length_scale": 6.0, "sd": 2.0, "obs_sd": 0.4}
     values = np.linalg.cholesky(model(truth, points).dense()) @ rng.normal(size=400)

@@ -58,6 +58,7 @@ def misfit():
     return misfit
 
 
+@pytest.mark.slow
 def test_tuning_through_chaos_ends_at_the_best_of_a_grid(misfit):
     grid = np.array([misfit(inflation) for inflation in np.arange(1, 1.31, 0.01)])
     found = tune_score(misfit, Positive(1.3))

@@ -159,6 +159,7 @@ def test_robust_tuning_in_linear_time_is_the_same_under_jit(rng):
     assert_allclose(traced.parameters, eager.parameters, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start",
     [Positive(1e-12), Positive(1e12), Bounded(1.5, 0, 1e9), Bounded(1e-6, 0), Bounded(1e6, 0)],

@@ -43,6 +43,7 @@ def test_the_defaults_and_the_diagnostics():
     assert dataset["rank_counts"].sum() == 3 * 50 * 12 and len(summary["rank_histogram"]) == 13
 
 
+@pytest.mark.slow
 def test_methods_are_compared_in_one_table_and_one_figure(vqc_command, tmp_path):
     (tmp_path / "c.toml").write_text(
         'burn_in = 20\n[model]\nname = "lorenz96"\nsize = 12\n'
@@ -59,6 +60,7 @@ def test_methods_are_compared_in_one_table_and_one_figure(vqc_command, tmp_path)
     assert (tmp_path / "c.png").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_the_filter_that_diverged(vqc_command, tmp_path):
     run = run_twin(SMALL, {"sweep.ensemble.inflation": ["adaptive", 0.7]})
     assert [row["diverged"] for row in run.summary["sweep"]] == [0, 1]
@@ -74,6 +76,7 @@ def test_a_blown_member_is_named_and_the_other_setting_stands():
     assert "500.0: Seed 1: A member of the ensemble blows up" in summary["notes"][-1]
 
 
+@pytest.mark.slow
 def test_coordinates_of_a_ring_give_the_ring_s_result():
     ring = {"ensemble.members": 6, "ensemble.length_scale": 2.0}
     own = {"ensemble.coordinates": [10 * k for k in range(12)], "ensemble.period": 120}
@@ -85,6 +88,7 @@ def test_coordinates_of_a_ring_give_the_ring_s_result():
     )
 
 
+@pytest.mark.slow
 def test_own_observations_between_the_grid_points(tmp_path, rng):
     truth = run_twin(SMALL).dataset["truth"].values
     places = rng.uniform(0, 11, (len(truth), 10))

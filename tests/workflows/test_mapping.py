@@ -323,6 +323,7 @@ def test_a_shower_in_a_dry_field_is_kept(rng):
         assert_allclose(result.points["analysis"], withheld["rain"], atol=within)
 
 
+@pytest.mark.slow
 def test_a_steady_north_wind_keeps_its_good_reports_and_loses_its_codes(rng):
     table, _ = network(rng)
     table["wind_dir"] = (5 * table["field"] + 5 * rng.normal(size=COUNT)) % 360

@@ -58,6 +58,7 @@ def weights(x):
     return np.maximum(1 - np.abs((np.asarray(x)[:, None] - np.arange(3) + 1.5) % 3 - 1.5), 0)
 
 
+@pytest.mark.slow
 def test_a_table_of_dates_and_positions_gives_a_kalman_filters_results(folder, table, vqc_command):
     start = pd.Timestamp("2020-02-28")
     dated = table.assign(Time=start + pd.to_timedelta(6 * table["step"], "h"), x=10 * table["x"])

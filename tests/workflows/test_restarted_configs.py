@@ -45,6 +45,7 @@ posterior = false
 """
 
 
+@pytest.mark.slow
 def test_a_twin_goes_on_with_its_truth(vqc_command):
     Path("twin.toml").write_text(TWIN)
     assert vqc_command("run twin.toml --save-restart first.npz").status == 0
@@ -68,6 +69,7 @@ def test_a_twin_goes_on_with_its_truth(vqc_command):
         assert refusal.status == 2 and remedy in refusal.err
 
 
+@pytest.mark.slow
 def test_a_later_table_goes_on_by_the_stored_clock(vqc_command):
     """With B = R, each analysis of a bearing goes half of the short way from 350° to 22°."""
     Path("own.toml").write_text(OWN)

@@ -76,6 +76,7 @@ def test_one_tuning_serves_all_and_learns_from_all():
         next(vqc.workflows.analyse_each(tables, "t", tune_once=True, **options))
 
 
+@pytest.mark.slow
 def test_a_shared_tuning_notes_only_what_is_mixed_within_a_file_and_repeats_no_note():
     tables = [hour(n).assign(pressure=p, altitude=0.0) for n, p in enumerate([1000, 850, 500, 200])]
     options = {"at": tables[0][["lat", "lon"]], "length_scale": 80, "gross_probability": 1e-6}

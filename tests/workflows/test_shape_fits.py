@@ -208,6 +208,7 @@ def test_counts_that_are_not_whole_are_refused(job, vqc_command):
     assert refused.status == 2 and "--fractional-counts" in refused.err
 
 
+@pytest.mark.slow
 def test_the_command_takes_fractional_counts_and_centres_when_told(vqc_command):
     np.save("rates.npy", 1e5 * np.exp(-np.outer(RATES, X)))
     line = "fit rates.npy --edges 0:10 --shape exponential --fractional-counts --no-integrate"
@@ -240,6 +241,7 @@ def test_a_file_of_edges_is_not_overwritten(vqc_command):
     assert run.status == 2 and np.loadtxt("edges.csv").tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_stretch_is_left_out_but_a_missing_count_is_not(vqc_command):
     np.save("counts.npy", [[10, 10, 900, 10, 10], [10, np.nan, 900, 10, 10]])
     run = vqc_command("fit counts.npy --shape flat --edges 0:5 --exclude 2:3 -o fits.csv")

@@ -27,6 +27,7 @@ def as_series(table):
     return table.iloc[rows % 16].assign(v=table["v"].to_numpy(), time=1e8 + rows // 16 % 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "options", "bits"),
     [

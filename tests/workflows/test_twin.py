@@ -100,12 +100,14 @@ def test_each_method_in_a_sweep_has_its_own_defaults():
     assert found == [("newest", False), ("once", True)]
 
 
+@pytest.mark.slow
 def test_runs_in_lockstep_equal_runs_in_turn(own):
     options = {"sweep.background.scale": [0.2, 0.5, 1.4]}
     in_turn, together = (run_twin(own, options | {"batch": n}).dataset for n in (1, 2))
     np.testing.assert_allclose(together.rmse_analysis, in_turn.rmse_analysis, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_climate_does_not_depend_on_the_first_guess(own):
     changes = {"model": {"name": "decay:orbit", "start": [2, 0]}, "truth": {}, "background": {}}
     dataset = run_twin(own, changes | {"sweep.background.first_guess_sd": [0.1, 10.0]}).dataset
@@ -113,6 +115,7 @@ def test_the_climate_does_not_depend_on_the_first_guess(own):
     np.testing.assert_allclose(near, far, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_whose_cycles_all_fail_has_no_score(own, vqc_command):
     own.write_text('model = {name = "decay:no_gradient", start = [2, 0]}\nobservations.times = 20')
     status, out, err = vqc_command("run own.toml --json --plot twin.png")
@@ -182,6 +185,7 @@ def test_bundled_configs_are_valid_and_can_be_copied(vqc_command):
     assert "lorenz96-hybrid" in vqc_command("run lorenz96-hibrid").err
 
 
+@pytest.mark.slow
 def test_each_observation_may_have_its_own_sd():
     """With a B that is vast, the analysis is the observation."""
     config = {

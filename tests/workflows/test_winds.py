@@ -100,6 +100,7 @@ def test_names_units_and_times_may_be_written_in_many_ways(table):
         assert_allclose(analysed(other, table, **options), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_unix_times_lose_nothing_in_32_bits(table):
     expected = analysed(table, table)
     with precision(32):
