@@ -10,7 +10,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.py))))
 
-CORE := $(addprefix tests/,minimisers covariance costs histograms)
+CORE := $(addprefix tests/,minimisers covariance costs)
 
 .PHONY: demo test test-optimised test-slow test-all lint docs experiments benchmarks check-gpu rehearse-gpu
 
@@ -21,7 +21,7 @@ test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
 
 test-optimised: $(VENV)/.installed-test
-	VQC_OPTIMISE="$(CORE)" $(PYTEST) -m "not slow" $(CORE) $(ALSO)
+	VQC_OPTIMISE="$(CORE)" $(PYTEST) $(CORE)
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
@@ -102,6 +102,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# Compiling every module of the peers takes a minute, and the tests import few of them.
+$(VENV)/.installed-test: PIP_OPTIONS := --no-compile
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable ".[$*]"
 	touch $@

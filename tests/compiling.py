@@ -1,7 +1,7 @@
 """Most tests wait for the compiler, so they share its programs and turn its optimisation off.
 
-It stays on for those marked `optimised`, which wait for arithmetic, and for the quick ones under
-the paths that VQC_OPTIMISE lists.
+It stays on for those marked `optimised`, which wait for arithmetic, and for those under the paths
+that VQC_OPTIMISE lists.
 """
 
 import gc
@@ -50,8 +50,7 @@ def compile_quickly():
 
 
 def choose_optimisation(test):
-    listed = test.nodeid.startswith(_OPTIMISED) and not test.get_closest_marker("slow")
-    optimised = listed or test.get_closest_marker("optimised")
+    optimised = test.nodeid.startswith(_OPTIMISED) or test.get_closest_marker("optimised")
     configure("jax_disable_most_optimizations", not optimised)
 
 

@@ -109,6 +109,7 @@ def test_units(name, rng):
         assert_allclose(found, expected(name), atol=1e-6, err_msg=f"Units of 10 ** {exponents}")
 
 
+@pytest.mark.slow
 def test_the_order_of_the_observations(name, rng):
     # A hybrid's members perturb the observations, so another order is another draw.
     by_chance = SCHEMES[name](Case(seed=1)) - expected(name) if name == "hybrid" else 0

@@ -172,6 +172,7 @@ def test_parts_can_be_differentiated_and_batched():
         still(1.0).run(runs.restart, [[8.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vqc.PrecisionWarning")
 def test_what_does_not_fit_a_restart_is_refused():
     scheme = SCHEMES["climatology"][0]

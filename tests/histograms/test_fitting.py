@@ -105,6 +105,7 @@ def test_intervals_cover_with_weights(kind, rng):
     assert np.mean(fit.p_value < 0.05) == pytest.approx(0.05, abs=0.015)
 
 
+@pytest.mark.slow
 def test_one_weight_for_all_only_changes_the_units(rng):
     counts = rng.poisson(MEAN / 30, (20, 40))
     assert (counts == 0).any()

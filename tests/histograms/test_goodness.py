@@ -34,6 +34,7 @@ def test_p_values_are_uniform_at_few_counts(scale, rng):
     assert np.mean(fit.p_value < 0.05) == pytest.approx(0.05, abs=0.012)
 
 
+@pytest.mark.slow
 def test_a_wrong_shape_is_rejected_as_often_as_by_toys(rng):
     counts = rng.poisson(decay_counts(0.2, 12, 2.5) + decay_counts(0, 150, 0.2), (2000, 40))
     fit = fit_decay(counts, integrate=2)

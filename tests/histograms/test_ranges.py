@@ -133,6 +133,7 @@ def test_a_model_may_be_singular_at_the_end_of_its_range(rng):
     assert_allclose(ranged, slopes(mask=(T > 0.5) & (T < 8)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_fitted_shape_is_drawn_over_its_range_alone():
     fit = vqc.fit(Exponential(), FROM_ZERO, MEAN.round(), EDGES, range=(2, 5))
     x, y = fit.plot().axes[0].lines[0].get_data()
