@@ -1,6 +1,7 @@
 """What runs is the user's function as it is at this call. Each answer has a closed form."""
 
 import dataclasses
+import functools
 import types
 
 import jax
@@ -143,6 +144,20 @@ def test_a_cost_that_was_built_before_the_change_sees_it(tmp_path):
     assert vqc.analyse(cost).state[0] == pytest.approx(best(3.0))
 
 
+def test_a_method_that_is_replaced_after_the_cost_was_built_is_seen():
+    @dataclasses.dataclass
+    class Gauge:
+        gain: float = 1.5
+
+        def __call__(self, x):
+            return self.gain * x
+
+    cost = vqc.Background([0.0], ONE) + vqc.Observations([5.0], Gauge(), ONE)
+    vqc.analyse(cost)
+    Gauge.__call__ = lambda self, x: 3.0 * x
+    assert vqc.analyse(cost).state[0] == pytest.approx(best(3.0))
+
+
 def test_changed_operations_are_seen():
     form = types.SimpleNamespace(power=2)
 
@@ -271,6 +286,11 @@ def test_two_operators_that_may_compare_equal_are_told_apart(compare):
 def test_a_time_with_a_default_is_pointed_out():
     with pytest.warns(UserWarning, match="t has a default"):
         vqc.models.free_run(lambda x, t=0: x + t, np.ones(1), 2)
+
+
+def test_a_partial_model_is_given_the_time():
+    step = functools.partial(lambda x, t, rate: x + rate * t, rate=2.0)
+    np.testing.assert_allclose(vqc.models.free_run(step, np.zeros(1), 3)[:, 0], [0, 2, 6])
 
 
 def test_a_field_is_set_though_the_call_has_a_keyword_of_its_name():

@@ -134,6 +134,20 @@ def test_a_model_may_be_singular_at_the_end_of_its_range(rng):
 
 
 @pytest.mark.slow
+def test_a_fit_has_derivatives_though_its_model_is_nan_outside_a_traced_range(rng):
+    def root(p, x):
+        return p[0] * jnp.sqrt(x - 2)
+
+    def height(counts, low):
+        return vqc.fit(root, [900.0], counts, EDGES, range=(low, 10), integrate=False).parameters[0]
+
+    counts = 1.0 * rng.poisson(250 * np.sqrt(abs(T - 2)))
+    slopes = jax.jit(jax.grad(height))(counts, 3.0)
+    # The best height is the sum of the counts, over that of the shape.
+    assert_allclose(slopes, (T > 3) / np.sum(np.sqrt(T[T > 3] - 2) / 4), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_fitted_shape_is_drawn_over_its_range_alone():
     fit = vqc.fit(Exponential(), FROM_ZERO, MEAN.round(), EDGES, range=(2, 5))
     x, y = fit.plot().axes[0].lines[0].get_data()

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from collections.abc import Hashable
 from typing import Any, TypeVar, dataclass_transform
@@ -74,8 +75,25 @@ def as_callable(function: Any, name: str) -> Any:
         raise InputError(f"{name} must be a function or a callable object, not {function!r:.60}.")
     if not jax.tree_util.all_leaves([function]):
         return function
-    hashable = isinstance(function, Hashable)  # a dataclass that can be changed is not
-    return jax.tree_util.Partial(function if hashable else function.__call__)
+    # JAX cannot hash a dataclass that can be changed, and would hide a partial's signature.
+    is_plain = isinstance(function, Hashable) and not isinstance(function, functools.partial)
+    return jax.tree_util.Partial(function if is_plain else ByIdentity(function))
+
+
+class ByIdentity:
+    """A callable object that is hashed and compared by its identity, as its methods are."""
+
+    def __init__(self, function: Any) -> None:
+        self.__self__ = self.__wrapped__ = function
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self.__self__(*args, **kwargs)
+
+    def __hash__(self) -> int:
+        return id(self.__self__)
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, ByIdentity) and self.__self__ is other.__self__
 
 
 def as_state(state: PyTree, name: str) -> PyTree:

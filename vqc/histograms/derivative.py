@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vqc._core.derivatives.rules import custom_jvp
+from vqc._core.derivatives.sparsity import is_pointwise
 from vqc._core.records import rows_of
 from vqc.histograms.adjustment import adjusted_share, adjustment
 from vqc.histograms.estimates import ShapeEstimates
@@ -54,13 +55,18 @@ def differentiable(problem: ShapeProblem, own: Histogram, found: ShapeEstimates,
     pinned = at_bound | (starts.lower == starts.upper)
     bound = jnp.where(best <= starts.lower, starts.lower, starts.upper)
     alone, columns = ~pinned & ~is_shared[None], problem.layout.columns
+    numbers = problem.layout.tree(best[0], starts.fixed[0])
+    # A derivative taken backwards would carry a NaN out of a bin that is not used.
+    used_only = problem.each(Histogram.used, own) is not None and is_pointwise(
+        problem.model, numbers, len(problem.bins), best.dtype
+    )
 
     def position(own: Array, shared: Array) -> Array:
         whole = own.at[:, columns].set(shared[None]) if columns.size else own
         return jnp.where(pinned, bound, whole)
 
     def costs(position: Array) -> tuple[Array, Array]:
-        curve = problem.curve(rows, position.T)
+        curve = problem.curve(rows, position.T, used_only)
         priors = prior_terms(starts.priors, list(position.T))[0]
         own = curve.terms().sum(1, where=curve.used) + priors[~is_shared].sum(0)
         return own, priors[is_shared, 0].sum()
@@ -77,7 +83,8 @@ def differentiable(problem: ShapeProblem, own: Histogram, found: ShapeEstimates,
         plain = jax.grad(total, (0, 1))(own, shared)
         if not columns.size:
             return plain
-        each = adjustment(problem.curve(rows, position(own, shared).T), at_bound.T).gradient
+        curve = problem.curve(rows, position(own, shared).T, used_only)
+        each = adjustment(curve, at_bound.T).gradient
         change = each.sum(1, where=good[None]) * adjusted_share(good.sum(dtype=each.dtype))
         return plain[0], plain[1] + jnp.where(pinned[0, columns], 0, change)
 

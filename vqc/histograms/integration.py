@@ -134,6 +134,16 @@ class Sampling(NamedTuple):
             sizes = jnp.ones_like(sizes)
         return cls(edges, _nodes(edges, rule) if rule.points else None, sizes)
 
+    def within(self, used: Array) -> "Sampling":
+        """Move the nodes of each bin that is not used to a bin that is."""
+        first = jnp.unravel_index(jnp.argmax(used), used.shape)
+
+        def moved(places: Array) -> Array:
+            return jnp.where(used, places, places[first])
+
+        stacked = isinstance(self.nodes, tuple)
+        return self._replace(nodes=jax.tree.map(jax.vmap(moved) if stacked else moved, self.nodes))
+
     def means(self, model: Callable[..., Any], parameters: PyTree, rule: Rule) -> Array:
         if rule.cumulative:
             return _differences(functools.partial(model, parameters), self.edges)

@@ -98,20 +98,26 @@ class ShapeProblem:
             total = jnp.sqrt(total * bins)  # the sum of the residuals' sizes: see `log_ratio`
         return 16 * jnp.finfo(total.dtype).eps * (total + bins)
 
-    def curve(self, rows: Rows, position: Array) -> "Curve":
-        """Evaluate the model at a position, which has a row for each parameter."""
+    def curve(self, rows: Rows, position: Array, used_only: bool = False) -> "Curve":
+        """Evaluate the model at a position, which has a row for each parameter.
+
+        Args:
+            used_only: Keep a pointwise model out of the bins not used, where it may be NaN.
+        """
 
         def flat(values: Any) -> Any:
             return None if values is None else values.reshape(len(values), -1)
 
         def ready(histogram: Histogram) -> Any:
+            sampling = Sampling.of(histogram.edges, self.rule)
+            sampling = sampling.within(histogram.observed()[2]) if used_only else sampling
             # Stored first, or XLA would fetch them within the loop over bins, and not vectorise it.
-            return jax.lax.optimization_barrier(Sampling.of(histogram.edges, self.rule))
+            return jax.lax.optimization_barrier(sampling)
 
         def one(sampling: Sampling, fixed: Array, *free: Array) -> Array:
             return sampling.means(self.model, self.layout.tree(free, fixed), self.rule).ravel()
 
-        axis = 0 if jax.tree.leaves(rows.own.edges) else None
+        axis = 0 if used_only or jax.tree.leaves(rows.own.edges) else None
         sampling = ready(self.common) if axis is None else self.each(ready, rows.own)
         # Traced once, with the batch in place, however many derivatives are then taken.
         every = jax.vmap(one, (axis, 0, *[0] * len(position)))

@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from vqc._core.compiling.forms import type_of
 from vqc._core.compiling.outlines import Outline, is_ours, is_users, our_base
 from vqc._core.compiling.programs import Program
-from vqc._core.records import PyTree
+from vqc._core.records import ByIdentity, PyTree
 
 _FUNCTIONS = types.FunctionType | types.MethodType | functools.partial | type | types.ModuleType
 _METHODS = types.FunctionType | staticmethod | classmethod
@@ -188,7 +188,7 @@ def with_proxies(tree: PyTree) -> tuple[PyTree, list[Outline]]:
         if _runs_on_host(node) or not is_users(node):
             return node
         is_bare = isinstance(node, Partial) and not (node.args or node.keywords)
-        if is_bare and our_base(type(node.func)):
+        if is_bare and our_base(type(node.func)) not in (None, ByIdentity):
             node = node.func  # such as a shape, whose other methods are needed too
         arrays, outline = Outline.of(node)
         number = numbers.setdefault(outline, len(numbers))
