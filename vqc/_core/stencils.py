@@ -37,7 +37,8 @@ def _shifted_back(*parts: Array, offsets: Offsets) -> list[Array]:
     # All in one array, so that one kernel shifts them.
     joined = jnp.concatenate([piece for x, k in moved for piece in (x[..., k:], x[..., :k])], -1)
     joined = jax.lax.optimization_barrier(joined)
-    return [functools.reduce(jnp.add, [*jnp.split(joined, len(moved), -1), *still])]
+    total = functools.reduce(jnp.add, [*jnp.split(joined, len(moved), -1), *still])
+    return [jax.lax.optimization_barrier(total)]  # or XLA sums again for each later stage
 
 
 def _linear(name: str, function: Callable[..., list[Array]]) -> Primitive:
