@@ -12,7 +12,8 @@ EXPERIMENTS := $(filter-out common,$(basename $(notdir $(wildcard experiments/*.
 
 CORE := $(addprefix tests/,minimisers covariance costs)
 
-.PHONY: demo test test-optimised test-slow test-all lint docs experiments benchmarks check-gpu rehearse-gpu
+.PHONY: demo test test-optimised test-beyond-core test-slow test-all lint docs experiments \
+    benchmarks check-gpu rehearse-gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/vqc demo --out $(OUT)/demo
@@ -22,6 +23,9 @@ test: $(VENV)/.installed-test
 
 test-optimised: $(VENV)/.installed-test
 	VQC_OPTIMISE="$(CORE)" $(PYTEST) $(CORE)
+
+test-beyond-core: $(VENV)/.installed-test
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(CORE))
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow

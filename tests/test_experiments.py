@@ -12,7 +12,7 @@ from experiments.interpolation_errors import network_of
 
 ROOT = Path(__file__).parent.parent
 NAMES = sorted(path.stem for path in ROOT.glob("experiments/*.py") if path.stem != "common")
-HEAVY = {"weston_correlated_errors"}  # in arithmetic
+HEAVY = {"covariance_tuning", "fit_calibration", "weston_correlated_errors"}  # in arithmetic
 
 
 def barwell_histograms(table):

@@ -296,6 +296,7 @@ def test_a_shared_parameter_equals_minuits_joint_fit(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_shared_parameter_of_many_and_one_that_the_others_make_up_for(rng):
     fit = fit_decay(rng.poisson(MEAN, (10_000, 40)), shared=["lifetime"])
     assert fit.converged.all()
