@@ -12,7 +12,8 @@ from experiments.interpolation_errors import network_of
 
 ROOT = Path(__file__).parent.parent
 NAMES = sorted(path.stem for path in ROOT.glob("experiments/*.py") if path.stem != "common")
-HEAVY = {"covariance_tuning", "fit_calibration", "weston_correlated_errors"}  # in arithmetic
+# These compute for longer than they compile.
+HEAVY = {"covariance_tuning", "fit_calibration", "learnt_errors", "weston_correlated_errors"}
 
 
 def barwell_histograms(table):

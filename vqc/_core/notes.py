@@ -9,6 +9,7 @@ class Note(str):
     It is a string, so it prints, compares and is written to files as its sentence. The facts are
     those that code needs, such as the name that tells two notes of one kind apart.
 
+    >>> from vqc._core.notes import Note
     >>> note = Note("rows_left_out", "Left out 3 row(s) with no value.", count=3)
     >>> print(note.kind, note.facts, [note])
     rows_left_out {'count': 3} ['Left out 3 row(s) with no value.']
