@@ -80,20 +80,28 @@ def as_callable(function: Any, name: str) -> Any:
     return jax.tree_util.Partial(function if is_plain else ByIdentity(function))
 
 
-class ByIdentity:
+class Same:
+    """A key that is equal only for the very same object."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self.item is other.item
+
+
+class ByIdentity(Same):
     """A callable object that is hashed and compared by its identity, as its methods are."""
 
     def __init__(self, function: Any) -> None:
+        super().__init__(function)
         self.__self__ = self.__wrapped__ = function
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self.__self__(*args, **kwargs)
-
-    def __hash__(self) -> int:
-        return id(self.__self__)
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, ByIdentity) and self.__self__ is other.__self__
+        return self.item(*args, **kwargs)
 
 
 def as_state(state: PyTree, name: str) -> PyTree:

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from vqc._core.blame import PACKAGE
 from vqc._core.compiling.jaxprs import alone, bodies_of, is_variable, opened, value_of
+from vqc._core.records import Same
 
 _ORDERS = 3  # of derivatives: the gradient of an evidence takes the third
 _INNER_FORMS: weakref.WeakKeyDictionary[Any, "Form"] = weakref.WeakKeyDictionary()
@@ -132,16 +133,3 @@ def is_hashable(item: Any) -> bool:
     except TypeError:
         return False
     return True
-
-
-class Same:
-    """A key that is equal only for the very same object."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def __hash__(self) -> int:
-        return id(self.item)
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Same) and self.item is other.item

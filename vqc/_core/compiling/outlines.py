@@ -13,8 +13,8 @@ import numpy as np
 from jax.tree_util import Partial, PyTreeDef
 
 from vqc._core.blame import PACKAGE
-from vqc._core.compiling.forms import Same, is_hashable
-from vqc._core.records import PyTree, is_data
+from vqc._core.compiling.forms import is_hashable
+from vqc._core.records import PyTree, Same, is_data
 
 _VALUES = (types.NoneType, int, complex, str, bytes, range, enum.Enum, np.dtype, PyTreeDef)
 
