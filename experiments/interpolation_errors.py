@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import vqc
 from experiments.common import Run, main
 from vqc import theory
+from vqc.io.roles import refuse_lack
 from vqc.spatial.sphere import east_and_north
 
 EXPERIMENTS: dict[int, dict[str, float]] = {  # Table 1
@@ -41,7 +42,8 @@ def made_up_network() -> tuple[np.ndarray, np.ndarray]:
 def network_of(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Projected onto the plane that touches its middle."""
     table = vqc.io.read_table(path)
-    vqc.io.columns.require(table, "lat", "lon")
+    if not {"lat", "lon"} <= set(table):
+        refuse_lack(table, "lat", "lon")
     places = table[["lat", "lon"]].dropna().drop_duplicates().to_numpy().T
     points = vqc.kernels.on_sphere(*places)
     stations = np.asarray(points @ east_and_north(points.mean(0)).T)

@@ -19,6 +19,7 @@ from vqc.cli import cluster
 from vqc.errors import InputError
 from vqc.io.selection import NothingSelected
 
+INITIALIZE = jax.distributed.initialize
 SLURM = {
     "SLURM_JOB_ID": "4097",
     "SLURM_STEP_NODELIST": "localhost",
@@ -43,10 +44,10 @@ def joined(monkeypatch):
     """Returns the arguments that JAX's start-up would get, and the environment. No socket opens."""
     signature = inspect.signature(jax.distributed.initialize)
 
-    def join(environment, told=None):
+    def join(environment, told=None, trusted=True):
         monkeypatch.setattr(os, "environ", dict(environment))
         monkeypatch.setattr(jax.distributed, "initialize", initialize := mock.Mock())
-        cluster.join(told)
+        cluster.join(told, trusted)
         call = initialize.call_args
         return signature.bind(*call.args, **call.kwargs).arguments, dict(os.environ)
 
@@ -90,6 +91,43 @@ def test_the_coordinator_is_found_and_listens_on_that_address(environment, told,
     given, _ = joined(environment, told)
     assert given["coordinator_address"] == given["coordinator_bind_address"] == address
     assert (given["num_processes"], given["process_id"]) == (7, 5)
+
+
+NODES = SLURM | {"SLURM_STEP_NODELIST": "node[03-07]"}
+TLS = {f"JAX_MTLS_{name}_FILE": __file__ for name in ("CERT", "KEY", "CA")}
+
+
+@pytest.mark.parametrize(
+    "environment, told",
+    [
+        (NODES, None),
+        ({}, ("192.0.2.1:7531", 2, 1)),
+        ({}, ("0.0.0.0:7531", 2, 0)),
+        ({}, ("localhost.example:7531", 2, 0)),
+        ({"JAX_COORDINATOR_BIND_ADDRESS": "[::]:7531"}, ("127.0.0.1:7531", 2, 0)),
+    ],
+)
+def test_a_coordinator_off_loopback_needs_tls_or_the_user_s_word(environment, told, joined):
+    with pytest.raises(InputError, match=r"could join this job.*JAX_MTLS.*--trust-network"):
+        joined(environment, told, trusted=False)
+    assert not jax.distributed.initialize.called
+    assert joined(environment, told, trusted=True)
+
+
+def test_a_job_on_one_machine_meets_on_loopback(joined):
+    one = NODES | {"SLURM_STEP_TASKS_PER_NODE": "7", "SLURM_NODEID": "0"}
+    assert joined(one, trusted=False)[0]["coordinator_address"] == "127.0.0.1:61441"
+    assert joined({}, ("[::1]:7531", 2, 0), trusted=False)
+
+
+def test_certificates_are_never_ignored(joined):
+    with pytest.raises(InputError, match="needs JAX_MTLS_KEY_FILE and JAX_MTLS_CA_FILE"):
+        joined(NODES | {"JAX_MTLS_CERT_FILE": __file__})
+    if "mtls_cert_file" in inspect.signature(INITIALIZE).parameters:
+        assert joined(NODES | TLS, trusted=False)
+    else:
+        with pytest.raises(InputError, match="has no mutual TLS"):
+            joined(NODES | TLS)
 
 
 def test_open_mpi_5_is_asked_through_mpi4py(joined, monkeypatch):

@@ -74,10 +74,11 @@ def test_32_bits_are_recorded_and_come_close(line, column, vqc_command):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_stops_a_compiled_loop_and_leaves_no_file(number, tmp_path):
     (tmp_path / "in.csv").write_text("a,b\n1,2\n")
     heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    heed += "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
     command = [sys.executable, "-c", heed + ENDLESS, "demo"]
     with subprocess.Popen(
         command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True

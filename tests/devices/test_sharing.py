@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,12 +67,13 @@ def start_pair(tmp_path):
     settings = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     settings |= {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path), "JAX_PLATFORMS": "cpu"}
 
-    def start(line):
+    def start(line, environments=({}, {})):
         for rank in "01":
             (tmp_path / rank).mkdir(exist_ok=True)
             meet = f" --coordinator 127.0.0.1:7531 --processes 2 --process-id {rank}"
             command = [*inside, sys.executable, "-m", "vqc", *(line + meet).split()]
-            started.append(subprocess.Popen(command, cwd=tmp_path / rank, env=settings, **pipes))
+            own = settings | environments[int(rank)]
+            started.append(subprocess.Popen(command, cwd=tmp_path / rank, env=own, **pipes))
         return started[-2:]
 
     try:
@@ -128,6 +130,32 @@ def test_two_processes_sweep_as_one(start_pair, tmp_path, monkeypatch):
     statuses, _, err = finished(start_pair(line))
     assert statuses == [0, 0], err
     xr.testing.assert_equal(xr.load_dataset("0/s.nc"), xr.load_dataset("s.nc"))
+
+
+def certificates(folder, name):
+    """The settings for a certificate that is its own authority."""
+    key, certificate = (str(folder / f"{name}.{part}") for part in ("key", "pem"))
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=vqc -days 1"
+    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run([*request.split(), *names], check=True, capture_output=True)
+    files = {"KEY": key, "CERT": certificate, "CA": certificate}
+    return {f"JAX_MTLS_{part}_FILE": file for part, file in files.items()}
+
+
+@pytest.mark.skipif("jax_mtls_ca_file" not in jax.config.values, reason="JAX has no mutual TLS.")
+def test_with_mutual_tls_only_a_trusted_process_joins(start_pair, tmp_path, rng):
+    pd.DataFrame({"omb": rng.normal(size=2000)}).to_csv(tmp_path / "a.csv", index=False)
+    ours, line = certificates(tmp_path, "ours"), "fit ../a.csv -o fits.csv"
+    began = time.monotonic()
+    statuses, _, err = finished(start_pair(line, [ours, ours]))
+    assert statuses == [0, 0], err
+    (tmp_path / "0/fits.csv").unlink()
+    # It trusts the coordinator, which does not trust it.
+    stranger = certificates(tmp_path, "theirs") | {"JAX_MTLS_CA_FILE": ours["JAX_MTLS_CA_FILE"]}
+    patience = time.monotonic() - began + 3
+    with pytest.raises(subprocess.TimeoutExpired):
+        start_pair(line, [ours, stranger])[0].wait(patience)
+    assert not (tmp_path / "0/fits.csv").exists()
 
 
 def test_a_lost_process_ends_the_run_with_no_output(start_pair, tmp_path):

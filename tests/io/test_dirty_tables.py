@@ -8,6 +8,7 @@ from tests.samples import check, notes
 from vqc import InputError, io
 from vqc.io import units
 from vqc.io.cells import numbers
+from vqc.workflows.tables import as_table
 
 NAN = np.nan
 
@@ -39,7 +40,7 @@ def test_a_value_and_its_codes_are_no_number(separator, decimal, read):
 def test_a_marker_among_numbers_is_missing_and_counted(marker, read):
     text = f"name,sex,lat,t (K)\nM,M,{marker},{marker}\nb,F,2,7\nc,M,3,{marker}\n"
     frame = pd.DataFrame({"sex": list("MFM"), "lat": [marker, 2, 3], "t": [marker, "7", marker]})
-    for table in (read(text), io.table.tidied(frame)):
+    for table in (read(text), as_table(frame)):
         check(table, sex=["M", "F", "M"], lat=[NAN, 2, 3])
         np.testing.assert_array_equal(numbers(table, "t"), [NAN, 7, NAN])
         assert f"2 value(s) of {marker} in t as missing" in notes(table)
@@ -143,6 +144,10 @@ def test_any_column_of_times_is_selected_as_times(cells, where, read):
         ("mph", 1, "ms-1", 0.44704),
         ("°F", 212, "degrees C", 100),
         ("0.1 degC", 25, "K", 275.65),
+        ("degC*10", 25, "K", 275.65),
+        ("degC / 10", 25, "degC", 2.5),
+        ("degF*0.1", 500, "degC", 10),
+        ("mS/cm", 10, "S m-1", 1),
         ("mb", 1000, "Pa", 1e5),
         (".01 inches", 100, "MM", 25.4),
         ("kg m**-2", 3, "mm", 3),
@@ -171,6 +176,14 @@ def test_conversions(old, value, new, expected):
 def test_a_heading_s_ending_is_a_unit_only_where_it_must_be(heading, unit, read):
     (stated,) = read(f"{heading},n\n1.5,2\n").attrs["units"].values() or [None]
     assert units.parse(stated) == units.parse(unit)
+
+
+@pytest.mark.parametrize("unit", ["S m-1", "mS cm-1", "nT", "mV", "kN", "K m", "pA", "mm*10"])
+def test_a_unit_is_written_as_the_same_unit(unit, tmp_path):
+    table = pd.DataFrame({"x": [1.0]})
+    table.attrs["units"] = {"x": unit}
+    io.write_table(table, tmp_path / "a.nc")
+    assert io.read_table(tmp_path / "a.nc").attrs["units"] == {"x": unit}
 
 
 def test_departures_are_compared_in_one_unit(read):

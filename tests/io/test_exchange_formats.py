@@ -82,7 +82,7 @@ def test_synop_has_a_row_for_each_sensor_height(tmp_path):
 def test_aircraft_bufr_serves_for_winds(compressed, tmp_path):
     path = messages.aircraft(tmp_path / "reports", compressed)
     check(io.read_table(path), station=["AB1", "AB1", "CD2"] * 2, pressure=[250, 500, 200] * 2)
-    events, winds, _ = WindReader({}, None, None, "from").reports(path)
+    events, winds, *_ = WindReader({}, None, None, "from").reports(path)
     assert_allclose(winds[:3], [[30, 0], [0, 20], [-10, 0]], atol=1e-9)
     assert_allclose(events.heights[:3], [10363, 5574, 11784], atol=1)  # ICAO's table
 

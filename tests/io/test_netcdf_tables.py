@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import vqc
 from tests import samples
 from tests.samples import check, notes
 from vqc import InputError, io
@@ -120,7 +121,7 @@ def test_argo(read):
     check(table, PSAL=[35, 3, 34, 36, 35], PSAL_QC=list("14121"), DATA_MODE=list("RRRDD"))
     check(table[2:4], station=["123", "456"], profile=[0, 1], PI_NAME=["A B", "C D"])
     assert table["time"][0] == pd.Timestamp("1950-01-01 08:00")
-    assert "PSAL_QC=1,2" in notes(table)
+    assert vqc.workflows.describe_table(table)["flagged"] == {"PSAL": 1}
 
 
 def test_madis_has_a_row_for_each_report(read):
@@ -155,3 +156,32 @@ def test_a_model_s_calendar_keeps_its_dates(calendar, days, expected, read):
     table = read({"time": (("n",), [days, NAN], since), "t": (("n",), [1.0, 2])})
     assert table["time"][0] == expected
     assert pd.isna(table["time"][1])
+
+
+PLACES = {"lat": (("report",), [40.0, 41], NORTH), "lon": (("report",), [1.0, 2], EAST)}
+WIDER = ("report", "entry")
+
+
+@pytest.mark.parametrize("feature", [{}, {"featureType": "trajectory"}])
+@pytest.mark.parametrize(
+    "minor",
+    [
+        {name: (WIDER, np.ones((2, 3), "i2")) for name in ("provider", "sensor")},
+        {name: (WIDER, np.ones((2, 3)), {"units": "m"}) for name in ("base", "top", "thickness")},
+        {
+            "entry": (("entry",), [1, 2, 3]),
+            "a": (WIDER, np.ones((2, 3))),
+            "b": (WIDER, np.eye(2, 3)),
+        },
+    ],
+    ids=["codes", "cloud layers", "numbered"],
+)
+def test_minor_variables_with_a_second_dimension_make_no_rows(minor, feature, read):
+    table = read(PLACES | {"t": (("report",), [280.0, 281], {"units": "K"})} | minor, **feature)
+    check(table, t=[280, 281])
+
+
+@pytest.mark.parametrize("level", [{"pres": (WIDER, [[1.0, 2, 3]] * 2)}, {}])
+def test_levels_make_rows(level, read):
+    others = {"bottom": (("report",), [900.0, 800])} if level else {"cycle": (("report",), [1, 2])}
+    check(read(PLACES | level | others | {"t": (WIDER, np.eye(2, 3))}), t=[1, 0, 0, 0, 1, 0])

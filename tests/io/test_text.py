@@ -1,4 +1,5 @@
 import gzip
+import itertools
 import re
 
 import numpy as np
@@ -205,3 +206,42 @@ def test_a_bad_condition_is_explained(where, message, read):
 def test_a_gzip_bomb_is_refused(read):
     with pytest.raises(InputError, match="unpacks to over"):
         read(gzip.compress(b"1" * 2**24) * 20)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le"])
+def test_short_tables_keep_their_letters_in_every_encoding(encoding, read, rng):
+    names = ["Tromsø", "São Paulo", "Zürich", "Île d'Yeu", "Ålesund", "Köln–Bonn", "Oslo"]
+    for count, separator in zip(rng.integers(1, 5, 24), itertools.cycle(",;\t|")):
+        own = rng.choice(names, count).tolist()
+        rows = [f"{rng.normal():.2f}{separator}{name}" for name in own]
+        table = read(lines(f"pm (µg/m³){separator}name", *rows).encode(encoding))
+        assert (table["name"].tolist(), table.attrs["units"]) == (own, {"pm": "µg/m³"})
+
+
+def test_other_separators_within_a_cell_do_not_split_it(read):
+    table = read("t,weather\n1.5,RA;BR\n2.5,SN;FG\n3.5,A|B;C\n")
+    assert table["weather"].tolist() == ["RA;BR", "SN;FG", "A|B;C"]
+
+
+def test_na_and_none_are_labels_among_words_and_missing_among_numbers(read):
+    table = read("region,cloud,t,time\nNA,None,NA,NA\nEU,low,2,2020-01-01\n,N/A,None,2020-01-02\n")
+    assert table["region"].fillna("").tolist() == ["NA", "EU", ""]
+    assert table["cloud"].fillna("").tolist() == ["None", "low", ""]
+    assert (table["t"].count(), table["time"].dt.day.count()) == (1, 2)
+
+
+@pytest.mark.parametrize(("last", "rows"), [("Total,4,30", 2), ("Mean,2,15", 2), ("mean,7,9", 3)])
+def test_a_last_row_is_dropped_if_it_is_the_total_that_it_says(last, rows, read):
+    assert len(read(lines("name,a,b", "x,1,10", "y,3,20", last))) == rows
+
+
+def test_the_parts_of_a_time_can_be_named(read):
+    parts = {"year": "J", "month": "M", "day": "T", "hour": "Std"}
+    table = read("J,M,T,Std,t\n2029,11,5,6,1.5\n", columns=parts)
+    assert table["time"][0] == pd.Timestamp("2029-11-05 06:00")
+    table = read("Tag,Uhr,t\n20291105,06:30,1.5\n", columns={"date": "Tag", "clock": "Uhr"})
+    assert table["time"][0] == pd.Timestamp("2029-11-05 06:30")
+    with pytest.raises(InputError, match="'J' is named as the year, but makes no time"):
+        read("J,t\n2029,1.5\n", columns={"year": "J"})
+    with pytest.raises(InputError, match=r"'count' is no role.*lat, lon"):
+        read("J,t\n2029,1.5\n", columns={"count": "J"})

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -79,3 +81,24 @@ def test_a_failed_rename_puts_the_earlier_outputs_back(failing, tmp_path, monkey
         for name in ("a.nc", "b.nc", "c.nc"):
             io.write_table(pd.DataFrame({"x": [1]}), tmp_path / name)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == old
+
+
+@pytest.mark.parametrize("theirs", ['{"title": "my notes"}', "", "[1]", "not JSON"])
+def test_a_sidecar_replaces_only_one_of_vqc_s(theirs, tmp_path):
+    table, path = pd.DataFrame({"x": [1]}), tmp_path / "a.csv"
+    io.write_table(table, path)
+    io.write_table(table, path, {"second": True})
+    assert "second" in (tmp_path / "a.csv.json").read_text()
+    (tmp_path / "a.csv.json").write_text(theirs)
+    with pytest.raises(InputError, match=r"a.csv.json, which vqc did not write"):
+        io.write_table(table + 1, path)
+    assert ((tmp_path / "a.csv.json").read_text(), path.read_text()) == (theirs, "x\n1\n")
+
+
+def test_the_draft_of_a_killed_process_goes_when_its_file_is_written(tmp_path):
+    code = "import os, sys; from vqc.io.outputs import drafted\n"
+    code += "with drafted(sys.argv[1]) as draft: draft.write_text('half'); os._exit(9)"
+    subprocess.run([sys.executable, "-c", code, tmp_path / "a.csv"], check=False)
+    assert len(list(tmp_path.iterdir())) == 1
+    io.write_table(pd.DataFrame({"x": [1]}), tmp_path / "a.csv")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.csv.json"]

@@ -153,10 +153,9 @@ def test_routes_get_times_with_and_without_the_reports(table, vqc_command):
         (lambda t: t.assign(altitude_m=35000), "Check their unit"),
         (lambda t: t.drop(columns="v"), "columns={'u': NAME}.*columns={'v': NAME}"),
         (lambda t: t.drop(columns="time"), "columns={'time': NAME}"),
-        (lambda t: t.assign(time=t["time"] * 1000), "not in seconds"),
+        (lambda t: t.assign(time=t["time"] * 1e6), "not in seconds"),
         (lambda t: t.assign(time=t["time"] / 86400 + 25569), "spreadsheet's days"),
         (lambda t: t.rename(columns={"time": "time (h)"}), "its unit is h"),
-        (lambda t: t.assign(time=2017011112), "YYYYMMDDHH"),
         (lambda t: t.assign(time=1259, date="2017-01-11"), "another column"),
         (lambda t: t.assign(time="noon"), "'noon' is not a time"),
         (lambda t: t.assign(u=np.nan), "no report has"),
@@ -220,7 +219,7 @@ def test_labels_stay_text_and_routes_are_never_merged(table, tmp_path):
     result = analyse_winds(tmp_path / "o.csv", **options)
     assert (result.routes["route"].tolist(), result.summary["aircraft"]) == (["1.1", "1.10"], 16)
     routes.write_text(routes.read_text().replace("1.1", "a"))
-    with pytest.raises(InputError, match=r"no column is recognised as route.*'route': NAME"):
+    with pytest.raises(InputError, match=r"column is recognised as 'route'.*'route': NAME"):
         analyse_winds(table, **options | {"columns": {"airspeed": "spd"}})
 
 

@@ -1,6 +1,7 @@
 """Joining the processes of one job: where they meet, and which GPUs each takes."""
 
 import contextlib
+import ipaddress
 import math
 import os
 import re
@@ -14,21 +15,30 @@ from vqc.errors import ComputationError, InputError
 _JOINING_SECONDS, _SILENT_SECONDS = 300, 30
 _PORTS = range(61440, 65536)  # above those that Linux hands out
 _LAUNCHER = "OMPI_MCA_orte_hnp_uri"  # its address, which Open MPI 5 no longer gives
+_TLS = "JAX_MTLS_CERT_FILE", "JAX_MTLS_KEY_FILE", "JAX_MTLS_CA_FILE"
 _USUAL_SHARE = 0.75  # of a GPU's memory, which JAX takes for one process
 _BINDINGS = "SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND", "SLURM_TRES_PER_TASK"
 
 
-def join(told: tuple[str, int, int] | None) -> None:
+def join(told: tuple[str, int, int] | None, trusted: bool = False) -> None:
     """Meet the job's other processes.
 
     `told` is the coordinator's address, the number of processes and this one's. Without it, they
-    come from SLURM or MPI.
+    come from SLURM or MPI. `trusted` is the user's word that the network needs no TLS.
     """
     import jax
 
     from vqc._core.parallel.processes import from_all
 
     address, count, rank = told or _launched()
+    # Left alone, JAX would listen on every interface.
+    listening = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or address
+    if not (_has_mutual_tls() or trusted or (_is_loopback(address) and _is_loopback(listening))):
+        exposed = listening if _is_loopback(address) else address
+        raise InputError(
+            f"Anyone who can reach {exposed} could join this job. For mutual TLS, set "
+            f"{', '.join(_TLS)}. Or, if you trust everyone on the network, say --trust-network."
+        )
     own = _share_gpus()
     if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms:
         jax.config.update("jax_platforms", f"{platforms},cpu")  # which carries the messages
@@ -39,8 +49,7 @@ def join(told: tuple[str, int, int] | None) -> None:
             rank,
             local_device_ids=own,
             cluster_detection_method="deactivate",
-            # Left alone, JAX would listen on every interface.
-            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or address,
+            coordinator_bind_address=listening,
             initialization_timeout=_JOINING_SECONDS,
             heartbeat_timeout_seconds=_SILENT_SECONDS,
         )
@@ -50,6 +59,32 @@ def join(told: tuple[str, int, int] | None) -> None:
     # The connections are made now, while no process has had time to fall behind.
     with _stdout_as_stderr():
         from_all(None)
+
+
+def _has_mutual_tls() -> bool:
+    """Whether JAX will use the certificates that the environment names. It reads them itself."""
+    import jax
+
+    if not (given := _set(_TLS)):
+        return False
+    if lacking := [name for name in _TLS if name not in given]:
+        raise InputError(f"Mutual TLS needs {' and '.join(lacking)} too.")
+    if any(name.lower() not in jax.config.values for name in _TLS):
+        raise InputError(
+            f"JAX {jax.__version__} has no mutual TLS. Upgrade it, or unset {', '.join(_TLS)}."
+        )
+    for name in (name for name in _TLS if not os.access(os.environ[name], os.R_OK)):
+        raise InputError(f"{name} is {os.environ[name]}, which cannot be read.")
+    return True
+
+
+def _is_loopback(address: str) -> bool:
+    """By the address as it is written, since another machine may resolve a name otherwise."""
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 def _launched() -> tuple[str, int, int]:
@@ -68,6 +103,7 @@ def _launched() -> tuple[str, int, int]:
     try:
         if not (address := given.get("JAX_COORDINATOR_ADDRESS")):
             host, job = first()
+            host = "127.0.0.1" if _place_on_this_machine()[1] == int(given[count]) else host
             address = f"{host}:{given.get('JAX_COORDINATOR_PORT') or _PORTS[job % len(_PORTS)]}"
         return address, int(given[count]), int(given[rank])
     except (ImportError, KeyError, ValueError) as error:

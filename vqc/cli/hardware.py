@@ -40,10 +40,13 @@ def _cluster(
     process_id: Annotated[
         int | None, option("I", "With --coordinator: this process's number, from 0.")
     ] = None,
+    trust_network: Annotated[
+        bool, flag("--trust-network", "Let processes on several machines meet without mutual TLS.")
+    ] = False,
 ) -> Callable[[], None] | None:
     """Return the function that joins the other processes, if there are any."""
     if (coordinator, processes, process_id) == (None, None, None):
-        return functools.partial(join, None) if distributed else None
+        return functools.partial(join, None, trust_network) if distributed else None
     if coordinator is None or processes is None or process_id is None:
         raise InputError("--coordinator, --processes and --process-id go together.")
     host, _, port = coordinator.rpartition(":")
@@ -51,7 +54,7 @@ def _cluster(
         raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}.")
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
-    return functools.partial(join, (coordinator, processes, process_id))
+    return functools.partial(join, (coordinator, processes, process_id), trust_network)
 
 
 def computes(command: Command) -> Command:

@@ -64,7 +64,7 @@ def _reading(
     ] = False,
     column: Annotated[
         list[str] | None,
-        option("NAME=HEADING", "Name a column that is not recognised, as in lat=y. Repeatable."),
+        option("ROLE=NAME", "Name the column for a role, as in lat=y or count=Data. Repeatable."),
     ] = None,
     decimal: Annotated[str | None, option("MARK", "The decimal mark, if it is ambiguous.")] = None,
     encoding: Annotated[
@@ -74,6 +74,9 @@ def _reading(
     positions: Annotated[
         Path | None, option("FILE", "A table of the stations' positions, joined by station.")
     ] = None,
+    keep_flagged: Annotated[
+        bool, flag("--keep-flagged", "Use the values that the file flags as bad.")
+    ] = False,
 ) -> dict[str, Any]:
     given = {
         "where": where,
@@ -84,6 +87,7 @@ def _reading(
         "encoding": encoding,
         "sheet": sheet,
         "positions": positions,
+        "keep_flagged": keep_flagged,
     }
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value}
     return chosen | ({"fill_values": False} if no_fill_values else {})

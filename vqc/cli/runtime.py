@@ -6,13 +6,16 @@ import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vqc._core.progress import Progress
 from vqc._core.summaries import as_lines
 from vqc.cli import progress
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import is_joined, is_leader
+
+if TYPE_CHECKING:
+    from vqc.io.checkpoints import Checkpoints
 
 _TABLES = "sweep", "analyses", "parameters"  # shown in columns
 _LONGEST_NAME = 100  # characters
@@ -40,15 +43,32 @@ def check_files(
         extension(plot, FIGURE_EXTENSIONS)
 
 
+def reporting(message: str) -> contextlib.AbstractContextManager[Progress]:
+    """Show progress."""
+    silent = is_joined() and not is_leader()
+    return contextlib.nullcontext(lambda *_: None) if silent else progress.shown(message)
+
+
 @contextlib.contextmanager
 def working(message: str) -> Iterator[Progress]:
     """Show progress. Files written meanwhile appear together at the end."""
     from vqc.io.outputs import together
 
-    silent = is_joined() and not is_leader()
-    shown = contextlib.nullcontext(lambda *_: None) if silent else progress.shown(message)
-    with shown as report, together():
+    with reporting(message) as report, together():
         yield report
+
+
+def checkpoints(out: Path, inputs: Sequence[Path | None], *settings: Any) -> "Checkpoints":
+    """The place beside an output for the finished pieces of this command."""
+    import jax
+
+    from vqc.io.checkpoints import Checkpoints, folder_beside
+    from vqc.io.outputs import sidecar
+    from vqc.workflows.arithmetic import BITS
+
+    files = [file for path in inputs if path for file in (path, sidecar(path))]
+    hardware = BITS.get(), jax.default_backend(), jax.config.values["jax_default_device"]
+    return Checkpoints(folder_beside(out), files, inputs, *settings, hardware)
 
 
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:

@@ -1,4 +1,4 @@
-"""Stopping at once on Ctrl-C or SIGTERM, with no partial file.
+"""Stopping at once on Ctrl-C, SIGTERM or a closed terminal, with no partial file.
 
 Python runs its handlers only between compiled calls, which may take minutes. So a thread listens.
 """
@@ -18,9 +18,8 @@ def listen() -> None:
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.detach())
-    _caught.extend(
-        s for s in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(s) != signal.SIG_IGN
-    )
+    stops = (s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP"))
+    _caught.extend(s for s in stops if signal.getsignal(s) != signal.SIG_IGN)  # as under nohup
     reclaim()
 
     def wait() -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from vqc.errors import InputError
 from vqc.io.columns import place
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 
 _MISSING = "NA N/A NaN -NaN None Null Nil Missing #N/A #NA <NA> NaT - -- --- – — . .. ? \\N"
 _SPREADSHEET_ERRORS = "#DIV/0! #VALUE! #NUM! #REF!"
@@ -18,6 +19,8 @@ MISSING_WORDS = frozenset(
     for word in [*_MISSING.split(), *_SPREADSHEET_ERRORS.split(), ""]
     for spelling in (word, word.lower(), word.upper(), word.capitalize())
 )
+# Among words these are labels too: North America, a class of cloud, a town in Thailand.
+LABEL_WORDS = frozenset(["NA", "Na", "None", "none", "NONE", "Nil", "nil", "NIL", "Nan", "Nat"])
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
     ["0", "0.0", "-1", "-1.0", "false", "f", "no", "n"], False
 )
@@ -35,12 +38,13 @@ _NUMBER = re.compile(
 _PLAIN = str.maketrans({"−": "-", "d": "e", "D": "e"} | dict.fromkeys("'’\u00a0\u202f"))
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({point}\d*)?"
 
-_USUAL_FILLS = (
+USUAL_FILLS = (
     *(-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -9999999),
     *(-888888, -32767, -32768, -9.99e8, -9.99e9, 1e11, 1e20, -1e20),
     *(2147483647, -2147483647, -2147483648),
 )
 _DOUBTFUL_FILLS = (-99, -99.9, -99.99, 999.9, 999.99, 9999, 9999.9, 99999, 99999.9, 999999)
+FILLS = (*USUAL_FILLS, *_DOUBTFUL_FILLS)
 HUGE = 1e30
 
 
@@ -56,10 +60,10 @@ def has_several_parts(cell: str) -> bool:
 def without_markers(column: pd.Series) -> tuple[pd.Series, dict[str, int]]:
     """A column of numbers and markers such as M, with those missing; and a count of each."""
     words = (cell for cell in column.array if isinstance(cell, str))
-    if not all(cell in MARKERS or is_number(cell) for cell in words):
+    if not all(cell in MARKERS or cell in LABEL_WORDS or is_number(cell) for cell in words):
         return column, {}
     marked = column.isin(MARKERS)
-    if marked.sum() == column.count():
+    if (marked | column.isin(LABEL_WORDS)).sum() == column.count():
         return column, {}
     return column.mask(marked), {k: int(n) for k, n in column[marked].value_counts().items()}
 
@@ -95,8 +99,8 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
     if pd.api.types.is_datetime64_any_dtype(column):
         raise InputError(f"column {name!r} holds times, not numbers.")
     if not pd.api.types.is_numeric_dtype(column):
-        parsed = parse_numbers(column, table.attrs.get("decimal", "."))
-        if (bad := parsed.isna() & column.notna()).any():
+        parsed = parse_numbers(column, Metadata(table).decimal)
+        if (bad := parsed.isna() & column.notna() & ~column.isin(MISSING_WORDS)).any():
             cell = str(column[bad].iloc[0])[:40]
             remedy = f"Correct it, or if it means missing, pass `missing=[{cell!r}]`."
             if re.fullmatch(r"[-+]?\d+(,\w+)+", cell):
@@ -111,6 +115,7 @@ def flags(column: pd.Series) -> pd.Series | None:
     """A column as booleans, with missing as False; None if it holds anything else."""
     if column.dtype == bool:
         return column
+    column = column.mask(column.isin(MISSING_WORDS))
     meaning = {cell: _FLAGS.get(str(cell).lower()) for cell in column.dropna().unique()}
     if None in meaning.values():
         return None
@@ -123,7 +128,7 @@ def same_number(values: np.ndarray, number: float) -> np.ndarray:
         return (values == number) | (values == float(np.float32(number)))
 
 
-def fill_values(values: np.ndarray, name: str) -> list[float]:
+def fill_values(values: np.ndarray, name: str, codes: Sequence[float] = FILLS) -> list[float]:
     """The −999-style codes in a column, which stand for missing data without saying so.
 
     A code amid other values is data: −999 in a column of depths, or 999.9 among pressures.
@@ -133,8 +138,8 @@ def fill_values(values: np.ndarray, name: str) -> list[float]:
     if max(-low, high) >= HUGE:
         fills = pd.unique(values[np.abs(values) >= HUGE]).tolist()
     suspects = {
-        float(value): code in _USUAL_FILLS
-        for code in _USUAL_FILLS + _DOUBTFUL_FILLS
+        float(value): code in USUAL_FILLS
+        for code in codes
         if low - abs(code) / 1e6 <= code <= high + abs(code) / 1e6
         if abs(code) > 360 or name != "lon"
         for value in values[same_number(values, code)][:1]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 
-from vqc._core.notes import Note
 from vqc.errors import InputError
-from vqc.io import columns
+from vqc.io import columns, roles
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 
 
 def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str, told: bool) -> None:
@@ -37,29 +37,31 @@ def add_positions(table: pd.DataFrame, stations: pd.DataFrame, path: str, told: 
     joined = stations.groupby(level=0).first().reindex(wanted).set_axis(table.index)
     if not told:
         _check_key(table, joined, ours, path)
-    attrs, others = table.attrs, stations.attrs
+    facts, listing = Metadata(table), Metadata(stations)
     for name in joined.columns.drop([theirs, "time"], errors="ignore"):
         if name not in table:
             table[name] = joined[name]
-            for facts in ("units", "fill_values"):
-                attrs[facts] |= {name: others[facts][name]} if name in others[facts] else {}
+            if name in listing.units:
+                facts.units[name] = listing.units[name]
+            if name in listing.fill_values:
+                facts.fill_values[name] = listing.fill_values[name]
         elif name in ("lat", "lon", "elevation"):
             table[name] = table[name].fillna(joined[name])
-            attrs["notes"].append(
-                Note("own_positions", f"Kept the table's own {name}. {path} only fills its gaps.")
+            facts.notes.add(
+                "own_positions", f"Kept the table's own {name}. {path} only fills its gaps."
             )
     if (lost := ~wanted.isin(stations.index)).any():
         names = columns.listed(table[ours][lost].unique(), 5)
-        attrs["notes"].append(
-            Note("unknown_stations", f"{lost.sum():,} row(s) have no position in {path}: {names}.")
+        facts.notes.add(
+            "unknown_stations", f"{lost.sum():,} row(s) have no position in {path}: {names}."
         )
-    attrs["inputs"] = [*attrs.get("inputs", []), path]
+    facts.inputs.append(path)
 
 
 def _keys(table: pd.DataFrame, stations: pd.DataFrame, path: str) -> tuple[str, str]:
     if "station" in table and "station" in stations:
         return "station", "station"
-    theirs = {columns.key(name): name for name in stations if name not in columns.NUMERIC}
+    theirs = {columns.key(name): name for name in stations if name not in roles.NUMERIC}
     shared = [name for name in table if columns.key(name) in theirs]
     if len(shared) != 1:
         raise InputError(

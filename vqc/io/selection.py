@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vqc.errors import InputError
-from vqc.io import cells, columns, times
+from vqc.io import cells, columns, roles, times
 from vqc.io.columns import as_list
 from vqc.io.libraries import pd
 
@@ -50,7 +50,7 @@ def _meets(table: pd.DataFrame, condition: str) -> tuple[str, np.ndarray]:
             f"cannot read `where={condition!r}`. Write COLUMN=VALUE, COLUMN=A,B, COLUMN!=VALUE, "
             "or 'COLUMN<VALUE' in quotes."
         )
-    name, sign, text = columns.find(table, match[1].strip()), match[2], match[3].strip()
+    name, sign, text = roles.find(table, match[1].strip()), match[2], match[3].strip()
     column = table[name]
     if (as_time := _in_time(column, text)) is not None:
         column, text = as_time
@@ -107,11 +107,11 @@ def _equals(column: pd.Series, value: Any) -> np.ndarray:
 def _typed(text: str, column: pd.Series, name: str) -> Any:
     kind = column.dtype.kind
     try:
-        if kind == "M":
-            return pd.to_datetime(text, format="ISO8601", utc=True).tz_localize(None)
-        if kind != "b":
+        if kind == "M" and not pd.isna(time := times.moment(text)):
+            return time
+        if kind not in "Mb":
             return float(text)
-        if (flag := cells.flags(pd.Series([text]))) is not None:
+        if kind == "b" and (flag := cells.flags(pd.Series([text]))) is not None:
             return flag[0]
     except ValueError:
         pass

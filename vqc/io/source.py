@@ -34,7 +34,8 @@ _SIGNATURES = {
     "parquet": rb"PAR1[\x15\x19]",
     "geotiff": rb"II[*+]\0|MM\0[*+]",
     "dart-binary": rb"(?s).{4}obs_sequence.{4}.\0\0\0|\0\0\0\x0cobs_sequence",
-    "dart-text": rb"(\xef\xbb\xbf)?\s*obs_sequence\s",
+    # Notepad may have saved it as UTF-16.
+    "dart-text": rb"(\xef\xbb\xbf|\xff\xfe)?[\s\0]*(obs_sequence|o\0b\0s\0_\0s\0e\0q\0(.\0){5})\s",
     "rcov": rb"[\x08\x0c]\0\0\0|\0\0\0[\x08\x0c]",
     # A bulletin's heading may come first.
     "grib": rb"(?s).{0,256}?GRIB.{3}[\x01\x02]",
@@ -53,15 +54,11 @@ _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2),
     "xz": (rb"\xfd7zXZ\0", lzma),
 }
+# Text that is no table. Bytes that are no text are refused as they are decoded.
 _UNSUPPORTED = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull` to fetch it",
-    rb"\xd0\xcf\x11\xe0": "an old or password-protected Office file. Save it as .xlsx or CSV",
     rb"(?s)(GRIB|BUFR).{0,3}$": "the first bytes of a GRIB or BUFR file, cut short. Copy it again",
-    rb"%PDF|\x89PNG|\xff\xd8\xff|GIF8[79]a": "a document or a picture, not data",
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|\x1f\x9d": "compressed, but not by gzip, bzip2 or xz. Unpack it",
-    rb"(?s).{257}ustar": "a tar archive. Unpack it",
-    rb"(?i)\s*<(!doctype html|html)": "a web page, not data. Download the raw file",
-    rb"\s*<\?xml": "XML. Save it as CSV",
+    rb"(?i)\s*<(!doctype html|html|\?xml)": "a web page or XML. Get the raw file, or save CSV",
     rb'\s*(\[\s*)?\{\s*"': "JSON. Save it as CSV",
 }
 
@@ -142,9 +139,6 @@ def _identify(path: Path) -> Source:
         head = file.read(_HEAD) if content is None else content[:_HEAD]
     if packing := next((n for n, (mark, _) in _COMPRESSIONS.items() if re.match(mark, head)), None):
         content = _unpacked(path, content, packing)
-        head = content[:_HEAD]
-    if re.match(r"\ufeff\s*obs_sequence", head[:100].decode("utf-16-le", "ignore")):  # by Notepad
-        content = Source(path, "text", content).read().decode("utf-16", "replace").encode()
         head = content[:_HEAD]
     if not head:
         raise InputError("the file is empty.")

@@ -5,49 +5,48 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vqc._core.notes import Note
 from vqc.errors import InputError
-from vqc.io import cells, columns, times, units
+from vqc.io import cells, columns, roles, times, units
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata, rename_columns
+from vqc.io.roles import TIDY, Roles
 
-_TIDY_UNITS = {"lat": "degree", "lon": "degree", "elevation": "m", "pressure": "hPa"}
 
+def recognise(table: pd.DataFrame, given: Mapping[str, str], known: Roles) -> None:
+    """Rename columns to their tidy names in place, and record those given for other roles.
 
-def recognise(table: pd.DataFrame, given: Mapping[str, str], synonyms: bool) -> None:
-    """Rename columns to their tidy names, in place. Units in headings move to the attributes."""
-    if synonyms:
+    Units in headings move to the metadata.
+    """
+    facts = Metadata(table)
+    if facts.is_plain:
         _split_headings(table)
-    chosen = {}
-    for name, heading in given.items():
-        if name not in columns.TIDY:
-            raise InputError(
-                f"{name!r} is no tidy name. In `columns`, the file's own heading goes on the "
-                f"right, and the name on the left is one of {columns.listed(columns.TIDY)}."
-            )
-        chosen[name] = columns.find(table, heading)
-    for name in columns.TIDY if synonyms else ():
-        free = [heading for heading in table if heading not in chosen.values()]
-        fitting = [heading for heading in free if columns.tidy_name(heading) == name]
-        fitting.sort(key=lambda heading: (heading != name, columns.rank(heading, name)))
+    for name in given.keys() - known.keys():
+        raise InputError(
+            f"{name!r} is no role of a column here. In `columns`, the file's own heading goes on "
+            f"the right, and the role on the left is one of {columns.listed(known, 60)}."
+        )
+    told = {name: roles.find(table, heading) for name, heading in given.items()}
+    chosen = {name: told.pop(name) for name in TIDY if name in told}
+    facts.named |= told
+    for name, role in TIDY.items() if facts.is_plain else ():
+        fitting = role.fitting(heading for heading in table if heading not in chosen.values())
+        fitting.sort(key=lambda heading: heading != name)
         # Of two names for a station, either serves. Of two latitudes, neither may be guessed.
-        if fitting and (len(fitting) == 1 or fitting[0] == name or name not in columns.NUMERIC):
+        if fitting and (len(fitting) == 1 or fitting[0] == name or name not in roles.NUMERIC):
             chosen.setdefault(name, fitting[0])
     renamed = {heading: name for name, heading in chosen.items()}
     renamed |= {
         name: f"{name}_original" for name in chosen if name in table and name not in renamed
     }
-    table.columns = pd.Index([renamed.get(heading, heading) for heading in table])
-    attrs = table.attrs
-    for facts in ("units", "fill_values"):
-        attrs[facts] = {renamed.get(name, name): fact for name, fact in attrs[facts].items()}
-    attrs["headings"] |= {new: old for old, new in renamed.items() if new != old}
-    for name, heading in attrs.pop("roles", {}).items():  # what the format itself says they are
-        if name not in table and heading in table:
-            table[name], attrs["derived"][name] = table[heading], [heading]
+    rename_columns(table, [renamed.get(heading, heading) for heading in table])
+    facts.headings |= {new: old for old, new in renamed.items() if new != old}
+    for name in [name for name in facts.named if name in TIDY]:  # by the format itself
+        if (heading := facts.named.pop(name)) in table and name not in table:
+            table[name], facts.derived[name] = table[heading], [heading]
 
 
 def _split_headings(table: pd.DataFrame) -> None:
@@ -60,28 +59,29 @@ def _split_headings(table: pd.DataFrame) -> None:
         while counts[name] > 1 and (names[i] == name or names.count(names[i]) > 1):
             seen[name] += 1
             names[i] = f"{name}_{seen[name]}"
-    table.attrs["notes"] += [
-        Note("repeated_heading", f"Numbered the {counts[name]} columns called {name!r}.")
-        for name in seen
-    ]
-    new = dict(zip(table.columns, names, strict=True))
-    table.attrs["fill_values"] = {new.get(n, n): c for n, c in table.attrs["fill_values"].items()}
-    table.columns = pd.Index(names)
+    facts = Metadata(table)
+    for name in seen:
+        facts.notes.add("repeated_heading", f"Numbered the {counts[name]} columns called {name!r}.")
+    rename_columns(table, names)
     stated = {name: unit for name, (_, unit) in zip(names, parts, strict=True) if unit}
-    table.attrs["units"] = stated | table.attrs["units"]
+    facts.units = stated | facts.units
 
 
-def standardise(table: pd.DataFrame, missing: list[str], fill_values: bool) -> None:
-    """Give the tidy columns their types and units, and mark what is missing, in place."""
-    for name in columns.NUMERIC:
+def standardise(table: pd.DataFrame, missing: list[str], fills: Sequence[float]) -> None:
+    """Give the tidy columns their types and units, and mark what is missing, in place.
+
+    Args:
+        fills: The codes that may stand for missing data without saying so.
+    """
+    for name in roles.NUMERIC:
         if name in table:
             table[name] = cells.numbers(table, name)
     codes = cells.parse_numbers(pd.Series(missing)).dropna().tolist() if missing else []
-    for name in table if missing or fill_values else ():
-        _mark_missing(table, name, missing, codes, fill_values)
-    for name, symbol in _TIDY_UNITS.items():
-        if name in table:
-            _convert(table, name, symbol)
+    for name in table if missing or fills else ():
+        _mark_missing(table, name, missing, codes, () if name in roles.LABELS else fills)
+    for name, role in TIDY.items():
+        if role.unit and name in table:
+            _convert(table, name, role.unit)
     if "station" in table and table["station"].dtype.kind in "fiu":
         table["station"] = table["station"].map("{:.15g}".format, na_action="ignore")
     if "used" in table:
@@ -92,43 +92,43 @@ def standardise(table: pd.DataFrame, missing: list[str], fill_values: bool) -> N
         if name in table and table[name].dtype.kind == "f" and (table[name] % 1 == 0).all():
             table[name] = table[name].astype(np.int64)
     in_one_unit(table)
-    _add_time(table)
+    times.add_time(table)
 
 
 def _mark_missing(
-    table: pd.DataFrame, name: str, words: list[str], codes: list[float], guess: bool
+    table: pd.DataFrame, name: str, words: list[str], codes: list[float], fills: Sequence[float]
 ) -> None:
     column = table[name]
     if column.dtype.kind == "O" and words:
         table[name] = column.mask(column.isin(words))
     elif column.dtype.kind in "fiu":
         values = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
-        guessed = cells.fill_values(values, name) if guess and name not in columns.LABELS else []
+        guessed = cells.fill_values(values, name, fills) if fills else []
         for code in dict.fromkeys([*codes, *guessed]):
             if (found := cells.same_number(values, code)).any():
                 values = np.where(found, np.nan, values)
                 table[name] = values
-                counts = table.attrs["fill_values"].setdefault(name, {})
+                counts = Metadata(table).fill_values.setdefault(name, {})
                 counts[f"{code:.7g}"] = counts.get(f"{code:.7g}", 0) + int(found.sum())
 
 
 def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
-    stated = table.attrs["units"].get(name)
+    stated = Metadata(table).units.get(name)
     old, new = units.parse(stated), units.parse(symbol)
     if name in ("lat", "lon") and re.fullmatch(
         r"(?i)(°|deg\w*?)?[ _]?(w|west|s|south)", stated or ""
     ):
         table[name], old = -table[name], new
-        table.attrs["converted"].append(name)
+        Metadata(table).converted.append(name)
     if old and new and old.quantity == new.quantity:
         table[name] = units.convert(table[name], old, new)
-        table.attrs["converted"] += [name] * (old != new)
-        table.attrs["units"][name] = symbol
+        Metadata(table).converted += [name] * (old != new)
+        Metadata(table).units[name] = symbol
 
 
 def in_one_unit(table: pd.DataFrame) -> None:
     """Convert O−A and the observations' sd to the unit of O−B, in place."""
-    stated = table.attrs["units"]
+    stated = Metadata(table).units
     new = units.parse(stated.get("omb")) if "omb" in table else None
     for name in ("oma", "obs_sd"):
         old = units.parse(stated.get(name)) if name in table else None
@@ -137,21 +137,7 @@ def in_one_unit(table: pd.DataFrame) -> None:
         if math.isnan(factor):
             raise InputError(f"omb is in {stated['omb']}, and {name} in {stated[name]}.")
         table[name], stated[name] = table[name] * factor, stated["omb"]
-        table.attrs["converted"].append(name)
-        table.attrs["notes"].append(
-            Note("unit_converted", f"Converted {name} {units.conversion(old, new)}.")
+        Metadata(table).converted.append(name)
+        Metadata(table).notes.add(
+            "unit_converted", f"Converted {name} {units.conversion(old, new)}."
         )
-
-
-def _add_time(table: pd.DataFrame) -> None:
-    """Read `time`. If there is none, or it lacks the date or hour, make it from other columns."""
-    if "time" in table and table["time"].dtype.kind == "O":
-        found, doubt = times.from_text(table["time"])
-        table["time"] = table["time"] if found is None else found
-        if doubt and doubt not in table.attrs["notes"]:
-            table.attrs["notes"].append(doubt)
-    partial = "time" not in table or times.time_of_day(table["time"]) is not None
-    if (partial or table["time"].dtype.kind == "M") and (made := times.assembled(table)):
-        table["time"], table.attrs["derived"]["time"] = made
-    if "time" in table and table["time"].dtype.kind == "M":
-        table["time"] = times.as_times(table["time"])

@@ -1,61 +1,64 @@
-"""Times, however a file writes them: as text, as counts from a date, or in several columns."""
+"""The one parser of times: text, counts from a date, and times that lie in several columns."""
 
 from __future__ import annotations
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 
 from vqc._core.notes import Note
-from vqc.io.columns import key
+from vqc.errors import InputError
+from vqc.io.cells import MISSING_WORDS
+from vqc.io.columns import key, place
 from vqc.io.libraries import cftime, pd, xr
+from vqc.io.metadata import Metadata
+from vqc.io.roles import TIME_PARTS, candidates
 
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?Z?")
-_PARTS = {
-    "year": "year yyyy yy yr",
-    "month": "month mon mo mm",
-    "day": "day dd dy da",
-    "hour": "hour hh hr hourutc hhmm",
-    "minute": "minute min mi mn mm",
-    "second": "second sec ss",
-}
-_NAMED_AS_TIME = re.compile(r"time|date|datum|valid|epoch|^utc$|^day$|^ts$")
-_NAMED_AS_CLOCK = re.compile(r"(obs\w*|report|valid|local)?(time|hour|hhmm|utc)(utc|z|gmt|ofday)?")
 _OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv|issue|ref|init")
 _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
 
 
 def from_text(column: pd.Series) -> tuple[pd.Series | None, Note | None]:
     """UTC times, if the cells can be read in only one way. If they cannot, the reason."""
-    example = next((cell for cell in column if isinstance(cell, str)), "")
-    if not _DATE.search(example):
+    words = (cell for cell in column if isinstance(cell, str) and cell not in MISSING_WORDS)
+    if not _DATE.search(example := next(words, "")):
         return None, None
     in_arrow = getattr(column.dtype, "storage", None) == "pyarrow"  # each is quickest as it is held
     codes, distinct = pd.factorize(column.array if in_arrow else np.asarray(column.array, object))
-    distinct = np.asarray(distinct, object)
-    if re.match(_UNDERSCORED, example):
-        distinct = np.array([re.sub(_UNDERSCORED, _as_iso, str(c)) for c in distinct], object)
-    formats: set[str | None] = {"ISO8601"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the example fits only the other order
-        if not re.match(r"\d{4}", example):
-            formats = {
-                pd.tseries.api.guess_datetime_format(example, dayfirst=order)
-                for order in (True, False)
-            }
-    readings = []
-    for format in filter(None, formats):
-        times = pd.to_datetime(distinct, format=format, utc=True, errors="coerce")
-        if not times.hasnans:
-            readings.append(times.tz_localize(None))
+    readings = _readings(np.asarray(distinct, object), example)
     if readings and readings[0].equals(readings[-1]):
         return pd.Series(readings[0].array.take(codes, allow_fill=True), column.index), None
     cause = "day and month could be either way round" if readings else "not all are of one form"
     sentence = f"Left times such as {example!r} as text: {cause}. Write them year first."
     return None, Note("times_as_text", sentence, example=example, cause=cause)
+
+
+def moment(written: Any) -> pd.Timestamp:
+    """One time that the user gives, in UTC. It is NaT unless it can be read in just one way."""
+    text = str(written).strip()
+    readings = {times[0] for times in _readings(np.array([text], object), text)}
+    return readings.pop() if len(readings) == 1 else pd.NaT
+
+
+def _readings(cells: np.ndarray, example: str) -> list[pd.DatetimeIndex]:
+    """The times by each form that fits the example and all the cells."""
+    absent = pd.Index(cells).isin(MISSING_WORDS)
+    if re.match(_UNDERSCORED, example):
+        cells = np.array([re.sub(_UNDERSCORED, _as_iso, str(cell)) for cell in cells], object)
+    formats: set[str | None] = {"ISO8601"}
+    if not re.match(r"\d{4}", example):
+        guess = pd.tseries.api.guess_datetime_format
+        with warnings.catch_warnings(action="ignore"):  # that the example fits only the other order
+            formats = {guess(example, dayfirst=order) for order in (True, False)}
+    elif re.fullmatch(r"\d{8}(\d\d){1,3}", example):  # as 2024031812
+        formats = {"%Y%m%d%H%M%S"[: len(example) - 2]}
+    readings = (pd.to_datetime(cells, format=f, utc=True, errors="coerce") for f in formats if f)
+    return [times.tz_localize(None) for times in readings if (times.notna() | absent).all()]
 
 
 def _as_iso(found: re.Match[str]) -> str:
@@ -68,7 +71,7 @@ def as_times(column: pd.Series) -> pd.Series | None:
         return column.dt.tz_convert(None) if column.dt.tz else column
     if column.dtype.kind == "O":
         return from_text(column)[0]
-    if column.dtype.kind not in "fiu" or not _NAMED_AS_TIME.search(key(str(column.name))):
+    if column.dtype.kind not in "fiu" or TIME_PARTS["date"].rank(str(column.name)) is None:
         return None
     low, high = column.min(), column.max()
     if pd.isna(low):
@@ -89,6 +92,37 @@ def as_times(column: pd.Series) -> pd.Series | None:
     return None
 
 
+def required(table: pd.DataFrame, name: str) -> pd.Series:
+    """A column of text or dates as times, or an error that says why it holds none."""
+    if (times := as_times(column := table[name])) is not None:
+        return times
+    distinct = column[~column.isin(MISSING_WORDS)].dropna().drop_duplicates()
+    unread = pd.to_datetime(distinct, errors="coerce", format="mixed", utc=True).isna()
+    if (doubt := from_text(column)[1]) and not unread.any():
+        raise InputError(
+            f"its times cannot be read: {doubt.facts['cause']}. Write them year first."
+        )
+    row = unread.idxmax() if len(unread) else column.index[0]
+    raise InputError(
+        f"{place(table, row)}: {column[row]!r:.40} is not a time. Write it as 2024-03-18T12:30."
+    )
+
+
+def clock(column: pd.Series) -> pd.Series | None:
+    """A column as times or, where there is no date, as the time since midnight."""
+    for read in (as_times, time_of_day):
+        if (when := read(column)) is not None:
+            return when
+    name = key(str(column.name))
+    if column.dtype.kind not in "fiu":
+        return None
+    if name in ("hour", "minute"):
+        return pd.to_timedelta(column, unit=name)
+    if name in ("time", "hhmm") and 100 <= column.max() <= 2400 and (column % 100 < 60).all():
+        return pd.to_timedelta(column // 100 * 60 + column % 100, unit="min")
+    return None
+
+
 def of_rows(table: pd.DataFrame) -> pd.Series | None:
     """The table's column `time` as times, if it has one that holds them."""
     return as_times(table["time"]) if "time" in table else None
@@ -96,27 +130,51 @@ def of_rows(table: pd.DataFrame) -> pd.Series | None:
 
 def time_of_day(column: pd.Series) -> pd.Series | None:
     """Cells such as 06:30, as the time since midnight."""
-    if column.dtype.kind != "O" or not _CLOCK.fullmatch(str(next(iter(column.dropna()), ""))):
+    words = (cell for cell in column if isinstance(cell, str) and cell not in MISSING_WORDS)
+    if column.dtype.kind != "O" or not _CLOCK.fullmatch(next(words, "")):
         return None
+    column = column.mask(column.isin(MISSING_WORDS))
     parts = column.astype(object).str.extract(f"^{_CLOCK.pattern}$").astype(float)
     if parts[0].count() < column.count():
         return None
     return pd.to_timedelta(3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0), unit="s")
 
 
-def assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
+def add_time(table: pd.DataFrame) -> None:
+    """Read `time`. If there is none, or it lacks the date or hour, make it from other columns."""
+    facts = Metadata(table)
+    if "time" in table and table["time"].dtype.kind == "O":
+        found, doubt = from_text(table["time"])
+        table["time"] = table["time"] if found is None else found
+        if doubt and doubt not in facts.notes:
+            facts.notes.append(doubt)
+    told = [role for role in TIME_PARTS if role in facts.named and "time" not in facts.derived]
+    partial = "time" not in table or time_of_day(table["time"]) is not None
+    if (partial or table["time"].dtype.kind == "M") and (made := _assembled(table)):
+        table["time"], facts.derived["time"] = made
+    for role in (role for role in told if facts.named[role] not in facts.derived.get("time", [])):
+        raise InputError(
+            f"column {facts.named[role]!r} is named as the {role}, but makes no time. A time needs "
+            "a date, or a year, month and day; then a clock, or an hour, minute and second."
+        )
+    if "time" in table and table["time"].dtype.kind == "M":
+        table["time"] = as_times(table["time"])
+
+
+def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
     """The time of each row, and the columns it is from, where `time` is missing or not whole."""
     parts = _parts(table)
     used = [parts[name] for name in ("year", "month", "day") if name in parts]
     if "time" in table and table["time"].dtype.kind == "M":
-        if "hour" not in parts or table["time"].dt.hour.any():
+        if not ("hour" in parts or "clock" in Metadata(table).named) or table["time"].dt.hour.any():
             return None
         used, dates = ["time"], table["time"]
     elif len(used) == 3:
         dates = from_parts(*(_whole(table[name]) for name in used))
     else:
-        names = [n for n in table if _NAMED_AS_TIME.search(key(n)) and n != "time"]
-        read = ((n, as_times(table[n])) for n in names if not _OTHER_EVENT.search(key(n)[-12:]))
+        names, told = candidates(table, "date", TIME_PARTS["date"], ["time"]), Metadata(table).named
+        names = [n for n in names if "date" in told or not _OTHER_EVENT.search(key(n)[-12:])]
+        read = ((n, as_times(table[n].rename("date" if "date" in told else n))) for n in names)
         found = [(name, times) for name, times in read if times is not None]
         # The most exact of them; of equals, the text, which is how a person would select.
         found.sort(key=lambda each: (-each[1].nunique(), table[each[0]].dtype.kind in "fiu"))
@@ -125,9 +183,9 @@ def assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
         return None
     if (dates.dropna() != dates.dropna().dt.normalize()).any():
         return dates, used
-    for name in (name for name in table if _NAMED_AS_CLOCK.fullmatch(key(name))):
-        if (clock := time_of_day(table[name])) is not None:
-            return dates + clock, [*used, name]
+    for name in candidates(table, "clock", TIME_PARTS["clock"]):
+        if (since_midnight := time_of_day(table[name])) is not None:
+            return dates + since_midnight, [*used, name]
     for part, unit in (("hour", "h"), ("minute", "min"), ("second", "s")):
         if part not in parts:
             break
@@ -145,14 +203,14 @@ def assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
 def _parts(table: pd.DataFrame) -> dict[str, str]:
     """The heading of each part. `mm` is a minute, and `min` no minimum, only after an hour."""
     found: dict[str, str] = {}
-    previous = None
-    for heading in table:
-        fitting = [p for p, words in _PARTS.items() if key(heading) in words.split()]
-        if key(heading) in ("mm", "min"):
-            fitting = ["minute"] if previous == "hour" else fitting[:-1]
-        previous = next(iter(fitting), None)
-        if previous and (previous not in found or key(heading) == previous):  # dd may be a wind
-            found[previous] = heading
+    before = dict(zip(table.columns[1:], table.columns, strict=False))
+    for part in ("hour", "minute", "second", "year", "month", "day"):
+        unfit = [*found.values()]
+        if part == "minute":
+            doubtful = [name for name in table if key(name) in ("mm", "min")]
+            unfit += [name for name in doubtful if before.get(name, "") != found.get("hour")]
+        if fitting := candidates(table, part, TIME_PARTS[part], unfit):
+            found[part] = fitting[0]
     return found
 
 

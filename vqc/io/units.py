@@ -64,7 +64,9 @@ _EQUIVALENTS = {
     ("kg m-2 s-1", "m s-1"): (1e-3, "as a depth of water"),
     ("m2 s-2", "m"): (1 / 9.80665, "by standard gravity"),
 }
-_SCALED = re.compile(r"(0?\.\d+|10?e-\d+) *([^\d\s.].*)")
+_SCALED = re.compile(r"(0?\.\d+|10?e-\d+)[ *]*([^\d\s.*].*)")
+_TIMES_A_NUMBER = re.compile(r"(.*?[^\s*])(\s*[*/×]\s*| +x *| +)(\d*\.?\d+(?:e[-+]?\d+)?)")
+_CASE_MATTERS = re.compile(r"[a-z][A-Z]|[A-Z] [a-z]")  # kN is no knot, nor K m a kilometre
 
 
 def _plain(text: str) -> str:
@@ -76,23 +78,49 @@ _SYMBOLS = {_plain(word): name for name, words in _USUAL.items() for word in [na
 
 def is_usual(text: str) -> bool:
     """Whether it is one of the field's own units. UDUNITS also reads many ordinary words."""
-    return _plain(text) in _SYMBOLS and not re.match(r"\.|0\.", text)
+    return _plain(text) in _SYMBOLS and not (
+        re.match(r"\.|0\.", text) or _CASE_MATTERS.fullmatch(text)
+    )
 
 
 @functools.lru_cache(maxsize=1024)
 def parse(text: str | None) -> Unit | None:
     """The unit meant, if it is a known one."""
     text = (text or "").strip()
-    if scaled := _SCALED.fullmatch(text):  # UDUNITS would drop the offset of 0.1 degC
-        unit = parse(scaled[2])
-        return unit and Unit(text, unit.quantity, unit.factor * float(scaled[1]), unit.offset)
+    if scaled := _SCALED.fullmatch(text):
+        return _scaled(scaled[2], float(scaled[1]))
     if is_usual(text):
         return _defined(_SYMBOLS[_plain(text)])
+    if (scaled := _TIMES_A_NUMBER.fullmatch(text)) and (number := float(scaled[3])):
+        # Where they are met, degC/10, degC*0.1 and degC*10 all mean tenths. To UDUNITS the last is
+        # ten kelvin, but CF does not allow that form (section 3.1).
+        is_temperature = getattr(parse(scaled[1]), "quantity", None) == "temperature"
+        if scaled[2].strip() == "/" or number < 1 or (is_temperature and scaled[2].strip()):
+            return _scaled(
+                scaled[1], 1 / number if scaled[2].strip() == "/" else min(number, 1 / number)
+            )
+        return None
     if re.fullmatch(r"\d+ *[^\d\s.e].*", text):  # a height or a period, as in "wind (10 m)"
         return None
-    if (unit := _defined(text) or _defined(text.lower())) is None or unit.quantity == "fraction":
+    # Letter case is ignored only in what UDUNITS cannot read: S is no second.
+    unit = _defined(text if _udunit(text) else text.lower())
+    if unit is None or unit.quantity == "fraction":
         return unit
     return next((usual for usual in map(_defined, _USUAL) if usual == unit), unit)
+
+
+def is_ambiguous(text: str | None) -> bool:
+    """Whether it is such as mm*10, which may count tenths of a millimetre or tens of them."""
+    scaled = _TIMES_A_NUMBER.fullmatch(text or "")
+    return bool(scaled and scaled[2].strip() and parse(scaled[1]) and not parse(text))
+
+
+def _scaled(text: str, factor: float) -> Unit | None:
+    """A multiple of a unit, with its offset. UDUNITS would drop that of 0.1 degC."""
+    unit = parse(text)
+    return unit and Unit(
+        f"{factor:g} {unit.symbol}", unit.quantity, unit.factor * factor, unit.offset
+    )
 
 
 @functools.cache
@@ -100,7 +128,9 @@ def _defined(text: str) -> Unit | None:
     if (unit := _udunit(text)) is None or unit.is_time_reference():
         return None
     powers = unit.definition.split(" @ ")[0].split()[-1]
-    if re.search(r"\b(A|cd)|[()]", powers):  # electrical, so a word misread; or logarithmic
+    # Alone, or with C or F in it, an electrical unit is a word or a temperature misread.
+    misread = re.search(r"\b(A|cd)", powers) and re.search(r"^\w$|^[a-z]+$|\b[CF]\b|^N/A$", text)
+    if misread or "(" in powers:  # which is logarithmic
         return None
     base = next((name for name in _BASES if _udunit(name).definition.split()[-1] == powers), powers)
     offset, one = (unit.convert(value, _udunit(base)) for value in (0.0, 1.0))
@@ -126,7 +156,10 @@ def symbol(text: str) -> str:
 def cf_symbol(text: str) -> str | None:
     """The unit for a netCDF attribute `units`, or None if UDUNITS would misread it."""
     known = parse(text) is not None or " since " in text
-    return symbol(text) if known and _udunit(symbol(text)) is not None else None
+    if not known or (written := _udunit(symbol(text))) is None:
+        return None
+    offset = (unit := parse(text)) and unit.offset and written.convert(0.0, _udunit("K")) == 0
+    return None if offset else symbol(text)
 
 
 def alternatives(unit: Unit) -> list[Unit]:

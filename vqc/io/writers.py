@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
+import gzip
 import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from vqc.io.formats.parquet import write_parquet
 from vqc.io.grids.geotiff import write_geotiff
 from vqc.io.libraries import pd, xr
+from vqc.io.metadata import Metadata
 from vqc.io.netcdf.writing import as_cf
-from vqc.io.outputs import drafted, extension, together
+from vqc.io.outputs import TEXT_EXTENSIONS, drafted, extension, sidecar, together
 from vqc.io.source import PathLike, library
 from vqc.io.versions import as_json, check_version, stamp
 
 NETCDF_EXTENSIONS = (".nc", ".nc4")
-TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", ".parquet", *NETCDF_EXTENSIONS)
+TABLE_EXTENSIONS = (*TEXT_EXTENSIONS, ".parquet", *NETCDF_EXTENSIONS)
 RASTER_EXTENSIONS = (".tif", ".tiff")
 FIELD_EXTENSIONS = (*TABLE_EXTENSIONS, *RASTER_EXTENSIONS)
 
@@ -42,10 +45,10 @@ def write_table(
     >>> print(vqc.io.read_table("example.csv")["station"].tolist())
     ['007']
     """
-    suffix = extension(path, TABLE_EXTENSIONS)
-    settings = table.attrs.get("settings", {}) if settings is None else settings
-    known = {name: unit for name, unit in table.attrs.get("units", {}).items() if name in table}
-    inputs = [table.attrs.get("path"), *table.attrs.get("inputs", [])]
+    suffix, table = extension(path, TABLE_EXTENSIONS), table.copy(deep=False)
+    settings = Metadata(table).settings if settings is None else settings
+    known = {name: unit for name, unit in Metadata(table).units.items() if name in table}
+    inputs = [Metadata(table).path, *Metadata(table).inputs]
     if suffix in NETCDF_EXTENSIONS:
         write_netcdf(table_as_dataset(table), path, settings, inputs)
         return
@@ -55,14 +58,14 @@ def write_table(
         return
     with together():
         with drafted(path, inputs) as draft:
-            _guarded(table).to_csv(
-                draft,
-                sep="\t" if suffix in (".tsv", ".txt") else ",",
-                index=False,
-                lineterminator="\n",
-                date_format=_time_format(table),
-                compression="gzip" if suffix.endswith(".gz") else None,
-            )
+            with draft.open("wb") as file, _packing(file, suffix) as packed:
+                _guarded(table).to_csv(
+                    packed,
+                    sep="\t" if suffix in (".tsv", ".txt") else ",",
+                    index=False,
+                    lineterminator="\n",
+                    date_format=_time_format(table),
+                )
             record = stamp(settings) | {"units": known, "bytes": draft.stat().st_size}
         with drafted(sidecar(path), inputs) as draft:
             draft.write_text(as_json(record, indent=2) + "\n", encoding="utf-8")
@@ -105,10 +108,8 @@ def dataset_as_table(dataset: xr.Dataset) -> pd.DataFrame:
     scalars = [name for name in dataset.variables if not dataset[name].dims]
     table = dataset.drop_vars(scalars).to_dataframe().reset_index()
     stated = {name: dataset[name].attrs.get("units") for name in table}
-    table.attrs = {
-        "units": {name: unit for name, unit in stated.items() if unit},
-        "inputs": dataset.encoding.get("inputs", []),
-    }
+    Metadata(table).units = {name: unit for name, unit in stated.items() if unit}
+    Metadata(table).inputs = dataset.encoding.get("inputs", [])
     return table
 
 
@@ -118,10 +119,6 @@ def check_library(suffix: str) -> None:
         library("pyarrow", "parquet", "Parquet")
     elif suffix in RASTER_EXTENSIONS:
         library("rasterio", "geotiff", "GeoTIFF")
-
-
-def sidecar(path: PathLike) -> Path:
-    return Path(f"{path}.json")
 
 
 def recorded_units(path: Path) -> dict[str, str]:
@@ -147,7 +144,7 @@ def write_netcdf(
 
 
 def table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
-    known = table.attrs.get("units", {})
+    known = Metadata(table).units
     dimension = "row" if "row" not in table else "row_number"
     variables: dict[str, Any] = {}
     for heading, column in table.items():
@@ -166,6 +163,14 @@ def table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
     position = [n for n, kind in kinds.items() if n in dataset and dataset[n].dtype.kind in kind]
     return dataset.set_coords(position).assign_attrs(
         {"featureType": "point"} if position[2:] else {}
+    )
+
+
+def _packing(file: BinaryIO, suffix: str) -> contextlib.AbstractContextManager[Any]:
+    """With no name or time in gzip's header, the same table gives the same bytes."""
+    packed = suffix.endswith(".gz")
+    return (
+        gzip.GzipFile("", "wb", fileobj=file, mtime=0) if packed else contextlib.nullcontext(file)
     )
 
 

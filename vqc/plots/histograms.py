@@ -16,6 +16,7 @@ from vqc.errors import InputError
 from vqc.histograms.barwell.fit import HistogramFit
 from vqc.histograms.binning import centred_outside, centred_within
 from vqc.histograms.result import ShapeFit
+from vqc.io.metadata import Metadata
 from vqc.minimisers.status import Status
 from vqc.plots.parts import colour_bar, literal, panels, whole_ticks, with_unit
 from vqc.workflows.arithmetic import computing
@@ -49,7 +50,7 @@ def histogram_fits(result: GroupFits) -> Figure:
     if many:
         _summarise_groups(cells[:4], table)
         cells = cells[4:]
-    keys = table.attrs["settings"].get("by", [])
+    keys = Metadata(table).settings.get("by", [])
     for axes, index in zip(cells, shown.index, strict=False):
         plain = table["plain_mean"][index], table["plain_sd"][index]
         draw_fit(axes, result.counts[index], result.edges[index], result.fit[index], plain)
@@ -59,7 +60,7 @@ def histogram_fits(result: GroupFits) -> Figure:
         axes.set_axis_off()
     drawn = max(cells, key=lambda axes: len(axes.lines))
     figure.legend(*drawn.get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    value, unit = table.attrs["settings"].get("value", ""), table.attrs["units"].get("mean")
+    value, unit = Metadata(table).settings.get("value", ""), Metadata(table).units.get("mean")
     figure.supxlabel(with_unit(value, unit))
     return figure
 
@@ -123,7 +124,7 @@ def shape_fits(result: ShapeFits) -> Figure:
         _summarise_shapes([figure.add_subplot(grid[0, k]) for k in range(3)], table)
     with computing(width=0):
         curves = {name: fit[rows].expected_counts() for name, fit in result.fits.items()}
-    settings = table.attrs["settings"]
+    settings = Metadata(table).settings
     means = any(fit._curves.rule.holds_means for fit in result.fits.values())
     for k, row in enumerate(rows):
         edges = [x if x.ndim == 1 else x[row] for x in result.edges]
@@ -139,7 +140,7 @@ def shape_fits(result: ShapeFits) -> Figure:
         if len(edges) > 1:
             axes = _draw_image(figure, cell, edges, counts, pulls)
         else:
-            label = with_unit(settings.get("value", ""), table.attrs["units"].get("mean"))
+            label = with_unit(settings.get("value", ""), Metadata(table).units.get("mean"))
             axes = _draw_curves(figure, cell, edges[0], counts, own, pulls, label, means)
         axes.set_title(_title(table, row), fontsize="medium")
     labelled = max(figure.axes, key=lambda axes: len(axes.get_legend_handles_labels()[0]))
@@ -177,7 +178,7 @@ def _pulls(counts: np.ndarray, variances: np.ndarray | None, expected: np.ndarra
 
 def _title(table: pd.DataFrame, row: int) -> str:
     keys = ", ".join(
-        f"{key} {table[key][row]}" for key in table.attrs["settings"].get("by", [])[:3]
+        f"{key} {table[key][row]}" for key in Metadata(table).settings.get("by", [])[:3]
     )
     status = table["status"][row]
     verdict = (
@@ -185,7 +186,7 @@ def _title(table: pd.DataFrame, row: int) -> str:
     )
     best = (
         f"{table['best'][row]}, "
-        if table.attrs["settings"].get("compare") and status == "converged"
+        if Metadata(table).settings.get("compare") and status == "converged"
         else ""
     )
     return literal(f"{keys[:40]}: " * bool(keys) + best + verdict)
@@ -241,7 +242,7 @@ def _draw_image(
 
 
 def _summarise_shapes(panels: list[Any], table: pd.DataFrame) -> None:
-    good, compared = table[table["status"] == "converged"], table.attrs["settings"].get("compare")
+    good, compared = table[table["status"] == "converged"], Metadata(table).settings.get("compare")
     tally = (
         table["best"].where(table["best"] != "", table["status"]) if compared else table["status"]
     )
@@ -267,7 +268,7 @@ def shape_fit(result: ShapeFit, counts: Any = None, variances: Any = None) -> Fi
             counts = np.where(used, counts, np.float32(np.nan))
         table = pd.DataFrame(fit._columns())
         table.insert(0, "histogram", table.index, allow_duplicates=True)
-        table.attrs = {"settings": {"by": ["histogram"] * (len(table) > 1)}, "units": {}}
+        Metadata(table).settings = {"by": ["histogram"] * (len(table) > 1)}
         edges = fit._spread(fit._edges)
         return shape_fits(ShapeFits(table, counts, variances, edges, {"Fit": fit}, {}))
     values, errors = arrays_by_name(fit.parameters), arrays_by_name(fit.standard_errors)

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from vqc.io.metadata import Metadata
 from vqc.plots.coastlines import coastlines
 from vqc.plots.parts import with_unit
 from vqc.spatial.grid import bounds_around, plane_bounds_around, width_of
@@ -92,7 +93,7 @@ class Map:
 
 def _positions(frame: Frame, table: pd.DataFrame) -> np.ndarray:
     """Two rows, eastward and northward, in the map's own units."""
-    names, units = table.attrs["coordinates"], table.attrs.get("units", {})
+    names, units = Metadata(table).coordinates, Metadata(table).units
     own = {axis: pd.to_numeric(table[name]).to_numpy(float) for axis, name in names.items()}
     if "x" in own:
         stated = [units.get(names[axis]) for axis in "xy"]

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from vqc.io.metadata import Metadata
 from vqc.plots.maps import Map
 from vqc.plots.parts import colour_bar, convergence, literal
 from vqc.workflows.frames import Frame
@@ -80,10 +81,10 @@ def _at_one_time(
     field: Any, points: Any, judged: pd.DataFrame, times: dict[str, Any]
 ) -> tuple[Any, Any, pd.DataFrame, Any]:
     def hours(table: pd.DataFrame) -> np.ndarray:
-        return as_hours(table[table.attrs["time"]])
+        return as_hours(table[Metadata(table).time])
 
     table = judged if points is None or points.empty else points
-    labels = table[table.attrs["time"]] if field is None else field["time"].to_series()
+    labels = table[Metadata(table).time] if field is None else field["time"].to_series()
     offered, events = as_hours(labels), np.empty(0)
     if "event" in judged:
         events = hours(judged)[judged["event"].fillna(0).to_numpy() == 1]

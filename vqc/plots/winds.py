@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vqc.io.metadata import Metadata
 from vqc.plots.parts import colour_bar, literal
 from vqc.spatial.sphere import around
 from vqc.workflows.winds.analysis import WindAnalysis
@@ -59,7 +60,7 @@ def _frame(axes: Axes, title: str) -> None:
 
 
 def _arrows(axes: Axes, points: pd.DataFrame, centre: float) -> None:
-    lat, lon = (points.attrs["coordinates"][name] for name in ("lat", "lon"))
+    lat, lon = (Metadata(points).coordinates[name] for name in ("lat", "lon"))
     shown = points.sample(min(len(points), _MOST_ARROWS), random_state=0)
     u, v, sd = shown["u_analysis"], shown["v_analysis"], np.hypot(shown["u_sd"], shown["v_sd"])
     typical = float(f"{max(np.hypot(u, v).median(), 1):.1g}")

@@ -11,13 +11,13 @@ import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import cells, columns, units
+from vqc.io import cells, roles, units
 from vqc.io.libraries import xr
-from vqc.io.netcdf.cf import projected, unprojected
+from vqc.io.metadata import Metadata
+from vqc.io.netcdf.cf import is_in_degrees, projected, unprojected
 from vqc.spatial.sphere import KM_PER_DEGREE, around
-from vqc.workflows.sites import Sites, read_elevations, read_sites
+from vqc.workflows.sites import PLANE, Sites, read_elevations, read_sites
 
-_AXES = {"x": "x|east(ing)?", "y": "y|north(ing)?"}
 _ASTRAY, _DOUBTFUL = 8.0, 1.0  # degrees outside the area that a CRS is meant for
 _DISTORTED = 0.1
 _NO_UNIT = "unit not stated"
@@ -121,7 +121,8 @@ class Frame:
                     f"{names} are not degrees, but {self.crs.name} is a CRS of longitude and "
                     "latitude. Give their own `crs`, or none."
                 )
-            return Sites(y, x, read_elevations(table, rows, elevation, notes))
+            lat, lon = (y, x) if is_in_degrees(self.crs) else unprojected(self.crs, x, y)
+            return Sites(lat, lon, read_elevations(table, rows, elevation, notes))
         if "degree" in stated or (like_degrees and self.crs is not None and not any(stated)):
             system = "the stations' plane" if self.crs is None else self.crs.name
             raise InputError(
@@ -203,19 +204,14 @@ class Frame:
 
 
 def plane_columns(table: pd.DataFrame) -> tuple[str, str] | None:
-    found = []
-    for axis, words in _AXES.items():
-        pattern = re.compile(rf"(utm|coord)?({words})(coord\w*|utm\w*|k?m)?")
-        fitting = [str(name) for name in table if pattern.fullmatch(columns.stem(str(name)))]
-        if not fitting:
-            return None
-        if len(fitting) > 1 and axis not in fitting and not _has_degrees(table):
-            raise InputError(
-                f"{axis} could be any of {columns.listed(fitting)}. Say which with "
-                f"`columns={{{axis!r}: NAME}}`."
-            )
-        found.append(axis if axis in fitting else fitting[0])
-    return found[0], found[1]
+    fitting = [roles.candidates(table, axis, role) for axis, role in PLANE.items()]
+    if not all(fitting):
+        return None
+    if _has_degrees(table):  # then the plane may not be needed, so a doubt is no error
+        x, y = (axis if axis in own else own[0] for axis, own in zip(PLANE, fitting, strict=True))
+    else:
+        x, y = roles.resolve(table, PLANE).values()
+    return x, y
 
 
 def _has_degrees(table: pd.DataFrame) -> bool:
@@ -223,7 +219,7 @@ def _has_degrees(table: pd.DataFrame) -> bool:
 
 
 def _unit_of(table: pd.DataFrame, name: str) -> str | None:
-    stated = table.attrs.get("units", {}).get(name)
+    stated = Metadata(table).units.get(name)
     if re.match("(?i)deg|°", stated or ""):
         return "degree"
     known = units.parse(stated)

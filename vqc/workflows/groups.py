@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from vqc.io import columns
+from vqc.io import roles
 from vqc.io.columns import as_list
 
 
@@ -26,7 +26,7 @@ class Groups:
 
     def within(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         """The keys of one table's groups, and which of those each row has."""
-        names = list(dict.fromkeys(columns.find(table, name) for name in self.by))
+        names = list(dict.fromkeys(roles.find(table, name) for name in self.by))
         local = np.zeros(len(table), np.int64)
         for name in names:
             codes, distinct = pd.factorize(table[name], use_na_sentinel=False)

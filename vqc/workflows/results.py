@@ -7,6 +7,7 @@ from typing import Any
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary
 from vqc.io.libraries import pd, xr
+from vqc.io.metadata import Metadata, rename_columns
 from vqc.io.writers import table_as_dataset
 from vqc.workflows.arithmetic import BITS
 from vqc.workflows.tables import file_name
@@ -45,17 +46,23 @@ def provenance(settings: dict[str, Any], *sources: Any) -> dict[str, Any]:
     }
 
 
+def stamped(table: pd.DataFrame, record: dict[str, Any], units: dict[str, Any]) -> pd.DataFrame:
+    """Give a result's table its `provenance` and these units, in place."""
+    facts = Metadata(table)
+    facts.settings, facts.inputs = record["settings"], record["inputs"]
+    facts.units |= {name: unit for name, unit in units.items() if unit}
+    return table
+
+
 def with_own_headings(table: pd.DataFrame) -> pd.DataFrame:
     """With the file's names for the columns that the reader renamed but did not convert."""
-    attrs = table.attrs
-    names = {new: old for new, old in attrs["headings"].items() if new not in attrs["converted"]}
-    added = [name for name, parts in attrs.get("derived", {}).items() if name not in parts]
-    added = [name for name in added if name not in ("lat", "lon")]
+    facts = Metadata(table)
+    names = {new: old for new, old in facts.headings.items() if new not in facts.converted}
+    added = [n for n, parts in facts.derived.items() if n not in (*parts, "lat", "lon")]
     renamed = table.drop(columns=added, errors="ignore").rename(columns=names)
-    renamed.attrs = {
-        "units": {names.get(name, name): unit for name, unit in attrs["units"].items()},
-        "coordinates": {name: names.get(name, name) for name in ("lat", "lon")},
-    }
+    renamed.attrs = {}
+    Metadata(renamed).units = {names.get(name, name): unit for name, unit in facts.units.items()}
+    Metadata(renamed).coordinates = {name: names.get(name, name) for name in ("lat", "lon")}
     return renamed
 
 
@@ -64,15 +71,14 @@ def extended(
 ) -> pd.DataFrame:
     """The user's table with new columns and units. One of the same name moves to NAME_input."""
     table = with_own_headings(table)
-    attrs = table.attrs
     moved: dict[str, str] = {}
     for name in filter(table.__contains__, added):
         free = name
         while free in table or free in added or free in moved.values():
             free += "_input"
         moved[name] = free
+    rename_columns(table, [moved.get(name, name) for name in table])
     # All at once: there may be thousands of samples.
-    table = pd.concat([table.rename(columns=moved), pd.DataFrame(added, table.index)], axis=1)
-    units = {moved.get(name, name): unit for name, unit in attrs["units"].items()}
-    table.attrs = attrs | {"units": units | stated, **record}
-    return table
+    result = pd.concat([table, pd.DataFrame(added, table.index)], axis=1)
+    result.attrs = table.attrs
+    return stamped(result, record, stated)

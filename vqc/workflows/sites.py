@@ -8,16 +8,23 @@ import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import cells, columns, units
+from vqc.io import cells, columns, roles, units
+from vqc.io.metadata import Metadata
+from vqc.io.roles import Role
 from vqc.spatial.sphere import positions
 
-_OTHER_ELEVATIONS = ("altitude", "alt", "height", "hgt", "z")
-# As BUFR, CF and the weather services spell it out.
-_HEIGHT_OF_STATION = re.compile(
-    r"((station|stn|site|surface|ground)(height|hgt|alt|altitude|elev|elevation)"
-    r"|(height|altitude|elevation)(ofstation(ground)?|(?=above|a?msl|asl)))"
-    r"(above(mean)?sealevel|a?msl|asl)?"
+_SEA_LEVEL = "(above(mean)?sealevel|a?msl|asl)"
+_ELEVATION = Role(
+    # As BUFR, CF and the weather services spell it out; then the words that may mean more.
+    f"(station|stn|site|surface|ground)(height|hgt|alt|altitude|elev|elevation){_SEA_LEVEL}? "
+    f"(height|altitude|elevation)(ofstation(ground)?{_SEA_LEVEL}?|{_SEA_LEVEL}) "
+    "altitude alt height hgt z",
+    "m",
 )
+PLANE = {
+    "x": Role(r"(utm|coord)?(x|east(ing)?)(coord\w*|utm\w*|k?m)?"),
+    "y": Role(r"(utm|coord)?(y|north(ing)?)(coord\w*|utm\w*|k?m)?"),
+}
 LOWEST, HIGHEST = -450.0, 8900.0  # land, in metres
 
 
@@ -47,16 +54,34 @@ class Sites(NamedTuple):
 
 
 def elevation_column(table: pd.DataFrame, value: str | None = None) -> str | None:
-    stems = {columns.stem(name): name for name in table}
-    spelt_out = [name for stem, name in stems.items() if _HEIGHT_OF_STATION.fullmatch(stem)]
-    names = ["elevation"] * ("elevation" in table) + spelt_out
-    names += [stems[stem] for stem in _OTHER_ELEVATIONS if stem in stems]
-    return next((name for name in names if name != value), None)
+    if "elevation" in table and value != "elevation":
+        return "elevation"
+    return next(iter(roles.candidates(table, "elevation", _ELEVATION, [value])), None)
+
+
+def _require_degrees(table: pd.DataFrame) -> None:
+    if not (lacking := [name for name in ("lat", "lon") if name not in table]):
+        return
+    plane = [name for role in PLANE.values() for name in role.fitting(table)]
+    sizes = table[plane].apply(pd.to_numeric, errors="coerce").abs().max()
+    lengths = [units.parse(Metadata(table).units.get(name)) for name in plane]
+    if len(plane) > 1 and (sizes.max() > 360 or any(u and u.quantity == "length" for u in lengths)):
+        raise InputError(
+            f"{' and '.join(plane[:2])} are projected coordinates, not degrees. Convert them to "
+            "columns lat and lon, for instance with pyproj."
+        )
+    alike = any(re.search("lat|lon", columns.key(name)) for name in table)
+    if "station" in table and not (plane or alike):
+        raise InputError(
+            "it has no positions. Join them by station from another file with `positions`, or "
+            f"name them with `columns={{'lat': NAME}}`. The columns are {columns.listed(table)}."
+        )
+    roles.refuse_lack(table, *lacking)
 
 
 def read_sites(table: pd.DataFrame, rows: np.ndarray, elevation: str | None, notes: Notes) -> Sites:
     """The site of every row. Those that `rows` leaves out are not checked, and have no position."""
-    columns.require(table, "lat", "lon")
+    _require_degrees(table)
     lat, lon = (np.where(rows, cells.numbers(table, name), np.nan) for name in ("lat", "lon"))
     for name, values, limit in (("latitude", lat, 90), ("longitude", lon, 360)):
         if (wrong := np.abs(values) > limit).any():
@@ -74,8 +99,8 @@ def read_elevations(
     height = np.full(len(table), np.nan)
     if elevation is not None:
         height[rows] = cells.numbers(table[rows], elevation)
-        stated = table.attrs["units"].get(elevation)
-        unit, metre = units.parse(stated), units.parse("m")
+        stated = Metadata(table).units.get(elevation)
+        unit, metre = units.parse(stated), units.parse(_ELEVATION.unit)
         if unit and metre and units.conversion(unit, metre):
             height = units.convert(height, unit, metre)
         elif unit:

@@ -13,12 +13,14 @@ from typing import Any, TypeAlias, TypeVar, Union, Unpack
 from vqc._core.notes import Note
 from vqc._core.progress import Progress
 from vqc.errors import InputError, prefixed
-from vqc.io.columns import find, has
 from vqc.io.departures.pairs import paired_by_name
+from vqc.io.flags import flagged
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
+from vqc.io.roles import COMMON, Roles, find, has
 from vqc.io.selection import NothingSelected
 from vqc.io.source import PathLike
-from vqc.io.table import Reading, read_table, tidied
+from vqc.io.table import Reading, load
 
 T = TypeVar("T")
 TableLike: TypeAlias = Union["pd.DataFrame", PathLike]
@@ -26,13 +28,14 @@ TableLike: TypeAlias = Union["pd.DataFrame", PathLike]
 _ALREADY_READ = "already_read"
 
 
-def as_table(source: TableLike, **reading: Unpack[Reading]) -> pd.DataFrame:
+def as_table(
+    source: TableLike, roles: Roles | None = None, /, **reading: Unpack[Reading]
+) -> pd.DataFrame:
+    """Read a job's table. `roles` are those that it needs beyond every job's."""
     if unknown := set(reading) - set(Reading.__annotations__):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
-    if not isinstance(source, pd.DataFrame):
-        return read_table(source, **reading)
-    if _ALREADY_READ not in source.attrs:
-        return tidied(source, **reading)
+    if not (isinstance(source, pd.DataFrame) and _ALREADY_READ in source.attrs):
+        return load(source, roles or {}, reading)
     del (table := source.copy(deep=False)).attrs[_ALREADY_READ]
     return table
 
@@ -43,31 +46,24 @@ def already_read(table: pd.DataFrame) -> pd.DataFrame:
     return marked
 
 
-def reading_beside(source: TableLike, reading: Reading) -> tuple[pd.DataFrame, Reading]:
-    """Read a table of points, and pick the observations' options that suit it too.
-
-    The table comes first, as it reads with no `columns` or `positions`.
-    """
+def table_beside(source: TableLike, reading: Reading, roles: Roles | None = None) -> pd.DataFrame:
+    """A table of points, read with those of the observations' options that suit it."""
     own: Any = {"missing": reading.get("missing", ())}
     try:
-        table = as_table(source, **own)
+        table = as_table(source, roles, **own)
     except InputError:  # it may have been saved in another way, so these are only a last resort
         own |= {name: reading.get(name) for name in ("decimal", "encoding")}
-        table = as_table(source, **own)
+        table = as_table(source, roles, **own)
     if "lat" not in table and "station" in table and reading.get("positions"):
         own["positions"] = reading["positions"]
-    given = reading.get("columns") or {}
-    return table, own | {"columns": {new: old for new, old in given.items() if has(table, old)}}
-
-
-def as_read(source: TableLike, plain: pd.DataFrame, own: Reading) -> pd.DataFrame:
-    """Finish what `reading_beside` began. It reads again only if it must, for a pipe cannot."""
-    return as_table(source, **own) if own["columns"] or "positions" in own else plain
-
-
-def table_beside(source: TableLike, reading: Reading) -> pd.DataFrame:
-    """A table of points, read with those of the observations' options that suit it."""
-    return as_read(source, *reading_beside(source, reading))
+    given = (reading.get("columns") or {}).items()
+    own["columns"] = {
+        new: old for new, old in given if new in {**COMMON, **(roles or {})} and has(table, old)
+    }
+    if not (own["columns"] or "positions" in own):
+        return table
+    once = not (isinstance(source, pd.DataFrame) or Path(source).is_file())  # a pipe
+    return as_table(table if once else source, roles, **own)
 
 
 def several(sources: TableLike | Sequence[TableLike]) -> list[TableLike]:
@@ -87,9 +83,14 @@ class EachTable:
     """
 
     def __init__(
-        self, sources: Sequence[TableLike], notes: list[Note], progress: Progress, reading: Reading
+        self,
+        sources: Sequence[TableLike],
+        roles: Roles,
+        notes: list[Note],
+        progress: Progress,
+        reading: Reading,
     ) -> None:
-        self._sources = paired_by_name(sources)
+        self._sources, self._roles = paired_by_name(sources), roles
         self._notes, self._progress, self._reading = notes, progress, reading
         self._kept: dict[int, pd.DataFrame] = {}
 
@@ -106,10 +107,12 @@ class EachTable:
             source, analysis = sources[number]
             name = file_name(source)
             try:
-                table = self._kept.get(number)
-                if table is None and analysis is not None:
-                    table = read_table(source, analysis, **self._reading)
-                table = as_table(source, **self._reading) if table is None else table
+                if (table := self._kept.get(number)) is None:
+                    table = (
+                        as_table(source, self._roles, **self._reading)
+                        if analysis is None
+                        else load(source, self._roles, self._reading, analysis)
+                    )
             except NothingSelected as refusal:
                 return refusal, None
             if len(sources) == 1 or (name and not Path(name).is_file()):  # a pipe is read once
@@ -139,19 +142,19 @@ class EachTable:
 
 def file_name(source: Any) -> str | None:
     if isinstance(source, pd.DataFrame):
-        return source.attrs.get("path")
+        return Metadata(source).path
     return os.fspath(source) if isinstance(source, str | os.PathLike) else None
 
 
 def about(table: pd.DataFrame, otherwise: str) -> contextlib.AbstractContextManager[None]:
     """A context in which input errors name the table's file."""
-    return prefixed(f"{table.attrs.get('path', otherwise)}: ")
+    return prefixed(f"{Metadata(table).path or otherwise}: ")
 
 
 def reading_notes(table: pd.DataFrame, *names: str | None) -> list[Note]:
     """What the reader repaired, and the codes that it took as missing in these columns."""
     return [
-        *table.attrs.get("notes", []),
+        *Metadata(table).notes,
         *(
             Note(
                 "fill_values",
@@ -160,7 +163,7 @@ def reading_notes(table: pd.DataFrame, *names: str | None) -> list[Note]:
                 code=code,
                 count=count,
             )
-            for name, codes in table.attrs.get("fill_values", {}).items()
+            for name, codes in Metadata(table).fill_values.items()
             for code, count in codes.items()
             if name in names
         ),
@@ -170,7 +173,8 @@ def reading_notes(table: pd.DataFrame, *names: str | None) -> list[Note]:
 def describe_table(table: pd.DataFrame) -> dict[str, Any]:
     """Say what a table from `vqc.io.read_table` holds. This is what `vqc table` prints.
 
-    The summary has the format, the variables, the rows, the rows used and the missing values.
+    The summary has the format, the variables, the rows, the rows used, the missing values and
+    those that the file flags as bad.
 
     >>> import pandas as pd, vqc
     >>> pd.DataFrame({"lat": [50, 51], "lon": [7, 8], "t": [3.5, -999]}).to_csv("example.csv")
@@ -179,14 +183,15 @@ def describe_table(table: pd.DataFrame) -> dict[str, Any]:
     """
     variables = table["variable"].dropna().unique() if "variable" in table else []
     return {
-        "format": table.attrs.get("format"),
+        "format": Metadata(table).format,
         "variables": [str(name) for name in variables],
         "rows": len(table),
         "used": int(table["used"].sum()) if "used" in table else None,
         "columns": [str(name) for name in table],
-        "renamed": {old: new for new, old in table.attrs.get("headings", {}).items()},
-        "derived": table.attrs.get("derived", {}),
-        "units": table.attrs.get("units", {}),
+        "renamed": {old: new for new, old in Metadata(table).headings.items()},
+        "derived": Metadata(table).derived,
+        "units": Metadata(table).units,
         "missing": {str(name): int(count) for name, count in table.isna().sum().items() if count},
+        "flagged": {name: int(flagged(table, [name]).sum()) for name in Metadata(table).bad_flags},
         "notes": reading_notes(table, *table.columns),
     }

@@ -21,6 +21,7 @@ class UserCode:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.sources: list[Path] = []  # of the modules so far, and of those imported beside them
         self._files: dict[Path, ModuleType] = {}
 
     def load(self, reference: str, key: str) -> Any:
@@ -48,16 +49,19 @@ class UserCode:
             raise InputError(f"{key}: there is no file {name}.")
         with blamed(f"{key}: importing {name}"):
             if path is None:
-                return importlib.import_module(name)
+                module = importlib.import_module(name)
+                self.sources += [Path(file) for file in [getattr(module, "__file__", None)] if file]
+                return module
             if path not in self._files:
-                self._files[path] = _run(path)
+                self._files[path] = _run(path, self.sources)
             return self._files[path]
 
 
-def _run(path: Path) -> ModuleType:
+def _run(path: Path, sources: list[Path]) -> ModuleType:
     """Run a file as a module. Python is left to forget it, and those that it imports beside it."""
     module, imported = ModuleType(f"_vqc_user_{path.stem}"), set(sys.modules)
     module.__file__ = str(path)
+    sources.append(path)
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
     importlib.invalidate_caches()
@@ -70,8 +74,8 @@ def _run(path: Path) -> ModuleType:
         sys.path.remove(str(path.parent))
         sys.modules.pop(module.__name__, None)
         new = sys.modules.keys() - imported
-        for name in [name for name in new if _is_from(path.parent, name, imported)]:
-            del sys.modules[name]
+        for name in sorted(name for name in new if _is_from(path.parent, name, imported)):
+            sources.append(Path(str(sys.modules.pop(name).__file__)))
     return module
 
 

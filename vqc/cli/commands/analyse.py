@@ -1,17 +1,22 @@
 """vqc analyse."""
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
+from json import loads
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import computes
 from vqc.cli.options import Json, Plot, flag, option, reads_tables
-from vqc.cli.runtime import Names, check_files, named, show, working
+from vqc.cli.runtime import Names, check_files, checkpoints, named, reporting, show, working
 from vqc.cli.station_options import Value, describes_stations, files_in
 from vqc.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    from vqc.io.checkpoints import Checkpoints
 
 
 @computes
@@ -90,11 +95,13 @@ def analyse(
 ) -> None:
     """Analyse station reports, with quality control.
 
-    With several files or --by, each analysis has its own outputs, such as OUT-NAME.nc.
+    With several files or --by, each analysis has its own outputs, such as OUT-NAME.nc. Each is
+    written as it ends, and the same command goes on from where it was stopped.
     """
     if (grid is None) == (at is None):
         raise InputError("Say where to analyse: give either --grid KM or --at POINTS.csv.")
-    inputs, outputs = [*observations, at, covariance, *files_in(stations)], [out, report, plot]
+    inputs = [*observations, at, covariance, reading.get("positions"), *files_in(stations)]
+    outputs = [out, report, plot]
     check_files(inputs, [out, report], plot, raster=out if grid else None)
     from vqc import workflows
 
@@ -121,10 +128,15 @@ def analyse(
             _write(result, *outputs)
         show(result.summary, json, outputs)
         return
-    with working("Analysing") as progress:
-        options |= {"tune_once": tune_once, "progress": progress}
-        each = workflows.analyse_each(observations, value, by or (), **options)
-        summaries, written, failures = _write_each(each, inputs, outputs)
+    from vqc.workflows.stations.several import pending_analyses
+
+    kept = checkpoints(out, inputs, outputs, value, by, tune_once, options)
+    with reporting("Analysing") as progress:
+        each = pending_analyses(observations, value, by or (), tune_once, progress, kept, options)
+        summaries, written, failures = _write_each(each, inputs, outputs, kept)
+    kept.remove()
+    if kept.reused:
+        print(f"Went on from {kept.reused:,} piece(s) of a run that was stopped.", file=sys.stderr)
     if not summaries:
         raise next(iter(failures.values()))
     _show_each(summaries, failures, json, written)
@@ -153,21 +165,32 @@ def _write(result: Any, out: Any, report: Path | None, plot: Path | None) -> Non
 
 
 def _write_each(
-    results: Iterable[tuple[str, Any]], inputs: list[Path | None], outputs: list[Path | None]
+    pending: Iterable[tuple[str, Callable[[], Any]]],
+    inputs: list[Path | None],
+    outputs: list[Path | None],
+    kept: "Checkpoints",
 ) -> tuple[dict[str, Any], list[Path | None], dict[str, Exception]]:
-    """Write each analysis. Return the summaries by name, the files, and the errors by name."""
-    from vqc.io.outputs import check_outputs
+    """Write each analysis as it ends. Return the summaries, the files and the errors."""
+    from vqc.io.outputs import check_outputs, sidecar, together
+    from vqc.io.versions import as_json
 
     summaries, written, failures, names = {}, [], {}, Names()
-    for label, result in results:
+    for label, analysed in pending:
         name = names.new(label)
-        if isinstance(result, Exception):
-            failures[name] = result
-            continue
-        check_outputs(own := [path and named(path, name) for path in outputs], inputs)
-        _write(result, *own)
-        summaries[name] = result.summary
-        written += own
+        own = [path and named(path, name) for path in outputs]
+        if (outcome := kept.get(str(own[0]))) is None:
+            check_outputs(own, inputs)
+            if not isinstance(outcome := analysed(), Exception):
+                with together(kept.folder):
+                    _write(outcome, *own)
+                outcome = as_json(outcome.summary)
+            files = [file for path in own if path for file in (path, sidecar(path))]
+            kept.keep(str(own[0]), outcome, files)
+        if isinstance(outcome, Exception):
+            failures[name] = outcome
+        else:
+            summaries[name] = loads(outcome)
+            written += own
     return summaries, written, failures
 
 

@@ -1,6 +1,7 @@
 """vqc run."""
 
 import math
+import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +28,10 @@ def run(
     unset: Annotated[
         list[str] | None, option("KEY", "Restore the default of a key or a section. Repeatable.")
     ] = None,
+    column: Annotated[
+        list[str] | None,
+        option("ROLE=NAME", "Name a column of observations.file, as in sd=err. Repeatable."),
+    ] = None,
     out: Annotated[
         Path | None,
         option(
@@ -46,7 +51,10 @@ def run(
         option("FILE", "Save where the run ends, as .npz. The key `restart` goes on from it."),
     ] = None,
 ) -> None:
-    """Run a twin experiment, or assimilate your own observations."""
+    """Run a twin experiment, or assimilate your own observations.
+
+    Each seed and each run of a sweep is kept as it ends, and the same command goes on from there.
+    """
     from vqc.io import restarts
     from vqc.workflows.twin.config import literal, locate
 
@@ -55,17 +63,22 @@ def run(
         return
     overrides = dict.fromkeys(unset or [])
     overrides |= {key: literal(text) for key, text in pairs(settings, "--set").items()}
+    for role, heading in pairs(column, "--column").items():
+        overrides[f"observations.columns.{role}"] = heading
     as_table = out and out.suffix.lower() not in _NETCDF
     check_files([config], [out], plot, extensions=() if as_table else _NETCDF)
     check_files([config, out, plot], [save_restart], extensions=[restarts.EXTENSION])
     from vqc import io, workflows
+    from vqc.io.checkpoints import digest, folder_beside
     from vqc.workflows.twin.run import check_restart_output
 
     if save_restart:
         check_restart_output(config, overrides, save_restart)
 
+    # With no output, the name must tell this job from others in the working folder.
+    pieces = folder_beside(out or plot or Path(f"vqc-{digest(config, overrides)[:12]}"))
     with working("Preparing") as progress:
-        result = workflows.run_twin(config, overrides, progress=progress)
+        result = workflows.run_twin(config, overrides, progress=progress, keep_in=pieces)
         if not is_leader():
             return
         if out:
@@ -80,6 +93,7 @@ def run(
             from vqc import plots
 
             plots.save(plots.twin_run(result), plot)
+    shutil.rmtree(pieces, ignore_errors=True)
     unsaid = {} if json else dict.fromkeys({"failure", "rank_histogram"} & result.summary.keys())
     show(result.summary | unsaid, json, [out, plot, save_restart])
     if failure:

@@ -14,10 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vqc._core.notes import Note
+from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io.formats.fortran import Records
+from vqc.io.formats.fortran import Records, open_records
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
+from vqc.io.source import Source
+from vqc.io.text.decoding import as_utf8
 
 _MISSING = -888888
 _DAYS_TO_1970 = 134774  # from 1601
@@ -43,8 +46,18 @@ class _Observation(NamedTuple):
     channel: float
 
 
-def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
-    reader = _Binary(data) if binary else _Text(data)
+def read_dart(source: Source) -> pd.DataFrame:
+    if source.kind == "dart-binary":
+        with open_records(source) as records:
+            return _read(_Binary(records), "binary")
+    table = _read(reader := _Text(as_utf8(source.read(), None, Notes())), "text")
+    if not reader.complete:
+        sentence = "The last line has no end, so its variance may be cut short."
+        Metadata(table).notes.add("unended_line", sentence)
+    return table
+
+
+def _read(reader: _Text | _Binary, kind: str) -> pd.DataFrame:
     observations = []
     try:
         header = reader.header()
@@ -62,10 +75,7 @@ def read_dart(data: bytes, binary: bool) -> pd.DataFrame:
     if not finished:
         raise InputError(f"it goes on past the {header.size} observations that its header claims.")
     table = _tabulate(header, observations)
-    table.attrs["format"] = f"DART obs_seq ({'binary' if binary else 'text'})"
-    if not (binary or data[-1:].isspace()):
-        sentence = "The last line has no end, so its variance may be cut short."
-        table.attrs["notes"] = [Note("unended_line", sentence)]
+    Metadata(table).format = f"DART obs_seq ({kind})"
     return table
 
 
@@ -83,7 +93,7 @@ class _Text:
         self.line = 0
         self.complete = data[-1:].isspace()
         self.decimals: set[int] = set()  # of the variances so far
-        self.lines = self._lines(io.TextIOWrapper(io.BytesIO(data), "utf-8-sig", "replace"))
+        self.lines = self._lines(io.TextIOWrapper(io.BytesIO(data), "utf-8"))
         self.ahead: str | None = None
 
     def _lines(self, file: io.TextIOWrapper) -> Iterator[str]:
@@ -138,49 +148,82 @@ class _Text:
 
 
 class _Binary:
-    def __init__(self, data: bytes) -> None:
-        self.records = Records(data)
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        self.openings: list[np.dtype] = []  # in each precision that the file may have
+        self.ahead: np.ndarray | None = None  # the next observation's copies
 
     def place(self) -> str:
-        return f"byte {self.records.offset}"
+        return f"byte {self.records.file.tell()}"
+
+    def _unpack(self, layout: str) -> tuple[Any, ...]:
+        return struct.unpack(self.records.order + layout, self.records.read())
 
     def header(self) -> _DartHeader:
         records = self.records
         records.read(), records.read()
-        (count,) = records.unpack("i")
+        (count,) = self._unpack("i")
         entries = [records.read() for _ in range(count)]
         types = {
             struct.unpack(records.order + "i", entry[:4])[0]: entry[4:].decode().strip()
             for entry in entries
         }
-        copies, flags, count, _ = records.unpack("4i")
+        copies, flags, count, _ = self._unpack("4i")
         names = [records.read().decode().strip() for _ in range(copies + flags)]
-        records.unpack("2i")
+        self._unpack("2i")
+        self.openings = [self._opening(len(names), width) for width in (8, 4)]
+        self.ahead = self._next_copies()
         return _DartHeader(types, names, count)
 
     def observation(self, copies: int) -> _Observation:
         records = self.records
-        values = np.array([self._real(records.read()) for _ in range(copies)])
-        records.unpack("3i")
+        if (values := self.ahead) is None:
+            for _ in range(copies + 1):  # to find where it ends or is damaged
+                records.read()
+            raise ValueError
         place = records.read()
         layout = {28: "3di", 16: "3fi", 8: "d", 4: "f"}.get(len(place), "")
         location = struct.unpack(records.order + layout, place)
-        (kind,) = records.unpack("i")
+        (kind,) = self._unpack("i")
         # Some types add records of their own, so the end is known by the start of what follows.
         rest = [records.read(), records.read()]
-        opening = [4 if len(place) in (4, 16) else 8] * copies + [12]
-        while not (records.finished or records.lengths_ahead(len(opening)) == opening):
+        while (ahead := self._next_copies()) is None and not records.finished:
             rest.append(records.read())
+        self.ahead = ahead
         seconds, days = struct.unpack(records.order + "2i", rest[-2])
         radiance = rest[0].decode("latin-1").strip() in _RADIANCES
         channel = struct.unpack(records.order + "4i", rest[2])[3] if radiance else np.nan
         return _Observation(values, location, kind, seconds, days, self._real(rest[-1]), channel)
 
+    def _opening(self, copies: int, width: int) -> np.dtype:
+        """An observation's first records: one for each copy, then its links to the others."""
+        length, real = f"{self.records.order}u4", f"{self.records.order}f{width}"
+        copy = [("length", length), ("value", real), ("end", length)]
+        return np.dtype([("copies", copy, (copies,)), ("length", length), ("links", "V16")])
+
+    def _next_copies(self) -> np.ndarray | None:
+        """Read the copies at once, if an observation starts here. An ensemble has hundreds."""
+        file = self.records.file
+        for layout in self.openings:
+            found = np.frombuffer(
+                data := file.read(layout.itemsize), layout, len(data) // layout.itemsize
+            )
+            copies = found["copies"].ravel()
+            width = copies["value"].itemsize
+            if found["length"].tolist() == [12] and {
+                *copies["length"].tolist(),
+                *copies["end"].tolist(),
+            } == {width}:
+                self.openings = [layout]
+                return copies["value"].astype(float)
+            file.seek(-len(data), 1)
+        return None
+
     def _real(self, record: bytes) -> float:
         return float(struct.unpack(self.records.order + "fd"[len(record) == 8], record)[0])
 
     def finished(self) -> bool:
-        return self.records.finished
+        return self.ahead is None and self.records.finished
 
 
 def _tabulate(header: _DartHeader, observations: list[_Observation]) -> pd.DataFrame:
@@ -215,7 +258,7 @@ def _tabulate(header: _DartHeader, observations: list[_Observation]) -> pd.DataF
     table = pd.concat(
         [pd.DataFrame(tidy | _position(np.array(locations))), table.drop(columns=observed)], axis=1
     )
-    table.attrs = {"units": {"pressure": "Pa"}}
+    Metadata(table).units = {"pressure": "Pa"}
     return table
 
 

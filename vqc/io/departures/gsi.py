@@ -14,6 +14,7 @@ import numpy as np
 from vqc.errors import InputError
 from vqc.io import netcdf
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.source import check_rows
 
 _DEPARTURE = "Obs_Minus_Forecast_adjusted"
@@ -61,11 +62,9 @@ def read_gsi(dataset: Any) -> pd.DataFrame:
     table = table.rename(columns=_NAMES)
     kind = "radiance" if radiance else "ozone" if ozone else "conventional"
     units = dict.fromkeys(["value", "omb", "obs_sd"] * bool(unit), unit)
-    table.attrs = {
-        "format": f"GSI diag ({kind})",
-        "units": units | {"pressure": "Pa" if ozone else "hPa"},
-        "fill_values": _mark_missing(table),
-    }
+    facts = Metadata(table)
+    facts.format, facts.fill_values = f"GSI diag ({kind})", _mark_missing(table)
+    facts.units = units | {"pressure": "Pa" if ozone else "hPa"}
     return table
 
 

@@ -17,6 +17,7 @@ from vqc.io import netcdf
 from vqc.io.cells import HUGE
 from vqc.io.columns import key
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.netcdf import spread
 from vqc.io.source import check_rows
 
@@ -57,7 +58,8 @@ def read_ioda(dataset: Any) -> pd.DataFrame:
     for name, variable in groups.get("MetaData", {}).items():
         if _METADATA.get(key(name)) == "pressure":
             units["pressure"] = netcdf.attribute(variable, "units") or "Pa"
-    table.attrs = {"format": "IODA", "units": units}
+    facts = Metadata(table)
+    facts.format, facts.units = "IODA", units
     return table
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.netcdf import stripped
 from vqc.io.source import check_rows, damage_reported, library
 
@@ -104,10 +105,7 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
         if lat.abs().max() <= np.pi / 2 and lon.abs().max() <= 2 * np.pi:
             tidy |= {"lat": np.degrees(lat), "lon": np.degrees(lon)}
     table = table.assign(**tidy)
-    table.attrs = {
-        "format": "ODB-2",
-        "units": {"pressure": "Pa", "depth": "m"},
-        "notes": list(notes),
-        "headings": {name: own for own, name in renamed.items()},
-    }
+    facts = Metadata(table)
+    facts.format, facts.units, facts.notes = "ODB-2", {"pressure": "Pa", "depth": "m"}, notes
+    facts.headings = {name: own for own, name in renamed.items()}
     return table

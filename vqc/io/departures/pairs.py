@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import listed
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.tidy import in_one_unit
 
 # Values and pressures are no guide: GSI changes them between the two files.
@@ -49,10 +49,10 @@ def paired_by_name(sources: Sequence[Any], in_order: bool = False) -> list[tuple
     ]
 
 
-def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> None:
+def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame) -> None:
     """Add `oma`, row for row. A row is used only if both files used it.
 
-    In `plain` tables any column may identify a row, so one that differs gets a note.
+    In plain tables any column may identify a row, so one that differs gets a note.
     """
     if "omb" not in table:
         raise InputError("the first has no O−B. Give the background's file first.")
@@ -70,7 +70,8 @@ def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> No
             )
     if departures.equals(table["omb"]):
         raise InputError("their departures are the same, so both are the background's.")
-    notes, second = Notes(), analysis.attrs["path"]
+    facts, second = Metadata(table), Metadata(analysis).path
+    notes, plain = facts.notes, facts.is_plain
     if "oma" not in analysis:
         notes.add(
             "departures_taken_as_oma",
@@ -88,10 +89,9 @@ def add_analysis(table: pd.DataFrame, analysis: pd.DataFrame, plain: bool) -> No
             f"{second} differs from the first file in {listed(differing)}. Rows are paired by "
             "their order, so check that both files have the same one.",
         )
-    table.attrs["notes"] += notes
     table["oma"] = departures
-    if unit := analysis.attrs["units"].get(departures.name) or table.attrs["units"].get("omb"):
-        table.attrs["units"]["oma"] = unit
+    if unit := Metadata(analysis).units.get(departures.name) or Metadata(table).units.get("omb"):
+        Metadata(table).units["oma"] = unit
     in_one_unit(table)
     if "used" in table and "used" in analysis:
         table["used"] &= analysis["used"]

@@ -3,6 +3,9 @@
 A coordinate stays in force until it is given again (WMO Manual on Codes, regulation 94.5.3.3). So a
 report has a row for each sensor height, depth, level and period at which it measures something. An
 element that recurs within one of those is numbered: cloudType, cloudType_2, ...
+
+Two of one coordinate in a row bound a range (table D, notes to sequence 3 02 041). A significance
+qualifier describes what follows it, as a sounding's flags do (sequence 3 03 054).
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from vqc.errors import InputError
 from vqc.io import times
 from vqc.io.formats.messages import handles, open_messages
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.source import Source, check_rows
 
 # Coordinates that qualify only what follows them, with the names of their columns.
@@ -30,13 +34,16 @@ _CLOCK = ("year", "month", "day", "hour", "minute", "second")
 _ALTITUDES = ("flightLevel", "heightOrAltitude", "height")
 # These belong to the whole report, unless it gives them several times, as a profile does.
 _PLACE = (*_CLOCK, "latitude", "longitude", "pressure", *_ALTITUDES)
+_RANGES = ("timePeriod", "pressure", "depthBelowLandSurface", "depthBelowWaterSurface", *_ALTITUDES)
+# Elements whose names in ecCodes are those of other things in a tidy table.
+_RENAMED = {"elevation": "elevationAngle"}
 _IDENTIFIERS = (
     *("shortStationName", "shipOrMobileLandStationIdentifier", "icaoLocationIndicator"),
     *("aircraftRegistrationNumberOrOtherIdentification", "aircraftFlightNumber"),
     *("buoyOrPlatformIdentifier", "stationOrSiteName"),
 )
 _ELEVATIONS = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
-_IDENTIFICATION, _REPLICATION = 1, 31  # classes of table B
+_IDENTIFICATION, _SIGNIFICANCE, _REPLICATION = 1, 8, 31  # classes of table B
 _MINUTES = {"a": 525_960, "mon": 43_830, "d": 1440, "h": 60, "min": 1, "s": 1 / 60}
 _NO_UNIT = ("CODE TABLE", "FLAG TABLE", "CCITT IA5", "NUMERIC", "")
 _SURFACE = (0, 1)  # data categories
@@ -129,25 +136,48 @@ def _layers(
         items = [("pressureLevel" if name == "pressure" else name, value) for name, value in items]
     whole: Cells = {}
     state: Cells = {}
+    waiting: list[tuple[str, Any]] = []  # qualifiers, for the next thing that is measured
     layers: dict[Any, Cells] = {}
     seen: dict[tuple[Any, str], int] = {}
     label: Any = ()
+    previous = None
+
+    def record(name: str, value: Any) -> None:
+        count = seen[label, name] = seen.get((label, name), 0) + 1
+        if _is_given(value):
+            if label not in layers:
+                layers[label] = dict(state)
+            layers[label][name if count == 1 else f"{name}_{count}"] = value
+
     for name, value in items:
-        coordinate = name in _LAYERS or (name in _PLACE and name in whole)
-        if coordinate:
-            state[name] = value
+        ends_a_range = name == previous and name in _RANGES
+        previous = name if name in _RANGES and _is_given(value) and not ends_a_range else None
+        if name in _LAYERS or (name in _PLACE and name in whole):
+            state.pop(f"{name}_end", None)
+            if not ends_a_range:
+                state[name] = value
+            elif name == "timePeriod":  # both count from the report's time
+                state[name] = state[name] - np.nan_to_num(value)
+                state[f"{name}_end"] = np.where(value == 0, np.nan, value)
+            else:
+                state[f"{name}_end"] = value
             given = ((n, v) for n, v in sorted(state.items()) if _is_given(v))
             label = tuple((n, v.tobytes()) for n, v in given if not _is_same(v, whole.get(n)))
         elif name in (*_PLACE, *_ELEVATIONS, "pressureLevel") or (
             elements[name].group == _IDENTIFICATION
         ):
             whole.setdefault(name, value)
+        elif elements[name].group == _SIGNIFICANCE and _is_given(value):
+            waiting.append((name, value))
         else:
-            count = seen[label, name] = seen.get((label, name), 0) + 1
-            if _is_given(value):
-                if label not in layers:
-                    layers[label] = dict(state)
-                layers[label][name if count == 1 else f"{name}_{count}"] = value
+            while waiting:
+                record(*waiting.pop(0))
+            record(name, value)
+    for each in waiting:
+        record(*each)
+    whole.setdefault(
+        "hour", np.zeros(())
+    )  # as a daily report has none; one that is missing stays so
     return [whole | cells for cells in layers.values()] or [whole]
 
 
@@ -192,15 +222,21 @@ def _tabulate(rows: list[tuple[np.ndarray, Cells]], elements: dict[str, _Element
         "altitude": first_of(_ALTITUDES),
     }
     names = {"latitude": "lat", "longitude": "lon"} | _LAYERS
+    names |= {f"{name}_end": f"{short}_end" for name, short in _LAYERS.items()}
+    renamed = {
+        n: n.replace(old, new)
+        for old, new in _RENAMED.items()
+        for n in found
+        if n.partition("_")[0] == old
+    }
+    names |= renamed
     own = {names.get(n, n): v for n, v in found.items() if n not in ("wmo", *_CLOCK)}
     table = pd.DataFrame({name: v for name, v in tidy.items() if v is not None} | own)
     units = {names.get(name, name): unit for name, unit in units.items()}
-    table.attrs = {
-        "format": "BUFR",
-        "units": units | {"elevation": "m", "altitude": "m", "period": "min"},
-        "headings": {new: old for old, new in names.items() if new in table},
-        "layers": [name for name in _LAYERS.values() if name in table],
-    }
+    facts = Metadata(table)
+    facts.format, facts.layers = "BUFR", [name for name in _LAYERS.values() if name in table]
+    facts.units = units | {"elevation": "m", "altitude": "m", "period": "min", "period_end": "min"}
+    facts.headings = {new: old for old, new in names.items() if new in table and old not in renamed}
     return table
 
 
@@ -213,6 +249,10 @@ def _time(found: Cells) -> np.ndarray | None:
     if not set(_CLOCK[:3]) <= set(found):
         return None
     dates = times.from_parts(*(pd.Series(found[name]) for name in _CLOCK[:3]))
-    hour, minute, second = (np.nan_to_num(found.get(name, 0.0)) for name in _CLOCK[3:])
-    since_midnight = np.round(1000 * (3600 * hour + 60 * minute + second)).astype("m8[ms]")
-    return None if dates is None else dates.to_numpy() + since_midnight
+    minute, second = (np.nan_to_num(found.get(name, 0.0)) for name in _CLOCK[4:])
+    seconds = 3600 * found.get("hour", np.nan) + 60 * minute + second
+    return (
+        None
+        if dates is None
+        else dates.to_numpy() + np.round(1000 * np.asarray(seconds)).astype("m8[ms]")
+    )

@@ -1,48 +1,40 @@
-"""Fortran's unformatted records: each is its length, its bytes, and its length again."""
+"""Fortran's unformatted records, through SciPy."""
 
-import struct
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
 
 from vqc.errors import InputError
+from vqc.io.source import Source
 
 
-class Records:
-    """A reader of records, which tells the byte order from the short first one."""
+class Records(NamedTuple):
+    file: BinaryIO
+    order: str  # of the bytes, as NumPy and struct write it
+    reader: Any
 
-    def __init__(self, data: bytes) -> None:
-        self.data, self.offset = data, 0
-        self.order = "<" if data[0] else ">"
+    def read(self) -> bytes:
+        """The next record. It raises `EOFError` if the file ends first."""
+        from scipy.io import FortranEOFError, FortranFormattingError
+
+        start = self.file.tell()
+        try:
+            return self.reader.read_record("u1").tobytes()
+        except (FortranEOFError, FortranFormattingError):
+            raise EOFError from None
+        except (ValueError, MemoryError):
+            raise InputError(f"the record at byte {start} is damaged.") from None
 
     @property
     def finished(self) -> bool:
-        return self.offset == len(self.data)
-
-    def read(self) -> bytes:
-        start = self.offset + 4
-        end = start + self._length(self.offset)
-        if self._length(end) != end - start:
-            raise InputError(f"the record at byte {self.offset} is damaged.")
-        self.offset = end + 4
-        return self.data[start:end]
-
-    def unpack(self, layout: str) -> tuple[Any, ...]:
-        return struct.unpack(self.order + layout, self.read())
-
-    def lengths_ahead(self, count: int) -> list[int]:
-        lengths: list[int] = []
-        offset = self.offset
-        while len(lengths) < count and offset + 4 <= len(self.data):
-            lengths.append(self._length(offset))
-            offset += lengths[-1] + 8
-        return lengths
-
-    def _length(self, offset: int) -> int:
-        if offset + 4 > len(self.data):
-            raise EOFError
-        return int(struct.unpack_from(self.order + "I", self.data, offset)[0])
+        return not self.file.peek(1)  # type: ignore[attr-defined]
 
 
-def as_record(content: bytes) -> bytes:
-    """The bytes as one little-endian record."""
-    length = struct.pack("<I", len(content))
-    return length + content + length
+@contextlib.contextmanager
+def open_records(source: Source) -> Iterator[Records]:
+    """The file's records. The first is short, so its length tells the byte order."""
+    from scipy.io import FortranFile
+
+    with source.on_disk() as path, path.open("rb") as file:
+        order = "<" if file.peek(1)[0] else ">"
+        yield Records(file, order, FortranFile(file, header_dtype=f"{order}u4"))

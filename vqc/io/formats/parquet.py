@@ -6,9 +6,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.source import Source, check_rows, damage_reported, library
 from vqc.io.times import as_times
 from vqc.io.versions import as_json, check_version
@@ -34,11 +34,10 @@ def read_parquet(source: Source) -> pd.DataFrame:
                 values = column.cast(kind).to_pandas(date_as_object=False)
                 columns[name] = as_times(values) if values.dtype.kind == "M" else values
         table = pd.DataFrame(columns).copy()
-        notes = [
-            Note("nested_column", f"Skipped {name}: its cells are not single values.")
-            for name in skipped
-        ]
-        table.attrs = {"format": "Parquet", "units": dict(record.get("units", {})), "notes": notes}
+        facts = Metadata(table)
+        facts.format, facts.units = "Parquet", dict(record.get("units", {}))
+        for name in skipped:
+            facts.notes.add("nested_column", f"Skipped {name}: its cells are not single values.")
     return table
 
 

@@ -134,38 +134,27 @@ def write_toml(
     path: PathLike, content: Section, title: str, comments: Mapping[str, str], inputs: Sequence[Any]
 ) -> None:
     """Write a section with its comments. `inputs` are files that must not be overwritten."""
+    import tomlkit
 
-    def lines(values: Mapping[str, Any], prefix: str) -> list[str]:
-        plain, nested = [], []
-        for name, value in values.items():
-            if isinstance(value, list) and not prefix:
-                for row in value:
-                    nested += ["", f"[[{name}]]", *lines(row, f"{name}.")]
-            elif isinstance(value, Mapping) and prefix != "record.":
-                if value or prefix:
-                    nested += ["", f"[{prefix}{name}]", *lines(value, f"{prefix}{name}.")]
-            else:
-                plain.append(entry(name, value, comments.get(name, "")))
-        return plain + nested
+    def commented(table: Any) -> None:
+        for name in list(table):
+            item = table.item(name)
+            if isinstance(item, tomlkit.items.AoT | tomlkit.items.Table):
+                for inner in item if isinstance(item, tomlkit.items.AoT) else [item]:
+                    commented(inner) if name != "record" else None
+            elif name in comments:
+                item.comment(comments[name]).trivia.comment_ws = "  "
 
     extension(path, [".toml"])
-    text = "\n".join([f"# {title}", *lines(content.model_dump(exclude_none=True), "")])
+    plain = json.loads(json.dumps(content.model_dump(exclude_none=True), default=str))
+    document = tomlkit.document().add(tomlkit.comment(title))
+    document.update(_without_nulls({name: value for name, value in plain.items() if value != {}}))
+    commented(document)
     with drafted(path, inputs) as draft:
-        draft.write_text(text + "\n", encoding="utf-8")
+        draft.write_text(document.as_string(), encoding="utf-8")
 
 
-def entry(name: str, value: Any, comment: str = "") -> str:
-    """A line of TOML. Its key is quoted if it must be."""
-    plain = name.isascii() and name.replace("_", "a").isalnum()
-    line = f"{name if plain else _literal(name)} = {_literal(value)}"
-    return f"{line}  # {comment}" if comment else line
-
-
-def _literal(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(entry(str(k), v) for k, v in value.items() if v is not None) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_literal, value)) + "]"
-    if isinstance(value, float):
-        return repr(float(value))
-    return json.dumps(value if isinstance(value, int) else str(value), ensure_ascii=False)
+def _without_nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nulls(each) for key, each in value.items() if each is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value

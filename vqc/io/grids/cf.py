@@ -11,11 +11,13 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.cells import HUGE
-from vqc.io.columns import key, listed, tidy_name
+from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import FieldRequest, NoSingleField
 from vqc.io.grids.dimensions import selection
+from vqc.io.grids.vectors import components, note_turned, turned, x_axis
 from vqc.io.libraries import xr
 from vqc.io.netcdf import cf
+from vqc.io.roles import tidy_name
 
 _SURFACE = re.compile(
     r"(model)?(surface(altitude|geopotential|height)|altitude|elev(ation)?|oro(g|graphy)?|ter"
@@ -26,7 +28,6 @@ _SURFACE = re.compile(
 _ANY_HEIGHT = {"z", "zs", "hgt", "gh", "alt", "height", "geopotential", "geopotentialheight"}
 _LEVEL_WORDS = ("lev", "pres", "isobaric", "hybrid", "sigma", "bottomtop")
 _MASKS = ["lsm", "landmask", "landseamask", "landbinarymask", "seabinarymask", "mask"]
-_ALONG_THE_GRID = ["u10", "v10", "xwind", "ywind", "grideastwardwind", "gridnorthwardwind"]
 
 Plane = tuple[str, str, str | None]  # latitude and longitude; or y, x and their grid mapping
 
@@ -68,7 +69,7 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
 
     lat, lon = loaded(first), loaded(second)
     if mapping and not unplaced:
-        system = cf.reference_system(dataset[mapping])
+        system = cf.reference_system(dataset[mapping], dataset[second])
         y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
         if system.is_projected and not dataset[second].attrs.get("units"):
             notes.add(
@@ -77,6 +78,8 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
             )
         mesh = cf.unprojected(system, *np.meshgrid(x, y))
         lat, lon = (xr.Variable(lat.dims + lon.dims, values) for values in mesh)
+    elif not unplaced and str(dataset[first].attrs.get("units")).startswith("rad"):
+        lat, lon = (each.copy(data=np.degrees(each.values)) for each in (lat, lon))
     stated = dataset.variables[name].attrs
     attributes = {a: str(stated[a]) for a in ("units", "standard_name") if stated.get(a)}
     if unplaced:
@@ -88,11 +91,13 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
         field = xr.DataArray(values, own_axes, ("y", "x"), name, attributes)
     else:
         field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
-    if lat.ndim == 2 and _names(dataset[name]) & set(_ALONG_THE_GRID):
-        notes.add(
-            "grid_relative_wind",
-            f"{name} may be along the grid's own axes, not east or north. It is not turned.",
-        )
+    if lat.ndim == 2 and not unplaced and (pair := components(dataset, name)):
+        across, order = x_axis(dataset, roles["X"], horizontal)
+        field, is_x = field.transpose(..., across), pair[0] == name
+        parts = (each.transpose(*field.dims).values for each in (*map(loaded, pair), lat, lon))
+        field = field.copy(data=turned(list(parts), order)[not is_x])
+        field.attrs.pop("standard_name", None)
+        note_turned(name, pair[is_x], is_x, notes)
     return field if valid is None else field.assign_coords(valid_time=valid)
 
 

@@ -14,6 +14,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.libraries import pd
+from vqc.io.times import moment
 
 _NEAR = timedelta(minutes=90)
 
@@ -28,6 +29,7 @@ class FieldRequest:
 
     Attributes:
         time: Of the observations. It picks the field's time if `select` leaves that open.
+        period: The hours over which the observations were gathered, if that is known.
         terrain: The ground's height is wanted, which is the same at all times.
         remedy: What to tell the user if `variable` picks no single field.
         select_remedy: What to tell a user who has no `select`, if the field has several layers.
@@ -39,6 +41,7 @@ class FieldRequest:
     variable: str | None = None
     select: Mapping[str, Any] = field(default_factory=dict)
     time: pd.Timestamp | None = None
+    period: float | None = None
     terrain: bool = False
     certain: bool = False
     on_plane: bool = False
@@ -141,8 +144,7 @@ def matches(labels: pd.Series, value: Any, required: bool = False) -> np.ndarray
     if dated and text.isdigit() and int(text) < len(distinct):
         found = labels == distinct.iloc[int(text)]
     elif labels.dtype.kind == "M":
-        time = pd.to_datetime(text.replace("_", "T"), format="ISO8601", utc=True, errors="coerce")
-        found = labels.dt.round("s") == time.tz_localize(None)
+        found = labels.dt.round("s") == moment(text)
     elif dated:  # in a calendar of its own
         whole = text.replace(" ", "T").rstrip("Z")
         found = labels == whole + "0000-00-00T00:00:00"[len(whole) :]

@@ -17,7 +17,7 @@ from vqc.errors import InputError
 from vqc.io.columns import key, listed
 from vqc.io.grids.choosing import FieldRequest, NoSingleField
 from vqc.io.libraries import xr
-from vqc.io.netcdf.cf import in_system_units, reference_system, unprojected
+from vqc.io.netcdf.cf import in_system_units, is_in_degrees, reference_system, unprojected
 from vqc.io.source import Source, damage_reported, library
 from vqc.io.versions import as_json, check_version
 
@@ -64,7 +64,7 @@ def read_geotiff(source: Source, request: FieldRequest, notes: Notes) -> xr.Data
                 "the raster is rotated relative to x and y. Save it with a CRS and give the "
                 "stations' `crs`, or resample it north-up."
             )
-        in_degrees = not flat and system.is_geographic and not system.is_derived
+        in_degrees = not flat and is_in_degrees(system)
         upright = flat or (in_degrees and raster.transform.is_rectilinear)
         most = _MOST_PIXELS if upright else _MOST_PROJECTED_PIXELS
         step = math.ceil(math.sqrt(raster.height * raster.width / most))
@@ -119,7 +119,7 @@ def write_geotiff(dataset: xr.Dataset, path: Path, record: dict[str, Any]) -> No
     grid, factor = dataset[names].sortby(x).sortby(y, ascending=False), 1.0
     crs: str | None = "EPSG:4326"
     if x == "x":
-        system = reference_system(dataset["crs"]) if "crs" in dataset.variables else None
+        system = reference_system(dataset["crs"], grid[x]) if "crs" in dataset.variables else None
         crs = system and system.to_wkt()
         factor = in_system_units(xr.ones_like(grid[x]), system)[0] if system else 1.0
     across, down = (factor * float(step.mean()) for step in steps)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,10 +16,13 @@ from vqc.io.formats.messages import handles, open_messages
 from vqc.io.grids.choosing import (
     FieldRequest,
     NoSingleField,
+    described,
     label_meant,
     narrowed,
     undecided_error,
 )
+from vqc.io.grids.grib_message import Message, decoded
+from vqc.io.grids.vectors import no_partner, note_turned, turned
 from vqc.io.libraries import pd, xr
 from vqc.io.source import MOST_BYTES, Source
 
@@ -30,8 +34,13 @@ _SYNONYMS = {
     **dict.fromkeys(["typeoflevel", "leveltype"], "level_type"),
     **dict.fromkeys(["isobaricinhpa", "heightaboveground", "pressure"], "level"),
 }
-_WINDS = ("u", "v", "10u", "10v", "100u", "100v")
-_MISSING = 1e36
+_LABELS = ["level_type", "level", "time", "step", "period", "product", "member", "points"]
+# What is no value of the quantity itself: by code table 4.7, and by ECMWF's types of data.
+_DERIVED = {0: "mean", 1: "mean", 2: "spread", 3: "spread", 4: "spread", 8: "minimum", 9: "maximum"}
+_TYPES = {"em": "ensemble_mean", "es": "ensemble_spread", "ep": "probability", "ea": "error"}
+_METHODS = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum"}  # as CF names them
+_HOURS = {"": 1, "h": 1, "m": 1 / 60, "s": 1 / 3600, "D": 24}
+_COMPONENT = re.compile(r"(?i)\b(?:(u|eastward|zonal)|v|northward|meridional)\b")
 
 
 def read_grib(source: Source, request: FieldRequest, notes: Notes) -> xr.DataArray | None:
@@ -41,10 +50,16 @@ def read_grib(source: Source, request: FieldRequest, notes: Notes) -> xr.DataArr
         if rows is None:
             return None
         rows = rows[:1] if request.terrain else _selected(rows, request, notes)
-        fields = [_decoded(codes, file, row, notes) for row in rows.itertuples()]
-    field = fields[0].copy(data=np.mean(fields, axis=0))
+        fields = [_field(codes, file, row, contents, notes) for row in rows.itertuples()]
+    notes[:] = dict.fromkeys(notes)
+    field, first = fields[0].copy(data=np.mean(fields, axis=0)), rows.iloc[0]
+    if first["period"] and not request.terrain:
+        method, hours = _METHODS.get(first["statistic"], first["statistic"]), first["period"]
+        field = field.assign_coords(period=pd.Timedelta(hours=hours))
+        field.attrs["cell_methods"] = f"time: {method}"
+        notes.add("period", f"{field.name} is the {method} over {hours:g} hours.", hours=hours)
     timed = rows["time"].nunique() == 1 and not request.terrain
-    return field.assign_coords(valid_time=rows["time"].iloc[0]) if timed else field
+    return field.assign_coords(valid_time=first["time"]) if timed else field
 
 
 def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
@@ -71,7 +86,10 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
                 "level_type": text("typeOfLevel"),
                 "level": codes.codes_get_double(handle, "level"),
                 "time": f"{number('validityDate'):08d}{number('validityTime'):04d}",
-                "step": text("stepRange"),
+                "step": (step := text("stepRange")),
+                "period": (period := _period(step)),
+                "statistic": text("stepType") if period else "",
+                "product": _product(codes, handle),
                 "member": number("number") if codes.codes_is_defined(handle, "number") else 0,
                 "points": number("numberOfPoints"),
             }
@@ -80,6 +98,32 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
         raise InputError("this GRIB file holds no field.")
     contents = pd.DataFrame(rows)
     return contents.assign(time=pd.to_datetime(contents["time"], format="%Y%m%d%H%M"))
+
+
+def _period(step: str) -> float:
+    """The hours of a range of steps, such as 6-12 or 0-30m."""
+    if not (found := re.fullmatch(r"(\d+)([hmsD]?)-(\d+)([hmsD]?)", step)):
+        return 0.0
+    return int(found[3]) * _HOURS[found[4]] - int(found[1]) * _HOURS[found[2] or found[4]]
+
+
+def _product(codes: Any, handle: Any) -> str:
+    """Whether the field holds values of its quantity, or some statistic of an ensemble."""
+    has = partial(codes.codes_is_defined, handle)
+    if codes.codes_get_long(handle, "edition") == 2:
+        if has("derivedForecast"):
+            code = codes.codes_get_long(handle, "derivedForecast")
+            return f"ensemble_{_DERIVED.get(code, code)}"
+        if has("percentileValue"):
+            return f"percentile_{codes.codes_get_long(handle, 'percentileValue')}"
+        if has("probabilityType"):
+            return "probability"
+        if has("typeOfGeneratingProcess") and codes.codes_get_long(
+            handle, "typeOfGeneratingProcess"
+        ) in (6, 7):  # code table 4.3
+            return "error"
+        return "value"
+    return _TYPES.get(has("dataType") and codes.codes_get_string(handle, "dataType"), "value")
 
 
 def _of_variable(contents: pd.DataFrame, request: FieldRequest) -> pd.DataFrame | None:
@@ -110,22 +154,76 @@ def _of_variable(contents: pd.DataFrame, request: FieldRequest) -> pd.DataFrame 
 
 def _selected(rows: pd.DataFrame, request: FieldRequest, notes: Notes) -> pd.DataFrame:
     name = rows["shortName"].iloc[0]
-    labels = rows[["level_type", "level", "time", "step", "member", "points"]]
+    labels = rows[_LABELS]
     if labels.duplicated().any():  # alike in all of these, so only their order tells them apart
         labels = labels.assign(copy=labels.groupby(list(labels)).cumcount())
     select = {
         _SYNONYMS.get(key(word)) or label_meant(word, list(labels), name): value
         for word, value in request.select.items()
     }
+    if "product" not in select:
+        labels = _of_the_quantity(labels, name)
+    if labels["period"].any() and not {"step", "period"} & select.keys():
+        labels = _of_the_period(labels, name, request, "time" in select)
     chosen, undecided = narrowed(labels, select, "time", request.time, notes)
     if undecided:
         raise undecided_error({label: chosen[label] for label in undecided}, request)
+    if chosen["period"].nunique() > 1 or chosen["product"].nunique() > 1:
+        mixed = "period" if chosen["period"].nunique() > 1 else "product"
+        raise InputError(f"{name} cannot be averaged, for {mixed} has {described(chosen[mixed])}.")
     if chosen["points"].nunique() > 1:
         raise InputError(f"{name} is on grids of {listed(chosen['points'].unique())} points.")
     return rows.loc[chosen.index]
 
 
-def _decoded(codes: Any, file: BinaryIO, row: Any, notes: Notes) -> xr.DataArray:
+def _of_the_quantity(labels: pd.DataFrame, name: str) -> pd.DataFrame:
+    for product in ("value", "ensemble_mean"):
+        if (fitting := labels["product"] == product).any():
+            return labels[fitting]
+    raise InputError(
+        f"{name} holds no values of the quantity, only its {described(labels['product'])}. If that "
+        "is wanted, choose it with `select={'product': VALUE}`."
+    )
+
+
+def _of_the_period(
+    labels: pd.DataFrame, name: str, request: FieldRequest, told_time: bool
+) -> pd.DataFrame:
+    """The fields that are gathered over as long as the observations are."""
+    if request.period:
+        fitting, theirs = np.isclose(labels["period"], request.period), f"{request.period:g}"
+    else:  # the time nearest to the observations would pick a period by chance
+        by_chance = request.time is not None and not told_time and labels["period"].nunique() > 1
+        fitting, theirs = np.full(len(labels), not by_chance), "a time that they do not state"
+    if not fitting.any():
+        raise InputError(
+            f"{name} is gathered over {described(labels['period'])} hours, and the observations "
+            f"over {theirs}. Use another file, or choose with `select={{'period': HOURS}}`."
+        )
+    return labels[fitting]
+
+
+def _field(
+    codes: Any, file: BinaryIO, row: Any, contents: pd.DataFrame, notes: Notes
+) -> xr.DataArray:
+    """The field of a row of `contents`. A vector's component is to the east or the north."""
+    field, order = _message(codes, file, row)
+    if not (order and (component := _COMPONENT.search(row.name))):
+        return field
+    vector = contents["name"].str.replace(_COMPONENT, "", regex=True).str.lower()
+    alike = (contents[_LABELS] == contents.loc[row.Index, _LABELS]).all(axis=1)
+    others = contents[alike & (vector == vector[row.Index]) & (contents["name"] != row.name)]
+    if len(others) != 1:
+        raise no_partner(row.shortName)
+    other, is_x = _message(codes, file, next(others.itertuples())).field, bool(component[1])
+    if not (other["lat"].equals(field["lat"]) and other["lon"].equals(field["lon"])):
+        raise no_partner(row.shortName)
+    parts = [*((field, other) if is_x else (other, field)), field["lat"], field["lon"]]
+    note_turned(row.shortName, str(other.name), is_x, notes)
+    return field.copy(data=turned([x.values for x in parts], order)[not is_x])
+
+
+def _message(codes: Any, file: BinaryIO, row: Any) -> Message:
     if row.points * 8 > MOST_BYTES:
         raise InputError(f"{row.shortName} claims {row.points:,} points, which is over the limit.")
     # A new stream, since the library keeps its own place in each, and its place in the message.
@@ -135,56 +233,7 @@ def _decoded(codes: Any, file: BinaryIO, row: Any, notes: Notes) -> xr.DataArray
         try:
             for part, handle in enumerate(handles(codes, again, "GRIB")):
                 if part == row.part:
-                    return _field(codes, handle, row.shortName, notes)
+                    return decoded(codes, handle, row.shortName)
         finally:
             codes.codes_grib_multi_support_reset_file(again)
     raise EOFError
-
-
-def _field(codes: Any, handle: Any, name: str, notes: Notes) -> xr.DataArray:
-    def flag(key: str) -> bool:
-        return bool(codes.codes_is_defined(handle, key) and codes.codes_get_long(handle, key))
-
-    kind = codes.codes_get_string(handle, "gridType")
-    if kind in ("sh", "unstructured_grid", "healpix") or kind.startswith("reduced_rot"):
-        raise InputError(f"{name} is on a grid of type {kind}. Regrid it, as `cdo remapnn` does.")
-    codes.codes_set_double(handle, "missingValue", _MISSING)
-    values = codes.codes_get_values(handle)
-    values[values == _MISSING] = np.nan
-    lat, lon = (codes.codes_get_double_array(handle, k) for k in ("latitudes", "longitudes"))
-    unit = codes.codes_get_string(handle, "units")
-    attributes = {} if unit in ("unknown", "~") else {"units": unit}
-    if kind.startswith("reduced"):
-        values, lat, lon = _with_full_rows(values, lat, lon)
-    else:
-        shape = [codes.codes_get_long(handle, key) for key in ("Nj", "Ni")]
-        by_column = flag("jPointsAreConsecutive")
-        values, lat, lon = (
-            x.reshape(shape[::-1] if by_column else shape) for x in (values, lat, lon)
-        )
-        if flag("alternativeRowScanning"):
-            values[1::2] = values[1::2, ::-1]
-            steps = np.diff(np.unwrap(lat if by_column else lon, period=360)[:2, :2])
-            if steps.prod() < 0:  # for some grids the library turns the positions too
-                lat[1::2], lon[1::2] = lat[1::2, ::-1], lon[1::2, ::-1]
-        if by_column:
-            values, lat, lon = values.T, lat.T, lon.T
-        if (lat == lat[:, :1]).all() and (lon == lon[:1]).all():
-            lat, lon = lat[:, 0], lon[0]
-    if lat.ndim == 1:
-        return xr.DataArray(values, {"lat": lat, "lon": lon}, ("lat", "lon"), name, attributes)
-    if name in _WINDS and flag("uvRelativeToGrid"):
-        notes.add(
-            "grid_relative_wind",
-            f"{name} is along the grid's own axes, not east or north. It is not turned.",
-        )
-    positions = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
-    return xr.DataArray(values, positions, ("y", "x"), name, attributes)
-
-
-def _with_full_rows(values: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> list[np.ndarray]:
-    """Interpolate each row of a reduced grid to the longitudes of the longest."""
-    rows = np.split(np.arange(len(lat)), np.flatnonzero(np.diff(lat)) + 1)
-    longest = np.unwrap(lon[max(rows, key=len)], period=360)
-    full = [np.interp(longest, lon[row], values[row], period=360) for row in rows]
-    return [np.array(full), np.array([lat[row[0]] for row in rows]), longest]

@@ -16,7 +16,7 @@ from vqc.errors import InputError
 from vqc.io import cells, netcdf
 from vqc.io.columns import listed
 from vqc.io.libraries import pd, xr
-from vqc.io.matrices.rcov import rcov_bytes, read_rcov
+from vqc.io.matrices.rcov import read_rcov, write_rcov
 from vqc.io.outputs import drafted
 from vqc.io.source import PathLike, damage_reported, opened
 from vqc.io.text.decoding import as_utf8
@@ -46,7 +46,7 @@ def read_matrix(path: PathLike) -> pd.DataFrame:
     """
     with opened(path) as source:
         if source.kind == "rcov":
-            matrix = read_rcov(source.read())
+            matrix = read_rcov(source)
         elif source.kind == "netcdf":
             with netcdf.open_netcdf(source) as dataset:
                 matrix = _from_netcdf(dataset)
@@ -123,12 +123,12 @@ def save_matrix(
         dataset = _as_jedi(matrix) if chosen == "jedi" else _as_labelled(matrix)
         dataset.attrs = {k: v for k, v in matrix.attrs.items() if k in _RCOV_ATTRIBUTES}
         write_netcdf(dataset, path, settings or {}, inputs)
+    elif chosen == "rcov":
+        with drafted(path, inputs) as draft:
+            write_rcov(matrix, draft)
     else:
         with drafted(path, inputs) as draft, draft.open("wb") as file:
-            if chosen == "rcov":
-                file.write(rcov_bytes(matrix))
-            else:
-                np.save(file, matrix.to_numpy())
+            np.save(file, matrix.to_numpy())
     return _cautions(matrix, chosen, path)
 
 

@@ -12,6 +12,8 @@ from vqc.io import units
 from vqc.io.columns import key
 from vqc.io.libraries import xr
 
+_FALSE_ORIGIN = {"false_easting", "false_northing"}
+
 
 def roles(dataset: xr.Dataset) -> dict[str, list[str]]:
     """The names of each of latitude, longitude, time, vertical, X, Y, Z and T, in file order."""
@@ -45,18 +47,37 @@ def _identifying(attributes: dict[Any, Any]) -> dict[str, str]:
     return found
 
 
-def reference_system(mapping: xr.DataArray) -> Any:
-    """pyproj's CRS for a grid mapping variable."""
+def reference_system(mapping: xr.DataArray, axis: xr.DataArray) -> Any:
+    """pyproj's CRS for a grid mapping variable, and the projection's x axis."""
     import pyproj
 
     try:
-        return pyproj.CRS.from_cf(mapping.attrs)
+        system = pyproj.CRS.from_cf(attributes := dict(mapping.attrs))
+        # These are in the axes' unit (CF, table F.1), and pyproj takes them as metres.
+        for name in _FALSE_ORIGIN & attributes.keys():
+            offset = xr.DataArray(np.ravel(attributes[name]), attrs=axis.attrs)
+            attributes[name] = in_system_units(offset, system)[0]
+        return pyproj.CRS.from_cf(attributes)
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
         raise InputError(
             f"its grid mapping {mapping.name} cannot be read ({detail}). Add true latitudes and "
             "longitudes to the file."
         ) from None
+
+
+def grid_mapping(system: Any, unit: str | None) -> dict[str, Any]:
+    """The attributes of a grid mapping variable, for axes in this unit."""
+    attributes = system.to_cf()
+    one = in_system_units(xr.DataArray([1.0], attrs={"units": unit}), system)[0]
+    return attributes | {name: attributes[name] / one for name in _FALSE_ORIGIN & attributes.keys()}
+
+
+def is_in_degrees(system: Any) -> bool:
+    """Whether its axes are true longitude and latitude: not rotated, in grads, or from Paris."""
+    degrees = np.isclose(system.axis_info[0].unit_conversion_factor, np.radians(1))
+    plain = system.is_geographic and not system.is_derived
+    return bool(plain and degrees and not system.prime_meridian.longitude)
 
 
 def in_system_units(axis: xr.DataArray, system: Any) -> np.ndarray:
@@ -89,7 +110,8 @@ def _to_degrees(system: Any) -> Any:
     if true.ellipsoid is None:
         raise InputError(f"its coordinate system, {system.name}, is not tied to the Earth.")
     spherical = true.ellipsoid.semi_major_metre == true.ellipsoid.semi_minor_metre
-    target = true.geodetic_crs if spherical or not system.is_projected else pyproj.CRS(4326)
+    own = (spherical or not system.is_projected) and is_in_degrees(true.geodetic_crs)
+    target = true.geodetic_crs if own else pyproj.CRS(4326)
     try:
         return pyproj.Transformer.from_crs(system, target, always_xy=True)
     except pyproj.exceptions.ProjError:

@@ -1,6 +1,7 @@
 """A check of a classic netCDF header against the size of its file.
 
-The netCDF library has none: it reads zeros from beyond the end, and believes any count.
+The netCDF library has none: it reads zeros from beyond the end, and takes gigabytes for a damaged
+count. SciPy's reader has one, but lacks CDF-5 and fails on a global attribute called `mode`.
 """
 
 import math

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from vqc._core.notes import Note, Notes
 from vqc.errors import InputError
-from vqc.io.columns import listed, tidy_name
+from vqc.io.columns import listed
+from vqc.io.flags import declared_bad
 from vqc.io.libraries import pd, xr
+from vqc.io.metadata import Metadata
 from vqc.io.netcdf import cf
+from vqc.io.roles import tidy_name
 from vqc.io.source import check_rows
 from vqc.io.versions import UNIT_OUTSIDE_CF
 
@@ -26,6 +28,8 @@ Parents = dict[Any, tuple[Any, np.ndarray]]  # a dimension's parent, and each el
 _IDENTIFIERS = {"timeseries_id": "station", "trajectory_id": "station", "profile_id": "profile"}
 _GEOMETRY = ("node_coordinates", "node_count", "part_node_count", "interior_ring")
 _RAGGED = ("sample_dimension", "instance_dimension")
+_LEVEL = re.compile(r"(?i)z|p|pres|dep(th|h)|height|alt(itude)?|wave(length|number)s?|freq(uency)?")
+_SAMPLES = re.compile(r"(?i)lev|chan|time|obs|depth|sample")  # in a dimension's name
 _OBSERVATION_TIME = re.compile(r"(?i)time_?obs|obs(ervation)?_?time")
 
 
@@ -56,8 +60,8 @@ def read_netcdf_table(file: Any) -> pd.DataFrame:
         unit = variable.attrs.get("units", variable.attrs.get(UNIT_OUTSIDE_CF))
         if values.dtype.kind in "fiu" and unit:
             units[str(name)] = str(unit)
-    table = pd.DataFrame(columns)
-    notes = Notes()
+    facts = Metadata(table := pd.DataFrame(columns))
+    notes = facts.notes
     if skipped:
         notes.add("skipped_variables", f"Skipped {listed(skipped, 8)}: not along {listed(axes)}.")
     for name, unit in units.items():
@@ -66,10 +70,13 @@ def read_netcdf_table(file: Any) -> pd.DataFrame:
                 "times_as_numbers", f"Left {name} as numbers: {unit!r} is no time that CF defines."
             )
     feature = str(dataset.attrs.get("featureType", "point"))
-    named = _named_by_role(dataset, roles, table)
-    table.attrs = {"units": units, "notes": list(notes), "roles": named}
-    table.attrs["format"] = "netCDF" if feature == "point" else f"netCDF ({feature})"
-    if "profile" in feature.lower() and len(axes) > 1 and "profile" not in {*named, *table}:
+    facts.units, facts.named = units, _named_by_role(dataset, roles, table)
+    facts.format = "netCDF" if feature == "point" else f"netCDF ({feature})"
+    for name in table:
+        for flag in _referred_to(dataset.variables[name], "ancillary_variables"):
+            if flag in table and (codes := declared_bad(dataset.variables[flag].attrs)):
+                facts.bad_flags.setdefault(name, {})[flag] = codes
+    if "profile" in feature.lower() and len(axes) > 1 and "profile" not in {*facts.named, *table}:
         table["profile"] = np.arange(len(table)) // shape[-1]
     if "PLATFORM_NUMBER" in table and "JULD" in table:
         _describe_argo(table)
@@ -124,18 +131,29 @@ def _is_check_of(name: str, other: str) -> bool:
     return name.startswith(other) and bool(re.match("(?i)_?(qc|ic|flag)", name[len(other) :]))
 
 
+def _is_physical(variable: xr.Variable) -> bool:
+    """Whether it holds quantities. Whole numbers with no unit are codes or counters."""
+    kind = variable.encoding["dtype"].kind
+    return kind == "f" or (kind in "iu" and "units" in variable.attrs)
+
+
 def _row_axes(dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents) -> Axes:
     """The dimensions along which the most variables can be spread.
 
-    A dimension with no coordinate, such as MADIS's cloud layers or checks, makes rows only if more
-    is measured along it than without it.
+    A dimension makes rows if a place, a time or a level changes along it. Any other, such as
+    MADIS's cloud layers or checks, does so only if nothing is measured without it; or if it looks
+    like levels, and more is measured along it than without it.
     """
     variables = {str(name): v for name, v in dataset.variables.items()}
     shapes = [variable.dims for variable in variables.values()]
     coordinates = {name for names in roles.values() for name in names}
     coordinates |= {n for n, v in variables.items() if tidy_name(n) not in (None, "value", "omb")}
-    coordinates |= {n for n, v in variables.items() if v.dtype.kind == "M" or v.dims == (n,)}
+    coordinates |= {n for n, v in variables.items() if v.dtype.kind == "M" or _LEVEL.fullmatch(n)}
     located = {d for name in coordinates for d in variables[name].dims}
+    located |= {*parents, *(parent for parent, _ in parents.values())}
+    labelled = {name: v for name, v in variables.items() if v.dims == (name,)}
+    located |= {*labelled} if "vqc_format_version" in dataset.attrs else set()
+    coordinates |= {*labelled}
     ancillary = {n for v in variables.values() for n in _referred_to(v, "ancillary_variables")}
     ancillary |= {name for name in variables for other in variables if _is_check_of(name, other)}
     measured = [
@@ -143,11 +161,22 @@ def _row_axes(dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents
         for name, variable in variables.items()
         if variable.dtype.kind in "fiu" and name not in coordinates and name not in ancillary
     ]
-    declared = str(dataset.attrs.get("featureType", "point")) != "point"
+    physical = [
+        v.dims for n, v in variables.items() if n not in coordinates | ancillary and _is_physical(v)
+    ]
+    levels = {d for d in dataset.dims if _SAMPLES.search(str(d))}
+    levels |= {name for name, label in labelled.items() if _is_physical(label)}
+    feature = str(dataset.attrs.get("featureType", "point")).lower()
+    declared = feature != "point"
 
     def is_sampled(axes: Axes) -> bool:
         rest = tuple(d for d in axes if d in located)
-        return declared or rest in ((), axes) or measured.count(axes) > measured.count(rest)
+        along, without = (sum({*own} == {*each} for own in physical) for each in (axes, rest))
+        if rest in ((), axes):
+            return True
+        if without and ("profile" in feature or {*axes} - {*rest} <= levels):
+            return along > without
+        return axes in measured and not without
 
     def merit(axes: Axes) -> tuple[bool, bool, int, int]:
         reach = set(_lineage(axes, parents))
@@ -179,25 +208,12 @@ def _named_by_role(
 
 
 def _describe_argo(table: pd.DataFrame) -> None:
-    """Name Argo's columns, and note its bad values: flags 3 and 4, in its manual's table 2."""
-    attrs = table.attrs
-    attrs["format"] = "Argo"
-    attrs["roles"] |= {"station": "PLATFORM_NUMBER", "time": "JULD"}
-    measured = [name for name in attrs["units"] if f"{name}_QC" in table]
-    if bad := [n for n in measured if (table[f"{n}_QC"].isin(["3", "4"]) & table[n].notna()).any()]:
-        attrs["notes"].append(
-            Note(
-                "argo_flags",
-                f"Argo flags some values of {listed(bad)} as bad. To keep the good ones, pass "
-                f"`where='{bad[0]}_QC=1,2'`.",
-            )
-        )
-    if any(name.endswith("_ADJUSTED") and table[name].notna().any() for name in measured):
-        attrs["notes"].append(
-            Note(
-                "argo_adjusted",
-                "Argo's calibrated values are in the columns that end in _ADJUSTED.",
-            )
+    facts = Metadata(table)
+    facts.format = "Argo"
+    facts.named |= {"station": "PLATFORM_NUMBER", "time": "JULD"}
+    if any(name.endswith("_ADJUSTED") and table[name].notna().any() for name in facts.units):
+        facts.notes.add(
+            "argo_adjusted", "Argo's calibrated values are in the columns that end in _ADJUSTED."
         )
 
 

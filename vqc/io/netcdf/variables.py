@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -17,20 +16,15 @@ from vqc.io.netcdf.classic import check_classic
 from vqc.io.source import MOST_BYTES, Source, damage_reported
 from vqc.io.versions import check_version
 
-_PADDING = bytes(2**13)  # the library reads a classic header in blocks, past a small file's end
-
 
 @contextlib.contextmanager
 def open_netcdf(source: Source) -> Iterator[Any]:
     if source.kind != "netcdf":
         raise InputError("this is not a netCDF file.")
-    with damage_reported("netCDF"):
-        on_disk = source.content is None
-        with source.path.open("rb") if on_disk else io.BytesIO(source.read()) as file:
+    with damage_reported("netCDF"), source.on_disk() as path:
+        with path.open("rb") as file:
             check_classic(file)
-        memory = None if source.content is None else source.content + _PADDING
-        # An absolute path, so that the library never takes a name for an address.
-        with netCDF4.Dataset(source.path.absolute(), memory=memory) as dataset:
+        with netCDF4.Dataset(path) as dataset:
             check_version(attribute(dataset, "vqc_format_version"))
             yield dataset
 

@@ -1,4 +1,6 @@
-"""A worksheet, as the text that a spreadsheet would export."""
+"""A workbook, through openpyxl. Its titles, headings and units are found as in text."""
+
+from __future__ import annotations
 
 import csv
 import io
@@ -9,11 +11,30 @@ from typing import Any
 
 from vqc.errors import InputError
 from vqc.io.columns import listed
+from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
 from vqc.io.source import check_unpacked_size, damage_reported, library
+from vqc.io.text.reader import TextOptions, read_separated
 
 
-def sheets_as_text(data: bytes, sheet: str | None) -> dict[str, bytes]:
-    """The sheet named, or else each visible sheet, as tab-separated text."""
+def read_workbook(data: bytes, sheet: str | None, options: TextOptions) -> pd.DataFrame:
+    """Read the sheet named, or else the one visible sheet that holds a table."""
+    tables, failure = {}, InputError("it has no visible sheet.")
+    for name, content in _sheets(data, sheet).items():
+        try:
+            tables[name] = read_separated(content, options, "\t")
+        except InputError as error:
+            failure = InputError(f"sheet {name!r}: {error}")
+    if len(tables) > 1:
+        raise InputError(f"several sheets hold tables: {listed(tables)}. Choose one with `sheet`.")
+    if not tables:
+        raise failure
+    name, table = tables.popitem()
+    Metadata(table).format = f"xlsx (sheet {name})"
+    return table
+
+
+def _sheets(data: bytes, sheet: str | None) -> dict[str, bytes]:
     with damage_reported("xlsx"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

@@ -1,5 +1,6 @@
 """Where a table is in its text: the separator, the header, and which columns hold numbers."""
 
+import contextlib
 import csv
 import itertools
 import re
@@ -11,15 +12,16 @@ from typing import NamedTuple
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.cells import MISSING_WORDS, is_number
-from vqc.io.columns import tidy_name
+from vqc.io.roles import tidy_name
 
 SPACES = " "
 _ONE_COLUMN = "\x1f"
-_SEPARATORS = ("\t", ";", "|", ",")
+_SEPARATORS = "\t;|,"  # a comma comes last, as it may mark decimals
 _SAMPLE_ROWS = 300
 _SAMPLE_LINES = 3000  # with comments and blanks
 _SAMPLE_BYTES = 2**21
-_SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+_QUOTED = re.compile(r'"[^"]*"|[\'"]')
+_BETWEEN_WORDS = re.compile(r'[\s,;|"]+')
 _SPACED_UNIT = re.compile(r"(?<=[^\s\d]) (?=[\[(][^\s\])]+[\])](\s|$))")
 COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!)|//|%\s)")
 
@@ -38,14 +40,11 @@ class TableLayout:
     numeric: list[bool]
     sample: list[list[str]]
     misfit: Row | None = None  # text above the data that is no header for them
+    comment: str = ""  # just above data that have no header
 
     @property
     def width(self) -> int:
         return len(self.numeric)
-
-    @property
-    def number_count(self) -> int:
-        return sum(is_number(cell) for cells in self.sample for cell in cells)
 
 
 def split(lines: Iterable[str], separator: str, first_line: int = 1) -> Iterator[Row]:
@@ -55,9 +54,8 @@ def split(lines: Iterable[str], separator: str, first_line: int = 1) -> Iterator
         comment = COMMENT.match(line)
         line = line[comment.end() :] if comment else line
         if separator == SPACES:
-            line = _SPACED_UNIT.sub("", line) if "(" in line or "[" in line else line
-            cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-        elif comment or '"' not in line:
+            line = " ".join(_SPACED_UNIT.sub("", line).split())
+        if comment or '"' not in line:
             cells = line.split(separator)
         else:
             rest = (more for _, more in numbered)
@@ -98,27 +96,48 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
     if declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], "\n"
 
-    def layouts(separators: Iterable[str]) -> list[TableLayout]:
-        return [found for each in separators if (found := _layout(lines, each, missing))]
-
-    marked = layouts([separator] if separator else _SEPARATORS)
-    settled = separator or any(found.headings for found in marked)
-    plain = [] if settled else layouts([SPACES, _ONE_COLUMN])
-    plain = [found for found in plain if not (marked and _keeps_separators(found))]
-    named = [[found for found in group if found.headings] for group in (marked, plain)]
-    for group in (*named, marked, plain):
-        if group:
-            return _checked(max(group, key=lambda found: found.number_count))
+    likely = [separator] if separator else [*_sniffed(lines), SPACES, _ONE_COLUMN]
+    headless: list[TableLayout] = []
+    for each in likely:
+        layout = _layout(lines, each, missing)
+        if layout and layout.headings and not (headless and _keeps_separators(layout)):
+            return layout
+        headless += [layout] if layout and not layout.headings else []
+    if headless:
+        return _checked(headless[0])
     raise InputError(
         "found no rows of numbers. It needs a header line, then rows with their cells separated "
         "by commas, semicolons, tabs or spaces."
     )
 
 
+def _sniffed(lines: list[str]) -> list[str]:
+    """The separator that a typical row shares with the text above it, then the row's own.
+
+    `csv.Sniffer` needs lines that are alike, so it is shown no title, comment or footer.
+    """
+
+    def is_row(line: str) -> bool:
+        return not COMMENT.match(line) and any(map(is_number, _BETWEEN_WORDS.split(line)))
+
+    lines = [line for line in lines if re.search(r"\w", line)]
+    sample = list(itertools.islice((i for i, x in enumerate(lines) if is_row(x)), _SAMPLE_ROWS))
+    if not sample:
+        return []
+    middle = sample[len(sample) // 2]
+    above = [line for line in lines[:middle] if not is_row(line)][-1:]
+    sniffer, found = csv.Sniffer(), []
+    sniffer.preferred = list(_SEPARATORS)
+    for shown in ([*above, lines[middle]], [lines[middle]], [lines[sample[0]]], above):
+        with contextlib.suppress(csv.Error):
+            found.append(sniffer.sniff(_QUOTED.sub("x", "".join(shown)), _SEPARATORS).delimiter)
+    return list(dict.fromkeys(found))
+
+
 def _keeps_separators(layout: TableLayout) -> bool:
     """Whether its headings end in separators, as when "0.5, 1.5" is split at its spaces."""
     inner = (layout.headings or [])[:-1]
-    return bool(inner) and all(heading.endswith(_SEPARATORS) for heading in inner)
+    return bool(inner) and all(heading.endswith(tuple(_SEPARATORS)) for heading in inner)
 
 
 def _checked(layout: TableLayout) -> TableLayout:
@@ -132,8 +151,6 @@ def _checked(layout: TableLayout) -> TableLayout:
 
 
 def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> TableLayout | None:
-    if separator in _SEPARATORS and not any(separator in line for line in lines):
-        return None
     rows = _sample(lines, separator)
     data = [row for row in rows if not row.comment]
     body = [row.cells for row in data if any(map(is_number, row.cells))]
@@ -167,7 +184,8 @@ def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> TableL
     if header is None:
         sample = [row.cells for row in data if row.line >= first.line]
         misfit = next((row for row in reversed(above) if not row.comment), None)
-        return TableLayout(separator, None, first.line, numeric, sample, misfit)
+        remarks = (lines[row.line - 1] for row in reversed(rows) if row.line < first.line)
+        return TableLayout(separator, None, first.line, numeric, sample, misfit, next(remarks, ""))
 
     headings, start = list(header.cells), header.line + 1
     for row in (row for row in rows if header.line < row.line < first.line):

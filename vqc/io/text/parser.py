@@ -23,8 +23,7 @@ _FEW = 1024  # pandas's default hash table is as long as the column, and misses 
 @dataclass(frozen=True)
 class Parser:
     layout: TableLayout
-    missing: frozenset[str]
-    stations: set[int]  # columns in which only an empty cell is missing
+    missing: list[frozenset[str]]  # for each column
     codes: set[int]  # columns that stay text
     point: str
     padded: bool
@@ -61,7 +60,7 @@ class Parser:
 
     def _parse(self, source: Any, separator: str, text: set[int], skipped: int = 0) -> pd.DataFrame:
         # Numbers that mean missing are found later, where they can be counted.
-        absent = [word for word in self.missing if not cells.is_number(word)]
+        absent = {own: [x for x in own if not cells.is_number(x)] for own in set(self.missing)}
         columns = range(self.layout.width)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns come later
@@ -72,7 +71,7 @@ class Parser:
                 skiprows=skipped,
                 names=list(columns),
                 dtype=dict.fromkeys(text, str),
-                na_values={i: [""] if i in self.stations else absent for i in columns},
+                na_values={i: absent[own] for i, own in enumerate(self.missing)},
                 keep_default_na=False,
                 decimal=self.point,
                 skipinitialspace=self.padded and separator != "\t",

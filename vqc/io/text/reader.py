@@ -4,58 +4,68 @@ from __future__ import annotations
 
 import contextlib
 import re
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import cells
-from vqc.io.columns import NUMERIC, place, tidy_name
+from vqc.io.columns import place
 from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
+from vqc.io.roles import NUMERIC, tidy_name
+from vqc.io.source import Source
 from vqc.io.text.decoding import as_utf8
 from vqc.io.text.fixed_width import as_tab_separated
 from vqc.io.text.layout import SPACES, TableLayout, find_layout
 from vqc.io.text.parser import Parser
-from vqc.io.text.rows import regularise
+from vqc.io.text.rows import TOTAL, regularise
 
 GUARDED = r"^'(?=['=+\-@\t\r])"  # the apostrophe that keeps a spreadsheet from running a cell
 _LEADING_ZERO = re.compile(r"0\d+")
 _NAMES = {",": "CSV", "\t": "tab-separated text", SPACES: "space-separated text"}
 
 
-def read_text(
-    data: bytes,
-    missing: list[str],
-    station: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    path: Path | None = None,
+class TextOptions(NamedTuple):
+    missing: list[str]  # besides the usual words
+    holds_names: Callable[[str], bool]  # whether the cells under a heading stay text
+    decimal: str | None
+
+
+def read_text(source: Source, encoding: str | None, options: TextOptions) -> pd.DataFrame:
+    stored, notes = source.read(), Notes()
+    data = as_utf8(stored, encoding, notes)
+    path = source.path if data is stored and source.content is None else None
+    table = read_separated(data, options, None, path)
+    Metadata(table).notes[:0] = notes
+    return table
+
+
+def read_separated(
+    data: bytes, options: TextOptions, separator: str | None, path: Path | None = None
 ) -> pd.DataFrame:
-    """Read with pandas's own parser, after regularising the rows only if they need it.
+    """Read UTF-8 with pandas's own parser, after regularising the rows only if they need it.
 
     Args:
-        station: A heading whose cells stay text, besides the usual names for a station.
         path: A file that holds `data`, if there is one.
     """
-    notes = Notes()
-    stored, data = data, as_utf8(data, encoding, notes)
-    words = cells.MISSING_WORDS | set(missing)
-    known = words | cells.MARKERS
-    read = partial(_read, words=words, station=station, decimal=decimal, notes=notes)
+    known = cells.MISSING_WORDS | cells.MARKERS | set(options.missing)
 
     def in_columns() -> pd.DataFrame | None:
         with contextlib.suppress(InputError):
             if not separator and (aligned := as_tab_separated(data, known)):
-                table = read(aligned, find_layout(aligned, known, "\t"), None)
-                table.attrs["format"] = "fixed-width text"
+                table = _read(aligned, find_layout(aligned, known, "\t"), None, options)
+                Metadata(table).format = "fixed-width text"
                 return table
         return None
 
     layout = None
     try:
         layout = find_layout(data, known, separator)
-        table = read(data, layout, path if data is stored else None)
+        table = _read(data, layout, path, options)
     except InputError:
         if (layout and layout.separator != SPACES) or (table := in_columns()) is None:
             raise
@@ -74,15 +84,9 @@ def _mixed_columns(table: pd.DataFrame) -> int:
 
 
 def _read(
-    data: bytes,
-    layout: TableLayout,
-    path: Path | None,
-    words: frozenset[str],
-    station: str | None,
-    decimal: str | None,
-    notes: Notes,
+    data: bytes, layout: TableLayout, path: Path | None, options: TextOptions
 ) -> pd.DataFrame:
-    notes = Notes(notes)
+    notes, decimal = Notes(), options.decimal
     start = 0
     for _ in range(layout.first_line - 1):
         start = data.index(b"\n", start) + 1
@@ -98,35 +102,52 @@ def _read(
     marks = cells.decimal_marks(plain)
     european = marks == {","} or (not marks and layout.separator == ";" and _has_commas(layout))
     point, evident = decimal or ("," if european else "."), european or marks == {"."}
-    stations = {
-        i
-        for i, name in enumerate(headings)
-        if tidy_name(name) == "station" or name.casefold() == (station or "").casefold()
-    }
-    codes = {i for i in range(layout.width) if _has_codes(layout, i, headings[i])}
-    codes |= stations | coded
+    names = {i for i, name in enumerate(headings) if options.holds_names(name)}
+    codes = {i for i in range(layout.width) if _has_codes(layout, i, headings[i])} | names | coded
+    among_numbers = cells.MISSING_WORDS | set(options.missing)
+    among_words = (cells.MISSING_WORDS - cells.LABEL_WORDS) | set(options.missing)
+    missing = [
+        frozenset([""]) if i in names else among_numbers if numeric else among_words
+        for i, numeric in enumerate(layout.numeric)
+    ]
     edges = (b"'", b" ", b"\t", b"\xa0")  # the last ends a no-break space
     padded = any(data.find(mark, start) >= 0 for mark in edges if mark != layout.separator.encode())
-    parser = Parser(layout, words, stations, codes, point, padded)
+    parser = Parser(layout, missing, codes, point, padded)
 
     table = parser.clean(data, start, path)
     lines = [[0, layout.first_line]]
     if table is None:
         regular, lines = regularise(data[start:], layout, notes)
         table = parser.regular(regular)
-    table.attrs = {"lines": lines, "decimal": point}
+    facts = Metadata(table)
+    facts.lines, facts.decimal = lines, point
     markers = {}
     for i in table:
         if table[i].dtype.kind == "O":
-            text = _stripped(table[i], {""} if i in stations else words) if padded else table[i]
+            text = _stripped(table[i], missing[i]) if padded else table[i]
             if i not in codes:
                 text, markers[headings[i]] = cells.without_markers(text)
                 text = _as_numbers(table, text, headings[i], decimal, point if evident else None)
             table[i] = text
     table.columns = pd.Index([re.sub(GUARDED, "", name) for name in headings])
-    table.attrs |= {"format": _NAMES.get(layout.separator, "delimited text"), "notes": list(notes)}
-    table.attrs["fill_values"] = {name: counts for name, counts in markers.items() if counts}
-    return table
+    facts.format, facts.notes = _NAMES.get(layout.separator, "delimited text"), notes
+    facts.fill_values = {name: counts for name, counts in markers.items() if counts}
+    facts.comment = layout.comment
+    return _without_total(table)
+
+
+def _without_total(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop a last row that is called a total or a mean, and is one."""
+    if len(table) < 2 or not TOTAL.fullmatch(str(table.iat[-1, 0])):
+        return table
+    numbers = table.select_dtypes("number").to_numpy(float)
+    sums, counts = np.nansum(numbers[:-1], axis=0), np.isfinite(numbers[:-1]).sum(axis=0)
+    fits = [np.isclose(numbers[-1], x, rtol=0.01, atol=0) for x in (sums, sums / counts.clip(1))]
+    if 2 * np.any(fits, axis=0).sum() < max(numbers.shape[1], 1):
+        return table
+    where = place(table, len(table) - 1)
+    Metadata(table).notes.add("total_row", f"Skipped the {table.iat[-1, 0]!r} on {where}.")
+    return table[:-1].copy()
 
 
 def _coded_columns(layout: TableLayout) -> set[int]:
@@ -166,10 +187,10 @@ def _as_numbers(
     table: pd.DataFrame, text: pd.Series, name: str, told: str | None, usual: str | None
 ) -> pd.Series:
     """The column as numbers if every cell is one, by the decimal mark of the column or the file."""
-    words = (cell for cell in text.array if isinstance(cell, str))
+    words = (cell for cell in text.array if isinstance(cell, str) and cell not in cells.LABEL_WORDS)
     if not all(cells.is_number(cell.replace(" ", "")) for cell in words):
         return text
-    text = text.astype(str).where(text.notna())
+    text = text.astype(str).where(text.notna() & ~text.isin(cells.LABEL_WORDS))
     present = text.dropna()
     marks = cells.decimal_marks(present.unique())
     if not (marks or told or usual) and (commas := present.str.contains(",")).any():

@@ -1,22 +1,26 @@
 """Ready-made histograms, from a table with a row for each bin."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from vqc._core.notes import Note
 from vqc.errors import InputError
 from vqc.histograms.binning import Bins, centred_within
-from vqc.io import cells, columns
+from vqc.io import cells, columns, roles
 from vqc.io.formats.counts import COUNTS, VARIANCES
+from vqc.io.metadata import Metadata
+from vqc.io.roles import Role
 from vqc.workflows.groups import Groups
 from vqc.workflows.histograms.counting import Counted, Tables, moments_of
 
-_CENTRES = ("centre", "center", "bincentre", "bincenter", "mid", "bin", "value", "omb", "x")
-_LEFTS = ("left", "binleft", "lower", "binlower", "low", "lo", "binmin", "binstart", "edge")
-_ERRORS = ("error", "errors", "err", "counterror", "uncertainty", "sigma")
-_RIGHTS = ("right", "binright", "upper", "binupper", "high", "hi", "binmax", "binend")
+ROLES = {
+    "count": Role(" ".join(COUNTS)),
+    "left": Role("left binleft lower binlower low lo binmin binstart edge"),
+    "centre": Role("centre center bincentre bincenter mid bin value omb x"),
+    "right": Role("right binright upper binupper high hi binmax binend"),
+    "variance": Role(" ".join(VARIANCES)),
+    "error": Role("error errors err counterror uncertainty sigma"),
+}
 
 
 def gather_counts(
@@ -99,8 +103,8 @@ def unused_variances(table: pd.DataFrame) -> list[Note]:
             "use `shape='gaussian+flat'` instead.",
             column=name,
         )
-        for name in table
-        if columns.key(name) in (*VARIANCES, *_ERRORS)
+        for role in ("variance", "error")
+        for name in roles.candidates(table, role, ROLES[role])
     ]
 
 
@@ -114,30 +118,30 @@ def _bin_rows(
     table: pd.DataFrame, value: str | None, groups: Groups, any_shape: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
     keys, numbers = groups.within(table)
-    by_key = {columns.key(name): name for name in table if name not in keys}
-
-    def first(words: Sequence[str]) -> str | None:
-        return next((by_key[key] for key in words if key in by_key), None)
-
-    count = first(COUNTS)
-    place = columns.find(table, value) if value else first(_LEFTS) or first(_CENTRES)
-    if not (count and place):
-        raise InputError(
-            "`counts` needs a column `count`, and one of each bin's `centre` or `left` edge (or "
-            f"name the centres with `value`). The columns are {columns.listed(table)}."
+    named, own = Metadata(table).named, roles.resolve(table, ROLES, keys)
+    if value:
+        place = roles.find(table, value)
+        is_left = place == named.get("left") or (
+            place != named.get("centre") and ROLES["left"].rank(place) is not None
         )
+    else:
+        is_left = "left" in own and ("left" in named or "centre" not in named)
+        place = own.get("left" if is_left else "centre", "")
+    if lacking := [role for role, x in (("count", own.get("count")), ("centre", place)) if not x]:
+        roles.refuse_lack(table, *lacking)
     rows = pd.DataFrame({"group": numbers}, table.index)
-    found = {"place": place, "count": count}
-    if any_shape and (variance := first((*VARIANCES, *_ERRORS))):
-        found["variance"] = variance
-    if any_shape and columns.key(place) in _LEFTS and (right := first(_RIGHTS)):
-        found["right"] = right
+    found = {"place": place, "count": own["count"]}
+    spread = "error" if "error" in named or "variance" not in own else "variance"
+    if any_shape and own.get(spread, place) != place:
+        found["variance"] = own[spread]
+    if any_shape and is_left and "right" in own:
+        found["right"] = own["right"]
     unsigned = "variance" if "variance" in found else "count"
     for name, column in found.items():
         rows[name] = cells.numbers(table, column)
         if (bad := ~np.isfinite(rows[name]) | ((rows[name] < 0) & (name == unsigned))).any():
             fault = "missing or negative" if name == unsigned else "missing or infinite"
             raise InputError(f"{columns.place(table, bad.idxmax())}: {column} is {fault}.")
-    if columns.key(found.get("variance", "")) in _ERRORS:
+    if "variance" in found and spread == "error":
         rows["variance"] **= 2
-    return keys, rows, columns.key(place) in _LEFTS
+    return keys, rows, is_left

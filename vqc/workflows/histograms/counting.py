@@ -9,7 +9,7 @@ import pandas as pd
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.histograms.binning import Bins, spanning_bins
-from vqc.io import cells, columns
+from vqc.io import cells, columns, roles
 from vqc.workflows.groups import Groups
 
 _SAMPLE = 2000  # values of each group, from which its bins are chosen
@@ -39,7 +39,7 @@ def count_values(
     """Count the values in two passes, a table at a time. The first chooses bins from a sample."""
 
     def values(table: pd.DataFrame, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        numbers = cells.numbers(table, columns.find(table, value))
+        numbers = cells.numbers(table, roles.find(table, value))
         return numbers[np.isfinite(numbers)], group[np.isfinite(numbers)]
 
     def fewer(sample: pd.DataFrame) -> pd.DataFrame:
@@ -99,7 +99,7 @@ def count_values(
 
 def _weights(table: pd.DataFrame, weight: str, value: str) -> np.ndarray:
     """Return the weights of the values that are present."""
-    weights, values = (cells.numbers(table, columns.find(table, name)) for name in (weight, value))
+    weights, values = (cells.numbers(table, roles.find(table, name)) for name in (weight, value))
     for row in table.index[np.isfinite(values) & ~np.isfinite(weights)][:1]:
         raise InputError(f"{columns.place(table, row)}: {weight} is missing.")
     return weights[np.isfinite(values)]

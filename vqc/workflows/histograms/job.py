@@ -16,7 +16,7 @@ from vqc.io.table import Reading
 from vqc.minimisers.status import Status
 from vqc.workflows.arithmetic import computing
 from vqc.workflows.histograms.sources import Binning, Histograms, read_histograms
-from vqc.workflows.results import provenance
+from vqc.workflows.results import provenance, stamped
 from vqc.workflows.tables import TableLike, file_name, several
 
 F = TypeVar("F", bound=BatchOfFits)
@@ -68,9 +68,7 @@ class FitJob:
         table = pd.concat([keys, pd.DataFrame(columns)], axis=1)
         files = list(filter(None, map(file_name, self.sources)))
         used = {"files": files, "value": found.value, "by": list(keys)} | settings | self._settings
-        units = dict.fromkeys(lengths if found.unit else [], found.unit)
-        table.attrs = {"units": units, **provenance(used, *self.sources)}
-        return table
+        return stamped(table, provenance(used, *self.sources), dict.fromkeys(lengths, found.unit))
 
     def tally(self, table: pd.DataFrame, kind: type[BatchOfFits]) -> dict[str, int]:
         """Count the fits that have each status, and note the advice on each kind of failure."""

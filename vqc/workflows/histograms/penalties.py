@@ -10,6 +10,7 @@ from vqc import shapes
 from vqc._core.progress import Progress
 from vqc.histograms.binning import centred_within
 from vqc.histograms.result import ShapeFit
+from vqc.io.metadata import Metadata
 from vqc.io.table import Reading
 from vqc.minimisers.status import Status, status_words
 from vqc.workflows.histograms.job import FitJob
@@ -124,7 +125,7 @@ def _summary(job: FitJob, table: pd.DataFrame, lead: np.ndarray) -> dict[str, An
         sentence = f"In {failed:,} group(s) a shape could not be fitted, so its aic is blank."
         note("failed_shapes", sentence)
     note("penalty_use", "Each penalty is for departures from that mean, with that sd.")
-    shown = [*table.attrs["settings"].get("by", []), "mean", "sd", "penalty"]
+    shown = [*Metadata(table).settings.get("by", []), "mean", "sd", "penalty"]
     best = {str(name): int(count) for name, count in good["best"].value_counts().items()}
     penalties = good[shown][:_MOST_PRINTED].to_dict("records")
     return job.summary({"groups": len(table), "best": best, "penalties": penalties})

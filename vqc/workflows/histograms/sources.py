@@ -14,12 +14,13 @@ from vqc._core.progress import Progress
 from vqc._core.records import rows_of
 from vqc.errors import InputError
 from vqc.histograms.binning import check_binning
-from vqc.io import columns
+from vqc.io import columns, roles
 from vqc.io.columns import as_list
 from vqc.io.formats.counts import CountArray, read_counts, read_edges
 from vqc.io.table import Reading
+from vqc.workflows.exclusions import reasons_to_leave_out
 from vqc.workflows.groups import Groups
-from vqc.workflows.histograms.binned import gather_counts, unused_variances
+from vqc.workflows.histograms.binned import ROLES, gather_counts, unused_variances
 from vqc.workflows.histograms.counting import count_values
 from vqc.workflows.histograms.wide import read_wide
 from vqc.workflows.tables import EachTable, TableLike, file_name
@@ -138,7 +139,7 @@ def _joined(
             )
         pairs = zip(first.edges, bins, strict=True)
         edges = tuple(np.arange(size + 1.0) if axis is None else axis for axis, size in pairs)
-    unit = columns.one_unit(x.unit for x in arrays)
+    unit = roles.one_unit(x.unit for x in arrays)
     return Histograms(keys, counts, variances, edges, False, (), binning.value, unit)
 
 
@@ -168,14 +169,18 @@ def _from_tables(
     reading: Reading,
 ) -> Histograms:
     groups, units = Groups(binning.by), set()
-    value = binning.value or (None if binning.counts else "omb")
-    each = EachTable(sources, notes, progress, reading)
+    usual = "value" if "value" in (reading.get("columns") or {}) else "omb"
+    value = binning.value or (None if binning.counts else usual)
+    each = EachTable(sources, ROLES if binning.counts else {}, notes, progress, reading)
 
     def checked_tables(function: Callable[[pd.DataFrame, int], Any]) -> Iterator[Any]:
         def inspected(table: pd.DataFrame, number: int) -> Any:
             unit, doubts = _inspect(table, groups.by, value)
             if binning.counts and not binning.any_shape:
                 doubts += unused_variances(table)
+            if value and not binning.counts:
+                reasons = reasons_to_leave_out(table, [roles.find(table, value)], doubts)
+                table = table[reasons == ""] if reasons.any() else table
             return function(table, number), unit, doubts
 
         for result, stated, doubts in each.map(inspected, value):
@@ -207,7 +212,7 @@ def _from_tables(
         True,
         tuple(moments),
         value,
-        columns.one_unit(units),
+        roles.one_unit(units),
     )
 
 
@@ -215,7 +220,7 @@ def _inspect(
     table: pd.DataFrame, by: list[str], value: str | None
 ) -> tuple[str | None, list[Note]]:
     """Return the values' unit, and notes on groups that mix what should be apart."""
-    keys, notes = list(dict.fromkeys(columns.find(table, name) for name in by)), list[Note]()
+    keys, notes = list(dict.fromkeys(roles.find(table, name) for name in by)), list[Note]()
     for name in ("variable", "channel"):
         if name in table and name not in keys:
             groups = table.groupby(keys or np.zeros(len(table)), dropna=False)
@@ -227,4 +232,4 @@ def _inspect(
     # Groups of different variables may well have different units.
     if not value or {"variable", "unit", "units"} & set(map(columns.key, keys)):
         return None, notes
-    return columns.unit_of(table, columns.find(table, value)), notes
+    return roles.unit_of(table, roles.find(table, value)), notes

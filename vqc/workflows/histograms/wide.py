@@ -3,45 +3,53 @@
 import re
 import unicodedata
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import cells, columns
+from vqc.io import cells, columns, roles
 from vqc.io.formats.counts import CountArray, edges_about
+from vqc.io.metadata import Metadata
+from vqc.io.roles import Role
 from vqc.io.table import Reading
 from vqc.workflows.results import with_own_headings
 from vqc.workflows.tables import TableLike, about, as_table, reading_notes
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _INTERVAL = re.compile(rf"[\[(]?\s*({_NUMBER})\s*(?:[-–,:;_]|to|\.\.)\s*({_NUMBER})\s*[\])]?")
+_LEAST_TOTAL = 20  # counts
 _NUMBERED = re.compile(rf"(\D*?)({_NUMBER})")
 
 
 def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Reading) -> CountArray:
     """Read a wide table. Its bins are headed by numbers, intervals, or one word and a number."""
-    where = reading.get("where", ())
-    table = with_own_headings(first := as_table(source, **reading | {"where": ()}))
-    notes = Notes(reading_notes(first, *first.columns))
-    table.attrs = {
-        key: first.attrs[key] for key in ("lines", "decimal", "path") if key in first.attrs
-    }
+    first = as_table(source, {"count": Role()}, **reading | {"where": ()})
+    table, facts = with_own_headings(first), Metadata(first)
+    own, notes = Metadata(table), Notes(reading_notes(first, *first.columns))
+    own.lines, own.decimal, own.path = facts.lines, facts.decimal, facts.path
     with about(table, "table"):
         table = table.drop(columns=[x for x in table if _is_unnamed(x) and table[x].isna().all()])
         if all(map(_is_unnamed, table)):
-            if _starts_with_centres(table, told_edges):
+            if headings := _commented_headings(table, facts.comment):
+                table.columns = headings
+            elif _starts_with_centres(table, told_edges):
                 table = _with_first_row_as_headings(table)
-                notes = Notes(note for note in notes if note.kind != "no_header")
             else:
                 by = by + [x for x in table if table[x].dtype.kind == "O"]
+            if not all(map(_is_unnamed, table)):
+                notes = Notes(note for note in notes if note.kind != "no_header")
         table.columns = [unicodedata.normalize("NFKC", str(name)) for name in table]
-        if where:
-            table = table.iloc[as_table(table.reset_index(drop=True), where=where).index]
-        keys = {columns.find(table, name) for name in by}
+        whole = table.reset_index(drop=True)
+        keys = {roles.find(table, name) for name in by}
         bins, edges = _bins([name for name in table if name not in keys], told_edges, notes)
         counts = np.stack([cells.numbers(table, name) for name in bins], axis=1)
+        wanted = ~_is_total(counts, notes)
+        if where := reading.get("where"):
+            wanted &= whole.index.isin(as_table(whole, {"count": Role()}, where=where).index)
+        table, counts = table[wanted], counts[wanted]
     for name in table.columns.difference([*bins, *keys]):
         if re.search(r"\d", name) and table[name].dtype.kind in "fiu":
             sentence = f"The column {name!r} is taken as a label. If a bin, mend its heading."
@@ -49,6 +57,38 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
     return CountArray(
         counts, None, (edges,), table.drop(columns=bins).reset_index(drop=True), None, notes
     )
+
+
+def _is_total(counts: np.ndarray, notes: Notes) -> np.ndarray:
+    """Mark a first or last row that is the sum of the others, whatever its label."""
+    known, found = np.nan_to_num(counts), np.zeros(len(counts), bool)
+    # Two rows may be alike, and a few sparse ones may add up by chance.
+    if np.count_nonzero(known.any(axis=1)) < 3 or np.abs(known).sum() < 2 * _LEAST_TOTAL:
+        return found
+    for row in (len(counts) - 1, 0):
+        found[row] = np.allclose(2 * known[row], known.sum(axis=0), rtol=1e-7, atol=0)
+    if found.any():
+        notes.add(
+            "total_row", f"Left out row {found.argmax() + 1}, which is the sum of the others."
+        )
+    return found
+
+
+def _commented_headings(table: pd.DataFrame, comment: str) -> list[str] | None:
+    """Headings from the bins' centres or edges in a comment, as `numpy.savetxt` writes them."""
+    bins = [name for name in table if table[name].dtype.kind in "fiu"]
+    if Metadata(table).decimal == ",":
+        comment = comment.replace(",", ".")
+    words = re.findall(rf"(?<![\w.]){_NUMBER}(?![\w.])", comment)
+    gaps = np.diff(np.array(words, float))
+    if len(bins) < 2 or not ((gaps > 0).all() or (gaps < 0).all()):
+        return None
+    if len(words) == len(bins) + 1:
+        words = [f"[{min(pair, key=float)}, {max(pair, key=float)})" for pair in pairwise(words)]
+    if len(words) != len(bins):
+        return None
+    named = dict(zip(bins, words, strict=True))
+    return [named.get(name, f"key{k + 1}_") for k, name in enumerate(table)]
 
 
 def _is_unnamed(heading: object) -> bool:

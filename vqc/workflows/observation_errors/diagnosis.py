@@ -11,14 +11,16 @@ from vqc._core.notes import Notes
 from vqc._core.progress import Progress, reporter
 from vqc._core.records import record
 from vqc.errors import InputError
-from vqc.io import cells, columns
+from vqc.io import cells, roles
 from vqc.io.departures.pairs import paired_by_name
-from vqc.io.selection import NothingSelected
-from vqc.io.table import Reading, read_table, tidied
+from vqc.io.metadata import Metadata
+from vqc.io.selection import NothingSelected, selected
+from vqc.io.table import Reading, read_table
 from vqc.tuning.desroziers import THIN, Desroziers, desroziers
+from vqc.workflows.exclusions import reasons_to_leave_out
 from vqc.workflows.groups import Groups
 from vqc.workflows.observation_errors.matrices import ErrorMatrix, ProfileSums
-from vqc.workflows.results import JobResult, provenance
+from vqc.workflows.results import JobResult, provenance, stamped
 from vqc.workflows.tables import TableLike, about, as_table, file_name, reading_notes, several
 
 
@@ -81,12 +83,12 @@ def diagnose_errors(
             numbers = groups.number(rows)
             if not scalars and not profiles and "channel" not in groups.names:
                 across = across or ("channel" if _has_channels(rows) else None)
-            label = across and columns.find(rows, across)
+            label = across and roles.find(rows, across)
             if label in groups.names:
                 raise InputError(f"{label} cannot be both `by` and `across`.")
             _note_mixtures(rows, numbers, label, notes)
             if not {"variable", "type"} & {*groups.names, label}:
-                units.add(rows.attrs["units"].get("omb"))
+                units.add(Metadata(rows).units.get("omb"))
             for number, own in rows.groupby(numbers):
                 if label:
                     tally["unlabelled"] += profiles[number].add(own, label, profile, screen)
@@ -111,8 +113,8 @@ def diagnose_errors(
     else:
         found = pd.DataFrame([_row(scalars[n], assigned[n]) for n in keys.index])
         result = pd.concat([keys.reset_index(drop=True), found], axis=1)
-    unit = columns.one_unit(units)
-    result.attrs = record | {"units": {name: unit for name in result if unit and "_sd" in name}}
+    unit = roles.one_unit(units)
+    stamped(result, record, {name: unit for name in result if "_sd" in name})
     screened = [each.screened.sum() for each in [*scalars.values(), *(m.sums for m in matrices)]]
     summary: dict[str, Any] = {"values": int(result["n"].sum()), "groups": len(keys)}
     summary["units"] = unit
@@ -135,7 +137,9 @@ def _usable_tables(
         notes += reading_notes(table, "omb", "oma")
         try:
             with about(table, "table"):
-                rows = _usable(tidied(table, where=reading.get("where", ())), tally)
+                rows = _usable(
+                    table[selected(table, reading.get("where", ()), False)], tally, notes
+                )
         except NothingSelected as refusal:
             refusals.append(refusal)
         else:
@@ -179,7 +183,10 @@ def _may_pair(source: TableLike, queue: list[tuple[TableLike, Any]]) -> bool:
     return not any(isinstance(each, pd.DataFrame) for each in (source, queue[0][0]))
 
 
-def _usable(table: pd.DataFrame, tally: Counter[str]) -> pd.DataFrame:
+def _usable(table: pd.DataFrame, tally: Counter[str], notes: Notes) -> pd.DataFrame:
+    reasons = reasons_to_leave_out(table, ["value", "omb", "oma"], notes)
+    tally.update(reasons[reasons != ""])
+    table = table[reasons == ""]
     numbers = {
         name: cells.numbers(table, name) for name in ("omb", "oma", "obs_sd") if name in table
     }

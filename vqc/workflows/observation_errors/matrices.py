@@ -10,7 +10,7 @@ import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import columns
+from vqc.io import columns, roles
 from vqc.io.columns import as_list
 from vqc.tuning.desroziers import THIN, Desroziers, desroziers
 
@@ -116,7 +116,7 @@ class ProfileSums:
 
 def _profile_columns(table: pd.DataFrame, label: str, given: str | Sequence[str]) -> list[str]:
     if given:
-        return [columns.find(table, name) for name in as_list(given)]
+        return [roles.find(table, name) for name in as_list(given)]
     # A sonde drifts, so where there are stations their places are no guide.
     for names in (["profile"], ["station", "time"], ["lat", "lon", "time"], ["time"]):
         if names[0] in table and names[0] != label and table[names[0]].notna().any():

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from vqc.costs.penalties import Gaussian, GrossError, Huber, Penalty
 from vqc.fields.transforms import TransformName
-from vqc.io import columns
+from vqc.io import roles
 from vqc.io.formats.toml import Chance, NotNegative, Number, Section, Size, read_toml, write_toml
 from vqc.io.source import PathLike
 from vqc.kernels import base as kernels
@@ -280,6 +280,6 @@ def coordinates(sites: Sites, vertical: bool, temporal: bool) -> np.ndarray:
 
 def group_labels(table: pd.DataFrame, column: str) -> pd.Series:
     """A column's values as text, the same whether or not a gap has made integers into floats."""
-    values = table[columns.find(table, column)]
+    values = table[roles.find(table, column)]
     labels = values.map("{:.15g}".format if values.dtype.kind == "f" else str)
     return labels.where(values.notna(), "missing")

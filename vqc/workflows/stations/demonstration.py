@@ -12,6 +12,7 @@ from vqc._core.parallel.memory import require_memory
 from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io.libraries import xr
+from vqc.io.metadata import Metadata
 from vqc.spatial.sphere import positions
 from vqc.workflows.results import JobResult, provenance
 from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
@@ -95,7 +96,7 @@ def demo(stations: int = 1200, seed: int = 0) -> Demo:
         "tuned": provenance(controlled.covariance.settings())["settings"],
         "device": controlled.summary["device"],
     }
-    table.attrs["settings"] = summary["simulated"]
+    Metadata(table).settings = summary["simulated"]
     return Demo(table, controlled, summary)
 
 
@@ -127,5 +128,5 @@ def _simulated_network(rng: np.random.Generator, truth: Field, count: int) -> pd
             "planted": planted,
         }
     )
-    table.attrs["units"] = {"temperature": "degC"}
+    Metadata(table).units = {"temperature": "degC"}
     return table

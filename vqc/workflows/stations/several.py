@@ -1,8 +1,9 @@
 """An analysis for each of many files, or for each group of a file's rows."""
 
+import functools
 import gc
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,17 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc._core.notes import Note
+from vqc._core.notes import Note, Notes
 from vqc._core.progress import Progress, reporter
 from vqc.errors import ComputationError, InputError
-from vqc.io import columns
+from vqc.io import roles
+from vqc.io.checkpoints import Checkpoints
 from vqc.io.columns import as_list
+from vqc.io.flags import flagged
+from vqc.io.metadata import Metadata
 from vqc.io.selection import selected
 from vqc.io.table import Reading
 from vqc.workflows.groups import Groups
 from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
+from vqc.workflows.stations.covariance import StationCovariance
 from vqc.workflows.stations.settings import Given
-from vqc.workflows.stations.tuning import StationTuning, tune_stations
+from vqc.workflows.stations.tuning import tune_stations
 from vqc.workflows.tables import (
     TableLike,
     about,
@@ -75,30 +80,53 @@ def analyse_each(
     1 1
     2 2
     """
-    report = reporter(progress)
+    each = pending_analyses(
+        observations, value, by, tune_once, progress, Checkpoints(None), options
+    )
+    for name, analysed in each:
+        yield name, analysed()
+
+
+def pending_analyses(
+    observations: TableLike | Sequence[TableLike],
+    value: str,
+    by: str | Sequence[str],
+    tune_once: bool,
+    progress: Progress | None,
+    checkpoints: Checkpoints,
+    options: dict[str, Any],
+) -> Iterator[tuple[str, Callable[[], StationAnalysis | InputError | ComputationError]]]:
+    """As `analyse_each`, but each analysis is made only if it is called. The tuning is kept."""
+    report, options, remarks = reporter(progress), dict(options), list[Note]()
     reading: Any = {name: options[name] for name in Reading.__annotations__ if name in options}
     if tune_once and options.get("covariance") is not None:
         raise InputError("With a `covariance` there is nothing to tune. Leave out `tune_once`.")
     points = options.pop("at", None)
     points = None if points is None else table_beside(points, reading)
     parts: Any = _parts(several(observations), as_list(by), reading)
-    tuned = None
     if tune_once:
         report("Tuning", 0, 0)
-        if tuned := _tuned(parts := list(parts), value, options):  # which holds what was given
-            options |= asdict(Given()) | {"covariance": tuned.covariance}
-    for name, key, table, done in parts:
-        report("Analysing", round(1000 * done), 1000)
+        parts = list(parts)
+        if tuned := checkpoints.once("tuning", lambda: _tuned(parts, value, options)):
+            # The covariance holds what was given.
+            options |= asdict(Given()) | {"covariance": StationCovariance(**tuned[0])}
+            remarks = tuned[1]
+
+    def analysed(part: _Subset) -> StationAnalysis | InputError | ComputationError:
+        gc.collect(1)  # the last one's arrays, which a command would otherwise keep for long
+        if isinstance(part.table, InputError):
+            return part.table
         try:
-            if isinstance(table, InputError):
-                raise table
-            result: Any = analyse_stations(table, value, at=_own_points(points, key), **options)
-            if tuned:
-                result.summary["notes"] += _unsaid(tuned.summary["notes"], result.summary["notes"])
+            own = _own_points(points, part.key)
+            result = analyse_stations(part.table, value, at=own, **options)
         except (InputError, ComputationError) as error:
-            result = error.with_traceback(None)
-        yield name, result
-        gc.collect(1)  # its arrays, which a command would otherwise keep for long
+            return error.with_traceback(None)
+        result.summary["notes"] += _unsaid(remarks, result.summary["notes"])
+        return result
+
+    for part in parts:
+        report("Analysing", round(1000 * part.progress), 1000)
+        yield part.name, functools.partial(analysed, part)
 
 
 def _unsaid(notes: list[Note], said: list[Note]) -> list[Note]:
@@ -150,32 +178,38 @@ def _own_points(points: pd.DataFrame | None, key: dict[str, Any]) -> pd.DataFram
         return None
     own = np.ones(len(points), bool)
     for name, value in key.items():
-        if columns.has(points, name):
-            column = points[columns.find(points, name)].astype(object)
+        if roles.has(points, name):
+            column = points[roles.find(points, name)].astype(object)
             own &= column.where(column.notna(), None).map(_word).to_numpy() == _word(value)
             if not own.any():
                 raise InputError(f"No point of `at` has {name} = {_word(value)}.")
     return already_read(points[own])
 
 
-def _tuned(parts: list[_Subset], value: str, options: dict[str, Any]) -> StationTuning | None:
-    """Tune one covariance to all the cases. None if no table has the column."""
+def _tuned(
+    parts: list[_Subset], value: str, options: dict[str, Any]
+) -> tuple[dict[str, Any], list[Note]] | None:
+    """The keys and notes of one covariance for all the cases. None if none has the column."""
     tables = [part.table for part in parts if isinstance(part.table, pd.DataFrame)]
-    if not (tables := [table for table in tables if columns.has(table, value)]):
+    if not (tables := [table for table in tables if roles.has(table, value)]):
         return None
-    column, cases, units = columns.find(tables[0], value), [], dict[str, str]()
+    column, cases, units = roles.find(tables[0], value), [], dict[str, str]()
     for number, table in enumerate(tables):
-        names = {columns.find(table, value): column}
-        for name, unit in table.attrs["units"].items():
+        names = {roles.find(table, value): column}
+        for name, unit in Metadata(table).units.items():
             if (first := units.setdefault(names.get(name, name), unit)) != unit:
                 raise InputError(
                     f"{file_name(table)} has {name} in {unit}, and an earlier file in {first}. "
                     "Convert it, or leave out `tune_once`."
                 )
-        cases.append(table.rename(columns=names).assign(**{_CASE: number}))
+        good = table[~flagged(table, [*names, "lat", "lon"])]
+        cases.append(good.rename(columns=names).assign(**{_CASE: number}))
     together = pd.concat(cases, ignore_index=True)
-    together.attrs = {k: v for k, v in tables[0].attrs.items() if k not in ("lines", "path")}
-    together.attrs |= {"units": units, "notes": [], "fill_values": {}}
+    together.attrs = dict(tables[0].attrs)
+    facts = Metadata(together)
+    facts.path, facts.lines, facts.notes, facts.fill_values = None, [], Notes(), {}
+    facts.units, facts.bad_flags = units, {}
     known = {*inspect.signature(tune_stations).parameters, *Reading.__annotations__}
     own = {name: option for name, option in options.items() if name in known}
-    return tune_stations(already_read(together), column, cases=_CASE, **own)
+    tuning = tune_stations(already_read(together), column, cases=_CASE, **own)
+    return tuning.covariance.model_dump(exclude_unset=True), tuning.summary["notes"]

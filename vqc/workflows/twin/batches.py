@@ -21,6 +21,7 @@ from vqc._core.progress import Progress
 from vqc._core.records import is_data, rows_of
 from vqc.cycling.cycles import Cycles
 from vqc.errors import prefixed
+from vqc.io.checkpoints import Checkpoints
 from vqc.workflows.twin.build import World, assimilate, world_of
 from vqc.workflows.twin.config import prefix_of
 from vqc.workflows.twin.own.diagnostics import report_on_a_table
@@ -47,12 +48,13 @@ class SeededRun(NamedTuple):
 
 
 def run_all(
-    cases: list[Case], seeds: list[int], batch: int | None, progress: Progress
+    cases: list[Case], seeds: list[int], batch: int | None, progress: Progress, kept: Checkpoints
 ) -> tuple[list[RunReport], dict[str, float]]:
     """Return a report for each seed of each case in turn, and the summary's timings.
 
     Args:
         batch: How many runs go in lockstep on each device, if the config says.
+        kept: Where each of several runs is kept as it ends, and is taken from if it is there.
     """
     pairs = [(case, seed) for case in cases for seed in seeds]
     runs = [SeededRun(number, *pair) for number, pair in enumerate(pairs)]
@@ -71,8 +73,10 @@ def run_all(
 
     def run_share(share: slice) -> tuple[dict[int, RunReport], dict[str, float]]:
         size = len(devices()) * (batch or _batch_size(cases[0].plan))
+        reports = {run.number: own for run in runs[share] if (own := kept.get(f"run {run.number}"))}
+        # Whole batches, so that each run has the same company as it would have had.
         batches = _in_batches(runs[share], size)
-        reports: dict[int, RunReport] = {}
+        batches = [own for own in batches if any(run.number not in reports for run in own)]
         watch = _Watch(batches, progress)
 
         def run_batch(number: int) -> None:
@@ -81,6 +85,8 @@ def run_all(
                 results = _assimilated([run.case.plan for run in batches[number]], worlds, told)
             for run, world, cycles in zip(batches[number], worlds, results, strict=True):
                 reports[run.number] = report(run, world, cycles)
+                if len(runs) > 1:
+                    kept.keep(f"run {run.number}", reports[run.number])
 
         progress("Compiling", 0, 0)
         with _timed() as timings:

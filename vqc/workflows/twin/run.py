@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from vqc._core.compiling.calls import entry_point
+from vqc._core.notes import Note
 from vqc._core.progress import Progress, reporter
 from vqc._core.records import record
 from vqc._core.summaries import Summary
 from vqc.cycling.restart import Restart
 from vqc.errors import ComputationError, InputError, prefixed
+from vqc.io.checkpoints import Checkpoints
 from vqc.io.libraries import pd, xr
 from vqc.io.outputs import check_outputs
 from vqc.io.source import PathLike
@@ -25,9 +27,10 @@ from vqc.workflows.twin.config import count_settings, load, prefix_of, settings_
 from vqc.workflows.twin.limits import check_runs
 from vqc.workflows.twin.report import dataset_of
 from vqc.workflows.twin.resolve import Case, beside, resolve
+from vqc.workflows.twin.resuming import checkpoints_of
 from vqc.workflows.twin.schema import Config
 from vqc.workflows.twin.scores import score_table, summarise
-from vqc.workflows.twin.tune import Tuned, tuned_values
+from vqc.workflows.twin.tune import Tuned, tuned_values, with_tuned
 from vqc.workflows.user_code import UserCode
 
 
@@ -71,6 +74,7 @@ def run_twin(
     overrides: Mapping[str, Any] | None = None,
     *,
     progress: Progress | None = None,
+    keep_in: PathLike | None = None,
 ) -> TwinRun:
     """Run a twin experiment from a config. This is `vqc run`.
 
@@ -83,6 +87,8 @@ def run_twin(
         overrides: Other values for dotted keys, such as `{"background.scale": 0.1}`. None restores
             a key's default.
         progress: Called with the stage, the work done and the work in all.
+        keep_in: A folder in which the tuning, and each of several runs, is kept as it ends. A call
+            with the same config, files and code takes them from there. Delete it when you are done.
 
     >>> import vqc
     >>> run = vqc.workflows.run_twin("lorenz63-3dvar", {"observations.times": 200})
@@ -91,11 +97,13 @@ def run_twin(
     """
     checked, path = load(config, overrides or {})
     with computing(), prefixed(f"{config}: " if path else ""):
-        return _run(checked, path, reporter(progress))
+        return _run(checked, path, reporter(progress), keep_in)
 
 
 @entry_point
-def _run(config: Config, path: Path | None, progress: Progress) -> TwinRun:
+def _run(
+    config: Config, path: Path | None, progress: Progress, keep_in: PathLike | None
+) -> TwinRun:
     is_twin = config.observations.file is None
     check_runs(runs := config.seeds * count_settings(config) if is_twin else 1)
     seeds = list(range(config.seed, config.seed + (config.seeds if is_twin else 1)))
@@ -108,9 +116,11 @@ def _run(config: Config, path: Path | None, progress: Progress) -> TwinRun:
 
     width = width_in_lockstep([case.plan for case in cases], len(seeds), config.batch)
     with computing(width) as device:
-        tuned, failure = _tuned(config, cases[0], progress)
+        in_pieces = runs > 1 or bool(config.tune)
+        kept = checkpoints_of(keep_in if in_pieces else None, config, cases, code, device)
+        tuned, failure = _tuned(config, cases[0], progress, kept)
         cases[0] = cases[0]._replace(plan=tuned.plan)
-        reports, timings = run_all(cases, seeds, config.batch, progress)
+        reports, timings = run_all(cases, seeds, config.batch, progress, kept)
 
     settings = [case.setting for case in cases]
     dataset = dataset_of(reports, settings, seeds)
@@ -121,6 +131,9 @@ def _run(config: Config, path: Path | None, progress: Progress) -> TwinRun:
     dataset.encoding["inputs"] = [path, *(file for case in cases for file in case.inputs)]
     found = reports[0].summary or summarise(dataset, settings, reports, config.estimate)
     notes = [*dict.fromkeys(note for case in cases for note in case.notes), *tuned.notes]
+    if kept.reused:
+        sentence = f"Went on from {kept.reused:,} piece(s) of a run that was stopped."
+        notes.append(Note("resumed", sentence, count=kept.reused))
     ending = {} if is_twin else {"failure": found.pop("failure") or failure}
     ending["notes"] = notes + found.pop("notes")
     summary = found | tuned.summary() | timings | {"device": device} | ending
@@ -128,16 +141,22 @@ def _run(config: Config, path: Path | None, progress: Progress) -> TwinRun:
     return TwinRun(dataset, summary, reports[0].restart if goes_on else None)
 
 
-def _tuned(config: Config, case: Case, progress: Progress) -> tuple[Tuned, str | None]:
+def _tuned(
+    config: Config, case: Case, progress: Progress, kept: Checkpoints
+) -> tuple[Tuned, str | None]:
     """Tune on the first seed. If that fails for a table, return why, so that the run shows when."""
     as_given = Tuned(case.plan, {}, {}, [])
     if not config.tune:
         return as_given, None
     progress("Tuning", 0, 0)
     by = config.tune_by or ("forecast" if case.table is None else "evidence")
-    world = world_of(case.plan, config.seed)
+
+    def tuned() -> tuple[Any, ...]:
+        return tuned_values(case.plan, world_of(case.plan, config.seed), config.tune, by)[1:]
+
     try:
-        return tuned_values(case.plan, world, config.tune, by), None
+        values, errors, notes = kept.once("tuning", tuned)
+        return Tuned(with_tuned(case.plan, values), values, errors, notes), None
     except ComputationError:
         if case.table is None:
             raise

@@ -61,6 +61,7 @@ class ReadingSection(Section):
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    keep_flagged: bool = False
 
 
 _OF_A_FILE = {"file", "columns", "reading", "time_step", "start_time", "forecast_to", "spacing"}

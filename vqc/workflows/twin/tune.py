@@ -69,13 +69,17 @@ def tuned_values(plan: Plan, world: World, keys: list[str], by: str) -> Tuned:
             result = tune_score(_misfit, start, *args, minimiser=minimiser, rough=noisy)
             found = result.state
     notes = tuning.warnings if by == "evidence" else warned + _doubts(Status(int(result.status)))
-    found = {key: np.asarray(found[key], float) for key in keys}
+    values = {key: np.asarray(found[key], float).tolist() for key in keys}
     return Tuned(
-        _with(plan, {key: x if x.ndim else float(x) for key, x in found.items()}),
-        {key: x.tolist() for key, x in found.items()},
+        with_tuned(plan, values),
+        values,
         {key: np.asarray(errors[key]).tolist() for key in keys if errors},
         list(map(_for_a_config, notes)),
     )
+
+
+def with_tuned(plan: Plan, values: dict[str, Any]) -> Plan:
+    return _with(plan, {key: np.array(x) if np.ndim(x) else x for key, x in values.items()})
 
 
 @contextlib.contextmanager

@@ -99,7 +99,7 @@ def analyse_winds(
     assert model is None or isinstance(model, WindCovariance)
     reader = WindReader(reading, altitude_unit, speed_unit, direction)
     notes = reader.notes
-    reports, winds, aircraft = reader.reports(observations)
+    reports, winds, aircraft, left_out = reader.reports(observations)
     targets = {
         name: reader.targets(x) for name, x in (("at", at), ("routes", routes)) if x is not None
     }
@@ -167,7 +167,7 @@ def analyse_winds(
         coverage.note_unreached(points["u_sd"] / background_sd, "point")
     if flights is not None:
         coverage.note_unreached(flights["time_sd"] / flights["background_time_sd"], "route")
-    report = _report(reports, usable, omb, tracks, field, record)
+    report = _report(reports, usable, left_out, omb, tracks, field, record)
     counts = report["status"].value_counts()
     if counts.get("rejected", 0) > 0.25 * usable.sum():
         notes.add(
@@ -209,6 +209,7 @@ def _analyse(tracks: TrackAverages, model: WindCovariance, qc: str) -> WindField
 def _report(
     reports: Events,
     usable: np.ndarray,
+    left_out: np.ndarray,
     omb: np.ndarray,
     tracks: TrackAverages,
     field: WindField,
@@ -217,6 +218,7 @@ def _report(
     p_gross = np.full(len(usable), np.nan)
     p_gross[usable] = 1 - (1 - tracks.p_gross) * (1 - np.nan_to_num(field.p_gross)[tracks.segments])
     status = np.where(usable, np.where(p_gross > 0.5, "rejected", "accepted"), "incomplete")
+    status = np.where(left_out == "", status, left_out)
     added = {"u_omb": omb[:, 0], "v_omb": omb[:, 1], "p_gross": p_gross, "status": status}
     return extended(reports.table, added, {"u_omb": "m s-1", "v_omb": "m s-1"}, record)
 

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,25 +9,33 @@ import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import cells, columns, units
-from vqc.io.table import Reading, is_plain
+from vqc.io import cells, columns, roles, times, units
+from vqc.io.metadata import Metadata
+from vqc.io.roles import Role, stated_unit
+from vqc.io.table import Reading
+from vqc.workflows.exclusions import reasons_to_leave_out
 from vqc.workflows.sites import read_sites
-from vqc.workflows.tables import TableLike, about, as_read, as_table, reading_beside, reading_notes
+from vqc.workflows.tables import TableLike, about, as_table, reading_notes, table_beside
 
-# Each name, then the headings that mean it. A unit may follow a heading: u_kt, or "u (kt)".
-_HEADINGS = {
-    "u": "u uwind windu ucomponent eastwardwind",
-    "v": "v vwind windv vcomponent northwardwind",
-    "speed": "windspeed wspd ws ff speed",
-    "direction": "winddirection windfromdirection winddir wdir wd dd direction",
-    "u_background": "ubackground ub",
-    "v_background": "vbackground vb",
-    "altitude": "altitude alt pressurealtitude height elevation",
-    "aircraft": "aircraft aircraftid icao icao24 tailnumber registration flight callsign station",
-    "route": "route routeid routename flight flightid callsign name station",
-    "airspeed": "airspeed trueairspeed tas",
-    "time": "time starttime start",
+_ROLES = {
+    "u": Role("u uwind windu ucomponent eastwardwind", "m s-1"),
+    "v": Role("v vwind windv vcomponent northwardwind", "m s-1"),
+    "speed": Role("windspeed wspd ws ff speed", "m s-1"),
+    "direction": Role("winddirection windfromdirection winddir wdir wd dd direction", "degree"),
+    "u_background": Role("ubackground ub", "m s-1"),
+    "v_background": Role("vbackground vb", "m s-1"),
+    "altitude": Role("altitude alt pressurealtitude height elevation", "m"),
+    "altitude_ft": Role(unit="m"),
+    "altitude_m": Role(unit="m"),
+    "aircraft": Role(
+        "aircraft aircraftid icao icao24 tailnumber registration flight callsign station", text=True
+    ),
+    "route": Role("route routeid routename flight flightid callsign name station", text=True),
+    "airspeed": Role("airspeed trueairspeed tas", "m s-1"),
+    "time": Role("time starttime start"),
 }
+_OF_REPORTS = {name: role for name, role in _ROLES.items() if name not in ("route", "airspeed")}
+_OF_TARGETS = {name: role for name, role in _ROLES.items() if name != "aircraft"}
 _WITH_UNIT = {"altitude_ft": "ft", "altitude_m": "m"}
 _LOWEST, _HIGHEST = -1000.0, 21000.0  # m
 _LATEST = 1e11  # seconds: later than this, a number is something else
@@ -52,6 +59,13 @@ class Events(NamedTuple):
         return np.isfinite(np.column_stack(parts)).all(axis=1)
 
 
+class WindReports(NamedTuple):
+    events: Events
+    winds: np.ndarray
+    aircraft: np.ndarray  # a number for each report's
+    left_out: np.ndarray  # why a report is not to be used, or ""
+
+
 @dataclass(frozen=True)
 class WindReader:
     """A reader of reports, points and routes. Its units apply where headings state none."""
@@ -64,9 +78,6 @@ class WindReader:
     _other_speed_units: dict[str, str] = field(default_factory=dict)  # by column, so far
 
     def __post_init__(self) -> None:
-        for name in self.reading.get("columns") or {}:
-            if name not in (known := [*columns.TIDY, *_HEADINGS, *_WITH_UNIT]):
-                raise InputError(f"`columns` takes {columns.listed(known)}, not {name!r}.")
         for name, text, quantity, examples in (
             ("`altitude_unit`", self.altitude_unit, "length", "ft or m"),
             ("`speed_unit`", self.speed_unit, "speed", "m/s, kt or km/h"),
@@ -74,13 +85,16 @@ class WindReader:
             if text and getattr(units.parse(text), "quantity", None) != quantity:
                 raise InputError(f"{name} takes a unit such as {examples}, not {text!r}.")
 
-    def reports(self, source: TableLike) -> tuple[Events, np.ndarray, np.ndarray]:
-        """The reports, their winds, and a number for each one's aircraft."""
-        table = self._table(source, self.reading, "aircraft")
+    def reports(self, source: TableLike) -> WindReports:
+        given = (self.reading.get("columns") or {}).items()
+        own = {
+            role: heading for role, heading in given if role in _OF_REPORTS or role not in _ROLES
+        }
+        table = _side_by_side(as_table(source, _OF_REPORTS, **self.reading | {"columns": own}))
         with about(table, "observations"):
             winds, events = self._winds(table), self._events(table)
             if events.times is None:
-                columns.require(table, "time")
+                roles.refuse_lack(table, "time")
             name = self._find(table, "aircraft")
         if name is None:
             self.notes.add(
@@ -89,7 +103,11 @@ class WindReader:
                 "and their errors are taken as independent. The sds may be too small. Name that "
                 "column with `columns`.",
             )
-        known = pd.factorize(table[name], sort=True)[0] if name else np.full(len(table), -1)
+        known = np.full(len(table), -1)
+        if name:
+            known = pd.factorize(
+                table[name].mask(table[name].isin(cells.MISSING_WORDS)), sort=True
+            )[0]
         if name and (nameless := np.sum(known < 0)):
             self.notes.add(
                 "unnamed_aircraft",
@@ -102,88 +120,51 @@ class WindReader:
                 f"Took {stuck.sum():,} wind(s) as missing, from aircraft that mostly report "
                 "exactly zero.",
             )
-        winds = np.where(stuck[:, None], np.nan, winds)
-        return events, winds, np.where(known < 0, -1 - np.arange(len(table)), known)
+        parts = (
+            roles.candidates(table, n, _ROLES[n])[:1] for n in ("u", "v", "speed", "direction")
+        )
+        reasons = reasons_to_leave_out(table, [n for own in parts for n in own], self.notes, True)
+        winds = np.where((stuck | (reasons != ""))[:, None], np.nan, winds)
+        aircraft = np.where(known < 0, -1 - np.arange(len(table)), known)
+        return WindReports(events, winds, aircraft, reasons)
 
     def targets(self, source: TableLike) -> Events:
-        plain, own = reading_beside(source, self.reading)
-        table = self._table(source, own, "route", plain)
+        table = _side_by_side(table_beside(source, self.reading, _OF_TARGETS))
         with about(table, "points"):
             return self._events(table)
 
     def route_columns(self, table: pd.DataFrame) -> tuple[pd.Series, np.ndarray]:
         """Each waypoint's route and airspeed."""
         if (airspeed := self._speeds(table, "airspeed")) is None:
-            raise self._lacks(table, "airspeed")
+            roles.refuse_lack(table, "airspeed")
         column = str(self._find(table, "airspeed"))
-        if not (self.speed_unit or _stated_unit(table, column)):
+        if not (self.speed_unit or stated_unit(table, column)):
             if (airspeed > _SPEED_OF_SOUND).any():
                 raise _no_speed_unit(column, "it would be supersonic in m/s")
             self.notes.add(
                 "unit_assumed", f"Took {column!r} to be in m/s. In knots, call it airspeed_kt."
             )
         if name := self._find(table, "route"):
-            return table[name], airspeed
+            numbered = table[name].astype(str).str.fullmatch(r"0|[1-9]\d{0,14}").all()
+            return table[name].astype("int64") if numbered else table[name], airspeed
         if any(table[column].dtype.kind not in "fiuM" for column in table):
-            raise self._lacks(table, "route")
+            roles.refuse_lack(table, "route")
         self.notes.add("one_route", "No column names the route, so all the waypoints make one.")
         return pd.Series("1", table.index), airspeed
 
-    def _table(
-        self, source: TableLike, reading: Reading, label: str, plain: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
-        """Read a table whose tracks differ in `label`. `plain` is from `reading_beside`."""
-        given = dict(reading.get("columns") or {})
-        for name in ("route", "airspeed") if label == "aircraft" else ():
-            given.pop(name, None)
-        tidy = {name: given.pop(name) for name in columns.TIDY if name in given}
-        options: Any = {**reading, "columns": tidy}
-        table = as_table(source, **options) if plain is None else as_read(source, plain, options)
-        with about(table, "table"):
-            table.attrs["named"] = {new: columns.find(table, old) for new, old in given.items()}
-            column, named = self._find(table, label), table.attrs["named"]
-        numeric = column and table[column].dtype.kind == "f" and "station" not in tidy
-        if numeric and not isinstance(source, pd.DataFrame) and Path(source).is_file():
-            # A station's name is kept as text: 4E1234 is an address, not a number.
-            table = as_table(source, **(options | {"columns": tidy | {"station": column}}))
-            table.attrs["named"] = named | {label: "station"}
-        return _side_by_side(table)
-
     def _find(self, table: pd.DataFrame, name: str) -> str | None:
-        if name in table.attrs["named"]:
-            return table.attrs["named"][name]
-        words = _HEADINGS[name].split()
-        found = [(words.index(key), c) for c in table if (key := columns.stem(c)) in words]
-        best = [column for rank, column in found if rank == min(found)[0]]
-        if len(best) > 1 and not all(columns.split_unit(column)[1] for column in best):
-            raise InputError(
-                f"{name} could be {columns.listed(best)}. Say `columns={{{name!r}: NAME}}`."
-            )
-        return best[0] if best else None
+        return roles.resolve(table, {name: _ROLES[name]}).get(name)
 
-    def _lacks(self, table: pd.DataFrame, *names: str) -> InputError:
-        options = " ".join(f"`columns={{{name!r}: NAME}}`" for name in names)
-        return InputError(
-            f"no column is recognised as {' and '.join(names)}. Say {options}. The columns are "
-            f"{columns.listed(table)}."
-        )
-
-    def _numbers(self, table: pd.DataFrame, column: str, quantity: str, unit: str | None) -> Any:
-        """A column in its base unit, or None if neither the heading nor `unit` gives one."""
-        stated = _stated_unit(table, column) or unit
-        if stated is None:
-            return None
-        if (known := units.parse(stated)) is None or known.quantity != quantity:
-            raise InputError(f"column {column!r} is in {stated!r}, which is no unit of {quantity}.")
+    def _numbers(self, table: pd.DataFrame, column: str, role: str, unit: str | None) -> Any:
         self.notes.extend(n for n in reading_notes(table, column) if n not in self.notes)
-        return cells.numbers(table, column) * known.factor
+        return roles.measured(table, column, _ROLES[role], unit)
 
     def _speeds(self, table: pd.DataFrame, *names: str) -> Any:
         found = [self._find(table, name) for name in names]
         if not all(found):
             return None
         speeds = [self._numbers(table, str(c), "speed", self.speed_unit or "m/s") for c in found]
-        stated = {str(column): _stated_unit(table, str(column)) for column in found}
+        stated = {str(column): stated_unit(table, str(column)) for column in found}
         for column, unit in stated.items():
             if unit and getattr(units.parse(unit), "factor", 1) != 1:
                 self._other_speed_units[column] = unit
@@ -194,15 +175,15 @@ class WindReader:
         return np.column_stack(speeds) if len(names) > 1 else speeds[0]
 
     def _winds(self, table: pd.DataFrame) -> np.ndarray:
-        polar = {"speed", "direction"} & set(table.attrs["named"])
+        polar = {"speed", "direction"} & set(Metadata(table).named)
         if not polar and (winds := self._speeds(table, "u", "v")) is not None:
             return winds
         speed, bearing = self._speeds(table, "speed"), self._find(table, "direction")
         if speed is None or bearing is None:
-            raise self._lacks(table, *(("speed", "direction") if polar else ("u", "v")))
-        degrees = self._numbers(table, bearing, "angle", "degree")
+            roles.refuse_lack(table, *(("speed", "direction") if polar else ("u", "v")))
+        degrees = self._numbers(table, bearing, "direction", "degree")
         angles = np.unique(np.abs(degrees[np.isfinite(degrees)]))
-        if len(angles) >= _FEWEST_ANGLES and angles[-1] < 6.3 and not _stated_unit(table, bearing):
+        if len(angles) >= _FEWEST_ANGLES and angles[-1] < 6.3 and not stated_unit(table, bearing):
             raise InputError(
                 f"column {bearing!r} never passes 2π, so it may be in radians. To state its unit, "
                 f"call it {bearing}_rad or {bearing}_deg."
@@ -228,27 +209,28 @@ class WindReader:
         positions[sites.placed] = sites.only(sites.placed).positions
         time = self._find(table, "time")
         background = self._speeds(table, "u_background", "v_background")
-        times = None if time is None else _seconds(table, time)
-        return Events(table, positions, self._heights(table), times, background)
+        seconds = None if time is None else _seconds(table, time)
+        return Events(table, positions, self._heights(table), seconds, background)
 
     def _heights(self, table: pd.DataFrame) -> np.ndarray:
-        named = [(table.attrs["named"].get(name), unit) for name, unit in _WITH_UNIT.items()]
+        named = [(Metadata(table).named.get(name), unit) for name, unit in _WITH_UNIT.items()]
         column, unit = next((each for each in named if each[0]), (None, self.altitude_unit))
         if (column := column or self._find(table, "altitude")) is None:
-            if "pressure" in table and table.attrs["units"].get("pressure") == "hPa":
+            if "pressure" in table and Metadata(table).units.get("pressure") == "hPa":
                 self.notes.add(
                     "pressure_altitude",
                     "Took the altitudes from `pressure`, by the standard atmosphere.",
                 )
                 return _pressure_altitude(table["pressure"].to_numpy(float))
-            raise self._lacks(table, "altitude_ft")
-        if column.lower() in ("height", "elevation") and not is_plain(table):
+            roles.refuse_lack(table, "altitude_ft")
+        if column.lower() in ("height", "elevation") and not Metadata(table).is_plain:
             unit = "m"  # as those formats define it
-        if (heights := self._numbers(table, column, "length", unit)) is None:
+        if not (unit or stated_unit(table, column)):
             raise InputError(
                 f"column {column!r} may be in feet or in metres. Say `altitude_unit` ft or m, or "
                 "call it altitude_ft or altitude_m."
             )
+        heights = self._numbers(table, column, "altitude", unit)
         impossible = (heights < _LOWEST) | (heights > _HIGHEST)
         if impossible.mean() > 0.05:
             raise InputError(
@@ -264,18 +246,17 @@ class WindReader:
 
 
 def _seconds(table: pd.DataFrame, column: str) -> np.ndarray:
-    """Read a column of times as UTC seconds since 1970. Other kinds of number are refused."""
-    values = table[column]
-    if values.dtype.kind not in "Mfiu":
-        values = pd.to_datetime(values, utc=True, format="ISO8601", errors="coerce")
-        if (wrong := values.isna() & table[column].notna()).any():
-            raise InputError(
-                f"{columns.place(table, wrong.idxmax())}: {table[column][wrong].iloc[0]!r} is "
-                "not a time. Write it as 2017-01-11T12:30:00Z, or in seconds since 1970."
-            )
-    if values.dtype.kind == "M":
-        since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-        return since.dt.total_seconds().to_numpy(float)
+    """Read a column of times as UTC seconds since 1970. Plain numbers are seconds already."""
+    numeric, stated = table[column].dtype.kind in "fiu", column in Metadata(table).units
+    when = (
+        times.required(table, column)
+        if not numeric
+        else None
+        if stated
+        else times.as_times(table[column])
+    )
+    if when is not None:
+        return (when - pd.Timestamp(0)).dt.total_seconds().to_numpy(float)
     seconds = cells.numbers(table, column)
     if doubt := _not_seconds(table, column, seconds[np.isfinite(seconds)]):
         raise InputError(
@@ -286,7 +267,7 @@ def _seconds(table: pd.DataFrame, column: str) -> np.ndarray:
 
 
 def _not_seconds(table: pd.DataFrame, column: str, values: np.ndarray) -> str | None:
-    unit = table.attrs["units"].get(column) or "s"
+    unit = Metadata(table).units.get(column) or "s"
     if not re.fullmatch(r"(s|secs?|seconds?|utc)( since 1970\S*( 00\S*)?)?", unit.lower()):
         return f"its unit is {unit}"
     if not values.size:
@@ -297,9 +278,6 @@ def _not_seconds(table: pd.DataFrame, column: str, values: np.ndarray) -> str | 
         return "it looks like a spreadsheet's days"
     if values.max() < 1e6 and "date" in map(columns.key, table):
         return "the date is in another column"
-    hours = pd.Series(np.unique(values)).map("{:.15g}".format)
-    if hours.str.fullmatch(r"(19[5-9]|20\d)\d[01]\d[0-3]\d[0-2]\d").all():
-        return "it looks like YYYYMMDDHH"
     return None
 
 
@@ -308,10 +286,6 @@ def _pressure_altitude(pressure: np.ndarray) -> np.ndarray:
     pressure = np.where(pressure > 0, pressure, np.nan)
     troposphere = 44_330.8 * (1 - (pressure / 1013.25) ** 0.190263)
     return np.where(pressure > 226.32, troposphere, 11_000 + 6341.6 * np.log(226.32 / pressure))
-
-
-def _stated_unit(table: pd.DataFrame, column: str) -> str | None:
-    return table.attrs["units"].get(column) or columns.split_unit(column)[1]
 
 
 def _no_speed_unit(column: str, doubt: str) -> InputError:
@@ -336,7 +310,7 @@ def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
     u, v = (table[table["variable"] == name].drop_duplicates("profile") for name in "uv")
     if len(u) + len(v) < table["variable"].isin(["u", "v"]).sum():
         raise InputError(
-            f"{table.attrs.get('path')}: a profile has several winds, not one pair. Keep one "
+            f"{Metadata(table).path}: a profile has several winds, not one pair. Keep one "
             "level with `where`, or put u and v in columns of their own."
         )
     v = v.set_index("profile").reindex(u["profile"]).set_axis(u.index)
@@ -346,7 +320,7 @@ def _side_by_side(table: pd.DataFrame) -> pd.DataFrame:
         paired = paired.assign(
             u_background=paired["u"] - u["omb"], v_background=paired["v"] - v["omb"]
         )
-    unit = table.attrs["units"].get("value")
+    unit = Metadata(table).units.get("value")
     stated = {name: unit for name in ("u", "v", "u_background", "v_background") if unit}
-    paired.attrs = table.attrs | {"units": table.attrs["units"] | stated}
+    Metadata(paired).units |= stated
     return paired

@@ -12,7 +12,7 @@ from vqc.errors import ComputationError, InputError
 from vqc.io import columns
 from vqc.kernels.wind import wind_points
 from vqc.winds import Route, WindField, fly
-from vqc.workflows.results import extended
+from vqc.workflows.results import extended, stamped
 from vqc.workflows.tables import about, file_name
 from vqc.workflows.winds.tables import Events, WindReader
 
@@ -128,7 +128,7 @@ def flight_times(
             flight = fly(route, field, wind)._asdict()
             flights.append({"route": name, "length": route.lengths.sum(), **flight, "row": rows[0]})
     table = pd.DataFrame(flights).sort_values("row", ignore_index=True).drop(columns="row")
-    table.attrs = {"units": {"length": "km"} | dict.fromkeys(table.columns[2:], "s"), **record}
+    stamped(table, record, {"length": "km"} | dict.fromkeys(table.columns[2:], "s"))
     return table
 
 

@@ -13,6 +13,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import units
 from vqc.io.libraries import xr
+from vqc.io.metadata import Metadata
 from vqc.workflows.stations.reports.layers import REPEATS
 
 _FAR = 10.0  # sds of a departure
@@ -36,6 +37,11 @@ def conversion_to(
         name: Of the observed values.
         there: The field at the observations.
     """
+    for text in filter(units.is_ambiguous, {stated, unit} if stated != unit else ()):
+        raise InputError(
+            f"The unit {text!r} could mean that the values were multiplied, or that the unit was. "
+            "Write it as in '0.1 mm', in the file or with `units`."
+        )
     old, new = units.parse(stated), units.parse(unit)
     if not (old or new):
         if not stated or stated.casefold() != (unit or "").casefold():
@@ -135,6 +141,15 @@ def check_offset(omb: np.ndarray, sd: float | None, gridded: bool, notes: Notes)
         if gridded:
             raise InputError(f"{message} State theirs with `units`, or raise `background_sd`.")
         notes.add("large_offset", message, offset=offset)
+
+
+def period_of(rows: pd.DataFrame, name: str) -> float | None:
+    """The hours over which the observations were gathered, if their heading or format says."""
+    if found := re.search(r"(?i)(?<![\d.])(\d+)[ _]?(?:(min)|h(?:ours?|rs?)?(?![a-z]))", name):
+        return int(found[1]) / (60 if found[2] else 1)
+    if "period" in Metadata(rows).layers and rows["period"].nunique() == 1:
+        return abs(rows["period"].max()) / 60 or None
+    return None
 
 
 def note_age(field: xr.DataArray, time: pd.Timestamp | None, notes: Notes) -> None:

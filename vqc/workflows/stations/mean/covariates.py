@@ -14,7 +14,7 @@ import pandas as pd
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.fields.trend import explained_by_earlier
-from vqc.io import cells, columns
+from vqc.io import cells, columns, roles
 from vqc.io.grids.choosing import FieldRequest, NoSingleField
 from vqc.io.libraries import xr
 from vqc.workflows.fields import FieldLike, field_at, field_in
@@ -38,7 +38,7 @@ class Covariate:
         """Its values in the `chosen` rows: from the table's column, or else from the raster."""
         found = pd.Series(np.nan, range(chosen.sum()), object if self.is_class else float)
         if table is not None and _has(table, self.name):
-            name, table = columns.find(table, self.name), table[chosen]
+            name, table = roles.find(table, self.name), table[chosen]
             if self.is_class:
                 found[:] = group_labels(table, name).where(table[name].notna()).to_numpy(object)
             else:
@@ -222,7 +222,7 @@ def find_covariates(
     for name, file in (
         coded | listed(named) | {n: f for n, f in coded.items() if f is not None}
     ).items():
-        column = columns.find(table, name) if file is None or _has(table, name) else None
+        column = roles.find(table, name) if file is None or _has(table, name) else None
         if column == value:
             raise InputError(f"{name!r} is what is analysed, so it cannot be a covariate too.")
         if column is not None and table[column].dtype.kind == "M":
@@ -261,7 +261,7 @@ def _respelt(labels: pd.Series, known: list[str]) -> pd.Series:
 
 
 def _has(table: pd.DataFrame, name: str) -> bool:
-    return columns.has(table, name) or (columns.tidy_name(name) or "") in set(table) - {"value"}
+    return roles.has(table, name) or (roles.tidy_name(name) or "") in set(table) - {"value"}
 
 
 def _check_classes(name: str, count: int) -> None:

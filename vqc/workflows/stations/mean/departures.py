@@ -19,7 +19,7 @@ from vqc.io.grids.choosing import FieldRequest
 from vqc.io.libraries import xr
 from vqc.workflows.fields import field_in
 from vqc.workflows.sites import Sites
-from vqc.workflows.stations.mean.agreement import conversion_to, note_age
+from vqc.workflows.stations.mean.agreement import conversion_to, note_age, period_of
 from vqc.workflows.stations.mean.background import Gridded, StationBackground
 from vqc.workflows.stations.mean.covariates import COLLINEAR, Covariates, find_covariates
 from vqc.workflows.stations.mean.ground import Ground, load_terrain
@@ -167,7 +167,10 @@ def _level(
 
     def read(hours: float | None) -> xr.DataArray:
         time = middle if timeline is None or hours is None else timeline.stamp(hours)
-        field = field_in(network.frame, source, FieldRequest(variable, select or {}, time), remarks)  # type: ignore[arg-type]
+        request = FieldRequest(
+            variable, select or {}, time, period_of(network.rows, network.column)
+        )
+        field = field_in(network.frame, source, request, remarks)  # type: ignore[arg-type]
         assert field is not None
         note_age(field, time, remarks)
         return field

@@ -11,6 +11,7 @@ import pandas as pd
 from vqc._core.notes import Notes
 from vqc.io import units
 from vqc.io.libraries import xr
+from vqc.io.metadata import Metadata
 from vqc.io.versions import as_json
 from vqc.workflows.results import extended
 from vqc.workflows.sites import Sites
@@ -146,14 +147,14 @@ class Evaluator:
         unit, frame = self.network.unit, self.network.frame
         own = (n for n in added if n in _IN_THE_VALUES_UNIT or n.startswith("sample_"))
         result = extended(table, added, dict.fromkeys(own, unit) if unit else {}, self.record)
-        headings = table.attrs["headings"]
+        headings = Metadata(table).headings
         if self.network.timeline is not None:
             if (heading := headings.get("time", "time")) not in result:
                 result["time"], heading = table["time"], "time"  # as it was worked out
-            result.attrs["time"] = heading
+            Metadata(result).time = heading
         if axes := frame.columns_in(table):
             named = (name if name in result else headings[name] for name in axes)
-            result.attrs["coordinates"] = dict(
+            Metadata(result).coordinates = dict(
                 zip("xy" if frame.flat else ("lon", "lat"), named, strict=True)
             )
         return result

@@ -12,6 +12,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 from vqc.io import columns, times
 from vqc.io.libraries import xr
+from vqc.io.netcdf.cf import grid_mapping
 from vqc.io.table import Reading
 from vqc.spatial import grid as grids
 from vqc.workflows.frames import Frame
@@ -121,7 +122,7 @@ def _plane_layout(mesh: grids.Grid, nodes: Sites, frame: Frame) -> xr.Dataset:
         attributes = {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"}
         coords[name] = name, values, attributes | ({"units": frame.unit} if frame.unit else {})
     if frame.crs is not None:
-        coords["crs"] = (), np.int32(0), frame.crs.to_cf()
+        coords["crs"] = (), np.int32(0), grid_mapping(frame.crs, frame.unit)
         coords["lat"], coords["lon"] = (
             (("y", "x"), each.reshape(mesh.shape)) for each in nodes[:2]
         )

@@ -14,7 +14,8 @@ import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import columns, times
+from vqc.io import columns, roles, times
+from vqc.io.metadata import Metadata
 from vqc.workflows.stations.reports.quantities import is_measured
 
 REPEATS = pd.Timedelta(minutes=95)  # reports from one place within this are of one time
@@ -41,18 +42,18 @@ def check_one_field(
         apart: Columns whose layers the job keeps apart, or was told to pool.
         cases: The one of those that parts the rows into independent fields.
     """
-    apart = [columns.find(table, name) for name in apart]
+    apart = [roles.find(table, name) for name in apart]
     for name in ("variable", "channel"):
         if name in table and name not in apart and table[name].nunique() > 1:
             raise _refusal(table, positions, name, f"its rows are of several {name}s")
     place = _places(table, pd.Series(positions, table.index), apart)
     if "station" in table and place.nunique() > 0.9 * len(table):  # a balloon drifts
         _refuse_layers(table, _places(table, table["station"], apart), ["pressure", "depth"], value)
-    derived = table.attrs.get("derived", {})
+    derived = Metadata(table).derived
     parts = derived.get("time", [])
     copies = [n for n, sources in derived.items() if len(sources) == 1]
     hidden = [*_RESULTS, value, *apart, *copies, *(parts if len(parts) > 1 else [])]
-    first = [*table.attrs.get("layers", []), *(parts if len(parts) == 1 else []), "time"]
+    first = [*Metadata(table).layers, *(parts if len(parts) == 1 else []), "time"]
     names = [
         name for name in dict.fromkeys([*first, *table]) if name not in hidden or name == "time"
     ]
@@ -63,7 +64,7 @@ def check_one_field(
             f"{repeats:,} report(s) repeat a position, and are merged with the others there.",
             count=repeats,
         )
-    case = table[columns.find(table, cases)] if cases else pd.Series(0, table.index)
+    case = table[roles.find(table, cases)] if cases else pd.Series(0, table.index)
     _note_mixtures(table, pd.Series(pd.factorize(case)[0], table.index), value, apart, notes)
 
 
@@ -77,8 +78,8 @@ def _refuse_layers(table: pd.DataFrame, place: pd.Series, names: list[str], valu
         return
     sites = place.to_numpy()
     rows, place, least = table[repeated], place[repeated], SPLIT_SHARE * len(table)
-    stated, found, repeats = table.attrs.get("units", {}), [], False
-    clocks = {name: clock(rows[name]) for name in names if name in table and name != value}
+    stated, found, repeats = Metadata(table).units, [], False
+    clocks = {name: times.clock(rows[name]) for name in names if name in table and name != value}
     for name, when in clocks.items():
         if when is not None and not repeats:
             groups = when.groupby(place)
@@ -105,21 +106,6 @@ def _refuse_layers(table: pd.DataFrame, place: pd.Series, names: list[str], valu
         name = min(found, key=lambda name: columns.key(name) in ("unit", "units"))
         cause = f"column {name!r} splits the rows at each position into layers"
         raise _refusal(table, sites, name, cause)
-
-
-def clock(column: pd.Series) -> pd.Series | None:
-    """A column as times or, where there is no date, as the time since midnight."""
-    for read in (times.as_times, times.time_of_day):
-        if (when := read(column)) is not None:
-            return when
-    name = columns.key(str(column.name))
-    if column.dtype.kind not in "fiu":
-        return None
-    if name in ("hour", "minute"):
-        return pd.to_timedelta(column, unit=name)
-    if name in ("time", "hhmm") and 100 <= column.max() <= 2400 and (column % 100 < 60).all():
-        return pd.to_timedelta(column // 100 * 60 + column % 100, unit="min")
-    return None
 
 
 def _is_shared(column: pd.Series, place: pd.Series) -> bool:
@@ -180,7 +166,7 @@ def _refusal(table: pd.DataFrame, sites: np.ndarray, name: str, cause: str) -> I
         lowest = column.groupby(pd.Series(sites, table.index)).min()
         last = lowest.quantile(0.9, "higher") if when is None else column.min() + REPEATS
         remedy = f"a range, such as `where='{name}<={written(last)}'`"
-    unit = table.attrs.get("units", {}).get(name) if when is None else None
+    unit = Metadata(table).units.get(name) if when is None else None
     layers = columns.listed(map(written, counts.index), 8) + (f" ({unit})" if unit else "")
     return InputError(
         f"{cause}: {layers}. They are not one field. Choose one with {remedy}, or take them "
@@ -198,11 +184,11 @@ def _note_mixtures(
     def in_widest_case(column: pd.Series) -> pd.Series:
         groups = (column := column.dropna()).groupby(case)
         spans = groups.max() - groups.min()
-        return groups.get_group(spans.idxmax()) if len(column) else column
+        return column[case[column.index] == spans.idxmax()] if len(column) else column
 
     when = times.of_rows(table)
     when = None if when is None else in_widest_case(when)
-    parts = table.attrs.get("derived", {}).get("time", [])
+    parts = Metadata(table).derived.get("time", [])
     if (
         when is not None
         and not {"time", *parts} & set(apart)
@@ -216,7 +202,7 @@ def _note_mixtures(
             last=when.max(),
         )
     levels = [name for name in table if columns.stem(name) in ("pressure", "level", "depth")]
-    for name in dict.fromkeys([*levels, *table.attrs.get("layers", [])]):
+    for name in dict.fromkeys([*levels, *Metadata(table).layers]):
         if name in (value, *apart) or table[name].dtype.kind not in "fiu":
             continue
         column = in_widest_case(table[name])

@@ -10,11 +10,13 @@ import pandas as pd
 
 from vqc._core.notes import Notes
 from vqc.errors import InputError
-from vqc.io import cells, columns
+from vqc.io import cells, roles
+from vqc.io.metadata import Metadata
 from vqc.io.selection import selected
 from vqc.io.table import Reading
 from vqc.spatial.neighbours import nearest
 from vqc.workflows.arithmetic import BITS
+from vqc.workflows.exclusions import COPY, FLAGGED, reasons_to_leave_out
 from vqc.workflows.frames import Frame
 from vqc.workflows.sites import Sites, elevation_column
 from vqc.workflows.stations.reports.layers import check_one_field
@@ -113,8 +115,8 @@ class Network:
     def find_timeline(self, apart: Sequence[str], asked: bool) -> Timeline | None:
         """The rows' timeline. None if they are of one time, or their times are kept `apart`."""
         with about(self.table, "observations"):
-            named = {columns.find(self.table, name) for name in apart}
-        if named & {"time", *self.table.attrs.get("derived", {}).get("time", [])}:
+            named = {roles.find(self.table, name) for name in apart}
+        if named & {"time", *Metadata(self.table).derived.get("time", [])}:
             return None
         return Timeline.of(self.rows, self.stations, asked) if "time" in self.table else None
 
@@ -129,7 +131,7 @@ class Network:
         apart = [*apart, *["time"] * (self.timeline is not None)]
         with about(self.table, "observations"):
             check_one_field(self.rows, self.places, self.column, apart, notes, cases)
-            self.unit = self.unit or columns.unit_of(self.rows, self.column)
+            self.unit = self.unit or roles.unit_of(self.rows, self.column)
 
     def leave_out(self, marked: np.ndarray, reason: str) -> None:
         """Leave out those that are marked, of the rows usable so far."""
@@ -152,7 +154,7 @@ def read_network(
     where, used_only = reading.pop("where", ()), reading.pop("used_only", False)
     table = as_table(source, **reading)
     with about(table, "observations"):
-        column = columns.find(table, value)
+        column = roles.find(table, value)
         chosen = selected(table, where, used_only)
         values = np.full(len(table), np.nan)
         values[chosen] = cells.numbers(table[chosen], column)
@@ -172,4 +174,8 @@ def read_network(
     network.leave_out(~chosen, "not selected")
     network.leave_out(~np.isfinite(network.values), "missing value")
     network.leave_out(~network.sites.placed, "missing position")
+    reasons = reasons_to_leave_out(network.rows, [column], notes, located=True)
+    for reason in (COPY, FLAGGED):
+        network.leave_out(reasons == reason, reason)
+        reasons = reasons[reasons != reason]
     return network

@@ -9,7 +9,8 @@ import pandas as pd
 
 from vqc.errors import InputError
 from vqc.io import columns, times
-from vqc.workflows.stations.reports.layers import REPEATS, SPLIT_SHARE, clock
+from vqc.io.times import clock
+from vqc.workflows.stations.reports.layers import REPEATS, SPLIT_SHARE
 
 _HOUR = pd.Timedelta(hours=1)
 
@@ -69,7 +70,7 @@ class Timeline:
         if self.origin is None:
             column = pd.to_numeric(column, errors="coerce")
         elif isinstance(self.origin, pd.Timestamp):
-            column = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
+            column = column.map(times.moment)
         if column.isna().any() or np.isnan(hours := self.read(column)).any():
             raise InputError(
                 f"`times` takes times such as {self.written(self.slots[:1])[0]}, not "
@@ -107,7 +108,7 @@ def as_hours(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "fiu" or (when := clock(column.rename("time"))) is None:
         return column.to_numpy(float, na_value=np.nan)
     if when.dtype.kind == "M":
-        when = pd.to_datetime(when, utc=True) - pd.Timestamp(0, tz="UTC")
+        when = when - pd.Timestamp(0)
     return (when / _HOUR).to_numpy(float, na_value=np.nan)
 
 

@@ -89,8 +89,8 @@ class Clock(NamedTuple):
         name, counts_steps = names.get("step") or names["time"], "step" in names
         as_number = counts_steps or isinstance(seen.time_step, float)
         dates = None if as_number and table[name].dtype.kind != "M" else times.as_times(table[name])
-        if dates is None and not counts_steps and table[name].dtype.kind == "O":
-            _refuse_bad_dates(table[name], refuse)
+        if dates is None and not counts_steps and times.from_text(table[name])[1]:
+            dates = times.required(table, name)
         given = cells.numbers(table, name) if dates is None else dates.to_numpy()
         refuse(pd.isna(given) | (dates is None and np.isinf(given)), lambda _: "it has no time.")
         if dates is not None:
@@ -199,27 +199,14 @@ class Clock(NamedTuple):
     def _time(self, value: Any, key: str) -> Any:
         dated = isinstance(self.step, np.timedelta64 | Months)
         try:
-            if dated == isinstance(value, int | float):
+            if dated == isinstance(value, int | float) or (dated and pd.isna(times.moment(value))):
                 raise ValueError
-            return (
-                pd.to_datetime(value, utc=True).tz_localize(None).to_numpy()
-                if dated
-                else float(value)
-            )
+            return times.moment(value).to_numpy() if dated else float(value)
         except (TypeError, ValueError):
             kind = "a date, such as 2020-01-31T06:00" if dated else "a number"
             raise InputError(
                 f"observations.{key} must be {kind}, as the table's times are."
             ) from None
-
-
-def _refuse_bad_dates(column: pd.Series, refuse: Callable[..., None]) -> None:
-    """If the column holds dates that could not be read, say why."""
-    if (doubt := times.from_text(column)[1]) is None:
-        return
-    unread = pd.to_datetime(column, errors="coerce", format="mixed", utc=True).isna()
-    refuse(unread & column.notna(), lambda row: f"{column.iloc[row]!r:.40} is not a time.")
-    raise InputError(f"its times cannot be read: {doubt.facts['cause']}. Write them year first.")
 
 
 def _duration(value: Any) -> np.timedelta64 | Months:

@@ -13,24 +13,26 @@ import numpy as np
 from vqc._core.notes import Note, Notes
 from vqc._core.records import record, static
 from vqc.errors import InputError
-from vqc.io import cells, columns
+from vqc.io import cells, columns, roles
 from vqc.io.libraries import pd
-from vqc.io.table import read_table
-from vqc.workflows.tables import about, reading_notes
+from vqc.io.metadata import Metadata
+from vqc.io.roles import Role
+from vqc.workflows.exclusions import reasons_to_leave_out
+from vqc.workflows.tables import about, as_table, reading_notes
 from vqc.workflows.twin.own.clock import Clock, Earlier, usual_gap
 from vqc.workflows.twin.schema import ObservationSection, ReadingSection
 
 MOST_ENTRIES = 50_000_000  # times × the observations at the fullest time
 _AXES = "xyz"  # of a state, from its last
-_HEADINGS = {
-    "step": "step steps modelstep",
-    "time": "time t year date",
-    "index": "index idx i component variable gridpoint",
-    "x": "x position pos location",
-    "y": "y",
-    "z": "z",
-    "value": "value",
-    "sd": "obssd sd sigma std stdev stddev error uncertainty",
+_ROLES = {
+    "step": Role("step steps modelstep"),
+    "time": Role("time t year date"),
+    "index": Role("index idx i component variable gridpoint"),
+    "x": Role("x position pos location"),
+    "y": Role("y"),
+    "z": Role("z"),
+    "value": Role("value"),
+    "sd": Role("obssd sd sigma std stdev stddev error uncertainty"),
 }
 
 Refuse = Callable[[np.ndarray, Callable[[int], str]], None]
@@ -73,13 +75,17 @@ def read_observed(
     earlier: Earlier,
 ) -> ObservedTable:
     """Read observations of a field of this shape, by a model whose step lasts `dt`."""
+    for role in seen.columns.keys() - {*_ROLES, *roles.TIME_PARTS, "units"}:
+        raise InputError(f"observations.columns has {role}. Its keys are {columns.listed(_ROLES)}.")
     with _naming_keys():
-        table = read_table(path, **seen.reading.model_dump())
+        table = as_table(path, _ROLES, columns=seen.columns, **seen.reading.model_dump())
     with _naming_keys(), about(table, str(path)):
         names, about_names = _names(table, seen.columns, shape)
         read = reading_notes(table, *names.values())
         notes = Notes([note.reworded(_with_keys(note)) for note in read] + about_names)
-        values = cells.numbers(table, names["value"])
+        reasons = reasons_to_leave_out(table, [names["value"]], left_out := Notes(), located=True)
+        notes += [note.reworded(_with_keys(note)) for note in left_out]
+        values = cells.numbers(table := table[reasons == ""], names["value"])
         if (gaps := np.isnan(values)).all():
             raise InputError(f"column {names['value']!r} has no number.")
         if gaps.any():
@@ -103,14 +109,9 @@ def read_observed(
             name: cells.numbers(table, names[name]) for name in ("index", *_AXES) if name in names
         }
         rows = pd.DataFrame({"step": steps, **where, "value": values, "obs_sd": sd})
-        if repeats := rows.duplicated().sum():
-            notes.add(
-                "repeated_rows",
-                f"{repeats:,} row(s) repeat another exactly. Each counts as a new observation.",
-            )
         usual = usual_gap(steps, earlier)
         cycled = clock.cycled(steps, earlier.step, usual, seen.forecast_to, notes)
-        observed, unit = _by_step(rows, places, cycled), columns.unit_of(table, names["value"])
+        observed, unit = _by_step(rows, places, cycled), roles.unit_of(table, names["value"])
         record = clock.settings() | {"usual_gap": usual}
         spacing = seen.spacing if "x" in names else 1
         return ObservedTable(observed, rows, clock, unit, spacing, notes, record)
@@ -131,6 +132,7 @@ def _with_keys(message: str) -> str:
         value = found[2] and f" = {'false' if found[2] == 'False' else found[2]}"
         return f"observations.reading.{found[1]}{value or ''}"
 
+    message = re.sub(r"`columns=\{'(\w+)': NAME\}`", r'observations.columns.\1 = "NAME"', message)
     return re.sub(rf"`({'|'.join(ReadingSection.model_fields)})(?:=([^`]*))?`", key, message)
 
 
@@ -138,23 +140,16 @@ def _names(
     table: pd.DataFrame, given: dict[str, str], shape: tuple[int, ...]
 ) -> tuple[dict[str, str], Notes]:
     """Find the column for each role."""
-    for role in given.keys() - _HEADINGS.keys():
-        raise InputError(
-            f"observations.columns has {role}. Its keys are {columns.listed(_HEADINGS)}."
-        )
-    names = {role: columns.find(table, heading) for role, heading in given.items()}
     axes = _AXES[: len(shape)]
+    names = {role: Metadata(table).named.get(role, role) for role in _ROLES if role in given}
     rivals = {"step": ["time"], "time": ["step"], "index": axes} | dict.fromkeys(_AXES, ("index",))
-    for role, words in _HEADINGS.items():
-        if role in names or (role in _AXES and role not in axes):
-            continue
-        if any(rival in names for rival in rivals.get(role, ())):
-            continue
-        free = [name for name in table if name not in names.values()]
-        fitting = [name for word in words.split() for name in free if columns.stem(name) == word]
-        if role == "index":  # a column of words names a quantity, not an entry
-            fitting = [n for n in fitting if n == "index" or table[n].dtype.kind in "fiu"]
-        names |= {role: fitting[0]} if fitting else {}
+    # A column of words names a quantity, not an entry.
+    words = [name for name in table if name != "index" and table[name].dtype.kind not in "fiu"]
+    for name in _ROLES:
+        unwanted = name in names or (name in _AXES and name not in axes)
+        if not (unwanted or any(rival in names for rival in rivals.get(name, ()))):
+            unfit = [*names.values(), *(words if name == "index" else ())]
+            names |= roles.resolve(table, {name: _ROLES[name]}, unfit)
     if "variable" in table and "variable" not in names.values() and "index" not in names:
         quantities = table["variable"].dropna().unique()
         if len(quantities) > 1:
@@ -163,7 +158,7 @@ def _names(
                 "called index, or choose one with `where`."
             )
     notes = Notes()
-    derived = [part for parts in table.attrs["derived"].values() for part in parts]
+    derived = [part for parts in Metadata(table).derived.values() for part in parts]
     rest = [name for name in table if name not in (*names.values(), *derived, "time")]
     if "value" not in names and len(rest) == 1:
         names["value"] = rest.pop()

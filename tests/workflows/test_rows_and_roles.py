@@ -1,0 +1,138 @@
+"""Flagged values, copied rows and named columns, in each job."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import vqc
+from tests import samples
+from vqc import io, workflows
+from vqc._core.notes import Notes
+from vqc.workflows.histograms.sources import Binning, read_histograms
+from vqc.workflows.winds.tables import WindReader
+
+GIVEN = {"length_scale": 10, "background_sd": 2, "obs_sd": 2, "background": 0, "qc": "none"}
+AT = pd.DataFrame({"lat": [50.0], "lon": [7.0]})
+PAIR = pd.DataFrame({"lat": 50.0, "lon": [7.0, 7.0], "TEMP": [4.0, 40.0]})
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"PLATFORM_NUMBER": 1, "TEMP_QC": [1, 4]},
+        {"PLATFORM_NUMBER": 1, "TEMP_QC": [2, 3]},
+        {"PLATFORM_NUMBER": 1, "TEMP_QC": 1, "POSITION_QC": [1, 4]},
+        *({"TEMPDD": ["V", code]} for code in "XQB"),
+        {"TEMPDD": ["G", "X"], "TEMPQCR": 65},
+        {"TEMPQCR": [0, 3]},
+    ],
+)
+def test_values_flagged_as_bad_are_left_out_and_counted(flags, tmp_path):
+    PAIR.assign(**flags).to_csv(path := tmp_path / "a.csv", index=False)
+    result = workflows.analyse_stations(path, "TEMP", at=AT, **GIVEN)
+    assert_allclose(result.points["analysis"], 2)  # halfway to the good one
+    assert result.report["status"].tolist() == ["accepted", "flagged as bad"]
+    assert any("1 row(s) that the file flags" in note for note in result.summary["notes"])
+
+
+def test_flags_that_cf_declares_count_and_unknown_ones_do_not(tmp_path):
+    meanings = {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "pass suspect fail"}
+    variables = {
+        "lat": (("n",), [50.0] * 3),
+        "lon": (("n",), [7.0] * 3),
+        "t": (("n",), [3.0, 6, 90], {"ancillary_variables": "check"}),
+        "check": (("n",), np.int8([1, 3, 4]), meanings),
+    }
+    path = samples.netcdf(tmp_path / "a.nc", {"n": 3}, variables)
+    options = {"at": AT, "pool": "check", **GIVEN}
+    assert workflows.analyse_stations(path, "t", **options).summary["accepted"] == 2
+    assert (
+        workflows.analyse_stations(path, "t", keep_flagged=True, **options).summary["accepted"] == 3
+    )
+    unknown = PAIR.assign(TEMP_QC=[1, 4])
+    assert workflows.analyse_stations(unknown, "TEMP", **GIVEN).summary["accepted"] == 2
+
+
+def test_a_file_pasted_twice_gives_the_same_analysis(tmp_path):
+    once = "lat,lon,t\n50,7,4\n51,7,3\n"
+    (tmp_path / "a.csv").write_text(once + once)
+    result = workflows.analyse_stations(tmp_path / "a.csv", "t", at=AT, **GIVEN)
+    assert_allclose(result.points[["analysis", "analysis_sd"]], [[2, 2**0.5]], atol=1e-6)
+    assert result.report["status"].tolist() == ["accepted"] * 2 + ["exact copy"] * 2
+
+
+def histograms(source, value=None, by=(), counts=False, wide=False, **reading):
+    binning = Binning(value, by, None, None, counts, wide, None, any_shape=True)
+    return read_histograms([source], binning, Notes(), lambda *_: None, reading)
+
+
+def test_other_jobs_count_a_pasted_table_once_but_keep_values_that_repeat(rng):
+    table = pd.DataFrame({"omb": rng.normal(size=300).round(1)}).eval("oma = omb / 2")
+    for source in (table, pd.concat([table] * 3, ignore_index=True)):
+        assert histograms(source).moments[0] == [300]
+        assert workflows.diagnose_errors(source).summary["values"] == 300
+    winds = pd.DataFrame(
+        {"lat": 50, "lon": [7, 8, 7], "altitude_m": 9e3, "time": 0, "u": 1, "v": 2}
+    )
+    reports = WindReader({}, None, None, "from").reports(winds)
+    assert reports.left_out.tolist() == ["", "", "exact copy"]
+
+
+BINS = pd.DataFrame({"a": [0.0, 1, 3], "b": [1.0, 3, 4], "c": [5, 9999, 7], "d": [2.0, 3, 4]})
+
+
+def test_each_role_of_a_table_of_counts_can_be_named():
+    named = {"left": "a", "right": "b", "count": "c"}
+    found = histograms(BINS, counts=True, columns=named | {"error": "d"})
+    assert_allclose(found.edges[0], [[0, 1, 3, 4]])
+    assert_allclose([found.counts[0], found.variances[0]], [[5, 9999, 7], [4, 9, 16]])
+    found = histograms(BINS, counts=True, columns={"centre": "d", "count": "c", "variance": "b"})
+    assert_allclose([found.edges[0][0, 1:], found.variances[0]], [[2.5, 3.5, 4.5], [1, 3, 4]])
+    with pytest.raises(vqc.InputError, match=r"columns={'count': NAME}"):
+        histograms(BINS, "a", counts=True)
+
+
+def test_a_run_takes_its_columns_from_the_command_line(vqc_command):
+    Path("o.csv").write_text("n,level,doubt\n" + "1,8,1\n2,6,1\n" * 2)
+    config = 'format_version = 1\n[model]\nname = "m.py:step"\nstart = [0.0]\n'
+    config += '[observations]\nfile = "o.csv"\n[background]\nkind = "identity"\nscale = 1\n'
+    Path("c.toml").write_text(config)
+    Path("m.py").write_text("def step(x):\n    return x\n")
+    run = vqc_command("run c.toml --column step=n --column value=level --column sd=doubt -o a.csv")
+    assert run.status == 0 and "2 row(s) that repeat" in run.err
+    assert_allclose(io.read_table("a.csv")["analysis"], [4, 5], atol=1e-5)
+
+
+COUNTS = np.array([[3, 9999, 40, 2], [5, 60, 70, 1], [0, 20, 9, 4]])
+
+
+@pytest.mark.parametrize(
+    ("header", "delimiter"),
+    [
+        ("105 115 125 135", " "),
+        ("1.05e2,1.15e2,1.25e2,1.35e2", ","),
+        ("Run 7\nbin centres: 105 115 125 135", ","),
+        ("100 110 120 130 140", "\t"),
+    ],
+)
+def test_savetxt_s_header_gives_the_bins(header, delimiter, tmp_path):
+    np.savetxt(tmp_path / "a.txt", COUNTS, header=header, delimiter=delimiter)
+    found = histograms(tmp_path / "a.txt", wide=True)
+    assert_allclose(found.edges[0], [100, 110, 120, 130, 140])
+    assert_allclose(found.counts, COUNTS)
+
+
+@pytest.mark.parametrize("label", ["Total", "All", "Summe"])
+def test_a_row_of_totals_is_no_histogram_and_na_is_a_label(label, tmp_path):
+    table = pd.DataFrame(COUNTS, ["EU", "NA", "SA"], [1, 2, 3, 4]).rename_axis("region")
+    table.loc[label] = table.sum()
+    table.to_csv(tmp_path / "a.csv")
+    found = histograms(tmp_path / "a.csv", wide=True)
+    assert found.keys["region"].tolist() == ["EU", "NA", "SA"]
+    assert_allclose(found.counts, COUNTS)
+    assert_allclose(
+        histograms(tmp_path / "a.csv", wide=True, where="region!=EU").counts, COUNTS[1:]
+    )

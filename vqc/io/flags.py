@@ -1,0 +1,61 @@
+"""The quality flags by which a file's maker marks values as bad.
+
+- Argo: `NAME_QC` is 3 or 4, for probably bad and bad (Argo user's manual, reference table 2).
+- MADIS: `NAMEDD` is X, Q or B, for rejected, questioned and subjectively bad. Without it, `NAMEQCR`
+  has a bit for each check that failed (MADIS QC information).
+- CF: an ancillary variable, whose `flag_meanings` say which values are bad (section 3.5).
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from vqc.io.libraries import pd
+from vqc.io.metadata import Metadata
+
+_ARGO_BAD, _MADIS_BAD, _MADIS_ALL = [3, 4, "3", "4"], list("XQB"), list("ZCSVXQGBIWTKk")
+_BAD_MEANING = re.compile(r"(?i)(?<!not_)(?<![a-z])(bad|fail|reject|erroneous|invalid)")
+
+
+def declared_bad(attributes: Mapping[Any, Any]) -> list[Any]:
+    """The values of a CF flag variable that mean bad."""
+    codes = attributes.get("flag_values", [])
+    codes = re.findall(r"\w+", codes) if isinstance(codes, str) else np.ravel(codes).tolist()
+    meanings = str(attributes.get("flag_meanings", "")).split()
+    bad = [code for code, word in zip(codes, meanings, strict=False) if _BAD_MEANING.search(word)]
+    return list(dict.fromkeys([*bad, *map(str, bad)]))
+
+
+def find_bad_flags(table: pd.DataFrame) -> None:
+    """Record Argo's and MADIS's flags. Their headings tell them, so a copy as CSV keeps them."""
+    facts = Metadata(table)
+    own = {str(facts.headings.get(name, name)).upper(): name for name in table}
+
+    def record(name: str, flag: str | None, codes: list[Any]) -> None:
+        if flag is not None and table[flag].isin(codes).any():
+            facts.bad_flags.setdefault(name, {})[flag] = codes
+
+    for heading, name in own.items():
+        descriptor, results = own.get(f"{heading}DD"), own.get(f"{heading}QCR")
+        if descriptor is not None and table[descriptor].dropna().isin(_MADIS_ALL).all():
+            record(name, descriptor, _MADIS_BAD)
+        elif results is not None and table[results].dtype.kind in "fiu":
+            record(name, results, table[results][table[results] > 0].unique().tolist())
+        if f"{heading}_QC" in own and ("PLATFORM_NUMBER" in own or facts.format == "Argo"):
+            # A value is of no use if its depth, place or time is bad.
+            pressure = "PRES_ADJUSTED" if heading.endswith("_ADJUSTED") else "PRES"
+            for each in (heading, pressure, "POSITION", "JULD", "TIME"):
+                record(name, own.get(f"{each}_QC"), _ARGO_BAD)
+
+
+def flagged(table: pd.DataFrame, names: Collection[str | None]) -> np.ndarray:
+    """Which rows have a value that is flagged as bad in one of these columns."""
+    bad = np.zeros(len(table), bool)
+    for name, flags in Metadata(table).bad_flags.items():
+        for flag in (flag for flag in flags if name in names and flag in table):
+            bad |= (table[flag].isin(flags[flag]) & table[name].notna()).to_numpy()
+    return bad
