@@ -7,6 +7,7 @@ from vqc.errors import InputError
 
 # Left to choose among all that it knows, the library takes short UTF-8 tables for other encodings.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
+_SAMPLE = 2**12  # of ASCII, of which the rest would tell no more
 _UNKNOWN = (
     "this is no format that vqc reads: netCDF, BUFR, DART, ODB-2, Parquet, xlsx, or a text table. "
     "Unpack an archive, save a spreadsheet as xlsx or CSV, or give the `encoding` of text."
@@ -17,7 +18,10 @@ def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
     if encoding is None:
         from charset_normalizer import from_bytes
 
-        fitting = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)
+        sample = data[:_SAMPLE] if data.isascii() else data
+        fitting = from_bytes(
+            sample, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
+        )
         best = min(fitting, key=lambda each: min(_ENCODINGS.index(each.encoding), 5), default=None)
         if best is None:
             raise InputError(_UNKNOWN)

@@ -17,7 +17,7 @@ from vqc.io.roles import tidy_name
 SPACES = " "
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = "\t;|,"  # a comma comes last, as it may mark decimals
-_SAMPLE_ROWS = 300
+_SAMPLE_ROWS, _SNIFFED_ROWS = 300, 100
 _SAMPLE_LINES = 3000  # with comments and blanks
 _SAMPLE_BYTES = 2**21
 _QUOTED = re.compile(r'"[^"]*"|[\'"]')
@@ -120,12 +120,11 @@ def _sniffed(lines: list[str]) -> list[str]:
     def is_row(line: str) -> bool:
         return not COMMENT.match(line) and any(map(is_number, _BETWEEN_WORDS.split(line)))
 
-    lines = [line for line in lines if re.search(r"\w", line)]
-    sample = list(itertools.islice((i for i, x in enumerate(lines) if is_row(x)), _SAMPLE_ROWS))
+    sample = list(itertools.islice((i for i, x in enumerate(lines) if is_row(x)), _SNIFFED_ROWS))
     if not sample:
         return []
     middle = sample[len(sample) // 2]
-    above = [line for line in lines[:middle] if not is_row(line)][-1:]
+    above = [line for line in lines[:middle] if re.search(r"\w", line) and not is_row(line)][-1:]
     sniffer, found = csv.Sniffer(), []
     sniffer.preferred = list(_SEPARATORS)
     for shown in ([*above, lines[middle]], [lines[middle]], [lines[sample[0]]], above):
