@@ -20,7 +20,10 @@ from typing import Any
 from experiments.benchmarks.timing import parser
 
 # What vqc or its tests install, and a stock GPU image lacks.
-NOT_ON_A_GPU_IMAGE = ("netCDF4", "cftime", "cf_units", "cf_xarray", "pyproj", "pydantic", "iminuit")
+NOT_ON_A_GPU_IMAGE = (
+    *("netCDF4", "cftime", "cf_units", "cf_xarray", "pyproj", "pydantic", "iminuit"),
+    *("tomlkit", "psutil"),
+)
 SECONDS = 440  # for all the paths together
 _REHEARSAL = 7200  # seconds: only against a hang, so that a slow machine passes too
 _TIMING = 0.3  # the share of a path's time that is kept for timing it and those beside it

@@ -60,6 +60,7 @@ SAVED = {
     "synonyms": lines("STATION_ID,Latitude,LONG,Elev (m),temperature,name", *ROWS),
     "units": CLEAN.replace("lat,", 'latitude[unit="degrees_north"],').replace("ure,", "ure (°C),"),
     "units row": lines(HEADER, ",deg,deg,m,degC,", *ROWS),
+    "units row with dashes": lines(HEADER, "-,-,-,m,-,", *ROWS),
     "unicode minus": CLEAN.replace("-", "−"),
     "grouped thousands": CLEAN.replace("1179", '"1,179"'),
     **{

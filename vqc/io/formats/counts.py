@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vqc._core.notes import Note
+from vqc._core.notes import Note, Notes
 from vqc.errors import InputError
 from vqc.io import columns, netcdf
 from vqc.io.source import PathLike, Source, damage_reported, opened
+from vqc.io.text.decoding import as_utf8
 
 COUNTS = ("count", "counts", "frequency", "freq", "n")
 VARIANCES = ("variance", "variances", "sumw2")
@@ -43,8 +44,9 @@ def read_edges(path: PathLike) -> np.ndarray:
     with opened(path) as source:
         if source.kind == "npy":
             return np.asarray(_loaded(source), float)
+        text = as_utf8(source.read(), None, Notes()).decode()
         try:
-            return np.array(source.read().decode("utf-8-sig").replace(",", " ").split(), float)
+            return np.array(text.replace(",", " ").split(), float)
         except ValueError:
             raise InputError("edges must be a .npy array, or text with only numbers.") from None
 

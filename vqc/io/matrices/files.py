@@ -20,7 +20,7 @@ from vqc.io.matrices.rcov import read_rcov, write_rcov
 from vqc.io.outputs import drafted
 from vqc.io.source import PathLike, damage_reported, opened
 from vqc.io.text.decoding import as_utf8
-from vqc.io.text.layout import SPACES, is_text, split, trimmed
+from vqc.io.text.layout import SPACES, is_text, sniffed, split, trimmed
 from vqc.io.text.reader import GUARDED
 from vqc.io.writers import write_netcdf, write_table
 
@@ -226,8 +226,7 @@ def _from_netcdf(dataset: Any) -> pd.DataFrame:
 
 def _from_text(data: bytes) -> pd.DataFrame:
     lines = as_utf8(data, None, Notes()).decode().split("\n")
-    last = next((line for line in reversed(lines) if re.match(r"[^#]*\d", line)), "").strip()
-    separator = next((mark for mark in "\t;," if mark in last), SPACES)
+    separator = next(iter(sniffed([line.strip(" \t") + "\n" for line in lines])), SPACES)
     rows = [row for row in split(lines, separator) if not row.comment]
     while rows and not any(map(cells.is_number, rows[-1].cells)):  # text below
         rows.pop()
@@ -246,7 +245,10 @@ def _from_text(data: bytes) -> pd.DataFrame:
     for row in body:
         if len(trimmed(row.cells)) != width:
             raise InputError(f"line {row.line} has {len(trimmed(row.cells))} cells, not {width}.")
-    if own_labels and [row.cells[0] for row in body] != labels:
+    sides = [[row.cells[0] for row in body], labels or []]
+    if all(cells.is_number(label) for side in sides for label in side):  # 16 is 16.0
+        sides = [cells.parse_numbers(pd.Series(side)).tolist() for side in sides]
+    if own_labels and sides[0] != sides[1]:
         raise InputError("its rows and its columns have different labels.")
     text = [cell for row in body for cell in row.cells[own_labels:width]]
     commas = any("," in cell for cell in text)

@@ -42,5 +42,5 @@ def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if (at := data.find(b"\0")) >= 0:  # at which pandas would end the cell
         line = data.count(b"\n", 0, at) + 1
-        raise InputError(f"line {line} holds a zero byte, so it is damaged, or {_UNKNOWN}")
+        raise InputError(f"line {line} holds a zero byte, so the file is damaged, or is no text.")
     return data.removesuffix(b"\x1a")

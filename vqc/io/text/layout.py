@@ -96,7 +96,7 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
     if declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], "\n"
 
-    likely = [separator] if separator else [*_sniffed(lines), SPACES, _ONE_COLUMN]
+    likely = [separator] if separator else [*sniffed(lines), SPACES, _ONE_COLUMN]
     headless: list[TableLayout] = []
     for each in likely:
         layout = _layout(lines, each, missing)
@@ -111,7 +111,7 @@ def find_layout(data: bytes, missing: frozenset[str], separator: str | None = No
     )
 
 
-def _sniffed(lines: list[str]) -> list[str]:
+def sniffed(lines: list[str]) -> list[str]:
     """The separator that a typical row shares with the text above it, then the row's own.
 
     `csv.Sniffer` needs lines that are alike, so it is shown no title, comment or footer.
@@ -190,7 +190,10 @@ def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> TableL
     for row in (row for row in rows if header.line < row.line < first.line):
         if _is_units(row):
             paired = itertools.zip_longest(headings, row.cells[: len(headings)], fillvalue="")
-            headings = [f"{name} [{unit.strip('[]()')}]" if unit else name for name, unit in paired]
+            headings = [
+                f"{name} [{unit.strip('[]()')}]" if unit.strip("-") else name
+                for name, unit in paired
+            ]
         elif not (row.comment or _is_rule(row)):
             break
         start = row.line + 1
@@ -239,10 +242,10 @@ def _header(above: list[Row], width: int, filled: int, separator: str) -> Row | 
 
 
 def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell]
+    cells = [cell for cell in row.cells if cell.strip("-")]  # a dash says that there is none
     known = sum(map(_is_unit, cells))
     marked = known == sum(cell in ("M", "MM") for cell in cells)  # as missing, not in metres
-    return known >= 0.5 * len(cells) and not (marked or any(map(is_number, cells)))
+    return bool(known) and known >= 0.5 * len(cells) and not (marked or any(map(is_number, cells)))
 
 
 def _is_unit(cell: str) -> bool:
