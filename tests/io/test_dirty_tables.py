@@ -79,6 +79,12 @@ def test_fixed_width(text, read):
     check(table, HEIGHT=[12, NAN, 310, 45], TEMP=[3.5, -4, NAN, 6])
 
 
+@pytest.mark.parametrize("name", ["Site 2", "Buoy M"])
+def test_a_number_or_a_marker_in_a_name_shifts_nothing(name, read):
+    table = read(f"name       a    b\nOak      1.5    2\n{name}   3.5\nAsh      5.5    6\n")
+    check(table, name=["Oak", name, "Ash"], a=[1.5, 3.5, 5.5], b=[2, NAN, 6])
+
+
 def test_a_blank_cell_beside_a_name_of_two_words_shifts_nothing(read):
     table = read("name        a    b\nOak         1    2\nYew Tree         4\nAsh         5    6\n")
     check(table, name=["Oak", "Yew Tree", "Ash"], a=[1, NAN, 5], b=[2, 4, 6])

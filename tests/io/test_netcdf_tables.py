@@ -173,8 +173,14 @@ WIDER = ("report", "entry")
             "a": (WIDER, np.ones((2, 3))),
             "b": (WIDER, np.eye(2, 3)),
         },
+        {"height": (WIDER, np.ones((2, 3))), "period": (WIDER, np.ones((2, 3)), HOURS)},
+        {
+            "entry": (("entry",), [0.1, 0.2, 0.5], {"positive": "down"}),
+            "soil": (WIDER, np.ones((2, 3))),
+            **{name: (("report",), [1.0, 2]) for name in ("wind", "rain")},
+        },
     ],
-    ids=["codes", "cloud layers", "numbered"],
+    ids=["codes", "cloud layers", "numbered", "only coordinates", "soil"],
 )
 def test_minor_variables_with_a_second_dimension_make_no_rows(minor, feature, read):
     table = read(PLACES | {"t": (("report",), [280.0, 281], {"units": "K"})} | minor, **feature)

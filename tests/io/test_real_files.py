@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from tests import samples
 from vqc import InputError, io
@@ -157,6 +158,13 @@ def test_the_facts_of_real_fields(name, variable, time, shape, mean, first, real
     assert (field.shape, float(field.mean())) == (shape, pytest.approx(mean, rel=2e-5))
     corner = [part.values.flat[0] for part in (field["lat"], field["lon"], field)]
     np.testing.assert_allclose(corner[: len(first)], first, atol=5e-4)
+
+
+def test_wrf_s_wind_is_turned_by_its_own_angles(real_data):
+    own = xr.load_dataset(path := real_data / "formats" / WRF, decode_times=False).isel(Time=1)
+    east = own["U10"] * own["COSALPHA"] - own["V10"] * own["SINALPHA"]
+    assert abs(east - own["U10"]).max() > 0.02
+    np.testing.assert_allclose(io.read_grid(path, "U10", {"Time": 1}), east, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from tests import messages
 from tests.samples import check
 from vqc import InputError, io
 
-NAN, ABSENT = np.nan, eccodes.CODES_MISSING_DOUBLE
+NAN = np.nan
 NX, NY, STEP = 7, 5, 50_000
 CONE = {"LoVInDegrees": 140.0, "Latin1InDegrees": 60.0, "Latin2InDegrees": 30.0}
 POLE = {"orientationOfTheGridInDegrees": 250.0, "LaDInDegrees": 60.0}
@@ -24,6 +24,12 @@ GRIDS = {
     "south pole": (
         20,
         POLE | {"LaDInDegrees": -60.0, "projectionCentreFlag": 128},
+        "stere +lat_0=-90 +lat_ts=-60 +lon_0=250",
+        (200, -55),
+    ),
+    "south pole, true at 60": (
+        20,
+        POLE | {"projectionCentreFlag": 128},  # as edition 1 always has it
         "stere +lat_0=-90 +lat_ts=-60 +lon_0=250",
         (200, -55),
     ),
@@ -97,6 +103,9 @@ def test_grib_s_winds_along_the_grid_are_turned(kind, mode, tmp_path):
         (("x_wind_10m", "y_wind_10m"), [{"standard_name": f"{a}_wind"} for a in "xy"], True),
         (("uo", "vo"), [{"standard_name": f"sea_water_{a}_velocity"} for a in "xy"], True),
         (("u10", "v10"), [{"GRIB_uvRelativeToGrid": 1}] * 2, True),
+        (("ugust", "vgust"), [{"GRIB_uvRelativeToGrid": 1}] * 2, True),
+        (("UGRD_10m", "VGRD_10m"), [{}, {}], None),
+        (("u_star", "w_star"), [{}, {}], False),
         (("u10", "v10"), [{"GRIB_uvRelativeToGrid": 0}] * 2, False),
         (("u10", "v10"), [{"standard_name": f"{a}ward_wind"} for a in ("east", "north")], False),
         (("u10", "v10"), [{}, {}], None),
@@ -164,6 +173,11 @@ def test_an_accumulation_keeps_its_period_and_meets_only_its_like(tmp_path):
             departure(name)
 
 
+def test_ecmwf_s_totals_in_edition_1_run_from_the_start(tmp_path):
+    (tmp_path / "a").write_bytes(messages.grib_message(1, shortName="tp", step=12))
+    assert io.read_grid(tmp_path / "a")["period"] == pd.Timedelta(hours=12)
+
+
 @pytest.fixture(params=[False, True], ids=["plain", "compressed"])
 def bufr(request, tmp_path):
     """Reads one report twice over, from the values of each of its elements."""
@@ -198,12 +212,20 @@ def test_a_sounding_s_flags_are_those_of_the_level_that_follows(bufr):
     check(table, pressure=[1000, 850, 230], airTemperature=[290, 280, 220], **flags)
 
 
+def test_a_pilot_by_height_has_a_row_for_each_level(bufr):
+    table = bufr([303052] * 2, 2, geopotentialHeight=[500, 900], windSpeed=[5.0, 9.0])
+    check(table, altitude=[500, 900], windSpeed=[5, 9])
+
+
 def test_a_pair_of_coordinates_is_a_range(bufr):
     extremes = {
         f"{x}imumTemperatureAtHeightAndOverPeriodSpecified": [285.0] for x in ("max", "min")
     }
     table = bufr([302041], timePeriod=[-24, -12, -12, 0], **extremes)
     check(table, period=[-720, -720], period_end=[-720, NAN])
+    assert "period" not in bufr(
+        [302041], timePeriod=[eccodes.CODES_MISSING_LONG, 0] * 2, **extremes
+    )
     layer = bufr([7004, 7004, 13016], 3, pressure=[1e5, 7e4], precipitableWater=[12.0])
     check(layer, pressure=[1000], pressure_end=[70000])
 
@@ -217,12 +239,17 @@ def test_a_missing_hour_is_no_midnight(bufr):
     check(bufr([12101], airTemperature=[280.0]), time=[pd.Timestamp("2028-06-01")])
 
 
-@pytest.mark.parametrize(("unit", "metres"), [("m", 1), ("km", 1000), ("ft", 0.3048)])
-def test_a_false_origin_is_in_the_unit_of_the_axes(unit, metres, tmp_path):
+@pytest.mark.parametrize(
+    ("unit", "metres", "as_cf_says"),
+    [("m", 1, True), ("km", 1000, True), ("ft", 0.3048, True), ("km", 1000, False)],
+)
+def test_a_false_origin_is_in_the_unit_of_the_axes(as_cf_says, unit, metres, tmp_path):
     mapping = {"grid_mapping_name": "transverse_mercator", "longitude_of_central_meridian": -2.0}
     mapping |= {"latitude_of_projection_origin": 49.0, "scale_factor_at_central_meridian": 0.9996}
     origin = {"x": 4e5 / metres, "y": -1e5 / metres}
     mapping |= {"false_easting": origin["x"], "false_northing": origin["y"]}
+    if not as_cf_says:  # too far to be km
+        mapping |= {"false_easting": 4e5, "false_northing": -1e5}
     axes = {a: (a, [x, x + 1], {"units": unit, "axis": a.upper()}) for a, x in origin.items()}
     field = (("y", "x"), np.zeros((2, 2)), {"grid_mapping": "crs"})
     xr.Dataset({"t": field, "crs": ((), 0, mapping)}, axes).to_netcdf(tmp_path / "a.nc")

@@ -164,6 +164,19 @@ def test_dates_are_read_if_only_one_order_fits(dates, read):
     assert sorted(table["time"]) == [pd.Timestamp("2020-01-02"), pd.Timestamp("2020-01-13")]
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["3/18/2024 1:00 PM", "3/19/2024 12:00 AM"],
+        ["18/03/2024 13:00:00", "19/03/2024"],
+        ["2024-03-18 13:00 UTC", "2024-03-19 00:00 UTC"],
+    ],
+)
+def test_clocks_as_spreadsheets_write_them(cells, read):
+    table = read(lines("time,t", *(f"{cell},1" for cell in cells)))
+    assert table["time"].tolist() == [pd.Timestamp("2024-03-18 13:00"), pd.Timestamp("2024-03-19")]
+
+
 def test_ambiguous_dates_are_not_guessed(read):
     table = read("time,t\n01/02/2020,1\n")
     assert table["time"][0] == "01/02/2020"
@@ -231,7 +244,9 @@ def test_na_and_none_are_labels_among_words_and_missing_among_numbers(read):
     assert (table["t"].count(), table["time"].dt.day.count()) == (1, 2)
 
 
-@pytest.mark.parametrize(("last", "rows"), [("Total,4,30", 2), ("Mean,2,15", 2), ("mean,7,9", 3)])
+@pytest.mark.parametrize(
+    ("last", "rows"), [("Total,4,30", 2), ("Sum,4,30\nMean,2,15", 2), ("mean,7,9", 3)]
+)
 def test_a_last_row_is_dropped_if_it_is_the_total_that_it_says(last, rows, read):
     assert len(read(lines("name,a,b", "x,1,10", "y,3,20", last))) == rows
 

@@ -38,8 +38,14 @@ def test_values_flagged_as_bad_are_left_out_and_counted(flags, tmp_path):
     assert any("1 row(s) that the file flags" in note for note in result.summary["notes"])
 
 
-def test_flags_that_cf_declares_count_and_unknown_ones_do_not(tmp_path):
-    meanings = {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "pass suspect fail"}
+@pytest.mark.parametrize(
+    "meanings",
+    [
+        {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "no_failure suspect fail"},
+        {"flag_masks": np.int8([1, 2, 4]), "flag_meanings": "checked odd failed_range"},
+    ],
+)
+def test_flags_that_cf_declares_count_and_unknown_ones_do_not(meanings, tmp_path):
     variables = {
         "lat": (("n",), [50.0] * 3),
         "lon": (("n",), [7.0] * 3),
@@ -64,6 +70,11 @@ def test_a_file_pasted_twice_gives_the_same_analysis(tmp_path):
     assert result.report["status"].tolist() == ["accepted"] * 2 + ["exact copy"] * 2
 
 
+def test_the_rows_numbers_hide_no_copy(tmp_path):
+    pd.concat([PAIR[:1]] * 2, ignore_index=True).to_csv(tmp_path / "a.csv")
+    assert workflows.analyse_stations(tmp_path / "a.csv", "TEMP", **GIVEN).summary["accepted"] == 1
+
+
 def histograms(source, value=None, by=(), counts=False, wide=False, **reading):
     binning = Binning(value, by, None, None, counts, wide, None, any_shape=True)
     return read_histograms([source], binning, Notes(), lambda *_: None, reading)
@@ -79,6 +90,19 @@ def test_other_jobs_count_a_pasted_table_once_but_keep_values_that_repeat(rng):
     )
     reports = WindReader({}, None, None, "from").reports(winds)
     assert reports.left_out.tolist() == ["", "", "exact copy"]
+
+
+def test_rounded_readings_from_one_place_and_time_are_no_copies(rng):
+    readings = {"station": rng.integers(5, size=900), "omb": rng.normal(size=900).round(1)}
+    table = pd.DataFrame(readings).assign(time="2024-03-18")
+    for source in (table, pd.concat([table] * 2).sample(frac=1, random_state=0)):
+        assert histograms(source).moments[0] == [900]
+    gauge = pd.DataFrame({"lat": 50, "lon": 7, "t": [0.0, 0, 0, 5]})
+    assert_allclose(workflows.analyse_stations(gauge, "t", at=AT, **GIVEN).points["analysis"], 1)
+    sites = pd.DataFrame({"lat": range(40), "lon": 7, "omb": table["omb"][:40]})
+    assert histograms(pd.concat([sites, sites[:9]])).moments[0] == [40]
+    bins = pd.DataFrame({"centre": range(30), "count": 5})
+    assert histograms(pd.concat([bins] * 2), counts=True).counts.sum() == 150
 
 
 BINS = pd.DataFrame({"a": [0.0, 1, 3], "b": [1.0, 3, 4], "c": [5, 9999, 7], "d": [2.0, 3, 4]})
@@ -115,6 +139,7 @@ COUNTS = np.array([[3, 9999, 40, 2], [5, 60, 70, 1], [0, 20, 9, 4]])
         ("105 115 125 135", " "),
         ("1.05e2,1.15e2,1.25e2,1.35e2", ","),
         ("Run 7\nbin centres: 105 115 125 135", ","),
+        ("[105. 115.\n 125. 135.]\nunits: keV", " "),
         ("100 110 120 130 140", "\t"),
     ],
 )
@@ -136,3 +161,11 @@ def test_a_row_of_totals_is_no_histogram_and_na_is_a_label(label, tmp_path):
     assert_allclose(
         histograms(tmp_path / "a.csv", wide=True, where="region!=EU").counts, COUNTS[1:]
     )
+
+
+def test_a_wide_table_pasted_twice_or_with_its_mean(tmp_path):
+    text = pd.DataFrame(COUNTS, list("abc"), [1, 2, 3, 4]).rename_axis("name").to_csv()
+    last = pd.DataFrame([COUNTS.sum(0), COUNTS.mean(0)], ["Total", "Mean"]).to_csv(header=False)
+    for content in (text + text, text + last):
+        (tmp_path / "a.csv").write_text(content)
+        assert_allclose(histograms(tmp_path / "a.csv", wide=True).counts, COUNTS)

@@ -17,17 +17,33 @@ import numpy as np
 from vqc.io.libraries import pd
 from vqc.io.metadata import Metadata
 
-_ARGO_BAD, _MADIS_BAD, _MADIS_ALL = [3, 4, "3", "4"], list("XQB"), list("ZCSVXQGBIWTKk")
-_BAD_MEANING = re.compile(r"(?i)(?<!not_)(?<![a-z])(bad|fail|reject|erroneous|invalid)")
+_ARGO_BAD, _MADIS_BAD, _MADIS_ALL = (
+    [3, 4, "3", "4", "b'3'", "b'4'"],
+    list("XQB"),
+    list("ZCSVXQGBIWTKk"),
+)
+_OF_ARGO = {"PLATFORM_NUMBER", "CYCLE_NUMBER", "JULD", "PRES_QC"}
+_BAD_MEANING = re.compile(r"(?i)(?<!not_)(?<!no_)(?<![a-z])(bad|fail|reject|erroneous|invalid)")
 
 
-def declared_bad(attributes: Mapping[Any, Any]) -> list[Any]:
-    """The values of a CF flag variable that mean bad."""
-    codes = attributes.get("flag_values", [])
-    codes = re.findall(r"\w+", codes) if isinstance(codes, str) else np.ravel(codes).tolist()
+def declared_bad(attributes: Mapping[Any, Any], column: pd.Series) -> list[Any]:
+    """The values in a CF flag variable that mean bad."""
+
+    def listed(name: str) -> list[int]:
+        text = " ".join(map(str, np.ravel(attributes.get(name, []))))  # some files give text
+        return [int(number) for number in re.findall(r"(?<![.\d])-?\d+", text)]
+
     meanings = str(attributes.get("flag_meanings", "")).split()
-    bad = [code for code, word in zip(codes, meanings, strict=False) if _BAD_MEANING.search(word)]
-    return list(dict.fromkeys([*bad, *map(str, bad)]))
+    masks, codes = listed("flag_masks"), listed("flag_values")
+    rules = zip(masks or [-1] * len(codes), codes or masks, meanings, strict=False)
+    bad = [(mask, code) for mask, code, meaning in rules if _BAD_MEANING.search(meaning)]
+    present = column.dropna().unique().tolist() if bad else []
+    numbers = zip(present, pd.to_numeric(pd.Series(present), errors="coerce"), strict=True)
+    return [
+        cell
+        for cell, x in numbers
+        if np.isfinite(x) and any(int(x) & mask == code for mask, code in bad)
+    ]
 
 
 def find_bad_flags(table: pd.DataFrame) -> None:
@@ -45,7 +61,7 @@ def find_bad_flags(table: pd.DataFrame) -> None:
             record(name, descriptor, _MADIS_BAD)
         elif results is not None and table[results].dtype.kind in "fiu":
             record(name, results, table[results][table[results] > 0].unique().tolist())
-        if f"{heading}_QC" in own and ("PLATFORM_NUMBER" in own or facts.format == "Argo"):
+        if f"{heading}_QC" in own and _OF_ARGO & own.keys():
             # A value is of no use if its depth, place or time is bad.
             pressure = "PRES_ADJUSTED" if heading.endswith("_ADJUSTED") else "PRES"
             for each in (heading, pressure, "POSITION", "JULD", "TIME"):

@@ -31,7 +31,7 @@ class Metadata:
         fill_values: For each column, the count of each code that was taken as missing.
         bad_flags: For each column, its columns of quality flags and the codes that mean bad.
         lines: (row, its line in the file), wherever rows stop following lines.
-        comment: The comment just above the rows, if there is no header.
+        comment: The comment above the rows, if there is no header.
         settings: How a result was made.
         coordinates: The columns that place a result's rows on a map, by `lat` and `lon`.
         time: The column of a result's times, if it has several.

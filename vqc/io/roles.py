@@ -190,7 +190,9 @@ def unit_of(table: pd.DataFrame, name: str) -> str | None:
     if stated := Metadata(table).units.get(name):
         return str(stated)
     for column in candidates(table, "units", UNITS)[:1]:
-        return one_unit(table[column].dropna().astype(str).unique())
+        return one_unit(
+            x for x in table[column].dropna().astype(str).unique() if x not in cells.MISSING_WORDS
+        )
     return None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import warnings
 from typing import Any
@@ -18,6 +19,7 @@ from vqc.io.roles import TIME_PARTS, candidates
 
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"
+_DATE_THEN_CLOCK = r"^(\S+)((?: \d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?(?: ?(?:UTC|GMT|Z))?)?)$"
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?Z?")
 _OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv|issue|ref|init")
 _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
@@ -46,10 +48,23 @@ def moment(written: Any) -> pd.Timestamp:
 
 
 def _readings(cells: np.ndarray, example: str) -> list[pd.DatetimeIndex]:
-    """The times by each form that fits the example and all the cells."""
+    """The times by each order of day and month that fits all the cells."""
     absent = pd.Index(cells).isin(MISSING_WORDS)
     if re.match(_UNDERSCORED, example):
         cells = np.array([re.sub(_UNDERSCORED, _as_iso, str(cell)) for cell in cells], object)
+    readings = [times for times in _parsed(cells, example) if (times.notna() | absent).all()]
+    if not readings and (date := re.match(_DATE_THEN_CLOCK, example)):
+        # Spreadsheets write clocks in many ways: 1:00 PM, with seconds or not, or none at midnight.
+        parts = pd.Series(cells).astype(str).str.extract(_DATE_THEN_CLOCK)
+        clocks = pd.to_datetime("1970-01-01" + parts[1], format="mixed", utc=True, errors="coerce")
+        since = pd.TimedeltaIndex(clocks - pd.Timestamp(0, tz="UTC"))
+        whole = (dates + since for dates in _parsed(parts[0].to_numpy(object), date[1]))
+        readings = [times for times in whole if (times.notna() | absent).all()]
+    return readings
+
+
+def _parsed(cells: np.ndarray, example: str) -> list[pd.DatetimeIndex]:
+    """The cells by each form that the example may have, with NaT for those that do not fit."""
     formats: set[str | None] = {"ISO8601"}
     if not re.match(r"\d{4}", example):
         guess = pd.tseries.api.guess_datetime_format
@@ -57,8 +72,8 @@ def _readings(cells: np.ndarray, example: str) -> list[pd.DatetimeIndex]:
             formats = {guess(example, dayfirst=order) for order in (True, False)}
     elif re.fullmatch(r"\d{8}(\d\d){1,3}", example):  # as 2024031812
         formats = {"%Y%m%d%H%M%S"[: len(example) - 2]}
-    readings = (pd.to_datetime(cells, format=f, utc=True, errors="coerce") for f in formats if f)
-    return [times.tz_localize(None) for times in readings if (times.notna() | absent).all()]
+    parse = functools.partial(pd.to_datetime, cells, utc=True, errors="coerce")
+    return [parse(format=format).tz_localize(None) for format in formats if format]
 
 
 def _as_iso(found: re.Match[str]) -> str:
@@ -169,7 +184,7 @@ def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
         if not ("hour" in parts or "clock" in Metadata(table).named) or table["time"].dt.hour.any():
             return None
         used, dates = ["time"], table["time"]
-    elif len(used) == 3:
+    elif len(used) == 3 and "date" not in Metadata(table).named:
         dates = from_parts(*(_whole(table[name]) for name in used))
     else:
         names, told = candidates(table, "date", TIME_PARTS["date"], ["time"]), Metadata(table).named

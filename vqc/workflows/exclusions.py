@@ -9,9 +9,12 @@ import numpy as np
 from vqc._core.notes import Note
 from vqc.io.flags import flagged
 from vqc.io.libraries import pd
+from vqc.io.roles import LABELS
 
 FLAGGED, COPY = "flagged as bad", "exact copy"
-_SHORTEST_PASTE = 20  # rows, which chance would not repeat in their order
+_IDENTITY = (*LABELS, "time", "lat", "lon", "elevation", "pressure")
+_FEWEST_PASTED = 20  # different rows, which chance would not all repeat
+_REPLICATED = 0.1  # the share of rows that have another value at their own place and time
 
 
 def reasons_to_leave_out(
@@ -21,11 +24,11 @@ def reasons_to_leave_out(
 
     Args:
         names: The columns that the job uses.
-        located: Each row stands for one place and time, even if the table does not say which.
+        located: The other columns say where and when a row is, whatever they are called.
     """
     reasons = np.full(len(table), "", object)
     reasons[flagged(table, {*names, "lat", "lon"})] = FLAGGED
-    reasons[_copies(table, located)] = COPY
+    reasons[_copies(table, names, located)] = COPY
     for kind, reason, words in (
         ("flagged_values", FLAGGED, "that the file flags as bad. To use them, pass `keep_flagged`"),
         ("copied_rows", COPY, "that repeat an earlier one exactly"),
@@ -35,26 +38,34 @@ def reasons_to_leave_out(
     return reasons
 
 
-def _copies(table: pd.DataFrame, located: bool) -> np.ndarray:
-    """Which rows copy an earlier one. With no place and time, rounded values repeat by chance."""
-    if located or ("time" in table and ("lat" in table or "station" in table)):
-        return _repeats(table)
-    # Then only a table that starts again from its first row has been pasted.
-    starts = np.arange(_SHORTEST_PASTE, len(table) - _SHORTEST_PASTE + 1)
-    starts = starts[len(table) % starts == 0]
-    for length in (n for n in starts if table.iloc[0].equals(table.iloc[n])):
-        rows = pd.util.hash_pandas_object(table, index=False).to_numpy().reshape(-1, length)
-        if (rows == rows[0]).all() and len(pd.unique(rows[0])) >= _SHORTEST_PASTE:
-            return np.arange(len(table)) >= length
-    return np.zeros(len(table), bool)
+def _copies(table: pd.DataFrame, names: Collection[str | None], located: bool) -> np.ndarray:
+    """Which rows copy an earlier one.
+
+    Where several readings share a place and time, rounded ones repeat by chance. Then rows are
+    copies only if the whole table is there several times over.
+    """
+    if "column1" in table and "column2" not in table and table["column1"].dtype.kind == "i":
+        table = table.drop(columns="column1")  # with no heading: a row's number, as pandas writes
+    if not (suspects := _may_repeat(table)).any():
+        return suspects
+    cells = table.astype(dict.fromkeys(table.columns[table.dtypes.eq(object)], str))  # of any kind
+    repeats = suspects.copy()
+    repeats[suspects] = cells[suspects].duplicated().to_numpy()
+    if not repeats.any():
+        return repeats
+    where = [name for name in table if name not in names and (located or name in _IDENTITY)]
+    placed = located or "lat" in table or "station" in table
+    if where and placed and cells[~repeats].duplicated(where, keep=False).mean() < _REPLICATED:
+        return repeats
+    alike = cells.groupby(list(cells), dropna=False, sort=False)
+    counts = np.bincount(numbers := alike.ngroup().to_numpy())
+    times = np.gcd.reduce(counts) if len(counts) >= (2 if located else _FEWEST_PASTED) else 1
+    return alike.cumcount().to_numpy() >= counts[numbers] // times
 
 
-def _repeats(table: pd.DataFrame) -> np.ndarray:
-    """`duplicated`, which is quicker among only the rows whose numbers repeat."""
+def _may_repeat(table: pd.DataFrame) -> np.ndarray:
+    """The rows whose numbers are those of another, which is quick to find."""
     mixed = np.zeros(len(table), np.uint64)
     for _, column in table.select_dtypes("float").items():
         mixed = mixed * np.uint64(31) + pd.util.hash_array(column.to_numpy(float, na_value=0.0))
-    suspects = pd.Index(mixed).duplicated(keep=False)
-    as_text = dict.fromkeys(table.columns[table.dtypes.eq(object)], str)  # a cell may be a list
-    suspects[suspects] = table[suspects].astype(as_text).duplicated().to_numpy()
-    return suspects
+    return pd.Index(mixed).duplicated(keep=False)

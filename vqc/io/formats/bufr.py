@@ -31,7 +31,7 @@ _LAYERS = {
     "channelNumber": "channel",
 }
 _CLOCK = ("year", "month", "day", "hour", "minute", "second")
-_ALTITUDES = ("flightLevel", "heightOrAltitude", "height")
+_ALTITUDES = ("geopotentialHeight", "flightLevel", "heightOrAltitude", "height")
 # These belong to the whole report, unless it gives them several times, as a profile does.
 _PLACE = (*_CLOCK, "latitude", "longitude", "pressure", *_ALTITUDES)
 _RANGES = ("timePeriod", "pressure", "depthBelowLandSurface", "depthBelowWaterSurface", *_ALTITUDES)
@@ -151,7 +151,10 @@ def _layers(
 
     for name, value in items:
         ends_a_range = name == previous and name in _RANGES
-        previous = name if name in _RANGES and _is_given(value) and not ends_a_range else None
+        # After one that is cancelled comes a new one; but a period that ends at 0 lacks its start.
+        if ends_a_range and not _is_given(state.get(name, whole.get(name))):
+            ends_a_range = name == "timePeriod" and not np.any(value)
+        previous = None if ends_a_range else name
         if name in _LAYERS or (name in _PLACE and name in whole):
             state.pop(f"{name}_end", None)
             if not ends_a_range:

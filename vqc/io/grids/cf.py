@@ -91,7 +91,8 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
         field = xr.DataArray(values, own_axes, ("y", "x"), name, attributes)
     else:
         field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
-    if lat.ndim == 2 and not unplaced and (pair := components(dataset, name)):
+    curved = lat.ndim == 2 and np.ptp(lat.values, axis=0).any() and np.ptp(lat.values, axis=1).any()
+    if curved and not unplaced and (pair := components(dataset, name)):
         across, order = x_axis(dataset, roles["X"], horizontal)
         field, is_x = field.transpose(..., across), pair[0] == name
         parts = (each.transpose(*field.dims).values for each in (*map(loaded, pair), lat, lon))

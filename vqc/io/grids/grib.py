@@ -36,9 +36,25 @@ _SYNONYMS = {
 }
 _LABELS = ["level_type", "level", "time", "step", "period", "product", "member", "points"]
 # What is no value of the quantity itself: by code table 4.7, and by ECMWF's types of data.
-_DERIVED = {0: "mean", 1: "mean", 2: "spread", 3: "spread", 4: "spread", 8: "minimum", 9: "maximum"}
+_DERIVED = dict.fromkeys((0, 1, 6), "mean") | dict.fromkeys((2, 3, 4), "spread")
+_DERIVED |= {8: "minimum", 9: "maximum"}
 _TYPES = {"em": "ensemble_mean", "es": "ensemble_spread", "ep": "probability", "ea": "error"}
 _METHODS = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum"}  # as CF names them
+# In edition 1, ECMWF's forecasts give these totals under the step at which they end.
+_SINCE_THE_START = (
+    "tp",
+    "cp",
+    "lsp",
+    "sf",
+    "e",
+    "ro",
+    "ssr",
+    "ssrd",
+    "str",
+    "strd",
+    "sshf",
+    "slhf",
+)
 _HOURS = {"": 1, "h": 1, "m": 1 / 60, "s": 1 / 3600, "D": 24}
 _COMPONENT = re.compile(r"(?i)\b(?:(u|eastward|zonal)|v|northward|meridional)\b")
 
@@ -77,6 +93,9 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
             names[parameter] = dict.fromkeys(_NAMES, parameter)
         elif parameter not in names:
             names[parameter] = {name: text(name) for name in _NAMES}
+        step, summed = text("stepRange"), names[parameter]["shortName"] in _SINCE_THE_START
+        summed = summed and step.isdigit() and number("edition") == 1 and text("centre") == "ecmf"
+        period = _period(f"0-{step}" if summed else step)
         same = rows and rows[-1]["offset"] == offset
         rows.append(
             names[parameter]
@@ -86,9 +105,9 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
                 "level_type": text("typeOfLevel"),
                 "level": codes.codes_get_double(handle, "level"),
                 "time": f"{number('validityDate'):08d}{number('validityTime'):04d}",
-                "step": (step := text("stepRange")),
-                "period": (period := _period(step)),
-                "statistic": text("stepType") if period else "",
+                "step": step,
+                "period": period,
+                "statistic": "accum" if summed else text("stepType") if period else "",
                 "product": _product(codes, handle),
                 "member": number("number") if codes.codes_is_defined(handle, "number") else 0,
                 "points": number("numberOfPoints"),
@@ -122,8 +141,7 @@ def _product(codes: Any, handle: Any) -> str:
             handle, "typeOfGeneratingProcess"
         ) in (6, 7):  # code table 4.3
             return "error"
-        return "value"
-    return _TYPES.get(has("dataType") and codes.codes_get_string(handle, "dataType"), "value")
+    return _TYPES.get(has("marsType") and codes.codes_get_string(handle, "marsType"), "value")
 
 
 def _of_variable(contents: pd.DataFrame, request: FieldRequest) -> pd.DataFrame | None:

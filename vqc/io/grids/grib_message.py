@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +83,10 @@ def _projected(
     def number(key: str) -> float:
         return codes.codes_get_double(handle, key)
 
-    projection = pyproj.Proj(codes.codes_get_string(handle, "projString"))
+    definition = codes.codes_get_string(handle, "projString")
+    if "+lat_0=-90" in definition:  # the scale is true at 60° of the pole's own hemisphere
+        definition = re.sub(r"lat_ts=(?!-)", "lat_ts=-", definition)
+    projection = pyproj.Proj(definition)
     first = projection(
         number("longitudeOfFirstGridPointInDegrees"), number("latitudeOfFirstGridPointInDegrees")
     )

@@ -13,7 +13,8 @@ from vqc.io import units
 from vqc.io.libraries import xr
 
 _STANDARD = re.compile(r"(?<![a-z])(?:(x|grid_eastward)|y|grid_northward)_(?!coordinate)")
-_WIND = re.compile(r"(?i)(?:(u|x_wind)|v|y_wind)(?=(_?\d+m?)?$)")
+_WIND = re.compile(r"(?i)\d*(?:(u|x_wind)|v|y_wind)(?=[\W_\d]|$|grd|gust|wi?nd|as?$|o$)")
+_SURELY_WIND = re.compile(r"(?i)\d*([uv]|[xy]_wind)(_?\d+m?)?")
 _CFGRIB_S_FLAG = "GRIB_uvRelativeToGrid"
 
 
@@ -43,13 +44,15 @@ def components(dataset: xr.Dataset, name: str) -> tuple[str, str] | None:
         return None
     from_wrf = "stagger" in field.attrs or "XLAT" in dataset.variables
     named = name[0] in "xyXY" or _STANDARD.search(str(field.attrs.get("standard_name")))
+    alike = {str(n): each for n, each in dataset.variables.items() if each.dims == field.dims}
+    others = [n for n, each in alike.items() if _component(n, each) == (not own[0], own[1])]
+    if not (others or named or _SURELY_WIND.fullmatch(name)):  # such as u_star
+        return None
     if not (from_wrf or named or _CFGRIB_S_FLAG in field.attrs):
         raise InputError(
             f"{name} could be along the grid's own axes, or to the east or north. Give it a "
             "standard_name that says which, such as x_wind or eastward_wind."
         )
-    alike = {str(n): each for n, each in dataset.variables.items() if each.dims == field.dims}
-    others = [n for n, each in alike.items() if _component(n, each) == (not own[0], own[1])]
     if len(others) != 1:
         raise no_partner(name)
     return (name, others[0]) if own[0] else (others[0], name)
@@ -58,15 +61,14 @@ def components(dataset: xr.Dataset, name: str) -> tuple[str, str] | None:
 def _component(name: str, field: xr.Variable) -> tuple[bool, str] | None:
     """Whether it would be along x, and what its name shares with the other component's."""
     standard = str(field.attrs.get("standard_name", ""))
-    if not int(
-        field.attrs.get(_CFGRIB_S_FLAG, not re.search("(?<!grid_)(east|north)ward", standard))
-    ):
+    true = re.search("(?i)(?<!grid.)(east|north)ward", standard or field.attrs.get("long_name", ""))
+    if not int(field.attrs.get(_CFGRIB_S_FLAG, not true)):
         return None
     if found := _STANDARD.search(standard):
         return bool(found[1]), _STANDARD.sub("", standard) + re.sub("(?i)[uvxy]", "", name)
     unit, found = units.parse(field.attrs.get("units", "m/s")), _WIND.match(name)
     is_wind = found and unit and unit.quantity == "speed"
-    return (bool(found[1]), name[found.end() :]) if found and is_wind else None
+    return (bool(found[1]), re.sub("(?i)[uvxy]", "", name, count=1)) if found and is_wind else None
 
 
 def x_axis(dataset: xr.Dataset, declared: list[str], horizontal: list[Any]) -> tuple[Any, int]:

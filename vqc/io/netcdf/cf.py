@@ -13,6 +13,7 @@ from vqc.io.columns import key
 from vqc.io.libraries import xr
 
 _FALSE_ORIGIN = {"false_easting", "false_northing"}
+_FARTHEST_ORIGIN = 7e7  # m; the easting of the last Gauss–Krüger zone starts with 60
 
 
 def roles(dataset: xr.Dataset) -> dict[str, list[str]]:
@@ -54,9 +55,11 @@ def reference_system(mapping: xr.DataArray, axis: xr.DataArray) -> Any:
     try:
         system = pyproj.CRS.from_cf(attributes := dict(mapping.attrs))
         # These are in the axes' unit (CF, table F.1), and pyproj takes them as metres.
-        for name in _FALSE_ORIGIN & attributes.keys():
-            offset = xr.DataArray(np.ravel(attributes[name]), attrs=axis.attrs)
-            attributes[name] = in_system_units(offset, system)[0]
+        names = sorted(_FALSE_ORIGIN & attributes.keys())
+        stated = xr.DataArray(np.ravel([attributes[name] for name in names]), attrs=axis.attrs)
+        offsets = in_system_units(stated, system)
+        if (np.abs(offsets) < _FARTHEST_ORIGIN).all():  # or else the file gives metres after all
+            attributes |= dict(zip(names, offsets, strict=True))
         return pyproj.CRS.from_cf(attributes)
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]

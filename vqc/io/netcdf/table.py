@@ -29,7 +29,9 @@ _IDENTIFIERS = {"timeseries_id": "station", "trajectory_id": "station", "profile
 _GEOMETRY = ("node_coordinates", "node_count", "part_node_count", "interior_ring")
 _RAGGED = ("sample_dimension", "instance_dimension")
 _LEVEL = re.compile(r"(?i)z|p|pres|dep(th|h)|height|alt(itude)?|wave(length|number)s?|freq(uency)?")
-_SAMPLES = re.compile(r"(?i)lev|chan|time|obs|depth|sample")  # in a dimension's name
+_SAMPLES = re.compile(
+    r"(?i)^(?!.*(cloud|sky)).*(lev|chan|time|obs|depth|sample)"
+)  # in a dimension's name
 _OBSERVATION_TIME = re.compile(r"(?i)time_?obs|obs(ervation)?_?time")
 
 
@@ -74,7 +76,9 @@ def read_netcdf_table(file: Any) -> pd.DataFrame:
     facts.format = "netCDF" if feature == "point" else f"netCDF ({feature})"
     for name in table:
         for flag in _referred_to(dataset.variables[name], "ancillary_variables"):
-            if flag in table and (codes := declared_bad(dataset.variables[flag].attrs)):
+            if flag in table and (
+                codes := declared_bad(dataset.variables[flag].attrs, table[flag])
+            ):
                 facts.bad_flags.setdefault(name, {})[flag] = codes
     if "profile" in feature.lower() and len(axes) > 1 and "profile" not in {*facts.named, *table}:
         table["profile"] = np.arange(len(table)) // shape[-1]
@@ -140,43 +144,43 @@ def _is_physical(variable: xr.Variable) -> bool:
 def _row_axes(dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents) -> Axes:
     """The dimensions along which the most variables can be spread.
 
-    A dimension makes rows if a place, a time or a level changes along it. Any other, such as
-    MADIS's cloud layers or checks, does so only if nothing is measured without it; or if it looks
-    like levels, and more is measured along it than without it.
+    Minor variables must not multiply the rows. So if something is measured without a dimension, it
+    makes rows only if enough is measured along it too: anything, along places and times; a fair
+    part, along a vertical coordinate; most, along what only looks like levels. Others, such as
+    MADIS's cloud layers and checks, then make none.
     """
     variables = {str(name): v for name, v in dataset.variables.items()}
     shapes = [variable.dims for variable in variables.values()]
-    coordinates = {name for names in roles.values() for name in names}
-    coordinates |= {n for n, v in variables.items() if tidy_name(n) not in (None, "value", "omb")}
-    coordinates |= {n for n, v in variables.items() if v.dtype.kind == "M" or _LEVEL.fullmatch(n)}
-    located = {d for name in coordinates for d in variables[name].dims}
-    located |= {*parents, *(parent for parent, _ in parents.values())}
-    labelled = {name: v for name, v in variables.items() if v.dims == (name,)}
-    located |= {*labelled} if "vqc_format_version" in dataset.attrs else set()
-    coordinates |= {*labelled}
+    labelled = {name for name, v in variables.items() if v.dims == (name,)}
+    vertical = {*roles["vertical"], *roles["Z"], *filter(_LEVEL.fullmatch, variables)}
+    placing = {name for names in roles.values() for name in names} - vertical
+    placing |= {n for n, v in variables.items() if v.dtype.kind == "M"}
+    placing |= {n for n in variables if tidy_name(n) not in (None, "value", "omb")}
+    placing |= labelled if "vqc_format_version" in dataset.attrs else set()
     ancillary = {n for v in variables.values() for n in _referred_to(v, "ancillary_variables")}
     ancillary |= {name for name in variables for other in variables if _is_check_of(name, other)}
-    measured = [
-        variable.dims
-        for name, variable in variables.items()
-        if variable.dtype.kind in "fiu" and name not in coordinates and name not in ancillary
-    ]
-    physical = [
-        v.dims for n, v in variables.items() if n not in coordinates | ancillary and _is_physical(v)
-    ]
-    levels = {d for d in dataset.dims if _SAMPLES.search(str(d))}
-    levels |= {name for name, label in labelled.items() if _is_physical(label)}
+    others = placing | vertical | labelled | ancillary
+    numbers = [v for n, v in variables.items() if v.dtype.kind in "fiu" and n not in others]
+    measured = [variable.dims for variable in numbers]
+    physical = [{*v.dims} for v in list(filter(_is_physical, numbers)) or numbers]
     feature = str(dataset.attrs.get("featureType", "point")).lower()
-    declared = feature != "point"
+    declared, of_profiles = feature != "point", "profile" in feature
+
+    def share_needed(dimension: Any) -> float:
+        """How much must be measured along it, for each variable that is measured without it."""
+        along = {name for name, variable in variables.items() if dimension in variable.dims}
+        if along & placing or (along & vertical and of_profiles):
+            return 0
+        if along & vertical:
+            return 0.4
+        label = variables[dimension] if dimension in labelled else None
+        named = _SAMPLES.search(str(dimension)) or (label is not None and _is_physical(label))
+        return 1 if named or of_profiles else np.inf
 
     def is_sampled(axes: Axes) -> bool:
-        rest = tuple(d for d in axes if d in located)
-        along, without = (sum({*own} == {*each} for own in physical) for each in (axes, rest))
-        if rest in ((), axes):
-            return True
-        if without and ("profile" in feature or {*axes} - {*rest} <= levels):
-            return along > without
-        return axes in measured and not without
+        rivals = ((d, physical.count({*axes} - {d})) for d in axes if len(axes) > 1)
+        along = physical.count({*axes})
+        return all(along > share_needed(d) * without for d, without in rivals if without)
 
     def merit(axes: Axes) -> tuple[bool, bool, int, int]:
         reach = set(_lineage(axes, parents))

@@ -5,24 +5,31 @@ import codecs
 from vqc._core.notes import Notes
 from vqc.errors import InputError
 
-# Left to choose among all that it knows, the library takes short UTF-8 tables for other encodings.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
+# The library's own choice among these is wrong for one short table in a hundred, so the first that
+# fits is taken. It tells UTF-16's byte order where there is no mark.
+_PREFERRED = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
+_ENCODINGS = [*_PREFERRED, "utf_16_le", "utf_16_be"]
 _SAMPLE = 2**12  # of ASCII, of which the rest would tell no more
 _UNKNOWN = (
-    "this is no format that vqc reads: netCDF, BUFR, DART, ODB-2, Parquet, xlsx, or a text table. "
-    "Unpack an archive, save a spreadsheet as xlsx or CSV, or give the `encoding` of text."
+    "this is no format that vqc reads, or text whose `encoding` must be given. Unpack an archive, "
+    "and save a spreadsheet as xlsx or CSV."
 )
 
 
 def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
+    data = data.removeprefix(codecs.BOM_UTF8)
     if encoding is None:
         from charset_normalizer import from_bytes
 
         sample = data[:_SAMPLE] if data.isascii() else data
         fitting = from_bytes(
-            sample, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
+            sample, cp_isolation=_ENCODINGS, threshold=2, preemptive_behaviour=False
         )
-        best = min(fitting, key=lambda each: min(_ENCODINGS.index(each.encoding), 5), default=None)
+        best = min(
+            fitting,
+            key=lambda each: [*_PREFERRED, each.encoding].index(each.encoding),
+            default=None,
+        )
         if best is None:
             raise InputError(_UNKNOWN)
         if (encoding := best.encoding) == "cp1252":

@@ -41,11 +41,13 @@ def as_tab_separated(data: bytes, missing: frozenset[str]) -> bytes | None:
     cut = rows[-1] == len(lines) - 1 and len(block[-1]) < min(map(len, block[:-1]))
     if cut or any(map(_runs_together, columns)):
         return None
-    table = pd.DataFrame(dict(enumerate(columns)))
-    written = table.to_csv(sep="\t", header=False, index=False, lineterminator="\n").split("\n")
-    for i, line in zip(rows[start:], written, strict=False):
-        lines[i] = line
+    for i, cells in zip(rows[start:], zip(*columns, strict=True), strict=True):
+        lines[i] = "\t".join(map(_quoted, cells))
     return "\n".join(lines).encode()
+
+
+def _quoted(cell: str) -> str:
+    return cell if cell.count('"') % 2 == 0 else '"' + cell.replace('"', '""') + '"'
 
 
 def _split(block: list[str]) -> list[list[str]]:
@@ -87,8 +89,9 @@ def _joined(columns: list[list[str]], block: list[str], missing: frozenset[str])
         named = header is not None and column[header]
         adjacent = any(a and b and f"{a} {b}" in line for a, b, line in pairs)
         words = not any(_holds_numbers(each, missing) for each in (left, column))
+        sparse = adjacent and header is not None and not all(column[first:])  # as in Site 2
         if (
-            (not named and words and (adjacent or header is not None))
+            (not named and (words or sparse) and (adjacent or header is not None))
             or ((adjacent or not named) and not any(left[first:]))
             or (adjacent and not any(column[first:]))
         ):

@@ -40,7 +40,7 @@ class TableLayout:
     numeric: list[bool]
     sample: list[list[str]]
     misfit: Row | None = None  # text above the data that is no header for them
-    comment: str = ""  # just above data that have no header
+    comment: str = ""  # above data that have no header
 
     @property
     def width(self) -> int:
@@ -183,8 +183,8 @@ def _layout(lines: list[str], separator: str, missing: frozenset[str]) -> TableL
     if header is None:
         sample = [row.cells for row in data if row.line >= first.line]
         misfit = next((row for row in reversed(above) if not row.comment), None)
-        remarks = (lines[row.line - 1] for row in reversed(rows) if row.line < first.line)
-        return TableLayout(separator, None, first.line, numeric, sample, misfit, next(remarks, ""))
+        comment = "".join(lines[: first.line - 1][-_SAMPLE_ROWS:])
+        return TableLayout(separator, None, first.line, numeric, sample, misfit, comment)
 
     headings, start = list(header.cells), header.line + 1
     for row in (row for row in rows if header.line < row.line < first.line):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +27,8 @@ from vqc.io.text.rows import TOTAL, regularise
 
 GUARDED = r"^'(?=['=+\-@\t\r])"  # the apostrophe that keeps a spreadsheet from running a cell
 _LEADING_ZERO = re.compile(r"0\d+")
+_MOST_TOTALS = 4
+_TWO_WORDS = re.compile(rb"[^\s\d] \S")
 _NAMES = {",": "CSV", "\t": "tab-separated text", SPACES: "space-separated text"}
 
 
@@ -71,10 +74,20 @@ def read_separated(
             raise
         return table
     # A name of two words and a blank cell leave a row its length, but shift its cells.
-    if layout.separator == SPACES and (mixed := _mixed_columns(table)):
-        aligned = in_columns()
-        return aligned if aligned is not None and _mixed_columns(aligned) < mixed else table
-    return table
+    if layout.separator != SPACES or not any(
+        column.dtype.kind == "O" for _, column in table.items()
+    ):
+        return table
+    body = data.split(b"\n", layout.first_line - 1)[-1]
+    if not _TWO_WORDS.search(body) or (aligned := in_columns()) is None or aligned.equals(table):
+        return table
+    gain = _mixed_columns(table) - _mixed_columns(aligned)
+    return (
+        aligned
+        if gain > 0
+        or (gain == 0 and aligned.columns.equals(table.columns) and len(aligned) == len(table))
+        else table
+    )
 
 
 def _mixed_columns(table: pd.DataFrame) -> int:
@@ -133,21 +146,24 @@ def _read(
     facts.format, facts.notes = _NAMES.get(layout.separator, "delimited text"), notes
     facts.fill_values = {name: counts for name, counts in markers.items() if counts}
     facts.comment = layout.comment
-    return _without_total(table)
+    return without_totals(table, notes)
 
 
-def _without_total(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop a last row that is called a total or a mean, and is one."""
-    if len(table) < 2 or not TOTAL.fullmatch(str(table.iat[-1, 0])):
+def without_totals(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Drop the last rows that are called totals or means, and are."""
+    labels = (TOTAL.fullmatch(str(label)) for label in table.iloc[:0:-1, 0].head(_MOST_TOTALS))
+    if not (count := len(list(itertools.takewhile(bool, labels)))):
         return table
-    numbers = table.select_dtypes("number").to_numpy(float)
-    sums, counts = np.nansum(numbers[:-1], axis=0), np.isfinite(numbers[:-1]).sum(axis=0)
-    fits = [np.isclose(numbers[-1], x, rtol=0.01, atol=0) for x in (sums, sums / counts.clip(1))]
-    if 2 * np.any(fits, axis=0).sum() < max(numbers.shape[1], 1):
+    above, last = np.split(table.select_dtypes("number").to_numpy(float), [-count])
+    sums, sizes = np.nansum(above, axis=0), np.isfinite(above).sum(axis=0).clip(1)
+    fits = np.any([np.isclose(last, x, rtol=0.01, atol=0) for x in (sums, sums / sizes)], axis=0)
+    if (2 * fits.sum(axis=1) < max(fits.shape[1], 1)).any():
         return table
-    where = place(table, len(table) - 1)
-    Metadata(table).notes.add("total_row", f"Skipped the {table.iat[-1, 0]!r} on {where}.")
-    return table[:-1].copy()
+    sentence = (
+        f"Skipped {count} row(s) of totals or means, from {place(table, table.index[-count])}."
+    )
+    notes.add("total_row", sentence)
+    return table[:-count].copy()
 
 
 def _coded_columns(layout: TableLayout) -> set[int]:

@@ -178,9 +178,8 @@ def _from_tables(
             unit, doubts = _inspect(table, groups.by, value)
             if binning.counts and not binning.any_shape:
                 doubts += unused_variances(table)
-            if value and not binning.counts:
-                reasons = reasons_to_leave_out(table, [roles.find(table, value)], doubts)
-                table = table[reasons == ""] if reasons.any() else table
+            reasons = reasons_to_leave_out(table, [value and roles.find(table, value)], doubts)
+            table = table if (kept := reasons == "").all() else table[kept]
             return function(table, number), unit, doubts
 
         for result, stated, doubts in each.map(inspected, value):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from vqc.io.formats.counts import CountArray, edges_about
 from vqc.io.metadata import Metadata
 from vqc.io.roles import Role
 from vqc.io.table import Reading
+from vqc.io.text.reader import without_totals
+from vqc.workflows.exclusions import reasons_to_leave_out
 from vqc.workflows.results import with_own_headings
 from vqc.workflows.tables import TableLike, about, as_table, reading_notes
 
@@ -36,7 +38,7 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
             if headings := _commented_headings(table, facts.comment):
                 table.columns = headings
             elif _starts_with_centres(table, told_edges):
-                table = _with_first_row_as_headings(table)
+                table = without_totals(_with_first_row_as_headings(table), notes)
             else:
                 by = by + [x for x in table if table[x].dtype.kind == "O"]
             if not all(map(_is_unnamed, table)):
@@ -46,7 +48,8 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
         keys = {roles.find(table, name) for name in by}
         bins, edges = _bins([name for name in table if name not in keys], told_edges, notes)
         counts = np.stack([cells.numbers(table, name) for name in bins], axis=1)
-        wanted = ~_is_total(counts, notes)
+        wanted = reasons_to_leave_out(table, bins, notes, located=len(bins) < table.shape[1]) == ""
+        wanted[wanted] = ~_is_total(counts[wanted], notes)
         if where := reading.get("where"):
             wanted &= whole.index.isin(as_table(whole, {"count": Role()}, where=where).index)
         table, counts = table[wanted], counts[wanted]
@@ -69,7 +72,8 @@ def _is_total(counts: np.ndarray, notes: Notes) -> np.ndarray:
         found[row] = np.allclose(2 * known[row], known.sum(axis=0), rtol=1e-7, atol=0)
     if found.any():
         notes.add(
-            "total_row", f"Left out row {found.argmax() + 1}, which is the sum of the others."
+            "total_row",
+            f"Left out the {'first' if found[0] else 'last'} row, the sum of the others.",
         )
     return found
 
@@ -79,14 +83,15 @@ def _commented_headings(table: pd.DataFrame, comment: str) -> list[str] | None:
     bins = [name for name in table if table[name].dtype.kind in "fiu"]
     if Metadata(table).decimal == ",":
         comment = comment.replace(",", ".")
-    words = re.findall(rf"(?<![\w.]){_NUMBER}(?![\w.])", comment)
-    gaps = np.diff(np.array(words, float))
-    if len(bins) < 2 or not ((gaps > 0).all() or (gaps < 0).all()):
+    lines = [re.findall(rf"(?<![\w.]){_NUMBER}(?![\w.])", line) for line in comment.splitlines()]
+    # They may be wrapped over lines, with remarks above and below.
+    runs = (run for first in reversed(range(len(lines))) for run in accumulate(lines[first:]))
+    fitting = (run for run in runs if len(run) - len(bins) in (0, 1))
+    ordered = (run for run in fitting if len({*np.sign(np.diff(np.array(run, float)))}) == 1)
+    if len(bins) < 2 or (words := min(ordered, key=len, default=None)) is None:
         return None
-    if len(words) == len(bins) + 1:
+    if len(words) > len(bins):
         words = [f"[{min(pair, key=float)}, {max(pair, key=float)})" for pair in pairwise(words)]
-    if len(words) != len(bins):
-        return None
     named = dict(zip(bins, words, strict=True))
     return [named.get(name, f"key{k + 1}_") for k, name in enumerate(table)]
 
@@ -109,7 +114,7 @@ def _starts_with_centres(table: pd.DataFrame, told_edges: bool) -> bool:
 
 
 def _with_first_row_as_headings(table: pd.DataFrame) -> pd.DataFrame:
-    body = table.iloc[1:].copy()
+    body = table[(table.ne(table.iloc[0]) & table.notna()).any(axis=1)].copy()  # nor its repeats
     for name in body:  # a word above a column of whole numbers made text of them
         if (
             body[name].dtype.kind == "O"

@@ -121,7 +121,8 @@ class WindReader:
                 "exactly zero.",
             )
         parts = (
-            roles.candidates(table, n, _ROLES[n])[:1] for n in ("u", "v", "speed", "direction")
+            roles.candidates(table, n, _ROLES[n])[:1]
+            for n in ("u", "v", "speed", "direction", "altitude")
         )
         reasons = reasons_to_leave_out(table, [n for own in parts for n in own], self.notes, True)
         winds = np.where((stuck | (reasons != ""))[:, None], np.nan, winds)
