@@ -18,10 +18,11 @@ _UNKNOWN = (
 
 def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8)
+    plain = data.isascii()
     if encoding is None:
         from charset_normalizer import from_bytes
 
-        sample = data[:_SAMPLE] if data.isascii() else data
+        sample = data[:_SAMPLE] if plain else data
         fitting = from_bytes(
             sample, cp_isolation=_ENCODINGS, threshold=2, preemptive_behaviour=False
         )
@@ -38,7 +39,7 @@ def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
                 "It is not UTF-8, so it was read as Windows-1252. If names look wrong, pass "
                 "`encoding`.",
             )
-    if encoding != "ascii" or not data.isascii():
+    if encoding != "ascii" or not plain:
         try:
             data = data.decode(encoding).encode().replace(codecs.BOM_UTF8, b"")
         except LookupError:
