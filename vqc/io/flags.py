@@ -17,11 +17,8 @@ import numpy as np
 from vqc.io.libraries import pd
 from vqc.io.metadata import Metadata
 
-_ARGO_BAD, _MADIS_BAD, _MADIS_ALL = (
-    [3, 4, "3", "4", "b'3'", "b'4'"],
-    list("XQB"),
-    list("ZCSVXQGBIWTKk"),
-)
+_ARGO_BAD = [3, 4, "3", "4", "b'3'", "b'4'"]  # the last as pandas writes xarray's bytes
+_MADIS_BAD, _MADIS_ALL = list("XQB"), list("ZCSVXQGBIWTKk")
 _OF_ARGO = {"PLATFORM_NUMBER", "CYCLE_NUMBER", "JULD", "PRES_QC"}
 _BAD_MEANING = re.compile(r"(?i)(?<!not_)(?<!no_)(?<![a-z])(bad|fail|reject|erroneous|invalid)")
 

@@ -78,9 +78,8 @@ _SYMBOLS = {_plain(word): name for name, words in _USUAL.items() for word in [na
 
 def is_usual(text: str) -> bool:
     """Whether it is one of the field's own units. UDUNITS also reads many ordinary words."""
-    return _plain(text) in _SYMBOLS and not (
-        re.match(r"\.|0\.", text) or _CASE_MATTERS.fullmatch(text)
-    )
+    altered = re.match(r"\.|0\.", text) or _CASE_MATTERS.fullmatch(text)  # by _plain
+    return _plain(text) in _SYMBOLS and not altered
 
 
 @functools.lru_cache(maxsize=1024)
@@ -92,14 +91,7 @@ def parse(text: str | None) -> Unit | None:
     if is_usual(text):
         return _defined(_SYMBOLS[_plain(text)])
     if (scaled := _TIMES_A_NUMBER.fullmatch(text)) and (number := float(scaled[3])):
-        # Where they are met, degC/10, degC*0.1 and degC*10 all mean tenths. To UDUNITS the last is
-        # ten kelvin, but CF does not allow that form (section 3.1).
-        is_temperature = getattr(parse(scaled[1]), "quantity", None) == "temperature"
-        if scaled[2].strip() == "/" or number < 1 or (is_temperature and scaled[2].strip()):
-            return _scaled(
-                scaled[1], 1 / number if scaled[2].strip() == "/" else min(number, 1 / number)
-            )
-        return None
+        return _with_factor(scaled[1], scaled[2].strip(), number)
     if re.fullmatch(r"\d+ *[^\d\s.e].*", text):  # a height or a period, as in "wind (10 m)"
         return None
     # Letter case is ignored only in what UDUNITS cannot read: S is no second.
@@ -115,12 +107,22 @@ def is_ambiguous(text: str | None) -> bool:
     return bool(scaled and scaled[2].strip() and parse(scaled[1]) and not parse(text))
 
 
+def _with_factor(text: str, sign: str, number: float) -> Unit | None:
+    """A unit that a number follows. Where they are met, degC/10 and degC*10 both mean tenths.
+
+    To UDUNITS the second is ten kelvin, but CF does not allow that form (section 3.1).
+    """
+    is_temperature = getattr(parse(text), "quantity", None) == "temperature"
+    if sign == "/" or (sign and is_temperature and number > 1):
+        return _scaled(text, 1 / number)
+    return _scaled(text, number) if number < 1 else None
+
+
 def _scaled(text: str, factor: float) -> Unit | None:
     """A multiple of a unit, with its offset. UDUNITS would drop that of 0.1 degC."""
-    unit = parse(text)
-    return unit and Unit(
-        f"{factor:g} {unit.symbol}", unit.quantity, unit.factor * factor, unit.offset
-    )
+    if (unit := parse(text)) is None:
+        return None
+    return Unit(f"{factor:g} {unit.symbol}", unit.quantity, unit.factor * factor, unit.offset)
 
 
 @functools.cache

@@ -205,15 +205,11 @@ class _Binary:
         """Read the copies at once, if an observation starts here. An ensemble has hundreds."""
         file = self.records.file
         for layout in self.openings:
-            found = np.frombuffer(
-                data := file.read(layout.itemsize), layout, len(data) // layout.itemsize
-            )
+            data = file.read(layout.itemsize)
+            found = np.frombuffer(data, layout, len(data) // layout.itemsize)
             copies = found["copies"].ravel()
-            width = copies["value"].itemsize
-            if found["length"].tolist() == [12] and {
-                *copies["length"].tolist(),
-                *copies["end"].tolist(),
-            } == {width}:
+            lengths = {*copies["length"].tolist(), *copies["end"].tolist()}
+            if found["length"].tolist() == [12] and lengths == {copies["value"].itemsize}:
                 self.openings = [layout]
                 return copies["value"].astype(float)
             file.seek(-len(data), 1)

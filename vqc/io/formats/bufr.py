@@ -10,6 +10,7 @@ qualifier describes what follows it, as a sounding's flags do (sequence 3 03 054
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,8 +36,7 @@ _ALTITUDES = ("geopotentialHeight", "flightLevel", "heightOrAltitude", "height")
 # These belong to the whole report, unless it gives them several times, as a profile does.
 _PLACE = (*_CLOCK, "latitude", "longitude", "pressure", *_ALTITUDES)
 _RANGES = ("timePeriod", "pressure", "depthBelowLandSurface", "depthBelowWaterSurface", *_ALTITUDES)
-# Elements whose names in ecCodes are those of other things in a tidy table.
-_RENAMED = {"elevation": "elevationAngle"}
+_ANGLE = re.compile(r"elevation(_\d+)?")
 _IDENTIFIERS = (
     *("shortStationName", "shipOrMobileLandStationIdentifier", "icaoLocationIndicator"),
     *("aircraftRegistrationNumberOrOtherIdentification", "aircraftFlightNumber"),
@@ -178,9 +178,7 @@ def _layers(
             record(name, value)
     for each in waiting:
         record(*each)
-    whole.setdefault(
-        "hour", np.zeros(())
-    )  # as a daily report has none; one that is missing stays so
+    whole.setdefault("hour", np.zeros(()))  # a daily report has none; a missing one stays missing
     return [whole | cells for cells in layers.values()] or [whole]
 
 
@@ -226,20 +224,16 @@ def _tabulate(rows: list[tuple[np.ndarray, Cells]], elements: dict[str, _Element
     }
     names = {"latitude": "lat", "longitude": "lon"} | _LAYERS
     names |= {f"{name}_end": f"{short}_end" for name, short in _LAYERS.items()}
-    renamed = {
-        n: n.replace(old, new)
-        for old, new in _RENAMED.items()
-        for n in found
-        if n.partition("_")[0] == old
-    }
-    names |= renamed
+    # ecCodes's `elevation` is an angle, and a tidy table's a height.
+    angles = {n: n.replace("elevation", "elevationAngle") for n in found if _ANGLE.fullmatch(n)}
+    names |= angles
     own = {names.get(n, n): v for n, v in found.items() if n not in ("wmo", *_CLOCK)}
     table = pd.DataFrame({name: v for name, v in tidy.items() if v is not None} | own)
     units = {names.get(name, name): unit for name, unit in units.items()}
     facts = Metadata(table)
     facts.format, facts.layers = "BUFR", [name for name in _LAYERS.values() if name in table]
     facts.units = units | {"elevation": "m", "altitude": "m", "period": "min", "period_end": "min"}
-    facts.headings = {new: old for old, new in names.items() if new in table and old not in renamed}
+    facts.headings = {new: old for old, new in names.items() if new in table and old not in angles}
     return table
 
 

@@ -137,11 +137,11 @@ def write_toml(
     import tomlkit
 
     def commented(table: Any) -> None:
-        for name in list(table):
+        for name in table.keys() - {"record"}:
             item = table.item(name)
             if isinstance(item, tomlkit.items.AoT | tomlkit.items.Table):
                 for inner in item if isinstance(item, tomlkit.items.AoT) else [item]:
-                    commented(inner) if name != "record" else None
+                    commented(inner)
             elif name in comments:
                 item.comment(comments[name]).trivia.comment_ws = "  "
 

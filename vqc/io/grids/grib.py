@@ -41,20 +41,7 @@ _DERIVED |= {8: "minimum", 9: "maximum"}
 _TYPES = {"em": "ensemble_mean", "es": "ensemble_spread", "ep": "probability", "ea": "error"}
 _METHODS = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum"}  # as CF names them
 # In edition 1, ECMWF's forecasts give these totals under the step at which they end.
-_SINCE_THE_START = (
-    "tp",
-    "cp",
-    "lsp",
-    "sf",
-    "e",
-    "ro",
-    "ssr",
-    "ssrd",
-    "str",
-    "strd",
-    "sshf",
-    "slhf",
-)
+_SINCE_THE_START = re.compile("tp|cp|lsp|sf|e|ro|ssrd?|strd?|sshf|slhf")
 _HOURS = {"": 1, "h": 1, "m": 1 / 60, "s": 1 / 3600, "D": 24}
 _COMPONENT = re.compile(r"(?i)\b(?:(u|eastward|zonal)|v|northward|meridional)\b")
 
@@ -93,7 +80,8 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
             names[parameter] = dict.fromkeys(_NAMES, parameter)
         elif parameter not in names:
             names[parameter] = {name: text(name) for name in _NAMES}
-        step, summed = text("stepRange"), names[parameter]["shortName"] in _SINCE_THE_START
+        step = text("stepRange")
+        summed: Any = _SINCE_THE_START.fullmatch(names[parameter]["shortName"])
         summed = summed and step.isdigit() and number("edition") == 1 and text("centre") == "ecmf"
         period = _period(f"0-{step}" if summed else step)
         same = rows and rows[-1]["offset"] == offset

@@ -6,7 +6,7 @@ from vqc._core.notes import Notes
 from vqc.errors import InputError
 
 # The library's own choice among these is wrong for one short table in a hundred, so the first that
-# fits is taken. It tells UTF-16's byte order where there is no mark.
+# it finds to fit is taken.
 _PREFERRED = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
 _ENCODINGS = [*_PREFERRED, "utf_16_le", "utf_16_be"]
 _SAMPLE = 2**12  # of ASCII, of which the rest would tell no more
@@ -20,25 +20,10 @@ def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8)
     plain = data.isascii()
     if encoding is None:
-        from charset_normalizer import from_bytes
-
-        sample = data[:_SAMPLE] if plain else data
-        fitting = from_bytes(
-            sample, cp_isolation=_ENCODINGS, threshold=2, preemptive_behaviour=False
-        )
-        best = min(
-            fitting,
-            key=lambda each: [*_PREFERRED, each.encoding].index(each.encoding),
-            default=None,
-        )
-        if best is None:
-            raise InputError(_UNKNOWN)
-        if (encoding := best.encoding) == "cp1252":
-            notes.add(
-                "not_utf8",
-                "It is not UTF-8, so it was read as Windows-1252. If names look wrong, pass "
-                "`encoding`.",
-            )
+        encoding = _encoding(data[:_SAMPLE] if plain else data)
+        if encoding == "cp1252":
+            doubt = "It is not UTF-8, so it was read as Windows-1252."
+            notes.add("not_utf8", f"{doubt} If names look wrong, pass `encoding`.")
     if encoding != "ascii" or not plain:
         try:
             data = data.decode(encoding).encode().replace(codecs.BOM_UTF8, b"")
@@ -52,3 +37,12 @@ def as_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
         line = data.count(b"\n", 0, at) + 1
         raise InputError(f"line {line} holds a zero byte, so the file is damaged, or is no text.")
     return data.removesuffix(b"\x1a")
+
+
+def _encoding(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=2, preemptive_behaviour=False)
+    if not (fitting := [match.encoding for match in found]):
+        raise InputError(_UNKNOWN)
+    return next((name for name in _PREFERRED if name in fitting), fitting[0])

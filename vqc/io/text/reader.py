@@ -74,20 +74,15 @@ def read_separated(
             raise
         return table
     # A name of two words and a blank cell leave a row its length, but shift its cells.
-    if layout.separator != SPACES or not any(
-        column.dtype.kind == "O" for _, column in table.items()
-    ):
+    has_words = any(kind.kind == "O" for kind in table.dtypes)
+    if layout.separator != SPACES or not has_words:
         return table
     body = data.split(b"\n", layout.first_line - 1)[-1]
     if not _TWO_WORDS.search(body) or (aligned := in_columns()) is None or aligned.equals(table):
         return table
+    same_shape = aligned.columns.equals(table.columns) and len(aligned) == len(table)
     gain = _mixed_columns(table) - _mixed_columns(aligned)
-    return (
-        aligned
-        if gain > 0
-        or (gain == 0 and aligned.columns.equals(table.columns) and len(aligned) == len(table))
-        else table
-    )
+    return aligned if gain > 0 or (gain == 0 and same_shape) else table
 
 
 def _mixed_columns(table: pd.DataFrame) -> int:

@@ -248,14 +248,10 @@ class WindReader:
 
 def _seconds(table: pd.DataFrame, column: str) -> np.ndarray:
     """Read a column of times as UTC seconds since 1970. Plain numbers are seconds already."""
-    numeric, stated = table[column].dtype.kind in "fiu", column in Metadata(table).units
-    when = (
-        times.required(table, column)
-        if not numeric
-        else None
-        if stated
-        else times.as_times(table[column])
-    )
+    if table[column].dtype.kind not in "fiu":
+        when = times.required(table, column)
+    else:
+        when = None if column in Metadata(table).units else times.as_times(table[column])
     if when is not None:
         return (when - pd.Timestamp(0)).dt.total_seconds().to_numpy(float)
     seconds = cells.numbers(table, column)
