@@ -79,3 +79,8 @@ def test_a_pickle_is_not_loaded(tmp_path):
 def test_a_possible_covariance_is_never_a_fill_value(tmp_path):
     (tmp_path / "r").write_text("9999,-999\n-999,400\n")
     assert io.read_matrix(tmp_path / "r").to_numpy().tolist() == [[9999, -999], [-999, 400]]
+
+
+def test_a_label_is_the_same_however_its_number_is_written(tmp_path):
+    (tmp_path / "a.csv").write_text("channel,16,38\n1.6E+01,2,0.5\n38.0,0.5,1\n")
+    assert io.read_matrix(tmp_path / "a.csv").loc[16, 38] == 0.5

@@ -245,10 +245,12 @@ def _from_text(data: bytes) -> pd.DataFrame:
     for row in body:
         if len(trimmed(row.cells)) != width:
             raise InputError(f"line {row.line} has {len(trimmed(row.cells))} cells, not {width}.")
-    sides = [[row.cells[0] for row in body], labels or []]
-    if all(cells.is_number(label) for side in sides for label in side):  # 16 is 16.0
-        sides = [cells.parse_numbers(pd.Series(side)).tolist() for side in sides]
-    if own_labels and sides[0] != sides[1]:
+    side = [row.cells[0] for row in body]
+    if own_labels and labels and side != labels and all(map(cells.is_number, side + labels)):
+        side, labels = (
+            [f"{x:.15g}" for x in cells.parse_numbers(pd.Series(own))] for own in (side, labels)
+        )
+    if own_labels and side != labels:
         raise InputError("its rows and its columns have different labels.")
     text = [cell for row in body for cell in row.cells[own_labels:width]]
     commas = any("," in cell for cell in text)
