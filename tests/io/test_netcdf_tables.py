@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import vqc
 from tests import samples
@@ -141,6 +142,24 @@ def test_madis_has_a_row_for_each_report(read):
     check(table, dewpoint=[270, 271], dewpointDD=["V", "X"])
     assert table["time"].dt.minute.tolist() == [55, 56]
     assert "Skipped dewpointQCD" in notes(table)
+
+
+def test_a_minor_variable_is_read_if_it_is_asked_for(tmp_path):
+    soil = np.array([[1.0, 2, 3], [4, 5, 6]])
+    surface = {name: ("site", [7.0, 8]) for name in ("air", "wind", "humidity", "rain")}
+    places = {"lat": ("site", [50.0, 51], NORTH), "lon": ("site", [7.0, 8], EAST)}
+    layers = {"soil": (("site", "depth"), soil), "depth": ("depth", [0.1, 0.5, 1], {"units": "m"})}
+    xr.Dataset(places | surface | layers).to_netcdf(path := tmp_path / "sites.nc")
+    check(io.read_table(path), air=[7, 8])
+    check(io.read_table(path, where="depth=0.5"), soil=[2, 5])
+    check(io.read_table(path, columns={"value": "SOIL"}), value=[1, 2, 3, 4, 5, 6])
+    given = {"length_scale": 1, "background_sd": 1, "obs_sd": 1, "background": 0, "qc": "none"}
+    given["at"] = pd.DataFrame({"lat": [50], "lon": [7]})
+    alone = vqc.workflows.analyse_stations(path, "soil", where="depth=0.5", **given)
+    each = dict(vqc.workflows.analyse_each(path, "soil", "depth", **given))
+    # Equal variances halve a lone report.
+    assert alone.points["analysis"][0] == pytest.approx(1)
+    assert [own.points["analysis"][0] for own in each.values()] == pytest.approx([0.5, 1, 1.5])
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,11 @@ def selected(table: pd.DataFrame, where: str | Iterable[str], used_only: bool) -
     return keep
 
 
+def columns_in(where: str | Iterable[str]) -> list[str]:
+    """The headings that these conditions name."""
+    return [found[1].strip() for found in map(_CONDITION.fullmatch, as_list(where)) if found]
+
+
 def _meets(table: pd.DataFrame, condition: str) -> tuple[str, np.ndarray]:
     match = _CONDITION.fullmatch(condition)
     if not match or not match[3].strip():

@@ -24,7 +24,7 @@ from vqc.io.netcdf import open_netcdf
 from vqc.io.netcdf.table import read_netcdf_table
 from vqc.io.positions import add_positions
 from vqc.io.roles import COMMON, TIDY, Roles, find, has, tidy_name
-from vqc.io.selection import selected
+from vqc.io.selection import columns_in, selected
 from vqc.io.source import PathLike, Source, opened
 from vqc.io.text.excel import read_workbook
 from vqc.io.text.reader import TextOptions, read_text
@@ -100,15 +100,19 @@ def load(
     roles: Roles,
     reading: Reading,
     analysis: PathLike | None = None,
+    value: str | None = None,
 ) -> pd.DataFrame:
-    """Read a file or copy a DataFrame as `read_table` does, for a job with these further roles."""
+    """Read a file or copy a DataFrame as `read_table` does, for a job with these further roles.
+
+    `value` is the heading of the job's values, if the user gave one.
+    """
     if (decimal := reading.get("decimal")) not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-    roles = {**COMMON, **roles}
+    roles, reading = {**COMMON, **roles}, reading | {"where": as_list(reading.get("where", ()))}
 
     def read(path: PathLike) -> pd.DataFrame:
         with opened(path) as source:
-            table = _read(source, roles, reading)
+            table = _read(source, roles, reading, value)
             Metadata(table).path = str(path)
             return _tidied(table, roles, reading)
 
@@ -129,7 +133,7 @@ def load(
     return table if keep.all() else table[keep].copy()
 
 
-def _read(source: Source, roles: Roles, reading: Reading) -> pd.DataFrame:
+def _read(source: Source, roles: Roles, reading: Reading, value: str | None) -> pd.DataFrame:
     given = reading.get("columns") or {}
     told = {key(split_unit(given[n])[0]) for n, role in roles.items() if role.text and n in given}
 
@@ -147,7 +151,8 @@ def _read(source: Source, roles: Roles, reading: Reading) -> pd.DataFrame:
     if source.kind == "netcdf":
         with open_netcdf(source) as dataset:
             reader = read_ioda if is_ioda(dataset) else read_gsi if is_gsi(dataset) else None
-            table = (reader or read_netcdf_table)(dataset)
+            asked = [*given.values(), *columns_in(reading["where"]), *filter(None, [value])]
+            table = reader(dataset) if reader else read_netcdf_table(dataset, asked)
         if reader is read_gsi and is_named_as_analysis(source.path):
             rename_columns(table, ["oma" if name == "omb" else name for name in table])
             sentence = "Its name says `anl`, so its departures are `oma`."

@@ -29,13 +29,17 @@ _ALREADY_READ = "already_read"
 
 
 def as_table(
-    source: TableLike, roles: Roles | None = None, /, **reading: Unpack[Reading]
+    source: TableLike,
+    roles: Roles | None = None,
+    value: str | None = None,
+    /,
+    **reading: Unpack[Reading],
 ) -> pd.DataFrame:
-    """Read a job's table. `roles` are those that it needs beyond every job's."""
+    """Read a job's table, given its roles beyond every job's and the heading of its values."""
     if unknown := set(reading) - set(Reading.__annotations__):
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
     if not (isinstance(source, pd.DataFrame) and _ALREADY_READ in source.attrs):
-        return load(source, roles or {}, reading)
+        return load(source, roles or {}, reading, value=value)
     del (table := source.copy(deep=False)).attrs[_ALREADY_READ]
     return table
 
@@ -109,7 +113,7 @@ class EachTable:
             try:
                 if (table := self._kept.get(number)) is None:
                     table = (
-                        as_table(source, self._roles, **self._reading)
+                        as_table(source, self._roles, wanted, **self._reading)
                         if analysis is None
                         else load(source, self._roles, self._reading, analysis)
                     )

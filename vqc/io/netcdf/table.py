@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from vqc.errors import InputError
-from vqc.io.columns import listed
+from vqc.io.columns import key, listed
 from vqc.io.flags import declared_bad
 from vqc.io.libraries import pd, xr
 from vqc.io.metadata import Metadata
@@ -35,14 +35,15 @@ _SAMPLES = re.compile(
 _OBSERVATION_TIME = re.compile(r"(?i)time_?obs|obs(ervation)?_?time")
 
 
-def read_netcdf_table(file: Any) -> pd.DataFrame:
+def read_netcdf_table(file: Any, asked: list[str]) -> pd.DataFrame:
+    """Read the samples. The rows run along every variable that the user has `asked` for."""
     from vqc.io.netcdf.dataset import as_dataset  # which loads xarray
 
     dataset = as_dataset(file)
     parents = _parents(dataset)
     dataset = dataset.drop_vars(_structural(dataset), errors="ignore")
     roles = cf.roles(dataset)
-    axes = _row_axes(dataset, roles, parents)
+    axes = _row_axes(dataset, roles, parents, {*map(key, asked)})
     shape = [dataset.sizes[name] for name in axes]
     check_rows(int(np.prod(shape, dtype=float)))
     index = dict(zip(axes, np.indices(shape, sparse=True), strict=True))
@@ -65,7 +66,8 @@ def read_netcdf_table(file: Any) -> pd.DataFrame:
     facts = Metadata(table := pd.DataFrame(columns))
     notes = facts.notes
     if skipped:
-        notes.add("skipped_variables", f"Skipped {listed(skipped, 8)}: not along {listed(axes)}.")
+        sentence = f"Skipped {listed(skipped, 8)}: not along {listed(axes)}."
+        notes.add("skipped_variables", sentence + " To read one, give `columns={'value': NAME}`.")
     for name, unit in units.items():
         if " since " in unit:
             notes.add(
@@ -141,13 +143,15 @@ def _is_physical(variable: xr.Variable) -> bool:
     return kind == "f" or (kind in "iu" and "units" in variable.attrs)
 
 
-def _row_axes(dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents) -> Axes:
+def _row_axes(
+    dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents, asked: set[str]
+) -> Axes:
     """The dimensions along which the most variables can be spread.
 
     Minor variables must not multiply the rows. So if something is measured without a dimension, it
     makes rows only if enough is measured along it too: anything, along places and times; a fair
     part, along a vertical coordinate; most, along what only looks like levels. Others, such as
-    MADIS's cloud layers and checks, then make none.
+    MADIS's cloud layers and checks, then make none, unless the user asks for a variable along them.
     """
     variables = {str(name): v for name, v in dataset.variables.items()}
     shapes = [variable.dims for variable in variables.values()]
@@ -182,11 +186,12 @@ def _row_axes(dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents
         along = physical.count({*axes})
         return all(along > share_needed(d) * without for d, without in rivals if without)
 
-    def merit(axes: Axes) -> tuple[bool, bool, int, int]:
+    def merit(axes: Axes) -> tuple[int, ...]:
         reach = set(_lineage(axes, parents))
-        placed = any(set(variables[name].dims) <= reach for name in roles["latitude"])
+        held = {name for name, variable in variables.items() if set(variable.dims) <= reach}
+        placed, wanted = bool(held & {*roles["latitude"]}), len(asked & {*map(key, held)})
         filled = all(dataset.sizes[d] for d in axes) and (axes in measured or not declared)
-        return placed and filled, is_sampled(axes), sum(set(s) <= reach for s in shapes), len(axes)
+        return placed and filled, wanted, is_sampled(axes), len(held), len(axes)
 
     axes = max(dict.fromkeys(filter(None, shapes)), key=merit, default=())
     if not axes:

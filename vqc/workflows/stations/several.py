@@ -103,7 +103,7 @@ def pending_analyses(
         raise InputError("With a `covariance` there is nothing to tune. Leave out `tune_once`.")
     points = options.pop("at", None)
     points = None if points is None else table_beside(points, reading)
-    parts: Any = _parts(several(observations), as_list(by), reading)
+    parts: Any = _parts(several(observations), value, as_list(by), reading)
     if tune_once:
         report("Tuning", 0, 0)
         parts = list(parts)
@@ -136,13 +136,13 @@ def _unsaid(notes: list[Note], said: list[Note]) -> list[Note]:
     return [note.reworded(f"In the tuning: {note}") for note in new]
 
 
-def _parts(sources: list[TableLike], by: list[str], reading: Any) -> Iterator[_Subset]:
+def _parts(sources: list[TableLike], value: str, by: list[str], reading: Any) -> Iterator[_Subset]:
     reading = dict(reading)
     selection = reading.pop("where", ()), reading.pop("used_only", False)
     names = _names(sources) if len(sources) > 1 or not by else [""]
     for number, (source, name) in enumerate(zip(sources, names, strict=True)):
         try:
-            table = as_table(source, **reading)
+            table = as_table(source, {}, value, **reading)
             with about(table, "observations"):
                 keys, group = Groups(by).within(table)
                 wanted = np.unique(group[selected(table, *selection)])

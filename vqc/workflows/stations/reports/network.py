@@ -152,7 +152,7 @@ def read_network(
 ) -> Network:
     """Read the stations. `points` is the table at which the analysis is wanted."""
     where, used_only = reading.pop("where", ()), reading.pop("used_only", False)
-    table = as_table(source, **reading)
+    table = as_table(source, {}, value, **reading)
     with about(table, "observations"):
         column = roles.find(table, value)
         chosen = selected(table, where, used_only)
