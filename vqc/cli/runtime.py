@@ -63,12 +63,10 @@ def checkpoints(out: Path, inputs: Sequence[Path | None], *settings: Any) -> "Ch
     import jax
 
     from vqc.io.checkpoints import Checkpoints, folder_beside
-    from vqc.io.outputs import sidecar
     from vqc.workflows.arithmetic import BITS
 
-    files = [file for path in inputs if path for file in (path, sidecar(path))]
     hardware = BITS.get(), jax.default_backend(), jax.config.values["jax_default_device"]
-    return Checkpoints(folder_beside(out), files, inputs, *settings, hardware)
+    return Checkpoints(folder_beside(out), inputs, inputs, *settings, hardware)
 
 
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:

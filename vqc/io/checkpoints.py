@@ -19,7 +19,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 import vqc
+from vqc._core.notes import Note
 from vqc._core.parallel.encoding import decoded, encoded
+from vqc.io.outputs import sidecar
 from vqc.io.source import PathLike
 from vqc.io.versions import as_json
 
@@ -31,7 +33,7 @@ class Checkpoints:
 
     Args:
         folder: Where they are kept. With None, nothing is.
-        files: The job's inputs, whose content counts.
+        files: The job's inputs. Their content counts, and that of their sidecars.
         settings: All else that the results depend on.
     """
 
@@ -42,8 +44,7 @@ class Checkpoints:
         self.reused = 0
         self._paths: set[Path] = set()
         if folder is not None:
-            contents = [_content(Path(file)) for file in dict.fromkeys(files) if file is not None]
-            self._job = digest(_release(), contents, *settings)
+            self._job = digest(_release(), list(_contents(files).values()), *settings)
 
     def get(self, name: str) -> Any:
         """What was kept under this name, if it is this job's and its files are as they were."""
@@ -58,11 +59,11 @@ class Checkpoints:
         self.reused += 1
         return value
 
-    def keep(self, name: str, value: Any, files: Iterable[Path] = ()) -> None:
+    def keep(self, name: str, value: Any, files: Iterable[Path | None] = ()) -> None:
         """Keep a piece's result, and note the files that it wrote."""
         if self.folder is None:
             return
-        written = {str(file): _content(file) for file in files}
+        written = _contents(files)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._path(name).write_bytes(encoded((self._job, written, value)))
@@ -75,6 +76,11 @@ class Checkpoints:
         if (value := self.get(name)) is None:
             self.keep(name, value := compute())
         return value
+
+    def notes(self) -> list[Note]:
+        """Say how many pieces were taken from an earlier run, if any were."""
+        sentence = f"Went on from {self.reused:,} piece(s) of a run that was stopped."
+        return [Note("resumed", sentence, count=self.reused)] if self.reused else []
 
     def remove(self) -> None:
         """Delete this job's pieces, and the folder unless another job has some there."""
@@ -102,6 +108,12 @@ def digest(*parts: Any) -> str:
         is_array = isinstance(part, np.ndarray)
         summed.update(part.tobytes() if is_array else as_json(part).encode())
     return summed.hexdigest()
+
+
+def _contents(paths: Iterable[PathLike | None]) -> dict[str, str]:
+    """The fingerprints of some files and their sidecars, by name."""
+    files = dict.fromkeys(file for path in paths if path for file in (Path(path), sidecar(path)))
+    return {str(file): _content(file) for file in files}
 
 
 def _content(path: Path) -> str:

@@ -27,8 +27,7 @@ _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
 
 def from_text(column: pd.Series) -> tuple[pd.Series | None, Note | None]:
     """UTC times, if the cells can be read in only one way. If they cannot, the reason."""
-    words = (cell for cell in column if isinstance(cell, str) and cell not in MISSING_WORDS)
-    if not _DATE.search(example := next(words, "")):
+    if not _DATE.search(example := _first_text(column)):
         return None, None
     in_arrow = getattr(column.dtype, "storage", None) == "pyarrow"  # each is quickest as it is held
     codes, distinct = pd.factorize(column.array if in_arrow else np.asarray(column.array, object))
@@ -38,6 +37,12 @@ def from_text(column: pd.Series) -> tuple[pd.Series | None, Note | None]:
     cause = "day and month could be either way round" if readings else "not all are of one form"
     sentence = f"Left times such as {example!r} as text: {cause}. Write them year first."
     return None, Note("times_as_text", sentence, example=example, cause=cause)
+
+
+def _first_text(column: pd.Series) -> str:
+    """The first cell that is text and no word for missing; or "" if there is none."""
+    cells = column if column.dtype.kind == "O" else ()
+    return next((cell for cell in cells if isinstance(cell, str) and cell not in MISSING_WORDS), "")
 
 
 def moment(written: Any) -> pd.Timestamp:
@@ -145,8 +150,7 @@ def of_rows(table: pd.DataFrame) -> pd.Series | None:
 
 def time_of_day(column: pd.Series) -> pd.Series | None:
     """Cells such as 06:30, as the time since midnight."""
-    words = (cell for cell in column if isinstance(cell, str) and cell not in MISSING_WORDS)
-    if column.dtype.kind != "O" or not _CLOCK.fullmatch(next(words, "")):
+    if not _CLOCK.fullmatch(_first_text(column)):
         return None
     column = column.mask(column.isin(MISSING_WORDS))
     parts = column.astype(object).str.extract(f"^{_CLOCK.pattern}$").astype(float)

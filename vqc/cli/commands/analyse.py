@@ -135,8 +135,8 @@ def analyse(
         each = pending_analyses(observations, value, by or (), tune_once, progress, kept, options)
         summaries, written, failures = _write_each(each, inputs, outputs, kept)
     kept.remove()
-    if kept.reused:
-        print(f"Went on from {kept.reused:,} piece(s) of a run that was stopped.", file=sys.stderr)
+    for note in kept.notes():  # kept out of the summary, which is that of a run never stopped
+        print(f"Note: {note}", file=sys.stderr)
     if not summaries:
         raise next(iter(failures.values()))
     _show_each(summaries, failures, json, written)
@@ -171,7 +171,7 @@ def _write_each(
     kept: "Checkpoints",
 ) -> tuple[dict[str, Any], list[Path | None], dict[str, Exception]]:
     """Write each analysis as it ends. Return the summaries, the files and the errors."""
-    from vqc.io.outputs import check_outputs, sidecar, together
+    from vqc.io.outputs import check_outputs, together
     from vqc.io.versions import as_json
 
     summaries, written, failures, names = {}, [], {}, Names()
@@ -184,8 +184,7 @@ def _write_each(
                 with together(kept.folder):
                     _write(outcome, *own)
                 outcome = as_json(outcome.summary)
-            files = [file for path in own if path for file in (path, sidecar(path))]
-            kept.keep(str(own[0]), outcome, files)
+            kept.keep(str(own[0]), outcome, own)
         if isinstance(outcome, Exception):
             failures[name] = outcome
         else:

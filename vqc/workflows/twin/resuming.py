@@ -9,7 +9,6 @@ import numpy as np
 from vqc import models
 from vqc._core.records import is_data
 from vqc.io.checkpoints import Checkpoints, digest
-from vqc.io.outputs import sidecar
 from vqc.io.source import PathLike
 from vqc.workflows.arithmetic import BITS
 from vqc.workflows.twin.build import initial_state
@@ -24,7 +23,7 @@ def checkpoints_of(
 ) -> Checkpoints:
     if folder is None:
         return Checkpoints(None)
-    inputs = [own for case in cases for file in case.inputs for own in (file, sidecar(file))]
+    inputs = [file for case in cases for file in case.inputs]
     probes = [digest(*_behaviour(case.plan)) for case in cases] if code.sources else []
     settings = config.model_dump(), probes, BITS.get(), device
     return Checkpoints(folder, [*inputs, *code.sources], *settings)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from vqc._core.compiling.calls import entry_point
-from vqc._core.notes import Note
 from vqc._core.progress import Progress, reporter
 from vqc._core.records import record
 from vqc._core.summaries import Summary
@@ -119,7 +118,7 @@ def _run(
         in_pieces = runs > 1 or bool(config.tune)
         kept = checkpoints_of(keep_in if in_pieces else None, config, cases, code, device)
         tuned, failure = _tuned(config, cases[0], progress, kept)
-        cases[0] = cases[0]._replace(plan=tuned.plan)
+        cases[0] = cases[0]._replace(plan=with_tuned(cases[0].plan, tuned.values))
         reports, timings = run_all(cases, seeds, config.batch, progress, kept)
 
     settings = [case.setting for case in cases]
@@ -131,11 +130,8 @@ def _run(
     dataset.encoding["inputs"] = [path, *(file for case in cases for file in case.inputs)]
     found = reports[0].summary or summarise(dataset, settings, reports, config.estimate)
     notes = [*dict.fromkeys(note for case in cases for note in case.notes), *tuned.notes]
-    if kept.reused:
-        sentence = f"Went on from {kept.reused:,} piece(s) of a run that was stopped."
-        notes.append(Note("resumed", sentence, count=kept.reused))
     ending = {} if is_twin else {"failure": found.pop("failure") or failure}
-    ending["notes"] = notes + found.pop("notes")
+    ending["notes"] = notes + kept.notes() + found.pop("notes")
     summary = found | tuned.summary() | timings | {"device": device} | ending
     goes_on = config.observations.forecast_to is None
     return TwinRun(dataset, summary, reports[0].restart if goes_on else None)
@@ -145,18 +141,17 @@ def _tuned(
     config: Config, case: Case, progress: Progress, kept: Checkpoints
 ) -> tuple[Tuned, str | None]:
     """Tune on the first seed. If that fails for a table, return why, so that the run shows when."""
-    as_given = Tuned(case.plan, {}, {}, [])
+    as_given = Tuned({}, {}, [])
     if not config.tune:
         return as_given, None
     progress("Tuning", 0, 0)
     by = config.tune_by or ("forecast" if case.table is None else "evidence")
 
     def tuned() -> tuple[Any, ...]:
-        return tuned_values(case.plan, world_of(case.plan, config.seed), config.tune, by)[1:]
+        return tuple(tuned_values(case.plan, world_of(case.plan, config.seed), config.tune, by))
 
     try:
-        values, errors, notes = kept.once("tuning", tuned)
-        return Tuned(with_tuned(case.plan, values), values, errors, notes), None
+        return Tuned(*kept.once("tuning", tuned)), None
     except ComputationError:
         if case.table is None:
             raise

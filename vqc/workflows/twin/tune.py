@@ -31,7 +31,6 @@ _OF_A_PENALTY = {
 
 
 class Tuned(NamedTuple):
-    plan: Plan
     values: dict[str, Any]
     standard_errors: dict[str, Any]
     notes: list[Note]
@@ -71,7 +70,6 @@ def tuned_values(plan: Plan, world: World, keys: list[str], by: str) -> Tuned:
     notes = tuning.warnings if by == "evidence" else warned + _doubts(Status(int(result.status)))
     values = {key: np.asarray(found[key], float).tolist() for key in keys}
     return Tuned(
-        with_tuned(plan, values),
         values,
         {key: np.asarray(errors[key]).tolist() for key in keys if errors},
         list(map(_for_a_config, notes)),

@@ -164,12 +164,11 @@ def _level(
             raise InputError(f"`background` must be finite, not {source}.")
         return None if source is None else float(source), None
     timeline, middle, remarks = network.timeline, middle_time(network.rows), Notes()
+    period = period_of(network.rows, network.column)
 
     def read(hours: float | None) -> xr.DataArray:
         time = middle if timeline is None or hours is None else timeline.stamp(hours)
-        request = FieldRequest(
-            variable, select or {}, time, period_of(network.rows, network.column)
-        )
+        request = FieldRequest(variable, select or {}, time, period)
         field = field_in(network.frame, source, request, remarks)  # type: ignore[arg-type]
         assert field is not None
         note_age(field, time, remarks)

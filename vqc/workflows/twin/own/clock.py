@@ -199,9 +199,10 @@ class Clock(NamedTuple):
     def _time(self, value: Any, key: str) -> Any:
         dated = isinstance(self.step, np.timedelta64 | Months)
         try:
-            if dated == isinstance(value, int | float) or (dated and pd.isna(times.moment(value))):
+            time = times.moment(value).to_numpy() if dated else float(value)
+            if dated == isinstance(value, int | float) or (dated and pd.isna(time)):
                 raise ValueError
-            return times.moment(value).to_numpy() if dated else float(value)
+            return time
         except (TypeError, ValueError):
             kind = "a date, such as 2020-01-31T06:00" if dated else "a number"
             raise InputError(
