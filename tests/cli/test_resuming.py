@@ -111,8 +111,9 @@ def test_maps_survive_a_kill_at_any_moment(vqc_command, rng):
 @pytest.mark.slow
 def test_the_runs_of_a_sweep_are_kept_unless_the_model_changes(vqc_command, counted, monkeypatch):
     monkeypatch.setattr(batches, "in_parallel", lambda function, jobs: list(map(function, jobs)))
-    Path("rate.txt").write_text("0.9")
-    model = "import numpy\nRATE = numpy.loadtxt('rate.txt')\ndef step(x): return RATE * x\n"
+    Path("rate.txt").write_text("0.9 " * 10)
+    model = "import jax, numpy\nRATE = jax.numpy.asarray(numpy.loadtxt('rate.txt'))\n"
+    model += "def step(x, t): return RATE[t % 10] * x\n"
     Path("m.py").write_text(model)
     config = 'format_version = 1\nseeds = 2\n[model]\nname = "m.py:step"\nstart = [1.0]\n'
     config += '[observations]\ntimes = 10\n[background]\nkind = "identity"\n'
@@ -122,7 +123,7 @@ def test_the_runs_of_a_sweep_are_kept_unless_the_model_changes(vqc_command, coun
         calls.update(made=0, stop_at=4)
         with pytest.raises(Stop):
             vqc_command(line)
-        Path("rate.txt").write_text(rate)
+        Path("rate.txt").write_text("0.9 " * 9 + rate)  # only the last step differs
         assert vqc_command(line).status == 0 and calls["made"] - 4 == repeated
         resumed = files("out")
         assert vqc_command(line).status == 0 and files("out") == resumed and len(resumed) == 1

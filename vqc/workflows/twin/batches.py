@@ -101,12 +101,12 @@ def run_all(
 
 def width_in_lockstep(plans: list[Plan], seeds: int, batch: int | None) -> int:
     """Count the values that an accelerator would advance at once."""
-    runs = max(Counter(map(_structure_of, plans)).values()) * seeds
+    runs = max(Counter(map(structure_of, plans)).values()) * seeds
     return max(plan.width for plan in plans) * min(runs, batch or _ACCELERATOR_BATCH)
 
 
-def _structure_of(plan: Plan) -> Hashable:
-    """Return a key that is equal for plans that differ only in their numbers."""
+def structure_of(plan: Any) -> Hashable:
+    """Return a key that is equal for plans, or parts of them, that differ only in their numbers."""
     leaves, tree = jax.tree.flatten(plan)
     return tree, tuple(np.shape(leaf) if is_data(leaf) else leaf for leaf in leaves)
 
@@ -124,7 +124,7 @@ def _in_batches(runs: list[SeededRun], size: int) -> list[list[SeededRun]]:
     """
     groups: dict[Hashable, list[SeededRun]] = {}
     for run in runs:
-        groups.setdefault(_structure_of(run.case.plan), []).append(run)
+        groups.setdefault(structure_of(run.case.plan), []).append(run)
     return [
         [group[min(i, len(group) - 1)] for i in range(first, first + min(size, len(group)))]
         for first in range(0, len(runs), size)
@@ -163,7 +163,7 @@ class _Watch:
         self._shares, self._total = [0.0] * len(batches), 0.0
         self._begun = [threading.Event() for _ in batches]
         first: dict[Hashable, int] = {}
-        forms = (_structure_of(batch[0].case.plan) for batch in batches)
+        forms = (structure_of(batch[0].case.plan) for batch in batches)
         self._leaders = [first.setdefault(form, number) for number, form in enumerate(forms)]
 
     @contextlib.contextmanager
