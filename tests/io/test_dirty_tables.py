@@ -114,10 +114,37 @@ def test_a_short_row_is_not_guessed_at_without_columns_to_go_by(text, read):
         ("MESS_DATUM", "202911050630"),
         ("unix_time", "1888554600"),
         ("start_date,obs_date,hour,min", "1950-01-01,20291105,6,30"),
+        ("Date,Time", "2029-11-05,6:30:00 AM"),
+        ("Date Local,Time Local,Date GMT,Time GMT", "2029-11-04,23:30,2029-11-05,06:30"),
+        ("local_time,utc_time", "2029-11-05 07:30,2029-11-05 06:30"),
+        ("Date Time (GMT-05:00)", "2029-11-05 01:30"),
+        ("Date Time (GMT-05:00)", "2029-11-05T01:30-05:00"),
+        ("Date,Time (UTC+5:30)", "2029-11-05,12:00 PM"),
     ],
 )
 def test_other_columns_make_a_time(headings, cells, read):
     check(read(f"{headings},t\n{cells},1.5\n"), time=[pd.Timestamp("2029-11-05 06:30")])
+
+
+def test_an_hour_out_of_range_spoils_only_its_own_time(read):
+    def hours(*cells):
+        table = read("date,hour,t\n" + "".join(f"2029-11-05,{cell},1\n" for cell in cells))
+        return (table["time"] - pd.Timestamp("2029-11-05")) / pd.Timedelta(hours=1)
+
+    np.testing.assert_array_equal(hours(6, 12, 99), [6, 12, NAN])
+    np.testing.assert_array_equal(hours(*range(24), 130), [*range(24), NAN])
+    np.testing.assert_array_equal(hours(0, 30, 1230), [0, 0.5, 12.5])
+    np.testing.assert_array_equal(hours(0, 24, 48), [0, 0, 0])  # which are lead times
+
+
+def test_a_heading_s_offset_is_applied_once(read):
+    table = read("date,hour (UTC-5),t\n2029-11-05,19,1\n")
+    check(as_table(table), time=[pd.Timestamp("2029-11-06")])
+
+
+@pytest.mark.parametrize("unit", ["ft MSL", "feet asl", "NAVD88; ft"])
+def test_an_elevation_s_unit_may_stand_beside_its_datum(unit, read):
+    check(read(f"lat,Elevation ({unit})\n50,1000\n"), elevation=[304.8])
 
 
 def test_a_minimum_is_no_minute_and_the_user_s_columns_stay(read):
@@ -153,6 +180,7 @@ def test_any_column_of_times_is_selected_as_times(cells, where, read):
         ("degC*10", 25, "K", 275.65),
         ("degC / 10", 25, "degC", 2.5),
         ("degF*0.1", 500, "degC", 10),
+        ("Nm-2", 100, "hPa", 1),
         ("mS/cm", 10, "S m-1", 1),
         ("mb", 1000, "Pa", 1e5),
         (".01 inches", 100, "MM", 25.4),

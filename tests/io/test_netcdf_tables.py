@@ -144,6 +144,14 @@ def test_madis_has_a_row_for_each_report(read):
     assert "Skipped dewpointQCD" in notes(table)
 
 
+def test_a_job_s_values_are_not_repeated_along_another_variable_s_levels(tmp_path):
+    places = {"lat": ("site", [50.0, 51], NORTH), "lon": ("site", [7.0, 8], EAST)}
+    measured = {"air": ("site", [7.0, 8]), "soil": (("site", "depth"), np.ones((2, 3)))}
+    xr.Dataset(places | measured, {"depth": [0.1, 0.5, 1]}).to_netcdf(path := tmp_path / "a.nc")
+    check(io.read_table(path), air=[7, 7, 7, 8, 8, 8])
+    check(io.read_table(path, columns={"value": "air"}), value=[7, 8])
+
+
 def test_a_minor_variable_is_read_if_it_is_asked_for(tmp_path):
     soil = np.array([[1.0, 2, 3], [4, 5, 6]])
     surface = {name: ("site", [7.0, 8]) for name in ("air", "wind", "humidity", "rain")}

@@ -105,6 +105,7 @@ def test_grib_s_winds_along_the_grid_are_turned(kind, mode, tmp_path):
         (("u10", "v10"), [{"GRIB_uvRelativeToGrid": 1}] * 2, True),
         (("ugust", "vgust"), [{"GRIB_uvRelativeToGrid": 1}] * 2, True),
         (("UGRD_10m", "VGRD_10m"), [{}, {}], None),
+        (("wind_u", "wind_v"), [{}, {}], None),
         (("u_star", "w_star"), [{}, {}], False),
         (("u10", "v10"), [{"GRIB_uvRelativeToGrid": 0}] * 2, False),
         (("u10", "v10"), [{"standard_name": f"{a}ward_wind"} for a in ("east", "north")], False),
@@ -126,6 +127,19 @@ def test_netcdf_s_vectors_are_turned_if_the_file_says_so(names, attributes, turn
             assert_allclose(field, true if turns else part, atol=2e-3)
 
 
+@pytest.mark.parametrize("axes", [("nx", "ny"), ("i", "j"), ("xi_rho", "eta_rho"), ("a", "b")])
+def test_the_grid_s_x_is_told_by_its_name_and_never_by_its_place(axes, tmp_path):
+    project, lon, lat = nodes("lambert")
+    parts = dict(zip(("x_wind", "y_wind"), along_the_grid(project, lon, lat), strict=True))
+    arrays = {name: (axes, x.T) for name, x in (parts | {"lat": lat, "lon": lon}).items()}
+    xr.Dataset(arrays).to_netcdf(path := tmp_path / "a.nc")
+    if axes == ("a", "b"):
+        with pytest.raises(InputError, match="either a or b could be x"):
+            io.read_grid(path, "x_wind")
+    else:
+        assert_allclose(io.read_grid(path, "x_wind"), 10, atol=2e-3)
+
+
 def constant(value, template, **keys):
     own = {"productDefinitionTemplateNumber": template, "paramId": 167} | keys
     return messages.grib_message(values=np.full(40, float(value)), **own)
@@ -142,10 +156,13 @@ def test_statistics_of_an_ensemble_are_no_members(tmp_path):
     assert_allclose(io.read_grid(path, select={"product": "ensemble_spread"}), 1.5)
     path.write_bytes(spread + mean)
     assert_allclose(io.read_grid(path), 280.5)
-    for alone in (spread, messages.grib_message(1, dataType="es")):
+    for alone in (spread, *(messages.grib_message(1, dataType=x) for x in ("es", "taes", "cs"))):
         path.write_bytes(alone)
         with pytest.raises(InputError, match="only its ensemble_spread"):
             io.read_grid(path)
+    path.write_bytes(constant(9, 86, quantileValue=9, totalNumberOfQuantiles=10))
+    with pytest.raises(InputError, match="only its quantile_9"):
+        io.read_grid(path)
 
 
 def test_an_accumulation_keeps_its_period_and_meets_only_its_like(tmp_path):
@@ -173,8 +190,9 @@ def test_an_accumulation_keeps_its_period_and_meets_only_its_like(tmp_path):
             departure(name)
 
 
-def test_ecmwf_s_totals_in_edition_1_run_from_the_start(tmp_path):
-    (tmp_path / "a").write_bytes(messages.grib_message(1, shortName="tp", step=12))
+@pytest.mark.parametrize("name", ["tp", "sro", "ttr"])
+def test_ecmwf_s_totals_in_edition_1_run_from_the_start(name, tmp_path):
+    (tmp_path / "a").write_bytes(messages.grib_message(1, shortName=name, step=12))
     assert io.read_grid(tmp_path / "a")["period"] == pd.Timedelta(hours=12)
 
 
@@ -230,6 +248,12 @@ def test_a_pair_of_coordinates_is_a_range(bufr):
     check(layer, pressure=[1000], pressure_end=[70000])
 
 
+def test_a_second_station_in_a_report_has_its_own_number_and_height(bufr):
+    stations = {"blockNumber": [10, 10], "stationNumber": [1, 2], "heightOfStation": [10, 900]}
+    table = bufr([301001, 7001, 12101] * 2, airTemperature=[280.0, 270.0], **stations)
+    check(table, station=["10001", "10002"], elevation=[10, 900], airTemperature=[280, 270])
+
+
 def test_a_missing_hour_is_no_midnight(bufr):
     assert bufr([301012, 12101], airTemperature=[280.0])["time"].isna().all()
     check(
@@ -255,6 +279,25 @@ def test_a_false_origin_is_in_the_unit_of_the_axes(as_cf_says, unit, metres, tmp
     xr.Dataset({"t": field, "crs": ((), 0, mapping)}, axes).to_netcdf(tmp_path / "a.nc")
     corner = io.read_grid(tmp_path / "a.nc")[0, 0]
     assert_allclose([corner["lat"], corner["lon"]], [49, -2], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "cone"), [("lambert_conformal_conic", "lcc"), ("albers_conical_equal_area", "aea")]
+)
+def test_a_cone_with_one_parallel_on_axes_in_hundreds_of_km(name, cone, tmp_path):
+    mapping = {"grid_mapping_name": name, "standard_parallel": 25.0, "earth_radius": 6371229.0}
+    mapping |= {"latitude_of_projection_origin": 40.0, "longitude_of_central_meridian": -97.0}
+
+    def corner(unit):
+        axes = {a: (a, [0.0, 2], {"units": unit, "axis": a.upper()}) for a in "xy"}
+        field = (("y", "x"), np.zeros((2, 2)), {"grid_mapping": "crs"})
+        xr.Dataset({"t": field, "crs": ((), 0, mapping)}, axes).to_netcdf(tmp_path / "a.nc")
+        return [io.read_grid(tmp_path / "a.nc")[1, 1][axis] for axis in ("lon", "lat")]
+
+    project = pyproj.Proj(f"+proj={cone} +lat_1=25 +lat_2=25 +lat_0=40 +lon_0=-97 +R=6371229")
+    assert_allclose(corner("100 km"), project(2e5, 2e5, inverse=True), atol=1e-7)
+    with pytest.raises(InputError, match="axis x is in 'cells'"):
+        corner("cells")
 
 
 def test_a_map_in_km_states_its_false_origin_in_km():

@@ -43,6 +43,8 @@ def test_values_flagged_as_bad_are_left_out_and_counted(flags, tmp_path):
     [
         {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "no_failure suspect fail"},
         {"flag_masks": np.int8([1, 2, 4]), "flag_meanings": "checked odd failed_range"},
+        {"flag_values": "1b, 3b, 4b", "flag_meanings": "no_checks_failed noneFailed qcFailed"},
+        {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "good, probably good, bad data"},
     ],
 )
 def test_flags_that_cf_declares_count_and_unknown_ones_do_not(meanings, tmp_path):
@@ -101,8 +103,13 @@ def test_rounded_readings_from_one_place_and_time_are_no_copies(rng):
     assert_allclose(workflows.analyse_stations(gauge, "t", at=AT, **GIVEN).points["analysis"], 1)
     sites = pd.DataFrame({"lat": range(40), "lon": 7, "omb": table["omb"][:40]})
     assert histograms(pd.concat([sites, sites[:9]])).moments[0] == [40]
-    bins = pd.DataFrame({"centre": range(30), "count": 5})
-    assert histograms(pd.concat([bins] * 2), counts=True).counts.sum() == 150
+
+
+def test_a_short_table_of_counts_pasted_twice_counts_once_but_two_runs_add():
+    bins = pd.DataFrame({"centre": range(4), "count": [1, 5, 7, 2]})
+    assert histograms(pd.concat([bins] * 2), counts=True).counts.sum() == 15
+    other = bins.assign(count=[1, 6, 4, 2])
+    assert histograms(pd.concat([bins, other]), counts=True).counts.sum() == 28
 
 
 BINS = pd.DataFrame({"a": [0.0, 1, 3], "b": [1.0, 3, 4], "c": [5, 9999, 7], "d": [2.0, 3, 4]})
@@ -141,6 +148,8 @@ COUNTS = np.array([[3, 9999, 40, 2], [5, 60, 70, 1], [0, 20, 9, 4]])
         ("Run 7\nbin centres: 105 115 125 135", ","),
         ("[105. 115.\n 125. 135.]\nunits: keV", " "),
         ("100 110 120 130 140", "\t"),
+        ("run 7: 105 115 125 135 (2024)", " "),
+        ("[105. 115. 125. 135.]", " "),
     ],
 )
 def test_savetxt_s_header_gives_the_bins(header, delimiter, tmp_path):
@@ -148,6 +157,35 @@ def test_savetxt_s_header_gives_the_bins(header, delimiter, tmp_path):
     found = histograms(tmp_path / "a.txt", wide=True)
     assert_allclose(found.edges[0], [100, 110, 120, 130, 140])
     assert_allclose(found.counts, COUNTS)
+
+
+def test_edges_in_a_header_are_not_taken_for_centres(tmp_path):
+    np.savetxt(tmp_path / "a.txt", COUNTS, header="left edges: 100 110 120 130")
+    with pytest.raises(vqc.InputError, match="4 edges for as many columns"):
+        histograms(tmp_path / "a.txt", wide=True)
+
+
+@pytest.mark.parametrize(
+    ("headings", "first"),
+    [
+        ("bin-1 bin-2 bin-3 bin-4", 1),
+        ("n.1 n.2 n.3 n.4", 1),
+        ("X.2 X.1 X0 X1", -2),
+        ("X.4 X.3 X.2 X.1", -4),
+        ("bin_-4 bin_-3 bin_-2 bin_-1", -4),
+    ],
+)
+def test_a_dash_or_a_point_after_a_word_is_a_minus_only_if_the_bins_then_rise(headings, first):
+    found = histograms(pd.DataFrame(COUNTS, columns=headings.split()), wide=True)
+    assert_allclose(found.edges[0], first - 0.5 + np.arange(5))
+    assert_allclose(found.counts, COUNTS)
+
+
+def test_a_pivot_table_s_subtotals_are_no_histograms():
+    rows = [*COUNTS[:2], COUNTS[:2].sum(0), COUNTS[2], COUNTS[2], COUNTS.sum(0), COUNTS.mean(0)]
+    names = ["a", "b", "North", "c", "South Total", "Gesamt", "Mittel"]
+    found = histograms(pd.DataFrame(rows, columns=[1, 2, 3, 4]).assign(name=names), wide=True)
+    assert found.keys["name"].tolist() == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize("label", ["Total", "All", "Summe"])

@@ -20,27 +20,33 @@ from vqc.io.metadata import Metadata
 _ARGO_BAD = [3, 4, "3", "4", "b'3'", "b'4'"]  # the last as pandas writes xarray's bytes
 _MADIS_BAD, _MADIS_ALL = list("XQB"), list("ZCSVXQGBIWTKk")
 _OF_ARGO = {"PLATFORM_NUMBER", "CYCLE_NUMBER", "JULD", "PRES_QC"}
-_BAD_MEANING = re.compile(r"(?i)(?<!not_)(?<!no_)(?<![a-z])(bad|fail|reject|erroneous|invalid)")
+_BAD_MEANING = re.compile(
+    r"(?:(?!(no|not|none|never) )[a-z]+ )*(bad|fail|reject|erroneous|invalid)"
+)
 
 
 def declared_bad(attributes: Mapping[Any, Any], column: pd.Series) -> list[Any]:
     """The values in a CF flag variable that mean bad."""
 
-    def listed(name: str) -> list[int]:
+    def listed(name: str) -> list[str]:
         text = " ".join(map(str, np.ravel(attributes.get(name, []))))  # some files give text
-        return [int(number) for number in re.findall(r"(?<![.\d])-?\d+", text)]
+        return [word.strip() for word in text.split(",")] if "," in text else text.split()
 
-    meanings = str(attributes.get("flag_meanings", "")).split()
-    masks, codes = listed("flag_masks"), listed("flag_values")
-    rules = zip(masks or [-1] * len(codes), codes or masks, meanings, strict=False)
-    bad = [(mask, code) for mask, code, meaning in rules if _BAD_MEANING.search(meaning)]
+    def holds(cell: Any, mask: str, code: str) -> bool:
+        value, bits, wanted = pd.to_numeric([cell, mask, code.rstrip("bs")], errors="coerce")
+        numbers = np.isfinite([value, bits, wanted]).all()
+        return int(value) & int(bits) == wanted if numbers else cell == code
+
+    masks, codes = [x.rstrip("bs") for x in listed("flag_masks")], listed("flag_values")
+    rules = zip(masks or ["-1"] * len(codes), codes or masks, listed("flag_meanings"), strict=False)
+    bad = [(mask, code) for mask, code, meaning in rules if _means_bad(meaning)]
     present = column.dropna().unique().tolist() if bad else []
-    numbers = zip(present, pd.to_numeric(pd.Series(present), errors="coerce"), strict=True)
-    return [
-        cell
-        for cell, x in numbers
-        if np.isfinite(x) and any(int(x) & mask == code for mask, code in bad)
-    ]
+    return [cell for cell in present if any(holds(cell, *rule) for rule in bad)]
+
+
+def _means_bad(meaning: str) -> bool:
+    """Whether it has a word for bad with no negation before it, as no_checks_failed has."""
+    return bool(_BAD_MEANING.match(" ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+", meaning)).lower()))
 
 
 def find_bad_flags(table: pd.DataFrame) -> None:

@@ -95,7 +95,7 @@ TIME_PARTS = {
     "month": Role("month mon mo mm", suffixed=False),
     "day": Role("day dd dy da", suffixed=False),
     "date": Role(r"\w*(time|date|datum|valid|epoch)\w* utc day ts"),
-    "clock": Role(r"(obs\w*|report|valid|local)?(time|hour|hhmm|utc)(utc|z|gmt|ofday)?"),
+    "clock": Role(r"(obs\w*|report|valid|local)?(time|hour|hhmm|utc)((utc|gmt)\d*|z|ofday|local)?"),
 }
 UNITS = Role("units?")
 COMMON = {**TIDY, **TIME_PARTS, "units": UNITS}
@@ -178,8 +178,9 @@ def stated_unit(table: pd.DataFrame, column: str) -> str | None:
 def measured(table: pd.DataFrame, column: str, role: Role, assumed: str | None) -> np.ndarray:
     """A column's numbers in its role's unit. `assumed` is theirs if the table states none."""
     stated = stated_unit(table, column) or assumed
-    old, new = units.parse(stated), units.parse(role.unit)
+    new = units.parse(role.unit)
     assert new is not None
+    old = units.parse_among_words(stated, new)
     if old is None or units.conversion(old, new) is None:
         raise InputError(f"column {column!r} is in {stated!r}, which is no unit of {new.quantity}.")
     return units.convert(cells.numbers(table, column), old, new)

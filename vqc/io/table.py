@@ -151,8 +151,8 @@ def _read(source: Source, roles: Roles, reading: Reading, value: str | None) -> 
     if source.kind == "netcdf":
         with open_netcdf(source) as dataset:
             reader = read_ioda if is_ioda(dataset) else read_gsi if is_gsi(dataset) else None
-            asked = [*given.values(), *columns_in(reading["where"]), *filter(None, [value])]
-            table = reader(dataset) if reader else read_netcdf_table(dataset, asked)
+            asked = given.get("value", value), [*given.values(), *columns_in(reading["where"])]
+            table = reader(dataset) if reader else read_netcdf_table(dataset, *asked)
         if reader is read_gsi and is_named_as_analysis(source.path):
             rename_columns(table, ["oma" if name == "omb" else name for name in table])
             sentence = "Its name says `anl`, so its departures are `oma`."

@@ -114,7 +114,8 @@ def _mark_missing(
 
 def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
     stated = Metadata(table).units.get(name)
-    old, new = units.parse(stated), units.parse(symbol)
+    new = units.parse(symbol)
+    old = new and units.parse_among_words(stated, new)
     if name in ("lat", "lon") and re.fullmatch(
         r"(?i)(°|deg\w*?)?[ _]?(w|west|s|south)", stated or ""
     ):

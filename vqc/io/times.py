@@ -20,8 +20,12 @@ from vqc.io.roles import TIME_PARTS, candidates
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"
 _DATE_THEN_CLOCK = r"^(\S+)((?: \d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?(?: ?(?:UTC|GMT|Z))?)?)$"
-_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?Z?")
+_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?(?: ?([AaPp])\.?[Mm]\.?)?Z?")
+_UTC = re.compile(r"(?i)(?:utc|gmt)(?: ?([-+−])(\d\d?)(?::?(\d\d))?)?")
+_OWN_ZONE = re.compile(r":\d\d\S*? ?(Z|UTC|GMT|[-+]\d)")
+_NO_HOUR = (99, 999, 9999)  # and any negative number
 _OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv|issue|ref|init")
+_MISTYPED = 0.05  # the most hours or minutes that may be out of range, and then count as missing
 _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
 
 
@@ -153,15 +157,20 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
     if not _CLOCK.fullmatch(_first_text(column)):
         return None
     column = column.mask(column.isin(MISSING_WORDS))
-    parts = column.astype(object).str.extract(f"^{_CLOCK.pattern}$").astype(float)
-    if parts[0].count() < column.count():
+    parts = column.astype(object).str.extract(f"^{_CLOCK.pattern}$")
+    hour, minute, second = (parts[i].astype(float) for i in range(3))
+    if hour.count() < column.count():
         return None
-    return pd.to_timedelta(3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0), unit="s")
+    hour = hour.where(parts[3].isna(), hour % 12 + 12 * parts[3].isin(["p", "P"]))
+    return pd.to_timedelta(3600 * hour + 60 * minute + second.fillna(0), unit="s")
 
 
 def add_time(table: pd.DataFrame) -> None:
     """Read `time`. If there is none, or it lacks the date or hour, make it from other columns."""
     facts = Metadata(table)
+    if "time" in facts.converted:
+        return
+    zones = {name: _zone(table, name) for name in table}  # while the cells are as written
     if "time" in table and table["time"].dtype.kind == "O":
         found, doubt = from_text(table["time"])
         table["time"] = table["time"] if found is None else found
@@ -178,6 +187,20 @@ def add_time(table: pd.DataFrame) -> None:
         )
     if "time" in table and table["time"].dtype.kind == "M":
         table["time"] = as_times(table["time"])
+        for offset in [zones[n] for n in facts.derived.get("time", ["time"]) if zones.get(n)][:1]:
+            table["time"] -= pd.Timedelta(minutes=offset)
+            facts.converted.append("time")
+            facts.units.pop("time", None)
+
+
+def _zone(table: pd.DataFrame, name: str) -> int | None:
+    """The minutes east of UTC that a heading states, as `Time (GMT-05:00)` does."""
+    facts = Metadata(table)
+    if not (found := _UTC.search(f"{facts.headings.get(name, name)} {facts.units.get(name)}")):
+        return None
+    if not found[1] or _OWN_ZONE.search(_first_text(table[name])):
+        return 0
+    return (60 * int(found[2]) + int(found[3] or 0)) * (1 if found[1] == "+" else -1)
 
 
 def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
@@ -197,26 +220,40 @@ def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
         found = [(name, times) for name, times in read if times is not None]
         # The most exact of them; of equals, the text, which is how a person would select.
         found.sort(key=lambda each: (-each[1].nunique(), table[each[0]].dtype.kind in "fiu"))
-        used, dates = ([found[0][0]], found[0][1]) if found else ([], None)
+        alike = [each for each in found if _has_clock(each[1]) == _has_clock(found[0][1])]
+        alike.sort(key=lambda each: _zone(table, each[0]) is None)  # UTC before a local time
+        used, dates = ([alike[0][0]], alike[0][1]) if alike else ([], None)
     if dates is None:
         return None
-    if (dates.dropna() != dates.dropna().dt.normalize()).any():
+    if _has_clock(dates):
         return dates, used
-    for name in candidates(table, "clock", TIME_PARTS["clock"]):
+    clocks = candidates(table, "clock", TIME_PARTS["clock"])
+    for name in sorted(clocks, key=lambda name: _zone(table, name) != _zone(table, used[0])):
         if (since_midnight := time_of_day(table[name])) is not None:
             return dates + since_midnight, [*used, name]
     for part, unit in (("hour", "h"), ("minute", "min"), ("second", "s")):
         if part not in parts:
             break
         values = _whole(table[parts[part]])
-        if part == "hour" and (values.max() > 24 or key(parts[part]) == "hhmm"):  # as 0630
-            values = (values // 100 * 60 + values % 100) / 60
+        values = values.mask((values < 0) | values.isin(_NO_HOUR))
+        if part == "hour" and (
+            values.quantile(1 - _MISTYPED, "higher") >= 100 or key(parts[part]) == "hhmm"
+        ):  # as 0630
+            values = (values // 100 + values % 100 / 60).mask(values % 100 >= 60, np.inf)
         if part == "minute" and ((values % 1 > 0).any() or "max" in map(key, table)):
             break
-        if not 0 <= values.min() <= values.max() <= (24 if part == "hour" else 60):
+        wrong = values > (24 if part == "hour" else 60)
+        if (
+            wrong.sum() >= _MISTYPED * values.count()
+        ):  # so it is something else, such as a lead time
             break
+        values = values.mask(wrong)
         dates, used = dates + pd.to_timedelta(values, unit).dt.round("ms"), [*used, parts[part]]
     return dates, used
+
+
+def _has_clock(times: pd.Series) -> bool:
+    return bool((times.dropna() != times.dropna().dt.normalize()).any())
 
 
 def _parts(table: pd.DataFrame) -> dict[str, str]:

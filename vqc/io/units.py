@@ -94,11 +94,25 @@ def parse(text: str | None) -> Unit | None:
         return _with_factor(scaled[1], scaled[2].strip(), number)
     if re.fullmatch(r"\d+ *[^\d\s.e].*", text):  # a height or a period, as in "wind (10 m)"
         return None
+    text = re.sub(r"\b([JNSW])m(?=\^?-\d)", r"\1 m", text)  # Nm-2 is no nanometre
     # Letter case is ignored only in what UDUNITS cannot read: S is no second.
     unit = _defined(text if _udunit(text) else text.lower())
     if unit is None or unit.quantity == "fraction":
         return unit
     return next((usual for usual in map(_defined, _USUAL) if usual == unit), unit)
+
+
+def from_cf(text: Any) -> Any:
+    """Respell a netCDF unit such as 100 km, which `parse` would take for a height in a heading."""
+    multiple = re.sub(r"^(\d+) *(?=[a-df-zA-Z])", r"\1.0 ", str(text))
+    return multiple if multiple != str(text) and parse(multiple) else text
+
+
+def parse_among_words(text: str | None, like: Unit) -> Unit | None:
+    """Parse a unit; or else find the one word that is a unit of this quantity, as in ft MSL."""
+    words = filter(is_usual, re.split(r"[\s,;_]+", text or ""))
+    found = {unit for unit in map(parse, words) if unit and unit.quantity == like.quantity}
+    return parse(text) or (found.pop() if len(found) == 1 else None)
 
 
 def is_ambiguous(text: str | None) -> bool:

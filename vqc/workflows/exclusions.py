@@ -27,7 +27,7 @@ def reasons_to_leave_out(
         located: The other columns say where and when a row is, whatever they are called.
     """
     reasons = np.full(len(table), "", object)
-    reasons[flagged(table, {*names, "lat", "lon"})] = FLAGGED
+    reasons[flagged(table, {*names, "lat", "lon", "time"})] = FLAGGED
     reasons[_copies(table, names, located)] = COPY
     for kind, reason, words in (
         ("flagged_values", FLAGGED, "that the file flags as bad. To use them, pass `keep_flagged`"),

@@ -100,7 +100,8 @@ def read_elevations(
     if elevation is not None:
         height[rows] = cells.numbers(table[rows], elevation)
         stated = Metadata(table).units.get(elevation)
-        unit, metre = units.parse(stated), units.parse(_ELEVATION.unit)
+        metre = units.parse(_ELEVATION.unit)
+        unit = metre and units.parse_among_words(stated, metre)
         if unit and metre and units.conversion(unit, metre):
             height = units.convert(height, unit, metre)
         elif unit:

@@ -43,6 +43,7 @@ _IDENTIFIERS = (
     *("buoyOrPlatformIdentifier", "stationOrSiteName"),
 )
 _ELEVATIONS = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
+_STATION = ("blockNumber", "stationNumber", *_IDENTIFIERS, *_ELEVATIONS)
 _IDENTIFICATION, _SIGNIFICANCE, _REPLICATION = 1, 8, 31  # classes of table B
 _MINUTES = {"a": 525_960, "mon": 43_830, "d": 1440, "h": 60, "min": 1, "s": 1 / 60}
 _NO_UNIT = ("CODE TABLE", "FLAG TABLE", "CCITT IA5", "NUMERIC", "")
@@ -155,7 +156,8 @@ def _layers(
         if ends_a_range and not _is_given(state.get(name, whole.get(name))):
             ends_a_range = name == "timePeriod" and not np.any(value)
         previous = None if ends_a_range else name
-        if name in _LAYERS or (name in _PLACE and name in whole):
+        moves = name in _PLACE or (name in _STATION and _is_given(value))
+        if name in _LAYERS or (moves and name in whole):
             state.pop(f"{name}_end", None)
             if not ends_a_range:
                 state[name] = value

@@ -71,7 +71,11 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
     if mapping and not unplaced:
         system = cf.reference_system(dataset[mapping], dataset[second])
         y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
-        if system.is_projected and not dataset[second].attrs.get("units"):
+        unit = str(dataset[second].attrs.get("units", ""))
+        known = units.parse(unit) or key(unit) in ("", key(system.axis_info[0].unit_name))
+        if system.is_projected and not known:
+            raise InputError(f"its axis {second} is in {unit!r}, which is no known unit.")
+        if system.is_projected and not unit:
             notes.add(
                 "axis_unit_assumed",
                 f"{second} and {first} state no unit, so the projection's was assumed.",

@@ -38,10 +38,21 @@ _LABELS = ["level_type", "level", "time", "step", "period", "product", "member",
 # What is no value of the quantity itself: by code table 4.7, and by ECMWF's types of data.
 _DERIVED = dict.fromkeys((0, 1, 6), "mean") | dict.fromkeys((2, 3, 4), "spread")
 _DERIVED |= {8: "minimum", 9: "maximum"}
-_TYPES = {"em": "ensemble_mean", "es": "ensemble_spread", "ep": "probability", "ea": "error"}
+_PRODUCTS = {
+    "ensemble_mean": "em taem wem",
+    "ensemble_spread": "es taes wes ses cs",
+    "probability": "ep fp pd cpf",
+    "error": "ea ef",
+    "increment": "4i",
+    "extreme_index": "efi efic sot",
+}
+_TYPES = {name: product for product, names in _PRODUCTS.items() for name in names.split()}
 _METHODS = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum"}  # as CF names them
 # In edition 1, ECMWF's forecasts give these totals under the step at which they end.
-_SINCE_THE_START = re.compile("tp|cp|lsp|sf|e|ro|ssrd?|strd?|sshf|slhf")
+_SINCE_THE_START = re.compile(
+    "tp|cp|lspf?|[cl]?sf|es?|pev|smlt|(s|ss)?ro|sund|s[sl]hf|(ew|ns)ss|[lm]gws|gwd|bld|vimd"
+    "|s[st]rd?c?|t[st]rc?|tisr|[cf]dir|dsrp|uvb|par"
+)
 _HOURS = {"": 1, "h": 1, "m": 1 / 60, "s": 1 / 3600, "D": 24}
 _COMPONENT = re.compile(r"(?i)\b(?:(u|eastward|zonal)|v|northward|meridional)\b")
 
@@ -109,7 +120,7 @@ def _contents(codes: Any, file: BinaryIO) -> pd.DataFrame:
 
 def _period(step: str) -> float:
     """The hours of a range of steps, such as 6-12 or 0-30m."""
-    if not (found := re.fullmatch(r"(\d+)([hmsD]?)-(\d+)([hmsD]?)", step)):
+    if not (found := re.fullmatch(r"(-?\d+)([hmsD]?)-(-?\d+)([hmsD]?)", step)):
         return 0.0
     return int(found[3]) * _HOURS[found[4]] - int(found[1]) * _HOURS[found[2] or found[4]]
 
@@ -123,6 +134,8 @@ def _product(codes: Any, handle: Any) -> str:
             return f"ensemble_{_DERIVED.get(code, code)}"
         if has("percentileValue"):
             return f"percentile_{codes.codes_get_long(handle, 'percentileValue')}"
+        if has("quantileValue"):
+            return f"quantile_{codes.codes_get_long(handle, 'quantileValue')}"
         if has("probabilityType"):
             return "probability"
         if has("typeOfGeneratingProcess") and codes.codes_get_long(

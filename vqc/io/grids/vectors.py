@@ -13,8 +13,9 @@ from vqc.io import units
 from vqc.io.libraries import xr
 
 _STANDARD = re.compile(r"(?<![a-z])(?:(x|grid_eastward)|y|grid_northward)_(?!coordinate)")
-_WIND = re.compile(r"(?i)\d*(?:(u|x_wind)|v|y_wind)(?=[\W_\d]|$|grd|gust|wi?nd|as?$|o$)")
+_WIND = re.compile(r"(?i)(?:\d*|wind_?)(?:(u|x_wind)|v|y_wind)(?=[\W_\d]|$|grd|gust|wi?nd|as?$|o$)")
 _SURELY_WIND = re.compile(r"(?i)\d*([uv]|[xy]_wind)(_?\d+m?)?")
+_X_DIMENSION = re.compile(r"(?i)(^|[\W_])n?(x[a-z]?|xgrid|i|r?lon\w*|col\w*|east\w*)(?![a-z])")
 _CFGRIB_S_FLAG = "GRIB_uvRelativeToGrid"
 
 
@@ -76,7 +77,12 @@ def x_axis(dataset: xr.Dataset, declared: list[str], horizontal: list[Any]) -> t
     for name in (name for name in (*declared, "x", "rlon") if name in dataset.variables):
         if (axis := dataset.variables[name]).ndim == 1 and axis.dims[0] in horizontal:
             return axis.dims[0], 1 if axis.values[0] < axis.values[-1] else -1
-    return next((d for d in horizontal if d in ("x", "west_east")), horizontal[-1]), 1
+    if len(named := [name for name in horizontal if _X_DIMENSION.search(str(name))]) != 1:
+        raise InputError(
+            f"its vectors are along the grid's own axes, and either {horizontal[0]} or "
+            f"{horizontal[1]} could be x. Name the dimensions x and y."
+        )
+    return named[0], 1
 
 
 def note_turned(name: str, partner: str, is_x: bool, notes: Notes) -> None:

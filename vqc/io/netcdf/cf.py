@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ from vqc.io import units
 from vqc.io.columns import key
 from vqc.io.libraries import xr
 
+_CONES = ("lambert_conformal_conic", "albers_conical_equal_area")
 _FALSE_ORIGIN = {"false_easting", "false_northing"}
 _FARTHEST_ORIGIN = 7e7  # m; the easting of the last Gauss–Krüger zone starts with 60
 
@@ -52,8 +54,15 @@ def reference_system(mapping: xr.DataArray, axis: xr.DataArray) -> Any:
     """pyproj's CRS for a grid mapping variable, and the projection's x axis."""
     import pyproj
 
+    attributes = dict(mapping.attrs)
+    # With one parallel, pyproj would move the origin to it, or take the equator for the second.
+    if attributes.get("grid_mapping_name") in _CONES and "standard_parallel" in attributes:
+        parallels = re.findall(
+            r"[^\s,]+", " ".join(map(str, np.ravel(attributes["standard_parallel"])))
+        )
+        attributes["standard_parallel"] = ",".join((parallels * 2)[:2])
     try:
-        system = pyproj.CRS.from_cf(attributes := dict(mapping.attrs))
+        system = pyproj.CRS.from_cf(attributes)
         # These are in the axes' unit (CF, table F.1), and pyproj takes them as metres.
         names = sorted(_FALSE_ORIGIN & attributes.keys())
         stated = xr.DataArray(np.ravel([attributes[name] for name in names]), attrs=axis.attrs)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from vqc.io import units
 from vqc.io.netcdf.variables import attribute, dimensions, values
 
 
@@ -36,6 +37,8 @@ def as_dataset(file: Any) -> xr.Dataset:
         plain = variable.dtype is str or variable.dtype.kind in "Sfiu"
         if plain and len(set(axes)) == len(axes) and (name not in file.dimensions or axes):
             attributes = {each: variable.getncattr(each) for each in variable.ncattrs()}
+            if "units" in attributes:
+                attributes["units"] = units.from_cf(attributes["units"])
             variables[name] = xr.Variable(
                 axes, _Lazy(variable), attributes, {"dtype": np.dtype(variable.dtype)}
             )

@@ -7,6 +7,7 @@ arrays too.
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 
@@ -35,15 +36,17 @@ _SAMPLES = re.compile(
 _OBSERVATION_TIME = re.compile(r"(?i)time_?obs|obs(ervation)?_?time")
 
 
-def read_netcdf_table(file: Any, asked: list[str]) -> pd.DataFrame:
-    """Read the samples. The rows run along every variable that the user has `asked` for."""
+def read_netcdf_table(file: Any, value: str | None, others: list[str]) -> pd.DataFrame:
+    """Read the samples of a job's `value`, if it has one, with the `others` that the user names."""
     from vqc.io.netcdf.dataset import as_dataset  # which loads xarray
 
     dataset = as_dataset(file)
     parents = _parents(dataset)
     dataset = dataset.drop_vars(_structural(dataset), errors="ignore")
     roles = cf.roles(dataset)
-    axes = _row_axes(dataset, roles, parents, {*map(key, asked)})
+    asked = {key(name) for name in (value, *others) if name}
+    has_value = value is not None and key(value) in map(key, map(str, dataset.variables))
+    axes = _row_axes(dataset, roles, parents, asked, has_value)
     shape = [dataset.sizes[name] for name in axes]
     check_rows(int(np.prod(shape, dtype=float)))
     index = dict(zip(axes, np.indices(shape, sparse=True), strict=True))
@@ -123,13 +126,19 @@ def _structural(dataset: xr.Dataset) -> list[Any]:
     names: list[Any] = []
     for name, variable in dataset.variables.items():
         names += _referred_to(variable, "bounds", *_GEOMETRY)
-        if {"grid_mapping_name", "geometry_type", *_RAGGED} & set(variable.attrs):
+        stem = re.sub("_(bnds|bounds)$", "", str(name))  # which many files do not declare
+        bounds = stem != name and stem in dataset.variables and variable.ndim > dataset[stem].ndim
+        if bounds or {"grid_mapping_name", "geometry_type", *_RAGGED} & set(variable.attrs):
             names.append(name)
     return names
 
 
 def _referred_to(variable: xr.Variable, *attributes: str) -> list[str]:
-    return [word for name in attributes for word in str(variable.attrs.get(name, "")).split()]
+    return [
+        word
+        for name in attributes
+        for word in re.findall(r"[^\s,]+", str(variable.attrs.get(name, "")))
+    ]
 
 
 def _is_check_of(name: str, other: str) -> bool:
@@ -144,14 +153,22 @@ def _is_physical(variable: xr.Variable) -> bool:
 
 
 def _row_axes(
-    dataset: xr.Dataset, roles: dict[str, list[str]], parents: Parents, asked: set[str]
+    dataset: xr.Dataset,
+    roles: dict[str, list[str]],
+    parents: Parents,
+    asked: set[str],
+    has_value: bool,
 ) -> Axes:
     """The dimensions along which the most variables can be spread.
 
     Minor variables must not multiply the rows. So if something is measured without a dimension, it
     makes rows only if enough is measured along it too: anything, along places and times; a fair
     part, along a vertical coordinate; most, along what only looks like levels. Others, such as
-    MADIS's cloud layers and checks, then make none, unless the user asks for a variable along them.
+    MADIS's cloud layers and checks, then make none.
+
+    Args:
+        asked: The keys of the variables that the user names, which the rows must reach.
+        has_value: The job's values are among those, and must not be repeated.
     """
     variables = {str(name): v for name, v in dataset.variables.items()}
     shapes = [variable.dims for variable in variables.values()]
@@ -191,7 +208,8 @@ def _row_axes(
         held = {name for name, variable in variables.items() if set(variable.dims) <= reach}
         placed, wanted = bool(held & {*roles["latitude"]}), len(asked & {*map(key, held)})
         filled = all(dataset.sizes[d] for d in axes) and (axes in measured or not declared)
-        return placed and filled, wanted, is_sampled(axes), len(held), len(axes)
+        rows = math.prod(dataset.sizes[d] for d in axes) if has_value else 0
+        return placed and filled, wanted, -rows, is_sampled(axes), len(held), len(axes)
 
     axes = max(dict.fromkeys(filter(None, shapes)), key=merit, default=())
     if not axes:

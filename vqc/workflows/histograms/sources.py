@@ -178,7 +178,10 @@ def _from_tables(
             unit, doubts = _inspect(table, groups.by, value)
             if binning.counts and not binning.any_shape:
                 doubts += unused_variances(table)
-            reasons = reasons_to_leave_out(table, [value and roles.find(table, value)], doubts)
+            used = [value and roles.find(table, value)]
+            count = roles.resolve(table, ROLES, used).get("count") if binning.counts else None
+            # A table of counts has a row for each bin, which its other columns tell.
+            reasons = reasons_to_leave_out(table, [count] if count else used, doubts, bool(count))
             table = table if (kept := reasons == "").all() else table[kept]
             return function(table, number), unit, doubts
 

@@ -17,13 +17,13 @@ from vqc.io.roles import Role
 from vqc.io.table import Reading
 from vqc.io.text.reader import without_totals
 from vqc.workflows.exclusions import reasons_to_leave_out
+from vqc.workflows.histograms.totals import is_total
 from vqc.workflows.results import with_own_headings
 from vqc.workflows.tables import TableLike, about, as_table, reading_notes
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _INTERVAL = re.compile(rf"[\[(]?\s*({_NUMBER})\s*(?:[-–,:;_]|to|\.\.)\s*({_NUMBER})\s*[\])]?")
-_LEAST_TOTAL = 20  # counts
-_NUMBERED = re.compile(rf"(\D*?)({_NUMBER})")
+_NUMBERED = re.compile(rf"\[?(\D*?)((?<=[^\W\d_])[-.])?({_NUMBER})]?")
 
 
 def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Reading) -> CountArray:
@@ -35,7 +35,7 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
     with about(table, "table"):
         table = table.drop(columns=[x for x in table if _is_unnamed(x) and table[x].isna().all()])
         if all(map(_is_unnamed, table)):
-            if headings := _commented_headings(table, facts.comment):
+            if headings := _commented_headings(table, facts.comment, told_edges):
                 table.columns = headings
             elif _starts_with_centres(table, told_edges):
                 table = without_totals(_with_first_row_as_headings(table), notes)
@@ -49,7 +49,7 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
         bins, edges = _bins([name for name in table if name not in keys], told_edges, notes)
         counts = np.stack([cells.numbers(table, name) for name in bins], axis=1)
         wanted = reasons_to_leave_out(table, bins, notes, located=len(bins) < table.shape[1]) == ""
-        wanted[wanted] = ~_is_total(counts[wanted], notes)
+        wanted[wanted] = ~is_total(counts[wanted], table.drop(columns=bins)[wanted], notes)
         if where := reading.get("where"):
             wanted &= whole.index.isin(as_table(whole, {"count": Role()}, where=where).index)
         table, counts = table[wanted], counts[wanted]
@@ -62,28 +62,13 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
     )
 
 
-def _is_total(counts: np.ndarray, notes: Notes) -> np.ndarray:
-    """Mark a first or last row that is the sum of the others, whatever its label."""
-    known, found = np.nan_to_num(counts), np.zeros(len(counts), bool)
-    # Two rows may be alike, and a few sparse ones may add up by chance.
-    if np.count_nonzero(known.any(axis=1)) < 3 or np.abs(known).sum() < 2 * _LEAST_TOTAL:
-        return found
-    for row in (len(counts) - 1, 0):
-        found[row] = np.allclose(2 * known[row], known.sum(axis=0), rtol=1e-7, atol=0)
-    if found.any():
-        notes.add(
-            "total_row",
-            f"Left out the {'first' if found[0] else 'last'} row, the sum of the others.",
-        )
-    return found
-
-
-def _commented_headings(table: pd.DataFrame, comment: str) -> list[str] | None:
+def _commented_headings(table: pd.DataFrame, comment: str, told_edges: bool) -> list[str] | None:
     """Headings from the bins' centres or edges in a comment, as `numpy.savetxt` writes them."""
     bins = [name for name in table if table[name].dtype.kind in "fiu"]
     if Metadata(table).decimal == ",":
         comment = comment.replace(",", ".")
-    lines = [re.findall(rf"(?<![\w.]){_NUMBER}(?![\w.])", line) for line in comment.splitlines()]
+    phrases = re.split(r"\n|:\s|=|(?<=\d) \(", comment)  # so that "run 7: " adds no edge
+    lines = [re.findall(rf"(?<![\w.]){_NUMBER}(?![\w.])", phrase) for phrase in phrases]
     # They may be wrapped over lines, with remarks above and below.
     runs = (run for first in reversed(range(len(lines))) for run in accumulate(lines[first:]))
     fitting = (run for run in runs if len(run) - len(bins) in (0, 1))
@@ -92,6 +77,8 @@ def _commented_headings(table: pd.DataFrame, comment: str) -> list[str] | None:
         return None
     if len(words) > len(bins):
         words = [f"[{min(pair, key=float)}, {max(pair, key=float)})" for pair in pairwise(words)]
+    elif re.search("(?i)edge", comment) and not (re.search("(?i)cent", comment) or told_edges):
+        raise InputError(f"its comment gives {len(words)} edges for as many columns. Give `edges`.")
     named = dict(zip(bins, words, strict=True))
     return [named.get(name, f"key{k + 1}_") for k, name in enumerate(table)]
 
@@ -141,13 +128,18 @@ def _bins(
             raise InputError(f"the bins {names[k]} and {names[k + 1]} do not meet.")
         return names, np.append(low, high[-1])
     parts = {x: found.groups() for x in headings if (found := _NUMBERED.fullmatch(plain[x]))}
-    word, count = (Counter(word for word, _ in parts.values()).most_common(1) or [("", 0)])[0]
+    word, count = (Counter(word for word, *_ in parts.values()).most_common(1) or [("", 0)])[0]
     if count < 2:
         raise InputError(
             "`wide` needs a column for each bin, headed by its centre (0.5), its interval (0-1) or "
             f"a word and its number (bin_0). The columns are {columns.listed(headings)}."
         )
-    places = {name: float(number) for name, (own, number) in parts.items() if own == word}
+    places = {name: float(number) for name, (own, _, number) in parts.items() if own == word}
+    # After a letter, - or . only joins the number on, as in bin-1, bin-2; unless it is a minus,
+    # as in R's X.2, X.1, X0.
+    marked = [name for name in places if parts[name][1]]
+    if len(marked) < len(places) or (np.diff(list(places.values())) < 0).all():
+        places |= {name: -places[name] for name in marked}
     names = sorted(places, key=places.__getitem__)
     if told_edges:
         notes.add(
