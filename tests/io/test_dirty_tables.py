@@ -116,6 +116,11 @@ def test_a_short_row_is_not_guessed_at_without_columns_to_go_by(text, read):
         ("start_date,obs_date,hour,min", "1950-01-01,20291105,6,30"),
         ("Date,Time", "2029-11-05,6:30:00 AM"),
         ("Date Local,Time Local,Date GMT,Time GMT", "2029-11-04,23:30,2029-11-05,06:30"),
+        ("date,time_local,time_utc", "2029-11-05,01:30,06:30"),
+        ("date,hour_utc,minute,time_local", "2029-11-05,6,30,01:30"),
+        ("obs_datetime,download_time_utc", "2029-11-05 06:30,2030-01-01 09:13"),
+        ("Date Local,Time GMT,Time Local", "2029-11-05,11:30,06:30"),
+        ("Date,Time,UTC", "2029-11-05,06:30,yes"),
         ("local_time,utc_time", "2029-11-05 07:30,2029-11-05 06:30"),
         ("Date Time (GMT-05:00)", "2029-11-05 01:30"),
         ("Date Time (GMT-05:00)", "2029-11-05T01:30-05:00"),
@@ -140,6 +145,9 @@ def test_an_hour_out_of_range_spoils_only_its_own_time(read):
 def test_a_heading_s_offset_is_applied_once(read):
     table = read("date,hour (UTC-5),t\n2029-11-05,19,1\n")
     check(as_table(table), time=[pd.Timestamp("2029-11-06")])
+    aware = pd.DataFrame({"Time (UTC+2)": [pd.Timestamp("2029-11-05T12:00+02:00")], "t": 1})
+    check(as_table(aware), time=[pd.Timestamp("2029-11-05T10:00")])
+    check(read("Date (GMT+1),t\n2029-11-05,1\n"), time=[pd.Timestamp("2029-11-05")])
 
 
 @pytest.mark.parametrize("unit", ["ft MSL", "feet asl", "NAVD88; ft"])
@@ -218,6 +226,11 @@ def test_a_unit_is_written_as_the_same_unit(unit, tmp_path):
     table.attrs["units"] = {"x": unit}
     io.write_table(table, tmp_path / "a.nc")
     assert io.read_table(tmp_path / "a.nc").attrs["units"] == {"x": unit}
+
+
+def test_a_whole_number_multiplies_a_netcdf_unit_and_an_exponent_stays():
+    assert units.parse(units.from_cf("100 km")).factor == 1e5
+    assert units.from_cf("1E-3") == "1E-3"
 
 
 def test_departures_are_compared_in_one_unit(read):

@@ -128,7 +128,7 @@ def test_netcdf_s_vectors_are_turned_if_the_file_says_so(names, attributes, turn
 
 
 @pytest.mark.parametrize("axes", [("nx", "ny"), ("i", "j"), ("xi_rho", "eta_rho"), ("a", "b")])
-def test_the_grid_s_x_is_told_by_its_name_and_never_by_its_place(axes, tmp_path):
+def test_the_grid_s_x_is_told_by_its_name_or_by_cf_s_order(axes, tmp_path):
     project, lon, lat = nodes("lambert")
     parts = dict(zip(("x_wind", "y_wind"), along_the_grid(project, lon, lat), strict=True))
     arrays = {name: (axes, x.T) for name, x in (parts | {"lat": lat, "lon": lon}).items()}
@@ -138,6 +138,8 @@ def test_the_grid_s_x_is_told_by_its_name_and_never_by_its_place(axes, tmp_path)
             io.read_grid(path, "x_wind")
     else:
         assert_allclose(io.read_grid(path, "x_wind"), 10, atol=2e-3)
+    xr.Dataset(arrays).transpose().to_netcdf(path)  # into CF's order
+    assert_allclose(io.read_grid(path, "x_wind"), 10, atol=2e-3)
 
 
 def constant(value, template, **keys):
@@ -298,6 +300,10 @@ def test_a_cone_with_one_parallel_on_axes_in_hundreds_of_km(name, cone, tmp_path
     assert_allclose(corner("100 km"), project(2e5, 2e5, inverse=True), atol=1e-7)
     with pytest.raises(InputError, match="axis x is in 'cells'"):
         corner("cells")
+    assert_allclose(corner("km (UTM)"), project(2e3, 2e3, inverse=True), atol=1e-7)
+    if cone == "lcc":  # whose origin is by default on the parallel
+        del mapping["latitude_of_projection_origin"]
+        assert_allclose(corner("m"), [-97, 25], atol=1e-4)
 
 
 def test_a_map_in_km_states_its_false_origin_in_km():

@@ -43,6 +43,7 @@ def test_values_flagged_as_bad_are_left_out_and_counted(flags, tmp_path):
     [
         {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "no_failure suspect fail"},
         {"flag_masks": np.int8([1, 2, 4]), "flag_meanings": "checked odd failed_range"},
+        {"flag_values": "[1UB 3UB 4UB]", "flag_meanings": "good odd,_but_usable no_data_or_bad"},
         {"flag_values": "1b, 3b, 4b", "flag_meanings": "no_checks_failed noneFailed qcFailed"},
         {"flag_values": np.int8([1, 3, 4]), "flag_meanings": "good, probably good, bad data"},
     ],
@@ -110,6 +111,8 @@ def test_a_short_table_of_counts_pasted_twice_counts_once_but_two_runs_add():
     assert histograms(pd.concat([bins] * 2), counts=True).counts.sum() == 15
     other = bins.assign(count=[1, 6, 4, 2])
     assert histograms(pd.concat([bins, other]), counts=True).counts.sum() == 28
+    tally = pd.DataFrame({"centre": [1, 2, 2, 3, 2, 1], "count": 1})
+    assert histograms(tally, counts=True).counts.sum() == 6
 
 
 BINS = pd.DataFrame({"a": [0.0, 1, 3], "b": [1.0, 3, 4], "c": [5, 9999, 7], "d": [2.0, 3, 4]})
@@ -150,6 +153,7 @@ COUNTS = np.array([[3, 9999, 40, 2], [5, 60, 70, 1], [0, 20, 9, 4]])
         ("100 110 120 130 140", "\t"),
         ("run 7: 105 115 125 135 (2024)", " "),
         ("[105. 115. 125. 135.]", " "),
+        ("Fe K-edge\n105 115 125 135", " "),
     ],
 )
 def test_savetxt_s_header_gives_the_bins(header, delimiter, tmp_path):
@@ -171,6 +175,7 @@ def test_edges_in_a_header_are_not_taken_for_centres(tmp_path):
         ("bin-1 bin-2 bin-3 bin-4", 1),
         ("n.1 n.2 n.3 n.4", 1),
         ("X.2 X.1 X0 X1", -2),
+        ("d.5 d1.5 d2.5 d3.5", 0.5),
         ("X.4 X.3 X.2 X.1", -4),
         ("bin_-4 bin_-3 bin_-2 bin_-1", -4),
     ],

@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -20,33 +21,38 @@ from vqc.io.metadata import Metadata
 _ARGO_BAD = [3, 4, "3", "4", "b'3'", "b'4'"]  # the last as pandas writes xarray's bytes
 _MADIS_BAD, _MADIS_ALL = list("XQB"), list("ZCSVXQGBIWTKk")
 _OF_ARGO = {"PLATFORM_NUMBER", "CYCLE_NUMBER", "JULD", "PRES_QC"}
-_BAD_MEANING = re.compile(
-    r"(?:(?!(no|not|none|never) )[a-z]+ )*(bad|fail|reject|erroneous|invalid)"
-)
+_BAD_WORD = r"\b(bad|fail|reject|erroneous|invalid)"
+_NEGATED = rf"\b(no|not|none|never) ((qc|checks?|tests?) )*{_BAD_WORD}"  # as no_checks_failed
 
 
 def declared_bad(attributes: Mapping[Any, Any], column: pd.Series) -> list[Any]:
     """The values in a CF flag variable that mean bad."""
 
-    def listed(name: str) -> list[str]:
-        text = " ".join(map(str, np.ravel(attributes.get(name, []))))  # some files give text
-        return [word.strip() for word in text.split(",")] if "," in text else text.split()
+    def text(name: str) -> str:
+        return " ".join(map(str, np.ravel(attributes.get(name, []))))
 
-    def holds(cell: Any, mask: str, code: str) -> bool:
-        value, bits, wanted = pd.to_numeric([cell, mask, code.rstrip("bs")], errors="coerce")
-        numbers = np.isfinite([value, bits, wanted]).all()
-        return int(value) & int(bits) == wanted if numbers else cell == code
+    def numbers(name: str) -> list[int]:  # which some files give as text
+        return [int(number) for number in re.findall(r"(?<![.\d])-?\d+", text(name))]
 
-    masks, codes = [x.rstrip("bs") for x in listed("flag_masks")], listed("flag_values")
-    rules = zip(masks or ["-1"] * len(codes), codes or masks, listed("flag_meanings"), strict=False)
-    bad = [(mask, code) for mask, code, meaning in rules if _means_bad(meaning)]
+    masks, codes = numbers("flag_masks"), numbers("flag_values")
+    letters = [] if masks or codes else re.findall(r"\w+", text("flag_values"))
+    if len(meanings := text("flag_meanings").split()) > len(codes or masks or letters):
+        meanings = text("flag_meanings").split(",") if "," in text("flag_meanings") else meanings
+    is_bad = list(map(_means_bad, meanings))
+    rules = zip(masks or [-1] * len(codes), codes or masks, strict=False)
+    bad = list(itertools.compress(rules, is_bad))
     present = column.dropna().unique().tolist() if bad else []
-    return [cell for cell in present if any(holds(cell, *rule) for rule in bad)]
+    values = zip(present, pd.to_numeric(pd.Series(present), errors="coerce"), strict=True)
+    return list(itertools.compress(letters, is_bad)) + [
+        cell
+        for cell, x in values
+        if np.isfinite(x) and any(int(x) & mask == code for mask, code in bad)
+    ]
 
 
 def _means_bad(meaning: str) -> bool:
-    """Whether it has a word for bad with no negation before it, as no_checks_failed has."""
-    return bool(_BAD_MEANING.match(" ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+", meaning)).lower()))
+    words = " ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+", meaning)).lower()
+    return bool(re.search(_BAD_WORD, re.sub(_NEGATED, "", words)))
 
 
 def find_bad_flags(table: pd.DataFrame) -> None:

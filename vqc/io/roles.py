@@ -180,7 +180,7 @@ def measured(table: pd.DataFrame, column: str, role: Role, assumed: str | None) 
     stated = stated_unit(table, column) or assumed
     new = units.parse(role.unit)
     assert new is not None
-    old = units.parse_among_words(stated, new)
+    old = units.parse_among_words(stated, new.quantity)
     if old is None or units.conversion(old, new) is None:
         raise InputError(f"column {column!r} is in {stated!r}, which is no unit of {new.quantity}.")
     return units.convert(cells.numbers(table, column), old, new)

@@ -10,10 +10,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from vqc.errors import InputError
-from vqc.io import cells, columns, roles, times, units
+from vqc.io import cells, columns, roles, units
 from vqc.io.libraries import pd
 from vqc.io.metadata import Metadata, rename_columns
 from vqc.io.roles import TIDY, Roles
+from vqc.io.time_columns import add_time
 
 
 def recognise(table: pd.DataFrame, given: Mapping[str, str], known: Roles) -> None:
@@ -92,7 +93,7 @@ def standardise(table: pd.DataFrame, missing: list[str], fills: Sequence[float])
         if name in table and table[name].dtype.kind == "f" and (table[name] % 1 == 0).all():
             table[name] = table[name].astype(np.int64)
     in_one_unit(table)
-    times.add_time(table)
+    add_time(table)
 
 
 def _mark_missing(
@@ -115,7 +116,7 @@ def _mark_missing(
 def _convert(table: pd.DataFrame, name: str, symbol: str) -> None:
     stated = Metadata(table).units.get(name)
     new = units.parse(symbol)
-    old = new and units.parse_among_words(stated, new)
+    old = new and units.parse_among_words(stated, new.quantity)
     if name in ("lat", "lon") and re.fullmatch(
         r"(?i)(°|deg\w*?)?[ _]?(w|west|s|south)", stated or ""
     ):

@@ -1,4 +1,4 @@
-"""The one parser of times: text, counts from a date, and times that lie in several columns."""
+"""The one parser of times: text, digits, clocks, and counts from a date."""
 
 from __future__ import annotations
 
@@ -14,24 +14,18 @@ from vqc.errors import InputError
 from vqc.io.cells import MISSING_WORDS
 from vqc.io.columns import key, place
 from vqc.io.libraries import cftime, pd, xr
-from vqc.io.metadata import Metadata
-from vqc.io.roles import TIME_PARTS, candidates
+from vqc.io.roles import TIME_PARTS
 
 _DATE = re.compile(r"\d{4}[-/._ ]?\d\d?[-/._ ]?\d|\d([-/. ])\w+\1\d")
 _UNDERSCORED = r"^(\d{4})[-_](\d\d)[-_](\d\d)_(\d\d)[:_]?(\d\d)(?:[:_]?(\d\d))?$"
 _DATE_THEN_CLOCK = r"^(\S+)((?: \d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?(?: ?(?:UTC|GMT|Z))?)?)$"
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?(?: ?([AaPp])\.?[Mm]\.?)?Z?")
-_UTC = re.compile(r"(?i)(?:utc|gmt)(?: ?([-+−])(\d\d?)(?::?(\d\d))?)?")
-_OWN_ZONE = re.compile(r":\d\d\S*? ?(Z|UTC|GMT|[-+]\d)")
-_NO_HOUR = (99, 999, 9999)  # and any negative number
-_OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv|issue|ref|init")
-_MISTYPED = 0.05  # the most hours or minutes that may be out of range, and then count as missing
 _EPOCH_SECONDS = 3e8, 5e9  # 1979 to 2128
 
 
 def from_text(column: pd.Series) -> tuple[pd.Series | None, Note | None]:
     """UTC times, if the cells can be read in only one way. If they cannot, the reason."""
-    if not _DATE.search(example := _first_text(column)):
+    if not _DATE.search(example := first_text(column)):
         return None, None
     in_arrow = getattr(column.dtype, "storage", None) == "pyarrow"  # each is quickest as it is held
     codes, distinct = pd.factorize(column.array if in_arrow else np.asarray(column.array, object))
@@ -43,7 +37,7 @@ def from_text(column: pd.Series) -> tuple[pd.Series | None, Note | None]:
     return None, Note("times_as_text", sentence, example=example, cause=cause)
 
 
-def _first_text(column: pd.Series) -> str:
+def first_text(column: pd.Series) -> str:
     """The first cell that is text and no word for missing; or "" if there is none."""
     cells = column if column.dtype.kind == "O" else ()
     return next((cell for cell in cells if isinstance(cell, str) and cell not in MISSING_WORDS), "")
@@ -154,7 +148,7 @@ def of_rows(table: pd.DataFrame) -> pd.Series | None:
 
 def time_of_day(column: pd.Series) -> pd.Series | None:
     """Cells such as 06:30, as the time since midnight."""
-    if not _CLOCK.fullmatch(_first_text(column)):
+    if not _CLOCK.fullmatch(first_text(column)):
         return None
     column = column.mask(column.isin(MISSING_WORDS))
     parts = column.astype(object).str.extract(f"^{_CLOCK.pattern}$")
@@ -163,115 +157,6 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
         return None
     hour = hour.where(parts[3].isna(), hour % 12 + 12 * parts[3].isin(["p", "P"]))
     return pd.to_timedelta(3600 * hour + 60 * minute + second.fillna(0), unit="s")
-
-
-def add_time(table: pd.DataFrame) -> None:
-    """Read `time`. If there is none, or it lacks the date or hour, make it from other columns."""
-    facts = Metadata(table)
-    if "time" in facts.converted:
-        return
-    zones = {name: _zone(table, name) for name in table}  # while the cells are as written
-    if "time" in table and table["time"].dtype.kind == "O":
-        found, doubt = from_text(table["time"])
-        table["time"] = table["time"] if found is None else found
-        if doubt and doubt not in facts.notes:
-            facts.notes.append(doubt)
-    told = [role for role in TIME_PARTS if role in facts.named and "time" not in facts.derived]
-    partial = "time" not in table or time_of_day(table["time"]) is not None
-    if (partial or table["time"].dtype.kind == "M") and (made := _assembled(table)):
-        table["time"], facts.derived["time"] = made
-    for role in (role for role in told if facts.named[role] not in facts.derived.get("time", [])):
-        raise InputError(
-            f"column {facts.named[role]!r} is named as the {role}, but makes no time. A time needs "
-            "a date, or a year, month and day; then a clock, or an hour, minute and second."
-        )
-    if "time" in table and table["time"].dtype.kind == "M":
-        table["time"] = as_times(table["time"])
-        for offset in [zones[n] for n in facts.derived.get("time", ["time"]) if zones.get(n)][:1]:
-            table["time"] -= pd.Timedelta(minutes=offset)
-            facts.converted.append("time")
-            facts.units.pop("time", None)
-
-
-def _zone(table: pd.DataFrame, name: str) -> int | None:
-    """The minutes east of UTC that a heading states, as `Time (GMT-05:00)` does."""
-    facts = Metadata(table)
-    if not (found := _UTC.search(f"{facts.headings.get(name, name)} {facts.units.get(name)}")):
-        return None
-    if not found[1] or _OWN_ZONE.search(_first_text(table[name])):
-        return 0
-    return (60 * int(found[2]) + int(found[3] or 0)) * (1 if found[1] == "+" else -1)
-
-
-def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
-    """The time of each row, and the columns it is from, where `time` is missing or not whole."""
-    parts = _parts(table)
-    used = [parts[name] for name in ("year", "month", "day") if name in parts]
-    if "time" in table and table["time"].dtype.kind == "M":
-        if not ("hour" in parts or "clock" in Metadata(table).named) or table["time"].dt.hour.any():
-            return None
-        used, dates = ["time"], table["time"]
-    elif len(used) == 3 and "date" not in Metadata(table).named:
-        dates = from_parts(*(_whole(table[name]) for name in used))
-    else:
-        names, told = candidates(table, "date", TIME_PARTS["date"], ["time"]), Metadata(table).named
-        names = [n for n in names if "date" in told or not _OTHER_EVENT.search(key(n)[-12:])]
-        read = ((n, as_times(table[n].rename("date" if "date" in told else n))) for n in names)
-        found = [(name, times) for name, times in read if times is not None]
-        # The most exact of them; of equals, the text, which is how a person would select.
-        found.sort(key=lambda each: (-each[1].nunique(), table[each[0]].dtype.kind in "fiu"))
-        alike = [each for each in found if _has_clock(each[1]) == _has_clock(found[0][1])]
-        alike.sort(key=lambda each: _zone(table, each[0]) is None)  # UTC before a local time
-        used, dates = ([alike[0][0]], alike[0][1]) if alike else ([], None)
-    if dates is None:
-        return None
-    if _has_clock(dates):
-        return dates, used
-    clocks = candidates(table, "clock", TIME_PARTS["clock"])
-    for name in sorted(clocks, key=lambda name: _zone(table, name) != _zone(table, used[0])):
-        if (since_midnight := time_of_day(table[name])) is not None:
-            return dates + since_midnight, [*used, name]
-    for part, unit in (("hour", "h"), ("minute", "min"), ("second", "s")):
-        if part not in parts:
-            break
-        values = _whole(table[parts[part]])
-        values = values.mask((values < 0) | values.isin(_NO_HOUR))
-        if part == "hour" and (
-            values.quantile(1 - _MISTYPED, "higher") >= 100 or key(parts[part]) == "hhmm"
-        ):  # as 0630
-            values = (values // 100 + values % 100 / 60).mask(values % 100 >= 60, np.inf)
-        if part == "minute" and ((values % 1 > 0).any() or "max" in map(key, table)):
-            break
-        wrong = values > (24 if part == "hour" else 60)
-        if (
-            wrong.sum() >= _MISTYPED * values.count()
-        ):  # so it is something else, such as a lead time
-            break
-        values = values.mask(wrong)
-        dates, used = dates + pd.to_timedelta(values, unit).dt.round("ms"), [*used, parts[part]]
-    return dates, used
-
-
-def _has_clock(times: pd.Series) -> bool:
-    return bool((times.dropna() != times.dropna().dt.normalize()).any())
-
-
-def _parts(table: pd.DataFrame) -> dict[str, str]:
-    """The heading of each part. `mm` is a minute, and `min` no minimum, only after an hour."""
-    found: dict[str, str] = {}
-    before = dict(zip(table.columns[1:], table.columns, strict=False))
-    for part in ("hour", "minute", "second", "year", "month", "day"):
-        unfit = [*found.values()]
-        if part == "minute":
-            doubtful = [name for name in table if key(name) in ("mm", "min")]
-            unfit += [name for name in doubtful if before.get(name, "") != found.get("hour")]
-        if fitting := candidates(table, part, TIME_PARTS[part], unfit):
-            found[part] = fitting[0]
-    return found
-
-
-def _whole(column: pd.Series) -> pd.Series:
-    return pd.to_numeric(column, errors="coerce").astype(float)
 
 
 def from_parts(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series | None:

@@ -104,14 +104,14 @@ def parse(text: str | None) -> Unit | None:
 
 def from_cf(text: Any) -> Any:
     """Respell a netCDF unit such as 100 km, which `parse` would take for a height in a heading."""
-    multiple = re.sub(r"^(\d+) *(?=[a-df-zA-Z])", r"\1.0 ", str(text))
+    multiple = re.sub(r"^(\d+) *(?=[a-df-zA-DF-Z])", r"\1.0 ", str(text))
     return multiple if multiple != str(text) and parse(multiple) else text
 
 
-def parse_among_words(text: str | None, like: Unit) -> Unit | None:
+def parse_among_words(text: str | None, quantity: str) -> Unit | None:
     """Parse a unit; or else find the one word that is a unit of this quantity, as in ft MSL."""
-    words = filter(is_usual, re.split(r"[\s,;_]+", text or ""))
-    found = {unit for unit in map(parse, words) if unit and unit.quantity == like.quantity}
+    words = filter(is_usual, re.split(r"[\s,;_()]+", text or ""))
+    found = {unit for unit in map(parse, words) if unit and unit.quantity == quantity}
     return parse(text) or (found.pop() if len(found) == 1 else None)
 
 

@@ -18,17 +18,22 @@ _REPLICATED = 0.1  # the share of rows that have another value at their own plac
 
 
 def reasons_to_leave_out(
-    table: pd.DataFrame, names: Collection[str | None], notes: list[Note], located: bool = False
+    table: pd.DataFrame,
+    names: Collection[str | None],
+    notes: list[Note],
+    located: bool = False,
+    binned: bool = False,
 ) -> np.ndarray:
     """Why each row is left out, or "" if it is not.
 
     Args:
         names: The columns that the job uses.
         located: The other columns say where and when a row is, whatever they are called.
+        binned: Each row is a histogram's bin, so even a short table does not repeat by chance.
     """
     reasons = np.full(len(table), "", object)
     reasons[flagged(table, {*names, "lat", "lon", "time"})] = FLAGGED
-    reasons[_copies(table, names, located)] = COPY
+    reasons[_copies(table, names, located, 2 if located or binned else _FEWEST_PASTED)] = COPY
     for kind, reason, words in (
         ("flagged_values", FLAGGED, "that the file flags as bad. To use them, pass `keep_flagged`"),
         ("copied_rows", COPY, "that repeat an earlier one exactly"),
@@ -38,11 +43,13 @@ def reasons_to_leave_out(
     return reasons
 
 
-def _copies(table: pd.DataFrame, names: Collection[str | None], located: bool) -> np.ndarray:
+def _copies(
+    table: pd.DataFrame, names: Collection[str | None], located: bool, fewest: int
+) -> np.ndarray:
     """Which rows copy an earlier one.
 
     Where several readings share a place and time, rounded ones repeat by chance. Then rows are
-    copies only if the whole table is there several times over.
+    copies only if the whole table is there several times over, and has `fewest` different ones.
     """
     if "column1" in table and "column2" not in table and table["column1"].dtype.kind == "i":
         table = table.drop(columns="column1")  # with no heading: a row's number, as pandas writes
@@ -59,7 +66,7 @@ def _copies(table: pd.DataFrame, names: Collection[str | None], located: bool) -
         return repeats
     alike = cells.groupby(list(cells), dropna=False, sort=False)
     counts = np.bincount(numbers := alike.ngroup().to_numpy())
-    times = np.gcd.reduce(counts) if len(counts) >= (2 if located else _FEWEST_PASTED) else 1
+    times = np.gcd.reduce(counts) if len(counts) >= fewest else 1
     return alike.cumcount().to_numpy() >= counts[numbers] // times
 
 

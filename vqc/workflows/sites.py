@@ -100,8 +100,7 @@ def read_elevations(
     if elevation is not None:
         height[rows] = cells.numbers(table[rows], elevation)
         stated = Metadata(table).units.get(elevation)
-        metre = units.parse(_ELEVATION.unit)
-        unit = metre and units.parse_among_words(stated, metre)
+        unit, metre = units.parse_among_words(stated, "length"), units.parse(_ELEVATION.unit)
         if unit and metre and units.conversion(unit, metre):
             height = units.convert(height, unit, metre)
         elif unit:

@@ -71,8 +71,11 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
     if mapping and not unplaced:
         system = cf.reference_system(dataset[mapping], dataset[second])
         y, x = (cf.in_system_units(dataset[axis], system) for axis in (first, second))
-        unit = str(dataset[second].attrs.get("units", ""))
-        known = units.parse(unit) or key(unit) in ("", key(system.axis_info[0].unit_name))
+        unit = re.sub("(?i)^(none|unknown)$", "", str(dataset[second].attrs.get("units", "")))
+        known = cf.unit_of_axis(dataset[second]) or key(unit) in (
+            "",
+            key(system.axis_info[0].unit_name),
+        )
         if system.is_projected and not known:
             raise InputError(f"its axis {second} is in {unit!r}, which is no known unit.")
         if system.is_projected and not unit:
@@ -97,7 +100,7 @@ def field_of(dataset: xr.Dataset, request: FieldRequest, notes: Notes) -> xr.Dat
         field = xr.DataArray(loaded(name), {"lat": lat, "lon": lon}, name=name, attrs=attributes)
     curved = lat.ndim == 2 and np.ptp(lat.values, axis=0).any() and np.ptp(lat.values, axis=1).any()
     if curved and not unplaced and (pair := components(dataset, name)):
-        across, order = x_axis(dataset, roles["X"], horizontal)
+        across, order = x_axis(dataset, roles["X"], lat, lon)
         field, is_x = field.transpose(..., across), pair[0] == name
         parts = (each.transpose(*field.dims).values for each in (*map(loaded, pair), lat, lon))
         field = field.copy(data=turned(list(parts), order)[not is_x])

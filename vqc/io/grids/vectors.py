@@ -13,13 +13,14 @@ from vqc.io import units
 from vqc.io.libraries import xr
 
 _STANDARD = re.compile(r"(?<![a-z])(?:(x|grid_eastward)|y|grid_northward)_(?!coordinate)")
+_TRUE = re.compile("(?i)(?<!grid.)(east|north)ward|true (east|north)")
 _WIND = re.compile(r"(?i)(?:\d*|wind_?)(?:(u|x_wind)|v|y_wind)(?=[\W_\d]|$|grd|gust|wi?nd|as?$|o$)")
 _SURELY_WIND = re.compile(r"(?i)\d*([uv]|[xy]_wind)(_?\d+m?)?")
-_X_DIMENSION = re.compile(r"(?i)(^|[\W_])n?(x[a-z]?|xgrid|i|r?lon\w*|col\w*|east\w*)(?![a-z])")
+_X_DIMENSION = re.compile(r"(?i)(^|[\W_])n?(x|i(m|dim)?(?![a-z])|r?lon|col|east|we)")
 _CFGRIB_S_FLAG = "GRIB_uvRelativeToGrid"
 
 
-def turned(parts: list[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
+def turned(parts: list[Any], order: int) -> tuple[np.ndarray, np.ndarray]:
     """The eastward and northward components.
 
     The direction of x is taken from the nodes themselves, so this holds for any grid whose axes are
@@ -62,7 +63,7 @@ def components(dataset: xr.Dataset, name: str) -> tuple[str, str] | None:
 def _component(name: str, field: xr.Variable) -> tuple[bool, str] | None:
     """Whether it would be along x, and what its name shares with the other component's."""
     standard = str(field.attrs.get("standard_name", ""))
-    true = re.search("(?i)(?<!grid.)(east|north)ward", standard or field.attrs.get("long_name", ""))
+    true = _TRUE.search(standard or field.attrs.get("long_name", ""))
     if not int(field.attrs.get(_CFGRIB_S_FLAG, not true)):
         return None
     if found := _STANDARD.search(standard):
@@ -72,17 +73,24 @@ def _component(name: str, field: xr.Variable) -> tuple[bool, str] | None:
     return (bool(found[1]), re.sub("(?i)[uvxy]", "", name, count=1)) if found and is_wind else None
 
 
-def x_axis(dataset: xr.Dataset, declared: list[str], horizontal: list[Any]) -> tuple[Any, int]:
+def x_axis(
+    dataset: xr.Dataset, declared: list[str], lat: xr.Variable, lon: xr.Variable
+) -> tuple[Any, int]:
     """The dimension that is the grid's x; and 1 if x rises along it, or −1 if it falls."""
     for name in (name for name in (*declared, "x", "rlon") if name in dataset.variables):
-        if (axis := dataset.variables[name]).ndim == 1 and axis.dims[0] in horizontal:
+        if (axis := dataset.variables[name]).ndim == 1 and axis.dims[0] in lat.dims:
             return axis.dims[0], 1 if axis.values[0] < axis.values[-1] else -1
-    if len(named := [name for name in horizontal if _X_DIMENSION.search(str(name))]) != 1:
+    if len(named := [name for name in lat.dims if _X_DIMENSION.search(str(name))]) == 1:
+        return named[0], 1
+    # In CF's order, y then x, and with both rising, y is a quarter turn to the left of x.
+    corner = [each.transpose(*lat.dims).values[:2, :2] for each in (lat, lon)]
+    x, y = (turned([1, 0, *own], 1) for own in (corner, [each.T for each in corner]))
+    if not x[0][0, 0] * y[1][0, 0] > x[1][0, 0] * y[0][0, 0]:
         raise InputError(
-            f"its vectors are along the grid's own axes, and either {horizontal[0]} or "
-            f"{horizontal[1]} could be x. Name the dimensions x and y."
+            f"its vectors are along the grid's own axes, and either {lat.dims[0]} or "
+            f"{lat.dims[1]} could be x. Name the dimensions x and y."
         )
-    return named[0], 1
+    return lat.dims[1], 1
 
 
 def note_turned(name: str, partner: str, is_x: bool, notes: Notes) -> None:

@@ -56,7 +56,8 @@ def reference_system(mapping: xr.DataArray, axis: xr.DataArray) -> Any:
 
     attributes = dict(mapping.attrs)
     # With one parallel, pyproj would move the origin to it, or take the equator for the second.
-    if attributes.get("grid_mapping_name") in _CONES and "standard_parallel" in attributes:
+    placed = {"standard_parallel", "latitude_of_projection_origin"} <= attributes.keys()
+    if placed and attributes.get("grid_mapping_name") in _CONES:
         parallels = re.findall(
             r"[^\s,]+", " ".join(map(str, np.ravel(attributes["standard_parallel"])))
         )
@@ -92,9 +93,13 @@ def is_in_degrees(system: Any) -> bool:
     return bool(plain and degrees and not system.prime_meridian.longitude)
 
 
+def unit_of_axis(axis: xr.DataArray) -> units.Unit | None:
+    return units.parse_among_words(axis.attrs.get("units"), "length")
+
+
 def in_system_units(axis: xr.DataArray, system: Any) -> np.ndarray:
     """An axis in its projection's unit. It may be given in km, or by a satellite in radians."""
-    values, unit = axis.to_numpy().astype(float), units.parse(axis.attrs.get("units"))
+    values, unit = axis.to_numpy().astype(float), unit_of_axis(axis)
     if not system.is_projected or unit is None:
         return values
     if unit.quantity == "angle":

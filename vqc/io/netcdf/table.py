@@ -44,9 +44,9 @@ def read_netcdf_table(file: Any, value: str | None, others: list[str]) -> pd.Dat
     parents = _parents(dataset)
     dataset = dataset.drop_vars(_structural(dataset), errors="ignore")
     roles = cf.roles(dataset)
-    asked = {key(name) for name in (value, *others) if name}
-    has_value = value is not None and key(value) in map(key, map(str, dataset.variables))
-    axes = _row_axes(dataset, roles, parents, asked, has_value)
+    by_key = {key(str(name)): str(name) for name in dataset.variables}
+    asked = [x if x in dataset.variables else by_key.get(key(x)) for x in (value or "", *others)]
+    axes = _row_axes(dataset, roles, parents, {*filter(None, asked)}, asked[0] is not None)
     shape = [dataset.sizes[name] for name in axes]
     check_rows(int(np.prod(shape, dtype=float)))
     index = dict(zip(axes, np.indices(shape, sparse=True), strict=True))
@@ -167,7 +167,7 @@ def _row_axes(
     MADIS's cloud layers and checks, then make none.
 
     Args:
-        asked: The keys of the variables that the user names, which the rows must reach.
+        asked: The variables that the user names, which the rows must reach.
         has_value: The job's values are among those, and must not be repeated.
     """
     variables = {str(name): v for name, v in dataset.variables.items()}
@@ -206,7 +206,7 @@ def _row_axes(
     def merit(axes: Axes) -> tuple[int, ...]:
         reach = set(_lineage(axes, parents))
         held = {name for name, variable in variables.items() if set(variable.dims) <= reach}
-        placed, wanted = bool(held & {*roles["latitude"]}), len(asked & {*map(key, held)})
+        placed, wanted = bool(held & {*roles["latitude"]}), len(asked & held)
         filled = all(dataset.sizes[d] for d in axes) and (axes in measured or not declared)
         rows = math.prod(dataset.sizes[d] for d in axes) if has_value else 0
         return placed and filled, wanted, -rows, is_sampled(axes), len(held), len(axes)

@@ -179,9 +179,7 @@ def _from_tables(
             if binning.counts and not binning.any_shape:
                 doubts += unused_variances(table)
             used = [value and roles.find(table, value)]
-            count = roles.resolve(table, ROLES, used).get("count") if binning.counts else None
-            # A table of counts has a row for each bin, which its other columns tell.
-            reasons = reasons_to_leave_out(table, [count] if count else used, doubts, bool(count))
+            reasons = reasons_to_leave_out(table, used, doubts, binned=binning.counts)
             table = table if (kept := reasons == "").all() else table[kept]
             return function(table, number), unit, doubts
 

@@ -23,7 +23,8 @@ def is_total(counts: np.ndarray, labels: pd.DataFrame, notes: Notes) -> np.ndarr
 
     def adds_up(row: int, span: slice) -> bool:
         others = known[span][~found[span]]
-        telling = np.count_nonzero(others.any(axis=1)) > 1 and sizes[row] >= _LEAST_TOTAL
+        filled = min(np.count_nonzero(others.any(axis=axis)) for axis in (0, 1))
+        telling = filled > 1 and sizes[row] >= _LEAST_TOTAL
         named = len(others) > 0 and any(_TOTAL.search(str(label)) for label in labels.iloc[row])
         return bool(telling or named) and np.allclose(known[row], others.sum(axis=0), 1e-7, 0)
 

@@ -77,7 +77,9 @@ def _commented_headings(table: pd.DataFrame, comment: str, told_edges: bool) -> 
         return None
     if len(words) > len(bins):
         words = [f"[{min(pair, key=float)}, {max(pair, key=float)})" for pair in pairwise(words)]
-    elif re.search("(?i)edge", comment) and not (re.search("(?i)cent", comment) or told_edges):
+    elif re.search(r"(?i)\bedges\b", comment) and not (
+        re.search("(?i)cent|mid", comment) or told_edges
+    ):
         raise InputError(f"its comment gives {len(words)} edges for as many columns. Give `edges`.")
     named = dict(zip(bins, words, strict=True))
     return [named.get(name, f"key{k + 1}_") for k, name in enumerate(table)]
@@ -134,12 +136,9 @@ def _bins(
             "`wide` needs a column for each bin, headed by its centre (0.5), its interval (0-1) or "
             f"a word and its number (bin_0). The columns are {columns.listed(headings)}."
         )
-    places = {name: float(number) for name, (own, _, number) in parts.items() if own == word}
-    # After a letter, - or . only joins the number on, as in bin-1, bin-2; unless it is a minus,
-    # as in R's X.2, X.1, X0.
-    marked = [name for name in places if parts[name][1]]
-    if len(marked) < len(places) or (np.diff(list(places.values())) < 0).all():
-        places |= {name: -places[name] for name in marked}
+    places = _numbers(
+        word, {name: rest for name, (own, *rest) in parts.items() if own == word}, told_edges
+    )
     names = sorted(places, key=places.__getitem__)
     if told_edges:
         notes.add(
@@ -152,3 +151,19 @@ def _bins(
         f"The headings {names[0]} to {names[-1]} are taken as the bins' centres. Or give `edges`.",
     )
     return names, edges_about(np.array([places[name] for name in names]), notes)
+
+
+def _numbers(word: str, endings: dict[str, list[str]], told_edges: bool) -> dict[str, float]:
+    """Each heading's number, from any - or . after the word's last letter, and the digits.
+
+    That mark only joins a count to the word in bin-1, bin-2. R's X.2, X.1, X0 has . for a minus.
+    """
+    bare = {name: float(digits) for name, (_, digits) in endings.items()}
+    counted = told_edges or (np.diff(sorted(bare.values())) == 1).all()
+    falling = (np.diff(list(bare.values())) < 0).all()
+    if counted and not falling and all(mark for mark, _ in endings.values()):
+        return bare
+    return {
+        name: float(("-" if mark and (word == "X" or "." in digits) else mark or "") + digits)
+        for name, (mark, digits) in endings.items()
+    }
