@@ -69,13 +69,17 @@ def checkpoints(out: Path, inputs: Sequence[Path | None], *settings: Any) -> "Ch
     return Checkpoints(folder_beside(out), inputs, inputs, *settings, hardware)
 
 
+def show_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr)
+
+
 def show(summary: Mapping[str, Any], json: bool, written: Sequence[Path | None] = ()) -> None:
     from vqc.io.versions import as_json
 
     if "notes" in summary:
         summary = {**summary, "notes": [with_flags(note) for note in summary["notes"]]}
-    for note in summary.get("notes", []):
-        print(f"Note: {note}", file=sys.stderr)
+    show_notes(summary.get("notes", []))
     summary = {**summary, "written": [str(path) for path in written if path]}
     if json:
         print(as_json(summary, indent=2))

@@ -36,6 +36,7 @@ _NUMBER = re.compile(
     r"([eEdD][-+]?\d+)?|[-+]?[iI]nf"
 )
 _PLAIN = str.maketrans({"−": "-", "d": "e", "D": "e"} | dict.fromkeys("'’\u00a0\u202f"))
+_INTEGER = r"0|[1-9]\d{0,14}"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({point}\d*)?"
 
 USUAL_FILLS = (
@@ -109,6 +110,11 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
             raise InputError(f"{where}: {cell!r} in column {name!r} is not a number. {remedy}")
         column = parsed
     return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def as_integers(column: pd.Series) -> pd.Series:
+    """Text as whole numbers if that loses nothing, such as a leading zero; or else as it is."""
+    return column.astype("int64") if column.astype(str).str.fullmatch(_INTEGER).all() else column
 
 
 def flags(column: pd.Series) -> pd.Series | None:

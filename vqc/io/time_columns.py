@@ -76,15 +76,15 @@ def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
         found = [(name, times) for name, times in read if times is not None]
         # The most exact of them; of equals, the text, which is how a person would select.
         found.sort(key=lambda each: (-each[1].nunique(), table[each[0]].dtype.kind in "fiu"))
-        same = [each for each in found if _is_same_time(each, found[0])]
+        same = found[:1] + [each for each in found[1:] if _is_same_time(each, found[0])]
         same.sort(key=lambda each: _zone(table, each[0]) is None)  # UTC before a local time
         used, dates = ([same[0][0]], same[0][1]) if same else ([], None)
     if dates is None:
         return None
     if _has_clock(dates):
         return dates, used
-    if clock := _clock_beside(table, used[0], parts.get("hour")):
-        return dates + time_of_day(table[clock]), [*used, clock]
+    if (clock := _clock_beside(table, used[0], parts.get("hour"))) is not None:
+        return dates + clock, [*used, clock.name]
     for part, unit in (("hour", "h"), ("minute", "min"), ("second", "s")):
         if part not in parts or (values := _counted(table, part, parts[part])) is None:
             break
@@ -92,7 +92,7 @@ def _assembled(table: pd.DataFrame) -> tuple[pd.Series, list[str]] | None:
     return dates, used
 
 
-def _clock_beside(table: pd.DataFrame, date: str, hour: str | None) -> str | None:
+def _clock_beside(table: pd.DataFrame, date: str, hour: str | None) -> pd.Series | None:
     """The column of clocks that goes with a date, unless the column of hours suits it better.
 
     One in a stated zone comes first, and a local one last. A local date reverses that.
@@ -102,11 +102,12 @@ def _clock_beside(table: pd.DataFrame, date: str, hour: str | None) -> str | Non
         own = 0 if _zone(table, name) is not None else 2 if "local" in key(name) else 1
         return -own if "local" in key(date) else own
 
-    names = candidates(table, "clock", TIME_PARTS["clock"])
-    clocks = [name for name in names if time_of_day(table[name]) is not None]
-    rivals = [hour] if hour and "clock" not in Metadata(table).named else []
-    best = min(clocks + rivals, key=rank, default=None)
-    return best if best in clocks else None
+    for name in sorted(candidates(table, "clock", TIME_PARTS["clock"]), key=rank):
+        if hour and "clock" not in Metadata(table).named and rank(hour) < rank(name):
+            break
+        if (since_midnight := time_of_day(table[name])) is not None:
+            return since_midnight.rename(name)
+    return None
 
 
 def _counted(table: pd.DataFrame, part: str, name: str) -> pd.Series | None:
@@ -130,7 +131,7 @@ def _is_same_time(*pair: tuple[str, pd.Series]) -> bool:
 
 
 def _has_clock(times: pd.Series) -> bool:
-    return bool((times.dropna() != times.dropna().dt.normalize()).any())
+    return bool((times > times.dt.normalize()).any())
 
 
 def _parts(table: pd.DataFrame) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """vqc analyse."""
 
-import sys
 from collections.abc import Callable, Iterable
 from json import loads
 from pathlib import Path
@@ -11,7 +10,16 @@ from typer import Argument
 from vqc.cli.flags import with_flags
 from vqc.cli.hardware import computes
 from vqc.cli.options import Json, Plot, flag, option, reads_tables
-from vqc.cli.runtime import Names, check_files, checkpoints, named, reporting, show, working
+from vqc.cli.runtime import (
+    Names,
+    check_files,
+    checkpoints,
+    named,
+    reporting,
+    show,
+    show_notes,
+    working,
+)
 from vqc.cli.station_options import Value, describes_stations, files_in
 from vqc.errors import ComputationError, InputError
 
@@ -135,8 +143,7 @@ def analyse(
         each = pending_analyses(observations, value, by or (), tune_once, progress, kept, options)
         summaries, written, failures = _write_each(each, inputs, outputs, kept)
     kept.remove()
-    for note in kept.notes():  # kept out of the summary, which is that of a run never stopped
-        print(f"Note: {note}", file=sys.stderr)
+    show_notes(kept.notes())  # not in the summary, which is that of a run never stopped
     if not summaries:
         raise next(iter(failures.values()))
     _show_each(summaries, failures, json, written)

@@ -50,6 +50,11 @@ def _identifying(attributes: dict[Any, Any]) -> dict[str, str]:
     return found
 
 
+def words(attribute: Any) -> list[str]:
+    """The items of an attribute, whether an array or text with spaces or commas."""
+    return re.findall(r"[^\s,]+", " ".join(map(str, np.ravel(attribute))))
+
+
 def reference_system(mapping: xr.DataArray, axis: xr.DataArray) -> Any:
     """pyproj's CRS for a grid mapping variable, and the projection's x axis."""
     import pyproj
@@ -58,19 +63,17 @@ def reference_system(mapping: xr.DataArray, axis: xr.DataArray) -> Any:
     # With one parallel, pyproj would move the origin to it, or take the equator for the second.
     placed = {"standard_parallel", "latitude_of_projection_origin"} <= attributes.keys()
     if placed and attributes.get("grid_mapping_name") in _CONES:
-        parallels = re.findall(
-            r"[^\s,]+", " ".join(map(str, np.ravel(attributes["standard_parallel"])))
-        )
-        attributes["standard_parallel"] = ",".join((parallels * 2)[:2])
+        attributes["standard_parallel"] = ",".join((words(attributes["standard_parallel"]) * 2)[:2])
     try:
         system = pyproj.CRS.from_cf(attributes)
         # These are in the axes' unit (CF, table F.1), and pyproj takes them as metres.
         names = sorted(_FALSE_ORIGIN & attributes.keys())
         stated = xr.DataArray(np.ravel([attributes[name] for name in names]), attrs=axis.attrs)
         offsets = in_system_units(stated, system)
-        if (np.abs(offsets) < _FARTHEST_ORIGIN).all():  # or else the file gives metres after all
-            attributes |= dict(zip(names, offsets, strict=True))
-        return pyproj.CRS.from_cf(attributes)
+        plausible = (np.abs(offsets) < _FARTHEST_ORIGIN).all()  # or else they are metres after all
+        if not plausible or np.array_equal(offsets, stated):
+            return system
+        return pyproj.CRS.from_cf(attributes | dict(zip(names, offsets, strict=True)))
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
         raise InputError(

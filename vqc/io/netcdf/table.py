@@ -134,11 +134,7 @@ def _structural(dataset: xr.Dataset) -> list[Any]:
 
 
 def _referred_to(variable: xr.Variable, *attributes: str) -> list[str]:
-    return [
-        word
-        for name in attributes
-        for word in re.findall(r"[^\s,]+", str(variable.attrs.get(name, "")))
-    ]
+    return [word for name in attributes for word in cf.words(variable.attrs.get(name, ""))]
 
 
 def _is_check_of(name: str, other: str) -> bool:

@@ -44,22 +44,21 @@ def read_wide(source: TableLike, by: list[str], told_edges: bool, reading: Readi
             if not all(map(_is_unnamed, table)):
                 notes = Notes(note for note in notes if note.kind != "no_header")
         table.columns = [unicodedata.normalize("NFKC", str(name)) for name in table]
-        whole = table.reset_index(drop=True)
         keys = {roles.find(table, name) for name in by}
         bins, edges = _bins([name for name in table if name not in keys], told_edges, notes)
         counts = np.stack([cells.numbers(table, name) for name in bins], axis=1)
         wanted = reasons_to_leave_out(table, bins, notes, located=len(bins) < table.shape[1]) == ""
-        wanted[wanted] = ~is_total(counts[wanted], table.drop(columns=bins)[wanted], notes)
+        labels = table.drop(columns=bins)
+        wanted[wanted] = ~is_total(counts[wanted], labels[wanted], notes)
         if where := reading.get("where"):
+            whole = table.reset_index(drop=True)
             wanted &= whole.index.isin(as_table(whole, {"count": Role()}, where=where).index)
-        table, counts = table[wanted], counts[wanted]
+        labels, counts = labels[wanted], counts[wanted]
     for name in table.columns.difference([*bins, *keys]):
         if re.search(r"\d", name) and table[name].dtype.kind in "fiu":
             sentence = f"The column {name!r} is taken as a label. If a bin, mend its heading."
             notes.add("column_as_label", sentence, column=name)
-    return CountArray(
-        counts, None, (edges,), table.drop(columns=bins).reset_index(drop=True), None, notes
-    )
+    return CountArray(counts, None, (edges,), labels.reset_index(drop=True), None, notes)
 
 
 def _commented_headings(table: pd.DataFrame, comment: str, told_edges: bool) -> list[str] | None:
@@ -105,11 +104,8 @@ def _starts_with_centres(table: pd.DataFrame, told_edges: bool) -> bool:
 def _with_first_row_as_headings(table: pd.DataFrame) -> pd.DataFrame:
     body = table[(table.ne(table.iloc[0]) & table.notna()).any(axis=1)].copy()  # nor its repeats
     for name in body:  # a word above a column of whole numbers made text of them
-        if (
-            body[name].dtype.kind == "O"
-            and body[name].astype(str).str.fullmatch(r"0|[1-9]\d{0,14}").all()
-        ):
-            body[name] = body[name].astype("int64")
+        if body[name].dtype.kind == "O":
+            body[name] = cells.as_integers(body[name])
     body.columns = [f"key{k + 1}_" if pd.isna(x) else str(x) for k, x in enumerate(table.iloc[0])]
     return body.rename(columns={"key1_": "index"})
 

@@ -147,11 +147,11 @@ def _tuned(
     progress("Tuning", 0, 0)
     by = config.tune_by or ("forecast" if case.table is None else "evidence")
 
-    def tuned() -> tuple[Any, ...]:
-        return tuple(tuned_values(case.plan, world_of(case.plan, config.seed), config.tune, by))
+    def tuned() -> Tuned:
+        return tuned_values(case.plan, world_of(case.plan, config.seed), config.tune, by)
 
     try:
-        return Tuned(*kept.once("tuning", tuned)), None
+        return kept.once("tuning", tuned), None
     except ComputationError:
         if case.table is None:
             raise

@@ -146,8 +146,7 @@ class WindReader:
                 "unit_assumed", f"Took {column!r} to be in m/s. In knots, call it airspeed_kt."
             )
         if name := self._find(table, "route"):
-            numbered = table[name].astype(str).str.fullmatch(r"0|[1-9]\d{0,14}").all()
-            return table[name].astype("int64") if numbered else table[name], airspeed
+            return cells.as_integers(table[name]), airspeed
         if any(table[column].dtype.kind not in "fiuM" for column in table):
             roles.refuse_lack(table, "route")
         self.notes.add("one_route", "No column names the route, so all the waypoints make one.")
