@@ -7,7 +7,7 @@ from scipy.special import gamma, kv
 import vqc
 from tests.problems import squared_distances
 from vqc import kernels
-from vqc.kernels.base import BY_NAME, AnyMatern
+from vqc.kernels.stationary import BY_NAME, AnyMatern
 from vqc.kernels.varying import Scales
 
 R = np.array([0.1, 0.5, 1.0, 1.5, 1.99, 3.0])

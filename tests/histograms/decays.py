@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import xlogy
 
 import vqc
+from vqc import Status
 from vqc.tuning import Positive
 
 EDGES = np.linspace(0, 10, 41)
@@ -35,3 +38,15 @@ def fit_decay(counts, start=START, edges=EDGES, **options):
 
 def level(p, x):
     return p["level"]
+
+
+def poisson(expected, counts):
+    return np.sum(expected - counts + xlogy(counts, counts / expected))
+
+
+def table(tree):
+    return np.stack(jax.tree.leaves(tree), axis=-1)
+
+
+def names(fit):
+    return [Status(status).name for status in fit.status.ravel().tolist()]

@@ -15,7 +15,7 @@ from vqc._core.records import PyTree, assign, record, replace, static
 from vqc.covariance.base import Covariance
 from vqc.covariance.taper import taper
 from vqc.errors import InputError
-from vqc.kernels.base import GaspariCohn
+from vqc.kernels.stationary import GaspariCohn
 from vqc.spatial.sites import Layout, SitePlan, layout_of
 
 _ROUNDING = 1 + 1e-6

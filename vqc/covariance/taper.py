@@ -16,7 +16,8 @@ from vqc._core.records import record
 from vqc.covariance.base import Covariance
 from vqc.covariance.dense import semidefinite
 from vqc.covariance.spectral import Spectral
-from vqc.kernels.base import Constant, GaspariCohn, Kernel
+from vqc.kernels.base import Constant, Kernel
+from vqc.kernels.stationary import GaspariCohn
 from vqc.spatial.sites import SitePlan
 
 _TURNS = 2  # summed on each side

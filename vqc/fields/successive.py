@@ -18,7 +18,7 @@ from vqc._core.parallel.batches import map_in_batches
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
 from vqc.kernels.anisotropic import Anisotropic
-from vqc.kernels.base import Gaussian
+from vqc.kernels.stationary import Gaussian
 from vqc.spatial.neighbours import within_reach
 from vqc.spatial.points import centred
 from vqc.spatial.sphere import east_and_north

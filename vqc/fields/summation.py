@@ -16,8 +16,9 @@ from vqc._core.arrays import epsilon, on_device, safe_divide
 from vqc._core.compiling.jit import compiled
 from vqc._core.padding import Missing, bucket, padded
 from vqc._core.parallel.batches import chunk_size, each_of, in_chunks
-from vqc.kernels.base import Gaussian, Kernel, squared_gaps
+from vqc.kernels.base import Kernel, squared_gaps
 from vqc.kernels.search import search_spaces
+from vqc.kernels.stationary import Gaussian
 from vqc.spatial.tiles import repeating, tiles, untiled
 
 _SOURCE_TILE = 16

@@ -14,7 +14,8 @@ from vqc._core.arrays import safe_sqrt
 from vqc._core.checks import non_negative, positive
 from vqc._core.records import assign, record, static
 from vqc.errors import InputError
-from vqc.kernels.base import AnyMatern, Kernel, Matern12, gap, squared_gaps
+from vqc.kernels.base import Kernel, gap, squared_gaps
+from vqc.kernels.stationary import AnyMatern, Matern12
 from vqc.spatial.points import as_points
 
 _SCREENING = 2.0  # with much more, a tuning loses sight of each station's own history

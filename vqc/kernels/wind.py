@@ -12,7 +12,8 @@ from vqc._core.arrays import concrete, is_traced, on_device, on_host
 from vqc._core.checks import finite, non_negative, positive, require_resolved
 from vqc._core.records import assign, record
 from vqc.errors import InputError
-from vqc.kernels.base import Kernel, Matern12
+from vqc.kernels.base import Kernel
+from vqc.kernels.stationary import Matern12
 from vqc.spatial.points import as_points
 from vqc.spatial.sphere import east_and_north
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vqc.kernels.anisotropic import Anisotropic
-from vqc.kernels.base import BY_NAME, Gaussian
+from vqc.kernels.stationary import BY_NAME, Gaussian
 from vqc.plots.parts import with_unit
 from vqc.tuning.hollingsworth import HollingsworthLonnberg
 from vqc.workflows.stations.covariance import StationCovariance

@@ -17,7 +17,8 @@ from vqc._core.compiling.jit import compiled
 from vqc._core.records import assign, record
 from vqc.errors import ConditioningWarning, InputError
 from vqc.kernels.anisotropic import Anisotropic
-from vqc.kernels.base import Gaussian, Kernel
+from vqc.kernels.base import Kernel
+from vqc.kernels.stationary import Gaussian
 from vqc.minimisers.many.rows import over_rows
 from vqc.spatial.points import centred
 

@@ -11,7 +11,7 @@ from vqc._core.records import record
 from vqc._core.results import BaseResult
 from vqc._core.summaries import Summary
 from vqc.errors import ComputationError, InputError
-from vqc.kernels.base import Gaussian, Stationary
+from vqc.kernels.stationary import Gaussian, Stationary
 from vqc.spatial.neighbours import pairs_within
 from vqc.spatial.points import checked_points
 

@@ -14,7 +14,7 @@ from vqc.fields.transforms import TransformName
 from vqc.io import roles
 from vqc.io.formats.toml import Chance, NotNegative, Number, Section, Size, read_toml, write_toml
 from vqc.io.source import PathLike
-from vqc.kernels import base as kernels
+from vqc.kernels import base as kernels, stationary
 from vqc.kernels.anisotropic import Anisotropic
 from vqc.kernels.varying import Fading, Modulated, SameLabel, Scales, modulation
 from vqc.workflows.sites import Sites
@@ -114,7 +114,7 @@ class StationCovariance(Section):
     """
 
     format_version: Literal[1, 2] = 2
-    kernel: kernels.KernelName
+    kernel: stationary.KernelName
     units: str | None = None
     surface: Literal["sphere", "plane", "unscaled plane"] | None = None
     obs_sd: Size
@@ -239,7 +239,9 @@ def kernel_of(shape: Any, parts: Mapping[str, Any], alike: bool = False) -> kern
     `alike` says that the scales are all stretched as the first is.
     """
     named, origin = isinstance(shape, str), parts.get("origin")
-    family: Any = kernels.BY_NAME[shape] if named else functools.partial(kernels.AnyMatern, shape)
+    family: Any = (
+        stationary.BY_NAME[shape] if named else functools.partial(stationary.AnyMatern, shape)
+    )
 
     def stretched(kernel: kernels.Kernel, scale: Mapping[str, Any]) -> kernels.Kernel:
         if "ratio" not in scale:
@@ -249,7 +251,7 @@ def kernel_of(shape: Any, parts: Mapping[str, Any], alike: bool = False) -> kern
 
     def factors(scale: Mapping[str, Any]) -> Iterator[kernels.Kernel]:
         if "vertical_scale" in scale:
-            yield kernels.Gaussian(scale["vertical_scale"], axes=3)
+            yield stationary.Gaussian(scale["vertical_scale"], axes=3)
         if "time_scale" in scale:
             yield Fading(scale["time_scale"], axes=TIME)
 

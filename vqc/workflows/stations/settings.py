@@ -10,7 +10,7 @@ from vqc._core.checks import one_of
 from vqc.errors import InputError
 from vqc.fields.transforms import TransformName
 from vqc.io.columns import as_list
-from vqc.kernels.base import BY_NAME
+from vqc.kernels.stationary import BY_NAME
 from vqc.workflows.fields import FieldLike
 from vqc.workflows.stations.covariance import QualityControl, StationCovariance
 from vqc.workflows.stations.mean.covariates import Named, listed

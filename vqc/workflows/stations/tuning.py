@@ -12,7 +12,7 @@ from vqc._core.notes import Notes
 from vqc._core.records import record
 from vqc.errors import InputError
 from vqc.io.table import Reading
-from vqc.kernels.base import BY_NAME
+from vqc.kernels.stationary import BY_NAME
 from vqc.tuning.fit import Tuning
 from vqc.tuning.hollingsworth import HollingsworthLonnberg, hollingsworth_lonnberg
 from vqc.workflows.arithmetic import NEIGHBOURS, computing, precision

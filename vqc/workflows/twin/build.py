@@ -27,7 +27,7 @@ from vqc.cycling.ensemble.scheme import EnsembleCycling
 from vqc.cycling.hybrid import Hybrid
 from vqc.cycling.scheme import Cycling
 from vqc.errors import InputError
-from vqc.kernels.base import BY_NAME
+from vqc.kernels.stationary import BY_NAME
 from vqc.minimisers.cg import CG
 from vqc.minimisers.lbfgs import LBFGS
 from vqc.workflows.twin.plan import ObservationPlan, Plan, QualityPlan, TruthPlan

@@ -16,7 +16,7 @@ from pydantic import (
 from vqc.analysis.ensemble.transform import MOST_RUNS, TOLERANCE
 from vqc.cycling.ensemble.scheme import METHODS as ENSEMBLE_METHODS
 from vqc.io.formats.toml import Chance, NotNegative, Section, Size
-from vqc.kernels.base import KernelName
+from vqc.kernels.stationary import KernelName
 from vqc.models.twin import Distribution
 
 FORMAT_VERSION = 1

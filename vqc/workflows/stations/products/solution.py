@@ -11,8 +11,9 @@ from vqc.costs.penalties import GrossError, Penalty
 from vqc.errors import ComputationError
 from vqc.fields.analysis import FieldAnalysis, Method, analyse_field
 from vqc.fields.kriging import LARGEST_EXACT, Kriged, Kriging
-from vqc.kernels.base import Kernel, Matern12
+from vqc.kernels.base import Kernel
 from vqc.kernels.search import search_space
+from vqc.kernels.stationary import Matern12
 from vqc.minimisers.status import Status
 from vqc.quality import local_errors
 from vqc.quality.analysis import CHECKS, analyse_accepted, decide
