@@ -121,6 +121,8 @@ def test_a_short_row_is_not_guessed_at_without_columns_to_go_by(text, read):
         ("obs_datetime,download_time_utc", "2029-11-05 06:30,2030-01-01 09:13"),
         ("Date Local,Time GMT,Time Local", "2029-11-05,11:30,06:30"),
         ("Date,Time,UTC", "2029-11-05,06:30,yes"),
+        ("time (CET)", "2029-11-05 07:30"),
+        ("Date,Time (EST)", "2029-11-05,01:30"),
         ("local_time,utc_time", "2029-11-05 07:30,2029-11-05 06:30"),
         ("Date Time (GMT-05:00)", "2029-11-05 01:30"),
         ("Date Time (GMT-05:00)", "2029-11-05T01:30-05:00"),

@@ -65,6 +65,21 @@ def test_flags_that_cf_declares_count_and_unknown_ones_do_not(meanings, tmp_path
     assert workflows.analyse_stations(unknown, "TEMP", **GIVEN).summary["accepted"] == 2
 
 
+def test_one_tuning_for_all_leaves_out_the_rows_that_each_map_does(tmp_path, monkeypatch):
+    check = {"flag_values": np.int8([1, 4]), "flag_meanings": "good bad"}
+    hours = {"units": "hours since 2028-06-01", "ancillary_variables": "check"}
+    variables = {name: (("n",), [1.0, 2, 3]) for name in ("lat", "lon", "t")}
+    variables |= {"time": (("n",), [0.0] * 3, hours), "check": (("n",), np.int8([1, 4, 1]), check)}
+    path = samples.netcdf(tmp_path / "a.nc", {"n": 3}, variables)
+
+    def tuned(table, *_, **__):
+        raise LookupError(table["t"].tolist())
+
+    monkeypatch.setattr("vqc.workflows.stations.several.tune_stations", tuned)
+    with pytest.raises(LookupError, match=r"\[1.0, 3.0\]"):
+        list(workflows.analyse_each(path, "t", tune_once=True))
+
+
 def test_a_file_pasted_twice_gives_the_same_analysis(tmp_path):
     once = "lat,lon,t\n50,7,4\n51,7,3\n"
     (tmp_path / "a.csv").write_text(once + once)

@@ -14,6 +14,9 @@ from vqc.io.roles import TIME_PARTS, candidates
 from vqc.io.times import as_times, first_text, from_parts, from_text, time_of_day
 
 _UTC = re.compile(r"(?i)(?:utc|gmt)(?: ?([-+−])(1[0-4]|0?\d)(?::?(\d\d))?\b)?")
+# Hours east of UTC. CST, IST and BST each stand for several zones.
+_ZONES = {"CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10}
+_ZONES |= {"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
 _OWN_ZONE = re.compile(r":\d\d\S*? ?(Z|UTC|GMT|[-+]\d)")
 _NO_HOUR = (99, 999, 9999, -9, -99)
 _OTHER_EVENT = re.compile(r"start|begin|end|open|clos|install|creat|updat|receiv|issue|ref|init")
@@ -52,7 +55,9 @@ def add_time(table: pd.DataFrame) -> None:
 def _zone(table: pd.DataFrame, name: str) -> int | None:
     """The minutes east of UTC that a heading states, as `Time (GMT-05:00)` does."""
     facts = Metadata(table)
-    if not (found := _UTC.search(f"{facts.headings.get(name, name)} {facts.units.get(name)}")):
+    unit = facts.units.get(name)
+    unit = f"UTC{_ZONES[unit]:+}" if unit in _ZONES else unit
+    if not (found := _UTC.search(f"{facts.headings.get(name, name)} {unit}")):
         return None
     if not found[1] or table[name].dtype.kind == "M" or _OWN_ZONE.search(first_text(table[name])):
         return 0  # the cells have the last word

@@ -32,7 +32,7 @@ def reasons_to_leave_out(
         binned: Each row is a histogram's bin, so even a short table does not repeat by chance.
     """
     reasons = np.full(len(table), "", object)
-    reasons[flagged(table, {*names, "lat", "lon", "time"})] = FLAGGED
+    reasons[is_flagged(table, names)] = FLAGGED
     reasons[_copies(table, names, located, 2 if located or binned else _FEWEST_PASTED)] = COPY
     for kind, reason, words in (
         ("flagged_values", FLAGGED, "that the file flags as bad. To use them, pass `keep_flagged`"),
@@ -41,6 +41,11 @@ def reasons_to_leave_out(
         if count := int(np.count_nonzero(reasons == reason)):
             notes.append(Note(kind, f"Left out {count:,} row(s) {words}.", count=count))
     return reasons
+
+
+def is_flagged(table: pd.DataFrame, names: Collection[str | None]) -> np.ndarray:
+    """Which rows the file flags as bad: in these columns, or in their place or time."""
+    return flagged(table, {*names, "lat", "lon", "time"})
 
 
 def _copies(

@@ -17,10 +17,10 @@ from vqc.errors import ComputationError, InputError
 from vqc.io import roles
 from vqc.io.checkpoints import Checkpoints
 from vqc.io.columns import as_list
-from vqc.io.flags import flagged
 from vqc.io.metadata import Metadata
 from vqc.io.selection import selected
 from vqc.io.table import Reading
+from vqc.workflows.exclusions import is_flagged
 from vqc.workflows.groups import Groups
 from vqc.workflows.stations.analysis import StationAnalysis, analyse_stations
 from vqc.workflows.stations.covariance import StationCovariance
@@ -202,7 +202,7 @@ def _tuned(
                     f"{file_name(table)} has {name} in {unit}, and an earlier file in {first}. "
                     "Convert it, or leave out `tune_once`."
                 )
-        good = table[~flagged(table, [*names, "lat", "lon"])]
+        good = table[~is_flagged(table, names)]
         cases.append(good.rename(columns=names).assign(**{_CASE: number}))
     together = pd.concat(cases, ignore_index=True)
     together.attrs = dict(tables[0].attrs)
